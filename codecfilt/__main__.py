@@ -1,0 +1,3 @@
+from codecfilt.cli import main
+
+main()

@@ -1,0 +1,73 @@
+"""The command line. Commands parse and print; they import the library only once they run."""
+
+import gc
+import logging
+import os
+import signal
+import sys
+import threading
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import click
+
+from codecfilt import __version__
+from codecfilt.cli.denoise import denoise
+from codecfilt.cli.filters import filters
+from codecfilt.cli.noise import noise
+from codecfilt.cli.preview import preview
+from codecfilt.cli.terminal import WarningHandler, say
+from codecfilt.errors import CodecfiltError, UsageError
+
+DONE, FAILED, WRONG_USAGE, INTERRUPTED = 0, 1, 2, 130
+
+
+@click.group(commands=[denoise, noise, preview, filters], context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, prog_name="codecfilt")
+def commands() -> None:
+    """Take the noise out of video before it is encoded, so that the file is smaller and looks better."""
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run one command, and return its exit status."""
+    handler, logger = WarningHandler(), logging.getLogger("codecfilt")
+    logger.addHandler(handler)
+    try:
+        return commands.main(list(arguments), "codecfilt", standalone_mode=False) or DONE
+    except click.exceptions.NoArgsIsHelpError as error:
+        say(error.format_message(), lines=True)
+        return WRONG_USAGE
+    except click.UsageError as error:
+        say(f"codecfilt: error: {error.format_message()} See '{error.ctx.command_path if error.ctx else 'codecfilt'} --help'.")
+        return WRONG_USAGE
+    except CodecfiltError as error:
+        say(f"codecfilt: error: {error}")
+        return WRONG_USAGE if isinstance(error, UsageError) else FAILED
+    except MemoryError:
+        say("codecfilt: error: out of memory; try --effort normal, fewer --threads, or a smaller picture")
+        return FAILED
+    except (KeyboardInterrupt, click.Abort):
+        say("codecfilt: interrupted")
+        return INTERRUPTED
+    except SystemExit:  # click's answer to a closed pipe: the reader has all that it wants
+        return DONE
+    finally:
+        logger.removeHandler(handler)
+
+
+def _interrupt(number: int, frame: Any) -> None:
+    for each in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(each, signal.SIG_IGN)  # a second one must not cut the clean-up short
+    raise KeyboardInterrupt
+
+
+def main() -> NoReturn:
+    # Our own threads fill the cores. Those of the BLAS library would only compete, and take time to start.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _interrupt)
+    status = run(sys.argv[1:])
+    if any(thread.name.startswith("codecfilt") and thread.daemon for thread in threading.enumerate()):
+        os._exit(status)  # one is stuck inside FFmpeg or the compiler, and must not see the interpreter torn down
+    gc.freeze()  # spares a last collection over all of numba's objects
+    sys.exit(status)

@@ -1,0 +1,50 @@
+"""codecfilt denoise"""
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import codecfilt
+from codecfilt.cli import options, terminal
+
+if TYPE_CHECKING:
+    from codecfilt.transcoding import TranscodeResult
+
+
+@click.command(short_help="Denoise a video and encode it.")
+@click.argument("source", metavar="IN")
+@click.argument("target", metavar="OUT")
+@options.filter_options
+@options.input_options
+@options.encoder_options
+@options.output_options
+@click.option("--grain-table", metavar="FILE", help="Write the removed noise as an AV1 film grain table.")
+@options.report_options
+def denoise(source: str, target: str, json_path: str | None, quiet: bool, overwrite: bool, **settings: Any) -> None:
+    """Denoise IN and encode it to OUT, with its sound, subtitles and metadata. Either may be - for a pipe."""
+    terminal.check_outputs([target, json_path, settings["grain_table"]], [source, settings["profile"]], overwrite)
+    with terminal.progress_bar(quiet) as progress:
+        result = codecfilt.transcode(source, target, overwrite=overwrite, progress=progress, **settings)
+    terminal.write_json(json_path, result.to_dict())
+    if not quiet:
+        for line in _summary(result):
+            terminal.say(line)
+
+
+def _summary(result: "TranscodeResult") -> list[str]:
+    settings = result.settings
+    sizes = f"{terminal.size_text(result.source_bytes)} -> {terminal.size_text(result.bytes)}"
+    if result.source_bytes and result.bytes:
+        sizes += f" ({result.bytes / result.source_bytes - 1:+.0%})"
+    rate = "".join(f", {name} {settings[name]:g}" for name in ("crf", "bitrate") if settings[name] is not None)
+    lines = [
+        f"{result.target}: {result.frames} frames in {result.timings['total']:.1f} s ({result.fps:.1f} fps)",
+        f"  size     {sizes}",
+        f"  encoder  {result.codec}, {result.width}x{result.height} {result.pix_fmt}{rate}",
+        f"  filter   {settings['filter']}, effort {settings['effort']}, strength {settings['strength']:g}",
+    ]
+    if result.noise:
+        sigmas = ", ".join(f"{name} {plane.sigma:.2f}" for name, plane in zip("YUV", result.noise.planes, strict=False))
+        lines.append(f"  noise    {result.noise.verdict}: sigma {sigmas}")
+        lines.append(f"  motion   {settings['motion']}: {result.codec_vector_share:.0%} of blocks took a codec vector")
+    return lines

@@ -1,0 +1,52 @@
+"""codecfilt noise"""
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import codecfilt
+from codecfilt import files
+from codecfilt.cli import options, terminal
+
+if TYPE_CHECKING:
+    from codecfilt.noise.profile import NoiseProfile
+
+_ADVICE = {
+    "clean": "there is next to nothing to remove",
+    "light": "denoising pays at high quality settings; `codecfilt measure` says how much",
+    "heavy": "denoising will make the file smaller and the picture better",
+}
+
+
+@click.command(short_help="Show a video's noise profile.")
+@click.argument("source", metavar="IN")
+@click.option("--plot", metavar="FILE.png", help="Draw the profile.")
+@click.option("--save-profile", metavar="FILE", help="Save it for `denoise --profile`.")
+@options.analysis_options
+@options.input_options
+@options.report_options
+def noise(
+    source: str, plot: str | None, save_profile: str | None, json_path: str | None, quiet: bool, overwrite: bool, **settings: Any
+) -> None:
+    """Measure the noise of IN by plane, scale and brightness, as standard deviations in 8-bit levels."""
+    terminal.check_outputs([plot, save_profile, json_path], [source], overwrite)
+    terminal.explain_first_run(quiet)
+    profile = codecfilt.estimate_noise(source, **settings)
+    for path in (json_path, save_profile):
+        terminal.write_json(path, profile.to_dict())
+    if plot:
+        from codecfilt.measure.plots import profile_plot
+
+        files.write_whole(plot, profile_plot(profile))
+    if not quiet and "-" not in (json_path, save_profile):
+        click.echo(_report(profile))
+
+
+def _report(profile: "NoiseProfile") -> str:
+    from codecfilt.noise.profile import BIN_CENTRES, SCALE_NAMES
+
+    rows = [["plane", "sigma", *SCALE_NAMES, "  at luma", *(f"{centre:.0f}" for centre in BIN_CENTRES)]]
+    for name, plane in zip("YUV", profile.planes, strict=False):
+        by_scale, by_luma = ([f"{value:.2f}" for value in values] for values in (plane.sigma_by_scale(), plane.sigma * plane.curve**0.5))
+        rows.append([name, f"{plane.sigma:.2f}", *by_scale, "", *by_luma])
+    return f"{terminal.table(rows)}\n\nVerdict: {profile.verdict}; {_ADVICE[profile.verdict]}."

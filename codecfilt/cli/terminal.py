@@ -1,0 +1,92 @@
+"""What the commands print. Standard output carries only video or requested data."""
+
+import contextlib
+import json
+import logging
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from codecfilt import files
+from codecfilt.errors import UsageError
+
+
+def printable(text: str) -> str:
+    """Names and tags come from files, and must not move the cursor or break the line."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def say(text: str, lines: bool = False) -> None:
+    with contextlib.suppress(OSError):
+        print(text if lines else printable(text), file=sys.stderr, flush=True)
+
+
+class WarningHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(f"codecfilt: warning: {record.getMessage()}")
+
+
+def size_text(count: float | None) -> str:
+    if count is None:
+        return "a pipe"
+    unit = min((len(str(int(count))) - 1) // 3, 4)
+    return f"{count / 1000**unit:.{0 if unit == 0 else 1}f} {('B', 'kB', 'MB', 'GB', 'TB')[unit]}"
+
+
+def table(rows: Sequence[Sequence[Any]], left: int = 1) -> str:
+    """Columns, the first `left` of them aligned left and the rest right."""
+    cells = [[printable(str(cell)) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = ("  ".join(c.ljust(w) if i < left else c.rjust(w) for i, (c, w) in enumerate(zip(row, widths, strict=True))) for row in cells)
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def check_outputs(paths: Sequence[str | None], inputs: Sequence[str | None], overwrite: bool) -> None:
+    """Before any work: each output has a place of its own, and none would replace something unasked."""
+    named = [path for path in paths if path]
+    if len({path if path == "-" else os.path.realpath(path) for path in named}) < len(named):
+        raise UsageError(f"two outputs have the same name among {', '.join(named)}; give each its own")
+    for path in named:
+        if path != "-":
+            files.check_target(path, overwrite, [name for name in inputs if name])
+
+
+def write_text(path: str, text: str) -> None:
+    if path == "-":
+        print(text, end="", flush=True)
+    else:
+        files.write_whole(path, text)
+
+
+def write_json(path: str | None, data: Any) -> None:
+    if path:
+        write_text(path, json.dumps(data, indent=2) + "\n")
+
+
+def explain_first_run(quiet: bool) -> None:
+    from codecfilt.dsp.jit import on_first_compile
+
+    if not quiet:
+        on_first_compile(lambda: say("codecfilt: compiling kernels for this CPU; this takes half a minute, and only once"))
+
+
+@contextlib.contextmanager
+def progress_bar(quiet: bool) -> Iterator[Callable[[int, int | None], None] | None]:
+    """A function of the frames done and expected that draws a bar, or None where no bar is wanted."""
+    explain_first_run(quiet)
+    if quiet or not sys.stderr.isatty():
+        yield None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
+    columns = BarColumn(), MofNCompleteColumn(), TextColumn("frames  {task.fields[fps]}"), TimeRemainingColumn()
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False, refresh_per_second=4) as bar:
+        task = bar.add_task("", total=None, fps="")
+
+        def update(done: int, expected: int | None) -> None:
+            speed = bar.tasks[0].speed
+            bar.update(task, completed=done, total=expected and max(expected, done), fps=f"{speed:.1f} fps" if speed else "")
+
+        yield update

@@ -1,0 +1,1 @@
+"""Transforms and vector primitives that several parts use."""

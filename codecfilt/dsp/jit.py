@@ -1,0 +1,81 @@
+"""How kernels are compiled and cached."""
+
+import functools
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core.caching import FunctionCache
+
+_compile_listeners: list[Callable[[], None]] = []
+_listeners_lock = threading.Lock()
+
+
+def on_first_compile(listener: Callable[[], None]) -> None:
+    """Call `listener` once, just before the first kernel that is not in the disk cache is compiled."""
+    _compile_listeners[:] = [listener]
+
+
+@functools.cache
+def _shared_code_stamp() -> tuple[int, ...]:
+    return tuple(path.stat().st_mtime_ns for path in sorted(Path(__file__).parent.glob("*.py")))
+
+
+class _Cache(FunctionCache):
+    """numba's disk cache, which watches a kernel's own file, made to watch this package's inlined steps too."""
+
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        return (*super()._index_key(sig, codegen), _shared_code_stamp())
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except OSError:
+            pass  # a full or read-only cache folder costs the next run its wait, and nothing else
+
+
+class _LeanCache(_Cache):
+    """Skips loading the compiler (0.3 s), which code that allocates nothing does not need in order to run."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        loaded = self._load_overload(sig, target_context)
+        if loaded is None:
+            with _listeners_lock:
+                while _compile_listeners:
+                    _compile_listeners.pop()()
+        return loaded
+
+
+def _cached(dispatcher: Any, cache: type[_Cache]) -> Any:
+    try:
+        dispatcher._cache = cache(dispatcher.py_func)
+    except RuntimeError:
+        pass  # no writable cache folder: compile on every run
+    return dispatcher
+
+
+# error_model="numpy" drops the zero test on every division; _nrt=False drops reference counting on arrays.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """A loop called from Python. It releases the GIL and may not allocate: callers hand it scratch arrays."""
+    return _cached(numba.njit(**_OPTIONS)(function), _LeanCache)
+
+
+def step(function: Callable[..., Any]) -> Any:
+    """A piece of a kernel, inlined where it is used."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def routine(function: Callable[..., Any]) -> Any:
+    """A piece of a kernel that is too large to repeat at each place where it is used."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def algebra_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel that may allocate and call LAPACK, and whose sums may be reordered to vectorise."""
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+    return _cached(numba.njit(**options)(function), _Cache)

@@ -1,0 +1,25 @@
+"""The errors that codecfilt raises on purpose. Each message is one line: what is wrong, and the way out."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class CodecfiltError(Exception):
+    """The job could not be done."""
+
+
+class UsageError(CodecfiltError, ValueError):
+    """A setting or argument is wrong."""
+
+
+class NoFrames(CodecfiltError):
+    """The input, or the part of it that was asked for, has no frame that decodes."""
+
+
+def unknown(what: str, given: object, known: Iterable[str]) -> UsageError:
+    """The error for a name that is not among `known`, with a suggestion if one is close."""
+    names = list(known)
+    close = difflib.get_close_matches(str(given), names, n=1)
+    if close:
+        return UsageError(f"unknown {what} {given!r}; did you mean {close[0]!r}?")
+    return UsageError(f"unknown {what} {given!r}; " + (f"choose from {', '.join(names)}" if names else "there are none"))

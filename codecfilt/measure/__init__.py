@@ -1,0 +1,1 @@
+"""Metrics, rate ladders, pictures and reports."""

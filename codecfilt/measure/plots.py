@@ -1,0 +1,28 @@
+"""Charts, drawn without a display and without touching pyplot's global state."""
+
+import io
+
+from matplotlib.figure import Figure
+
+from codecfilt.noise.profile import BIN_CENTRES, SCALE_NAMES, NoiseProfile
+
+_PLANE_COLOURS = {"Y": "#333333", "U": "#0072b2", "V": "#d55e00"}
+
+
+def rendered(figure: Figure, kind: str = "png") -> bytes:
+    memory = io.BytesIO()
+    figure.savefig(memory, format=kind)
+    return memory.getvalue()
+
+
+def profile_plot(profile: NoiseProfile) -> bytes:
+    figure = Figure(figsize=(10, 4), layout="constrained")
+    by_scale, by_luma = figure.subplots(1, 2)
+    for (name, colour), plane in zip(_PLANE_COLOURS.items(), profile.planes, strict=False):
+        by_scale.plot(SCALE_NAMES, plane.sigma_by_scale(), "o-", color=colour, label=f"{name}: sigma {plane.sigma:.2f}")
+        by_luma.plot(BIN_CENTRES, plane.sigma * plane.curve**0.5, "o-", color=colour)
+    by_scale.set(xlabel="scale (white noise is level)", ylabel="sigma, in 8-bit levels", ylim=(0, None))
+    by_luma.set(xlabel="luma", xlim=(0, 255), ylim=(0, None))
+    by_scale.legend()
+    figure.suptitle(f"Noise: {profile.verdict}")
+    return rendered(figure)

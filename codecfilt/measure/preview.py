@@ -1,0 +1,137 @@
+"""One frame before and after, what was removed, and the motion field."""
+
+import itertools
+import os
+import re
+from collections import deque
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from codecfilt import files, parsing
+from codecfilt.errors import UsageError
+from codecfilt.frame import Array, Frame
+from codecfilt.measure.plots import rendered
+from codecfilt.media.reader import Reader
+from codecfilt.media.video import Video, VideoInfo, to_rgb
+from codecfilt.motion.field import BLOCK, SUBPEL
+from codecfilt.notices import Notices
+from codecfilt.pipeline import WARM_UP_FRAMES, Pipeline
+from codecfilt.settings import FILTER, INPUT, Settings
+from codecfilt.transcoding import source_video
+
+_LEAST_PANEL_WIDTH = 480  # smaller pictures are enlarged by a whole factor, so that samples stay sharp
+_TITLE_HEIGHT = 32
+_DPI = 100
+_ARROWS_ACROSS = 48
+# The difference is amplified until its standard deviation is this many levels, within these gains.
+_DIFFERENCE_SPREAD = 32
+_GAINS = (2, 32)
+
+
+@dataclass(frozen=True)
+class _Moment:
+    info: VideoInfo
+    source: Frame
+    result: Frame
+    seconds: float
+
+
+def write_preview(source: str, target: str, at: str | None, crop: str | None, options: Mapping[str, Any]) -> float:
+    """Returns the time of the frame that is shown."""
+    if not target.lower().endswith(".png"):
+        raise UsageError(f"{target}: a preview is a PNG picture; end its name in .png")
+    moment = _filter_up_to(source, None if at is None else parsing.seconds(at, "--at"), Settings.of(options, [FILTER, INPUT]))
+    files.write_whole(target, rendered(_draw(moment, parse_crop(crop, moment.info.width, moment.info.height))))
+    return moment.seconds
+
+
+def parse_crop(text: str | None, width: int, height: int) -> tuple[slice, slice]:
+    """Rows and columns for W:H[:X:Y] or WxH[+X+Y]. Without X and Y it is the centre."""
+    parts = re.fullmatch(r"(\d{1,9})[:x](\d{1,9})(?:[:+](\d{1,9})[:+](\d{1,9}))?", text or f"{width}:{height}")
+    if not parts:
+        raise UsageError(f"--crop cannot be {text!r}; give W:H or W:H:X:Y, such as 320:240:100:50")
+    across, down = int(parts[1]), int(parts[2])
+    x, y = (int(parts[3]), int(parts[4])) if parts[3] else ((width - across) // 2, (height - down) // 2)
+    if not (0 <= x < x + across <= width and 0 <= y < y + down <= height):
+        raise UsageError(f"--crop {text} does not lie within the {width}x{height} picture; make it smaller or move it")
+    return slice(y, y + down), slice(x, x + across)
+
+
+def _filter_up_to(name: str, at: float | None, settings: Settings) -> _Moment:
+    notices, skipped = Notices(), settings.start
+    if os.path.isfile(name):
+        with Reader(name, settings, notices) as reader:
+            at = settings.start + (reader.seconds or 0) / 2 if at is None else at
+            skipped = max(at - float(WARM_UP_FRAMES / reader.rate), 0)
+    at = settings.start if at is None else at
+    settings = replace(settings, start=skipped, duration=None)
+    pipeline = Pipeline(settings)
+    with Reader(name, settings, notices, pipeline.wants_codec_vectors) as reader, pipeline:
+        video = source_video(reader, pipeline, settings)
+        sources: deque[Frame] = deque()
+
+        def remembered() -> Iterator[Frame]:
+            for frame in video.frames:
+                sources.append(frame)
+                yield frame
+
+        clock = float(video.info.time_base)
+        results = pipeline.filter_video(Video(video.info, remembered())).frames
+        first = next(results)
+        origin = 0 if skipped else first.cargo.pts
+        for result in itertools.chain([first], results):
+            source, seconds = sources.popleft(), skipped + (result.cargo.pts - origin) * clock
+            if seconds + result.cargo.duration * clock > at + 1e-6:
+                break
+        if at > seconds + result.cargo.duration * clock + 1e-3 and at > (reader.seconds or 0) + skipped:
+            raise UsageError(f"{name}: --at {at:g} lies past its end at {seconds:.2f} s; give an earlier time")
+        return _Moment(video.info, source, result, seconds)
+
+
+def _draw(moment: _Moment, crop: tuple[slice, slice]) -> Figure:
+    before, after = (to_rgb(frame, moment.info)[crop] for frame in (moment.source, moment.result))
+    removed = (moment.source.levels(0) - moment.result.levels(0))[crop]
+    gain = int(np.clip(_DIFFERENCE_SPREAD / (removed.std() + 1e-6), *_GAINS))
+    backdrop = np.full_like(after, 128) + after // 2
+    panels = [
+        (f"source at {moment.seconds:.2f} s", before),
+        ("result", after),
+        (f"removed from luma, x{gain} (rms {np.sqrt(np.mean(removed**2)):.2f})", _grey(128 + gain * removed)),
+        ("motion before refinement", backdrop),
+        ("motion after refinement", backdrop),
+    ]
+    zoom = -(-_LEAST_PANEL_WIDTH // removed.shape[1]) if removed.shape[0] < 2 * _LEAST_PANEL_WIDTH else 1
+    height, width = (zoom * size for size in removed.shape)
+    total_width, total_height = 3 * width, 2 * (height + _TITLE_HEIGHT)
+    figure = Figure(figsize=(total_width / _DPI, total_height / _DPI), dpi=_DPI)
+    extent = crop[1].start, crop[1].stop, crop[0].stop, crop[0].start
+    for index, (title, picture) in enumerate(panels):
+        bottom = (1 - index // 3) * (height + _TITLE_HEIGHT)
+        axes = figure.add_axes((index % 3 * width / total_width, bottom / total_height, width / total_width, height / total_height))
+        axes.imshow(picture, interpolation="nearest", extent=extent, aspect="auto")
+        motion = moment.result.motion
+        if index >= 3 and motion is not None:
+            _draw_arrows(axes, motion.raw if index == 3 else motion.vectors, 2 if moment.info.field_order else 1, removed.shape[1])
+        elif index >= 3:
+            title += ": none (first frame, cut, or no filter)"
+        axes.set(xlim=extent[:2], ylim=extent[2:])
+        axes.set_title(title, fontsize=11)
+        axes.set_axis_off()
+    return figure
+
+
+def _grey(levels: Array) -> Array:
+    return np.clip(levels, 0, 255).astype(np.uint8)[..., None].repeat(3, axis=2)
+
+
+def _draw_arrows(axes: Any, vectors: Array, row_scale: int, width: int) -> None:
+    """Arrows show which way the content moved, scaled so that the longer ones span the gap between them."""
+    step = max(width // (BLOCK * _ARROWS_ACROSS), 1)
+    moves = -vectors[::step, ::step] / SUBPEL * (row_scale, 1)
+    rows, columns = (np.indices(moves.shape[:2]) * step + 0.5) * BLOCK
+    scale = max(np.percentile(np.hypot(moves[..., 0], moves[..., 1]), 90), 1) / (BLOCK * step)
+    axes.quiver(columns, rows * row_scale, moves[..., 1], moves[..., 0], angles="xy", scale_units="xy", scale=scale, color="#b00020", width=0.003)

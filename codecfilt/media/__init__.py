@@ -1,0 +1,1 @@
+"""Reading, writing and libavfilter. No other part of the package imports `av`."""

@@ -1,0 +1,181 @@
+"""Choosing and setting up the video encoder."""
+
+import os
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Any
+
+import av
+
+from codecfilt.errors import CodecfiltError, UsageError, unknown
+from codecfilt.media import log, pixels, y4m
+from codecfilt.media.containers import RAW, Y4M, Container
+from codecfilt.media.video import BT709_MATRIX, FIELD_ORDER_CODES, FULL_RANGE, LIMITED_RANGE, RGB_MATRIX, VideoInfo
+from codecfilt.settings import Settings
+
+_ALIASES = {"h264": "libx264", "x264": "libx264", "hevc": "libx265", "h265": "libx265", "x265": "libx265"}
+_ALIASES |= {"av1": "libsvtav1", "svtav1": "libsvtav1", "vp9": "libvpx-vp9"}
+_USUAL = ("libx264", "libx265", "libsvtav1", "libvpx-vp9", "ffv1")
+_PARAMETER_OPTIONS = {"libx264": "x264-params", "libx265": "x265-params", "libsvtav1": "svtav1-params"}
+_WHOLE_CHROMA_ONLY = ("libx264", "libx265")  # they refuse a size that cuts a chroma sample in half
+_VP9_CRF = 31  # libvpx's own default is a fixed 256 kb/s at any size
+_X26X_PRESETS = "ultrafast superfast veryfast faster fast medium slow slower veryslow placebo".split()
+_MAX_SVT_RATE = 240
+
+
+@dataclass(frozen=True)
+class EncoderPlan:
+    codec: str
+    #: FFmpeg's name of the format that the encoder takes, which may be a packed one.
+    pix_fmt: str
+    #: The video as it will be stored.
+    info: VideoInfo
+    #: The libavfilter chain that gets it there; "" if it needs none.
+    conversion: str
+
+
+def _formats(codec: str, container: Container) -> list[str] | None:
+    """None if the encoder takes any format."""
+    if container is Y4M:
+        return y4m.FORMATS
+    formats = av.Codec(codec, "w").video_formats
+    return [item.name for item in formats] if formats else None
+
+
+def choose_codec(container: Container, settings: Settings, alpha: bool = False) -> str:
+    """Also checks all that can be checked of the encoder's settings before any frame is read."""
+    codec = _ALIASES.get(settings.codec or "", settings.codec)
+    if codec is None and settings.grain:
+        codec = "libsvtav1"
+    if codec is None:
+        with_alpha = (
+            name for name in container.video_codecs if any(pixels.planar_form(f).alpha for f in _formats(name, container) or ())
+        )
+        codec = next(with_alpha, container.video_codecs[0]) if alpha else container.video_codecs[0]
+    try:
+        found = av.Codec(codec, "w")
+    except ValueError:
+        found = None
+    if found is None or found.type != "video":
+        raise unknown("video encoder", codec, _USUAL)
+    if container in (Y4M, RAW) and (codec != "rawvideo" or settings.crf is not None or settings.bitrate or settings.preset or settings.encoder_options):
+        raise UsageError(f"{container.name} is not compressed, so encoder settings do not apply; write to .mkv or .mp4, or give --format")
+    if container.only and found.canonical_name not in container.only:
+        raise UsageError(f"{container.name} cannot hold {codec}; use .mkv, or --codec {container.video_codecs[0]}")
+    if settings.grain and codec != "libsvtav1":
+        raise UsageError(f"--grain works with --codec libsvtav1, not {codec}; for other AV1 encoders use --grain-table")
+    if settings.preset and codec in ("libx264", "libx265") and settings.preset not in _X26X_PRESETS:
+        raise unknown(f"{codec} preset", settings.preset, _X26X_PRESETS)
+    if settings.pix_fmt:
+        pixels.planar_form(settings.pix_fmt)
+        offered = _formats(found.name, container)
+        if offered and settings.pix_fmt not in offered:
+            writer = container.name if container is Y4M else codec
+            raise unknown(f"pixel format for {writer}", settings.pix_fmt, offered)
+    return found.name
+
+
+def plan_encoder(info: VideoInfo, container: Container, settings: Settings) -> EncoderPlan:
+    codec = choose_codec(container, settings, info.pixels.alpha)
+    offered = _formats(codec, container)
+    pix_fmt = settings.pix_fmt or (pixels.closest(info.pixels, offered) if offered else info.pixels.name)
+    form = pixels.planar_form(pix_fmt)
+    stored = replace(info, pixels=form, siting=info.siting if any(form.subsampling) else "")
+    if form.family == "gbr":
+        stored = replace(stored, matrix=RGB_MATRIX, range=FULL_RANGE)
+    elif info.pixels.family == "gbr":
+        stored = replace(stored, matrix=BT709_MATRIX, range=FULL_RANGE if form.family == "gray" else LIMITED_RANGE)
+    if codec == "mjpeg":  # JPEG has no way to say anything else
+        stored = replace(stored, range=FULL_RANGE, matrix=5)
+    elif pix_fmt.startswith("yuvj"):
+        stored = replace(stored, range=FULL_RANGE)
+    steps = []
+    if pix_fmt != info.pixels.name or stored.range != info.range:
+        matrix = f":out_color_matrix={stored.matrix}" if form.family == "yuv" and stored.matrix != info.matrix else ""
+        steps += [f"scale=interl=-1:in_range={info.range or 1}:out_range={stored.range or 1}{matrix}", f"format={pix_fmt}"]
+    if codec in _WHOLE_CHROMA_ONLY:
+        rows, columns = (1 << form.subsampling[0]) * (2 if info.field_order else 1), 1 << form.subsampling[1]
+        stored = replace(stored, width=-(-info.width // columns) * columns, height=-(-info.height // rows) * rows)
+    return EncoderPlan(codec, pix_fmt, stored, ",".join(steps))
+
+
+def _hdr_parameters(codec: str, info: VideoInfo) -> list[str]:
+    found = []
+    if info.mastering:
+        rx, ry, gx, gy, bx, by, wx, wy, least, most = info.mastering
+        if codec == "libsvtav1":
+            values = [f"{value:.5f}" for value in (gx, gy, bx, by, rx, ry, wx, wy, most, least)]
+        else:
+            values = [str(round(value * 50000)) for value in (gx, gy, bx, by, rx, ry, wx, wy)]
+            values += [str(round(most * 10000)), str(round(least * 10000))]
+        key = "master-display" if codec == "libx265" else "mastering-display"
+        found.append(key + "=G({},{})B({},{})R({},{})WP({},{})L({},{})".format(*values))
+    if info.light_level:
+        key = {"libx264": "cll", "libx265": "max-cll", "libsvtav1": "content-light"}[codec]
+        found.append(key + "={},{}".format(*info.light_level))
+    return found
+
+
+def _options(plan: EncoderPlan, settings: Settings) -> dict[str, str]:
+    codec, info = plan.codec, plan.info
+    options = {"chroma_sample_location": info.siting} if info.siting else {}
+    if settings.crf is not None or (codec == "libvpx-vp9" and not settings.bitrate):
+        options["crf"] = f"{_VP9_CRF if settings.crf is None else settings.crf:g}"
+    if settings.preset:
+        options["preset"] = settings.preset
+    if info.field_order and codec in ("libx264", "mpeg2video", "mpeg4", "prores_ks"):
+        options["flags"] = "+ildct+ilme"
+    if codec == "libvpx-vp9":
+        options["row-mt"] = "1"
+    given = dict(settings.encoder_options or {})
+    if key := _PARAMETER_OPTIONS.get(codec):
+        parameters = _hdr_parameters(codec, info)
+        if codec == "libx265":
+            parameters += ["log-level=error", *([f"pools={settings.threads}"] if settings.threads else [])]
+        if codec == "libsvtav1":
+            os.environ.setdefault("SVT_LOG", "1")  # errors only; it prints past FFmpeg's log
+            parameters += [f"lp={min(settings.threads, 6)}"] if settings.threads else []
+            parameters += [f"film-grain={settings.grain}", "film-grain-denoise=0"] if settings.grain else []
+        if parameters := parameters + ([given.pop(key)] if key in given else []):
+            options[key] = ":".join(parameters)
+    return options | given
+
+
+def add_video_stream(output: av.container.OutputContainer, plan: EncoderPlan, settings: Settings, target: str) -> Any:
+    """A stream with its encoder open. An option that the encoder did not take is an error."""
+    info = plan.info
+    rate = min(info.rate, Fraction(_MAX_SVT_RATE)) if plan.codec == "libsvtav1" else info.rate
+    try:
+        stream: Any = output.add_stream(plan.codec, rate, width=info.width, height=info.height, time_base=info.time_base)
+    except ValueError as error:
+        raise UsageError(f"{target}: {output.format.name} cannot hold {plan.codec}; use .mkv, or another --codec") from error
+    encoder = stream.codec_context
+    encoder.pix_fmt, encoder.options = plan.pix_fmt, _options(plan, settings)
+    encoder.color_range, encoder.colorspace = info.range, info.matrix
+    encoder.color_primaries, encoder.color_trc = info.primaries, info.transfer
+    encoder.field_order = FIELD_ORDER_CODES[info.field_order]
+    encoder.thread_type, encoder.thread_count = "AUTO", settings.threads  # else x264 uses slices, which cost quality
+    if info.aspect:
+        encoder.sample_aspect_ratio = info.aspect
+    if settings.bitrate:
+        encoder.bit_rate = settings.bitrate
+    if info.display_matrix:
+        stream.set_display_matrix(info.display_matrix)
+    if plan.codec == "libx265" and output.format.name in ("mp4", "mov"):
+        encoder.codec_tag = "hvc1"  # Apple's players refuse FFmpeg's default tag
+    try:
+        with log.captured() as messages:
+            encoder.open()
+    except av.FFmpegError as error:
+        why = f"{plan.codec} refuses {info.width}x{info.height} {plan.pix_fmt} with these settings: {log.reason(error, messages)}"
+        chosen = settings.encoder_options or settings.preset or settings.crf is not None
+        raise (UsageError if chosen else CodecfiltError)(f"{target}: {why}; change them, or use --codec ffv1") from error
+    # Keys inside x264-params and its kin are refused in the log alone.
+    refused = [*encoder.options, *(text.strip().rstrip(".") for text in messages if _is_refusal(text))]
+    if refused:
+        raise UsageError(f"{target}: {plan.codec} did not take {'; '.join(refused)}; check the spelling, or leave it out")
+    return stream
+
+
+def _is_refusal(message: str) -> bool:
+    return any(words in message for words in ("Error parsing option", "Unknown option", "Invalid value", "bad value"))

@@ -1,0 +1,104 @@
+"""Chains of libavfilter filters."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import av
+
+from codecfilt.errors import CodecfiltError, UsageError, unknown
+from codecfilt.media import log
+from codecfilt.media.video import Video, VideoInfo, describe, fraction, to_frame, to_picture
+
+
+def split_chain(text: str) -> list[tuple[str, str]]:
+    """Names and arguments of `a=x,b=y`, less one level of FFmpeg's quotes and backslashes."""
+    parts, quoted, escaped = [""], False, False
+    for character in text:
+        if escaped or (quoted and character != "'"):
+            parts[-1] += character
+            escaped = False
+        elif character == "\\":
+            escaped = True
+        elif character == "'":
+            quoted = not quoted
+        elif character == ",":
+            parts.append("")
+        elif character in "[];":
+            raise UsageError(f"the graph {text!r} branches; give one chain of filters, or run the graph in ffmpeg and pipe it")
+        else:
+            parts[-1] += character
+    if quoted or escaped:
+        raise UsageError(f"the graph {text!r} ends inside a quote or after a backslash; close it")
+    filters = [(name.strip(), arguments.strip()) for name, _, arguments in (part.partition("=") for part in parts)]
+    for name, _ in filters:
+        if name not in av.filter.filters_available:
+            raise unknown("libavfilter filter", name, sorted(av.filter.filters_available))
+    return filters
+
+
+def add_source(graph: av.filter.Graph, info: VideoInfo) -> av.filter.context.FilterContext:
+    return graph.add(
+        "buffer",
+        f"video_size={info.width}x{info.height}:pix_fmt={info.pixels.name}:time_base={info.time_base}"
+        f":frame_rate={info.rate}:pixel_aspect={info.aspect or 0}:colorspace={info.matrix}:range={info.range}",
+    )
+
+
+class Chain:
+    """Takes pictures made by `to_picture`, gives them the properties that PyAV cannot set, and filters them."""
+
+    def __init__(self, info: VideoInfo, text: str, threads: int = 0) -> None:
+        self._text = text
+        marks = f"field_mode={info.field_order or 'prog'}:chroma_location={info.siting or 'auto'}"
+        filters = [("setparams", marks), ("setsar", f"{info.aspect or 0}:max=65535"), *split_chain(text)]
+        self._graph = graph = av.filter.Graph()
+        graph.threads = threads
+        try:
+            with log.captured(av.logging.ERROR) as messages:
+                nodes = [graph.add(name, arguments or None) for name, arguments in filters]
+                graph.link_nodes(add_source(graph, info), *nodes, graph.add("buffersink")).configure()
+        except (av.FFmpegError, ValueError) as error:
+            raise UsageError(f"the graph {text!r} cannot run: {log.reason(error, messages)}; check its options") from error
+
+    def push(self, picture: av.VideoFrame | None) -> Iterator[av.VideoFrame]:
+        """None ends the stream."""
+        try:
+            self._graph.vpush(picture)
+            while True:
+                yield self._graph.vpull()
+        except (av.BlockingIOError, av.EOFError):
+            return
+        except av.FFmpegError as error:
+            raise CodecfiltError(f"the graph {self._text!r} failed: {log.reason(error)}; check its options") from error
+
+    def run(self, pictures: Iterable[av.VideoFrame]) -> Iterator[av.VideoFrame]:
+        for picture in itertools.chain(pictures, [None]):
+            yield from self.push(picture)
+
+
+def apply(video: Video, text: str | None, threads: int = 0) -> Video:
+    """The video that comes out of the chain `text`. This reads as many frames as the chain needs to give one."""
+    if not text:
+        return video
+    before = video.info
+    steady = (replace(frame, cargo=replace(frame.cargo, duration=before.frame_duration)) for frame in video.frames)
+    pictures = Chain(before, text, threads).run(to_picture(frame, before) for frame in steady)
+    first = next(pictures, None)
+    if first is None:
+        raise CodecfiltError(f"the graph {text!r} gave no frames; check its options")
+    time_base, rate = fraction(first.time_base) or before.time_base, before.rate
+    if time_base != before.time_base and first.duration == 1:
+        rate = 1 / time_base  # a filter that sets the rate counts in frames
+    elif first.duration:
+        rate *= before.frame_duration * before.time_base / (first.duration * time_base)
+    after = describe(first, time_base, rate)
+    same_light = after.transfer == before.transfer
+    after = replace(
+        after,
+        display_matrix=before.display_matrix,
+        mastering=before.mastering if same_light else None,
+        light_level=before.light_level if same_light else None,
+    )
+    frames = (to_frame(p, after, p.pts or 0, p.duration or after.frame_duration) for p in itertools.chain([first], pictures))
+    return Video(after, frames)

@@ -1,0 +1,56 @@
+"""A caller's own `av.VideoFrame`s as video, and back."""
+
+import itertools
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from fractions import Fraction
+from typing import Any
+
+import av
+
+from codecfilt.errors import UsageError
+from codecfilt.frame import Frame
+from codecfilt.media.graph import Chain
+from codecfilt.media.opening import check_size
+from codecfilt.media.video import exported_vectors
+from codecfilt.media.video import Video, VideoInfo, describe, fraction, to_frame, to_picture
+
+
+class Pictures:
+    def __init__(self, pictures: Iterable[Any]) -> None:
+        self._pictures = pictures
+        self._waiting: deque[tuple[Any, ...]] = deque()  # what each picture in the pipeline gets back
+        self._inter_coded = False
+
+    def videos(self) -> Iterator[Video]:
+        """One for each run of pictures of the same size and format."""
+        for _, run in itertools.groupby(self._pictures, _shape):
+            first = next(run)  # noqa: B031
+            info = describe(first, Fraction(1), Fraction(1))
+            yield Video(info, (self._take(picture, info) for picture in itertools.chain([first], run)))  # noqa: B031
+
+    def restore(self, video: Video) -> Iterator[av.VideoFrame]:
+        chain = None
+        for frame in video.frames:
+            name, pts, duration, time_base = self._waiting.popleft()
+            chain = chain or Chain(video.info, f"format={name}", 1)
+            for picture in chain.push(to_picture(frame, video.info)):
+                picture.pts, picture.duration = pts, duration
+                picture.time_base = time_base or Fraction(0)
+                yield picture
+
+    def _take(self, picture: av.VideoFrame, info: VideoInfo) -> Frame:
+        self._inter_coded |= int(picture.pict_type) > 1
+        name = info.pixels.name if picture.format.has_palette else picture.format.name  # a palette has no room for new colours
+        self._waiting.append((name, picture.pts, picture.duration, fraction(picture.time_base)))
+        frame = to_frame(picture, info, 0, 1, self._inter_coded)
+        # Copies, because the caller may fill the same picture again while this one is still ahead in the filter.
+        return replace(frame, planes=tuple(plane.copy() for plane in frame.planes), codec_vectors=exported_vectors(picture))
+
+
+def _shape(picture: Any) -> tuple[int, int, str]:
+    if not isinstance(picture, av.VideoFrame):
+        raise UsageError(f"denoise_frames takes av.VideoFrame objects, not {type(picture).__name__}; for arrays use denoise")
+    check_size("denoise_frames", picture.width, picture.height)
+    return picture.width, picture.height, picture.format.name

@@ -1,0 +1,76 @@
+"""Finds what an encoder and a container will lose, by putting one small frame through them and reading it back."""
+
+import io
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import av
+import numpy as np
+
+from codecfilt.frame import Frame, sample_type
+from codecfilt.media import y4m
+from codecfilt.media.containers import Y4M, Container, open_output
+from codecfilt.media.encoders import EncoderPlan, add_video_stream
+from codecfilt.media.graph import Chain
+from codecfilt.media.video import FULL_RANGE, RGB_MATRIX, UNSPECIFIED, Cargo, VideoInfo, describe, fraction, to_picture
+from codecfilt.settings import Settings
+
+_SIDE = 128  # above every encoder's minimum
+
+
+def _stated(code: int) -> int | None:
+    return None if code == UNSPECIFIED else code
+
+
+# Each reads as false where there is nothing to lose: where the property is unknown, or what players assume.
+_PROPERTIES: dict[str, Callable[[VideoInfo], Any]] = {
+    "full range": lambda info: info.range == FULL_RANGE and info.matrix != RGB_MATRIX,
+    "colour primaries": lambda info: _stated(info.primaries),
+    "transfer curve": lambda info: _stated(info.transfer),
+    "colour matrix": lambda info: _stated(info.matrix),
+    "chroma siting": lambda info: info.siting != "left" and info.siting,
+    "sample aspect ratio": lambda info: info.aspect not in (None, 1) and round(float(info.aspect or 0), 3),
+    "field order": lambda info: info.field_order,
+    "rotation": lambda info: info.display_matrix and [round(info.display_matrix[i] / 65536, 2) for i in (0, 1, 3, 4)],
+    "HDR mastering data": lambda info: info.mastering and [round(value, 2) for value in info.mastering],
+    "HDR light levels": lambda info: info.light_level,
+}
+
+
+def lost_properties(plan: EncoderPlan, container: Container) -> list[str]:
+    stated = {name: read for name, read in _PROPERTIES.items() if read(plan.info)}
+    if not stated:
+        return []
+    small = replace(plan, info=replace(plan.info, width=_SIDE, height=_SIDE))
+    try:
+        back = _read_back(_written(small, container, Settings(threads=1)), small.info)
+    except (av.FFmpegError, StopIteration, IndexError):
+        return list(stated)  # a bare stream of samples, which nothing can read without being told about it
+    return [name for name, read in stated.items() if read(back) != read(plan.info)]
+
+
+def _written(plan: EncoderPlan, container: Container, settings: Settings) -> bytes:
+    info, form = plan.info, plan.info.pixels
+    chroma = (_SIDE >> form.subsampling[0], _SIDE >> form.subsampling[1])
+    shapes = [(_SIDE, _SIDE), *([] if form.family == "gray" else [chroma, chroma])]
+    planes = tuple(np.zeros(shape, sample_type(form.depth)) for shape in shapes)
+    if container is Y4M:
+        return y4m.header(info) + y4m.FRAME_HEADER + b"".join(plane.tobytes() for plane in planes + planes[: form.alpha])
+    memory = io.BytesIO()
+    with open_output(memory, replace(container, muxer="image2pipe") if container.muxer == "image2" else container) as output:
+        stream = add_video_stream(output, plan, settings, container.name)
+        frames = (Frame(planes, form.depth, cargo=Cargo(n * info.frame_duration, info.frame_duration, planes[0])) for n in (0,))
+        for picture in Chain(info, f"format={plan.pix_fmt}", 1).run(to_picture(frame, info) for frame in frames):
+            output.mux(stream.encode(picture))
+        output.mux(stream.encode(None))
+    return memory.getvalue()
+
+
+def _read_back(data: bytes, info: VideoInfo) -> VideoInfo:
+    with av.open(io.BytesIO(data), "r") as container:
+        stream = container.streams.video[0]
+        tagged_order = {2: "tff", 3: "bff", 4: "tff", 5: "bff"}.get(stream.codec_context.field_order, "")
+        back = describe(next(container.decode(stream)), info.time_base, info.rate)
+        aspect = fraction(stream.sample_aspect_ratio) or back.aspect
+        return replace(back, aspect=aspect, field_order=back.field_order or tagged_order)

@@ -1,0 +1,169 @@
+"""A stream of frames, and everything about it that must reach the output."""
+
+import re
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Any
+
+import av
+
+from codecfilt.frame import Array, Frame
+from codecfilt.media import log, pixels
+from codecfilt.media.pixels import PixelFormat
+
+FULL_RANGE, LIMITED_RANGE = 2, 1
+UNSPECIFIED = 2  # of primaries, transfer and matrix
+RGB_MATRIX, BT709_MATRIX = 0, 1
+FIELD_ORDER_CODES = {"": 1, "tff": 2, "bff": 3}
+_FRAME_KINDS = {1: "I", 2: "P", 3: "B"}
+_UPRIGHT = (1 << 16, 0, 0, 0, 1 << 16, 0, 0, 0, 1 << 30)
+
+
+@dataclass(frozen=True)
+class Cargo:
+    """What travels with a frame without being filtered. Times count the video's time base."""
+
+    pts: int
+    duration: int
+    alpha: Array | None = None
+
+
+@dataclass(frozen=True)
+class VideoInfo:
+    width: int
+    height: int
+    pixels: PixelFormat
+    time_base: Fraction
+    rate: Fraction
+    #: Of a sample; None if unknown.
+    aspect: Fraction | None = None
+    # FFmpeg's codes.
+    range: int = 0
+    primaries: int = UNSPECIFIED
+    transfer: int = UNSPECIFIED
+    matrix: int = UNSPECIFIED
+    #: Where chroma samples lie, by FFmpeg's name; "" if unknown.
+    siting: str = ""
+    #: "tff", "bff", or "" for progressive.
+    field_order: str = ""
+    display_matrix: tuple[int, ...] | None = None
+    #: x and y of red, green, blue and white, then the least and the greatest luminance.
+    mastering: tuple[float, ...] | None = None
+    #: MaxCLL and MaxFALL.
+    light_level: tuple[int, ...] | None = None
+
+    @property
+    def frame_duration(self) -> int:
+        return max(round(1 / (self.rate * self.time_base)), 1)
+
+    @property
+    def full_range(self) -> bool:
+        return self.range == FULL_RANGE or self.pixels.family == "gbr"
+
+
+@dataclass(frozen=True)
+class Video:
+    info: VideoInfo
+    frames: Iterator[Frame]
+
+
+def fraction(value: Any) -> Fraction | None:
+    """PyAV 18 gives None for an unset rational, and 19 a false one."""
+    return Fraction(value.numerator, value.denominator) if value and value.denominator else None
+
+
+def describe(picture: av.VideoFrame, time_base: Fraction, rate: Fraction) -> VideoInfo:
+    """All that one picture tells of its video."""
+    form = pixels.planar_form(picture.format.name)
+    if picture.format.has_palette:
+        form = replace(form, alpha=min(bytes(picture.planes[1])[3::4]) < 255 and _uses_transparency(picture))
+    shown = _shown_by_ffmpeg(picture)
+    aspect = re.search(r"sar:([1-9]\d*)/([1-9]\d*)", shown)
+    siting = re.search(r" cl:(left|center|topleft|top|bottomleft|bottom) ", shown)
+    extras = {name: bytes(item) for name, item in side_data(picture).items()}
+    matrix = struct.unpack_from("=9i", extras["DISPLAYMATRIX"]) if "DISPLAYMATRIX" in extras else _UPRIGHT
+    light = extras.get("CONTENT_LIGHT_LEVEL")
+    return VideoInfo(
+        picture.width,
+        picture.height,
+        form,
+        time_base,
+        rate,
+        aspect=Fraction(int(aspect[1]), int(aspect[2])) if aspect else None,
+        range=FULL_RANGE if picture.format.name.startswith("yuvj") else int(picture.color_range),
+        primaries=int(picture.color_primaries) or UNSPECIFIED,
+        transfer=int(picture.color_trc) or UNSPECIFIED,
+        matrix=RGB_MATRIX if form.family == "gbr" else int(picture.colorspace) or UNSPECIFIED,
+        siting=siting[1] if siting and any(form.subsampling) else "",
+        field_order=("tff" if " i:T " in shown else "bff") if picture.interlaced_frame else "",
+        display_matrix=None if matrix == _UPRIGHT else matrix,
+        mastering=_mastering(extras.get("MASTERING_DISPLAY_METADATA")),
+        light_level=struct.unpack_from("=2I", light) if light else None,
+    )
+
+
+def side_data(picture: av.VideoFrame) -> dict[str, Any]:
+    """By type name. Not through `picture.side_data`, whose reference cycle keeps the picture until a collection."""
+    try:
+        return {kind.name: item for kind, item in av.sidedata.sidedata.SideDataContainer(picture).items()}
+    except ValueError:  # a type that FFmpeg knows and PyAV does not
+        return {}
+
+
+def exported_vectors(picture: av.VideoFrame) -> Array | None:
+    vectors = side_data(picture).get("MOTION_VECTORS")
+    return None if vectors is None else vectors.to_ndarray().copy()
+
+
+def _uses_transparency(picture: av.VideoFrame) -> bool:
+    return bool(picture.reformat(format="rgba").to_ndarray()[..., 3].min() < 255)
+
+
+def _mastering(data: bytes | None) -> tuple[float, ...] | None:
+    if not data:
+        return None
+    values = struct.unpack_from("=22i", data)
+    return tuple(top / (bottom or 1) for top, bottom in zip(values[:20:2], values[1:20:2], strict=True))
+
+
+def _shown_by_ffmpeg(picture: av.VideoFrame) -> str:
+    """PyAV has no attribute for a frame's aspect ratio, chroma siting or first field; the showinfo filter prints them."""
+    with log.captured(av.logging.INFO) as lines:
+        graph = av.filter.Graph()
+        graph.threads = 1
+        source = graph.add("buffer", f"video_size={picture.width}x{picture.height}:pix_fmt={picture.format.name}:time_base=1")
+        graph.link_nodes(source, graph.add("showinfo", "checksum=0"), graph.add("buffersink")).configure()
+        graph.vpush(picture)
+        graph.vpull()
+    return " ".join(lines)
+
+
+def to_frame(picture: av.VideoFrame, info: VideoInfo, pts: int, duration: int, inter_coded: bool = False) -> Frame:
+    """`picture` at the video's size and format, as arrays."""
+    kind = _FRAME_KINDS.get(int(picture.pict_type), "P") if inter_coded else ""
+    resized = (picture.width, picture.height) != (info.width, info.height)
+    if resized or picture.format.name.replace("yuvj", "yuv") != info.pixels.name:
+        name = info.pixels.name
+        if picture.format.name.replace("yuvj", "yuv") == name:
+            name = picture.format.name  # the old full-range names: dropping the j would squeeze the range
+        picture = picture.reformat(info.width, info.height, name, interpolation="BICUBIC")
+    planes = pixels.read_planes(picture, info.pixels.depth)
+    alpha = planes.pop() if info.pixels.alpha else None
+    return Frame(tuple(planes), info.pixels.depth, kind, cargo=Cargo(pts, duration, alpha))
+
+
+def to_picture(frame: Frame, info: VideoInfo) -> av.VideoFrame:
+    cargo: Cargo = frame.cargo
+    planes = [*frame.planes, *([cargo.alpha] if cargo.alpha is not None and info.pixels.alpha else [])]
+    picture = pixels.new_picture(planes, info.pixels.name, info.pixels.depth)
+    picture.pts, picture.duration, picture.time_base = cargo.pts, cargo.duration, info.time_base
+    picture.color_range, picture.colorspace = info.range, info.matrix
+    picture.color_primaries, picture.color_trc = info.primaries, info.transfer
+    return picture
+
+
+def to_rgb(frame: Frame, info: VideoInfo) -> Array:
+    """For showing: (height, width, 3) uint8, as stored, with no rotation or tone mapping."""
+    return to_picture(frame, info).reformat(format="rgb24").to_ndarray()

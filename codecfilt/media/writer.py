@@ -1,0 +1,140 @@
+"""Encoding frames into a destination."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from fractions import Fraction
+from typing import Any
+
+import av
+import numpy as np
+
+from codecfilt.errors import CodecfiltError, UsageError
+from codecfilt.frame import Frame
+from codecfilt.media import graph, log, names, rehearsal, y4m
+from codecfilt.media.containers import Y4M, Container
+from codecfilt.media.destination import Destination
+from codecfilt.media.encoders import EncoderPlan, add_video_stream, plan_encoder
+from codecfilt.media.muxer import Muxer
+from codecfilt.media.video import Video, VideoInfo, to_picture
+from codecfilt.notices import Notices
+from codecfilt.settings import Settings
+
+_SMALL_CLOCK_CODECS = ("mpeg1video", "mpeg2video", "mpeg4")  # they count frames, not ticks of a fine clock
+
+
+def settle(info: VideoInfo, target: str, container: Container, settings: Settings, notices: Notices) -> EncoderPlan:
+    """Plan the encoding, and say what it will change or lose."""
+    plan = plan_encoder(info, container, settings)
+    source, stored = info.pixels, plan.info.pixels
+    holder = container.name if plan.codec == "rawvideo" else f"{plan.codec} in {container.name}"
+    if not settings.pix_fmt and stored != source:
+        message = f"{target}: {holder} cannot hold {source.name}, so it becomes {plan.pix_fmt}"
+        coarser = source.family != "gray" and any(np.greater(stored.subsampling, source.subsampling))
+        lost = [name for name, gone in (("alpha", source.alpha > stored.alpha), ("bit depth", source.depth > stored.depth), ("chroma detail", coarser)) if gone]
+        if lost:
+            notices.lost(f"{message} and loses {' and '.join(lost)}; mkv with --codec ffv1 would keep it")
+        else:
+            notices.changed(message)
+    if (plan.info.width, plan.info.height) != (info.width, info.height):
+        notices.changed(f"{target}: {plan.codec} refuses {info.width}x{info.height}; padded to {plan.info.width}x{plan.info.height}")
+    if lost := rehearsal.lost_properties(plan, container):
+        notices.lost(f"{target}: {holder} cannot hold the {', '.join(lost)}; mkv or mp4 with --codec libx264 would")
+    return plan
+
+
+def write_video(
+    video: Video,
+    plan: EncoderPlan,
+    target: str,
+    container: Container,
+    destination: Destination,
+    muxer: Muxer,
+    settings: Settings,
+    notices: Notices,
+) -> Iterator[tuple[int, int]]:
+    """Write every frame, and finish the file. Yields the frames and the bytes of video so far."""
+    if "timestamps" not in container.keeps or plan.codec in _SMALL_CLOCK_CODECS:
+        video = _at_steady_rate(video, lambda: notices.lost(f"{target}: {container.name} has one frame rate, so the source's uneven timestamps are lost; mkv, mp4 or nut would keep them"))
+        plan = replace(plan, info=replace(plan.info, time_base=video.info.time_base))
+    if container is Y4M:
+        return _write_y4m(graph.apply(video, plan.conversion, settings.threads), plan.info, destination)
+    if container.muxer == "image2" and not names.is_sequence(target):
+        video = Video(video.info, _only_one(video.frames, target))
+    stream = muxer.open(destination.url, destination.seekable, lambda output: add_video_stream(output, plan, settings, target))
+    return _encode(pictures_for(video, plan, settings), stream, muxer, target)
+
+
+def pictures_for(video: Video, plan: EncoderPlan, settings: Settings) -> Iterator[av.VideoFrame]:
+    """The frames as the encoder takes them."""
+    info = replace(video.info, width=plan.info.width, height=plan.info.height)
+    frames = video.frames if info == video.info else (_padded(frame, info) for frame in video.frames)
+    pictures = (to_picture(frame, info) for frame in frames)
+    # Only a filter can mark a picture as interlaced or anamorphic; some encoders take that from each picture.
+    if plan.conversion or info.field_order or info.aspect not in (None, 1):
+        return graph.Chain(info, plan.conversion or "null", settings.threads).run(pictures)
+    return pictures
+
+
+def _padded(frame: Frame, info: VideoInfo) -> Frame:
+    """Repeats the last row and column: a black edge would cost bits and show."""
+
+    def grown(plane: Any, shifts: tuple[int, int]) -> Any:
+        height, width = -(-info.height >> shifts[0]), -(-info.width >> shifts[1])
+        return np.pad(plane, ((0, height - plane.shape[0]), (0, width - plane.shape[1])), "edge")
+
+    planes = tuple(grown(plane, info.pixels.subsampling if index else (0, 0)) for index, plane in enumerate(frame.planes))
+    alpha = None if frame.cargo.alpha is None else grown(frame.cargo.alpha, (0, 0))
+    return replace(frame, planes=planes, cargo=replace(frame.cargo, alpha=alpha))
+
+
+def _at_steady_rate(video: Video, on_uneven: Callable[[], None]) -> Video:
+    info = video.info
+
+    def renumbered() -> Iterator[Frame]:
+        first, warned = None, False
+        for index, frame in enumerate(video.frames):
+            first = frame.cargo.pts if first is None else first
+            if not warned and abs((frame.cargo.pts - first) * info.time_base * info.rate - index) > Fraction(1, 2):
+                on_uneven()
+                warned = True
+            yield replace(frame, cargo=replace(frame.cargo, pts=index, duration=1))
+
+    return Video(replace(info, time_base=1 / info.rate), renumbered())
+
+
+def _only_one(frames: Iterator[Frame], target: str) -> Iterator[Frame]:
+    for index, frame in enumerate(frames):
+        if index:
+            raise UsageError(f"{target}: one picture cannot hold several frames; put a number in the name, as in %04d.png")
+        yield frame
+
+
+def _write_y4m(video: Video, info: VideoInfo, destination: Destination) -> Iterator[tuple[int, int]]:
+    written = 0
+    with open(destination.file, "wb", closefd=not isinstance(destination.file, int)) as file:
+        file.write(y4m.header(info))
+        for count, frame in enumerate(video.frames, 1):
+            file.write(y4m.FRAME_HEADER)
+            for plane in (*frame.planes, *([frame.cargo.alpha] if info.pixels.alpha else [])):
+                written += file.write(plane.data)
+            file.flush()  # a live reader waits for this frame
+            yield count, written
+
+
+def _encode(pictures: Iterator[av.VideoFrame], stream: Any, muxer: Muxer, target: str) -> Iterator[tuple[int, int]]:
+    count, written, durations = 0, 0, {}
+    for picture in itertools.chain(pictures, [None]):
+        if picture is not None:
+            count, durations[picture.pts] = count + 1, picture.duration
+        try:
+            packets = stream.encode(picture)
+        except av.FFmpegError as error:
+            raise CodecfiltError(f"{target}: the encoder failed: {log.reason(error)}; try other settings or --codec") from error
+        for packet in packets:
+            packet.duration = durations.pop(packet.pts, 0)  # encoders drop it, and the last frame would have no length
+            written += packet.size
+            muxer.write(packet, stream)
+        if picture is None:
+            muxer.finish()
+        yield count, written

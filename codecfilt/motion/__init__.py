@@ -1,0 +1,1 @@
+"""Block motion between neighbouring frames, and prediction along it."""

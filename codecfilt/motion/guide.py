@@ -1,0 +1,82 @@
+"""The pictures that motion is matched on: 8-bit luma, smoothed against noise, at several sizes."""
+
+import numpy as np
+
+from codecfilt.dsp.canvas import MARGIN, aligned_zeros, mirror_margins, new_canvas
+from codecfilt.dsp.jit import kernel, step
+from codecfilt.dsp.simd import load16, minimum, pair_products, shorts16, store, to_int16, to_uint8
+from codecfilt.frame import Array
+
+# The search starts at the first size that is this narrow, so its reach grows with the picture.
+_COARSEST_WIDTH = 256
+_CELL_LEVEL = 2  # the size at which one sample is a 4 x 4 cell
+
+
+class Guide:
+    """A pyramid of uint8 canvases. It is filled again for each frame, from level `finest` (0 or 1) up."""
+
+    def __init__(self, height: int, width: int, finest: int = 0) -> None:
+        self._finest = finest
+        self.sizes = [(height, width)]
+        while len(self.sizes) <= _CELL_LEVEL or max(self.sizes[-1]) > _COARSEST_WIDTH:
+            self.sizes.append((-(-self.sizes[-1][0] // 2), -(-self.sizes[-1][1] // 2)))
+        self.levels = [new_canvas(*size, np.uint8) for size in self.sizes]
+        self._column_sums = aligned_zeros((width + 3,), np.int16)
+
+    def fill(self, luma: Array, depth: int) -> None:
+        for level in range(self._finest, len(self.levels)):
+            canvas, (height, width) = self.levels[level], self.sizes[level]
+            if level > self._finest:
+                _halve(self.levels[level - 1], height, width, canvas)
+            elif level:
+                _smooth_and_halve(luma, depth, self._column_sums, canvas)
+            else:
+                _smooth(luma, depth, self._column_sums, canvas)
+            mirror_margins(canvas, height, width, 0, height)
+
+    def brightness(self) -> Array:
+        height, width = self.sizes[_CELL_LEVEL]
+        return self.levels[_CELL_LEVEL][MARGIN : MARGIN + height, MARGIN : MARGIN + width].copy()
+
+
+@step
+def _sum_columns(luma: Array, depth: int, rows: tuple[int, int, int, int], middle_weight: int, sums: Array) -> None:
+    """Add four rows up in 8-bit levels, the middle two with a weight. `sums` repeats the columns at each end."""
+    height, width = luma.shape
+    shift = 0 if luma.itemsize == 1 else (depth - 8) & 15
+    a, b = luma[max(rows[0], 0)], luma[rows[1]]
+    c, d = luma[min(rows[2], height - 1)], luma[min(rows[3], height - 1)]
+    inner = sums[1:]
+    for x in range(width):
+        inner[x] = np.int32(np.int32(a[x]) + d[x] + middle_weight * (np.int32(b[x]) + c[x])) >> shift
+    sums[0], sums[width + 1], sums[width + 2] = sums[1], sums[width], sums[width]
+
+
+@kernel
+def _smooth(luma: Array, depth: int, sums: Array, canvas: Array) -> None:
+    """A 3 x 3 binomial filter: it leaves 3/8 of white noise, and makes the match error smooth enough to fit."""
+    for y in range(luma.shape[0]):
+        _sum_columns(luma, depth, (y - 1, y, y, y + 1), 1, sums)
+        for x in range(0, luma.shape[1], 16):
+            weighted = load16(sums, (x,)) + (load16(sums, (x + 1,)) << 1) + load16(sums, (x + 2,))
+            store(canvas, (MARGIN + y, MARGIN + x), to_uint8(minimum((weighted + 8) >> 4, 255) ))
+
+
+@kernel
+def _smooth_and_halve(luma: Array, depth: int, sums: Array, canvas: Array) -> None:
+    """A 4 x 4 binomial filter at every second sample."""
+    for y in range((luma.shape[0] + 1) >> 1):
+        _sum_columns(luma, depth, (2 * y - 1, 2 * y, 2 * y + 1, 2 * y + 2), 3, sums)
+        for x in range(0, luma.shape[1], 16):
+            pairs = load16(sums, (x,)) + (load16(sums, (x + 1,)) << 1) + load16(sums, (x + 2,))
+            weighted = to_int16(pair_products(pairs, shorts16(1)))
+            store(canvas, (MARGIN + y, MARGIN + (x >> 1)), to_uint8(minimum((weighted + 32) >> 6, 255)))
+
+
+@kernel
+def _halve(source: Array, height: int, width: int, canvas: Array) -> None:
+    for y in range(height):
+        for x in range(0, width, 8):
+            upper = to_int16(load16(source, (MARGIN + 2 * y, MARGIN + 2 * x)))
+            lower = to_int16(load16(source, (MARGIN + 2 * y + 1, MARGIN + 2 * x)))
+            store(canvas, (MARGIN + y, MARGIN + x), to_uint8((pair_products(upper + lower, shorts16(1)) + 2) >> 2))

@@ -1,0 +1,129 @@
+"""Finds the motion of each frame of a stream against the one before it, and the cuts."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from codecfilt.frame import Array, Frame
+from codecfilt.motion import codec
+from codecfilt.motion.field import BLOCK, SUBPEL, MotionField, grid_shape
+from codecfilt.motion.guide import Guide
+from codecfilt.motion.refine import refine
+from codecfilt.motion.search import NO_VECTOR, match_blocks
+
+# At the coarsest size. At 1080p that is an eighth, so the search reaches 80 pixels before it walks on.
+_WIDE_REACH = 10
+# When the codec has vectors for this share of the blocks, `auto` trusts them to replace the wide search.
+_ENOUGH_CODEC_VECTORS = 0.75
+
+# A cut is a frame whose matches are this many times worse than is usual of late,
+_CUT_ERROR_JUMP = 1.6
+# whose cells change by more levels than heavy noise would move them,
+_CUT_LEAST_CHANGE = 5.0
+# and whose edges no longer correlate with those before it, as they do through a fade or a flash.
+_CUT_CORRELATION = 0.45
+_USUAL_ERROR_DECAY = 0.8
+
+
+class MotionTracker:
+    """Sets `motion`, `brightness` and `repeated` on each frame. `mode` is as for --motion.
+
+    With `half_size`, blocks are matched on pictures of half the size, and so come in groups of four.
+    """
+
+    def __init__(self, mode: str, half_size: bool = False) -> None:
+        self._mode, self._finest = mode, int(half_size)
+        self._guides: list[Guide] = []
+        self._last_matches: Array | None = None
+        self._usual_error = 0.0
+
+    def track(self, frames: Iterable[Frame]) -> Iterator[Frame]:
+        previous: Frame | None = None
+        for frame in frames:
+            size = frame.planes[0].shape
+            if previous is None:
+                self._guides = [Guide(*size, self._finest), Guide(*size, self._finest)]
+            elif _same_samples(frame, previous):
+                yield replace(frame, motion=MotionField.still(*size), brightness=previous.brightness, repeated=True)
+                continue
+            self._guides.reverse()
+            self._guides[0].fill(frame.planes[0], frame.depth)
+            frame = replace(frame, brightness=self._guides[0].brightness())
+            if previous is not None:
+                frame = replace(frame, motion=self._follow(frame, previous), codec_vectors=None)
+            previous = frame
+            yield frame
+
+    def _follow(self, frame: Frame, previous: Frame) -> MotionField | None:
+        current, reference = self._guides
+        if self._mode == "zero":
+            field = MotionField.still(*current.sizes[0])
+            error = float(np.abs(np.subtract(frame.brightness, previous.brightness, dtype=np.int16)).mean())
+        else:
+            field, error = self._match(frame, current, reference)
+        surprising = error > _CUT_ERROR_JUMP * self._usual_error
+        if surprising and _is_other_scene(frame, previous, field):
+            self._last_matches = None
+            self._usual_error = error / 2  # if the new scene is simply this hard to match, it is not cut again and again
+            return None
+        self._usual_error = max(error, _USUAL_ERROR_DECAY * self._usual_error)
+        return field
+
+    def _match(self, frame: Frame, current: Guide, reference: Guide) -> tuple[MotionField, float]:
+        full_grid, level = grid_shape(*current.sizes[0]), self._finest
+        imported, from_codec, coverage = None, [], 0.0
+        if frame.codec_vectors is not None and self._mode != "search":
+            imported = codec.import_vectors(frame.codec_vectors, full_grid)
+            coverage = float((imported[..., 0] != NO_VECTOR).mean())
+            from_codec = codec.seeds_from(imported, level)
+        wide = imported is None or (self._mode == "auto" and coverage < _ENOUGH_CODEC_VECTORS)
+        parents = _search_coarser_levels(current, reference, level) if wide else None
+        seeds = from_codec if self._last_matches is None else [self._last_matches, *from_codec]
+        pictures = current.levels[level], reference.levels[level]
+        matches, error = match_blocks(*pictures, grid_shape(*current.sizes[level]), parents, seeds)
+        self._last_matches = matches
+        vectors = _enlarged(refine(*pictures, matches), level, full_grid)
+        if imported is None:
+            return MotionField(vectors, _enlarged(matches * np.int16(SUBPEL), level, full_grid)), error
+        raw = np.where(imported == NO_VECTOR, np.int16(0), imported)
+        return MotionField(vectors, raw, codec.share_taken(from_codec, matches)), error
+
+
+def _search_coarser_levels(current: Guide, reference: Guide, finest: int) -> Array | None:
+    """Vectors for the level above `finest`, found from the coarsest size down."""
+    parents = None
+    for level in range(len(current.levels) - 1, finest, -1):
+        grid, reach = grid_shape(*current.sizes[level]), _WIDE_REACH if parents is None else 0
+        parents, _ = match_blocks(current.levels[level], reference.levels[level], grid, parents, [], reach)
+    return parents
+
+
+def _enlarged(vectors: Array, level: int, grid: tuple[int, int]) -> Array:
+    """A coarse level's field on the full-size grid."""
+    if not level:
+        return vectors
+    return np.ascontiguousarray((vectors << level).repeat(1 << level, 0).repeat(1 << level, 1)[: grid[0], : grid[1]])
+
+
+def _same_samples(frame: Frame, other: Frame) -> bool:
+    middle = frame.planes[0].shape[0] // 2  # nearly every frame differs here, which spares the full comparison
+    return np.array_equal(frame.planes[0][middle], other.planes[0][middle]) and all(
+        np.array_equal(ours, theirs) for ours, theirs in zip(frame.planes, other.planes, strict=True)
+    )
+
+
+def _is_other_scene(frame: Frame, previous: Frame, field: MotionField) -> bool:
+    """Compares the frames at a quarter of their size, along the field."""
+    assert frame.brightness is not None and previous.brightness is not None
+    height, width = frame.brightness.shape
+    rows, columns = np.arange(height)[:, None], np.arange(width)
+    cells = BLOCK >> 2
+    shift = ((field.vectors + 2 * SUBPEL) // (4 * SUBPEL)).repeat(cells, 0).repeat(cells, 1)[:height, :width]
+    matched = previous.brightness[np.clip(rows + shift[..., 0], 0, height - 1), np.clip(columns + shift[..., 1], 0, width - 1)]
+    ours, theirs = frame.brightness.astype(np.float32), matched.astype(np.float32)
+    if np.abs(ours - theirs).mean() < _CUT_LEAST_CHANGE:
+        return False
+    our_edges, their_edges = (np.concatenate([np.diff(p, axis=a).ravel() for a in (0, 1)]) for p in (ours, theirs))
+    energies = float(np.square(our_edges).sum()) * float(np.square(their_edges).sum())
+    return bool((our_edges * their_edges).sum() <= _CUT_CORRELATION * energies**0.5)

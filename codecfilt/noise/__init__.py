@@ -1,0 +1,1 @@
+"""What the noise looks like, and how to find that out."""

@@ -1,0 +1,152 @@
+"""Follows the noise through a stream: steady within a scene, and right at once when it jumps."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from itertools import islice
+from statistics import median
+
+from codecfilt.frame import Frame
+from codecfilt.noise.estimators import Estimator, ProfileEstimator, spatial_profile
+from codecfilt.noise.evidence import Evidence
+from codecfilt.noise.profile import NoiseProfile
+
+# Frames read ahead: at the start, for a sound first estimate; later, no more than a live pipe can bear.
+_OPENING_FRAMES = 8
+_LOOK_AHEAD = 2
+# Each measured frame leaves this much of the earlier evidence: a memory of about a second.
+_MEMORY = 0.95
+# Chroma noise changes with luma noise, so between jumps it is measured on one frame in this many.
+_CHROMA_INTERVAL = 4
+# Variances this far apart are not the same noise. An encoder alone swings it more, from frame to frame.
+_JUMP = 2.5
+_JUMP_IN_CODED_VIDEO = 6.0
+# The two frames that confirm a jump must agree within this factor. A flash or a dropped frame does not.
+_AGREEMENT = 1.5
+# After this many frames in a row that were set aside as odd, it is the estimate that is wrong.
+_PATIENCE = 6
+# How fast each frame type's own level is learned, and how far it may stand from the mean.
+_KIND_RATE = 0.25
+_KIND_RANGE = (0.5, 2.5)
+# Variances below this are rounding, and ratios of them mean nothing.
+_FLOOR = 0.02
+
+
+@dataclass
+class _Pair:
+    """A frame, the one before it, and what has been measured on them."""
+
+    frame: Frame
+    previous: Frame | None
+    turn: int
+    measured: dict[int, Evidence | None] = field(default_factory=dict)
+
+    @property
+    def usable(self) -> bool:
+        return self.previous is not None and self.frame.motion is not None and not self.frame.repeated
+
+
+class NoiseTracker:
+    """Sets `noise` on each frame. The frames must carry their motion."""
+
+    def __init__(self, estimator: Estimator | None = None) -> None:
+        self._estimator = estimator or ProfileEstimator()
+        self._pooled: list[Evidence | None] = []
+        self._profile: NoiseProfile | None = None
+        self._kind_levels: dict[str, float] = {}
+        self._set_aside = 0
+
+    def track(self, frames: Iterable[Frame]) -> Iterator[Frame]:
+        pairs = _pairs(frames)
+        ahead = deque(islice(pairs, _OPENING_FRAMES + 1))
+        while ahead:
+            pair = ahead.popleft()
+            scene = list(_same_scene(ahead))
+            if self._profile is None or pair.frame.motion is None or self._jumps(pair, scene):
+                self._start_over(pair.frame, scene)
+            elif pair.usable:
+                self._learn(pair)
+            assert self._profile is not None
+            factor = self._kind_levels.get(pair.frame.kind, 1.0) ** 0.5
+            yield replace(pair.frame, noise=self._profile if factor == 1 else self._profile.scaled(factor, factor))
+            ahead.extend(islice(pairs, max(_LOOK_AHEAD + 1 - len(ahead), 0)))
+
+    def _evidence(self, pair: _Pair, plane: int) -> Evidence | None:
+        if plane not in pair.measured:
+            assert pair.previous is not None
+            pair.measured[plane] = self._estimator.measure(pair.frame, pair.previous, plane, pair.turn)
+        return pair.measured[plane]
+
+    def _level(self, pair: _Pair) -> float:
+        evidence = self._evidence(pair, 0)
+        return _FLOOR + (evidence.level if evidence else 0.0)
+
+    def _surprise(self, pair: _Pair) -> float:
+        """The pair's luma variance over the one expected."""
+        pooled = self._pooled[0]
+        return self._level(pair) / (_FLOOR + (pooled.level if pooled else 0.0))
+
+    def _is_odd(self, pair: _Pair) -> bool:
+        limit = _JUMP_IN_CODED_VIDEO if pair.frame.kind else _JUMP
+        return not 1 / limit < self._surprise(pair) < limit
+
+    def _jumps(self, pair: _Pair, scene: list[_Pair]) -> bool:
+        if len(scene) < 2 or pair.frame.repeated:
+            return bool(scene) and (self._pooled[0] is None or self._set_aside >= _PATIENCE)
+        agree = 1 / _AGREEMENT < self._level(scene[0]) / self._level(scene[1]) < _AGREEMENT
+        return self._set_aside >= _PATIENCE or (agree and self._is_odd(scene[0]) and self._is_odd(scene[1]))
+
+    def _start_over(self, frame: Frame, scene: list[_Pair]) -> None:
+        """Estimate from the frames ahead alone, leaving out flashes and near repeats among them."""
+        self._set_aside = 0
+        if not scene and self._profile is not None:
+            return  # a scene of one frame, or a flash: the noise is most likely what it was
+        usual = median(map(self._level, scene)) if scene else 0.0
+        limit = _JUMP_IN_CODED_VIDEO if frame.kind else _JUMP
+        # With every second frame nearly repeated, the median lies between the two kinds; the higher is the noise.
+        usual = min((level for level in map(self._level, scene) if level >= usual), default=0.0) if len(scene) > 2 else usual
+        sound = [pair for pair in scene if usual / limit <= self._level(pair) <= usual * limit]
+        self._pooled = [None] * len(frame.planes)
+        for pair in sound:
+            for plane in range(len(frame.planes)):
+                self._pool(pair, plane, 1.0)
+        self._profile = self._fitted(frame, range(len(frame.planes)))
+
+    def _learn(self, pair: _Pair) -> None:
+        kind = pair.frame.kind
+        if kind:
+            level, known = min(max(self._surprise(pair), _KIND_RANGE[0]), _KIND_RANGE[1]), self._kind_levels.get(kind, 1.0)
+            self._kind_levels[kind] = known + _KIND_RATE * (level - known)
+        if self._is_odd(pair):
+            self._set_aside += 1
+            return
+        self._set_aside = 0
+        planes = range(len(self._pooled) if pair.turn % _CHROMA_INTERVAL == 0 else 1)
+        for plane in planes:
+            self._pool(pair, plane, _MEMORY**_CHROMA_INTERVAL if plane else _MEMORY)
+        self._profile = self._fitted(pair.frame, planes)
+
+    def _pool(self, pair: _Pair, plane: int, memory: float) -> None:
+        new, old = self._evidence(pair, plane), self._pooled[plane]
+        if new is not None:
+            self._pooled[plane] = new if old is None else old.faded(memory) + new
+
+    def _fitted(self, frame: Frame, changed: range) -> NoiseProfile:
+        planes = [pooled.fit() if (pooled := self._pooled[index]) else spatial_profile(frame, index) for index in changed]
+        return NoiseProfile((*planes, *(self._profile.planes[len(planes) :] if self._profile else ())))
+
+
+def _pairs(frames: Iterable[Frame]) -> Iterator[_Pair]:
+    previous, turn = None, 0
+    for frame in frames:
+        turn += not frame.repeated
+        yield _Pair(frame, previous, turn)
+        previous = frame
+
+
+def _same_scene(ahead: Iterable[_Pair]) -> Iterator[_Pair]:
+    for pair in ahead:
+        if pair.frame.motion is None:
+            return
+        if pair.usable:
+            yield pair

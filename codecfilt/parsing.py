@@ -1,0 +1,98 @@
+"""Values as users type them. Each parser also takes the Python value that it returns."""
+
+import math
+import re
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import Any
+
+from codecfilt.errors import UsageError
+
+STRENGTHS = {"light": 0.7, "medium": 1.0, "strong": 1.4}
+_CLOCK = re.compile(r"(?:(\d{1,9}):)?(\d{1,9}):([0-5]?\d(?:\.\d*)?)")
+
+
+def number(value: Any, name: str, low: float = 0, high: float = math.inf, hint: str = "") -> float:
+    try:
+        parsed = float(value)
+    except (TypeError, ValueError, OverflowError):
+        parsed = math.nan
+    if not (math.isfinite(parsed) and low <= parsed <= high):
+        span = f"from {low:g} to {high:g}" if math.isfinite(high) else f"of {low:g} or more"
+        raise UsageError(f"{name} cannot be {value!r}; give a number {span}{hint}")
+    return parsed
+
+
+def whole(value: Any, name: str, low: int = 0, high: float = math.inf) -> int:
+    parsed = number(value, name, low, high)
+    if not parsed.is_integer():
+        raise UsageError(f"{name} cannot be {value!r}; give a whole number")
+    return int(parsed)
+
+
+def seconds(value: Any, name: str) -> float:
+    """90, 1.5, 90s, 1500ms, 1:30 or 0:01:30.5."""
+    text, hint = str(value).strip(), ", or a time such as 1:30.5"
+    if clock := _CLOCK.fullmatch(text):
+        return 3600 * int(clock[1] or 0) + 60 * int(clock[2]) + float(clock[3])
+    if unit := re.fullmatch(r"([\d.]+)(s|ms|us)", text):
+        return number(unit[1], name, 0, 1e12, hint) / {"s": 1, "ms": 1e3, "us": 1e6}[unit[2]]
+    return number(value, name, 0, 1e9, hint)
+
+
+def size(value: Any, name: str) -> tuple[int, int]:
+    """WIDTHxHEIGHT."""
+    parts = re.split("[xX×]", value) if isinstance(value, str) else value
+    if not isinstance(parts, Sequence) or len(parts) != 2:
+        raise UsageError(f"{name} cannot be {value!r}; give WIDTHxHEIGHT, such as 1920x1080")
+    return whole(parts[0], f"the width in {name}", 1), whole(parts[1], f"the height in {name}", 1)
+
+
+def rate(value: Any, name: str) -> Fraction:
+    """25, 29.97 or 30000/1001."""
+    numerator, _, denominator = str(value).partition("/")
+    exact = Fraction(number(numerator, name, 1e-3, 1e9, ", or a ratio such as 30000/1001"))
+    exact /= Fraction(number(denominator or 1, name, 1e-3, 1e9))
+    number(float(exact), name, 1e-3, 1e5)
+    return exact.limit_denominator(10_000)
+
+
+def bitrate(value: Any, name: str) -> int:
+    """Bits a second: 2500000, 2500k or 2.5M."""
+    text = str(value).strip()
+    scale = {"k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}.get(text[-1:])
+    return round(number(text[:-1] if scale else text, name, 0, 1e10, ", such as 2500k or 4M") * (scale or 1))
+
+
+def strength(value: Any, name: str) -> float:
+    named = STRENGTHS.get(value, value) if isinstance(value, str) else value
+    return number(named, name, 0, 100, f", or one of {', '.join(STRENGTHS)}")
+
+
+def numbers(value: Any, name: str, high: float) -> tuple[float, ...]:
+    """A number, or several separated by commas."""
+    parts = value.split(",") if isinstance(value, str) else value if hasattr(value, "__len__") else [value]
+    return tuple(number(part, name, 0, high) for part in parts)
+
+
+def sigma(value: Any, name: str) -> tuple[float, ...] | None:
+    """None for auto, else the levels of Y, U and V."""
+    if isinstance(value, str) and value == "auto":
+        return None
+    levels = numbers(value, name, 255)
+    if len(levels) not in (1, 3):
+        raise UsageError(f"{name} cannot be {value!r}; give auto, one level, or three as Y,U,V")
+    return levels * (3 // len(levels))
+
+
+def assignments(value: Any, name: str) -> dict[str, str]:
+    """A mapping, or KEY=VALUE texts."""
+    if hasattr(value, "items"):
+        return {str(key): str(item) for key, item in value.items()}
+    pairs = {}
+    for text in [value] if isinstance(value, str) else value:
+        key, equals, item = str(text).partition("=")
+        if not key or not equals:
+            raise UsageError(f"{name} cannot be {text!r}; give KEY=VALUE")
+        pairs[key] = item
+    return pairs

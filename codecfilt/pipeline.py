@@ -1,0 +1,174 @@
+"""Wires motion, noise and the stages together."""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import replace
+from types import TracebackType
+
+import numpy as np
+
+from codecfilt import fields
+from codecfilt.dsp.workers import Workers
+from codecfilt.errors import CodecfiltError, UsageError
+from codecfilt.frame import Array, Frame, sample_type
+from codecfilt.media import pixels
+from codecfilt.media.side_encode import with_encoder_vectors
+from codecfilt.media.video import Video, VideoInfo
+from codecfilt.motion.tracker import MotionTracker
+from codecfilt.noise.estimators import ESTIMATORS
+from codecfilt.noise.profile import NoiseProfile, ProfileMean
+from codecfilt.noise.storage import as_profile
+from codecfilt.noise.tracker import NoiseTracker
+from codecfilt.settings import Settings
+from codecfilt.stages.base import Context
+from codecfilt.stages.registry import parse_chain
+from codecfilt.streams import Stopwatch, Threads
+
+_BETWEEN_STAGES = 16  # bits
+# Frames after which the recursive filter and the noise estimate have all but forgotten how they started.
+WARM_UP_FRAMES = 24
+
+
+class Pipeline:
+    """The filtering of one job, and what it found on the way. Leaving the `with` block stops its threads."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        stages = parse_chain(settings.filter)
+        self._stages = stages if any(settings.strengths) else []
+        self._given_noise = NoiseProfile.white(settings.sigma) if settings.sigma else as_profile(settings.profile)
+        self._workers = Workers(settings.thread_count)
+        self._threads = Threads(settings.thread_count > 1)
+        self.stopwatch = Stopwatch()
+        self.noise = ProfileMean()
+        self._codec_share_sum, self._fields_seen = 0.0, 0
+
+    def __enter__(self) -> "Pipeline":
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        self._workers.close()
+        self._threads.stop()
+
+    @property
+    def filters(self) -> bool:
+        return bool(self._stages)
+
+    @property
+    def wants_codec_vectors(self) -> bool:
+        return self.filters and self._settings.motion in ("auto", "codec")
+
+    @property
+    def codec_vector_share(self) -> float:
+        return self._codec_share_sum / max(self._fields_seen, 1)
+
+    def stay_on_this_thread(self) -> None:
+        """Read and analyse frames on the thread that asks for them. Stages still share their work out."""
+        self._threads = Threads(enabled=False)
+
+    def ahead(self, frames: Iterator[Frame], step: str | None) -> Iterator[Frame]:
+        """`frames`, made on a thread of their own and timed as `step`."""
+        return self.stopwatch.timed(self._threads.run(self.stopwatch.timed(frames, step), step or "analysis"), None)
+
+    def filter_video(self, video: Video) -> Video:
+        """If --pix-fmt asks for more bits than the source has, they carry the filter's precision."""
+        info, wanted = video.info, self._settings.pix_fmt
+        if info.pixels.family == "gbr" and len(set(self._settings.strengths)) > 1:
+            raise UsageError("RGB video has no chroma for --chroma-strength to act on; add --pre-vf format=yuv444p")
+        deeper = info.pixels.at_least(max(pixels.planar_form(wanted).depth if wanted else 8, info.pixels.depth))
+        form = deeper if deeper.subsampling == info.pixels.subsampling else info.pixels
+        stretch = form.depth > info.pixels.depth and (info.full_range or form.alpha)
+        frames = self.filter(video.frames, _BETWEEN_STAGES if stretch else form.depth, bool(info.field_order))
+        if stretch:
+            frames = (_stretched(frame, info, form.depth) for frame in frames)
+        return Video(replace(info, pixels=form), frames)
+
+    def filter(self, frames: Iterator[Frame], depth: int, interlaced: bool = False) -> Iterator[Frame]:
+        if not self._stages:
+            return (replace(frame, planes=tuple(_deepened(p, frame.depth, depth) for p in frame.planes), depth=depth) for frame in frames)
+        if interlaced:  # the two streams draw on one source, so they share a thread
+            return self.ahead(fields.by_field(frames, lambda half: self._run_stages(self.analyse(half), depth)), "filter")
+        return self.ahead(self._run_stages(self.ahead(self.analyse(frames), None), depth), "filter")
+
+    def analyse(self, frames: Iterator[Frame]) -> Iterator[Frame]:
+        """The frames with their motion, and with their noise at the strength asked for."""
+        for frame in self._measured(frames):
+            assert frame.noise is not None
+            self.noise.add(frame.noise)
+            if frame.motion is not None:
+                self._codec_share_sum += frame.motion.codec_share
+                self._fields_seen += 1
+            yield self._at_strength(frame)
+
+    def _measured(self, frames: Iterator[Frame]) -> Iterator[Frame]:
+        settings, given = self._settings, self._given_noise
+        if settings.motion == "encoder":
+            frames = with_encoder_vectors(frames)
+        frames = self.stopwatch.timed(MotionTracker(settings.motion, settings.effort == "fast").track(frames), "motion")
+        if given is not None:
+            return (replace(frame, noise=given.for_planes(len(frame.planes))) for frame in frames)
+        return self.stopwatch.timed(NoiseTracker(ESTIMATORS[settings.estimator]()).track(frames), "noise")
+
+    def _at_strength(self, frame: Frame) -> Frame:
+        assert frame.noise is not None
+        strengths = self._settings.strengths
+        return frame if strengths == (1, 1) else replace(frame, noise=frame.noise.scaled(*strengths))
+
+    def _run_stages(self, frames: Iterator[Frame], depth: int) -> Iterator[Frame]:
+        sources: deque[Frame] = deque()
+
+        def remembered(frames: Iterator[Frame]) -> Iterator[Frame]:
+            for frame in frames:
+                sources.append(frame)
+                yield frame
+
+        def analyse_again(frames: Iterator[Frame]) -> Iterator[Frame]:
+            return map(self._at_strength, self._measured(replace(frame, motion=None, repeated=False) for frame in frames))
+
+        frames = remembered(frames)
+        for position, stage in enumerate(self._stages, 1):
+            followed = position < len(self._stages)
+            context = Context(self._workers, _BETWEEN_STAGES if followed else depth, self._settings.effort, followed, analyse_again)
+            frames = stage.run(frames, context)
+        for frame in frames:
+            if not sources or frame.depth != depth:
+                raise CodecfiltError(f"the filter {self._settings.filter!r} added a frame or ignored the bit depth; tell its authors")
+            yield self._restrained(frame, sources.popleft())
+        if sources:
+            raise CodecfiltError(f"the filter {self._settings.filter!r} dropped {len(sources)} frames; tell its authors")
+
+    def _restrained(self, frame: Frame, source: Frame) -> Frame:
+        """Apply --limit, and put back planes whose strength is zero."""
+        planes = list(frame.planes)
+        for index, plane in enumerate(planes):
+            limit = self._settings.limit if self._settings.strengths[min(index, 1)] else 0
+            if limit is not None:
+                original = _deepened(source.planes[index], source.depth, frame.depth)
+                planes[index] = _within(plane, original, int(limit * (1 << frame.depth - 8)))
+        return replace(source, planes=tuple(planes), depth=frame.depth)
+
+
+def _deepened(plane: Array, depth: int, new_depth: int) -> Array:
+    return plane if depth == new_depth else plane.astype(sample_type(new_depth)) << (new_depth - depth)
+
+
+def _within(plane: Array, original: Array, steps: int) -> Array:
+    if not steps:
+        return original
+    lowest = np.maximum(original, steps) - steps
+    highest = np.minimum(original, np.iinfo(original.dtype).max - steps) + steps
+    return np.clip(plane, lowest, highest)
+
+
+def _stretched(frame: Frame, source: VideoInfo, depth: int) -> Frame:
+    """A 16-bit frame at `depth`. Full-range samples and alpha keep white at the top, which shifting would not."""
+    ratio = ((1 << depth) - 1) / ((1 << source.pixels.depth) - 1)
+    scale = ratio / (1 << 16 - source.pixels.depth) if source.full_range else 1 / (1 << 16 - depth)
+
+    def rounded(values: Array) -> Array:
+        return np.clip(np.rint(values), 0, (1 << depth) - 1).astype(np.uint16)
+
+    planes = [rounded(plane * np.float32(scale)) for plane in frame.planes[: 1 if source.pixels.family == "yuv" else 3]]
+    planes += [rounded((plane - np.float32(1 << 15)) * np.float32(scale) + (1 << depth - 1)) for plane in frame.planes[len(planes) :]]
+    alpha = None if frame.cargo.alpha is None else rounded(frame.cargo.alpha * np.float32(ratio))
+    return replace(frame, planes=tuple(planes), depth=depth, cargo=replace(frame.cargo, alpha=alpha))

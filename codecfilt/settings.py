@@ -1,0 +1,113 @@
+"""Every setting of a job, checked once. The names are those of the command line's flags."""
+
+import os
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, fields
+from fractions import Fraction
+from typing import Any
+
+from codecfilt import parsing
+from codecfilt.errors import UsageError, unknown
+
+EFFORTS = ("fast", "normal", "best")
+MOTION_MODES = ("auto", "codec", "search", "encoder", "zero")
+ESTIMATORS = ("profile", "pca", "median")
+
+FILTER, INPUT, ENCODER, OUTPUT = "filter", "input", "encoder", "output"
+
+
+def _setting(group: str, default: Any = None, parse: Callable[[Any, str], Any] = lambda value, _: str(value)) -> Any:
+    return field(default=default, metadata={"group": group, "parse": parse})
+
+
+def _one_of(choices: tuple[str, ...]) -> Callable[[Any, str], str]:
+    def parse(value: Any, name: str) -> str:
+        if value not in choices:
+            raise unknown(f"{name} value", value, choices)
+        return str(value)
+
+    return parse
+
+
+def _flag(value: Any, name: str) -> bool:
+    return bool(value)
+
+
+def _grain(value: Any, name: str) -> int | str:
+    return "auto" if value == "auto" else parsing.whole(value, name, 0, 50)
+
+
+def _positive_time(value: Any, name: str) -> float:
+    return parsing.number(parsing.seconds(value, name), name, 1e-6)
+
+
+@dataclass(frozen=True)
+class Settings:
+    filter: str = _setting(FILTER, "mcwave")
+    effort: str = _setting(FILTER, "normal", _one_of(EFFORTS))
+    sigma: tuple[float, ...] | None = _setting(FILTER, None, parsing.sigma)
+    strength: float = _setting(FILTER, 1.0, parsing.strength)
+    chroma_strength: float | None = _setting(FILTER, None, parsing.strength)
+    motion: str = _setting(FILTER, "auto", _one_of(MOTION_MODES))
+    estimator: str = _setting(FILTER, "profile", _one_of(ESTIMATORS))
+    #: The path of a saved profile, or a NoiseProfile.
+    profile: Any = _setting(FILTER, None, lambda value, _: os.fspath(value) if isinstance(value, os.PathLike) else value)
+    limit: float | None = _setting(FILTER, None, lambda value, name: parsing.number(value, name, 0, 255))
+    #: 0 for every core.
+    threads: int = _setting(FILTER, 0, lambda value, name: parsing.whole(value, name, 0, 1024))
+
+    start: float = _setting(INPUT, 0.0, parsing.seconds)
+    duration: float | None = _setting(INPUT, None, _positive_time)
+    video_stream: int | None = _setting(INPUT, None, parsing.whole)
+    input_size: tuple[int, int] | None = _setting(INPUT, None, parsing.size)
+    input_pix_fmt: str | None = _setting(INPUT)
+    input_rate: Fraction | None = _setting(INPUT, None, parsing.rate)
+    pre_vf: str | None = _setting(INPUT)
+
+    codec: str | None = _setting(ENCODER)
+    preset: str | None = _setting(ENCODER)
+    pix_fmt: str | None = _setting(ENCODER)
+    encoder_options: Mapping[str, str] | None = _setting(ENCODER, None, parsing.assignments)
+    grain: int | str = _setting(ENCODER, 0, _grain)
+
+    crf: float | None = _setting(OUTPUT, None, lambda value, name: parsing.number(value, name, 0, 63))
+    bitrate: int | None = _setting(OUTPUT, None, parsing.bitrate)
+    format: str | None = _setting(OUTPUT)
+    post_vf: str | None = _setting(OUTPUT)
+    audio: bool = _setting(OUTPUT, True, _flag)
+    subtitles: bool = _setting(OUTPUT, True, _flag)
+    strict: bool = _setting(OUTPUT, False, _flag)
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any], groups: Collection[str] = (FILTER, INPUT, ENCODER, OUTPUT)) -> "Settings":
+        """Parse keyword arguments, which must belong to `groups`. None stands for the default."""
+        parsers = {item.name: item.metadata["parse"] for item in fields(cls) if item.metadata["group"] in groups}
+        for name in options.keys() - parsers.keys():
+            raise unknown("option", name, parsers)
+        given = {name: value for name, value in options.items() if value is not None}
+        settings = cls(**{name: parsers[name](value, "--" + name.replace("_", "-")) for name, value in given.items()})
+        if settings.sigma and settings.profile is not None:
+            raise UsageError("--sigma and --profile both give the noise; leave one out")
+        if settings.crf is not None and settings.bitrate and settings.codec not in ("libvpx-vp9", "vp9"):
+            raise UsageError("--crf and --bitrate both set the rate; leave one out, or cap it with --encoder-option maxrate=...")
+        return settings
+
+    @property
+    def strengths(self) -> tuple[float, float]:
+        """Of luma and of chroma."""
+        return self.strength, self.strength if self.chroma_strength is None else self.chroma_strength
+
+    @property
+    def thread_count(self) -> int:
+        return self.threads or available_cores()
+
+    def to_dict(self) -> dict[str, Any]:
+        """As JSON values that `of` takes back."""
+        values = {item.name: getattr(self, item.name) for item in fields(self)}
+        if self.profile is not None and not isinstance(self.profile, str):
+            values["profile"] = self.profile.to_dict()
+        return values | {"sigma": self.sigma or "auto", "input_rate": self.input_rate and str(self.input_rate)}
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,38 @@
+"""What a stage is."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from codecfilt.dsp.workers import Workers
+from codecfilt.frame import Frame
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a stage is given besides its frames."""
+
+    workers: Workers
+    #: The bit depth to produce. Between stages it is 16, so that nothing is rounded away.
+    depth: int
+    effort: str = "normal"
+    #: False for the last stage, which need not work out how much noise it left.
+    followed: bool = False
+    #: Finds motion and noise anew, for a stage that removes something which misled both (such as dead pixels).
+    analyse: Callable[[Iterator[Frame]], Iterator[Frame]] = iter
+
+
+class Stage(Protocol):
+    """A filter. It is a dataclass whose fields are its options; its docstring says what it is good for.
+
+    `run` yields one frame for each that it takes, in order, and may take any bounded number ahead. It keeps its
+    state in local variables, since one stage may run on several streams (the two fields of interlaced video).
+    It sets `noise` to what it left, for the next stage.
+    """
+
+    def run(self, frames: Iterator[Frame], context: Context) -> Iterator[Frame]: ...
+
+
+def option(default: Any, meaning: str, low: float = 0, high: float = 1e6, choices: tuple[str, ...] = ()) -> Any:
+    """A field of a stage, as `codecfilt filters` lists it and the chain parser checks it."""
+    return field(default=default, metadata={"help": meaning, "range": (low, high), "choices": choices})

@@ -1,0 +1,99 @@
+"""Iterators that run on threads of their own, and that keep count of their time."""
+
+import queue
+import threading
+import time
+from collections.abc import Iterable, Iterator
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+# Enough to ride out one slow frame. Each waiting frame costs memory, and cache that the filter could use.
+_QUEUE_LENGTH = 2
+_END = object()
+
+
+class Threads:
+    """The background threads of one job. They stop together."""
+
+    def __init__(self, enabled: bool) -> None:
+        self._enabled = enabled
+        self._stopping = False
+        self._running: list[tuple[threading.Thread, queue.Queue[Any]]] = []
+
+    def run(self, items: Iterable[T], name: str) -> Iterator[T]:
+        """`items`, produced ahead on another thread. An error there is raised here."""
+        if not self._enabled:
+            return iter(items)
+        handover: queue.Queue[Any] = queue.Queue(_QUEUE_LENGTH)
+        # A daemon, because nothing can interrupt a read from a silent pipe.
+        thread = threading.Thread(target=self._produce, args=(items, handover), name=f"codecfilt-{name}", daemon=True)
+        self._running.append((thread, handover))
+        thread.start()
+        return self._consume(handover)
+
+    def stop(self) -> None:
+        self._stopping = True
+        deadline = time.monotonic() + 1
+        while (alive := [pair for pair in self._running if pair[0].is_alive()]) and time.monotonic() < deadline:
+            for thread, handover in alive:
+                _wake(handover)
+                thread.join(0.002)
+
+    def _produce(self, items: Iterable[Any], handover: queue.Queue[Any]) -> None:
+        ending: BaseException | None = None
+        try:
+            for item in items:
+                handover.put((item, None))
+                if self._stopping:
+                    return
+        except BaseException as error:
+            ending = error
+        if not self._stopping:
+            handover.put((_END, ending))
+
+    def _consume(self, handover: queue.Queue[Any]) -> Iterator[Any]:
+        while True:
+            try:
+                item, error = handover.get(timeout=0.1)
+            except queue.Empty:
+                item, error = None, None
+            if self._stopping:
+                raise InterruptedError("the job was stopped")
+            if error is not None:
+                raise error
+            if item is _END:
+                return
+            if item is not None:
+                yield item
+
+
+def _wake(handover: queue.Queue[Any]) -> None:
+    """Free a thread that waits to put."""
+    try:
+        handover.get_nowait()
+    except queue.Empty:
+        pass
+
+
+class Stopwatch:
+    """Wall time spent in each step of a pipeline, without the time that it waited for the step before."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+        self._local = threading.local()
+
+    def timed(self, items: Iterable[T], step: str | None) -> Iterator[T]:
+        """With no `step`, the time counts for nothing: it is spent waiting for another thread."""
+        iterator = iter(items)
+        while True:
+            outer, self._local.inner = getattr(self._local, "inner", 0.0), 0.0
+            start = time.perf_counter()
+            item: Any = next(iterator, _END)
+            elapsed = time.perf_counter() - start
+            if step:
+                self.seconds[step] = self.seconds.get(step, 0.0) + elapsed - self._local.inner
+            self._local.inner = outer + elapsed
+            if item is _END:
+                return
+            yield item

@@ -1,0 +1,151 @@
+"""`transcode`: from one file or pipe to another."""
+
+import contextlib
+import os
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+from codecfilt import files
+from codecfilt.errors import CodecfiltError, UsageError
+from codecfilt.files import PathLike
+from codecfilt.media import graph, writer
+from codecfilt.media.containers import container_for
+from codecfilt.media.destination import check_destination, open_destination, size_on_disk
+from codecfilt.media.encoders import choose_codec
+from codecfilt.media.muxer import Muxer
+from codecfilt.media.reader import Reader
+from codecfilt.media.video import Video
+from codecfilt.noise.grain import grain_table as format_grain_table
+from codecfilt.noise.profile import NoiseProfile
+from codecfilt.notices import Notices
+from codecfilt.pipeline import Pipeline
+from codecfilt.settings import Settings
+
+Progress = Callable[[int, int | None], None]
+
+
+@dataclass(frozen=True)
+class TranscodeResult:
+    """What `transcode` did. Sizes of pipes are None."""
+
+    source: str
+    target: str
+    frames: int
+    width: int
+    height: int
+    codec: str
+    pix_fmt: str
+    source_bytes: int | None
+    #: The whole output, and its video packets alone.
+    bytes: int | None
+    video_bytes: int
+    #: The mean over the clip, before --strength. None if nothing was filtered.
+    noise: NoiseProfile | None
+    #: The share of blocks that took a vector from the codec.
+    codec_vector_share: float
+    #: Seconds of wall time: "total", and each step's own. Steps overlap, so they add up to more.
+    timings: dict[str, float]
+    settings: dict[str, Any]
+    warnings: list[str]
+
+    @property
+    def fps(self) -> float:
+        return self.frames / self.timings["total"]
+
+    def to_dict(self) -> dict[str, Any]:
+        """As JSON values: what `--json` writes."""
+        values = {item.name: getattr(self, item.name) for item in fields(self)}
+        return values | {"noise": self.noise and self.noise.to_dict(), "fps": self.fps}
+
+
+def transcode(
+    source: PathLike,
+    target: PathLike,
+    *,
+    overwrite: bool = False,
+    grain_table: PathLike | None = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> TranscodeResult:
+    """Denoise `source` into `target`, keeping its sound, subtitles and metadata.
+
+    `options` are those of `codecfilt denoise`, spelled with underscores; docs/python.md lists them.
+    `progress` is called after each frame with the count so far and the count expected, if that is known.
+
+    >>> result = transcode("noisy.mp4", "clean.mp4", crf=20)  # doctest: +SKIP
+    >>> result.frames, result.bytes, result.noise.y.sigma  # doctest: +SKIP
+    """
+    settings = Settings.of(options)
+    source, target = os.fspath(source), os.fspath(target)
+    check_destination(target, source, overwrite)
+    if grain_table is not None:
+        files.check_target(grain_table, overwrite, [source])
+    return run_transcode(source, target, settings, Notices(settings.strict), progress, grain_table)
+
+
+def source_video(reader: Reader, pipeline: Pipeline, settings: Settings, first_pts: int | None = None) -> Video:
+    """The reader's frames after --pre-vf, decoded ahead."""
+    video = graph.apply(reader.video(first_pts), settings.pre_vf, settings.threads)
+    return Video(video.info, pipeline.ahead(video.frames, "decode"))
+
+
+def report_uncarried(reader: Reader, target: str, notices: Notices) -> None:
+    for what in reader.uncarried:
+        notices.lost(f"{target}: the source's {what} cannot be carried into any format and is dropped; keep the source if you need it")
+
+
+def run_transcode(
+    source: str,
+    target: str,
+    settings: Settings,
+    notices: Notices,
+    progress: Progress | None = None,
+    grain_table: PathLike | None = None,
+    scratch: Path | None = None,
+) -> TranscodeResult:
+    started = time.perf_counter()
+    container = container_for(target, settings.format)
+    choose_codec(container, settings)
+    with contextlib.ExitStack() as stack:
+        pipeline = Pipeline(settings)
+        if grain_table is not None and not pipeline.filters:
+            raise UsageError("--grain-table describes the noise that is removed, and these settings remove none; leave it out")
+        reader = stack.enter_context(Reader(source, settings, notices, pipeline.wants_codec_vectors))
+        muxer = Muxer(target, container, reader, settings, notices)
+        destination = stack.enter_context(open_destination(target, container.muxer == "image2", scratch))
+        stack.callback(muxer.abandon)
+        stack.enter_context(pipeline)
+        video = source_video(reader, pipeline, settings)
+        report_uncarried(reader, target, notices)
+        video = graph.apply(pipeline.filter_video(video), settings.post_vf, settings.threads)
+        plan = writer.settle(video.info, target, container, settings, notices)
+        frames, video_bytes, expected = 0, 0, reader.expected_frames
+        writing = writer.write_video(video, plan, target, container, destination, muxer, settings, notices)
+        for written in pipeline.stopwatch.timed(writing, "encode"):
+            frames, video_bytes = written
+            if progress:
+                progress(frames, expected)
+        noise = pipeline.noise.result()
+        if grain_table is not None and noise is not None:
+            removed = noise.scaled(*(min(strength, 1) for strength in settings.strengths))
+            files.write_whole(grain_table, format_grain_table(removed))
+    return TranscodeResult(
+        source=source,
+        target=target,
+        frames=frames,
+        width=plan.info.width,
+        height=plan.info.height,
+        codec=plan.codec,
+        pix_fmt=plan.pix_fmt,
+        source_bytes=size_on_disk(source),
+        bytes=size_on_disk(target),
+        video_bytes=video_bytes,
+        noise=noise,
+        codec_vector_share=pipeline.codec_vector_share,
+        timings={"total": time.perf_counter() - started, **pipeline.stopwatch.seconds},
+        settings=settings.to_dict(),
+        warnings=notices.messages,
+    )
