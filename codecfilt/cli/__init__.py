@@ -1,5 +1,6 @@
 """The command line. Commands parse and print; they import the library only once they run."""
 
+import ctypes
 import gc
 import logging
 import os
@@ -61,11 +62,21 @@ def _interrupt(number: int, frame: Any) -> None:
     raise KeyboardInterrupt
 
 
+def _keep_freed_memory() -> None:
+    """glibc hands each freed frame back to the system, and the next one then costs a page fault per 4 kB."""
+    trim_threshold, mmap_threshold = -1, -3
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(trim_threshold, 128 << 20)
+        mallopt(mmap_threshold, 32 << 20)
+
+
 def main() -> NoReturn:
     # Our own threads fill the cores. Those of the BLAS library would only compete, and take time to start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _interrupt)
+    _keep_freed_memory()
+    gc.set_threshold(50_000)  # importing numba would otherwise set off a hundred collections
     status = run(sys.argv[1:])
     if any(thread.name.startswith("codecfilt") and thread.daemon for thread in threading.enumerate()):
         os._exit(status)  # one is stuck inside FFmpeg or the compiler, and must not see the interpreter torn down

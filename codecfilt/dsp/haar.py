@@ -8,7 +8,7 @@ Energies and shares are kept per cell of 4 x 4 samples.
 
 import numpy as np
 
-from codecfilt.dsp.canvas import PEAK, aligned_zeros
+from codecfilt.dsp.canvas import MARGIN, PEAK, aligned_zeros
 from codecfilt.dsp.jit import kernel, step
 from codecfilt.dsp.simd import (
     Vec,
@@ -49,6 +49,20 @@ class Scratch:
         self.share = aligned_zeros(self.energy.shape, np.int16)
         self.removed = aligned_zeros((rows, width), np.int16)
         self.carry = aligned_zeros((2 * CELL, 2 * width), np.int16)
+
+    def measure(self, canvas: Array, top: int, bottom: int, levels: int) -> tuple[int, int]:
+        """Fill `energy` for picture rows `top` (a multiple of CELL) to `bottom`.
+
+        Returns the canvas row of scratch row 0, and the row of `energy` at which the strip ends.
+        """
+        first, cells = MARGIN + top - HALO, -(-(HALO + bottom - top) // CELL)
+        measure_bands(canvas, first, cells * CELL + HALO, levels, self.lows, self.energy)
+        return first, cells
+
+    def remove(self, canvas: Array, top: int, bottom: int, levels: int, minuend: Array, target: Array, first: int) -> None:
+        """After `measure`, write `minuend` less `share` of each band to `target`, whose row `first` is scratch row 0."""
+        rows = MARGIN + top - HALO, bottom - top
+        remove_shares(canvas, *rows, levels, self.lows, self.share, self.removed, self.carry, minuend, target, first)
 
 
 @step

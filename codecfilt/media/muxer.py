@@ -89,7 +89,7 @@ class Muxer:
             flags = "+faststart" if seekable else "+frag_keyframe+delay_moov+default_base_moof"
             if self._reader and tags.needs_key_list(self._reader, self._container, self._sources):
                 flags += "+use_metadata_tags"
-            options = {"movflags": flags + "+write_colr", "movie_timescale": "90000"}
+            options = {"movflags": flags, "movie_timescale": "90000"}
         elif muxer in ("matroska", "webm"):
             # Sound that is primed before zero would otherwise push every frame later.
             options = {"avoid_negative_ts": "disabled"}

@@ -23,7 +23,7 @@ _EXPORT_VECTORS = ("h264", "mpeg1video", "mpeg2video", "mpeg4")
 _INTER_CODED = (*_EXPORT_VECTORS, "hevc", "vp8", "vp9", "av1", "vc1", "wmv3", "theora", "h263", "msmpeg4v3", "vvc")
 _ALPHA_DECODERS = {"vp9": "libvpx-vp9", "vp8": "libvpx"}  # FFmpeg's own decoders ignore WebM's alpha
 _DEFAULT_RATE = Fraction(25)
-_MAX_RATE = 1000  # above this, a stream's stated rate is its clock's, not its frames'
+_MAX_RATE = 1000  # from here up, a stream's stated rate is its clock's, not its frames'
 # A demuxer that fails this often in a row has lost its way for good.
 _MAX_READ_ERRORS = 20
 # Sound may be stored this far behind the picture, so reading goes on a little past the end of an excerpt.
@@ -60,7 +60,8 @@ class Reader:
             raise
         self.time_base = fraction(self.stream.time_base) or Fraction(1, 90000)
         rates = fraction(self.stream.guessed_rate), fraction(self.stream.average_rate)
-        self.rate = next((rate for rate in rates if rate and rate <= _MAX_RATE), _DEFAULT_RATE)
+        self.rate = next((rate for rate in rates if rate and rate < _MAX_RATE), None) or _DEFAULT_RATE
+        self._rate_is_known = self.rate in rates
         if settings.input_rate and self.rate != settings.input_rate:
             self.close()
             raise UsageError(f"{name}: it has a frame rate of its own; --input-rate is for raw video and pictures")
@@ -74,7 +75,7 @@ class Reader:
         #: Called, on the reading thread, with each packet of the other streams.
         self.on_packet: Callable[[Any], None] | None = None
         self.uncarried: list[str] = []
-        self._packets = self._pictures = self._damaged = self._bytes_read = 0
+        self._packets = self._half_packets = self._pictures = self._damaged = self._bytes_read = 0
         self._read_error, self._sought = "", False
 
     def __enter__(self) -> "Reader":
@@ -150,8 +151,8 @@ class Reader:
         if tags.get("alpha_mode") == "1" and self.codec in _ALPHA_DECODERS:
             decoder = av.CodecContext.create(_ALPHA_DECODERS[self.codec], "r")
         decoder.options = {"max_pixels": str(opening.MAX_PIXELS)} | ({"flags2": "+export_mvs"} if self._vectors else {})
-        # Frame threads make exported vectors differ from run to run, and hold back frames of a live pipe.
-        decoder.thread_type = "SLICE" if self._vectors or self.name == names.PIPE else "AUTO"
+        # Frame threads make these codecs' vectors and error concealment differ from run to run, and hold back frames.
+        decoder.thread_type = "SLICE" if self.codec in _EXPORT_VECTORS or self.name == names.PIPE else "AUTO"
         decoder.thread_count = self._settings.threads
         return decoder
 
@@ -159,6 +160,7 @@ class Reader:
         for packet in itertools.chain(self.packets(), [None]):
             if packet is not None:
                 self._packets += not packet.is_discard
+                self._half_packets += 2 * (packet.duration or 0) * self.time_base * self.rate == 1
                 self._bytes_read = (packet.pos or 0) + packet.size
             try:
                 with self._busy:
@@ -182,13 +184,14 @@ class Reader:
             pts = (0 if last is None else last + step) if stated is None else stated + (offset if last is not None else 0)
             if last is not None and pts <= last:
                 self._notices.changed(f"{self.name}: some timestamps repeat or run backward; those frames were moved later")
-                if (last - pts) * self.time_base > 1:  # the clock was reset, as where two recordings are joined
+                # A clock that was reset, as where two recordings are joined, or one that never ran.
+                if (last - pts) * self.time_base > 1 or not self._rate_is_known:
                     offset += last + step - pts
                     pts = last + step
                 else:
                     pts = last + 1
             picture.pts = last = pts
-            picture.duration = picture.duration if picture.duration > 0 else step
+            picture.duration = picture.duration if picture.duration > 0 and self._rate_is_known else step
             yield picture
         if not self._closed and last is not None:
             self._report_damage(last + step)
@@ -248,10 +251,9 @@ class Reader:
 
     def _report_damage(self, end_pts: int) -> None:
         faults = []
-        # Where each field is a packet of its own, there are two packets to a picture.
-        per_picture = 2 if self._decoder.field_order > 1 and self._packets >= 1.8 * self._pictures else 1
-        if (undecoded := self._packets // per_picture - self._pictures) > 0 and not self._sought:
-            faults.append(f"{undecoded} of {self._packets // per_picture} frames could not be decoded")
+        coded = self._packets - -(-self._half_packets // 2)  # a field may be a packet of its own
+        if coded > self._pictures and not self._sought:
+            faults.append(f"{coded - self._pictures} of {coded} frames could not be decoded")
         if self._damaged and not self._sought:
             faults.append(f"{self._damaged} frames decoded with errors")
         if self._read_error:

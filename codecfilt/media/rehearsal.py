@@ -10,8 +10,8 @@ import numpy as np
 
 from codecfilt.frame import Frame, sample_type
 from codecfilt.media import y4m
-from codecfilt.media.containers import Y4M, Container, open_output
-from codecfilt.media.encoders import EncoderPlan, add_video_stream
+from codecfilt.media.containers import CONTAINERS, Y4M, Container, open_output
+from codecfilt.media.encoders import EncoderPlan, add_video_stream, plan_encoder
 from codecfilt.media.graph import Chain
 from codecfilt.media.video import FULL_RANGE, RGB_MATRIX, UNSPECIFIED, Cargo, VideoInfo, describe, fraction, to_picture
 from codecfilt.settings import Settings
@@ -50,6 +50,14 @@ def lost_properties(plan: EncoderPlan, container: Container) -> list[str]:
     return [name for name, read in stated.items() if read(back) != read(plan.info)]
 
 
+def way_to_keep(info: VideoInfo, properties: list[str]) -> str:
+    for codec in ("libx264", "ffv1"):
+        plan = plan_encoder(info, CONTAINERS["mkv"], Settings(codec=codec))
+        if not set(properties) & set(lost_properties(plan, CONTAINERS["mkv"])):
+            return f"mkv with --codec {codec} would"
+    return "keep the source if you need that"
+
+
 def _written(plan: EncoderPlan, container: Container, settings: Settings) -> bytes:
     info, form = plan.info, plan.info.pixels
     chroma = (_SIDE >> form.subsampling[0], _SIDE >> form.subsampling[1])
@@ -60,8 +68,8 @@ def _written(plan: EncoderPlan, container: Container, settings: Settings) -> byt
     memory = io.BytesIO()
     with open_output(memory, replace(container, muxer="image2pipe") if container.muxer == "image2" else container) as output:
         stream = add_video_stream(output, plan, settings, container.name)
-        frames = (Frame(planes, form.depth, cargo=Cargo(n * info.frame_duration, info.frame_duration, planes[0])) for n in (0,))
-        for picture in Chain(info, f"format={plan.pix_fmt}", 1).run(to_picture(frame, info) for frame in frames):
+        frame = Frame(planes, form.depth, cargo=Cargo(0, info.frame_duration, planes[0]))
+        for picture in Chain(info, f"format={plan.pix_fmt}", 1).run([to_picture(frame, info)]):
             output.mux(stream.encode(picture))
         output.mux(stream.encode(None))
     return memory.getvalue()

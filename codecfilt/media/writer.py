@@ -39,7 +39,7 @@ def settle(info: VideoInfo, target: str, container: Container, settings: Setting
     if (plan.info.width, plan.info.height) != (info.width, info.height):
         notices.changed(f"{target}: {plan.codec} refuses {info.width}x{info.height}; padded to {plan.info.width}x{plan.info.height}")
     if lost := rehearsal.lost_properties(plan, container):
-        notices.lost(f"{target}: {holder} cannot hold the {', '.join(lost)}; mkv or mp4 with --codec libx264 would")
+        notices.lost(f"{target}: {holder} cannot hold the {', '.join(lost)}; {rehearsal.way_to_keep(info, lost)}")
     return plan
 
 

@@ -25,6 +25,8 @@ class MotionField:
     raw: Array
     #: The share of blocks whose vector started from one of the codec's.
     codec_share: float = 0.0
+    #: The mean absolute difference that the matches left, on smoothed luma. It follows the noise.
+    error: float = 0.0
 
     @classmethod
     def still(cls, height: int, width: int) -> "MotionField":

@@ -106,7 +106,7 @@ def _prediction(current: Array, residual: Array, y: int, x: int) -> Vec:
 
 
 @kernel
-def fit_residual_bowls(current: Array, residual: Array, top: int, bottom: int, bowls: Array) -> None:
+def fit_residual_bowls(current: Array, residual: Array, bowls: Array, top: int, bottom: int) -> None:
     """Bowls around the vectors that left `residual`, for the blocks that start in picture rows `top` to `bottom`.
 
     The prediction comes from a denoised frame, so its slopes can be trusted as those of a guide cannot.

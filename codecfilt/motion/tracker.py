@@ -68,7 +68,7 @@ class MotionTracker:
             self._usual_error = error / 2  # if the new scene is simply this hard to match, it is not cut again and again
             return None
         self._usual_error = max(error, _USUAL_ERROR_DECAY * self._usual_error)
-        return field
+        return replace(field, error=error)
 
     def _match(self, frame: Frame, current: Guide, reference: Guide) -> tuple[MotionField, float]:
         full_grid, level = grid_shape(*current.sizes[0]), self._finest

@@ -10,54 +10,78 @@ from codecfilt.noise.profile import BAND_SHARES, BIN_WIDTH, BINS, PlaneNoise
 
 # A patch is summed up in one number by the bands' shares of a sample's variance.
 _SHARES = (BAND_SHARES[:DETAILS] / BAND_SHARES[:DETAILS].sum()).astype(np.float32)
-import os
-P=dict(k=12,c=.1,flat=1.2,q=.03,pw=5,out=1.6,cap=2.,bw=2.,silent=.6,low=1.,dark=20,pers=0.,pmax=1.)
 _TINY = 1e-6
+
+# Patches this near black or white may be silent because they are clipped, so they do not show a clean picture.
+_UNCLIPPED = (20, 232)
+_LEAST_VOTERS = 8
+# With this share of patches silent, the picture is taken to be free of noise.
+_CLEAN_SHARE = 0.6
+# A brightness bin's usual change may be this many times that of the picture's quietest tenth. More is texture.
+_BIN_CAP = 2.0
+# Texture leaks into the difference by its energy, times the squared slip, plus a little for any match.
+_DOUBT_PER_LEAK = 12.0
+_LEAST_SLIP = 0.1
+# Doubt up to this level is chance; above it, trust falls steeply. The best few patches are always trusted.
+_FREE_DOUBT = 1.2
+_DOUBT_POWER = 5
+_ALWAYS_TRUSTED = 0.03
+# A patch that changed this many times more than is usual at its brightness was not matched.
+_MISMATCH = 1.6
+# A band of a patch counts less once it holds this many times the energy of that band's flattest patches.
+_BAND_TEXTURE = 2.0
+_FLATTEST = 0.15
+
+# A bin with little evidence leans on its neighbours, and in the end on all bins.
 _NEIGHBOUR_BINS = 0.06 ** np.abs(np.arange(BINS)[:, None] - np.arange(BINS)) + 1e-4
+_CURVE_RANGE = (0.1, 10)
+
+# An encoder that predicts frames from each other copies faint noise along, where differences cannot see it.
+# What the flattest patches hold beyond their difference is counted as noise: up to this many times the part
+# that is seen, and up to this much variance in all, since noise that is stronger gets coded afresh.
+_FROZEN_RATIO = 2.0
+_FROZEN_VARIANCE = 2.0
 
 
 @dataclass(frozen=True)
 class Evidence:
     """Weighted sums over patches, by brightness bin and detail band. Evidence from several frames adds up."""
 
-    sums: Array
     weights: Array
+    differences: Array
     totals: Array
     #: Patches in each bin, believed or not.
     counts: Array
 
-    def __add__(self, other: "Evidence") -> "Evidence":
-        return Evidence(self.sums + other.sums, self.weights + other.weights, self.totals+other.totals, self.counts + other.counts)
+    @classmethod
+    def white(cls, variance: float) -> "Evidence":
+        weights = np.ones((BINS, DETAILS))
+        return cls(weights, variance * weights, variance * weights, np.ones(BINS))
 
-    def faded(self, factor: float) -> "Evidence":
-        return Evidence(self.sums * factor, self.weights * factor, self.totals*factor, self.counts * factor)
+    def after(self, earlier: "Evidence", memory: float) -> "Evidence":
+        """This evidence together with the share `memory` of `earlier`."""
+        return Evidence(*(new + memory * old for new, old in zip(vars(self).values(), vars(earlier).values(), strict=True)))
 
     @property
     def level(self) -> float:
         """The overall variance."""
-        return float((self.sums.sum(axis=0) / (self.weights.sum(axis=0) + _TINY)) @ _SHARES)
+        return float(self._shape() @ _SHARES)
 
-    def fit(self) -> PlaneNoise:
+    def fit(self, inter_coded: bool) -> PlaneNoise:
         """The closest product of a shape over the bands and a curve over brightness."""
-        shape = self.sums.sum(axis=0) / (self.weights.sum(axis=0) + _TINY)
-        seen, expected = self.sums @ _SHARES, self.weights @ (shape * _SHARES)
+        seen, expected = self.differences @ _SHARES, self.weights @ (self._shape() * _SHARES)
         curve = (_NEIGHBOUR_BINS @ seen + _TINY) / (_NEIGHBOUR_BINS @ expected + _TINY)
-        curve = np.clip(curve / (curve @ self.counts / self.counts.sum()), 0.1, 10)
-        bands = self.sums.sum(axis=0) / (curve @ self.weights + _TINY)
-        if P['pers']:
-            tot = self.totals.sum(axis=0) / (curve @ self.weights + _TINY)
-            bands = bands + P['pers']*np.clip(tot-bands,0,P['pmax']*bands)
-        return PlaneNoise(np.append(bands, P['low']*bands[-3:-1].mean()), curve)
+        curve = np.clip(curve / (curve @ self.counts / self.counts.sum()), *_CURVE_RANGE)
+        weights = curve @ self.weights + _TINY
+        bands = self.differences.sum(axis=0) / weights
+        if inter_coded:
+            frozen = np.clip(self.totals.sum(axis=0) / weights - bands, 0, _FROZEN_RATIO * bands)
+            bands += frozen * min(_FROZEN_VARIANCE / (frozen @ _SHARES + _TINY), 1)
+        # The low-pass band of a difference holds fades and flicker, so it is taken from the level below instead.
+        return PlaneNoise(np.append(bands, bands[-3:-1].mean()), curve)
 
-
-def _quantile(values: Array, share: float) -> Array:
-    rank = int(share * len(values))
-    return np.partition(values, rank, axis=0)[rank]  # type: ignore[no-any-return]
-
-
-def _bin_medians(values: Array, bins: Array, counts: Array) -> Array:
-    ordered = values[np.lexsort((values, bins))]
-    return ordered[np.minimum(np.cumsum(counts) - (counts + 1) // 2, len(values) - 1)]  # type: ignore[no-any-return]
+    def _shape(self) -> Array:
+        return self.differences.sum(axis=0) / (self.weights.sum(axis=0) + _TINY)
 
 
 def weigh(patches: Patches) -> Evidence | None:
@@ -65,20 +89,28 @@ def weigh(patches: Patches) -> Evidence | None:
     if not len(patches.luma):
         return None
     live = ~patches.silent
-    unclipped = (patches.luma > P['dark']) & (patches.luma < 232)
-    voters = patches.silent[unclipped] if unclipped.sum() >= 8 else patches.silent
-    if voters.mean() > P['silent'] or not live.any():
-        zeros=np.zeros((BINS, DETAILS))
-        return Evidence(zeros, np.full((BINS, DETAILS), len(live) / (4 * BINS)), zeros, np.ones(BINS))
+    unclipped = (patches.luma > _UNCLIPPED[0]) & (patches.luma < _UNCLIPPED[1])
+    voters = patches.silent[unclipped] if unclipped.sum() >= _LEAST_VOTERS else patches.silent
+    if voters.mean() > _CLEAN_SHARE:
+        return Evidence.white(0.0)
     difference, total, bins = patches.difference[live], patches.total[live], patches.luma[live] // BIN_WIDTH
     counts = np.bincount(bins, minlength=BINS)
     change = difference @ _SHARES
-    usual = np.minimum(_bin_medians(change, bins, counts), P['cap'] * _quantile(change, 0.1))[bins] + _TINY
-    texture = np.maximum(total @ _SHARES / usual - 1, 0)
-    doubt = 1 + P['k'] * texture * (P['c'] + patches.slip[live])
-    flatness = np.minimum(max(P['flat'], _quantile(doubt, P['q'])) / doubt, 1) ** P['pw']
-    trust = flatness * (change < P['out'] * usual + _TINY)
-    band_texture = total / usual[:, None] + _TINY
-    weights = trust[:, None] * np.minimum(P['bw'] * _quantile(band_texture, .15) / band_texture, 1) ** 2
-    member = (bins == np.arange(BINS)[:, None]).astype(np.float32)
-    return Evidence(member @ (weights * difference), member @ weights, member @ (weights*total), counts)
+    usual = np.minimum(_bin_medians(change, bins, counts), _BIN_CAP * _quantile(change, 0.1))[bins] + _TINY
+    texture = total / usual[:, None] + _TINY
+    doubt = 1 + _DOUBT_PER_LEAK * np.maximum(texture @ _SHARES - 1, 0) * (_LEAST_SLIP + patches.slip[live])
+    trust = np.minimum(np.maximum(_FREE_DOUBT, _quantile(doubt, _ALWAYS_TRUSTED)) / doubt, 1) ** _DOUBT_POWER
+    trust *= change < _MISMATCH * usual
+    weights = trust[:, None] * np.minimum(_BAND_TEXTURE * _quantile(texture, _FLATTEST) / texture, 1) ** 2
+    member = (bins == np.arange(BINS)[:, None]).astype(float)
+    return Evidence(member @ weights, member @ (weights * difference), member @ (weights * total), counts)
+
+
+def _quantile(values: Array, share: float) -> Array:
+    rank = int(share * len(values))
+    return np.partition(values, rank, axis=0)[rank]
+
+
+def _bin_medians(values: Array, bins: Array, counts: Array) -> Array:
+    ordered = values[np.lexsort((values, bins))]
+    return ordered[np.minimum(np.cumsum(counts) - (counts + 1) // 2, len(values) - 1)]

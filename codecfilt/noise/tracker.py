@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import islice
-from statistics import median
+from statistics import median_high
 
 from codecfilt.frame import Frame
 from codecfilt.noise.estimators import Estimator, ProfileEstimator, spatial_profile
@@ -14,10 +14,13 @@ from codecfilt.noise.profile import NoiseProfile
 # Frames read ahead: at the start, for a sound first estimate; later, no more than a live pipe can bear.
 _OPENING_FRAMES = 8
 _LOOK_AHEAD = 2
-# Each measured frame leaves this much of the earlier evidence: a memory of about a second.
-_MEMORY = 0.95
-# Chroma noise changes with luma noise, so between jumps it is measured on one frame in this many.
-_CHROMA_INTERVAL = 4
+# Each frame leaves this much of the earlier evidence: a memory of about a second.
+_MEMORY = 0.96
+# While nothing changes, luma and chroma are measured on one frame in this many. The first is prime, so that it
+# does not lock onto one frame type; the second is a multiple of it.
+_INTERVALS = (5, 10)
+# The motion search's error comes free with every frame. A change by this factor calls for a measurement.
+_ERROR_ALARM = 1.3
 # Variances this far apart are not the same noise. An encoder alone swings it more, from frame to frame.
 _JUMP = 2.5
 _JUMP_IN_CODED_VIDEO = 6.0
@@ -42,6 +45,10 @@ class _Pair:
     measured: dict[int, Evidence | None] = field(default_factory=dict)
 
     @property
+    def error(self) -> float:
+        return _FLOOR + (self.frame.motion.error if self.frame.motion else 0.0)
+
+    @property
     def usable(self) -> bool:
         return self.previous is not None and self.frame.motion is not None and not self.frame.repeated
 
@@ -55,6 +62,7 @@ class NoiseTracker:
         self._profile: NoiseProfile | None = None
         self._kind_levels: dict[str, float] = {}
         self._set_aside = 0
+        self._calm_error = 0.0
 
     def track(self, frames: Iterable[Frame]) -> Iterator[Frame]:
         pairs = _pairs(frames)
@@ -64,7 +72,7 @@ class NoiseTracker:
             scene = list(_same_scene(ahead))
             if self._profile is None or pair.frame.motion is None or self._jumps(pair, scene):
                 self._start_over(pair.frame, scene)
-            elif pair.usable:
+            elif pair.usable and self._calm_error and (pair.turn % _INTERVALS[0] == 0 or self._set_aside or self._alarms(pair)):
                 self._learn(pair)
             assert self._profile is not None
             factor = self._kind_levels.get(pair.frame.kind, 1.0) ** 0.5
@@ -90,23 +98,28 @@ class NoiseTracker:
         limit = _JUMP_IN_CODED_VIDEO if pair.frame.kind else _JUMP
         return not 1 / limit < self._surprise(pair) < limit
 
+    def _alarms(self, pair: _Pair) -> bool:
+        return not 1 / _ERROR_ALARM < pair.error / self._calm_error < _ERROR_ALARM
+
     def _jumps(self, pair: _Pair, scene: list[_Pair]) -> bool:
-        if len(scene) < 2 or pair.frame.repeated:
-            return bool(scene) and (self._pooled[0] is None or self._set_aside >= _PATIENCE)
-        agree = 1 / _AGREEMENT < self._level(scene[0]) / self._level(scene[1]) < _AGREEMENT
-        return self._set_aside >= _PATIENCE or (agree and self._is_odd(scene[0]) and self._is_odd(scene[1]))
+        if scene and (not self._calm_error or self._set_aside >= _PATIENCE):
+            return True
+        if len(scene) < 2 or pair.frame.repeated or not all(self._alarms(p) and self._is_odd(p) for p in scene[:2]):
+            return False
+        return 1 / _AGREEMENT < self._level(scene[0]) / self._level(scene[1]) < _AGREEMENT
 
     def _start_over(self, frame: Frame, scene: list[_Pair]) -> None:
         """Estimate from the frames ahead alone, leaving out flashes and near repeats among them."""
         self._set_aside = 0
         if not scene and self._profile is not None:
             return  # a scene of one frame, or a flash: the noise is most likely what it was
-        usual = median(map(self._level, scene)) if scene else 0.0
         limit = _JUMP_IN_CODED_VIDEO if frame.kind else _JUMP
         # With every second frame nearly repeated, the median lies between the two kinds; the higher is the noise.
-        usual = min((level for level in map(self._level, scene) if level >= usual), default=0.0) if len(scene) > 2 else usual
+        levels = [self._level(pair) for pair in scene]
+        usual = median_high(levels) if len(levels) > 2 else min(levels, default=0.0)
         sound = [pair for pair in scene if usual / limit <= self._level(pair) <= usual * limit]
         self._pooled = [None] * len(frame.planes)
+        self._calm_error = sound[0].error if sound else 0.0
         for pair in sound:
             for plane in range(len(frame.planes)):
                 self._pool(pair, plane, 1.0)
@@ -120,19 +133,19 @@ class NoiseTracker:
         if self._is_odd(pair):
             self._set_aside += 1
             return
-        self._set_aside = 0
-        planes = range(len(self._pooled) if pair.turn % _CHROMA_INTERVAL == 0 else 1)
+        self._set_aside, self._calm_error = 0, pair.error
+        planes = range(len(self._pooled) if pair.turn % _INTERVALS[1] == 0 else 1)
         for plane in planes:
-            self._pool(pair, plane, _MEMORY**_CHROMA_INTERVAL if plane else _MEMORY)
+            self._pool(pair, plane, _MEMORY ** _INTERVALS[min(plane, 1)])
         self._profile = self._fitted(pair.frame, planes)
 
     def _pool(self, pair: _Pair, plane: int, memory: float) -> None:
         new, old = self._evidence(pair, plane), self._pooled[plane]
         if new is not None:
-            self._pooled[plane] = new if old is None else old.faded(memory) + new
+            self._pooled[plane] = new if old is None else new.after(old, memory)
 
     def _fitted(self, frame: Frame, changed: range) -> NoiseProfile:
-        planes = [pooled.fit() if (pooled := self._pooled[index]) else spatial_profile(frame, index) for index in changed]
+        planes = [pooled.fit(bool(frame.kind)) if (pooled := self._pooled[index]) else spatial_profile(frame, index) for index in changed]
         return NoiseProfile((*planes, *(self._profile.planes[len(planes) :] if self._profile else ())))
 
 

@@ -1,23 +1,27 @@
-"""The steps of mcwave on one plane, each done a strip at a time."""
+"""The steps of mcwave on one plane. Each goes through the plane in strips, which may run at the same time."""
 
-import threading
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from codecfilt.dsp import canvas, haar
 from codecfilt.dsp.canvas import MARGIN
 from codecfilt.dsp.haar import CELL, HALO, WHOLE
-from codecfilt.frame import Array, Frame
+from codecfilt.frame import Array, Frame, sample_type
 from codecfilt.motion import compensate, refine
-from codecfilt.noise.profile import PlaneNoise
+from codecfilt.motion.field import MotionField
+from codecfilt.noise.profile import BANDS, PlaneNoise
+from codecfilt.stages.base import Context
 from codecfilt.stages.mcwave import shares, tuning
 
-Strip = tuple[int, int]  # picture rows, top and bottom
-
-import os
-# Taller strips repeat less work at their borders; shorter ones stay in cache and share out more evenly.
-_STRIP_ROWS = int(os.environ.get("STRIP",144))
+# A strip of this many samples still fits a shared cache, with its scratch. Smaller ones mean more calls from
+# Python, and more rows done twice at their borders, which sets the least height.
+_STRIP_SAMPLES = 600_000
+_LEAST_STRIP_ROWS = 64
+# Up to this many threads have enough to do with a plane each and the rest of the pipeline.
+_THREADS_WITHOUT_SPLITTING = 2
 # Below this variance a band holds nothing but rounding, and dividing by it would overflow.
 _LEAST_VARIANCE = 1e-4
 _NO_VARIANCES = np.empty((0, 0, 0), np.int16)
@@ -25,7 +29,7 @@ _NO_VARIANCES = np.empty((0, 0, 0), np.int16)
 _DITHER = (8, 40, 24, 56)
 
 
-@dataclass
+@dataclass(frozen=True)
 class Estimate:
     """A plane's samples on a canvas, and the variance left in each band of each cell."""
 
@@ -37,18 +41,20 @@ class _Judge:
     """A table of rules with a row per band, and the factors that turn windowed energy into noise variances."""
 
     def __init__(self, rules: Array, levels: int) -> None:
-        self.rules, self._levels = rules, levels
+        self.rules, self.levels = rules, levels
         level = np.minimum(np.arange(len(rules)) // 3, levels - 1)
         window_area = (1 + 2 * rules[:, 0]) ** 2
         self._unit = 4.0**level / (haar.ENERGY_GAIN * canvas.LEVEL**2 * window_area)
         self.per_noise = np.empty(len(rules), np.float32)
 
     def set_noise(self, noise: PlaneNoise) -> None:
-        variances = noise.bands_for(self._levels)[: len(self.rules)]
+        variances = noise.bands_for(self.levels)[: len(self.rules)]
         self.per_noise[:] = self._unit / np.maximum(variances, _LEAST_VARIANCE)
 
 
 class _Room(haar.Scratch):
+    """One thread's scratch."""
+
     def __init__(self, rows: int, width: int, levels: int) -> None:
         super().__init__(rows, width, levels)
         self.tiles = compensate.new_scratch()
@@ -56,110 +62,148 @@ class _Room(haar.Scratch):
         self.rows = canvas.aligned_zeros((3 * levels + 2, width // CELL), np.float32)
 
 
-class PlaneFilter:
-    """Holds the buffers for one plane of a stream. Steps on different strips may run at the same time."""
+def _strips(height: int, width: int, threads: int) -> list[tuple[int, int]]:
+    count = max(-(-height * width // _STRIP_SAMPLES), threads)
+    rows = max(-(-height // (count * 8)) * 8, _LEAST_STRIP_ROWS)
+    return [(top, min(top + rows, height)) for top in range(0, height, rows)]
 
-    def __init__(self, frame: Frame, index: int, effort: tuning.Effort) -> None:
-        self.index = index
-        self.height, self.width = frame.planes[index].shape
-        self.subsampling = frame.subsampling(index)
-        kind = min(index, 1)
-        self._levels, self._spatial_levels = effort.levels[kind], effort.spatial_levels[kind]
-        self._tolerance = effort.tolerance[kind]
-        count = -(-self.height // _STRIP_ROWS)
-        self._strip_rows = rows = -(-self.height // (count * 8)) * 8
-        self.strips = [(top, min(top + rows, self.height)) for top in range(0, self.height, rows)]
-        self._cell_rows = -(-self.height // CELL)
-        self._residual = canvas.new_canvas(self.height, self.width)
+
+class PlaneFilter:
+    def __init__(self, frame: Frame, index: int, effort: tuning.Effort, context: Context) -> None:
+        self._index, self._context = index, context
+        self._size, self._subsampling = frame.planes[index].shape, frame.subsampling(index)
+        self._work = work = effort.chroma if index else effort.luma
+        self._split = context.workers.count > _THREADS_WITHOUT_SPLITTING
+        self._strips = _strips(*self._size, context.workers.count if self._split else 1)
+        self._cell_rows = -(-self._size[0] // CELL)
+        self._residual = canvas.new_canvas(*self._size)
         self._map_shape = (self._residual.shape[0] // CELL, self._residual.shape[1] // CELL)
         self._per_brightness = canvas.aligned_zeros(self._map_shape, np.float32)
-        self._temporal = _Judge(tuning.temporal_rules(tuning.TEMPORAL, self._levels), self._levels)
-        self._fusion = _Judge(tuning.temporal_rules(tuning.FUSION, self._levels), self._levels)
-        self._spatial = _Judge(tuning.spatial_rules(self._spatial_levels), self._spatial_levels)
+        self._temporal = _Judge(tuning.temporal_table(effort.temporal, work.levels), work.levels)
+        self._fusion = _Judge(tuning.temporal_table(effort.fusion or effort.temporal, work.levels), work.levels)
+        self._spatial = _Judge(tuning.spatial_table(effort.spatial, work.spatial_levels), work.spatial_levels)
         self._spare: list[Estimate] = []
-        self._local = threading.local()
+        self._rooms: list[_Room] = []
+        self._noise: PlaneNoise | None = None
+        self._brightness: Array | None = None
+        self._per_level = np.ones(256, np.float32)
+        self._turn = 0
 
-    def new_estimate(self) -> Estimate:
-        if self._spare:
-            return self._spare.pop()
-        variances = canvas.aligned_zeros((3 * self._levels + 1, *self._map_shape), np.int16)
-        return Estimate(canvas.new_canvas(self.height, self.width), variances)
+    def advance(self, frame: Frame, other: Estimate | None, motion: MotionField | None) -> Estimate:
+        """The estimate of `frame` from itself and from `other`, the neighbouring frame that `motion` leads to."""
+        self._use_noise_of(frame)
+        estimate = self._new_estimate()
+        self._each(canvas.import_rows, frame.planes[self._index], frame.depth, estimate.samples)
+        if other is None or motion is None:
+            estimate.variances[:] = WHOLE
+            self._mirror(estimate.samples)
+        else:
+            self._merge(estimate, _NO_VARIANCES, other, motion, self._temporal, estimate)
+        return estimate
 
-    def recycle(self, estimate: Estimate) -> None:
-        self._spare.append(estimate)
+    def fuse(self, frame: Frame, estimate: Estimate, other: Estimate, motion: MotionField) -> Estimate:
+        """`estimate`, improved by a neighbouring frame's estimate that was made from different frames."""
+        self._use_noise_of(frame)
+        fused = self._new_estimate()
+        self._merge(estimate, estimate.variances, other, motion, self._fusion, fused)
+        return fused
 
-    def set_noise(self, frame: Frame) -> None:
-        """Make the following steps use this frame's noise."""
-        assert frame.noise is not None and frame.brightness is not None
-        noise = frame.noise.planes[self.index]
-        table = 1 / noise.curve_table()
-        shares.map_brightness(frame.brightness, *self.subsampling, self._cell_rows, table, self._per_brightness)
-        for judge in (self._temporal, self._fusion, self._spatial):
-            judge.set_noise(noise)
+    def finish(self, frame: Frame, estimate: Estimate) -> tuple[Array, PlaneNoise]:
+        """Shrink the noise that is left in `estimate`. Returns the samples, and the noise still in them."""
+        self._use_noise_of(frame)
+        assert self._noise is not None
+        target = np.empty(self._size, sample_type(self._context.depth))
+        kept = self._each_with_room(self._finish_strip, frame, estimate, target)
+        if not self._context.followed:
+            return target, self._noise
+        return target, PlaneNoise(self._noise.bands * np.sum(kept, axis=0) / self._cell_rows, self._noise.curve)
 
-    def load(self, strip: Strip, frame: Frame, into: Estimate) -> None:
-        canvas.import_rows(frame.planes[self.index], frame.depth, into.samples, *strip)
+    def recycle(self, estimate: Estimate | None) -> None:
+        if estimate is not None:
+            self._spare.append(estimate)
 
-    def start_over(self, strip: Strip, estimate: Estimate) -> None:
-        """Mark freshly loaded samples as all that is known."""
-        top, bottom = ((MARGIN + row + CELL - 1) // CELL for row in strip)
-        estimate.variances[:, top:bottom] = WHOLE
-        self.mirror(strip, estimate.samples)
+    def _merge(self, ours: Estimate, own: Array, other: Estimate, motion: MotionField, judge: _Judge, into: Estimate) -> None:
+        """Move `ours` toward `other` as far as each band of each cell agrees."""
+        vectors = motion.for_plane(self._subsampling)
+        if self._work.polish:  # the shared field was found on noisy frames; `other` is cleaner
+            self._mirror(ours.samples)
+            self._each_with_room(self._compare_strip, ours, other, vectors)
+            bowls = refine.new_bowls(vectors)
+            self._each(refine.fit_residual_bowls, ours.samples, self._residual, bowls)
+            vectors = refine.polished(bowls, vectors)
+        self._turn += 1
+        self._each_with_room(self._compare_strip, ours, other, vectors)
+        self._each_with_room(self._merge_strip, ours.samples, own, other, vectors, judge, into)
+        self._mirror(into.samples)
 
-    def mirror(self, strip: Strip, samples: Array) -> None:
-        canvas.mirror_margins(samples, self.height, self.width, *strip)
+    def _compare_strip(self, ours: Estimate, other: Estimate, vectors: Array, room: _Room, top: int, bottom: int) -> None:
+        tolerance = self._work.tolerance
+        compensate.subtract_prediction(ours.samples, other.samples, vectors, tolerance, top, bottom, room.tiles, self._residual)
+        canvas.mirror_margins(self._residual, *self._size, top, bottom)
 
-    def compare(self, strip: Strip, current: Estimate, other: Estimate, vectors: Array, rough: bool = False) -> None:
-        """Work out how `current` differs from `other` warped onto it."""
-        tolerance, tiles = self._tolerance, self._room().tiles
-        compensate.subtract_prediction(current.samples, other.samples, vectors, tolerance, *strip, tiles, self._residual)
-        self.mirror(strip, self._residual)
-
-    def fit_motion(self, strip: Strip, current: Estimate, bowls: Array) -> None:
-        """After `compare`, see which way each block's vector should move."""
-        refine.fit_residual_bowls(current.samples, self._residual, *strip, bowls)
-
-    def merge(self, strip: Strip, current: Estimate, other: Estimate, vectors: Array, turn: int, into: Estimate) -> None:
-        """After `compare`, move `current` toward `other` as far as each band of each cell agrees.
-
-        If `into` is `current`, that holds a frame as it came, with all its noise.
-        """
-        judge, own = (self._temporal, _NO_VARIANCES) if into is current else (self._fusion, current.variances)
-        room = self._room()
-        first, cells = self._measure(self._residual, strip, self._levels)
+    def _merge_strip(
+        self, samples: Array, own: Array, other: Estimate, vectors: Array, judge: _Judge, into: Estimate, room: _Room, top: int, bottom: int
+    ) -> None:
+        first, cells = room.measure(self._residual, top, bottom, judge.levels)
         shares.temporal_shares(
             room.energy, first // CELL, cells, self._cell_rows, judge.per_noise, self._per_brightness, judge.rules,
-            vectors, _DITHER[turn % len(_DITHER)], other.variances, own, room.origins, room.rows, room.share,
+            vectors, _DITHER[self._turn % len(_DITHER)], other.variances, own, room.origins, room.rows, room.share,
             into.variances,
         )  # fmt: skip
-        self._remove(self._residual, strip, self._levels, current.samples, into.samples, first)
-        self.mirror(strip, into.samples)
+        room.remove(self._residual, top, bottom, judge.levels, samples, into.samples, first)
 
-    def finish(self, strip: Strip, estimate: Estimate, frame: Frame, target: Array, depth: int) -> None:
-        """Shrink what noise is left in `estimate`, and round the result into `target`."""
-        room, judge = self._room(), self._spatial
-        first, cells = self._measure(estimate.samples, strip, self._spatial_levels)
+    def _finish_strip(self, frame: Frame, estimate: Estimate, target: Array, room: _Room, top: int, bottom: int) -> Array | None:
+        judge = self._spatial
+        first, cells = room.measure(estimate.samples, top, bottom, judge.levels)
         shares.spatial_shares(
             room.energy, first // CELL, cells, self._cell_rows, judge.per_noise, self._per_brightness, judge.rules,
             estimate.variances, room.share,
         )  # fmt: skip
-        self._remove(estimate.samples, strip, self._spatial_levels, estimate.samples, room.removed, 0)
-        canvas.export_rows(room.removed, HALO, frame.planes[self.index], frame.depth, target, depth, *strip)
+        room.remove(estimate.samples, top, bottom, judge.levels, estimate.samples, room.removed, 0)
+        source = frame.planes[self._index]
+        canvas.export_rows(room.removed, HALO, source, frame.depth, target, self._context.depth, top, bottom)
+        return self._variance_kept(estimate, room, first // CELL, cells) if self._context.followed else None
 
-    def _measure(self, samples: Array, strip: Strip, levels: int) -> tuple[int, int]:
-        """Returns the canvas row of scratch row 0, and the row of cells in the scratch at which the strip ends."""
-        room, first, cells = self._room(), MARGIN + strip[0] - HALO, -(-(HALO + strip[1] - strip[0]) // CELL)
-        haar.measure_bands(samples, first, cells * CELL + HALO, levels, room.lows, room.energy)
-        return first, cells
+    def _variance_kept(self, estimate: Estimate, room: _Room, first: int, cells: int) -> Array:
+        """Of each band of a profile, summed over a strip's rows of cells. Whole numbers, so that strips add up exactly."""
+        bands, top = np.arange(BANDS), HALO // CELL
+        columns = slice(shares.CELL_MARGIN, shares.CELL_MARGIN - (-self._size[1] // CELL), 4)
+        variances = estimate.variances[np.minimum(bands, 3 * self._work.levels), first + top : first + cells, columns]
+        kept = 1 - room.share[np.minimum(bands, 3 * self._work.spatial_levels), top:cells, columns] / WHOLE
+        return np.rint((variances * kept**2).mean(axis=2)).sum(axis=1) / WHOLE
 
-    def _remove(self, samples: Array, strip: Strip, levels: int, minuend: Array, target: Array, target_first: int) -> None:
-        room, first, rows = self._room(), MARGIN + strip[0] - HALO, strip[1] - strip[0]
-        haar.remove_shares(
-            samples, first, rows, levels, room.lows, room.share, room.removed, room.carry, minuend, target, target_first
-        )
+    def _use_noise_of(self, frame: Frame) -> None:
+        assert frame.noise is not None and frame.brightness is not None
+        noise = frame.noise.planes[self._index]
+        if noise is not self._noise:
+            self._per_level = 1 / noise.curve_table()
+            for judge in (self._temporal, self._fusion, self._spatial):
+                judge.set_noise(noise)
+        if noise is not self._noise or frame.brightness is not self._brightness:
+            shares.map_brightness(frame.brightness, *self._subsampling, self._cell_rows, self._per_level, self._per_brightness)
+        self._noise, self._brightness = noise, frame.brightness
 
-    def _room(self) -> _Room:
-        if not hasattr(self._local, "room"):
-            self._local.room = _Room(self._strip_rows, self._residual.shape[1], max(self._levels, self._spatial_levels))
-        room: _Room = self._local.room
-        return room
+    def _new_estimate(self) -> Estimate:
+        if self._spare:
+            return self._spare.pop()
+        variances = canvas.aligned_zeros((3 * self._work.levels + 1, *self._map_shape), np.int16)
+        return Estimate(canvas.new_canvas(*self._size), variances)
+
+    def _mirror(self, samples: Array) -> None:
+        canvas.mirror_margins(samples, *self._size, 0, self._size[0])
+
+    def _each(self, step: Callable[..., None], *arguments: Any) -> None:
+        """A step that needs no scratch: one call will do unless threads are to share it."""
+        self._context.workers.map(lambda strip: step(*arguments, *strip), self._strips if self._split else [(0, self._size[0])])
+
+    def _each_with_room(self, step: Callable[..., Any], *arguments: Any) -> list[Any]:
+        def run(strip: tuple[int, int]) -> Any:
+            try:
+                room = self._rooms.pop()
+            except IndexError:
+                room = _Room(self._strips[0][1], self._residual.shape[1], max(self._work.levels, self._work.spatial_levels))
+            result = step(*arguments, room, *strip)
+            self._rooms.append(room)
+            return result
+
+        return self._context.workers.map(run, self._strips) if self._split else list(map(run, self._strips))
