@@ -1,9 +1,10 @@
 """Wires motion, noise and the stages together."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from types import TracebackType
+from typing import Any
 
 import numpy as np
 
@@ -55,6 +56,11 @@ class Pipeline:
         return bool(self._stages)
 
     @property
+    def has_spare_threads(self) -> bool:
+        """With two cores, a further thread for a light step only takes turns with the filter, and evicts its cache."""
+        return self._settings.thread_count > 2
+
+    @property
     def wants_codec_vectors(self) -> bool:
         return self.filters and self._settings.motion in ("auto", "codec")
 
@@ -66,7 +72,7 @@ class Pipeline:
         """Read and analyse frames on the thread that asks for them. Stages still share their work out."""
         self._threads = Threads(enabled=False)
 
-    def ahead(self, frames: Iterator[Frame], step: str | None) -> Iterator[Frame]:
+    def ahead(self, frames: Iterator[Any], step: str | None) -> Iterator[Any]:
         """`frames`, made on a thread of their own and timed as `step`."""
         return self.stopwatch.timed(self._threads.run(self.stopwatch.timed(frames, step), step or "analysis"), None)
 
@@ -87,8 +93,11 @@ class Pipeline:
         if not self._stages:
             return (replace(frame, planes=tuple(_deepened(p, frame.depth, depth) for p in frame.planes), depth=depth) for frame in frames)
         if interlaced:  # the two streams draw on one source, so they share a thread
-            return self.ahead(fields.by_field(frames, lambda half: self._run_stages(self.analyse(half), depth)), "filter")
-        return self.ahead(self._run_stages(self.ahead(self.analyse(frames), None), depth), "filter")
+            return self.ahead(fields.by_field(frames, lambda half: self._run_stages(self.analyse(half), depth, iter)), "filter")
+        frames = self.analyse(frames)
+        if self.has_spare_threads:
+            frames = self.ahead(frames, None)
+        return self.ahead(self._run_stages(frames, depth, lambda items: self.ahead(items, "filter")), "filter")
 
     def analyse(self, frames: Iterator[Frame]) -> Iterator[Frame]:
         """The frames with their motion, and with their noise at the strength asked for."""
@@ -114,7 +123,7 @@ class Pipeline:
         strengths = self._settings.strengths
         return frame if strengths == (1, 1) else replace(frame, noise=frame.noise.scaled(*strengths))
 
-    def _run_stages(self, frames: Iterator[Frame], depth: int) -> Iterator[Frame]:
+    def _run_stages(self, frames: Iterator[Frame], depth: int, ahead: Callable[[Iterator[Any]], Iterator[Any]]) -> Iterator[Frame]:
         sources: deque[Frame] = deque()
 
         def remembered(frames: Iterator[Frame]) -> Iterator[Frame]:
@@ -128,7 +137,7 @@ class Pipeline:
         frames = remembered(frames)
         for position, stage in enumerate(self._stages, 1):
             followed = position < len(self._stages)
-            context = Context(self._workers, _BETWEEN_STAGES if followed else depth, self._settings.effort, followed, analyse_again)
+            context = Context(self._workers, _BETWEEN_STAGES if followed else depth, self._settings.effort, followed, analyse_again, ahead)
             frames = stage.run(frames, context)
         for frame in frames:
             if not sources or frame.depth != depth:

@@ -81,7 +81,7 @@ class Stopwatch:
 
     def __init__(self) -> None:
         self.seconds: dict[str, float] = {}
-        self._local = threading.local()
+        self._local, self._lock = threading.local(), threading.Lock()
 
     def timed(self, items: Iterable[T], step: str | None) -> Iterator[T]:
         """With no `step`, the time counts for nothing: it is spent waiting for another thread."""
@@ -92,7 +92,8 @@ class Stopwatch:
             item: Any = next(iterator, _END)
             elapsed = time.perf_counter() - start
             if step:
-                self.seconds[step] = self.seconds.get(step, 0.0) + elapsed - self._local.inner
+                with self._lock:
+                    self.seconds[step] = self.seconds.get(step, 0.0) + elapsed - self._local.inner
             self._local.inner = outer + elapsed
             if item is _END:
                 return

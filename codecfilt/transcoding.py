@@ -89,6 +89,8 @@ def transcode(
 def source_video(reader: Reader, pipeline: Pipeline, settings: Settings, first_pts: int | None = None) -> Video:
     """The reader's frames after --pre-vf, decoded ahead."""
     video = graph.apply(reader.video(first_pts), settings.pre_vf, settings.threads)
+    if reader.codec == "rawvideo" and not settings.pre_vf and not pipeline.has_spare_threads and os.path.isfile(reader.name):
+        return Video(video.info, pipeline.stopwatch.timed(video.frames, "decode"))
     return Video(video.info, pipeline.ahead(video.frames, "decode"))
 
 

@@ -6,8 +6,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import llvmlite.binding as llvm
 import numba
 from numba.core.caching import FunctionCache
+
+_NEWEST_KNOWN_NUMBA = (0, 68)  # the layout of its cache is private, so later ones get the plain cache
 
 _compile_listeners: list[Callable[[], None]] = []
 _listeners_lock = threading.Lock()
@@ -36,8 +39,28 @@ class _Cache(FunctionCache):
             pass  # a full or read-only cache folder costs the next run its wait, and nothing else
 
 
+def _without_bitcode(payload: Any) -> Any:
+    """Beside its machine code, numba stores a kernel's bitcode for other kernels to link.
+
+    Parsing that is most of the time of a load, and running the kernel needs only the names that it defines.
+    """
+    match payload:
+        case ((name, "object", (machine_code, bytes(bitcode))), *rest):
+            module = llvm.parse_bitcode(bitcode)
+            names = [item.name for item in (*module.functions, *module.global_variables) if not item.is_declaration]
+            outline = llvm.parse_assembly("\n".join(f'@"{symbol}" = global i8 0' for symbol in names if symbol))
+            return ((name, "object", (machine_code, outline.as_bitcode())), *rest)
+    return payload
+
+
 class _LeanCache(_Cache):
     """Skips loading the compiler (0.3 s), which code that allocates nothing does not need in order to run."""
+
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        if numba.version_info.short <= _NEWEST_KNOWN_NUMBA:
+            reduce = self._impl.reduce
+            self._impl.reduce = lambda result: _without_bitcode(reduce(result))
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         loaded = self._load_overload(sig, target_context)
@@ -61,7 +84,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """A loop called from Python. It releases the GIL and may not allocate: callers hand it scratch arrays."""
+    """A loop called from Python alone. It releases the GIL and may not allocate: callers hand it scratch arrays."""
     return _cached(numba.njit(**_OPTIONS)(function), _LeanCache)
 
 

@@ -3,14 +3,13 @@
 import numpy as np
 
 from codecfilt.dsp.canvas import MARGIN, PEAK, aligned_zeros
-from codecfilt.dsp.jit import kernel, routine, step
+from codecfilt.dsp.jit import kernel, step
 from codecfilt.dsp.simd import Vec, load16, maximum, minimum, mul_high, prefetch, shorts16, store
 from codecfilt.frame import Array
 from codecfilt.motion.field import BLOCK, SUBPEL
 
 TAPS = 6
 _BEFORE = 2  # taps to the left of the sample
-_ROWS_PASS, _BASE, _BLEND, _CORNER = range(4)  # tiles of the scratch array
 
 
 def interpolation_weights() -> Array:
@@ -37,7 +36,7 @@ _OVERLAP = np.rint(overlap_weights() * 32767).astype(np.int16)
 
 
 def new_scratch() -> Array:
-    return aligned_zeros((4, BLOCK + TAPS, BLOCK), np.int16)
+    return aligned_zeros((BLOCK, 4 * BLOCK), np.int16)
 
 
 @step
@@ -47,40 +46,44 @@ def _weights(phase: int) -> tuple[Vec, ...]:
 
 
 @step
-def _interpolate(picture: Array, y: int, x: int, down: int, across: int, weights: tuple[Vec, ...]) -> Vec:
-    """Six taps from (y, x) in the direction (down, across).
-
-    Each product is rounded down. Three are added and three subtracted, so that those errors cancel.
-    """
-    added = mul_high(load16(picture, (y, x)), weights[0])
-    taken = mul_high(load16(picture, (y + down, x + across)), weights[1])
-    added += mul_high(load16(picture, (y + 2 * down, x + 2 * across)) << 1, weights[2])
-    taken += mul_high(load16(picture, (y + 3 * down, x + 3 * across)) << 1, weights[3])
-    added += mul_high(load16(picture, (y + 4 * down, x + 4 * across)), weights[4])
-    taken += mul_high(load16(picture, (y + 5 * down, x + 5 * across)), weights[5])
-    return added - taken
+def _interpolate(a: Vec, b: Vec, c: Vec, d: Vec, e: Vec, f: Vec, weights: tuple[Vec, ...]) -> Vec:
+    """Each product is rounded down. Three are added and three subtracted, so that those errors cancel."""
+    added = mul_high(a, weights[0]) + mul_high(c << 1, weights[2]) + mul_high(e, weights[4])
+    return added - (mul_high(b, weights[1]) + mul_high(d << 1, weights[3]) + mul_high(f, weights[5]))
 
 
-@routine
-def _predict_tile(reference: Array, y: int, x: int, down: int, right: int, rows_pass: Array, tile: Array) -> None:
-    """The tile at canvas position (y, x), fetched from (down, right) sixteenths away."""
-    phase_y, phase_x = down & (SUBPEL - 1), right & (SUBPEL - 1)
-    y = min(max(y + down // SUBPEL, _BEFORE), reference.shape[0] - BLOCK - TAPS)
-    x = min(max(x + right // SUBPEL, _BEFORE), reference.shape[1] - BLOCK - TAPS)
-    source = reference
-    if phase_x:
-        first, rows = (y - _BEFORE, BLOCK + TAPS - 1) if phase_y else (y, BLOCK)
-        weights = _weights(phase_x)
-        for row in range(rows):
-            store(rows_pass, (row, 0), _interpolate(reference, first + row, x - _BEFORE, 0, 1, weights))
-        source, y, x = rows_pass, y - first, 0
-    if phase_y:
-        weights = _weights(phase_y)
-        for row in range(BLOCK):
-            store(tile, (row, 0), minimum(maximum(_interpolate(source, y - _BEFORE + row, x, 1, 0, weights), 0), PEAK))
-    else:
-        for row in range(BLOCK):
-            store(tile, (row, 0), minimum(maximum(load16(source, (y + row, x)), 0), PEAK))
+@step
+def _shifted_row(reference: Array, y: int, x: int, phase: int, weights: tuple[Vec, ...]) -> Vec:
+    if not phase:
+        return load16(reference, (y, x))
+    a, b, c = load16(reference, (y, x - 2)), load16(reference, (y, x - 1)), load16(reference, (y, x))
+    d, e, f = load16(reference, (y, x + 1)), load16(reference, (y, x + 2)), load16(reference, (y, x + 3))
+    return _interpolate(a, b, c, d, e, f, weights)
+
+
+@step
+def _subtract_tile(
+    current: Array, reference: Array, y: int, x: int, rows: int, vector: tuple[int, int], out: Array, out_y: int, out_x: int
+) -> None:
+    """`rows` rows of `current` at canvas position (y, x), less what lies `vector` sixteenths away in `reference`."""
+    phase_y, phase_x = vector[0] & (SUBPEL - 1), vector[1] & (SUBPEL - 1)
+    v, u = y + vector[0] // SUBPEL, x + vector[1] // SUBPEL
+    across, down = _weights(phase_x), _weights(phase_y)
+    lead = TAPS - 1 if phase_y else 0  # rows that must be read before the first result
+    a = b = c = d = e = shorts16(0)
+    for row in range(-lead, rows):
+        f = _shifted_row(reference, v + row + (lead + 1) // 2, u, phase_x, across)
+        if row >= 0:
+            predicted = minimum(maximum(_interpolate(a, b, c, d, e, f, down) if phase_y else f, 0), PEAK)
+            store(out, (out_y + row, out_x), load16(current, (y + row, x)) - predicted)
+        a, b, c, d, e = b, c, d, e, f
+
+
+@step
+def _within(reference: Array, y: int, x: int, vector: tuple[int, int]) -> tuple[int, int]:
+    """The vector, shortened where the whole tile at (y, x) and its taps would leave the canvas."""
+    down = min(max(vector[0], (_BEFORE - y) * SUBPEL), (reference.shape[0] - BLOCK - TAPS - y) * SUBPEL)
+    return down, min(max(vector[1], (_BEFORE - x) * SUBPEL), (reference.shape[1] - BLOCK - TAPS - x) * SUBPEL)
 
 
 @step
@@ -101,21 +104,13 @@ def _agreement(vectors: Array, row: int, column: int) -> tuple[int, int, int]:
 
 
 @step
-def _blend_corners(reference: Array, vectors: Array, row: int, column: int, y: int, x: int, scratch: Array) -> None:
-    """Start from the first corner's prediction, and move toward each other one by its weight."""
-    first = _corner_vector(vectors, row, column, 0)
-    base, blend, other = scratch[_BASE], scratch[_BLEND], scratch[_CORNER]
-    _predict_tile(reference, y, x, first[0], first[1], scratch[_ROWS_PASS], base)
-    for line in range(BLOCK):
-        store(blend, (line, 0), load16(base, (line, 0)))
+def _blend(corners: Array, line: int) -> Vec:
+    """Start from the first corner's residual, and move toward each other one by its weight."""
+    blended = first = load16(corners, (line, 0))
     for corner in range(1, 4):
-        vector = _corner_vector(vectors, row, column, corner)
-        if vector[0] != first[0] or vector[1] != first[1]:
-            _predict_tile(reference, y, x, vector[0], vector[1], scratch[_ROWS_PASS], other)
-            for line in range(BLOCK):
-                gap = load16(other, (line, 0)) - load16(base, (line, 0))
-                doubled = mul_high(gap << 2, load16(_OVERLAP, (corner, line, 0)))
-                store(blend, (line, 0), load16(blend, (line, 0)) + ((doubled + 1) >> 1))
+        gap = load16(corners, (line, BLOCK * corner)) - first
+        blended += (mul_high(gap << 2, load16(_OVERLAP, (corner, line, 0))) + 1) >> 1
+    return blended
 
 
 @step
@@ -137,15 +132,19 @@ def subtract_prediction(
     half = BLOCK // 2
     for row in range((top + half) // BLOCK, (bottom - 1 + half) // BLOCK + 1):
         tile_top = BLOCK * row - half
+        y, first, last = MARGIN + tile_top, max(top - tile_top, 0), min(bottom - tile_top, BLOCK)
         for column in range(vectors.shape[1] + 1):
-            y, x = MARGIN + tile_top, MARGIN + BLOCK * column - half
+            x = MARGIN + BLOCK * column - half
             down, right, spread = _agreement(vectors, row, column)
             _fetch_ahead(reference, y + BLOCK + TAPS + down // SUBPEL, column)
             _fetch_ahead(current, y + BLOCK, column)
             _fetch_ahead(out, y + BLOCK, column)
             if spread <= tolerance:
-                _predict_tile(reference, y, x, down, right, scratch[_ROWS_PASS], scratch[_BLEND])
-            else:
-                _blend_corners(reference, vectors, row, column, y, x, scratch)
-            for line in range(max(top - tile_top, 0), min(bottom - tile_top, BLOCK)):
-                store(out, (y + line, x), load16(current, (y + line, x)) - load16(scratch, (_BLEND, line, 0)))
+                vector = _within(reference, y, x, (down, right))
+                _subtract_tile(current, reference, y + first, x, last - first, vector, out, y + first, x)
+                continue
+            for corner in range(4):
+                vector = _within(reference, y, x, _corner_vector(vectors, row, column, corner))
+                _subtract_tile(current, reference, y + first, x, last - first, vector, scratch, first, BLOCK * corner)
+            for line in range(first, last):
+                store(out, (y + line, x), _blend(scratch, line))

@@ -4,7 +4,7 @@ import numpy as np
 
 from codecfilt.dsp.canvas import MARGIN, aligned_zeros, mirror_margins, new_canvas
 from codecfilt.dsp.jit import kernel, step
-from codecfilt.dsp.simd import load16, minimum, pair_products, shorts16, store, to_int16, to_uint8
+from codecfilt.dsp.simd import Vec, shift_right_unsigned, load16, minimum, pair_products, shorts16, store, to_int16, to_uint8
 from codecfilt.frame import Array
 
 # The search starts at the first size that is this narrow, so its reach grows with the picture.
@@ -40,15 +40,22 @@ class Guide:
 
 
 @step
+def _eight_bits(luma: Array, y: int, x: int, drop: int) -> Vec:
+    return shift_right_unsigned(to_int16(load16(luma, (y, x))), drop)
+
+
+@step
 def _sum_columns(luma: Array, depth: int, rows: tuple[int, int, int, int], middle_weight: int, sums: Array) -> None:
     """Add four rows up in 8-bit levels, the middle two with a weight. `sums` repeats the columns at each end."""
     height, width = luma.shape
-    shift = 0 if luma.itemsize == 1 else (depth - 8) & 15
-    a, b = luma[max(rows[0], 0)], luma[rows[1]]
-    c, d = luma[min(rows[2], height - 1)], luma[min(rows[3], height - 1)]
-    inner = sums[1:]
-    for x in range(width):
-        inner[x] = np.int32(np.int32(a[x]) + d[x] + middle_weight * (np.int32(b[x]) + c[x])) >> shift
+    a, b, c, d = max(rows[0], 0), rows[1], min(rows[2], height - 1), min(rows[3], height - 1)
+    drop = 0 if luma.itemsize == 1 else depth - 8
+    for x in range(0, width if width >= 16 else 0, 16):
+        x = min(x, width - 16)  # the last run overlaps the one before, since a plane has no margin
+        outer = _eight_bits(luma, a, x, drop) + _eight_bits(luma, d, x, drop)
+        store(sums, (x + 1,), outer + (_eight_bits(luma, b, x, drop) + _eight_bits(luma, c, x, drop)) * middle_weight)
+    for x in range(width if width < 16 else 0):
+        sums[x + 1] = (luma[a, x] >> drop) + (luma[d, x] >> drop) + ((luma[b, x] >> drop) + (luma[c, x] >> drop)) * middle_weight
     sums[0], sums[width + 1], sums[width + 2] = sums[1], sums[width], sums[width]
 
 

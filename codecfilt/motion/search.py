@@ -6,7 +6,7 @@ import numpy as np
 
 from codecfilt.dsp.canvas import MARGIN
 from codecfilt.dsp.jit import kernel, step
-from codecfilt.dsp.simd import Vec, absolute_distance, join, load16
+from codecfilt.dsp.simd import Vec, absolute_distance, join, load16, prefetch
 from codecfilt.frame import Array
 from codecfilt.motion.field import BLOCK
 
@@ -107,6 +107,14 @@ def _gather(row: int, column: int, expected: Vector, parents: Array, seeds: Arra
     return count
 
 
+@step
+def _fetch_ahead(current: Array, reference: Array, y: int, down: int, column: int) -> None:
+    """Ask for one block's worth of the next row of blocks, in memory order."""
+    for offset in range(BLOCK * BLOCK * column, BLOCK * BLOCK * (column + 1), 64):
+        prefetch(current, (y, offset))
+        prefetch(reference, (y + down, offset))
+
+
 @kernel
 def _match(
     current: Array, reference: Array, parents: Array, seeds: Array, lattice: Array, candidates: Array, vectors: Array
@@ -116,13 +124,14 @@ def _match(
         for column in range(vectors.shape[1]):
             y, x = MARGIN + BLOCK * row, MARGIN + BLOCK * column
             expected = _expected(vectors, row, column, 0), _expected(vectors, row, column, 1)
+            _fetch_ahead(current, reference, y + BLOCK, expected[0], column)
             count = _gather(row, column, expected, parents, seeds, candidates)
             best = (1 << 40, 0, (0, 0))
             for index in range(count + len(lattice)):
                 listed = candidates[index] if index < count else lattice[index - count]
                 best = _better(current, reference, y, x, expected, best, (listed[0], listed[1]))
-            # Where the neighbours' vector won, every second block looks around: enough to keep the field honest.
-            if best[1] and (_distance(best[2], expected) or (row + column) & 1 == 0):
+            # Where the neighbours' vector won, every fourth block looks around: enough to keep the field honest.
+            if best[1] and (_distance(best[2], expected) or (2 * row + column) & 3 == 0):
                 best = _descend(current, reference, y, x, expected, best)
             total_error += best[1]
             vectors[row, column, 0], vectors[row, column, 1] = best[2]

@@ -54,15 +54,17 @@ def weak_texture_variance(patches: Array) -> tuple[float, Array] | None:
     return variance, chosen
 
 
+def _normal_share(limits: Array) -> Array:
+    return np.array([math.erfc(-limit / math.sqrt(2)) / 2 for limit in limits])
+
+
 def unclipped_variance(seen: float, means: Array) -> float:
     """The variance which, clipped to 0..255, leaves `seen` on average in patches that then have these `means`."""
-    from scipy.special import ndtr
-
     levels, variance = np.arange(-64.0, 320.0), seen
     for _ in range(_ITERATIONS if seen > 0 else 0):
         sigma = math.sqrt(variance)
         low, high = -levels / sigma, (255 - levels) / sigma
-        below, above = ndtr(low), ndtr(-high)
+        below, above = _normal_share(low), _normal_share(-high)
         at_low, at_high = (np.exp(-edge**2 / 2) / math.sqrt(2 * math.pi) for edge in (low, high))
         first = low * below + high * above + at_low - at_high
         second = low**2 * below + high**2 * above + 1 - below - above + low * at_low - high * at_high

@@ -20,6 +20,8 @@ class Context:
     followed: bool = False
     #: Finds motion and noise anew, for a stage that removes something which misled both (such as dead pixels).
     analyse: Callable[[Iterator[Frame]], Iterator[Frame]] = iter
+    #: Runs an iterator ahead on a thread of its own, where the job allows that.
+    ahead: Callable[[Iterator[Any]], Iterator[Any]] = iter
 
 
 class Stage(Protocol):

@@ -3,14 +3,16 @@
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import islice
 
-from codecfilt.frame import Frame
-from codecfilt.noise.profile import NoiseProfile
+from codecfilt.frame import Array, Frame
+from codecfilt.noise.profile import NoiseProfile, PlaneNoise
 from codecfilt.stages.base import Context
 from codecfilt.stages.mcwave.recursion import Recursion
-from codecfilt.stages.mcwave.tuning import EFFORTS
+from codecfilt.stages.mcwave.tuning import EFFORTS, Effort
+
+# A frame, and for those of its planes that are done, the samples and the noise left in them.
+_Progress = tuple[Frame, list[tuple[Array, PlaneNoise]]]
 
 
 @dataclass(frozen=True)
@@ -18,21 +20,30 @@ class McWave:
     """Any footage: a motion-compensated temporal filter, then a wavelet spatial filter. Fast, and the default."""
 
     def run(self, frames: Iterator[Frame], context: Context) -> Iterator[Frame]:
+        # Planes do not depend on each other. Chroma shares a thread with the steps before it and luma gets one of
+        # its own: two even loads, whose buffers each stay in one core's cache.
         effort = EFFORTS[context.effort]
-        ahead = deque(islice(frames, effort.window + effort.run_up))
-        if not ahead:
-            return
-        # Planes do not depend on each other, so each runs through a frame on one thread, in that thread's cache.
-        planes = [Recursion(ahead[0], index, effort, context) for index in range(len(ahead[0].planes))]
-        result = None
-        while ahead:
-            if result is None or effort.window:
-                context.workers.map(partial(Recursion.look_ahead, frames=[f for f in ahead if not f.repeated]), planes)
-            for _ in range(min(effort.window or 1, len(ahead))):
-                frame = ahead.popleft()
-                # A repeated frame is no new evidence, and must stay a repeat.
-                if result is None or not frame.repeated:
-                    samples, left = zip(*context.workers.map(partial(Recursion.filter, frame=frame), planes), strict=True)
-                    result = replace(frame, planes=samples, noise=NoiseProfile(left))
-                yield replace(frame, planes=result.planes, depth=context.depth, noise=result.noise)
-            ahead.extend(islice(frames, max((effort.window + effort.run_up if effort.window else 1) - len(ahead), 0)))
+        chroma = _filter_planes(((frame, []) for frame in frames), slice(1, None), effort, context)
+        for frame, done in _filter_planes(context.ahead(chroma), slice(0, 1), effort, context):
+            planes, left = zip(*done, strict=True)
+            yield replace(frame, planes=planes, depth=context.depth, noise=NoiseProfile(left))
+
+
+def _filter_planes(items: Iterator[_Progress], which: slice, effort: Effort, context: Context) -> Iterator[_Progress]:
+    ahead = deque(islice(items, effort.window + effort.run_up))
+    if not ahead:
+        return
+    first = ahead[0][0]
+    planes = [Recursion(first, index, effort, context) for index in range(len(first.planes))[which]]
+    results = None
+    while ahead:
+        if results is None or effort.window:
+            for plane in planes:
+                plane.look_ahead([frame for frame, _ in ahead if not frame.repeated])
+        for _ in range(min(effort.window or 1, len(ahead))):
+            frame, done = ahead.popleft()
+            if results is None or not frame.repeated:  # a repeat is no new evidence, and must stay a repeat
+                results = [plane.filter(frame) for plane in planes]
+            yield frame, results + done
+        wanted = effort.window + effort.run_up if effort.window else 1
+        ahead.extend(islice(items, max(wanted - len(ahead), 0)))

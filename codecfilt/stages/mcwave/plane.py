@@ -20,8 +20,9 @@ from codecfilt.stages.mcwave import shares, tuning
 # Python, and more rows done twice at their borders, which sets the least height.
 _STRIP_SAMPLES = 600_000
 _LEAST_STRIP_ROWS = 64
-# Up to this many threads have enough to do with a plane each and the rest of the pipeline.
-_THREADS_WITHOUT_SPLITTING = 2
+# Two threads have enough to do with a part of the pipeline each, except in two-way filtering, which works in
+# bursts. Handing strips from core to core costs a third more time in all.
+_THREADS_WITHOUT_SHARING = 2
 # Below this variance a band holds nothing but rounding, and dividing by it would overflow.
 _LEAST_VARIANCE = 1e-4
 _NO_VARIANCES = np.empty((0, 0, 0), np.int16)
@@ -73,8 +74,9 @@ class PlaneFilter:
         self._index, self._context = index, context
         self._size, self._subsampling = frame.planes[index].shape, frame.subsampling(index)
         self._work = work = effort.chroma if index else effort.luma
-        self._split = context.workers.count > _THREADS_WITHOUT_SPLITTING
-        self._strips = _strips(*self._size, context.workers.count if self._split else 1)
+        threads = context.workers.count
+        self._shared = threads > _THREADS_WITHOUT_SHARING or effort.window > 0
+        self._strips = _strips(*self._size, threads if self._shared else 1)
         self._cell_rows = -(-self._size[0] // CELL)
         self._residual = canvas.new_canvas(*self._size)
         self._map_shape = (self._residual.shape[0] // CELL, self._residual.shape[1] // CELL)
@@ -153,24 +155,30 @@ class PlaneFilter:
         room.remove(self._residual, top, bottom, judge.levels, samples, into.samples, first)
 
     def _finish_strip(self, frame: Frame, estimate: Estimate, target: Array, room: _Room, top: int, bottom: int) -> Array | None:
-        judge = self._spatial
+        judge, source, depth = self._spatial, frame.planes[self._index], self._context.depth
+        if not judge.levels:
+            canvas.export_rows(estimate.samples, MARGIN + top, source, frame.depth, target, depth, top, bottom)
+            return self._variance_kept(estimate, None, top, bottom)
         first, cells = room.measure(estimate.samples, top, bottom, judge.levels)
         shares.spatial_shares(
             room.energy, first // CELL, cells, self._cell_rows, judge.per_noise, self._per_brightness, judge.rules,
             estimate.variances, room.share,
         )  # fmt: skip
         room.remove(estimate.samples, top, bottom, judge.levels, estimate.samples, room.removed, 0)
-        source = frame.planes[self._index]
-        canvas.export_rows(room.removed, HALO, source, frame.depth, target, self._context.depth, top, bottom)
-        return self._variance_kept(estimate, room, first // CELL, cells) if self._context.followed else None
+        canvas.export_rows(room.removed, HALO, source, frame.depth, target, depth, top, bottom)
+        return self._variance_kept(estimate, room.share, top, bottom)
 
-    def _variance_kept(self, estimate: Estimate, room: _Room, first: int, cells: int) -> Array:
+    def _variance_kept(self, estimate: Estimate, share: Array | None, top: int, bottom: int) -> Array | None:
         """Of each band of a profile, summed over a strip's rows of cells. Whole numbers, so that strips add up exactly."""
-        bands, top = np.arange(BANDS), HALO // CELL
+        if not self._context.followed:
+            return None
+        bands, first, rows = np.arange(BANDS), (MARGIN + top) // CELL, -(-(bottom - top) // CELL)
         columns = slice(shares.CELL_MARGIN, shares.CELL_MARGIN - (-self._size[1] // CELL), 4)
-        variances = estimate.variances[np.minimum(bands, 3 * self._work.levels), first + top : first + cells, columns]
-        kept = 1 - room.share[np.minimum(bands, 3 * self._work.spatial_levels), top:cells, columns] / WHOLE
-        return np.rint((variances * kept**2).mean(axis=2)).sum(axis=1) / WHOLE
+        variances = estimate.variances[np.minimum(bands, 3 * self._work.levels), first : first + rows, columns]
+        if share is not None:
+            removed = share[np.minimum(bands, 3 * self._work.spatial_levels), HALO // CELL : HALO // CELL + rows, columns]
+            variances = variances * (1 - removed / WHOLE) ** 2
+        return np.rint(variances.mean(axis=2)).sum(axis=1) / WHOLE
 
     def _use_noise_of(self, frame: Frame) -> None:
         assert frame.noise is not None and frame.brightness is not None
@@ -193,8 +201,7 @@ class PlaneFilter:
         canvas.mirror_margins(samples, *self._size, 0, self._size[0])
 
     def _each(self, step: Callable[..., None], *arguments: Any) -> None:
-        """A step that needs no scratch: one call will do unless threads are to share it."""
-        self._context.workers.map(lambda strip: step(*arguments, *strip), self._strips if self._split else [(0, self._size[0])])
+        self._map(lambda strip: step(*arguments, *strip))
 
     def _each_with_room(self, step: Callable[..., Any], *arguments: Any) -> list[Any]:
         def run(strip: tuple[int, int]) -> Any:
@@ -206,4 +213,7 @@ class PlaneFilter:
             self._rooms.append(room)
             return result
 
-        return self._context.workers.map(run, self._strips) if self._split else list(map(run, self._strips))
+        return self._map(run)
+
+    def _map(self, run: Callable[[tuple[int, int]], Any]) -> list[Any]:
+        return self._context.workers.map(run, self._strips) if self._shared else list(map(run, self._strips))

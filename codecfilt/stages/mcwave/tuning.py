@@ -73,7 +73,7 @@ _NEVER_BLEND = 1 << 16
 _T=[Rule(.5,1.44,1.9,1,1.08,.4,.014),Rule(.5,1.44,2.1,.7,1,.3,.015),Rule(1,1.84,1.13,.27,1.15,.25,.007),Rule(1.2,2,.75,.15,1.02,.55,.029)]
 _S=[Shrink(0,1.45,1.1,.02),Shrink(0,1.2,2.6,.01),Shrink(.5,2.3,1.6,.02)]
 EFFORTS = {
-    "fast": Effort(Work(1,1,16),Work(1,1,_NEVER_BLEND),(_T[0],Rule(.7,1.4,1.5,.8,1.02,.4,.02)),_S[:1],4),
+    "fast": Effort(Work(1,1,16),Work(1,0,_NEVER_BLEND),(_T[0],Rule(.7,1.4,1.5,.8,1.02,.4,.02)),_S[:1],4),
     "normal": Effort(Work(2,2,4),Work(1,2,_NEVER_BLEND),(*_T[:2],Rule(1,1.7,1,.3,1.02,.5,.02)),_S[:2],9),
     "best": Effort(Work(3,3,0,True),Work(3,3,1),_T,_S,8,24,_T),
 }
@@ -89,4 +89,4 @@ def temporal_table(rules: tuple[Rule, ...], levels: int) -> Array:
 
 def spatial_table(rules: tuple[Shrink, ...], levels: int) -> Array:
     """A row for each detail band."""
-    return np.array([rules[band // 3] for band in range(3 * levels)], np.float32)
+    return np.array([rules[band // 3] for band in range(3 * levels)], np.float32).reshape(-1, len(Shrink._fields))
