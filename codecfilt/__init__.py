@@ -8,6 +8,7 @@ from codecfilt.errors import CodecfiltError, UsageError
 if TYPE_CHECKING:
     from codecfilt.arrays import denoise, denoise_frames
     from codecfilt.frame import Frame
+    from codecfilt.measure.findings import Measurement
     from codecfilt.measure.savings import measure_savings
     from codecfilt.noise.profile import NoiseProfile
     from codecfilt.stages.base import Context
@@ -19,6 +20,7 @@ __all__ = [
     "CodecfiltError",
     "Context",
     "Frame",
+    "Measurement",
     "NoiseProfile",
     "TranscodeResult",
     "UsageError",
@@ -33,6 +35,7 @@ __all__ = [
 _HOMES = {
     "Context": "stages.base",
     "Frame": "frame",
+    "Measurement": "measure.findings",
     "NoiseProfile": "noise.profile",
     "TranscodeResult": "transcoding",
     "denoise": "arrays",

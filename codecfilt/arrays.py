@@ -32,7 +32,9 @@ def denoise(array: Array | Sequence[Array], *, bit_depth: int | None = None, **o
         for index, frame in enumerate(pipeline.filter(frames_of(planes, depth), depth)):
             for result, plane, source in zip(results, frame.planes, planes, strict=True):
                 if result.dtype.kind == "f":  # only the change is rounded, so that unfiltered samples stay exact
-                    plane = np.clip(source[index] + (plane.astype(float) - _as_integers(source[index])) / _FLOAT_SCALE, 0, 1)
+                    plane = np.clip(
+                        source[index] + (plane.astype(float) - _as_integers(source[index])) / _FLOAT_SCALE, 0, 1
+                    )
                 result[index] = plane
     return results[0] if isinstance(array, np.ndarray) else tuple(results)
 
@@ -57,19 +59,30 @@ def _denoised_pictures(frames: Iterable[Any], pipeline: Pipeline) -> Iterator[An
 
 def checked_planes(array: Array | Sequence[Array], bit_depth: int | None) -> tuple[list[Array], int]:
     planes = [array] if isinstance(array, np.ndarray) or not isinstance(array, Sequence) else list(array)
-    if len(planes) not in (1, 3) or not all(isinstance(p, np.ndarray) and p.ndim == 3 and all(p.shape[1:]) for p in planes):
+    if len(planes) not in (1, 3) or not all(
+        isinstance(p, np.ndarray) and p.ndim == 3 and all(p.shape[1:]) for p in planes
+    ):
         raise UsageError("give an array of shape (frames, height, width), or a tuple of three such planes: Y, U and V")
     luma = planes[0]
     for plane in planes[1:]:
-        fits = all(part in (whole, -(-whole // 2), -(-whole // 4)) for whole, part in zip(luma.shape[1:], plane.shape[1:], strict=True))
+        fits = all(
+            part in (whole, -(-whole // 2), -(-whole // 4))
+            for whole, part in zip(luma.shape[1:], plane.shape[1:], strict=True)
+        )
         if not fits or len(plane) != len(luma) or plane.dtype != luma.dtype:
-            raise UsageError(f"a chroma plane of {plane.dtype} {plane.shape} does not go with luma of {luma.dtype} {luma.shape}; "
-                             "give the same type and count, at the full, half or quarter size, rounded up")
+            raise UsageError(
+                f"a chroma plane of {plane.dtype} {plane.shape} does not go with luma of {luma.dtype} {luma.shape}; "
+                "give the same type and count, at the full, half or quarter size, rounded up"
+            )
     if luma.dtype.kind == "f":
         depth, top = 16, 1
     elif luma.dtype in (np.uint8, np.uint16):
         most = 8 * luma.dtype.itemsize
-        depth = most if bit_depth is None else parsing.whole(bit_depth, f"bit_depth for {luma.dtype}", most - 7 * (most > 8), most)
+        depth = (
+            most
+            if bit_depth is None
+            else parsing.whole(bit_depth, f"bit_depth for {luma.dtype}", most - 7 * (most > 8), most)
+        )
         top = (1 << depth) - 1
     else:
         raise UsageError(f"samples cannot be {luma.dtype}; give uint8, uint16, or floats from 0 to 1")
@@ -84,4 +97,8 @@ def frames_of(planes: list[Array], depth: int) -> Iterator[Frame]:
 
 
 def _as_integers(plane: Array) -> Array:
-    return np.rint(plane.astype(np.float32) * _FLOAT_SCALE).astype(np.uint16) if plane.dtype.kind == "f" else np.asarray(plane)
+    return (
+        np.rint(plane.astype(np.float32) * _FLOAT_SCALE).astype(np.uint16)
+        if plane.dtype.kind == "f"
+        else np.asarray(plane)
+    )

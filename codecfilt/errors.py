@@ -22,4 +22,6 @@ def unknown(what: str, given: object, known: Iterable[str]) -> UsageError:
     close = difflib.get_close_matches(str(given), names, n=1)
     if close:
         return UsageError(f"unknown {what} {given!r}; did you mean {close[0]!r}?")
-    return UsageError(f"unknown {what} {given!r}; " + (f"choose from {', '.join(names)}" if names else "there are none"))
+    return UsageError(
+        f"unknown {what} {given!r}; " + (f"choose from {', '.join(names)}" if names else "there are none")
+    )

@@ -1,34 +1,21 @@
 """Filtering interlaced frames as two streams of fields."""
 
-from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from codecfilt.frame import Array, Frame
+from codecfilt.streams import branches
 
 Filter = Callable[[Iterator[Frame]], Iterator[Frame]]
 
 
 def by_field(frames: Iterator[Frame], run: Filter) -> Iterator[Frame]:
     """Run a filter over the top fields and over the bottom ones, and weave the results."""
-    whole: deque[Frame] = deque()
-    waiting: tuple[deque[Frame], deque[Frame]] = deque(), deque()
-
-    def fields(parity: int) -> Iterator[Frame]:
-        while True:
-            if not waiting[parity]:
-                frame = next(frames, None)
-                if frame is None:
-                    return
-                whole.append(frame)
-                for side, queue in enumerate(waiting):
-                    queue.append(_field(frame, side))
-            yield waiting[parity].popleft()
-
-    for top, bottom in zip(run(fields(0)), run(fields(1)), strict=True):
-        frame = whole.popleft()
+    whole, upper, lower = branches(frames, 3)
+    tops, bottoms = run(_field(frame, 0) for frame in upper), run(_field(frame, 1) for frame in lower)
+    for top, bottom, frame in zip(tops, bottoms, whole, strict=True):
         planes = tuple(map(_weave, top.planes, bottom.planes, frame.planes))
         yield replace(top, planes=planes, cargo=frame.cargo)
 

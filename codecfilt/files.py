@@ -31,7 +31,9 @@ def check_target(target: PathLike, overwrite: bool, inputs: Iterable[PathLike] =
 
 
 def write_error(target: PathLike, error: OSError) -> CodecfiltError:
-    return CodecfiltError(f"{target}: cannot write: {error.strerror}; check the free space, the name and its permissions")
+    return CodecfiltError(
+        f"{target}: cannot write: {error.strerror}; check the free space, the name and its permissions"
+    )
 
 
 def partial_name(target: Path) -> Path:

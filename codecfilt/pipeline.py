@@ -91,9 +91,14 @@ class Pipeline:
 
     def filter(self, frames: Iterator[Frame], depth: int, interlaced: bool = False) -> Iterator[Frame]:
         if not self._stages:
-            return (replace(frame, planes=tuple(_deepened(p, frame.depth, depth) for p in frame.planes), depth=depth) for frame in frames)
+            return (
+                replace(frame, planes=tuple(_deepened(p, frame.depth, depth) for p in frame.planes), depth=depth)
+                for frame in frames
+            )
         if interlaced:  # the two streams draw on one source, so they share a thread
-            return self.ahead(fields.by_field(frames, lambda half: self._run_stages(self.analyse(half), depth, iter)), "filter")
+            return self.ahead(
+                fields.by_field(frames, lambda half: self._run_stages(self.analyse(half), depth, iter)), "filter"
+            )
         frames = self.analyse(frames)
         if self.has_spare_threads:
             frames = self.ahead(frames, None)
@@ -123,7 +128,9 @@ class Pipeline:
         strengths = self._settings.strengths
         return frame if strengths == (1, 1) else replace(frame, noise=frame.noise.scaled(*strengths))
 
-    def _run_stages(self, frames: Iterator[Frame], depth: int, ahead: Callable[[Iterator[Any]], Iterator[Any]]) -> Iterator[Frame]:
+    def _run_stages(
+        self, frames: Iterator[Frame], depth: int, ahead: Callable[[Iterator[Any]], Iterator[Any]]
+    ) -> Iterator[Frame]:
         sources: deque[Frame] = deque()
 
         def remembered(frames: Iterator[Frame]) -> Iterator[Frame]:
@@ -132,19 +139,32 @@ class Pipeline:
                 yield frame
 
         def analyse_again(frames: Iterator[Frame]) -> Iterator[Frame]:
-            return map(self._at_strength, self._measured(replace(frame, motion=None, repeated=False) for frame in frames))
+            return map(
+                self._at_strength, self._measured(replace(frame, motion=None, repeated=False) for frame in frames)
+            )
 
         frames = remembered(frames)
         for position, stage in enumerate(self._stages, 1):
             followed = position < len(self._stages)
-            context = Context(self._workers, _BETWEEN_STAGES if followed else depth, self._settings.effort, followed, analyse_again, ahead)
+            context = Context(
+                self._workers,
+                _BETWEEN_STAGES if followed else depth,
+                self._settings.effort,
+                followed,
+                analyse_again,
+                ahead,
+            )
             frames = stage.run(frames, context)
         for frame in frames:
             if not sources or frame.depth != depth:
-                raise CodecfiltError(f"the filter {self._settings.filter!r} added a frame or ignored the bit depth; tell its authors")
+                raise CodecfiltError(
+                    f"the filter {self._settings.filter!r} added a frame or ignored the bit depth; tell its authors"
+                )
             yield self._restrained(frame, sources.popleft())
         if sources:
-            raise CodecfiltError(f"the filter {self._settings.filter!r} dropped {len(sources)} frames; tell its authors")
+            raise CodecfiltError(
+                f"the filter {self._settings.filter!r} dropped {len(sources)} frames; tell its authors"
+            )
 
     def _restrained(self, frame: Frame, source: Frame) -> Frame:
         """Apply --limit, and put back planes whose strength is zero."""
@@ -178,6 +198,9 @@ def _stretched(frame: Frame, source: VideoInfo, depth: int) -> Frame:
         return np.clip(np.rint(values), 0, (1 << depth) - 1).astype(np.uint16)
 
     planes = [rounded(plane * np.float32(scale)) for plane in frame.planes[: 1 if source.pixels.family == "yuv" else 3]]
-    planes += [rounded((plane - np.float32(1 << 15)) * np.float32(scale) + (1 << depth - 1)) for plane in frame.planes[len(planes) :]]
+    planes += [
+        rounded((plane - np.float32(1 << 15)) * np.float32(scale) + (1 << depth - 1))
+        for plane in frame.planes[len(planes) :]
+    ]
     alpha = None if frame.cargo.alpha is None else rounded(frame.cargo.alpha * np.float32(ratio))
     return replace(frame, planes=tuple(planes), depth=depth, cargo=replace(frame.cargo, alpha=alpha))

@@ -51,7 +51,9 @@ class Settings:
     motion: str = _setting(FILTER, "auto", _one_of(MOTION_MODES))
     estimator: str = _setting(FILTER, "profile", _one_of(ESTIMATORS))
     #: The path of a saved profile, or a NoiseProfile.
-    profile: Any = _setting(FILTER, None, lambda value, _: os.fspath(value) if isinstance(value, os.PathLike) else value)
+    profile: Any = _setting(
+        FILTER, None, lambda value, _: os.fspath(value) if isinstance(value, os.PathLike) else value
+    )
     limit: float | None = _setting(FILTER, None, lambda value, name: parsing.number(value, name, 0, 255))
     #: 0 for every core.
     threads: int = _setting(FILTER, 0, lambda value, name: parsing.whole(value, name, 0, 1024))
@@ -89,7 +91,9 @@ class Settings:
         if settings.sigma and settings.profile is not None:
             raise UsageError("--sigma and --profile both give the noise; leave one out")
         if settings.crf is not None and settings.bitrate and settings.codec not in ("libvpx-vp9", "vp9"):
-            raise UsageError("--crf and --bitrate both set the rate; leave one out, or cap it with --encoder-option maxrate=...")
+            raise UsageError(
+                "--crf and --bitrate both set the rate; leave one out, or cap it with --encoder-option maxrate=..."
+            )
         return settings
 
     @property

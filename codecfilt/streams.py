@@ -3,6 +3,7 @@
 import queue
 import threading
 import time
+from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -74,6 +75,23 @@ def _wake(handover: queue.Queue[Any]) -> None:
         handover.get_nowait()
     except queue.Empty:
         pass
+
+
+def branches(items: Iterator[T], count: int) -> list[Iterator[T]]:
+    """Like `itertools.tee`, which would keep up to 57 frames alive after all its branches had passed them."""
+    queues: list[deque[T]] = [deque() for _ in range(count)]
+
+    def branch(own: deque[T]) -> Iterator[T]:
+        while True:
+            if not own:
+                item: Any = next(items, _END)
+                if item is _END:
+                    return
+                for waiting in queues:
+                    waiting.append(item)
+            yield own.popleft()
+
+    return [branch(own) for own in queues]
 
 
 class Stopwatch:

@@ -22,7 +22,9 @@ _EXCERPTS = 12
 _EXCERPT_FRAMES = 30
 
 
-def estimate_noise(source: PathLike | Array | Sequence[Array], *, bit_depth: int | None = None, **options: Any) -> NoiseProfile:
+def estimate_noise(
+    source: PathLike | Array | Sequence[Array], *, bit_depth: int | None = None, **options: Any
+) -> NoiseProfile:
     """The mean noise of a file, or of arrays as `denoise` takes them. A long file is sampled.
 
     `options` are `estimator`, `motion`, `threads`, and those that choose the input.

@@ -89,14 +89,21 @@ def transcode(
 def source_video(reader: Reader, pipeline: Pipeline, settings: Settings, first_pts: int | None = None) -> Video:
     """The reader's frames after --pre-vf, decoded ahead."""
     video = graph.apply(reader.video(first_pts), settings.pre_vf, settings.threads)
-    if reader.codec == "rawvideo" and not settings.pre_vf and not pipeline.has_spare_threads and os.path.isfile(reader.name):
+    if (
+        reader.codec == "rawvideo"
+        and not settings.pre_vf
+        and not pipeline.has_spare_threads
+        and os.path.isfile(reader.name)
+    ):
         return Video(video.info, pipeline.stopwatch.timed(video.frames, "decode"))
     return Video(video.info, pipeline.ahead(video.frames, "decode"))
 
 
 def report_uncarried(reader: Reader, target: str, notices: Notices) -> None:
     for what in reader.uncarried:
-        notices.lost(f"{target}: the source's {what} cannot be carried into any format and is dropped; keep the source if you need it")
+        notices.lost(
+            f"{target}: the source's {what} cannot be carried into any format and is dropped; keep the source if you need it"
+        )
 
 
 def run_transcode(
@@ -114,7 +121,9 @@ def run_transcode(
     with contextlib.ExitStack() as stack:
         pipeline = Pipeline(settings)
         if grain_table is not None and not pipeline.filters:
-            raise UsageError("--grain-table describes the noise that is removed, and these settings remove none; leave it out")
+            raise UsageError(
+                "--grain-table describes the noise that is removed, and these settings remove none; leave it out"
+            )
         reader = stack.enter_context(Reader(source, settings, notices, pipeline.wants_codec_vectors))
         muxer = Muxer(target, container, reader, settings, notices)
         destination = stack.enter_context(open_destination(target, container.muxer == "image2", scratch))

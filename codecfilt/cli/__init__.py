@@ -15,6 +15,7 @@ import click
 from codecfilt import __version__
 from codecfilt.cli.denoise import denoise
 from codecfilt.cli.filters import filters
+from codecfilt.cli.measure import measure
 from codecfilt.cli.noise import noise
 from codecfilt.cli.preview import preview
 from codecfilt.cli.terminal import WarningHandler, say
@@ -23,7 +24,10 @@ from codecfilt.errors import CodecfiltError, UsageError
 DONE, FAILED, WRONG_USAGE, INTERRUPTED = 0, 1, 2, 130
 
 
-@click.group(commands=[denoise, noise, preview, filters], context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.group(
+    commands=[denoise, noise, measure, preview, filters],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
 @click.version_option(__version__, prog_name="codecfilt")
 def commands() -> None:
     """Take the noise out of video before it is encoded, so that the file is smaller and looks better."""
@@ -34,12 +38,14 @@ def run(arguments: Sequence[str]) -> int:
     handler, logger = WarningHandler(), logging.getLogger("codecfilt")
     logger.addHandler(handler)
     try:
-        return commands.main(list(arguments), "codecfilt", standalone_mode=False) or DONE
+        return commands.main(list(arguments), "codecfilt", standalone_mode=False, obj=list(arguments)) or DONE
     except click.exceptions.NoArgsIsHelpError as error:
         say(error.format_message(), lines=True)
         return WRONG_USAGE
     except click.UsageError as error:
-        say(f"codecfilt: error: {error.format_message()} See '{error.ctx.command_path if error.ctx else 'codecfilt'} --help'.")
+        say(
+            f"codecfilt: error: {error.format_message()} See '{error.ctx.command_path if error.ctx else 'codecfilt'} --help'."
+        )
         return WRONG_USAGE
     except CodecfiltError as error:
         say(f"codecfilt: error: {error}")

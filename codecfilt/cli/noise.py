@@ -26,7 +26,13 @@ _ADVICE = {
 @options.input_options
 @options.report_options
 def noise(
-    source: str, plot: str | None, save_profile: str | None, json_path: str | None, quiet: bool, overwrite: bool, **settings: Any
+    source: str,
+    plot: str | None,
+    save_profile: str | None,
+    json_path: str | None,
+    quiet: bool,
+    overwrite: bool,
+    **settings: Any,
 ) -> None:
     """Measure the noise of IN by plane, scale and brightness, as standard deviations in 8-bit levels."""
     terminal.check_outputs([plot, save_profile, json_path], [source], overwrite)
@@ -47,6 +53,8 @@ def _report(profile: "NoiseProfile") -> str:
 
     rows = [["plane", "sigma", *SCALE_NAMES, "  at luma", *(f"{centre:.0f}" for centre in BIN_CENTRES)]]
     for name, plane in zip("YUV", profile.planes, strict=False):
-        by_scale, by_luma = ([f"{value:.2f}" for value in values] for values in (plane.sigma_by_scale(), plane.sigma * plane.curve**0.5))
+        by_scale, by_luma = (
+            [f"{value:.2f}" for value in values] for values in (plane.sigma_by_scale(), plane.sigma * plane.curve**0.5)
+        )
         rows.append([name, f"{plane.sigma:.2f}", *by_scale, "", *by_luma])
     return f"{terminal.table(rows)}\n\nVerdict: {profile.verdict}; {_ADVICE[profile.verdict]}."

@@ -29,7 +29,9 @@ analysis_options = _group(
     _value("--threads", metavar="N", help="Default: one for each core."),
 )
 filter_options = _group(
-    _value("--filter", metavar="CHAIN", help="name[=key=value:...][,name...]; see `codecfilt filters`. Default: mcwave."),
+    _value(
+        "--filter", metavar="CHAIN", help="name[=key=value:...][,name...]; see `codecfilt filters`. Default: mcwave."
+    ),
     _value("--effort", metavar="|".join(EFFORTS), help="Speed against quality. Default: normal."),
     _value("--strength", metavar="X", help="Scales the noise level; or light, medium, strong. Default: 1."),
     _value("--chroma-strength", metavar="X", help="The same for chroma; 0 leaves it bit-exact. Default: --strength."),
@@ -48,16 +50,31 @@ input_options = _group(
     _value("--pre-vf", metavar="FILTERS", help="libavfilter chain to run before ours, such as yadif."),
 )
 encoder_options = _group(
-    _value("--codec", "-c:v", "-vcodec", "codec", metavar="NAME", help="libx264, libx265, libsvtav1, libvpx-vp9, ffv1 and others."),
+    _value(
+        "--codec",
+        "-c:v",
+        "-vcodec",
+        "codec",
+        metavar="NAME",
+        help="libx264, libx265, libsvtav1, libvpx-vp9, ffv1 and others.",
+    ),
     _value("--preset", "-preset", metavar="NAME", help="The encoder's preset."),
     _value("--pix-fmt", "-pix_fmt", "pix_fmt", metavar="NAME", help="Output pixel format. Default: the source's."),
-    _value("--encoder-option", "encoder_options", metavar="KEY=VALUE", multiple=True, help="Any other option of the encoder. Repeatable."),
+    _value(
+        "--encoder-option",
+        "encoder_options",
+        metavar="KEY=VALUE",
+        multiple=True,
+        help="Any other option of the encoder. Repeatable.",
+    ),
     _value("--grain", metavar="N|auto", help="With SVT-AV1, have the decoder put grain back: 1 to 50."),
 )
 output_options = _group(
     _value("--crf", "-crf", metavar="N", help="Constant quality. Default: the encoder's."),
     _value("--bitrate", "-b:v", "bitrate", metavar="RATE", help="Mean bitrate, such as 2500k."),
-    _value("--format", "-f", metavar="NAME", help="mkv, mp4, mov, webm, nut, ts, y4m and others. Default: by extension."),
+    _value(
+        "--format", "-f", metavar="NAME", help="mkv, mp4, mov, webm, nut, ts, y4m and others. Default: by extension."
+    ),
     _value("--post-vf", metavar="FILTERS", help="libavfilter chain to run after ours, such as scale=1280:-2."),
     click.option("--no-audio", "audio", flag_value=False, default=True, help="Leave the sound out."),
     click.option("--no-subtitles", "subtitles", flag_value=False, default=True, help="Leave the subtitles out."),

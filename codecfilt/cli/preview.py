@@ -16,7 +16,9 @@ from codecfilt.cli import options, terminal
 @options.input_options
 @options.quiet_option
 @options.overwrite_option
-def preview(source: str, target: str, at: str | None, crop: str | None, quiet: bool, overwrite: bool, **settings: Any) -> None:
+def preview(
+    source: str, target: str, at: str | None, crop: str | None, quiet: bool, overwrite: bool, **settings: Any
+) -> None:
     """Draw a frame of IN, its result, what was removed, and the motion field before and after refinement."""
     from codecfilt.measure.preview import write_preview
 

@@ -38,7 +38,10 @@ def table(rows: Sequence[Sequence[Any]], left: int = 1) -> str:
     """Columns, the first `left` of them aligned left and the rest right."""
     cells = [[printable(str(cell)) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    lines = ("  ".join(c.ljust(w) if i < left else c.rjust(w) for i, (c, w) in enumerate(zip(row, widths, strict=True))) for row in cells)
+    lines = (
+        "  ".join(c.ljust(w) if i < left else c.rjust(w) for i, (c, w) in enumerate(zip(row, widths, strict=True)))
+        for row in cells
+    )
     return "\n".join(line.rstrip() for line in lines)
 
 
@@ -68,7 +71,9 @@ def explain_first_run(quiet: bool) -> None:
     from codecfilt.dsp.jit import on_first_compile
 
     if not quiet:
-        on_first_compile(lambda: say("codecfilt: compiling kernels for this CPU; this takes half a minute, and only once"))
+        on_first_compile(
+            lambda: say("codecfilt: compiling kernels for this CPU; this takes half a minute, and only once")
+        )
 
 
 @contextlib.contextmanager
@@ -82,11 +87,15 @@ def progress_bar(quiet: bool) -> Iterator[Callable[[int, int | None], None] | No
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
     columns = BarColumn(), MofNCompleteColumn(), TextColumn("frames  {task.fields[fps]}"), TimeRemainingColumn()
-    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False, refresh_per_second=4) as bar:
+    with Progress(
+        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False, refresh_per_second=4
+    ) as bar:
         task = bar.add_task("", total=None, fps="")
 
         def update(done: int, expected: int | None) -> None:
             speed = bar.tasks[0].speed
-            bar.update(task, completed=done, total=expected and max(expected, done), fps=f"{speed:.1f} fps" if speed else "")
+            bar.update(
+                task, completed=done, total=expected and max(expected, done), fps=f"{speed:.1f} fps" if speed else ""
+            )
 
         yield update

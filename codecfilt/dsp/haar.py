@@ -59,7 +59,9 @@ class Scratch:
         measure_bands(canvas, first, cells * CELL + HALO, levels, self.lows, self.energy)
         return first, cells
 
-    def remove(self, canvas: Array, top: int, bottom: int, levels: int, minuend: Array, target: Array, first: int) -> None:
+    def remove(
+        self, canvas: Array, top: int, bottom: int, levels: int, minuend: Array, target: Array, first: int
+    ) -> None:
         """After `measure`, write `minuend` less `share` of each band to `target`, whose row `first` is scratch row 0."""
         rows = MARGIN + top - HALO, bottom - top
         remove_shares(canvas, *rows, levels, self.lows, self.share, self.removed, self.carry, minuend, target, first)
@@ -164,7 +166,9 @@ def _gather(carry: Array, row: int, x: int, level: int) -> Vec:
 
 
 @step
-def _spread(picture: Array, first: int, y: int, level: int, last: bool, share: Array, removed: Array, carry: Array) -> None:
+def _spread(
+    picture: Array, first: int, y: int, level: int, last: bool, share: Array, removed: Array, carry: Array
+) -> None:
     """Lets the compiler make a loop without branches for each case."""
     if last:
         _spread_cells(picture, first, y, level, True, share, removed, carry)

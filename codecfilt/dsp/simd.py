@@ -164,7 +164,9 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Ask for the cache line at `index`, which may lie outside the array."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = builder.bitcast(_address(context, builder, signature, args, VectorType(array.dtype, 1)), cgutils.voidptr_t)
+        pointer = builder.bitcast(
+            _address(context, builder, signature, args, VectorType(array.dtype, 1)), cgutils.voidptr_t
+        )
         function = builder.module.declare_intrinsic(
             "llvm.prefetch", [pointer.type], ir.FunctionType(ir.VoidType(), [pointer.type, _I32, _I32, _I32])
         )

@@ -3,8 +3,7 @@
 import itertools
 import os
 import re
-from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,6 +20,7 @@ from codecfilt.motion.field import BLOCK, SUBPEL
 from codecfilt.notices import Notices
 from codecfilt.pipeline import WARM_UP_FRAMES, Pipeline
 from codecfilt.settings import FILTER, INPUT, Settings
+from codecfilt.streams import branches
 from codecfilt.transcoding import source_video
 
 _LEAST_PANEL_WIDTH = 480  # smaller pictures are enlarged by a whole factor, so that samples stay sharp
@@ -44,7 +44,9 @@ def write_preview(source: str, target: str, at: str | None, crop: str | None, op
     """Returns the time of the frame that is shown."""
     if not target.lower().endswith(".png"):
         raise UsageError(f"{target}: a preview is a PNG picture; end its name in .png")
-    moment = _filter_up_to(source, None if at is None else parsing.seconds(at, "--at"), Settings.of(options, [FILTER, INPUT]))
+    moment = _filter_up_to(
+        source, None if at is None else parsing.seconds(at, "--at"), Settings.of(options, [FILTER, INPUT])
+    )
     files.write_whole(target, rendered(_draw(moment, parse_crop(crop, moment.info.width, moment.info.height))))
     return moment.seconds
 
@@ -70,21 +72,16 @@ def _filter_up_to(name: str, at: float | None, settings: Settings) -> _Moment:
     at = settings.start if at is None else at
     settings = replace(settings, start=skipped, duration=None)
     pipeline = Pipeline(settings)
+    pipeline.stay_on_this_thread()
     with Reader(name, settings, notices, pipeline.wants_codec_vectors) as reader, pipeline:
         video = source_video(reader, pipeline, settings)
-        sources: deque[Frame] = deque()
-
-        def remembered() -> Iterator[Frame]:
-            for frame in video.frames:
-                sources.append(frame)
-                yield frame
-
+        sources, to_filter = branches(video.frames, 2)
         clock = float(video.info.time_base)
-        results = pipeline.filter_video(Video(video.info, remembered())).frames
+        results = pipeline.filter_video(Video(video.info, to_filter)).frames
         first = next(results)
         origin = 0 if skipped else first.cargo.pts
         for result in itertools.chain([first], results):
-            source, seconds = sources.popleft(), skipped + (result.cargo.pts - origin) * clock
+            source, seconds = next(sources), skipped + (result.cargo.pts - origin) * clock
             if seconds + result.cargo.duration * clock > at + 1e-6:
                 break
         if at > seconds + result.cargo.duration * clock + 1e-3 and at > (reader.seconds or 0) + skipped:
@@ -111,11 +108,18 @@ def _draw(moment: _Moment, crop: tuple[slice, slice]) -> Figure:
     extent = crop[1].start, crop[1].stop, crop[0].stop, crop[0].start
     for index, (title, picture) in enumerate(panels):
         bottom = (1 - index // 3) * (height + _TITLE_HEIGHT)
-        axes = figure.add_axes((index % 3 * width / total_width, bottom / total_height, width / total_width, height / total_height))
+        axes = figure.add_axes(
+            (index % 3 * width / total_width, bottom / total_height, width / total_width, height / total_height)
+        )
         axes.imshow(picture, interpolation="nearest", extent=extent, aspect="auto")
         motion = moment.result.motion
         if index >= 3 and motion is not None:
-            _draw_arrows(axes, motion.raw if index == 3 else motion.vectors, 2 if moment.info.field_order else 1, removed.shape[1])
+            _draw_arrows(
+                axes,
+                motion.raw if index == 3 else motion.vectors,
+                2 if moment.info.field_order else 1,
+                removed.shape[1],
+            )
         elif index >= 3:
             title += ": none (first frame, cut, or no filter)"
         axes.set(xlim=extent[:2], ylim=extent[2:])
@@ -134,4 +138,14 @@ def _draw_arrows(axes: Any, vectors: Array, row_scale: int, width: int) -> None:
     moves = -vectors[::step, ::step] / SUBPEL * (row_scale, 1)
     rows, columns = (np.indices(moves.shape[:2]) * step + 0.5) * BLOCK
     scale = max(np.percentile(np.hypot(moves[..., 0], moves[..., 1]), 90), 1) / (BLOCK * step)
-    axes.quiver(columns, rows * row_scale, moves[..., 1], moves[..., 0], angles="xy", scale_units="xy", scale=scale, color="#b00020", width=0.003)
+    axes.quiver(
+        columns,
+        rows * row_scale,
+        moves[..., 1],
+        moves[..., 0],
+        angles="xy",
+        scale_units="xy",
+        scale=scale,
+        color="#b00020",
+        width=0.003,
+    )

@@ -31,9 +31,13 @@ def _words(text: str) -> frozenset[str]:
 
 
 _COMMON = "timestamps chapters tags languages titles dispositions timecode videos"
-_TS_CODECS = "h264 hevc mpeg1video mpeg2video mpeg4 aac aac_latm mp2 mp3 ac3 eac3 dts opus truehd dvb_subtitle dvb_teletext"
+_TS_CODECS = (
+    "h264 hevc mpeg1video mpeg2video mpeg4 aac aac_latm mp2 mp3 ac3 eac3 dts opus truehd dvb_subtitle dvb_teletext"
+)
 _TS = Container("ts", "mpegts", ("libx264",), "aac", None, _words("timestamps languages videos"), _words(_TS_CODECS))
-_MKV = Container("mkv", "matroska", ("libx264", "libvpx-vp9", "ffv1"), "aac", "subrip", _words(f"{_COMMON} covers attachments"))
+_MKV = Container(
+    "mkv", "matroska", ("libx264", "libvpx-vp9", "ffv1"), "aac", "subrip", _words(f"{_COMMON} covers attachments")
+)
 _MP4 = Container("mp4", "mp4", ("libx264",), "aac", "mov_text", _words(f"{_COMMON} covers"))
 Y4M = Container("y4m", "yuv4mpegpipe", ("rawvideo",))
 RAW = Container("yuv", "rawvideo", ("rawvideo",))
@@ -68,9 +72,13 @@ def container_for(target: str, format_name: str | None) -> Container:
     if suffix in names.IMAGE_CODECS:
         return Container(suffix[1:], "image2", (names.IMAGE_CODECS[suffix],))
     if suffix[1:] not in CONTAINERS:
-        raise UsageError(f"{target}: the extension names no known format; use .mkv, .mp4, .mov, .webm or .y4m, or give --format")
+        raise UsageError(
+            f"{target}: the extension names no known format; use .mkv, .mp4, .mov, .webm or .y4m, or give --format"
+        )
     return CONTAINERS[suffix[1:]]
 
 
-def open_output(file: object, container: Container, options: dict[str, str] | None = None) -> av.container.OutputContainer:
+def open_output(
+    file: object, container: Container, options: dict[str, str] | None = None
+) -> av.container.OutputContainer:
     return av.open(file, "w", container.muxer, container_options=options, **TOLERANT_TAGS)

@@ -25,7 +25,9 @@ class Destination:
 def check_destination(target: str, source: str, overwrite: bool) -> None:
     if target == names.PIPE:
         if sys.stdout is None or sys.stdout.isatty():
-            raise UsageError("-: standard output is a terminal, and video is never written to one; pipe it, or name a file")
+            raise UsageError(
+                "-: standard output is a terminal, and video is never written to one; pipe it, or name a file"
+            )
         return
     inputs: list[files.PathLike] = ["/dev/stdin"] if source == names.PIPE else list(names.local_files(source))
     existing = names.local_files(target) if names.is_sequence(target) else []

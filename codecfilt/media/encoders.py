@@ -49,7 +49,9 @@ def choose_codec(container: Container, settings: Settings, alpha: bool = False) 
         codec = "libsvtav1"
     if codec is None:
         with_alpha = (
-            name for name in container.video_codecs if any(pixels.planar_form(f).alpha for f in _formats(name, container) or ())
+            name
+            for name in container.video_codecs
+            if any(pixels.planar_form(f).alpha for f in _formats(name, container) or ())
         )
         codec = next(with_alpha, container.video_codecs[0]) if alpha else container.video_codecs[0]
     try:
@@ -58,8 +60,16 @@ def choose_codec(container: Container, settings: Settings, alpha: bool = False) 
         found = None
     if found is None or found.type != "video":
         raise unknown("video encoder", codec, _USUAL)
-    if container in (Y4M, RAW) and (codec != "rawvideo" or settings.crf is not None or settings.bitrate or settings.preset or settings.encoder_options):
-        raise UsageError(f"{container.name} is not compressed, so encoder settings do not apply; write to .mkv or .mp4, or give --format")
+    if container in (Y4M, RAW) and (
+        codec != "rawvideo"
+        or settings.crf is not None
+        or settings.bitrate
+        or settings.preset
+        or settings.encoder_options
+    ):
+        raise UsageError(
+            f"{container.name} is not compressed, so encoder settings do not apply; write to .mkv or .mp4, or give --format"
+        )
     if container.only and found.canonical_name not in container.only:
         raise UsageError(f"{container.name} cannot hold {codec}; use .mkv, or --codec {container.video_codecs[0]}")
     if settings.grain and codec != "libsvtav1":
@@ -92,7 +102,10 @@ def plan_encoder(info: VideoInfo, container: Container, settings: Settings) -> E
     steps = []
     if pix_fmt != info.pixels.name or stored.range != info.range:
         matrix = f":out_color_matrix={stored.matrix}" if form.family == "yuv" and stored.matrix != info.matrix else ""
-        steps += [f"scale=interl=-1:in_range={info.range or 1}:out_range={stored.range or 1}{matrix}", f"format={pix_fmt}"]
+        steps += [
+            f"scale=interl=-1:in_range={info.range or 1}:out_range={stored.range or 1}{matrix}",
+            f"format={pix_fmt}",
+        ]
     if codec in _WHOLE_CHROMA_ONLY:
         rows, columns = (1 << form.subsampling[0]) * (2 if info.field_order else 1), 1 << form.subsampling[1]
         stored = replace(stored, width=-(-info.width // columns) * columns, height=-(-info.height // rows) * rows)
@@ -146,9 +159,13 @@ def add_video_stream(output: av.container.OutputContainer, plan: EncoderPlan, se
     info = plan.info
     rate = min(info.rate, Fraction(_MAX_SVT_RATE)) if plan.codec == "libsvtav1" else info.rate
     try:
-        stream: Any = output.add_stream(plan.codec, rate, width=info.width, height=info.height, time_base=info.time_base)
+        stream: Any = output.add_stream(
+            plan.codec, rate, width=info.width, height=info.height, time_base=info.time_base
+        )
     except ValueError as error:
-        raise UsageError(f"{target}: {output.format.name} cannot hold {plan.codec}; use .mkv, or another --codec") from error
+        raise UsageError(
+            f"{target}: {output.format.name} cannot hold {plan.codec}; use .mkv, or another --codec"
+        ) from error
     encoder = stream.codec_context
     encoder.pix_fmt, encoder.options = plan.pix_fmt, _options(plan, settings)
     encoder.color_range, encoder.colorspace = info.range, info.matrix
@@ -169,11 +186,15 @@ def add_video_stream(output: av.container.OutputContainer, plan: EncoderPlan, se
     except av.FFmpegError as error:
         why = f"{plan.codec} refuses {info.width}x{info.height} {plan.pix_fmt} with these settings: {log.reason(error, messages)}"
         chosen = settings.encoder_options or settings.preset or settings.crf is not None
-        raise (UsageError if chosen else CodecfiltError)(f"{target}: {why}; change them, or use --codec ffv1") from error
+        raise (UsageError if chosen else CodecfiltError)(
+            f"{target}: {why}; change them, or use --codec ffv1"
+        ) from error
     # Keys inside x264-params and its kin are refused in the log alone.
     refused = [*encoder.options, *(text.strip().rstrip(".") for text in messages if _is_refusal(text))]
     if refused:
-        raise UsageError(f"{target}: {plan.codec} did not take {'; '.join(refused)}; check the spelling, or leave it out")
+        raise UsageError(
+            f"{target}: {plan.codec} did not take {'; '.join(refused)}; check the spelling, or leave it out"
+        )
     return stream
 
 

@@ -25,7 +25,9 @@ def split_chain(text: str) -> list[tuple[str, str]]:
         elif character == ",":
             parts.append("")
         elif character in "[];":
-            raise UsageError(f"the graph {text!r} branches; give one chain of filters, or run the graph in ffmpeg and pipe it")
+            raise UsageError(
+                f"the graph {text!r} branches; give one chain of filters, or run the graph in ffmpeg and pipe it"
+            )
         else:
             parts[-1] += character
     if quoted or escaped:
@@ -59,7 +61,9 @@ class Chain:
                 nodes = [graph.add(name, arguments or None) for name, arguments in filters]
                 graph.link_nodes(add_source(graph, info), *nodes, graph.add("buffersink")).configure()
         except (av.FFmpegError, ValueError) as error:
-            raise UsageError(f"the graph {text!r} cannot run: {log.reason(error, messages)}; check its options") from error
+            raise UsageError(
+                f"the graph {text!r} cannot run: {log.reason(error, messages)}; check its options"
+            ) from error
 
     def push(self, picture: av.VideoFrame | None) -> Iterator[av.VideoFrame]:
         """None ends the stream."""
@@ -100,5 +104,7 @@ def apply(video: Video, text: str | None, threads: int = 0) -> Video:
         mastering=before.mastering if same_light else None,
         light_level=before.light_level if same_light else None,
     )
-    frames = (to_frame(p, after, p.pts or 0, p.duration or after.frame_duration) for p in itertools.chain([first], pictures))
+    frames = (
+        to_frame(p, after, p.pts or 0, p.duration or after.frame_duration) for p in itertools.chain([first], pictures)
+    )
     return Video(after, frames)

@@ -26,7 +26,9 @@ class Muxer:
     Without a reader it writes the video alone.
     """
 
-    def __init__(self, target: str, container: Container, reader: Reader | None, settings: Settings, notices: Notices) -> None:
+    def __init__(
+        self, target: str, container: Container, reader: Reader | None, settings: Settings, notices: Notices
+    ) -> None:
         self._target, self._container, self._reader, self._notices = target, container, reader, notices
         self._lock = threading.Lock()  # other streams arrive on the reading thread
         self._waiting: list[Any] = []
@@ -35,7 +37,9 @@ class Muxer:
         self._tracks = reader and Tracks(reader, container, settings, target, notices)
         self._sources: list[Any] = []
         if reader and self._tracks:
-            self._sources = sorted([reader.stream, *(stream for stream, _ in self._tracks.carried.values())], key=_stream_order)
+            self._sources = sorted(
+                [reader.stream, *(stream for stream, _ in self._tracks.carried.values())], key=_stream_order
+            )
             if lost := tags.lost_tags(reader, container, self._sources):
                 notices.lost(f"{target}: {container.name} cannot hold the source's {', '.join(lost)}; mkv would")
             reader.on_packet = self._take if self._tracks.carried else None
@@ -117,7 +121,9 @@ class Muxer:
         if packet.dts is not None:
             earliest = packet.dts if last is None else last + (self._container.muxer in _STRICTLY_RISING)
             if packet.dts < earliest or (packet.pts is not None and packet.pts < packet.dts):
-                self._notices.changed(f"{self._target}: some timestamps of track {stream.index} ran backward and were moved later")
+                self._notices.changed(
+                    f"{self._target}: some timestamps of track {stream.index} ran backward and were moved later"
+                )
                 packet.dts = max(packet.dts, earliest)
                 packet.pts = packet.dts if packet.pts is None else max(packet.pts, packet.dts)
             self._last_dts[stream.index] = packet.dts

@@ -40,7 +40,9 @@ def sequence_files(pattern: str) -> dict[int, Path]:
     """The existing files of a sequence, by rising number."""
     before, _, after = _around_number(pattern)
     shape, folder = re.compile(rf"{re.escape(before)}([0-9]+){re.escape(after)}"), Path(pattern).parent
-    numbers = {int(match[1]) for name in (os.listdir(folder) if folder.is_dir() else ()) if (match := shape.fullmatch(name))}
+    numbers = {
+        int(match[1]) for name in (os.listdir(folder) if folder.is_dir() else ()) if (match := shape.fullmatch(name))
+    }
     return {number: numbered(pattern, number) for number in sorted(numbers) if numbered(pattern, number).exists()}
 
 

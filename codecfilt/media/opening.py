@@ -42,7 +42,10 @@ def open_input(name: str, settings: Settings, notices: Notices) -> av.container.
         check_size(name, *settings.input_size)
         pixels.planar_form(settings.input_pix_fmt or "yuv420p")
         demuxer = "rawvideo"
-        options |= {"video_size": "{}x{}".format(*settings.input_size), "pixel_format": settings.input_pix_fmt or "yuv420p"}
+        options |= {
+            "video_size": "{}x{}".format(*settings.input_size),
+            "pixel_format": settings.input_pix_fmt or "yuv420p",
+        }
     elif settings.input_pix_fmt or Path(name).suffix.lower() in _RAW_SUFFIXES:
         raise UsageError(f"{name}: raw video does not state its size; give --input-size WIDTHxHEIGHT")
     if settings.input_rate:
@@ -60,9 +63,13 @@ def open_input(name: str, settings: Settings, notices: Notices) -> av.container.
     except av.FFmpegError as error:
         why = log.reason(error, messages)
         if "whitelist" in why:
-            raise CodecfiltError(f"{name}: it names a URL, which is opened only when typed; give the URL itself") from error
+            raise CodecfiltError(
+                f"{name}: it names a URL, which is opened only when typed; give the URL itself"
+            ) from error
         if "Picture size" in why:
-            raise CodecfiltError(f"{name}: {why}, or over the limit of {MAX_SIDE} a side; scale the video down first") from error
+            raise CodecfiltError(
+                f"{name}: {why}, or over the limit of {MAX_SIDE} a side; scale the video down first"
+            ) from error
         raise CodecfiltError(f"{name}: cannot be read as video: {why}; check that it is a whole video file") from error
 
 
@@ -85,7 +92,9 @@ def _locate(name: str, notices: Notices) -> tuple[str, str | None, dict[str, str
         if not numbers:
             raise CodecfiltError(f"{name}: no file matches this pattern; check the folder and the number of digits")
         if gap := next((a + 1 for a, b in zip(numbers, numbers[1:], strict=False) if b != a + 1), None):
-            notices.lost(f"{name}: {names.numbered(name, gap).name} is missing, so the sequence ends there; renumber the rest")
+            notices.lost(
+                f"{name}: {names.numbered(name, gap).name} is missing, so the sequence ends there; renumber the rest"
+            )
         return names.sequence_url(name), "image2", options | {"start_number": str(numbers[0])}
     if not os.path.exists(name):
         raise CodecfiltError(f"{name}: no such file; check the name")
@@ -110,6 +119,8 @@ def choose_video(name: str, container: av.container.InputContainer, number: int 
         raise UsageError(f"{name}: there is no video stream {number}; choose from 0 to {len(streams) - 1}")
     stream = moving[0] if number is None else streams[number]
     if stream.codec_context is None:
-        raise CodecfiltError(f"{name}: this FFmpeg build has no decoder for its video; convert it with another tool first")
+        raise CodecfiltError(
+            f"{name}: this FFmpeg build has no decoder for its video; convert it with another tool first"
+        )
     check_size(name, stream.codec_context.width, stream.codec_context.height)
     return stream

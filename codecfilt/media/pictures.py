@@ -42,15 +42,21 @@ class Pictures:
 
     def _take(self, picture: av.VideoFrame, info: VideoInfo) -> Frame:
         self._inter_coded |= int(picture.pict_type) > 1
-        name = info.pixels.name if picture.format.has_palette else picture.format.name  # a palette has no room for new colours
+        name = (
+            info.pixels.name if picture.format.has_palette else picture.format.name
+        )  # a palette has no room for new colours
         self._waiting.append((name, picture.pts, picture.duration, fraction(picture.time_base)))
         frame = to_frame(picture, info, 0, 1, self._inter_coded)
         # Copies, because the caller may fill the same picture again while this one is still ahead in the filter.
-        return replace(frame, planes=tuple(plane.copy() for plane in frame.planes), codec_vectors=exported_vectors(picture))
+        return replace(
+            frame, planes=tuple(plane.copy() for plane in frame.planes), codec_vectors=exported_vectors(picture)
+        )
 
 
 def _shape(picture: Any) -> tuple[int, int, str]:
     if not isinstance(picture, av.VideoFrame):
-        raise UsageError(f"denoise_frames takes av.VideoFrame objects, not {type(picture).__name__}; for arrays use denoise")
+        raise UsageError(
+            f"denoise_frames takes av.VideoFrame objects, not {type(picture).__name__}; for arrays use denoise"
+        )
     check_size("denoise_frames", picture.width, picture.height)
     return picture.width, picture.height, picture.format.name

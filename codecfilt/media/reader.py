@@ -114,7 +114,9 @@ class Reader:
         pictures = self._excerpt(first_pts)
         first = next(pictures, None)
         if first is None:
-            cause = "--start lies past its end; give an earlier time" if self.begin else "it is damaged; try another copy"
+            cause = (
+                "--start lies past its end; give an earlier time" if self.begin else "it is damaged; try another copy"
+            )
             raise NoFrames(f"{self.name}: no frame could be decoded: {cause}")
         info = describe(first, self.time_base, self.rate)
         info = replace(info, aspect=fraction(self.stream.sample_aspect_ratio) or info.aspect)
@@ -145,6 +147,10 @@ class Reader:
                 failures += 1
                 self._read_error = log.reason(error)
 
+    def is_field(self, packet: Any) -> bool:
+        """Broadcast streams may carry each field of a frame in a packet of its own."""
+        return self.container.format.name == "mpegts" and 2 * (packet.duration or 0) * self.time_base * self.rate == 1
+
     def _open_decoder(self) -> Any:
         decoder: Any = self.stream.codec_context
         tags = {key.lower(): value for key, value in self.stream.metadata.items()}
@@ -160,7 +166,7 @@ class Reader:
         for packet in itertools.chain(self.packets(), [None]):
             if packet is not None:
                 self._packets += not packet.is_discard
-                self._half_packets += 2 * (packet.duration or 0) * self.time_base * self.rate == 1
+                self._half_packets += self.is_field(packet)
                 self._bytes_read = (packet.pos or 0) + packet.size
             try:
                 with self._busy:
@@ -181,9 +187,13 @@ class Reader:
             if self.container.format.name == "avi":  # it stores no presentation times, only a frame's place
                 stated = picture.dts if last is not None else picture.dts and 0
                 offset = -(picture.dts or 0) if last is None else offset
-            pts = (0 if last is None else last + step) if stated is None else stated + (offset if last is not None else 0)
+            pts = (
+                (0 if last is None else last + step) if stated is None else stated + (offset if last is not None else 0)
+            )
             if last is not None and pts <= last:
-                self._notices.changed(f"{self.name}: some timestamps repeat or run backward; those frames were moved later")
+                self._notices.changed(
+                    f"{self.name}: some timestamps repeat or run backward; those frames were moved later"
+                )
                 # A clock that was reset, as where two recordings are joined, or one that never ran.
                 if (last - pts) * self.time_base > 1 or not self._rate_is_known:
                     offset += last + step - pts
@@ -224,7 +234,9 @@ class Reader:
             pictures = self._timed()
             first = next(pictures, None)
             self.on_packet = deliver
-            if (first is not None and (first.pts or 0) <= pts) or pts - back <= self.stream.start_time - 1 / self.time_base:
+            if (
+                first is not None and (first.pts or 0) <= pts
+            ) or pts - back <= self.stream.start_time - 1 / self.time_base:
                 for packet in held if deliver else ():
                     deliver(packet)  # type: ignore[misc]
                 self._packets, self._sought = self._pictures, True
@@ -237,7 +249,9 @@ class Reader:
             assert picture.pts is not None
             frame = to_frame(picture, info, picture.pts - shift, picture.duration, self.codec in _INTER_CODED)
             if (picture.width, picture.height) != (info.width, info.height):
-                self._notices.changed(f"{self.name}: the frame size changes; all frames are scaled to {info.width}x{info.height}")
+                self._notices.changed(
+                    f"{self.name}: the frame size changes; all frames are scaled to {info.width}x{info.height}"
+                )
             elif self._vectors and not info.field_order:
                 frame = replace(frame, codec_vectors=exported_vectors(picture))
             yield frame
@@ -269,7 +283,9 @@ class Reader:
     def _seconds_missing(self, end_pts: int) -> float:
         """Only lengths that the file states for this very stream count; others are guesses, or the sound's."""
         if self.container.format.name.startswith(("mov", "avi")) and not self._sought:
-            seen = len(self.stream.index_entries) if self.container.format.name.startswith("mov") else self.stream.frames
+            seen = (
+                len(self.stream.index_entries) if self.container.format.name.startswith("mov") else self.stream.frames
+            )
             stated_end = ((self.stream.start_time or 0) + (self.stream.duration or 0)) * self.time_base
             if self._packets >= seen:
                 return 0.0

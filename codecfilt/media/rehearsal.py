@@ -64,9 +64,13 @@ def _written(plan: EncoderPlan, container: Container, settings: Settings) -> byt
     shapes = [(_SIDE, _SIDE), *([] if form.family == "gray" else [chroma, chroma])]
     planes = tuple(np.zeros(shape, sample_type(form.depth)) for shape in shapes)
     if container is Y4M:
-        return y4m.header(info) + y4m.FRAME_HEADER + b"".join(plane.tobytes() for plane in planes + planes[: form.alpha])
+        return (
+            y4m.header(info) + y4m.FRAME_HEADER + b"".join(plane.tobytes() for plane in planes + planes[: form.alpha])
+        )
     memory = io.BytesIO()
-    with open_output(memory, replace(container, muxer="image2pipe") if container.muxer == "image2" else container) as output:
+    with open_output(
+        memory, replace(container, muxer="image2pipe") if container.muxer == "image2" else container
+    ) as output:
         stream = add_video_stream(output, plan, settings, container.name)
         frame = Frame(planes, form.depth, cargo=Cargo(0, info.frame_duration, planes[0]))
         for picture in Chain(info, f"format={plan.pix_fmt}", 1).run([to_picture(frame, info)]):

@@ -14,7 +14,12 @@ from codecfilt.media.video import exported_vectors
 
 # One past reference and no delay, so that each frame's vectors come back at once and span one frame. The coarse
 # quantiser hides noise, which would otherwise make the encoder give up on motion and code blocks on their own.
-_X264 = {"preset": "superfast", "tune": "zerolatency", "qp": "34", "x264-params": "keyint=infinite:scenecut=0:ref=1:me=hex:merange=32"}
+_X264 = {
+    "preset": "superfast",
+    "tune": "zerolatency",
+    "qp": "34",
+    "x264-params": "keyint=infinite:scenecut=0:ref=1:me=hex:merange=32",
+}
 
 
 def with_encoder_vectors(frames: Iterable[Frame]) -> Iterator[Frame]:
@@ -26,7 +31,12 @@ def with_encoder_vectors(frames: Iterable[Frame]) -> Iterator[Frame]:
         if encoder is None:
             encoder = av.CodecContext.create("libx264", "w")
             encoder.height, encoder.width = luma.shape
-            encoder.pix_fmt, encoder.time_base, encoder.thread_count, encoder.options = "gray", Fraction(1, 25), 1, dict(_X264)
+            encoder.pix_fmt, encoder.time_base, encoder.thread_count, encoder.options = (
+                "gray",
+                Fraction(1, 25),
+                1,
+                dict(_X264),
+            )
         picture = pixels.new_picture([luma], "gray", 8)
         picture.pts = index
         decoded = [back for packet in encoder.encode(picture) for back in decoder.decode(packet)]

@@ -12,7 +12,16 @@ from codecfilt.media.reader import Reader
 from codecfilt.media.video import fraction
 
 # These describe the old file or its encoding, and would be untrue of the new one.
-_STALE = ("encoder", "major_brand", "minor_version", "compatible_brands", "duration", "bps", "number_of_", "_statistics_")
+_STALE = (
+    "encoder",
+    "major_brand",
+    "minor_version",
+    "compatible_brands",
+    "duration",
+    "bps",
+    "number_of_",
+    "_statistics_",
+)
 _STALE += ("alpha_mode", "vendor_id", "variant_bitrate")
 # The tags that MP4 has a place of their own for. Others need QuickTime's key list, which excludes cover art.
 _MP4_TAGS = "title artist album_artist album composer date comment genre copyright description synopsis show network"
@@ -29,7 +38,11 @@ def _find(tags: dict[str, str], *keys: str) -> str | None:
 
 
 def _timecode(reader: Reader) -> str | None:
-    places = [reader.stream.metadata, reader.container.metadata, *(stream.metadata for stream in reader.container.streams.data)]
+    places = [
+        reader.stream.metadata,
+        reader.container.metadata,
+        *(stream.metadata for stream in reader.container.streams.data),
+    ]
     return next(filter(None, (_find(tags, "timecode") for tags in places)), None)
 
 
@@ -84,7 +97,9 @@ def copy_file_tags(reader: Reader, output: av.container.OutputContainer, video: 
         start = max(chapter["start"] * unit, reader.begin or 0)
         end = chapter["end"] * unit if reader.end is None else min(chapter["end"] * unit, reader.end)
         if start < end or (start == end and reader.begin is None and reader.end is None):
-            chapters.append(chapter | {"start": round((start - reader.shift) / unit), "end": round((end - reader.shift) / unit)})
+            chapters.append(
+                chapter | {"start": round((start - reader.shift) / unit), "end": round((end - reader.shift) / unit)}
+            )
     output.set_chapters(chapters)  # type: ignore[arg-type]
 
 

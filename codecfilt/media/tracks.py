@@ -86,7 +86,11 @@ def _can_copy(stream: Any, container: Container) -> bool:
         return False
     if stream.type != "video" and not container.audio_codec:
         return False
-    if stream.type == "subtitle" and container.muxer in ("mp4", "mov") and codec_name(stream) not in ("mov_text", "dvd_subtitle"):
+    if (
+        stream.type == "subtitle"
+        and container.muxer in ("mp4", "mov")
+        and codec_name(stream) not in ("mov_text", "dvd_subtitle")
+    ):
         return False
     try:
         with open_output(io.BytesIO(), container) as output:
@@ -121,13 +125,22 @@ class Tracks:
         self._started: set[int] = set()
         unwanted = {"audio": not settings.audio, "subtitle": not settings.subtitles}
         for stream in reader.container.streams:
-            if stream.index != reader.stream.index and not unwanted.get(stream.type) and not _is_bookkeeping(stream, reader):
+            if (
+                stream.index != reader.stream.index
+                and not unwanted.get(stream.type)
+                and not _is_bookkeeping(stream, reader)
+            ):
                 self._settle(stream)
 
     def _settle(self, stream: Any) -> None:
         container, refusal = self._container, f"{self._target}: {self._container.name} cannot hold {_title(stream)}"
         codec = None
-        if stream.type == "audio" and stream.codec_context and stream.codec_context.sample_rate and stream.codec_context.channels:
+        if (
+            stream.type == "audio"
+            and stream.codec_context
+            and stream.codec_context.sample_rate
+            and stream.codec_context.channels
+        ):
             codec = container.audio_codec
         elif stream.type == "subtitle" and codec_name(stream) in _TEXT_CODECS:
             codec = container.text_codec
@@ -147,11 +160,15 @@ class Tracks:
         if source.type == "video" and is_cover(source) and self._container.muxer == "matroska":
             suffix, mime = ("png", "image/png") if codec_name(source) == "png" else ("jpg", "image/jpeg")
             data = b"".join(itertools.islice((bytes(packet) for packet in waiting if packet.stream.index == index), 1))
-            return output.add_attachment(source.metadata.get("filename", f"cover.{suffix}"), source.metadata.get("mimetype", mime), data)
+            return output.add_attachment(
+                source.metadata.get("filename", f"cover.{suffix}"), source.metadata.get("mimetype", mime), data
+            )
         if codec is None:
             self._carriers[index] = Copy(output, source)
         else:
-            self._carriers[index] = (AudioConversion if source.type == "audio" else TextConversion)(output, source, codec)
+            self._carriers[index] = (AudioConversion if source.type == "audio" else TextConversion)(
+                output, source, codec
+            )
         return self._carriers[index].stream
 
     def convert(self, packet: Any) -> list[tuple[Any, Any]]:
@@ -169,7 +186,9 @@ class Tracks:
         try:
             return [(converted, carrier.stream) for converted in carrier.convert(packet)]
         except (av.FFmpegError, ValueError):
-            self._notices.lost(f"{self._reader.name}: parts of {_title(self.carried[index][0])} are damaged and were left out")
+            self._notices.lost(
+                f"{self._reader.name}: parts of {_title(self.carried[index][0])} are damaged and were left out"
+            )
             return []
 
     def _in_excerpt(self, packet: Any) -> bool:

@@ -133,7 +133,9 @@ def _shown_by_ffmpeg(picture: av.VideoFrame) -> str:
     with log.captured(av.logging.INFO) as lines:
         graph = av.filter.Graph()
         graph.threads = 1
-        source = graph.add("buffer", f"video_size={picture.width}x{picture.height}:pix_fmt={picture.format.name}:time_base=1")
+        source = graph.add(
+            "buffer", f"video_size={picture.width}x{picture.height}:pix_fmt={picture.format.name}:time_base=1"
+        )
         graph.link_nodes(source, graph.add("showinfo", "checksum=0"), graph.add("buffersink")).configure()
         graph.vpush(picture)
         graph.vpull()

@@ -31,13 +31,23 @@ def settle(info: VideoInfo, target: str, container: Container, settings: Setting
     if not settings.pix_fmt and stored != source:
         message = f"{target}: {holder} cannot hold {source.name}, so it becomes {plan.pix_fmt}"
         coarser = source.family != "gray" and any(np.greater(stored.subsampling, source.subsampling))
-        lost = [name for name, gone in (("alpha", source.alpha > stored.alpha), ("bit depth", source.depth > stored.depth), ("chroma detail", coarser)) if gone]
+        lost = [
+            name
+            for name, gone in (
+                ("alpha", source.alpha > stored.alpha),
+                ("bit depth", source.depth > stored.depth),
+                ("chroma detail", coarser),
+            )
+            if gone
+        ]
         if lost:
             notices.lost(f"{message} and loses {' and '.join(lost)}; mkv with --codec ffv1 would keep it")
         else:
             notices.changed(message)
     if (plan.info.width, plan.info.height) != (info.width, info.height):
-        notices.changed(f"{target}: {plan.codec} refuses {info.width}x{info.height}; padded to {plan.info.width}x{plan.info.height}")
+        notices.changed(
+            f"{target}: {plan.codec} refuses {info.width}x{info.height}; padded to {plan.info.width}x{plan.info.height}"
+        )
     if lost := rehearsal.lost_properties(plan, container):
         notices.lost(f"{target}: {holder} cannot hold the {', '.join(lost)}; {rehearsal.way_to_keep(info, lost)}")
     return plan
@@ -55,25 +65,36 @@ def write_video(
 ) -> Iterator[tuple[int, int]]:
     """Write every frame, and finish the file. Yields the frames and the bytes of video so far."""
     if "timestamps" not in container.keeps or plan.codec in _SMALL_CLOCK_CODECS:
-        video = _at_steady_rate(video, lambda: notices.lost(f"{target}: {container.name} has one frame rate, so the source's uneven timestamps are lost; mkv, mp4 or nut would keep them"))
+        video = _at_steady_rate(
+            video,
+            lambda: notices.lost(
+                f"{target}: {container.name} has one frame rate, so the source's uneven timestamps are lost; mkv, mp4 or nut would keep them"
+            ),
+        )
         plan = replace(plan, info=replace(plan.info, time_base=video.info.time_base))
     if container is Y4M:
         return _write_y4m(graph.apply(video, plan.conversion, settings.threads), plan.info, destination)
     if container.muxer == "image2" and not names.is_sequence(target):
         video = Video(video.info, _only_one(video.frames, target))
-    stream = muxer.open(destination.url, destination.seekable, lambda output: add_video_stream(output, plan, settings, target))
-    return _encode(pictures_for(video, plan, settings), stream, muxer, target)
+    stream = muxer.open(
+        destination.url, destination.seekable, lambda output: add_video_stream(output, plan, settings, target)
+    )
+    return _encode(map(Conformer(video.info, plan, settings.threads).convert, video.frames), stream, muxer, target)
 
 
-def pictures_for(video: Video, plan: EncoderPlan, settings: Settings) -> Iterator[av.VideoFrame]:
-    """The frames as the encoder takes them."""
-    info = replace(video.info, width=plan.info.width, height=plan.info.height)
-    frames = video.frames if info == video.info else (_padded(frame, info) for frame in video.frames)
-    pictures = (to_picture(frame, info) for frame in frames)
-    # Only a filter can mark a picture as interlaced or anamorphic; some encoders take that from each picture.
-    if plan.conversion or info.field_order or info.aspect not in (None, 1):
-        return graph.Chain(info, plan.conversion or "null", settings.threads).run(pictures)
-    return pictures
+class Conformer:
+    """Turns frames into pictures as the encoder takes them."""
+
+    def __init__(self, info: VideoInfo, plan: EncoderPlan, threads: int) -> None:
+        self._info = replace(info, width=plan.info.width, height=plan.info.height)
+        self._pads = self._info != info
+        # Only a filter can mark a picture as interlaced or anamorphic; some encoders take that from each picture.
+        marked = info.field_order or info.aspect not in (None, 1)
+        self._chain = graph.Chain(self._info, plan.conversion or "null", threads) if plan.conversion or marked else None
+
+    def convert(self, frame: Frame) -> av.VideoFrame:
+        picture = to_picture(_padded(frame, self._info) if self._pads else frame, self._info)
+        return next(self._chain.push(picture)) if self._chain else picture
 
 
 def _padded(frame: Frame, info: VideoInfo) -> Frame:
@@ -83,7 +104,9 @@ def _padded(frame: Frame, info: VideoInfo) -> Frame:
         height, width = -(-info.height >> shifts[0]), -(-info.width >> shifts[1])
         return np.pad(plane, ((0, height - plane.shape[0]), (0, width - plane.shape[1])), "edge")
 
-    planes = tuple(grown(plane, info.pixels.subsampling if index else (0, 0)) for index, plane in enumerate(frame.planes))
+    planes = tuple(
+        grown(plane, info.pixels.subsampling if index else (0, 0)) for index, plane in enumerate(frame.planes)
+    )
     alpha = None if frame.cargo.alpha is None else grown(frame.cargo.alpha, (0, 0))
     return replace(frame, planes=planes, cargo=replace(frame.cargo, alpha=alpha))
 
@@ -106,7 +129,9 @@ def _at_steady_rate(video: Video, on_uneven: Callable[[], None]) -> Video:
 def _only_one(frames: Iterator[Frame], target: str) -> Iterator[Frame]:
     for index, frame in enumerate(frames):
         if index:
-            raise UsageError(f"{target}: one picture cannot hold several frames; put a number in the name, as in %04d.png")
+            raise UsageError(
+                f"{target}: one picture cannot hold several frames; put a number in the name, as in %04d.png"
+            )
         yield frame
 
 
@@ -130,7 +155,9 @@ def _encode(pictures: Iterator[av.VideoFrame], stream: Any, muxer: Muxer, target
         try:
             packets = stream.encode(picture)
         except av.FFmpegError as error:
-            raise CodecfiltError(f"{target}: the encoder failed: {log.reason(error)}; try other settings or --codec") from error
+            raise CodecfiltError(
+                f"{target}: the encoder failed: {log.reason(error)}; try other settings or --codec"
+            ) from error
         for packet in packets:
             packet.duration = durations.pop(packet.pts, 0)  # encoders drop it, and the last frame would have no length
             written += packet.size

@@ -5,7 +5,11 @@ from codecfilt.media.video import FULL_RANGE, LIMITED_RANGE, VideoInfo
 
 FRAME_HEADER = b"FRAME\n"
 FORMATS = [
-    *(PixelFormat("yuv", depth, SUBSAMPLING[name]).name for name in ("420", "422", "444") for depth in (8, 9, 10, 12, 14, 16)),
+    *(
+        PixelFormat("yuv", depth, SUBSAMPLING[name]).name
+        for name in ("420", "422", "444")
+        for depth in (8, 9, 10, 12, 14, 16)
+    ),
     *(PixelFormat("gray", depth).name for depth in (8, 9, 10, 12, 16)),
     "yuv411p",
     "yuva444p",

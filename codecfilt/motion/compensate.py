@@ -63,7 +63,15 @@ def _shifted_row(reference: Array, y: int, x: int, phase: int, weights: tuple[Ve
 
 @step
 def _subtract_tile(
-    current: Array, reference: Array, y: int, x: int, rows: int, vector: tuple[int, int], out: Array, out_y: int, out_x: int
+    current: Array,
+    reference: Array,
+    y: int,
+    x: int,
+    rows: int,
+    vector: tuple[int, int],
+    out: Array,
+    out_y: int,
+    out_x: int,
 ) -> None:
     """`rows` rows of `current` at canvas position (y, x), less what lies `vector` sixteenths away in `reference`."""
     phase_y, phase_x = vector[0] & (SUBPEL - 1), vector[1] & (SUBPEL - 1)

@@ -4,7 +4,17 @@ import numpy as np
 
 from codecfilt.dsp.canvas import MARGIN, aligned_zeros, mirror_margins, new_canvas
 from codecfilt.dsp.jit import kernel, step
-from codecfilt.dsp.simd import Vec, shift_right_unsigned, load16, minimum, pair_products, shorts16, store, to_int16, to_uint8
+from codecfilt.dsp.simd import (
+    Vec,
+    shift_right_unsigned,
+    load16,
+    minimum,
+    pair_products,
+    shorts16,
+    store,
+    to_int16,
+    to_uint8,
+)
 from codecfilt.frame import Array
 
 # The search starts at the first size that is this narrow, so its reach grows with the picture.
@@ -55,7 +65,9 @@ def _sum_columns(luma: Array, depth: int, rows: tuple[int, int, int, int], middl
         outer = _eight_bits(luma, a, x, drop) + _eight_bits(luma, d, x, drop)
         store(sums, (x + 1,), outer + (_eight_bits(luma, b, x, drop) + _eight_bits(luma, c, x, drop)) * middle_weight)
     for x in range(width if width < 16 else 0):
-        sums[x + 1] = (luma[a, x] >> drop) + (luma[d, x] >> drop) + ((luma[b, x] >> drop) + (luma[c, x] >> drop)) * middle_weight
+        sums[x + 1] = (
+            (luma[a, x] >> drop) + (luma[d, x] >> drop) + ((luma[b, x] >> drop) + (luma[c, x] >> drop)) * middle_weight
+        )
     sums[0], sums[width + 1], sums[width + 2] = sums[1], sums[width], sums[width]
 
 
@@ -66,7 +78,7 @@ def _smooth(luma: Array, depth: int, sums: Array, canvas: Array) -> None:
         _sum_columns(luma, depth, (y - 1, y, y, y + 1), 1, sums)
         for x in range(0, luma.shape[1], 16):
             weighted = load16(sums, (x,)) + (load16(sums, (x + 1,)) << 1) + load16(sums, (x + 2,))
-            store(canvas, (MARGIN + y, MARGIN + x), to_uint8(minimum((weighted + 8) >> 4, 255) ))
+            store(canvas, (MARGIN + y, MARGIN + x), to_uint8(minimum((weighted + 8) >> 4, 255)))
 
 
 @kernel

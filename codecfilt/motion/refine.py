@@ -31,7 +31,7 @@ class Smoothing(NamedTuple):
 
 # Guides are smoothed, so their samples are not independent and their bowls overstate what is known.
 _ON_GUIDES = Smoothing(pull=50.0, edge=0.5, evidence=6.0, sweeps=3)
-_ON_RESIDUAL = Smoothing(pull=30.0, edge=0.3, evidence=0.5, sweeps=3)
+_ON_RESIDUAL = Smoothing(pull=70.0, edge=0.35, evidence=0.5, sweeps=3)
 _ROUNDING_VARIANCE = 1 / 6  # of the difference of two 8-bit guides: the least that a residual can be taken for
 # A difference between both neighbours is twice the slope, less what it misses of fine detail.
 _CURVE = 1.4 / 4
@@ -70,7 +70,11 @@ def _store_bowl(bowl: Array, yy: float, xx: float, xy: float, y: float, x: float
 @step
 def _slopes(guide: Array, y: int, x: int) -> tuple[Vec, Vec, Vec, Vec, Vec]:
     """Samples; their differences with the next ones down and across; and those between both neighbours."""
-    here, below, right = to_int16(load16(guide, (y, x))), to_int16(load16(guide, (y + 1, x))), to_int16(load16(guide, (y, x + 1)))
+    here, below, right = (
+        to_int16(load16(guide, (y, x))),
+        to_int16(load16(guide, (y + 1, x))),
+        to_int16(load16(guide, (y, x + 1))),
+    )
     above, left = to_int16(load16(guide, (y - 1, x))), to_int16(load16(guide, (y, x - 1)))
     return here, below - here, right - here, below - above, right - left
 

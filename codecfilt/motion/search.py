@@ -30,7 +30,9 @@ def block_error(current: Array, reference: Array, y: int, x: int, vector: Vector
     v, u = y + vector[0], x + vector[1]
     error = np.int32(0)
     for row in range(0, BLOCK, 8):
-        error = np.int32(error + absolute_distance(_eight_rows(current, y + row, x), _eight_rows(reference, v + row, u)))
+        error = np.int32(
+            error + absolute_distance(_eight_rows(current, y + row, x), _eight_rows(reference, v + row, u))
+        )
     return np.int64(error)  # type: ignore[return-value]
 
 
@@ -67,7 +69,9 @@ def _descend(current: Array, reference: Array, y: int, x: int, expected: Vector,
     for _ in range(_MAX_DESCENT_STEPS):
         start = best[2]
         for side in range(4):
-            best = _better(current, reference, y, x, expected, best, (start[0] + _STEPS[side, 0], start[1] + _STEPS[side, 1]))
+            best = _better(
+                current, reference, y, x, expected, best, (start[0] + _STEPS[side, 0], start[1] + _STEPS[side, 1])
+            )
         if not _distance(best[2], start):
             break
     return best

@@ -65,7 +65,9 @@ class MotionTracker:
         surprising = error > _CUT_ERROR_JUMP * self._usual_error
         if surprising and _is_other_scene(frame, previous, field):
             self._last_matches = None
-            self._usual_error = error / 2  # if the new scene is simply this hard to match, it is not cut again and again
+            self._usual_error = (
+                error / 2
+            )  # if the new scene is simply this hard to match, it is not cut again and again
             return None
         self._usual_error = max(error, _USUAL_ERROR_DECAY * self._usual_error)
         return replace(field, error=error)
@@ -120,7 +122,9 @@ def _is_other_scene(frame: Frame, previous: Frame, field: MotionField) -> bool:
     rows, columns = np.arange(height)[:, None], np.arange(width)
     cells = BLOCK >> 2
     shift = ((field.vectors + 2 * SUBPEL) // (4 * SUBPEL)).repeat(cells, 0).repeat(cells, 1)[:height, :width]
-    matched = previous.brightness[np.clip(rows + shift[..., 0], 0, height - 1), np.clip(columns + shift[..., 1], 0, width - 1)]
+    matched = previous.brightness[
+        np.clip(rows + shift[..., 0], 0, height - 1), np.clip(columns + shift[..., 1], 0, width - 1)
+    ]
     ours, theirs = frame.brightness.astype(np.float32), matched.astype(np.float32)
     if np.abs(ours - theirs).mean() < _CUT_LEAST_CHANGE:
         return False

@@ -60,7 +60,9 @@ class Evidence:
 
     def after(self, earlier: "Evidence", memory: float) -> "Evidence":
         """This evidence together with the share `memory` of `earlier`."""
-        return Evidence(*(new + memory * old for new, old in zip(vars(self).values(), vars(earlier).values(), strict=True)))
+        return Evidence(
+            *(new + memory * old for new, old in zip(vars(self).values(), vars(earlier).values(), strict=True))
+        )
 
     @property
     def level(self) -> float:

@@ -18,7 +18,9 @@ def _spectrum(noise: PlaneNoise) -> Array:
     low, responses = np.ones((_SPECTRUM_SIDE, _SPECTRUM_SIDE)), []
     for level in range(LEVELS):
         smooth = np.cos(frequencies * 2**level / 2) ** 2
-        responses += [low * np.outer(*pair) for pair in ((smooth, 1 - smooth), (1 - smooth, smooth), (1 - smooth, 1 - smooth))]
+        responses += [
+            low * np.outer(*pair) for pair in ((smooth, 1 - smooth), (1 - smooth, smooth), (1 - smooth, 1 - smooth))
+        ]
         low = low * np.outer(smooth, smooth)
     bands, wanted = np.array([*responses, low]), noise.bands + 1e-3 * noise.sigma**2 + 1e-9
     power = np.ones_like(low)
@@ -43,15 +45,24 @@ def _autoregression(noise: PlaneNoise) -> tuple[Array, float]:
 def grain_table(profile: NoiseProfile) -> str:
     """The text that aomenc's --film-grain-table and SvtAv1EncApp's --fgs-table read: one entry for the whole clip."""
     filters = [_autoregression(plane) for plane in profile.planes]
-    gains = [plane.sigma * np.sqrt(plane.curve) / (_EXCITATION_SIGMA * gain) for plane, (_, gain) in zip(profile.planes, filters, strict=True)]
+    gains = [
+        plane.sigma * np.sqrt(plane.curve) / (_EXCITATION_SIGMA * gain)
+        for plane, (_, gain) in zip(profile.planes, filters, strict=True)
+    ]
     shift = next((shift for shift in (11, 10, 9) if np.max(gains) * (1 << shift) <= 255), 8)
     # Chroma's scaling is looked up by luma alone: multiplier 0 for itself and 1 for luma, in AV1's offset form.
-    lines = ["filmgrn1", f"E 0 {_FOREVER} 1 7391 1", f"\tp {_LAG} {_COEFFICIENT_SHIFT} 0 {shift} 0 1 128 192 256 128 192 256"]
+    lines = [
+        "filmgrn1",
+        f"E 0 {_FOREVER} 1 7391 1",
+        f"\tp {_LAG} {_COEFFICIENT_SHIFT} 0 {shift} 0 1 128 192 256 128 192 256",
+    ]
     for index, name in enumerate(("sY", "sCb", "sCr")):
         points = zip(BIN_CENTRES, gains[index], strict=True) if index < len(gains) else ()
         pairs = [f"{luma:.0f} {min(round(gain * (1 << shift)), 255)}" for luma, gain in points]
         lines.append(f"\t{name} {len(pairs)} {' '.join(pairs)}".rstrip())
     for index, name in enumerate(("cY", "cCb", "cCr")):
         coefficients = filters[index][0] if index < len(filters) else 0 * filters[0][0]
-        lines.append(f"\t{name} {' '.join(map(str, [*coefficients, *([0] if index else [])]))}")  # chroma has a tap on luma
+        lines.append(
+            f"\t{name} {' '.join(map(str, [*coefficients, *([0] if index else [])]))}"
+        )  # chroma has a tap on luma
     return "\n".join(lines) + "\n"

@@ -110,7 +110,10 @@ def _lay_out(ours: Array, theirs: Array, depth: int, positions: Array, mosaic: A
         y, x, v, u = positions[index]
         for row in range(PATCH):
             for column in range(0, PATCH, 8):
-                a, b = _on_canvas_scale(ours, y + row, x + column, depth), _on_canvas_scale(theirs, v + row, u + column, depth)
+                a, b = (
+                    _on_canvas_scale(ours, y + row, x + column, depth),
+                    _on_canvas_scale(theirs, v + row, u + column, depth),
+                )
                 store(mosaic, (CELL + row, 2 * PATCH * index + column), a - b)
                 store(mosaic, (CELL + row, 2 * PATCH * index + PATCH + column), (a + b) >> 1)
 

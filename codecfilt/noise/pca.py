@@ -65,7 +65,7 @@ def unclipped_variance(seen: float, means: Array) -> float:
         sigma = math.sqrt(variance)
         low, high = -levels / sigma, (255 - levels) / sigma
         below, above = _normal_share(low), _normal_share(-high)
-        at_low, at_high = (np.exp(-edge**2 / 2) / math.sqrt(2 * math.pi) for edge in (low, high))
+        at_low, at_high = (np.exp(-(edge**2) / 2) / math.sqrt(2 * math.pi) for edge in (low, high))
         first = low * below + high * above + at_low - at_high
         second = low**2 * below + high**2 * above + 1 - below - above + low * at_low - high * at_high
         kept = np.interp(means, levels + sigma * first, second - first**2).mean()

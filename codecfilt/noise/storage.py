@@ -46,7 +46,9 @@ def from_dict(data: Any, name: str) -> NoiseProfile:
     if not isinstance(data, Mapping) or data.get("format") != FORMAT:
         raise CodecfiltError(f"{name}: this is not a codecfilt noise profile; {_AGAIN}")
     if data.get("version") != VERSION:
-        raise CodecfiltError(f"{name}: profile version {data.get('version')!r} is not known here; upgrade codecfilt, or {_AGAIN}")
+        raise CodecfiltError(
+            f"{name}: profile version {data.get('version')!r} is not known here; upgrade codecfilt, or {_AGAIN}"
+        )
     planes = []
     for plane in PLANE_NAMES if "u" in data or "v" in data else PLANE_NAMES[:1]:
         sigmas = _numbers(data, plane, "bands", BANDS, (0, 4096), name)
@@ -62,5 +64,7 @@ def _numbers(data: Mapping[str, Any], plane: str, key: str, count: int, span: tu
         and len(values) == count
         and all(type(value) in (int, float) and span[0] <= value <= span[1] for value in values)
     ):
-        raise CodecfiltError(f"{name}: the profile is damaged: {plane}.{key} must be {count} numbers from {span[0]} to {span[1]}; {_AGAIN}")
+        raise CodecfiltError(
+            f"{name}: the profile is damaged: {plane}.{key} must be {count} numbers from {span[0]} to {span[1]}; {_AGAIN}"
+        )
     return np.array(values, float)

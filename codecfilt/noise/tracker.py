@@ -72,7 +72,11 @@ class NoiseTracker:
             scene = list(_same_scene(ahead))
             if self._profile is None or pair.frame.motion is None or self._jumps(pair, scene):
                 self._start_over(pair.frame, scene)
-            elif pair.usable and self._calm_error and (pair.turn % _INTERVALS[0] == 0 or self._set_aside or self._alarms(pair)):
+            elif (
+                pair.usable
+                and self._calm_error
+                and (pair.turn % _INTERVALS[0] == 0 or self._set_aside or self._alarms(pair))
+            ):
                 self._learn(pair)
             assert self._profile is not None
             factor = self._kind_levels.get(pair.frame.kind, 1.0) ** 0.5
@@ -128,7 +132,10 @@ class NoiseTracker:
     def _learn(self, pair: _Pair) -> None:
         kind = pair.frame.kind
         if kind:
-            level, known = min(max(self._surprise(pair), _KIND_RANGE[0]), _KIND_RANGE[1]), self._kind_levels.get(kind, 1.0)
+            level, known = (
+                min(max(self._surprise(pair), _KIND_RANGE[0]), _KIND_RANGE[1]),
+                self._kind_levels.get(kind, 1.0),
+            )
             self._kind_levels[kind] = known + _KIND_RATE * (level - known)
         if self._is_odd(pair):
             self._set_aside += 1
@@ -145,7 +152,10 @@ class NoiseTracker:
             self._pooled[plane] = new if old is None else new.after(old, memory)
 
     def _fitted(self, frame: Frame, changed: range) -> NoiseProfile:
-        planes = [pooled.fit(bool(frame.kind)) if (pooled := self._pooled[index]) else spatial_profile(frame, index) for index in changed]
+        planes = [
+            pooled.fit(bool(frame.kind)) if (pooled := self._pooled[index]) else spatial_profile(frame, index)
+            for index in changed
+        ]
         return NoiseProfile((*planes, *(self._profile.planes[len(planes) :] if self._profile else ())))
 
 

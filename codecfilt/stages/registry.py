@@ -15,6 +15,14 @@ ENTRY_POINTS = "codecfilt.stages"
 # Imported on use: most runs need one stage, and the others bring SciPy and PyWavelets with them.
 _BUILT_IN = {
     "mcwave": "codecfilt.stages.mcwave:McWave",
+    "mc-recursive": "codecfilt.stages.mc_recursive:McRecursive",
+    "fuzzy-shrink": "codecfilt.stages.fuzzy_shrink:FuzzyShrink",
+    "dwt-dct": "codecfilt.stages.dwt_dct:DwtDct",
+    "selective-recursive": "codecfilt.stages.selective_recursive:SelectiveRecursive",
+    "patch-svd": "codecfilt.stages.patch_svd:PatchSvd",
+    "multires-bilateral": "codecfilt.stages.multires_bilateral:MultiresBilateral",
+    "adaptive-median": "codecfilt.stages.adaptive_median:AdaptiveMedian",
+    "low-rank": "codecfilt.stages.low_rank:LowRank",
 }
 
 
@@ -37,7 +45,9 @@ def stage_class(name: str) -> type:
     try:
         found = getattr(importlib.import_module(module), attribute)
     except (ImportError, AttributeError) as error:
-        raise CodecfiltError(f"the filter {name!r} cannot be loaded: {error}; reinstall the package that has it") from error
+        raise CodecfiltError(
+            f"the filter {name!r} cannot be loaded: {error}; reinstall the package that has it"
+        ) from error
     if not (isinstance(found, type) and dataclasses.is_dataclass(found) and hasattr(found, "run")):
         raise CodecfiltError(f"the filter {name!r} is not a dataclass with a run method; tell the authors of {module}")
     return found
@@ -58,7 +68,9 @@ def parse_chain(text: str) -> list[Stage]:
             raise UsageError(f"the filter {NONE!r} takes no options; leave out {arguments!r}")
         stage = stage_class(name)
         options, values = options_of(stage), {}
-        for key, value in parsing.assignments(arguments.split(":") if arguments else [], f"an option of {name}").items():
+        for key, value in parsing.assignments(
+            arguments.split(":") if arguments else [], f"an option of {name}"
+        ).items():
             field = options.get(key.strip().replace("_", "-"))
             if field is None:
                 raise unknown(f"option of {name}", key, options)

@@ -14,7 +14,7 @@ from codecfilt.motion import compensate, refine
 from codecfilt.motion.field import MotionField
 from codecfilt.noise.profile import BANDS, PlaneNoise
 from codecfilt.stages.base import Context
-from codecfilt.stages.mcwave import shares, tuning
+from codecfilt.stages.mcwave import shares, tuning, wiener
 
 # A strip of this many samples still fits a shared cache, with its scratch. Smaller ones mean more calls from
 # Python, and more rows done twice at their borders, which sets the least height.
@@ -38,6 +38,16 @@ class Estimate:
     variances: Array
 
 
+@dataclass
+class Neighbour:
+    """The estimate of the frame before or after, and the motion that leads there."""
+
+    estimate: Estimate
+    motion: MotionField
+    #: The vectors for this plane, kept from their first use.
+    vectors: Array | None = None
+
+
 class _Judge:
     """A table of rules with a row per band, and the factors that turn windowed energy into noise variances."""
 
@@ -59,6 +69,7 @@ class _Room(haar.Scratch):
     def __init__(self, rows: int, width: int, levels: int) -> None:
         super().__init__(rows, width, levels)
         self.tiles = compensate.new_scratch()
+        self.blocks = wiener.new_scratch(width)
         self.origins = np.zeros((width // (8 * CELL), 2), np.int64)
         self.rows = canvas.aligned_zeros((3 * levels + 2, width // CELL), np.float32)
 
@@ -91,23 +102,23 @@ class PlaneFilter:
         self._per_level = np.ones(256, np.float32)
         self._turn = 0
 
-    def advance(self, frame: Frame, other: Estimate | None, motion: MotionField | None) -> Estimate:
-        """The estimate of `frame` from itself and from `other`, the neighbouring frame that `motion` leads to."""
+    def advance(self, frame: Frame, other: Neighbour | None) -> Estimate:
+        """The estimate of `frame` from itself and from its neighbour."""
         self._use_noise_of(frame)
         estimate = self._new_estimate()
         self._each(canvas.import_rows, frame.planes[self._index], frame.depth, estimate.samples)
-        if other is None or motion is None:
+        if other is None:
             estimate.variances[:] = WHOLE
             self._mirror(estimate.samples)
         else:
-            self._merge(estimate, _NO_VARIANCES, other, motion, self._temporal, estimate)
+            self._merge(estimate, _NO_VARIANCES, other, self._temporal, estimate)
         return estimate
 
-    def fuse(self, frame: Frame, estimate: Estimate, other: Estimate, motion: MotionField) -> Estimate:
+    def fuse(self, frame: Frame, estimate: Estimate, other: Neighbour) -> Estimate:
         """`estimate`, improved by a neighbouring frame's estimate that was made from different frames."""
         self._use_noise_of(frame)
         fused = self._new_estimate()
-        self._merge(estimate, estimate.variances, other, motion, self._fusion, fused)
+        self._merge(estimate, estimate.variances, other, self._fusion, fused)
         return fused
 
     def finish(self, frame: Frame, estimate: Estimate) -> tuple[Array, PlaneNoise]:
@@ -116,6 +127,9 @@ class PlaneFilter:
         assert self._noise is not None
         target = np.empty(self._size, sample_type(self._context.depth))
         kept = self._each_with_room(self._finish_strip, frame, estimate, target)
+        if self._work.second_pass:
+            self._mirror(self._residual)
+            self._each_with_room(self._second_pass_strip, frame, estimate, target)
         if not self._context.followed:
             return target, self._noise
         return target, PlaneNoise(self._noise.bands * np.sum(kept, axis=0) / self._cell_rows, self._noise.curve)
@@ -124,27 +138,45 @@ class PlaneFilter:
         if estimate is not None:
             self._spare.append(estimate)
 
-    def _merge(self, ours: Estimate, own: Array, other: Estimate, motion: MotionField, judge: _Judge, into: Estimate) -> None:
+    def _merge(self, ours: Estimate, own: Array, other: Neighbour, judge: _Judge, into: Estimate) -> None:
         """Move `ours` toward `other` as far as each band of each cell agrees."""
-        vectors = motion.for_plane(self._subsampling)
-        if self._work.polish:  # the shared field was found on noisy frames; `other` is cleaner
-            self._mirror(ours.samples)
-            self._each_with_room(self._compare_strip, ours, other, vectors)
-            bowls = refine.new_bowls(vectors)
-            self._each(refine.fit_residual_bowls, ours.samples, self._residual, bowls)
-            vectors = refine.polished(bowls, vectors)
+        if other.vectors is None:
+            other.vectors = other.motion.for_plane(self._subsampling)
+            if self._work.polish:
+                other.vectors = self._polished(ours, other.estimate, other.vectors)
         self._turn += 1
-        self._each_with_room(self._compare_strip, ours, other, vectors)
-        self._each_with_room(self._merge_strip, ours.samples, own, other, vectors, judge, into)
+        self._each_with_room(self._compare_strip, ours, other.estimate, other.vectors)
+        self._each_with_room(self._merge_strip, ours.samples, own, other.estimate, other.vectors, judge, into)
         self._mirror(into.samples)
 
-    def _compare_strip(self, ours: Estimate, other: Estimate, vectors: Array, room: _Room, top: int, bottom: int) -> None:
+    def _polished(self, ours: Estimate, other: Estimate, vectors: Array) -> Array:
+        """The shared field was found on noisy frames; `other` is cleaner."""
+        self._mirror(ours.samples)
+        self._each_with_room(self._compare_strip, ours, other, vectors)
+        bowls = refine.new_bowls(vectors)
+        self._each(refine.fit_residual_bowls, ours.samples, self._residual, bowls)
+        return refine.polished(bowls, vectors)
+
+    def _compare_strip(
+        self, ours: Estimate, other: Estimate, vectors: Array, room: _Room, top: int, bottom: int
+    ) -> None:
         tolerance = self._work.tolerance
-        compensate.subtract_prediction(ours.samples, other.samples, vectors, tolerance, top, bottom, room.tiles, self._residual)
+        compensate.subtract_prediction(
+            ours.samples, other.samples, vectors, tolerance, top, bottom, room.tiles, self._residual
+        )
         canvas.mirror_margins(self._residual, *self._size, top, bottom)
 
     def _merge_strip(
-        self, samples: Array, own: Array, other: Estimate, vectors: Array, judge: _Judge, into: Estimate, room: _Room, top: int, bottom: int
+        self,
+        samples: Array,
+        own: Array,
+        other: Estimate,
+        vectors: Array,
+        judge: _Judge,
+        into: Estimate,
+        room: _Room,
+        top: int,
+        bottom: int,
     ) -> None:
         first, cells = room.measure(self._residual, top, bottom, judge.levels)
         shares.temporal_shares(
@@ -154,7 +186,9 @@ class PlaneFilter:
         )  # fmt: skip
         room.remove(self._residual, top, bottom, judge.levels, samples, into.samples, first)
 
-    def _finish_strip(self, frame: Frame, estimate: Estimate, target: Array, room: _Room, top: int, bottom: int) -> Array | None:
+    def _finish_strip(
+        self, frame: Frame, estimate: Estimate, target: Array, room: _Room, top: int, bottom: int
+    ) -> Array | None:
         judge, source, depth = self._spatial, frame.planes[self._index], self._context.depth
         if not judge.levels:
             canvas.export_rows(estimate.samples, MARGIN + top, source, frame.depth, target, depth, top, bottom)
@@ -164,9 +198,25 @@ class PlaneFilter:
             room.energy, first // CELL, cells, self._cell_rows, judge.per_noise, self._per_brightness, judge.rules,
             estimate.variances, room.share,
         )  # fmt: skip
-        room.remove(estimate.samples, top, bottom, judge.levels, estimate.samples, room.removed, 0)
-        canvas.export_rows(room.removed, HALO, source, frame.depth, target, depth, top, bottom)
+        if self._work.second_pass:  # the residual's canvas is free, and becomes the pilot
+            room.remove(estimate.samples, top, bottom, judge.levels, estimate.samples, self._residual, first)
+        else:
+            room.remove(estimate.samples, top, bottom, judge.levels, estimate.samples, room.removed, 0)
+            canvas.export_rows(room.removed, HALO, source, frame.depth, target, depth, top, bottom)
         return self._variance_kept(estimate, room.share, top, bottom)
+
+    def _second_pass_strip(
+        self, frame: Frame, estimate: Estimate, target: Array, room: _Room, top: int, bottom: int
+    ) -> None:
+        assert self._noise is not None
+        band_noise = np.maximum(self._noise.bands, _LEAST_VARIANCE) * canvas.LEVEL**2 * tuning.WIENER_NOISE
+        wiener.filter_rows(
+            estimate.samples, self._residual, estimate.variances, self._per_brightness, self._cell_rows,
+            band_noise.astype(np.float32), room.blocks, room.removed, top, bottom,
+        )  # fmt: skip
+        canvas.export_rows(
+            room.removed, 0, frame.planes[self._index], frame.depth, target, self._context.depth, top, bottom
+        )
 
     def _variance_kept(self, estimate: Estimate, share: Array | None, top: int, bottom: int) -> Array | None:
         """Of each band of a profile, summed over a strip's rows of cells. Whole numbers, so that strips add up exactly."""
@@ -176,7 +226,9 @@ class PlaneFilter:
         columns = slice(shares.CELL_MARGIN, shares.CELL_MARGIN - (-self._size[1] // CELL), 4)
         variances = estimate.variances[np.minimum(bands, 3 * self._work.levels), first : first + rows, columns]
         if share is not None:
-            removed = share[np.minimum(bands, 3 * self._work.spatial_levels), HALO // CELL : HALO // CELL + rows, columns]
+            removed = share[
+                np.minimum(bands, 3 * self._work.spatial_levels), HALO // CELL : HALO // CELL + rows, columns
+            ]
             variances = variances * (1 - removed / WHOLE) ** 2
         return np.rint(variances.mean(axis=2)).sum(axis=1) / WHOLE
 
@@ -188,7 +240,9 @@ class PlaneFilter:
             for judge in (self._temporal, self._fusion, self._spatial):
                 judge.set_noise(noise)
         if noise is not self._noise or frame.brightness is not self._brightness:
-            shares.map_brightness(frame.brightness, *self._subsampling, self._cell_rows, self._per_level, self._per_brightness)
+            shares.map_brightness(
+                frame.brightness, *self._subsampling, self._cell_rows, self._per_level, self._per_brightness
+            )
         self._noise, self._brightness = noise, frame.brightness
 
     def _new_estimate(self) -> Estimate:
@@ -208,7 +262,9 @@ class PlaneFilter:
             try:
                 room = self._rooms.pop()
             except IndexError:
-                room = _Room(self._strips[0][1], self._residual.shape[1], max(self._work.levels, self._work.spatial_levels))
+                room = _Room(
+                    self._strips[0][1], self._residual.shape[1], max(self._work.levels, self._work.spatial_levels)
+                )
             result = step(*arguments, room, *strip)
             self._rooms.append(room)
             return result

@@ -52,6 +52,8 @@ class Work:
     tolerance: int
     #: Correct the vectors against the denoised frame, at the cost of a second prediction.
     polish: bool = False
+    #: Follow the wavelet shrinkage with a Wiener pass on cosine blocks. It needs three levels.
+    second_pass: bool = False
 
 
 @dataclass(frozen=True)
@@ -70,12 +72,57 @@ class Effort:
 
 _NEVER_BLEND = 1 << 16
 
-_T=[Rule(.5,1.44,1.9,1,1.08,.4,.014),Rule(.5,1.44,2.1,.7,1,.3,.015),Rule(1,1.84,1.13,.27,1.15,.25,.007),Rule(1.2,2,.75,.15,1.02,.55,.029)]
-_S=[Shrink(0,1.45,1.1,.02),Shrink(0,1.2,2.6,.01),Shrink(.5,2.3,1.6,.02)]
+# The second pass counts this share of the noise, which makes up for the signal that its pilot has lost.
+WIENER_NOISE = 0.5
+
 EFFORTS = {
-    "fast": Effort(Work(1,1,16),Work(1,0,_NEVER_BLEND),(_T[0],Rule(.7,1.4,1.5,.8,1.02,.4,.02)),_S[:1],4),
-    "normal": Effort(Work(2,2,4),Work(1,2,_NEVER_BLEND),(*_T[:2],Rule(1,1.7,1,.3,1.02,.5,.02)),_S[:2],9),
-    "best": Effort(Work(3,3,0,True),Work(3,3,1),_T,_S,8,24,_T),
+    "fast": Effort(
+        luma=Work(1, 1, tolerance=16),
+        chroma=Work(1, 0, tolerance=_NEVER_BLEND),
+        temporal=(
+            Rule(0.48, 1.4, 3.41, 1, 1.02, 0.29, 0.029),
+            Rule(0.7, 1.33, 1.58, 8.73, 1.03, 0.036, 0.015),
+        ),
+        spatial=(Shrink(0, 1.48, 1.2, 0.066),),
+        run_up=5,
+    ),
+    "normal": Effort(
+        luma=Work(2, 2, tolerance=4),
+        chroma=Work(1, 2, tolerance=_NEVER_BLEND),
+        temporal=(
+            Rule(0.51, 1.45, 2.85, 1, 1.11, 0.25, 0.012),
+            Rule(0.64, 1.41, 3.25, 10.6, 0.91, 0.049, 0.022),
+            Rule(1.12, 1.63, 0.98, 2.5, 0.88, 0.039, 0.007),
+        ),
+        spatial=(
+            Shrink(0, 1.2, 1.35, 0.045),
+            Shrink(0, 1.41, 6.01, 0.058),
+        ),
+        run_up=9,
+    ),
+    "best": Effort(
+        luma=Work(3, 3, tolerance=1, polish=True, second_pass=True),
+        chroma=Work(2, 3, tolerance=8),
+        temporal=(
+            Rule(0.55, 1.45, 3.9, 1, 1.16, 0.54, 0.0063),
+            Rule(0.71, 1.49, 2.26, 1.16, 1.08, 0.24, 0.0064),
+            Rule(1.97, 1.97, 0.81, 0.51, 1.18, 0.26, 0.0037),
+            Rule(2.31, 2.13, 0.3, 0.38, 1.09, 0.58, 0.025),
+        ),
+        spatial=(
+            Shrink(0, 1.19, 1.97, 0.015),
+            Shrink(0, 1.11, 6.16, 0.011),
+            Shrink(0.59, 2.38, 3.45, 0.021),
+        ),
+        run_up=8,
+        window=32,
+        fusion=(
+            Rule(0.26, 1.27, 2.48, 1, 1.03, 0.12, 0.011),
+            Rule(0.22, 1.34, 0.96, 0.74, 0.97, 0.11, 0.014),
+            Rule(1.39, 2.11, 0.49, 0.25, 1.23, 0.1, 0.0055),
+            Rule(2.18, 2.46, 0.2, 0.12, 1.05, 0.36, 0.018),
+        ),
+    ),
 }
 
 

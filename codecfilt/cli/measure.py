@@ -1,0 +1,60 @@
+"""codecfilt measure"""
+
+import shlex
+from typing import Any
+
+import click
+
+import codecfilt
+from codecfilt.cli import options, terminal
+
+
+@click.command(short_help="Measure what denoising saves and costs.")
+@click.argument("source", metavar="IN")
+@click.option("--reference", metavar="CLEAN", help="The same frames without noise, to score against.")
+@click.option(
+    "--add-noise",
+    metavar="KIND:AMOUNT",
+    help="Make IN its own reference: white:10, coarse:6, shot:0.6, impulse:0.05, or a+b.",
+)
+@click.option("--seed", metavar="N", default="0", help="Of the added noise.")
+@click.option("--crf", "-crf", metavar="N,N,...", help="Default: 18,23,28,33.")
+@click.option(
+    "--compare", metavar="CHAIN", multiple=True, help="Another chain, or lavfi:FILTERS, for the table. Repeatable."
+)
+@click.option("--full", is_flag=True, help="Measure every frame of a long video, not samples.")
+@click.option("--csv", "csv_path", metavar="PATH|-", help="Write the table as CSV.")
+@click.option("--report", metavar="FILE.html", help="Write a page with curves and pictures.")
+@options.filter_options
+@options.input_options
+@options.encoder_options
+@options.report_options
+@click.pass_obj
+def measure(
+    arguments: list[str],
+    /,
+    source: str,
+    csv_path: str | None,
+    report: str | None,
+    json_path: str | None,
+    quiet: bool,
+    overwrite: bool,
+    **settings: Any,
+) -> None:
+    """Encode IN plain and filtered at several CRFs, and compare sizes and quality."""
+    from codecfilt.measure import tables
+
+    outputs = [json_path, csv_path, report]
+    terminal.check_outputs(outputs, [source, settings["reference"], settings["profile"]], overwrite)
+    with terminal.progress_bar(quiet) as progress:
+        result = codecfilt.measure_savings(source, progress=progress, **settings)
+    terminal.write_json(json_path, result.to_dict())
+    if csv_path:
+        terminal.write_text(csv_path, tables.csv_text(result))
+    if report:
+        from codecfilt.measure.page import html_page
+
+        terminal.write_text(report, html_page(result, shlex.join(["codecfilt", *arguments])))
+    if not (quiet and any(outputs)):
+        lines = [terminal.printable(tables.heading(result)), "", terminal.table(tables.main_table(result)), ""]
+        click.echo("\n".join([*lines, *tables.remarks(result), "", result.recommendation]), err="-" in outputs)

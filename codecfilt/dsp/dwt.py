@@ -1,0 +1,18 @@
+"""The decimated wavelet transform of the last two axes, in this package's order of bands."""
+
+import pywt
+
+from codecfilt.frame import Array
+
+Details = tuple[Array, Array, Array]  # across, down, diagonal
+
+
+def split(planes: Array, wavelet: str) -> tuple[Array, Details]:
+    low, (down, across, diagonal) = pywt.dwt2(planes, wavelet, "symmetric")
+    return low, (across, down, diagonal)
+
+
+def merge(low: Array, details: Details, wavelet: str, shape: tuple[int, ...]) -> Array:
+    """`shape` is that of what was split, since an odd length comes back one longer."""
+    across, down, diagonal = details
+    return pywt.idwt2((low, (down, across, diagonal)), wavelet, "symmetric")[..., : shape[-2], : shape[-1]]  # type: ignore[no-any-return]

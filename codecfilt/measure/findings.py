@@ -1,0 +1,149 @@
+"""From the ladder's tallies to figures and a recommendation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from codecfilt.frame import Array
+from codecfilt.measure import curves, sampling
+from codecfilt.measure.ladder import CLEAN, FILTERED, PLAIN, SOURCE, Ladder, Tally
+
+METRICS = {"psnr_y": "PSNR", "ssim": "SSIM", "vmaf": "VMAF", "vmaf_neg": "VMAF-NEG"}
+# A smaller saving than this is within what one CRF step gives or takes (about 12%), and hardly worth the time.
+_WORTHWHILE = 0.05
+# At equal CRF, a filtered encode may be this much further from the clean clip before that counts as harm.
+_HARM_DB = 0.2
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """What `measure_savings` found. docs/savings.md describes the fields."""
+
+    source: str
+    title: str | None
+    reference: str | None
+    added_noise: str | None
+    #: What the scores in `points` are taken against: "clean" or "source".
+    scored_against: str
+    codec: str
+    #: Frames that were counted, and those of the whole video.
+    frames: int
+    total_frames: int
+    sampled: bool
+    points: list[dict[str, Any]]
+    #: By metric. Both are None without a clean reference.
+    bd_rate: dict[str, Any] | None
+    equal_quality: dict[str, Any] | None
+    #: Frames a second of each chain alone.
+    speeds: dict[str, float]
+    noise: dict[str, Any] | None
+    recommendation: str
+    settings: dict[str, Any]
+    warnings: list[str]
+    _tallies: dict[tuple[str, float], Tally] = field(repr=False, compare=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """As JSON values: what `--json` writes."""
+        return {item.name: getattr(self, item.name) for item in fields(self) if not item.name.startswith("_")}
+
+
+def summarise(
+    ladder: Ladder, crfs: Sequence[float], whole_frames: int | None, described: dict[str, Any]
+) -> Measurement:
+    """`whole_frames` is the length of a video that was sampled."""
+    assert ladder.plan is not None
+    counts = np.array(ladder.segment_frames)
+    clean = CLEAN in ladder.tallies[PLAIN, crfs[0]].series
+    # --pre-vf may have changed the number of frames.
+    read = len(counts) * (sampling.WARM_UP_FRAMES + sampling.COUNTED_FRAMES)
+    total = round(whole_frames * ladder.frames_done / read) if whole_frames else int(counts.sum())
+    points = []
+    for crf in crfs:
+        plain = np.array(ladder.tallies[PLAIN, crf].segment_bytes)
+        rows = {
+            label: _row(ladder.tallies[label, crf], plain, counts, total, float(ladder.plan.info.rate))
+            for label in ladder.chains
+        }
+        compared = {ladder.chains[label]: row for label, row in rows.items() if label not in (PLAIN, FILTERED)}
+        points.append(
+            {
+                "crf": crf,
+                "saving": rows[FILTERED]["saving"],
+                PLAIN: rows[PLAIN],
+                FILTERED: rows[FILTERED],
+                "compare": compared,
+            }
+        )
+    pairs = {
+        metric: [[(point[label]["bytes"], point[label][metric]) for point in points] for label in (PLAIN, FILTERED)]
+        for metric in METRICS
+        if points[0][PLAIN][metric] is not None
+    }
+    bd_rate = {metric: curves.bd_rate(*pair) for metric, pair in pairs.items()} if clean else None
+    noise = ladder.noise.result()
+    return Measurement(
+        scored_against=CLEAN if clean else SOURCE,
+        codec=ladder.plan.codec,
+        frames=int(counts.sum()),
+        total_frames=total,
+        sampled=bool(whole_frames),
+        points=points,
+        bd_rate=bd_rate,
+        equal_quality={metric: curves.equal_quality_saving(*pair) for metric, pair in pairs.items()} if clean else None,
+        speeds={
+            chain: ladder.frames_done / ladder.stopwatch.seconds[label]
+            for label, chain in ladder.chains.items()
+            if label != PLAIN
+        },
+        noise=noise and noise.to_dict(),
+        recommendation=recommend(points, bd_rate),
+        _tallies=ladder.tallies,
+        **described,
+    )
+
+
+def _row(tally: Tally, plain: Array, counts: Array, total: int, rate: float) -> dict[str, Any]:
+    sizes = np.array(tally.segment_bytes)
+    per_frame = float(sizes.sum() / counts.sum())
+    row = {
+        "bytes": round(per_frame * total),
+        "bitrate": round(8 * per_frame * rate),
+        "saving": float(1 - sizes.sum() / plain.sum()),
+    }
+    if len(sizes) > 1:
+        row["bytes_interval"] = [round(total * end) for end in sampling.interval_of_ratio(sizes, counts)]
+        row["saving_interval"] = [1 - end for end in reversed(sampling.interval_of_ratio(sizes, plain))]
+    scores = {
+        reference: {"reference": reference}
+        | {m: float(np.mean(series[m])) if m in series else None for m in (*METRICS, "ssim_y")}
+        for reference, series in tally.series.items()
+    }
+    return row | (scores.get(CLEAN) or scores[SOURCE] | {"against_filtered": scores[FILTERED]})
+
+
+def recommend(points: list[dict[str, Any]], bd_rate: dict[str, Any] | None) -> str:
+    def gain(point: dict[str, Any]) -> float:
+        return float(point[FILTERED]["psnr_y"] - point[PLAIN]["psnr_y"])
+
+    saving = [point for point in points if point["saving"] >= _WORTHWHILE]
+    if bd_rate is not None:
+        percent = bd_rate["psnr_y"]["percent"]
+        if percent is None or percent > -100 * _WORTHWHILE:  # else smaller at equal quality, whatever a CRF gives
+            harmless = [point for point in saving if gain(point) > -_HARM_DB]
+            if saving and not harmless:
+                return (
+                    "Don't bother: denoising makes the file smaller here only by losing detail, as a higher CRF would."
+                )
+            saving = harmless
+    if not saving:
+        better = max(points, key=gain)
+        if bd_rate is not None and gain(better) > _HARM_DB:
+            return f"Denoise for quality, not size: at CRF {better['crf']} it is {gain(better):.1f} dB nearer the clean clip."
+        return f"Don't bother: denoising saves under {_WORTHWHILE:.0%} at every CRF tried."
+    best = max(saving, key=lambda point: point["saving"])
+    text = f"Denoise: at CRF {best['crf']} it saves {best['saving']:.0%}"
+    text += f" and moves {gain(best):+.1f} dB against the clean clip" if bd_rate is not None else ""
+    idle = next((point for point in points if point["crf"] > saving[-1]["crf"]), None)
+    return text + (f"; from CRF {idle['crf']} up, don't bother." if idle else ".")

@@ -1,0 +1,190 @@
+"""`measure_savings`: what denoising saves on a video, and what it costs."""
+
+import contextlib
+import itertools
+import os
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from codecfilt import parsing
+from codecfilt.errors import CodecfiltError, UsageError
+from codecfilt.files import PathLike
+from codecfilt.measure.findings import Measurement, summarise
+from codecfilt.measure.ladder import LAVFI, Ladder
+from codecfilt.measure.sampling import Segment, choose_segments
+from codecfilt.media import graph, round_trip, scoring
+from codecfilt.media.encoders import choose_codec
+from codecfilt.media.index import FrameIndex, index_frames
+from codecfilt.media.reader import Reader
+from codecfilt.media.video import Video
+from codecfilt.noise.synthetic import SyntheticNoise
+from codecfilt.notices import Notices
+from codecfilt.settings import ENCODER, FILTER, INPUT, Settings
+from codecfilt.stages.registry import parse_chain
+from codecfilt.streams import branches
+from codecfilt.transcoding import Progress
+
+DEFAULT_CRFS = (18, 23, 28, 33)
+_STILL_IF_LENGTH_UNKNOWN = 24  # the frame that the report shows
+
+
+def measure_savings(
+    source: PathLike,
+    *,
+    reference: PathLike | None = None,
+    crf: float | Sequence[float] | str | None = None,
+    add_noise: str | None = None,
+    seed: int = 0,
+    compare: Iterable[str] = (),
+    full: bool = False,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Measurement:
+    """Encode `source` plain and filtered at each CRF, and compare sizes and quality.
+
+    Scores are taken against the clean `reference`; or against `source` itself, to which `add_noise` (such as
+    "white:10") is then added first; or, with neither, against both the source and the filtered video.
+    `compare` adds other chains, or libavfilter's as "lavfi:nlmeans=s=4". A long file is sampled unless `full`.
+
+    >>> measure_savings("noisy.mp4", crf=[18, 23]).points[0]["saving"]  # doctest: +SKIP
+    """
+    settings = Settings.of(options, [FILTER, INPUT, ENCODER])
+    crfs = sorted(
+        {int(v) if v.is_integer() else v for v in parsing.numbers(DEFAULT_CRFS if crf is None else crf, "--crf", 63)}
+    )
+    if not crfs:
+        raise UsageError("--crf names no value; give one or more, such as 18,23")
+    if reference is not None and add_noise:
+        raise UsageError("--add-noise makes the source its own reference; leave out --reference")
+    compared = list(dict.fromkeys([compare] if isinstance(compare, str) else compare))
+    for chain in (settings.filter, *compared):
+        graph.split_chain(chain.removeprefix(LAVFI)) if chain.startswith(LAVFI) else parse_chain(chain)
+    choose_codec(round_trip.CONTAINER, settings)
+    notices = Notices()
+    inputs = _Inputs(
+        os.fspath(source),
+        None if reference is None else os.fspath(reference),
+        SyntheticNoise.parse(add_noise) if add_noise else None,
+        parsing.whole(seed, "--seed"),
+        settings,
+        notices,
+    )
+    segments = [Segment()] if full else inputs.sample()
+    with tempfile.TemporaryDirectory(prefix="codecfilt-") as folder:
+        ladder = Ladder(inputs.source, settings, crfs, compared, Path(folder))
+        for segment in segments:
+            with inputs.open(segment) as (noisy, clean):
+                expected = (
+                    len(segments) * (segment.warm_up + segment.length) if segment.length else inputs.expected_frames
+                )
+                shown = (
+                    segment.warm_up + segment.length // 2
+                    if segment.length
+                    else (expected or 0) // 2 or _STILL_IF_LENGTH_UNKNOWN
+                )
+                stills = {segment.warm_up, shown} if segment is segments[len(segments) // 2] else set()
+                for _ in ladder.run(noisy, clean, segment.warm_up, segment.length, stills):
+                    if progress:
+                        progress(ladder.frames_done, expected)
+    assert ladder.plan is not None
+    if reason := scoring.why_no_vmaf(ladder.plan.info):
+        notices.changed(f"{inputs.source}: VMAF is left out: {reason}")
+    described = {
+        "source": inputs.source,
+        "title": inputs.title,
+        "reference": inputs.reference,
+        "added_noise": add_noise and f"{add_noise} (seed {inputs.seed})",
+        "settings": settings.to_dict(),
+        "warnings": notices.messages,
+    }
+    return summarise(ladder, crfs, inputs.frame_count if len(segments) > 1 else None, described)
+
+
+@dataclass
+class _Inputs:
+    """The source and its clean twin, a segment at a time."""
+
+    source: str
+    reference: str | None
+    noise: SyntheticNoise | None
+    seed: int
+    settings: Settings
+    notices: Notices
+    indexes: tuple[FrameIndex, ...] = ()
+    frame_count: int | None = None
+    expected_frames: int | None = None
+    title: str | None = None
+
+    @property
+    def _reference_settings(self) -> Settings:
+        """The reference is cut to the same excerpt, and never filtered."""
+        return Settings(start=self.settings.start, duration=self.settings.duration, threads=self.settings.threads)
+
+    def sample(self) -> list[Segment]:
+        if not os.path.isfile(self.source):
+            return [Segment()]
+        with Reader(self.source, self.settings, Notices(silent=True)) as reader:
+            if reader.expected_frames and len(choose_segments(reader.expected_frames)) == 1:
+                return [Segment()]
+        found = [index_frames(self.source, self.settings)]
+        if self.reference:  # --pre-vf may change the count, and then places in the two files do not correspond
+            found.append(None if self.settings.pre_vf else index_frames(self.reference, self._reference_settings))
+        self.indexes = tuple(index for index in found if index is not None)
+        if len(self.indexes) < len(found):
+            self.notices.changed(
+                f"{self.source}: its frames cannot be found by time, so all are measured; --duration limits that"
+            )
+            return [Segment()]
+        self.frame_count, paired = len(self.indexes[0].pts), len(self.indexes[-1].pts)
+        if paired != self.frame_count:
+            raise CodecfiltError(
+                f"{self.reference}: it has {paired} frames and the source {self.frame_count}; trim both to the same frames"
+            )
+        return choose_segments(self.frame_count)
+
+    @contextlib.contextmanager
+    def open(self, segment: Segment) -> Iterator[tuple[Video, Video | None]]:
+        settings = self.settings
+        with contextlib.ExitStack() as stack:
+            reader = stack.enter_context(
+                Reader(self.source, settings, self.notices, settings.motion in ("auto", "codec"))
+            )
+            self.expected_frames = reader.expected_frames
+            self.title = next(
+                (value for key, value in reader.container.metadata.items() if key.lower() == "title"), None
+            )
+            video = graph.apply(self._excerpt(reader, 0, segment), settings.pre_vf, settings.threads)
+            if noise := self.noise:
+                clean, to_spoil = branches(video.frames, 2)
+                noisy = (noise.added_to(frame, self.seed, index) for index, frame in enumerate(to_spoil, segment.first))
+                yield Video(video.info, noisy), Video(video.info, clean)
+            elif self.reference:
+                twin = self._excerpt(
+                    stack.enter_context(Reader(self.reference, self._reference_settings, self.notices)), 1, segment
+                )
+                ours, theirs = (f"{info.width}x{info.height}" for info in (video.info, twin.info))
+                if ours != theirs:
+                    raise CodecfiltError(
+                        f"{self.reference}: it is {theirs} and the source {ours}; give a reference of the same size"
+                    )
+                # An untagged reference is taken to be like the source, not converted by a guess.
+                yield (
+                    video,
+                    Video(
+                        replace(
+                            twin.info, range=twin.info.range or video.info.range, field_order=video.info.field_order
+                        ),
+                        twin.frames,
+                    ),
+                )
+            else:
+                yield video, None
+
+    def _excerpt(self, reader: Reader, which: int, segment: Segment) -> Video:
+        if segment.length is None:
+            return reader.video()
+        video = reader.video(int(self.indexes[which].pts[segment.first]))
+        return Video(video.info, itertools.islice(video.frames, segment.warm_up + segment.length))

@@ -1,0 +1,100 @@
+"""A measurement as rows and sentences, for the terminal, CSV and the page alike."""
+
+import csv
+import io
+from collections.abc import Iterator
+from typing import Any
+
+from codecfilt.measure.findings import METRICS, Measurement
+from codecfilt.measure.ladder import CLEAN, FILTERED, PLAIN
+
+_DIGITS = {"psnr_y": 2, "ssim": 4, "vmaf": 1, "vmaf_neg": 1}
+_WITHOUT_REFERENCE = (
+    "Against the source, scores count removed noise as damage: they show how much changed, not what looks better.",
+    "Against the filtered video, they show what the encoder lost of it, and cannot show detail that the filter lost.",
+)
+
+
+def encodes(result: Measurement) -> Iterator[tuple[float, str, dict[str, Any]]]:
+    """CRF, the chain's name, and its figures."""
+    for point in result.points:
+        for name, row in (
+            (PLAIN, point[PLAIN]),
+            (result.settings["filter"], point[FILTERED]),
+            *point["compare"].items(),
+        ):
+            yield point["crf"], name, row
+
+
+def _scores(row: dict[str, Any]) -> list[dict[str, Any]]:
+    return [row, *([row["against_filtered"]] if "against_filtered" in row else [])]
+
+
+def main_table(result: Measurement) -> list[list[str]]:
+    rows = [["chain", "CRF", "bytes", "kb/s", "saving", "scored against", *METRICS.values(), "fps"]]
+    for crf, name, row in encodes(result):
+        speed = f"{result.speeds[name]:.1f}" if name in result.speeds else ""
+        sizes = [
+            name,
+            f"{crf:g}",
+            f"{row['bytes']:,}",
+            f"{row['bitrate'] / 1000:,.0f}",
+            "" if name == PLAIN else f"{row['saving']:.1%}",
+        ]
+        for scores in _scores(row):
+            values = ["-" if scores[metric] is None else f"{scores[metric]:.{_DIGITS[metric]}f}" for metric in METRICS]
+            rows.append([*sizes, scores["reference"], *values, speed])
+            sizes, speed = [""] * len(sizes), ""
+    return rows
+
+
+def heading(result: Measurement) -> str:
+    frames = f"{result.frames} of {result.total_frames} frames sampled" if result.sampled else f"{result.frames} frames"
+    clean = f"; clean reference: {result.reference}" if result.reference else ""
+    added = f"; {result.added_noise} added, and the file itself is the clean reference" if result.added_noise else ""
+    return f"{result.source}: {frames}, {result.codec}{clean}{added}"
+
+
+def remarks(result: Measurement) -> list[str]:
+    lines = [
+        "Saving at equal CRF: " + ", ".join(f"{point['saving']:.0%} at {point['crf']}" for point in result.points) + "."
+    ]
+    for point in result.points if result.sampled else ():
+        (least, most), (low, high) = point[FILTERED]["bytes_interval"], point[FILTERED]["saving_interval"]
+        lines.append(
+            f"Predicted for the whole at CRF {point['crf']}: {point[FILTERED]['bytes'] / 1e6:.1f} MB; "
+            f"95% interval {least / 1e6:.1f} to {most / 1e6:.1f} MB, saving {low:.0%} to {high:.0%}."
+        )
+    if result.scored_against != CLEAN:
+        return [*lines, *_WITHOUT_REFERENCE]
+    assert result.bd_rate is not None and result.equal_quality is not None
+    for metric, bd in result.bd_rate.items():
+        equal = result.equal_quality[metric]
+        first = f"no BD-rate, since {bd['reason']}" if bd["percent"] is None else f"BD-rate {bd['percent']:+.1f}%"
+        if equal["saving"] is None:
+            second = equal["reason"]
+        else:
+            second = f"saving at {equal['quality']:.{_DIGITS[metric]}f}: {'at least ' * equal['at_least']}{equal['saving']:.0%}"
+        lines.append(f"At equal {METRICS[metric]} against the clean clip: {first}; {second}.")
+    return lines
+
+
+def _as_text(value: str | None) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    return f"'{value}" if value and (value.lstrip().startswith(tuple("=+-@")) or value[0] in "\t\r") else value or ""
+
+
+def csv_text(result: Measurement) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(
+        ["source", "title", "codec", "chain", "crf", "bytes", "bitrate", "saving", "reference", *METRICS, "fps"]
+    )
+    for crf, name, row in encodes(result):
+        for scores in _scores(row):
+            names = map(_as_text, (result.source, result.title, result.codec, name))
+            sizes = row["bytes"], row["bitrate"], row["saving"]
+            writer.writerow(
+                [*names, crf, *sizes, scores["reference"], *(scores[m] for m in METRICS), result.speeds.get(name)]
+            )
+    return text.getvalue()

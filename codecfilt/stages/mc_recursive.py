@@ -1,0 +1,106 @@
+"""The motion-field filter and the temporal filter of Jovanov, Pižurica et al. (2009), equations 1 to 4."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from codecfilt.dsp import canvas
+from codecfilt.dsp.canvas import LEVEL, MARGIN
+from codecfilt.frame import Array, Frame
+from codecfilt.motion import compensate
+from codecfilt.motion.field import BLOCK, MotionField
+from codecfilt.stages.base import Context, option
+from codecfilt.stages.common import Filtered, each_plane, noise_of
+
+_NOISE_MAD = 2 / math.sqrt(math.pi)  # the mean absolute difference of two frames of unit Gaussian noise
+_ONE_PREDICTION = 2  # vectors within this many sixteenths share a prediction
+
+
+def block_differences(current: Array, previous: Array) -> Array:
+    """Equation 1: the mean absolute difference of each block with the same place in the frame before."""
+    rows, columns = (np.arange(0, size, BLOCK) for size in current.shape)
+    sums = np.add.reduceat(np.add.reduceat(np.abs(current - previous), columns, 1), rows, 0)
+    return sums / np.outer(np.diff(rows, append=current.shape[0]), np.diff(columns, append=current.shape[1]))
+
+
+def moving_blocks(differences: Array, gamma: float, floor: float) -> Array:
+    """Equation 2, on what the differences hold above `floor`."""
+    excess = np.maximum(differences - floor, 0)
+    return (excess >= gamma * excess.mean()) & (excess > 0)
+
+
+def current_weight(error: Array, weight: Array) -> Array:
+    """Equations 3 and 4: the weight of the current frame, divided by the sum of both so that brightness stays."""
+    unreliability = np.minimum(np.abs(error) / 255, 1)
+    current = weight * (1 + unreliability)
+    return current / (current + (1 - weight) * (1 - unreliability))
+
+
+@dataclass(frozen=True)
+class McRecursive:
+    """Light, even noise where speed matters: a recursive filter along the motion, with fixed weights.
+
+    Follow it with fuzzy-shrink for the paper's whole method.
+    """
+
+    alpha: float = option(0.45, "weight of the current frame in still blocks", 0.01, 1)
+    beta: float = option(0.85, "weight of the current frame in moving blocks", 0.01, 1)
+    gamma: float = option(0.45, "blocks that change less than this times the mean are still", 0, 10)
+    refine: bool = option(True, "zero the vectors of still blocks")
+    floor: bool = option(True, "take the noise's own part off each block's change first; false is the rule as printed")
+
+    def run(self, frames: Iterator[Frame], context: Context) -> Iterator[Frame]:
+        planes: list[_Plane] = []
+        previous = None
+        for frame in frames:
+            planes = planes or [_Plane(plane.shape) for plane in frame.planes]
+            luma = frame.levels(0)
+            field, weights = self._refined(frame, luma, previous)
+            previous = luma
+            yield each_plane(frame, context, lambda frame, index: planes[index].filter(frame, index, field, weights))  # noqa: B023
+
+    def _refined(self, frame: Frame, luma: Array, previous: Array | None) -> tuple[MotionField | None, Array]:
+        """The field, and each block's weight."""
+        field = frame.motion
+        if field is None or previous is None:
+            return None, np.ones(())
+        if self.refine:
+            floor = _NOISE_MAD * noise_of(frame, 0).sigma if self.floor else 0
+            moving = moving_blocks(block_differences(luma, previous), self.gamma, floor)
+            field = replace(field, vectors=field.vectors * moving[..., None])
+        else:
+            moving = field.vectors.any(axis=2)
+        return field, np.where(moving, np.float32(self.beta), np.float32(self.alpha))
+
+
+class _Plane:
+    def __init__(self, size: tuple[int, ...]) -> None:
+        self._size = size
+        self._current, self._past, self._residual = (canvas.new_canvas(*size) for _ in range(3))
+        self._inside = np.s_[MARGIN : MARGIN + size[0], MARGIN : MARGIN + size[1]]
+        self._scratch = compensate.new_scratch()
+        self._variance = 1.0
+
+    def filter(self, frame: Frame, index: int, field: MotionField | None, block_weights: Array) -> Filtered:
+        (height, width), (down, across) = self._size, frame.subsampling(index)
+        result = frame.levels(index)
+        if field is None or not noise_of(frame, index).sigma:
+            self._variance = 1.0
+        else:
+            canvas.import_rows(frame.planes[index], frame.depth, self._current, 0, height)
+            vectors = field.for_plane((down, across))
+            compensate.subtract_prediction(
+                self._current, self._past, vectors, _ONE_PREDICTION, 0, height, self._scratch, self._residual
+            )
+            error = self._residual[self._inside] * np.float32(1 / LEVEL)
+            weight = current_weight(
+                error, block_weights.repeat(BLOCK >> down, 0).repeat(BLOCK >> across, 1)[:height, :width]
+            )
+            result -= (1 - weight) * error
+            sample = weight[::4, ::4]
+            self._variance = float(np.mean(sample**2 + (1 - sample) ** 2 * self._variance))
+        self._past[self._inside] = np.clip(np.rint(result * LEVEL), 0, canvas.PEAK)
+        canvas.mirror_margins(self._past, height, width, 0, height)
+        return result, self._variance

@@ -1,0 +1,134 @@
+"""A second spatial pass: Wiener filtering of overlapped cosine blocks, guided by the wavelet result.
+
+Cosines hold fine, regular texture in fewer coefficients than Haar wavelets do.
+"""
+
+import numpy as np
+
+from codecfilt.dsp import dct
+from codecfilt.dsp.canvas import MARGIN, PEAK, aligned_zeros
+from codecfilt.dsp.haar import CELL, WHOLE
+from codecfilt.dsp.jit import kernel, step
+from codecfilt.dsp.simd import Vec, floats8, load8, maximum, minimum, store, to_float, to_int16, total
+from codecfilt.frame import Array
+from codecfilt.stages.mcwave.shares import CELL_MARGIN
+
+SIDE = 8
+# Rows of blocks are this far apart; blocks in a row are twice as far, and every second row is shifted between.
+ROW_STEP = 2
+# Block edges are the least reliable part of an estimate.
+_TAPER = np.sin(np.pi * (np.arange(SIDE) + 1.5) / (SIDE + 3))
+WINDOW = np.outer(_TAPER, _TAPER).astype(np.float32)
+
+
+def _haar_band(across: int, down: int) -> int:
+    """The band of a three-level Haar transform in which a cosine's frequency lies."""
+    if not across and not down:
+        return 9
+    level = 3 - max(across, down).bit_length()
+    half = SIDE >> level + 1
+    return 3 * level + (2 if min(across, down) >= half else 0 if across >= half else 1)
+
+
+BAND_OF = np.array([[_haar_band(across, down) for down in range(SIDE)] for across in range(SIDE)])
+_KINDS_OF_ROW = (0, 1, 2, 4)  # the other rows of BAND_OF repeat one of these
+_KEEP_MEAN = np.array([1e8, 0, 0, 0, 0, 0, 0, 0], np.float32)  # as a pilot, it gives a block's mean a weight of one
+
+
+def new_scratch(width: int) -> Array:
+    """Rings of rows for the weighted sums and the weights, then the noise of one block."""
+    return aligned_zeros((3, SIDE, width), np.float32)
+
+
+@step
+def _block(canvas: Array, y: int, x: int) -> dct.Block:
+    return (
+        to_float(load8(canvas, (y, x))), to_float(load8(canvas, (y + 1, x))),
+        to_float(load8(canvas, (y + 2, x))), to_float(load8(canvas, (y + 3, x))),
+        to_float(load8(canvas, (y + 4, x))), to_float(load8(canvas, (y + 5, x))),
+        to_float(load8(canvas, (y + 6, x))), to_float(load8(canvas, (y + 7, x))),
+    )  # fmt: skip
+
+
+@step
+def _lay_out_noise(variances: Array, per_brightness: Array, band_noise: Array, cell_y: int, scratch: Array) -> None:
+    """For each cell of a row, the noise variance in each kind of row of coefficients: eight lanes a cell."""
+    for cell_x in range(CELL_MARGIN - 1, variances.shape[2] - CELL_MARGIN + 1):
+        scale = np.float32(1 / WHOLE) / per_brightness[cell_y, cell_x]
+        for kind in range(4):
+            for lane in range(SIDE):
+                band = BAND_OF[_KINDS_OF_ROW[kind], lane]
+                noise = (variances[band, cell_y, cell_x] + np.float32(1)) * band_noise[band] * scale
+                scratch[2, 2 * kind + (cell_x & 1), SIDE * (cell_x >> 1) + lane] = noise
+
+
+@step
+def _shrunk(value: Vec, pilot: Vec, noise: Vec) -> tuple[Vec, Vec]:
+    """The coefficients after Wiener weights, and the noise variance that those let through."""
+    weight = pilot * pilot / (pilot * pilot + noise)
+    return value * weight, weight * weight * noise
+
+
+@step
+def _filter_block(samples: Array, pilot: Array, y: int, x: int, scratch: Array) -> None:
+    cell = (x + SIDE // 2) // CELL
+    side, at = cell & 1, SIDE * (cell >> 1)
+    first, second = load8(scratch, (2, side, at)), load8(scratch, (2, 2 + side, at))
+    middle, upper = load8(scratch, (2, 4 + side, at)), load8(scratch, (2, 6 + side, at))
+    v, p = dct.forward(_block(samples, y, x)), dct.forward(_block(pilot, y, x))
+    a = _shrunk(v[0], p[0] + load8(_KEEP_MEAN, (0,)), first)
+    b, c, d = _shrunk(v[1], p[1], second), _shrunk(v[2], p[2], middle), _shrunk(v[3], p[3], middle)
+    e, f, g, h = (
+        _shrunk(v[4], p[4], upper),
+        _shrunk(v[5], p[5], upper),
+        _shrunk(v[6], p[6], upper),
+        _shrunk(v[7], p[7], upper),
+    )
+    rows = dct.inverse((a[0], b[0], c[0], d[0], e[0], f[0], g[0], h[0]))
+    trust = np.float32(1) / total(a[1] + b[1] + c[1] + d[1] + e[1] + f[1] + g[1] + h[1])
+    for row in range(SIDE):
+        ring, weight = (y + row) & (SIDE - 1), load8(WINDOW, (row, 0)) * trust
+        store(scratch, (0, ring, x), load8(scratch, (0, ring, x)) + rows[row] * weight)
+        store(scratch, (1, ring, x), load8(scratch, (1, ring, x)) + weight)
+
+
+@step
+def _emit_row(y: int, scratch: Array, out: Array, out_y: int) -> None:
+    ring = y & (SIDE - 1)
+    for x in range(MARGIN, out.shape[1] - MARGIN, SIDE):
+        mean = load8(scratch, (0, ring, x)) / load8(scratch, (1, ring, x))
+        store(out, (out_y, x), to_int16(minimum(maximum(mean + 0.5, 0), PEAK)))
+
+
+@kernel
+def filter_rows(
+    samples: Array,
+    pilot: Array,
+    variances: Array,
+    per_brightness: Array,
+    cell_rows: int,
+    band_noise: Array,
+    scratch: Array,
+    out: Array,
+    top: int,
+    bottom: int,
+) -> None:
+    """Picture rows `top` (a multiple of CELL) to `bottom` of the result, into `out` from its row 0.
+
+    `band_noise` is each band's noise variance on the canvas's scale; `variances` say how much of it is left.
+    """
+    scratch[:2] = 0
+    known = -1
+    for y in range(MARGIN + top - SIDE + ROW_STEP, MARGIN + bottom, ROW_STEP):
+        cell_y = min(max((y + SIDE // 2) // CELL, CELL_MARGIN), CELL_MARGIN + cell_rows - 1)
+        if cell_y != known:
+            _lay_out_noise(variances, per_brightness, band_noise, cell_y, scratch)
+            known = cell_y
+        for x in range(MARGIN - CELL - (y & ROW_STEP), samples.shape[1] - MARGIN, 2 * ROW_STEP):
+            _filter_block(samples, pilot, y, x, scratch)
+        for done in range(y, y + ROW_STEP):
+            if MARGIN + top <= done < MARGIN + bottom:
+                _emit_row(done, scratch, out, done - MARGIN - top)
+            for x in range(0, samples.shape[1], SIDE):
+                store(scratch, (0, done & (SIDE - 1), x), floats8(0))
+                store(scratch, (1, done & (SIDE - 1), x), floats8(0))
