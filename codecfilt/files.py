@@ -41,16 +41,13 @@ def partial_name(target: Path) -> Path:
 
 
 @contextlib.contextmanager
-def whole_file(target: PathLike, scratch: Path | None = None) -> Iterator[Path]:
-    """A path to write to, which becomes `target` if the block ends well. Devices and named pipes are written as is.
-
-    It lies beside the target, or in the folder `scratch` on the same file system.
-    """
+def whole_file(target: PathLike) -> Iterator[Path]:
+    """A path to write to, which becomes `target` if the block ends well. Devices and named pipes are written as is."""
     if os.path.exists(target) and not os.path.isfile(target):
         yield Path(target)
         return
     final = Path(os.path.realpath(target))
-    partial = partial_name(scratch / final.name if scratch else final)
+    partial = partial_name(final)
     try:
         yield partial
         with partial.open("rb+") as written:

@@ -154,7 +154,7 @@ class Pipeline:
                 analyse_again,
                 ahead,
             )
-            frames = stage.run(frames, context)
+            frames = ahead(stage.run(frames, context)) if followed else stage.run(frames, context)
         for frame in frames:
             if not sources or frame.depth != depth:
                 raise CodecfiltError(

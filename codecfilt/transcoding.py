@@ -4,12 +4,11 @@ import contextlib
 import os
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
-from pathlib import Path
+from dataclasses import dataclass, fields
 from typing import Any
 
 from codecfilt import files
-from codecfilt.errors import CodecfiltError, UsageError
+from codecfilt.errors import UsageError
 from codecfilt.files import PathLike
 from codecfilt.media import graph, writer
 from codecfilt.media.containers import container_for
@@ -106,6 +105,11 @@ def report_uncarried(reader: Reader, target: str, notices: Notices) -> None:
         )
 
 
+def write_grain_table(path: PathLike, noise: NoiseProfile, settings: Settings) -> None:
+    """Of the noise that was removed, which a strength above one does not add to."""
+    files.write_whole(path, format_grain_table(noise.scaled(*(min(strength, 1) for strength in settings.strengths))))
+
+
 def run_transcode(
     source: str,
     target: str,
@@ -113,8 +117,9 @@ def run_transcode(
     notices: Notices,
     progress: Progress | None = None,
     grain_table: PathLike | None = None,
-    scratch: Path | None = None,
+    store_as: str | None = None,
 ) -> TranscodeResult:
+    """`store_as` is where the output really goes; `target` then only gives its format, and its name in messages."""
     started = time.perf_counter()
     container = container_for(target, settings.format)
     choose_codec(container, settings)
@@ -126,7 +131,7 @@ def run_transcode(
             )
         reader = stack.enter_context(Reader(source, settings, notices, pipeline.wants_codec_vectors))
         muxer = Muxer(target, container, reader, settings, notices)
-        destination = stack.enter_context(open_destination(target, container.muxer == "image2", scratch))
+        destination = stack.enter_context(open_destination(store_as or target, container.muxer == "image2"))
         stack.callback(muxer.abandon)
         stack.enter_context(pipeline)
         video = source_video(reader, pipeline, settings)
@@ -141,8 +146,7 @@ def run_transcode(
                 progress(frames, expected)
         noise = pipeline.noise.result()
         if grain_table is not None and noise is not None:
-            removed = noise.scaled(*(min(strength, 1) for strength in settings.strengths))
-            files.write_whole(grain_table, format_grain_table(removed))
+            write_grain_table(grain_table, noise, settings)
     return TranscodeResult(
         source=source,
         target=target,
@@ -152,7 +156,7 @@ def run_transcode(
         codec=plan.codec,
         pix_fmt=plan.pix_fmt,
         source_bytes=size_on_disk(source),
-        bytes=size_on_disk(target),
+        bytes=size_on_disk(store_as or target),
         video_bytes=video_bytes,
         noise=noise,
         codec_vector_share=pipeline.codec_vector_share,

@@ -1,6 +1,5 @@
 """The command line. Commands parse and print; they import the library only once they run."""
 
-import ctypes
 import gc
 import logging
 import os
@@ -12,7 +11,8 @@ from typing import Any, NoReturn
 
 import click
 
-from codecfilt import __version__
+from codecfilt import __version__, process
+from codecfilt.cli.batch import batch
 from codecfilt.cli.denoise import denoise
 from codecfilt.cli.filters import filters
 from codecfilt.cli.measure import measure
@@ -25,7 +25,7 @@ DONE, FAILED, WRONG_USAGE, INTERRUPTED = 0, 1, 2, 130
 
 
 @click.group(
-    commands=[denoise, noise, measure, preview, filters],
+    commands=[denoise, noise, measure, preview, batch, filters],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(__version__, prog_name="codecfilt")
@@ -68,21 +68,11 @@ def _interrupt(number: int, frame: Any) -> None:
     raise KeyboardInterrupt
 
 
-def _keep_freed_memory() -> None:
-    """glibc hands each freed frame back to the system, and the next one then costs a page fault per 4 kB."""
-    trim_threshold, mmap_threshold = -1, -3
-    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        mallopt(trim_threshold, 128 << 20)
-        mallopt(mmap_threshold, 32 << 20)
-
-
 def main() -> NoReturn:
-    # Our own threads fill the cores. Those of the BLAS library would only compete, and take time to start.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    process.spare_start_up()
+    process.keep_freed_memory()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _interrupt)
-    _keep_freed_memory()
-    gc.set_threshold(50_000)  # importing numba would otherwise set off a hundred collections
     status = run(sys.argv[1:])
     if any(thread.name.startswith("codecfilt") and thread.daemon for thread in threading.enumerate()):
         os._exit(status)  # one is stuck inside FFmpeg or the compiler, and must not see the interpreter torn down

@@ -77,8 +77,8 @@ def explain_first_run(quiet: bool) -> None:
 
 
 @contextlib.contextmanager
-def progress_bar(quiet: bool) -> Iterator[Callable[[int, int | None], None] | None]:
-    """A function of the frames done and expected that draws a bar, or None where no bar is wanted."""
+def progress_bar(quiet: bool, unit: str = "frames") -> Iterator[Callable[[float, int | None], None] | None]:
+    """A function of the units done and expected that draws a bar, or None where no bar is wanted."""
     explain_first_run(quiet)
     if quiet or not sys.stderr.isatty():
         yield None
@@ -86,14 +86,14 @@ def progress_bar(quiet: bool) -> Iterator[Callable[[int, int | None], None] | No
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
-    columns = BarColumn(), MofNCompleteColumn(), TextColumn("frames  {task.fields[fps]}"), TimeRemainingColumn()
+    columns = BarColumn(), MofNCompleteColumn(), TextColumn(unit + "  {task.fields[fps]}"), TimeRemainingColumn()
     with Progress(
         *columns, console=Console(stderr=True), transient=True, redirect_stdout=False, refresh_per_second=4
     ) as bar:
         task = bar.add_task("", total=None, fps="")
 
-        def update(done: int, expected: int | None) -> None:
-            speed = bar.tasks[0].speed
+        def update(done: float, expected: int | None) -> None:
+            speed = bar.tasks[0].speed if unit == "frames" else None
             bar.update(
                 task, completed=done, total=expected and max(expected, done), fps=f"{speed:.1f} fps" if speed else ""
             )

@@ -5,6 +5,7 @@ repeated over the lanes. Loads and stores take an array with a contiguous last a
 They check no bounds, and a negative index reaches backward in memory instead of wrapping.
 """
 
+import functools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
@@ -84,6 +85,11 @@ def _picker(relation: str) -> tuple[Callable[..., Any], Callable[..., Any]]:
     )
 
 
+def _fusable(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """Lets a product and a sum become one instruction where the CPU has it."""
+    return functools.partial(emit, flags=["contract"])
+
+
 def _emit_mul_high(builder: Any, a: Any, b: Any) -> Any:
     product = builder.mul(_widened(builder, a), _widened(builder, b))
     return builder.trunc(builder.lshr(product, ir.Constant(product.type, [16] * product.type.count)), a.type)
@@ -104,9 +110,9 @@ shift_right_unsigned = _placeholder("shift_right_unsigned")
 add_clamped = _placeholder("add_clamped")  # saturates where + would wrap
 
 for _operators, _integer, _real in (
-    ((operator.add, operator.iadd), ir.IRBuilder.add, ir.IRBuilder.fadd),
-    ((operator.sub, operator.isub), ir.IRBuilder.sub, ir.IRBuilder.fsub),
-    ((operator.mul, operator.imul), ir.IRBuilder.mul, ir.IRBuilder.fmul),
+    ((operator.add, operator.iadd), ir.IRBuilder.add, _fusable(ir.IRBuilder.fadd)),
+    ((operator.sub, operator.isub), ir.IRBuilder.sub, _fusable(ir.IRBuilder.fsub)),
+    ((operator.mul, operator.imul), ir.IRBuilder.mul, _fusable(ir.IRBuilder.fmul)),
     ((operator.truediv,), None, ir.IRBuilder.fdiv),
     ((operator.rshift,), ir.IRBuilder.ashr, None),
     ((operator.lshift,), ir.IRBuilder.shl, None),

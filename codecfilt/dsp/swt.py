@@ -7,76 +7,93 @@ shrinks them by as much again: pad a plane by `reach` on every side to get it ba
 import numpy as np
 import pywt
 
-from codecfilt.dsp.jit import kernel
-from codecfilt.dsp.simd import floats8, join, load16, store
+from codecfilt.dsp.jit import kernel, step
+from codecfilt.dsp.simd import Vec, floats8, join, load16, store
 from codecfilt.frame import Array
 
 Details = tuple[Array, Array, Array]  # across, down, diagonal
-_LANES = 16
+LEAST_WIDTH = 32  # of a plane before padding: kernels work in runs of this many samples
 
 
 class Transform:
     def __init__(self, wavelet: str, levels: int) -> None:
         bank = pywt.Wavelet(wavelet)
-        self._low, self._high = (np.array(taps, np.float32) for taps in (bank.dec_lo, bank.dec_hi))
+        self._analysis = np.array([bank.dec_lo, bank.dec_hi], np.float32)
+        self._synthesis = np.ascontiguousarray(self._analysis[:, ::-1]) / 2
         self.levels = levels
-        self.reach = (len(self._low) - 1) * (2**levels - 1)
+        self.reach = (self._analysis.shape[1] - 1) * (2**levels - 1)
 
     def offset(self, level: int) -> int:
         """How far the centre of a coefficient at `level` lies from its index, in samples of the padded plane."""
-        return (len(self._low) - 1) * (2 ** (level + 1) - 1) // 2
+        return (self._analysis.shape[1] - 1) * (2 ** (level + 1) - 1) // 2
 
     def analyse(self, plane: Array) -> tuple[Array, list[Details]]:
         """The last low-pass band, and the details from the finest level up. White noise keeps its sigma in each."""
         details = []
         for level in range(self.levels):
-            step = 1 << level
-            smooth, rough = (_filtered(plane, taps, step, 0) for taps in (self._low, self._high))
-            details.append(
-                (
-                    _filtered(smooth, self._high, 0, step),
-                    _filtered(rough, self._low, 0, step),
-                    _filtered(rough, self._high, 0, step),
-                )
-            )
-            plane = _filtered(smooth, self._low, 0, step)
+            smooth, rough = self._split(plane, 1 << level, 0)
+            plane, across = self._split(smooth, 0, 1 << level)
+            details.append((across, *self._split(rough, 0, 1 << level)))
         return plane, details
 
     def synthesise(self, plane: Array, details: list[Details]) -> Array:
-        low, high = (np.ascontiguousarray(taps[::-1]) / 2 for taps in (self._low, self._high))
         for level in reversed(range(self.levels)):
-            step = 1 << level
-            # Coarser levels have shrunk `plane` evenly on all sides.
-            cut = (details[level][0].shape[0] - plane.shape[0]) // 2
-            across, down, diagonal = (
-                band[cut : band.shape[0] - cut, cut : band.shape[1] - cut] for band in details[level]
-            )
-            smooth = _filtered(plane, low, 0, step) + _filtered(across, high, 0, step)
-            rough = _filtered(down, low, 0, step) + _filtered(diagonal, high, 0, step)
-            plane = _filtered(smooth, low, step, 0) + _filtered(rough, high, step, 0)
+            across, down, diagonal = details[level]
+            size, gap = plane.shape, 1 << level
+            smooth, rough = self._merge(plane, across, size, 0, gap), self._merge(down, diagonal, size, 0, gap)
+            plane = self._merge(smooth, rough, smooth.shape, gap, 0)
         return plane
 
+    def _output(self, size: tuple[int, ...], down: int, across: int) -> Array:
+        span = self._analysis.shape[1] - 1
+        return np.empty((size[0] - span * down, size[1] - span * across), np.float32)
 
-def _filtered(plane: Array, taps: Array, down: int, across: int) -> Array:
-    span = len(taps) - 1
-    out = np.empty((plane.shape[0] - span * down, plane.shape[1] - span * across), np.float32)
-    _correlate(np.ascontiguousarray(plane), taps, down, across, out)
-    return out
+    def _split(self, plane: Array, down: int, across: int) -> tuple[Array, Array]:
+        low, high = self._output(plane.shape, down, across), self._output(plane.shape, down, across)
+        _split(plane, self._analysis, down, across, low, high)
+        return low, high
+
+    def _merge(self, low: Array, high: Array, size: tuple[int, ...], down: int, across: int) -> Array:
+        """From the middle part of each band that has this `size`: coarser levels have shrunk the picture evenly."""
+        out = self._output(size, down, across)
+        _merge(low, (len(low) - size[0]) // 2, high, (len(high) - size[0]) // 2, self._synthesis, down, across, out)
+        return out
+
+
+@step
+def _run(plane: Array, y: int, x: int) -> Vec:
+    return join(load16(plane, (y, x)), load16(plane, (y, x + 16)))
+
+
+@step
+def _zeros() -> Vec:
+    half = join(floats8(0), floats8(0))
+    return join(half, half)
 
 
 @kernel
-def _correlate(plane: Array, taps: Array, down: int, across: int, out: Array) -> None:
-    height, width = out.shape
-    for y in range(height):
-        for start in range(0, width if width >= 2 * _LANES else 0, 2 * _LANES):
-            x = min(start, width - 2 * _LANES)
-            left = right = join(floats8(0), floats8(0))  # two sums, so that neither waits for the adder
-            for tap in range(taps.size):
-                left += load16(plane, (y + tap * down, x + tap * across)) * taps[tap]
-                right += load16(plane, (y + tap * down, x + _LANES + tap * across)) * taps[tap]
-            store(out, (y, x), left)
-            store(out, (y, x + _LANES), right)
-        for x in range(width if width < 2 * _LANES else 0):
-            out[y, x] = 0
-            for tap in range(taps.size):
-                out[y, x] += plane[y + tap * down, x + tap * across] * taps[tap]
+def _split(plane: Array, taps: Array, down: int, across: int, low: Array, high: Array) -> None:
+    for y in range(low.shape[0]):
+        for start in range(0, low.shape[1], LEAST_WIDTH):
+            x = min(start, low.shape[1] - LEAST_WIDTH)  # the last run overlaps the one before
+            smooth = rough = _zeros()
+            for tap in range(taps.shape[1]):
+                samples = _run(plane, y + tap * down, x + tap * across)
+                smooth, rough = smooth + samples * taps[0, tap], rough + samples * taps[1, tap]
+            store(low, (y, x), smooth)
+            store(high, (y, x), rough)
+
+
+@kernel
+def _merge(
+    low: Array, low_rim: int, high: Array, high_rim: int, taps: Array, down: int, across: int, out: Array
+) -> None:
+    for y in range(out.shape[0]):
+        for start in range(0, out.shape[1], LEAST_WIDTH):
+            x = min(start, out.shape[1] - LEAST_WIDTH)
+            smooth = rough = _zeros()
+            for tap in range(taps.shape[1]):
+                v, u = y + tap * down, x + tap * across
+                smooth += _run(low, v + low_rim, u + low_rim) * taps[0, tap]
+                rough += _run(high, v + high_rim, u + high_rim) * taps[1, tap]
+            store(out, (y, x), smooth + rough)

@@ -43,7 +43,7 @@ def size_on_disk(name: str) -> int | None:
 
 
 @contextlib.contextmanager
-def open_destination(target: str, pictures: bool, scratch: Path | None = None) -> Iterator[Destination]:
+def open_destination(target: str, pictures: bool) -> Iterator[Destination]:
     try:
         if target == names.PIPE:
             widen_pipe(1)
@@ -51,7 +51,7 @@ def open_destination(target: str, pictures: bool, scratch: Path | None = None) -
         elif pictures:
             yield from _picture_folder(target)
         else:
-            with files.whole_file(target, scratch) as partial:
+            with files.whole_file(target) as partial:
                 yield Destination(names.file_url(partial), partial, seekable=not partial.exists())
     except BrokenPipeError:
         raise

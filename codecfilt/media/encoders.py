@@ -19,7 +19,7 @@ _USUAL = ("libx264", "libx265", "libsvtav1", "libvpx-vp9", "ffv1")
 _PARAMETER_OPTIONS = {"libx264": "x264-params", "libx265": "x265-params", "libsvtav1": "svtav1-params"}
 _WHOLE_CHROMA_ONLY = ("libx264", "libx265")  # they refuse a size that cuts a chroma sample in half
 _VP9_CRF = 31  # libvpx's own default is a fixed 256 kb/s at any size
-_X26X_PRESETS = "ultrafast superfast veryfast faster fast medium slow slower veryslow placebo".split()
+_X26X_PRESETS = ["ultrafast", "superfast", "veryfast", "faster", "fast", "medium", "slow", "slower", "veryslow", "placebo"]
 _MAX_SVT_RATE = 240
 
 

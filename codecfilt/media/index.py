@@ -1,17 +1,13 @@
 """Where a file's frames are, found without decoding them."""
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
 
 from codecfilt.frame import Array
-from codecfilt.media.reader import Reader
+from codecfilt.media.demuxer import Demuxer
 from codecfilt.notices import Notices
 from codecfilt.settings import Settings
-
-# Demuxers that store presentation times and can seek by them.
-_SEEKABLE = ("mov", "matroska", "mpegts", "yuv4mpegpipe", "nut", "ivf", "flv", "mxf")
 
 
 @dataclass(frozen=True)
@@ -23,26 +19,24 @@ class FrameIndex:
 
 
 def index_frames(name: str, settings: Settings) -> FrameIndex | None:
-    """None if frames cannot be found again by their timestamps."""
-    if not os.path.isfile(name):
-        return None
-    with Reader(name, settings, Notices(silent=True)) as reader:
-        demuxer = reader.container.format.name
-        intra_avi = demuxer == "avi" and reader.stream.codec_context.codec.intra_only
-        if not (demuxer.startswith(_SEEKABLE) or intra_avi):
+    """None if frames cannot be found again by their timestamps, or the file is damaged."""
+    with Demuxer(name, settings, Notices(silent=True)) as source:
+        if not source.can_seek:
             return None
-        entries, last_dts = [], None
-        for packet in reader.packets():
+        entries, last_dts, end = [], None, 0
+        for packet in source.packets():
             backward = packet.dts is not None and last_dts is not None and packet.dts < last_dts
-            if packet.pts is None or backward or packet.is_corrupt or reader.is_field(packet):
+            if packet.pts is None or backward or packet.is_corrupt or source.is_field(packet):
                 return None
-            last_dts = packet.dts
-            time = packet.pts * reader.time_base
-            if (
-                not packet.is_discard
-                and (reader.begin is None or time >= reader.begin)
-                and (reader.end is None or time < reader.end)
-            ):
+            last_dts, time, end = (
+                packet.dts,
+                packet.pts * source.time_base,
+                max(end, packet.pts + (packet.duration or 0)),
+            )
+            inside = (source.begin is None or time >= source.begin) and (source.end is None or time < source.end)
+            if inside and not packet.is_discard:
                 entries.append((packet.pts, packet.is_keyframe))
+        if source.damage.gaps(name, source.stream, end * source.time_base, source.rate):
+            return None
     pts, is_key = np.array(sorted(entries), np.int64).reshape(-1, 2).T
     return FrameIndex(pts, is_key.astype(bool)) if len(pts) and np.all(np.diff(pts) > 0) else None

@@ -12,7 +12,7 @@ from codecfilt.files import write_error
 from codecfilt.media import log, tags
 from codecfilt.media.containers import Container, open_output
 from codecfilt.media.opening import is_cover
-from codecfilt.media.reader import Reader
+from codecfilt.media.reader import CLOCK_RESET, Reader
 from codecfilt.media.tracks import Tracks
 from codecfilt.notices import Notices
 from codecfilt.settings import Settings
@@ -34,6 +34,7 @@ class Muxer:
         self._waiting: list[Any] = []
         self._output: av.container.OutputContainer | None = None
         self._last_dts: dict[int, int] = {}
+        self._offsets: dict[int, int] = {}
         self._tracks = reader and Tracks(reader, container, settings, target, notices)
         self._sources: list[Any] = []
         if reader and self._tracks:
@@ -116,6 +117,7 @@ class Muxer:
         packet.stream = stream
         packet.rescale_ts(av.AVRational(stream.time_base.numerator, stream.time_base.denominator))
         last = self._last_dts.get(stream.index)
+        self._follow_clock_reset(packet, stream, last)
         if packet.pts is None and packet.dts is None:
             packet.pts = packet.dts = 0 if last is None else last + max(packet.duration or 0, 1)
         if packet.dts is not None:
@@ -128,6 +130,15 @@ class Muxer:
                 packet.pts = packet.dts if packet.pts is None else max(packet.pts, packet.dts)
             self._last_dts[stream.index] = packet.dts
         self._output.mux_one(packet)
+
+    def _follow_clock_reset(self, packet: Any, stream: Any, last: int | None) -> None:
+        """Where the source's clock starts over, go on from the last packet, as the video does."""
+        if packet.dts is None or packet.pts is None:
+            return
+        offset = self._offsets.get(stream.index, 0)
+        if last is not None and (last - packet.dts - offset) * stream.time_base > CLOCK_RESET:
+            offset = self._offsets[stream.index] = last + (packet.duration or 1) - packet.dts
+        packet.pts, packet.dts = packet.pts + offset, packet.dts + offset
 
     @contextlib.contextmanager
     def _failures(self) -> Any:

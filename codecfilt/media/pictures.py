@@ -13,8 +13,7 @@ from codecfilt.errors import UsageError
 from codecfilt.frame import Frame
 from codecfilt.media.graph import Chain
 from codecfilt.media.opening import check_size
-from codecfilt.media.video import exported_vectors
-from codecfilt.media.video import Video, VideoInfo, describe, fraction, to_frame, to_picture
+from codecfilt.media.video import Video, VideoInfo, describe, exported_vectors, fraction, to_frame, to_picture
 
 
 class Pictures:
@@ -26,9 +25,9 @@ class Pictures:
     def videos(self) -> Iterator[Video]:
         """One for each run of pictures of the same size and format."""
         for _, run in itertools.groupby(self._pictures, _shape):
-            first = next(run)  # noqa: B031
+            first = next(run)
             info = describe(first, Fraction(1), Fraction(1))
-            yield Video(info, (self._take(picture, info) for picture in itertools.chain([first], run)))  # noqa: B031
+            yield Video(info, (self._take(picture, info) for picture in itertools.chain([first], run)))
 
     def restore(self, video: Video) -> Iterator[av.VideoFrame]:
         chain = None

@@ -1,7 +1,7 @@
 """Encoding frames into a destination."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any
@@ -79,7 +79,9 @@ def write_video(
     stream = muxer.open(
         destination.url, destination.seekable, lambda output: add_video_stream(output, plan, settings, target)
     )
-    return _encode(map(Conformer(video.info, plan, settings.threads).convert, video.frames), stream, muxer, target)
+    return _write_encoded(
+        map(Conformer(video.info, plan, settings.threads).convert, video.frames), stream, muxer, target
+    )
 
 
 class Conformer:
@@ -147,11 +149,12 @@ def _write_y4m(video: Video, info: VideoInfo, destination: Destination) -> Itera
             yield count, written
 
 
-def _encode(pictures: Iterator[av.VideoFrame], stream: Any, muxer: Muxer, target: str) -> Iterator[tuple[int, int]]:
-    count, written, durations = 0, 0, {}
+def encode(pictures: Iterable[av.VideoFrame], stream: Any, target: str) -> Iterator[list[Any]]:
+    """The packets that the encoder gives for each picture, and at the end those that it held back."""
+    durations = {}
     for picture in itertools.chain(pictures, [None]):
         if picture is not None:
-            count, durations[picture.pts] = count + 1, picture.duration
+            durations[picture.pts] = picture.duration
         try:
             packets = stream.encode(picture)
         except av.FFmpegError as error:
@@ -160,8 +163,16 @@ def _encode(pictures: Iterator[av.VideoFrame], stream: Any, muxer: Muxer, target
             ) from error
         for packet in packets:
             packet.duration = durations.pop(packet.pts, 0)  # encoders drop it, and the last frame would have no length
+        yield packets
+
+
+def _write_encoded(
+    pictures: Iterable[av.VideoFrame], stream: Any, muxer: Muxer, target: str
+) -> Iterator[tuple[int, int]]:
+    written = 0
+    for earlier, packets in enumerate(encode(pictures, stream, target)):
+        for packet in packets:
             written += packet.size
             muxer.write(packet, stream)
-        if picture is None:
-            muxer.finish()
-        yield count, written
+        yield earlier, written  # the last round is the encoder's flush, so the count ends right
+    muxer.finish()

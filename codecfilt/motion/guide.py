@@ -6,10 +6,10 @@ from codecfilt.dsp.canvas import MARGIN, aligned_zeros, mirror_margins, new_canv
 from codecfilt.dsp.jit import kernel, step
 from codecfilt.dsp.simd import (
     Vec,
-    shift_right_unsigned,
     load16,
     minimum,
     pair_products,
+    shift_right_unsigned,
     shorts16,
     store,
     to_int16,

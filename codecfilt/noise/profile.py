@@ -117,10 +117,10 @@ class ProfileMean:
         self._bands: Array = np.zeros(())
         self._curves: Array = np.zeros(())
 
-    def add(self, profile: NoiseProfile) -> None:
-        self._count += 1
-        self._bands = self._bands + np.array([plane.bands for plane in profile.planes])
-        self._curves = self._curves + np.array([plane.curve for plane in profile.planes])
+    def add(self, profile: NoiseProfile, frames: int = 1) -> None:
+        self._count += frames
+        self._bands = self._bands + frames * np.array([plane.bands for plane in profile.planes])
+        self._curves = self._curves + frames * np.array([plane.curve for plane in profile.planes])
 
     def result(self) -> NoiseProfile | None:
         if not self._count:

@@ -15,7 +15,7 @@ from codecfilt.stages.common import band_index, band_sigma, finished, groups, no
 
 _WAVELET = "db4"  # Daubechies, length 8
 # With symmetric extension, coefficient i of a level has its parent at (i + this) // 2.
-_PARENT_SHIFT = 7
+PARENT_SHIFT = 7
 
 
 def soft_factor(band: Array, threshold: float) -> Array:
@@ -29,7 +29,7 @@ def neighbour_factor(band: Array, threshold: float, window: int, parent: Array |
     energy = count * ndimage.uniform_filter(band * band, (1, window, window))
     if parent is not None:
         rows, columns = (
-            np.minimum((np.arange(size) + _PARENT_SHIFT) // 2, most - 1)
+            np.minimum((np.arange(size) + PARENT_SHIFT) // 2, most - 1)
             for size, most in zip(band.shape[1:], parent.shape[1:], strict=True)
         )
         energy, count = energy + np.square(parent)[:, rows][:, :, columns], count + 1

@@ -5,16 +5,18 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from codecfilt.dsp import canvas
 from codecfilt.dsp.canvas import LEVEL, MARGIN
 from codecfilt.frame import Array, Frame
 from codecfilt.motion import compensate
-from codecfilt.motion.field import BLOCK, MotionField
+from codecfilt.motion.field import BLOCK, SUBPEL, MotionField
 from codecfilt.stages.base import Context, option
 from codecfilt.stages.common import Filtered, each_plane, noise_of
 
 _NOISE_MAD = 2 / math.sqrt(math.pi)  # the mean absolute difference of two frames of unit Gaussian noise
+_CHANCE = 3 * math.sqrt(2 - _NOISE_MAD**2) / BLOCK  # and three standard errors of that mean over a block
 _ONE_PREDICTION = 2  # vectors within this many sixteenths share a prediction
 
 
@@ -29,6 +31,12 @@ def moving_blocks(differences: Array, gamma: float, floor: float) -> Array:
     """Equation 2, on what the differences hold above `floor`."""
     excess = np.maximum(differences - floor, 0)
     return (excess >= gamma * excess.mean()) & (excess > 0)
+
+
+def shared_with_neighbours(vectors: Array) -> Array:
+    """True where half the eight neighbours or more move the same way. A spurious vector stands alone."""
+    around = sliding_window_view(np.pad(vectors, ((1, 1), (1, 1), (0, 0)), "edge"), (3, 3), axis=(0, 1))
+    return (np.abs(around - vectors[..., None, None]).max(axis=2) <= SUBPEL).sum(axis=(2, 3)) > 4
 
 
 def current_weight(error: Array, weight: Array) -> Array:
@@ -49,6 +57,7 @@ class McRecursive:
     beta: float = option(0.85, "weight of the current frame in moving blocks", 0.01, 1)
     gamma: float = option(0.45, "blocks that change less than this times the mean are still", 0, 10)
     refine: bool = option(True, "zero the vectors of still blocks")
+    spare: bool = option(True, "but keep those that their neighbours share; false is the rule as printed")
     floor: bool = option(True, "take the noise's own part off each block's change first; false is the rule as printed")
 
     def run(self, frames: Iterator[Frame], context: Context) -> Iterator[Frame]:
@@ -67,9 +76,10 @@ class McRecursive:
         if field is None or previous is None:
             return None, np.ones(())
         if self.refine:
-            floor = _NOISE_MAD * noise_of(frame, 0).sigma if self.floor else 0
+            floor = (_NOISE_MAD + _CHANCE) * noise_of(frame, 0).sigma if self.floor else 0
             moving = moving_blocks(block_differences(luma, previous), self.gamma, floor)
-            field = replace(field, vectors=field.vectors * moving[..., None])
+            kept = moving | shared_with_neighbours(field.vectors) if self.spare else moving
+            field = replace(field, vectors=field.vectors * kept[..., None])
         else:
             moving = field.vectors.any(axis=2)
         return field, np.where(moving, np.float32(self.beta), np.float32(self.alpha))

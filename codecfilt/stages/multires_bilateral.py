@@ -8,6 +8,7 @@ import numpy as np
 from codecfilt.dsp import dwt
 from codecfilt.dsp.jit import kernel
 from codecfilt.frame import Array, Frame
+from codecfilt.noise.estimators import MEDIAN_OF_NORMAL
 from codecfilt.noise.profile import BAND_SHARES, BANDS, LEVELS, PlaneNoise
 from codecfilt.stages.base import Context, option
 from codecfilt.stages.common import LEAST_SIGMA, Filtered, band_index, band_sigma, each_plane, noise_of
@@ -57,6 +58,10 @@ def bayes_shrink(band: Array, sigma: float) -> Array:
     return np.sign(band) * np.maximum(np.abs(band) - np.float32(sigma**2 / signal), 0)
 
 
+def median_sigma(band: Array) -> float:
+    return float(np.median(np.abs(band))) / MEDIAN_OF_NORMAL
+
+
 def _low_pass_sigma(noise: PlaneNoise, level: int) -> float:
     """In the picture that goes into `level`."""
     rest = slice(3 * min(level, LEVELS), None)
@@ -82,9 +87,12 @@ class MultiresBilateral:
     def _from_level(self, plane: Array, level: int, noise: PlaneNoise, left: Array) -> Array:
         if level < self.levels:
             low, bands = dwt.split(plane, _WAVELET)
-            shrunk = [bayes_shrink(band, band_sigma(noise, level, side)) for side, band in enumerate(bands)]
+            # Noise cannot be stronger than a band's median says, and after another filter it is often much weaker.
+            sigmas = [min(band_sigma(noise, level, side), median_sigma(band)) for side, band in enumerate(bands)]
+            shrunk = [bayes_shrink(band, sigma) for band, sigma in zip(bands, sigmas, strict=True)]
             low = self._from_level(low, level + 1, noise, left)
             for side, band in enumerate(shrunk):
+                left[band_index(level, side)] *= (sigmas[side] / band_sigma(noise, level, side)) ** 2
                 left[band_index(level, side)] *= np.count_nonzero(band) / band.size
             plane = dwt.merge(low, (shrunk[0], shrunk[1], shrunk[2]), _WAVELET, plane.shape)
         # Each scale is filtered against the noise that the steps below it left.

@@ -9,7 +9,7 @@ import numpy as np
 from codecfilt.dsp.canvas import MARGIN
 from codecfilt.dsp.haar import CELL, HALO, WHOLE
 from codecfilt.dsp.jit import kernel, step
-from codecfilt.dsp.simd import Vec, floats8, load8, maximum, minimum, store, to_float, to_int16
+from codecfilt.dsp.simd import Vec, floats8, load8, maximum, store, to_float, to_int16
 from codecfilt.frame import Array
 from codecfilt.motion.field import BLOCK, SUBPEL
 from codecfilt.stages.mcwave.tuning import Rule

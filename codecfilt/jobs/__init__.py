@@ -1,0 +1,1 @@
+"""Batches: many files and long films, in chunks, on many processes."""

@@ -1,0 +1,180 @@
+"""Runs many files through the tasks, and collects what became of each."""
+
+import contextlib
+import os
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from codecfilt import files, parsing
+from codecfilt.errors import CodecfiltError, UsageError
+from codecfilt.jobs import state
+from codecfilt.jobs.inputs import pair_up
+from codecfilt.jobs.runners import ClusterRunner, LocalRunner, Runner
+from codecfilt.jobs.state import Job
+from codecfilt.jobs.tasks import CHUNK, JOIN, PREPARE, WHOLE, Outcome, Task
+from codecfilt.media.containers import container_for
+from codecfilt.media.encoders import choose_codec
+from codecfilt.noise.storage import as_profile
+from codecfilt.notices import Notices
+from codecfilt.settings import Settings
+from codecfilt.stages.registry import parse_chain
+
+# Long enough that a chunk's extra key frame and warm-up cost about 1%, short enough to lose little at a stop.
+DEFAULT_CHUNK_SECONDS = 60
+_MOST_ROUNDS = 3  # of chunks for one file; more means that the disk does not keep what is written
+
+
+@dataclass
+class _Progress:
+    """Of one file."""
+
+    row: dict[str, Any]
+    running_chunks: int = 0
+    chunk_count: int = 1
+    rounds: int = 0
+    #: What to do once the chunks under way have ended, if not to join them.
+    instead: Outcome | None = None
+
+    @property
+    def share_done(self) -> float:
+        return 1.0 if "status" in self.row else 1 - self.running_chunks / self.chunk_count if self.rounds else 0.0
+
+
+def run_batch(
+    inputs: Sequence[str],
+    out_dir: str,
+    *,
+    workers: Any = None,
+    chunk_seconds: Any = None,
+    scheduler: str | None = None,
+    grain_table: str | None = None,
+    overwrite: bool = False,
+    progress: Callable[[float, int], None] | None = None,
+    options: Mapping[str, Any],
+) -> dict[str, Any]:
+    """Returns what `--json` writes."""
+    started, notices = time.perf_counter(), Notices()
+    settings = Settings.of(options)
+    seconds = parsing.number(
+        parsing.seconds(chunk_seconds or DEFAULT_CHUNK_SECONDS, "--chunk-seconds"), "--chunk-seconds", 0.01
+    )
+    count = None if workers is None else parsing.whole(workers, "--workers", 1)
+    if scheduler and count:
+        raise UsageError("--workers starts processes here, and --scheduler uses those of a cluster; leave one out")
+    if grain_table is not None and (not grain_table.startswith(".") or os.sep in grain_table):
+        raise UsageError(
+            f"in a batch --grain-table is added to each output's name; give a suffix such as .tbl, not {grain_table!r}"
+        )
+    parse_chain(settings.filter)
+    choose_codec(container_for("any.mkv", settings.format), settings)
+    pairs, shaping = pair_up(inputs, Path(out_dir), settings.format, notices), _shaping_options(settings)
+    jobs = [
+        Job(source.absolute(), Path(out_dir).absolute(), name, shaping, seconds, grain_table, overwrite)
+        for name, source in pairs.items()
+    ]
+    tracked = {
+        name: _Progress({"source": str(source), "target": str(Path(out_dir, name)), "chunks_encoded": 0})
+        for name, source in pairs.items()
+    }
+    with _locked(Path(out_dir)):
+        runner: Runner = (
+            ClusterRunner(scheduler, settings.threads) if scheduler else LocalRunner(count, settings.threads, notices)
+        )
+        with contextlib.closing(runner):
+            queue, done = deque(Task(PREPARE, job, runner.threads) for job in jobs), 0.0
+            for task, outcome in runner.run(queue):
+                file = tracked[task.job.relative]
+                done -= file.share_done
+                _advance(file, task, outcome, queue)
+                done += file.share_done
+                for message in file.row.get("warnings", ()) if file.row.get("status") == "done" else ():
+                    notices.changed(message)
+                if progress:
+                    progress(done, len(jobs))
+    return _summary([file.row for file in tracked.values()], time.perf_counter() - started, notices)
+
+
+def _shaping_options(settings: Settings) -> dict[str, Any]:
+    """Those that shape the output and are not at their default, with a profile's content in place of its path."""
+    values, defaults = (
+        replace(settings, profile=as_profile(settings.profile), threads=0).to_dict(),
+        Settings().to_dict(),
+    )
+    return {name: value for name, value in values.items() if value != defaults[name] and value != {}}
+
+
+@contextlib.contextmanager
+def _locked(out_dir: Path) -> Iterator[None]:
+    """The system frees the lock when its holder dies, so a killed run never blocks the next."""
+    lock = filelock.FileLock(out_dir / state.FOLDER / "lock", timeout=0)
+    try:
+        (out_dir / state.FOLDER).mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except filelock.Timeout as error:
+        raise CodecfiltError(
+            f"{out_dir}: another batch is writing here; wait for it, or use another --out-dir"
+        ) from error
+    except OSError as error:
+        raise files.write_error(out_dir, error) from error
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _advance(file: _Progress, task: Task, outcome: Outcome, queue: deque[Task]) -> None:
+    """Note an outcome and queue what follows from it. Files under way go first, which keeps scratch small."""
+    if task.kind == CHUNK:
+        file.running_chunks -= 1
+        if outcome == Outcome():
+            file.row["chunks_encoded"] += 1
+        elif file.instead is None:
+            file.instead = outcome
+            for waiting in [other for other in queue if other.job.relative == task.job.relative]:
+                queue.remove(waiting)
+                file.running_chunks -= 1
+        if file.running_chunks:
+            return
+        outcome, file.instead = file.instead or Outcome(following=[replace(task, kind=JOIN, chunk=None)]), None
+    if outcome.chunk_count:
+        file.running_chunks, file.chunk_count, file.rounds = (
+            len(outcome.following),
+            outcome.chunk_count,
+            file.rounds + 1,
+        )
+        if file.rounds > _MOST_ROUNDS:
+            outcome = Outcome(
+                error=f"{task.job.scratch}: chunks keep turning up damaged; check the disk, and that all workers share it"
+            )
+    if outcome.error:
+        file.row |= {"status": "failed", "error": outcome.error}
+    elif outcome.result:
+        earlier = 0 if task.kind == WHOLE else file.row["chunks_encoded"]
+        file.row |= outcome.result | {"chunks_encoded": earlier + outcome.result["chunks_encoded"]}
+    queue.extendleft(reversed(outcome.following))
+
+
+def _summary(rows: list[dict[str, Any]], seconds: float, notices: Notices) -> dict[str, Any]:
+    blank = {
+        "error": None,
+        "frames": None,
+        "source_bytes": None,
+        "bytes": None,
+        "chunks": None,
+        "noise": None,
+        "warnings": [],
+    }
+    rows = [row | {key: value for key, value in blank.items() if key not in row} for row in rows]
+    return {
+        "files": rows,
+        **{status: sum(row["status"] == status for row in rows) for status in ("done", "kept", "failed")},
+        **{size: sum(row[size] or 0 for row in rows) for size in ("source_bytes", "bytes")},
+        "seconds": seconds,
+        "warnings": notices.messages,
+    }

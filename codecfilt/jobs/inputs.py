@@ -1,0 +1,68 @@
+"""Which files a batch takes, and where each one goes."""
+
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from codecfilt.errors import CodecfiltError, UsageError
+from codecfilt.media import names
+from codecfilt.media.containers import CONTAINERS
+from codecfilt.notices import Notices
+
+_VIDEO_SUFFIXES = {*CONTAINERS, "3gp", "asf", "dv", "flv", "mpeg", "mpg", "mxf", "ogv", "vob", "wmv"}
+_NAMES_SHOWN = 3
+
+
+def pair_up(inputs: Sequence[str], out_dir: Path, format_name: str | None, notices: Notices) -> dict[Path, Path]:
+    """Each source by its target's path within `out_dir`. Refuses before any work if two would meet."""
+    pairs: dict[Path, Path] = {}
+    taken: dict[str, Path] = {}  # in one letter case, since the folder may not tell them apart
+    for name in inputs:
+        if name == names.PIPE or names.is_url(name):
+            raise UsageError(f"{name}: batch takes files and folders; use `codecfilt denoise` for a pipe or URL")
+        root = Path(name) if os.path.isdir(name) else Path(name).parent
+        for source in _videos_in(root, out_dir, notices) if os.path.isdir(name) else [Path(name)]:
+            relative = _renamed(source.relative_to(root), format_name, notices)
+            other = taken.setdefault(str(relative).casefold(), source)
+            if os.path.realpath(other) != os.path.realpath(source):
+                raise UsageError(
+                    f"{other} and {source} would both become {out_dir / relative}; rename one, or run them apart"
+                )
+            pairs[relative] = source
+    if not pairs:
+        raise CodecfiltError(f"{', '.join(inputs)}: no video files found; check the folder, or name the files")
+    sources = set(map(os.path.realpath, pairs.values()))
+    for relative in pairs:
+        if os.path.realpath(out_dir / relative) in sources:
+            raise UsageError(
+                f"{out_dir / relative}: this is an input, which is never overwritten; choose another --out-dir"
+            )
+    return pairs
+
+
+def _videos_in(folder: Path, out_dir: Path, notices: Notices) -> Iterator[Path]:
+    def unreadable(error: OSError) -> None:
+        raise CodecfiltError(f"{error.filename}: cannot list this folder: {error.strerror}; check its permissions")
+
+    skipped = []
+    for parent, folders, files in os.walk(folder, onerror=unreadable):
+        folders[:] = sorted(f for f in folders if f[0] != "." and Path(parent, f).resolve() != out_dir.resolve())
+        skipped += [name for name in folders if Path(parent, name).is_symlink()]
+        for path in sorted(Path(parent, name) for name in files if name[0] != "."):
+            if path.suffix.lower()[1:] in _VIDEO_SUFFIXES:
+                yield path
+            else:
+                skipped.append(path.name)
+    if skipped:
+        shown = ", ".join(skipped[:_NAMES_SHOWN]) + ", ..." * (len(skipped) > _NAMES_SHOWN)
+        notices.changed(
+            f"{folder}: {len(skipped)} skipped as not video or as linked folders ({shown}); name them to include them"
+        )
+
+
+def _renamed(relative: Path, format_name: str | None, notices: Notices) -> Path:
+    current = CONTAINERS.get(relative.suffix.lower()[1:])
+    wanted = CONTAINERS[format_name] if format_name else current or CONTAINERS["mkv"]
+    if current is None and not format_name:
+        notices.changed(f"{relative.suffix or 'a name without extension'} cannot be written, so such files become .mkv")
+    return relative if wanted is current else relative.with_suffix(f".{wanted.name}")

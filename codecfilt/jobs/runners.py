@@ -1,0 +1,140 @@
+"""Where tasks run: processes on this machine, or a Dask cluster that the user started."""
+
+import collections
+import concurrent.futures as futures
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+from codecfilt.errors import CodecfiltError, UsageError
+from codecfilt.jobs.tasks import Outcome, Task, run_task
+from codecfilt.notices import Notices
+from codecfilt.process import keep_freed_memory
+from codecfilt.settings import available_cores
+
+_CONNECT_SECONDS = 15
+_WORKER_WAIT_SECONDS = 60
+_CLUSTER_BACKLOG = 2  # tasks submitted for each slot, so that no worker waits for us
+
+
+class Runner(Protocol):
+    #: For `Task.threads`.
+    threads: int
+
+    def run(self, queue: collections.deque[Task]) -> Iterator[tuple[Task, Outcome]]:
+        """Work through `queue`, which the caller may add to between outcomes."""
+
+    def close(self) -> None: ...
+
+
+def _failure(task: Task, error: BaseException) -> Outcome:
+    return Outcome(
+        error=f"{task.job.source}: its worker failed ({type(error).__name__}: {error}); try `codecfilt denoise` on it"
+    )
+
+
+def _start_worker() -> None:
+    def follow_parent() -> None:
+        multiprocessing.parent_process().join()  # type: ignore[union-attr]
+        os._exit(1)  # even after kill -9, no worker may go on writing
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides
+    threading.Thread(target=follow_parent, daemon=True).start()
+    keep_freed_memory()
+
+
+class LocalRunner:
+    def __init__(self, workers: int | None, threads: int, notices: Notices) -> None:
+        cores = available_cores()
+        self._workers = min(workers or max(cores // (threads or 1), 1), cores)
+        self.threads = min(threads or cores, cores // self._workers)
+        if self._workers < (workers or 0) or self.threads < threads:
+            notices.changed(
+                f"this machine has {cores} cores, so it runs {self._workers} workers of {self.threads} threads"
+            )
+        self._others = set(multiprocessing.active_children())
+        self._pool = self._new_pool()
+
+    def _new_pool(self) -> futures.ProcessPoolExecutor:
+        return futures.ProcessPoolExecutor(self._workers, multiprocessing.get_context("spawn"), _start_worker)
+
+    def run(self, queue: collections.deque[Task]) -> Iterator[tuple[Task, Outcome]]:
+        running: dict[futures.Future[Outcome], Task] = {}
+        while queue or running:
+            while queue and len(running) < self._workers:
+                task = queue.popleft()
+                running[self._submit(task)] = task
+            done = futures.wait(running, return_when=futures.FIRST_COMPLETED).done
+            if any(isinstance(future.exception(), futures.BrokenExecutor) for future in done):
+                done = futures.wait(running).done
+            for future in done:
+                task = running.pop(future)
+                if isinstance(future.exception(), futures.BrokenExecutor):
+                    # A dead worker takes the pool with it. Each task gets a second try alone, which finds the culprit.
+                    future = self._submit(task)
+                error = future.exception()
+                yield task, _failure(task, error) if error else future.result()
+
+    def _submit(self, task: Task) -> futures.Future[Outcome]:
+        try:
+            return self._pool.submit(run_task, task)
+        except futures.BrokenExecutor:
+            self._pool = self._new_pool()
+            return self._pool.submit(run_task, task)
+
+    def close(self) -> None:
+        """At once: all that is worth keeping is on disk."""
+        for process in set(multiprocessing.active_children()) - self._others:
+            process.kill()
+        self._pool.shutdown(cancel_futures=True)
+
+
+class ClusterRunner:
+    """Dask's scheduler places the tasks, and runs them again when a worker is lost."""
+
+    def __init__(self, address: str, threads: int) -> None:
+        try:
+            import distributed
+        except ImportError as error:
+            raise UsageError("--scheduler needs Dask; install codecfilt with its cluster extra") from error
+        self._address, self._dask = address, distributed
+        try:
+            self._client: Any = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise CodecfiltError(
+                f"{address}: no Dask scheduler answers there; start one with `dask scheduler`"
+            ) from error
+        try:
+            self._client.wait_for_workers(1, timeout=_WORKER_WAIT_SECONDS)
+        except TimeoutError as error:
+            self.close()
+            raise CodecfiltError(f"{address}: the scheduler has no workers; start some with `dask worker`") from error
+        slots: collections.Counter[str] = collections.Counter()
+        for worker, count in self._client.nthreads().items():
+            slots[worker.rpartition(":")[0]] += count
+        self.threads = threads or -max(slots.values(), default=1)
+
+    def run(self, queue: collections.deque[Task]) -> Iterator[tuple[Task, Outcome]]:
+        running: dict[str, Task] = {}
+        finishing = self._dask.as_completed(loop=self._client.loop)
+        try:
+            while queue or running:
+                room = _CLUSTER_BACKLOG * max(sum(self._client.nthreads().values()), 1)  # workers come and go
+                while queue and len(running) < room:
+                    task = queue.popleft()
+                    future = self._client.submit(run_task, task, pure=False)
+                    running[future.key] = task
+                    finishing.add(future)
+                for future in finishing.next_batch():
+                    task = running.pop(future.key)
+                    yield task, _failure(task, future.exception()) if future.status == "error" else future.result()
+        except (OSError, futures.CancelledError, self._dask.client.ClosedClientError) as error:
+            raise CodecfiltError(
+                f"{self._address}: lost the scheduler; the same command goes on where this stopped"
+            ) from error
+
+    def close(self) -> None:
+        self._client.close()

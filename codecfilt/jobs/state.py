@@ -1,0 +1,125 @@
+"""What a batch keeps on disk so that it can go on after a stop. docs/scale.md describes the format."""
+
+import hashlib
+import json
+import os
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from codecfilt.errors import CodecfiltError
+from codecfilt.files import write_whole
+
+FOLDER = ".codecfilt"
+FORMAT, VERSION = "codecfilt-batch-state", 1
+_SAMPLE_BYTES = 1 << 16
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:24]
+
+
+def content_mark(path: Path) -> dict[str, Any] | None:
+    """A file's size and a hash of its start, middle and end: hashing all of an archive would take as long as the job."""
+    if not path.is_file():
+        return None
+    size, summed = path.stat().st_size, hashlib.sha256()
+    with path.open("rb") as file:
+        for offset in (0, size // 2, max(size - _SAMPLE_BYTES, 0)):
+            file.seek(offset)
+            summed.update(file.read(_SAMPLE_BYTES))
+    return {"bytes": size, "sampled_sha256": summed.hexdigest()}
+
+
+def read_record(path: Path) -> dict[str, Any] | None:
+    """None if there is none or it is damaged, so that the work is done again."""
+    try:
+        record = json.loads(path.read_bytes())
+    except (FileNotFoundError, ValueError):
+        return None
+    if not isinstance(record, dict) or record.get("format") != FORMAT:
+        return None
+    if record.get("version") != VERSION:
+        raise CodecfiltError(
+            f"{path}: state version {record.get('version')!r} is not known here; upgrade codecfilt, or use another --out-dir"
+        )
+    content = record.get("content")
+    return content if record.get("check") == digest(content) else None
+
+
+def write_record(path: Path, content: dict[str, Any]) -> None:
+    write_whole(path, json.dumps({"format": FORMAT, "version": VERSION, "check": digest(content), "content": content}))
+
+
+@dataclass(frozen=True)
+class Job:
+    """One file of a batch. It holds only paths and settings, and is all that is sent to a worker."""
+
+    source: Path
+    out_dir: Path
+    relative: Path
+    #: As `Settings.of` takes them, without those at their default: a later release may have more.
+    options: dict[str, Any]
+    chunk_seconds: float
+    grain_suffix: str | None
+    overwrite: bool
+    #: Of the input and all of the above that shapes the output; "" until a worker has looked at the input.
+    fingerprint: str = ""
+
+    @property
+    def target(self) -> Path:
+        return self.out_dir / self.relative
+
+    @property
+    def record(self) -> Path:
+        return self.out_dir / FOLDER / f"{digest(self.relative.as_posix())}.json"
+
+    @property
+    def scratch(self) -> Path:
+        """A straggler from a run with other settings writes elsewhere."""
+        return self.record.with_suffix("") / self.fingerprint
+
+    @property
+    def staged(self) -> Path:
+        """Where the output is made."""
+        return self.scratch / f"output{self.relative.suffix}"
+
+    def current_fingerprint(self) -> str:
+        identity = content_mark(self.source), self.source.stat().st_mtime_ns
+        return digest([identity, self.options, self.chunk_seconds, self.grain_suffix])
+
+    def clear_scratch(self, keep_current: bool = False) -> None:
+        root = self.scratch.parent
+        for folder in root.iterdir() if root.is_dir() else ():
+            if not (keep_current and folder == self.scratch):
+                shutil.rmtree(folder, ignore_errors=True)
+        if not keep_current:
+            shutil.rmtree(root, ignore_errors=True)
+
+    def finished_result(self) -> dict[str, Any] | None:
+        """The recorded result, if the output is whole and up to date. Refuses to replace a file that is not ours."""
+        record, mark = read_record(self.record) or {}, content_mark(self.target)
+        if mark is not None and mark not in (record.get("output"), record.get("replaces")) and not self.overwrite:
+            raise CodecfiltError(
+                f"{self.target}: the file exists, and is not as this batch left it; pass -y to replace it"
+            )
+        if record.get("fingerprint") != self.fingerprint:
+            return None
+        if content_mark(self.staged) == record["output"]:  # the last run stopped between recording and moving it
+            self._move_into_place()
+        elif mark != record["output"]:
+            return None
+        self.clear_scratch()
+        return dict(record["result"])
+
+    def publish(self, result: dict[str, Any]) -> None:
+        """Record the staged output first and move it second, so that a stop in between loses nothing."""
+        marks = {"output": content_mark(self.staged), "replaces": content_mark(self.target)}
+        write_record(self.record, {"fingerprint": self.fingerprint, "result": result, **marks})
+        self._move_into_place()
+        self.clear_scratch()
+
+    def _move_into_place(self) -> None:
+        self.target.parent.mkdir(parents=True, exist_ok=True)
+        os.replace(self.staged, self.target)

@@ -1,0 +1,236 @@
+import contextlib
+import json
+import os
+import shutil
+import signal
+import subprocess
+from collections import deque
+from pathlib import Path
+
+import distributed
+import filelock
+import numpy as np
+import pytest
+
+import codecfilt
+from codecfilt.jobs import batch, chunks, state, tasks
+from codecfilt.media.index import FrameIndex
+from tests.support import (
+    CLEAN,
+    COMMAND,
+    NOISY,
+    describe,
+    ffmpeg,
+    frame_psnrs,
+    make,
+    packets,
+    planes,
+    same,
+    times,
+    wait_for,
+)
+
+SLOW = ["--chunk-seconds", "1", "--preset", "slow", "--threads", "1"]
+
+
+class InlineRunner:
+    """Spares the start of worker processes where they are not what is tested. Stops after `budget` tasks."""
+
+    threads, budget = 1, None
+
+    def __init__(self, *arguments):
+        pass
+
+    def run(self, queue: deque):
+        for _ in range(self.budget or 10**6):
+            if not queue:
+                return
+            task = queue.popleft()
+            yield task, tasks.run_task(task)
+        raise KeyboardInterrupt
+
+    def close(self):
+        pass
+
+
+@pytest.fixture
+def run(cli, monkeypatch):
+    monkeypatch.setattr(batch, "LocalRunner", InlineRunner)
+
+    def call(*arguments, budget=None):
+        monkeypatch.setattr(InlineRunner, "budget", budget)
+        done = cli("batch", *arguments, "--out-dir", "out", "--json", "-")
+        return json.loads(done.out)["files"] if done.out else done
+
+    return call
+
+
+def scratch(pattern="*"):
+    return sorted(Path("out", state.FOLDER).glob(f"*/*/{pattern}"))
+
+
+def test_a_folder_with_a_bad_file_on_real_workers(cli):
+    Path("in/day 1").mkdir(parents=True)
+    (
+        make("in/a.mp4"),
+        make("in/day 1/a.mkv"),
+        make("in/old.flv"),
+        Path("in/bad.mp4").write_text("junk"),
+        Path("in/notes.txt").touch(),
+    )
+    for status in ("done", "kept"):
+        done = cli("batch", "in", "--out-dir", "out", "--workers", 2, "--json", "report.json", "--grain-table", ".tbl")
+        report = json.loads(Path("report.json").read_text())
+        assert done.status == 1 and (report[status], report["failed"]) == (3, 1) and "bad.mp4" in done.err
+    assert [len(times(f"out/{name}")) for name in ("a.mp4", "day 1/a.mkv", "old.mkv")] == [10, 10, 10]
+    assert Path("out/a.mp4.tbl").read_text().startswith("filmgrn1") and not scratch()
+
+
+def test_collisions_are_refused_before_any_work(run):
+    Path("a").mkdir(), Path("b").mkdir()
+    assert "would both become" in run(make("a/x.mkv"), make("b/X.mkv")).err and not Path("out").exists()
+    shutil.copytree("a", "out")
+    assert "never overwritten" in run("out/x.mkv", "-y").err
+    assert "pass -y" in run("a")[0]["error"] and run("a", "-y")[0]["status"] == "done"
+
+
+OPEN_GOP = "-c:v libx264 -x264-params open-gop=1:keyint=9:min-keyint=9:bframes=3"
+UNEVEN = "-vf settb=1/1000,setpts=3000+N*40+mod(N*N\\,7)*5 -fps_mode passthrough -enc_time_base:v 1/1000"
+
+
+@pytest.mark.parametrize(
+    "name, words, options",
+    [("a.mp4", f"{OPEN_GOP} {UNEVEN}", {}), ("a.mkv", "-c:v libx265 -g 10", {"codec": "libx265"}), ("a.ts", "-c:v mpeg2video -bf 2 -c:a ac3", {}),
+     ("a.webm", "-g 10", {}), ("a.mp4", "-g 250", {"codec": "libsvtav1", "preset": 10}), ("a.mkv", "-g 10", {"start": 0.7, "duration": 2, "codec": "ffv1"})],
+)  # fmt: skip
+def test_chunks_give_the_frames_times_and_sound_of_one_pass(run, name, words, options):
+    make(name, f"{words} -metadata title=Film", "-f lavfi -i sine=d=3", seconds=3)
+    single = f"single{Path(name).suffix}"
+    codecfilt.transcode(name, single, **options)
+    assert run(name, "--chunk-seconds", 0.7, *(f"--{key}={value}" for key, value in options.items()))[0]["chunks"] >= 3
+    assert times(f"out/{name}") == times(single) and packets(f"out/{name}") == packets(single)
+    assert frame_psnrs(planes(f"out/{name}")[0], planes(single)[0]).min() > 30
+    assert ("Film" in describe(f"out/{name}")) == (name != "a.ts")
+
+
+@pytest.mark.parametrize("effort", ["normal", "best"])
+def test_seams_do_not_show(run, effort):
+    codecfilt.transcode(NOISY, "single.mkv", codec="ffv1", effort=effort)
+    assert (
+        run(NOISY, "--chunk-seconds", 0.4, "--format", "mkv", "--codec", "ffv1", "--effort", effort)[0]["chunks"] == 5
+    )
+    chunked, single = (frame_psnrs(planes(name)[0], planes(CLEAN)[0]) for name in ("out/noisy.mkv", "single.mkv"))
+    assert (single - chunked).max() < 0.3
+
+
+def test_cuts_prefer_scene_cuts_to_key_frames_and_those_to_others():
+    keys = np.isin(np.arange(400), [0, 50, 100, 115, 165, 215])
+    assert chunks.cut_points(FrameIndex(np.arange(400), keys), 100) == [0, 115, 215, 300]
+
+
+def test_what_cannot_be_cut_safely_is_one_chunk(run):
+    data = Path(make("whole.ts", "-c:v libx264 -g 20", seconds=4)).read_bytes()
+    Path("headless.ts").write_bytes(data[: 188 * 3] + data[188 * 30 :])
+    rows = run("headless.ts", make("raw.h264", seconds=3), "--chunk-seconds", 0.5) + run(
+        "whole.ts", "--chunk-seconds", 0.5, "--pre-vf", "yadif=1"
+    )
+    assert [(row["chunks"], row["frames"]) for row in rows] == [(1, 80), (1, 75), (1, 200)]
+
+
+def test_a_stop_after_any_task_loses_nothing(run):
+    words = make("a.mkv", seconds=3), "--chunk-seconds", 1
+    run(*words)
+    undisturbed = planes("out/a.mkv")
+    for budget in range(1, 5):
+        shutil.rmtree("out")
+        assert run(*words, budget=budget).status == 130 and not Path("out/a.mkv").exists()
+        assert run(*words)[0]["chunks_encoded"] == 4 - budget and same(planes("out/a.mkv"), undisturbed)
+
+
+def test_a_stop_between_recording_and_moving_loses_nothing(run, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(state.Job, "_move_into_place", lambda job: signal.default_int_handler(2, None))
+        assert run(make("a.mkv")).status == 130
+    assert run("a.mkv")[0]["status"] == "kept" and len(times("out/a.mkv")) == 10
+
+
+def test_damage_and_changes_redo_the_work(run):
+    words = make("a.mkv", seconds=3), "--chunk-seconds", 1
+    run(*words, budget=4)
+    data = bytearray(scratch("*.packets")[1].read_bytes())
+    data[500] ^= 1
+    scratch("*.packets")[1].write_bytes(data)
+    scratch("000002.json")[0].write_text("{")
+    assert run(*words)[0]["chunks_encoded"] == 2
+    assert run(*words, "--threads", 1)[0]["status"] == "kept"
+    assert run(*words, "--crf", 30)[0]["chunks_encoded"] == 3
+    make("a.mkv", "-vf hflip", seconds=3)
+    assert run(*words, "--crf", 30)[0]["chunks_encoded"] == 3
+    Path("out/a.mkv").unlink()
+    assert run(*words, "--crf", 30)[0]["status"] == "done"
+
+
+def test_version_1_state_is_resumed(run):
+    """The folder holds a run of this very command, stopped after two of three chunks."""
+    shutil.copytree(Path(__file__).with_name("state-v1"), ".", dirs_exist_ok=True)
+    os.rename("out/state", f"out/{state.FOLDER}")
+    os.utime("a.mkv", ns=(10**18, 10**18))
+    assert (
+        run("a.mkv", "--chunk-seconds", 0.2, "--codec", "libvpx-vp9")[0]["chunks_encoded"] == 1
+        and len(times("out/a.mkv")) == 15
+    )
+
+
+def test_newer_state_and_a_second_run_are_refused(run):
+    run(make("a.mkv"))
+    with filelock.FileLock(f"out/{state.FOLDER}/lock"):
+        assert "another batch" in run("a.mkv").err
+    record = next(Path("out", state.FOLDER).glob("*.json"))
+    record.write_text(record.read_text().replace('"version": 1', '"version": 9', 1))
+    assert "upgrade" in run("a.mkv")[0]["error"]
+
+
+@pytest.fixture(scope="module")
+def film(tmp_path_factory):
+    """A clip of eight chunks, and its frames after an undisturbed run."""
+    folder = tmp_path_factory.mktemp("film")
+    ffmpeg("-stream_loop 3 -i", NOISY, "-preset", "ultrafast", "-crf", 20, "-g", 25, folder / "film.mkv")
+    subprocess.run([*COMMAND, "batch", folder / "film.mkv", "--out-dir", folder / "out", *SLOW], check=True)
+    return folder / "film.mkv", planes(folder / "out/film.mkv")
+
+
+def children(process):
+    import psutil  # Dask brings it
+
+    return [child for child in psutil.Process(process.pid).children() if "spawn_main" in " ".join(child.cmdline())]
+
+
+@pytest.mark.parametrize("victim", ["run", "worker"])
+def test_kill_9(film, victim):
+    command = [*COMMAND, "batch", film[0], "--out-dir", "out", *SLOW, "--json", "-"]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+        wait_for(lambda: len(scratch("0*.json")) >= 2)
+        workers = children(process)
+        (process if victim == "run" else workers[0]).kill()
+    wait_for(lambda: not any(worker.is_running() and worker.status() != "zombie" for worker in workers))
+    finished = len(scratch("0*.json"))
+    row = json.loads(subprocess.run(command, check=True, capture_output=True).stdout)["files"][0]
+    assert (process.returncode, row["chunks_encoded"]) == ((-9, 8 - finished) if victim == "run" else (0, 0))
+    assert same(planes("out/film.mkv"), film[1]) and not scratch()
+
+
+def test_a_dask_cluster_that_loses_a_worker_mid_chunk(film):
+    with contextlib.ExitStack() as stack:
+        place = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+        cluster = stack.enter_context(distributed.LocalCluster(n_workers=2, threads_per_worker=1, **place))
+        client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
+        pids = client.run(os.getpid)
+        process = stack.enter_context(
+            subprocess.Popen(
+                [*COMMAND, "batch", film[0], "--out-dir", "out", *SLOW, "--scheduler", cluster.scheduler_address]
+            )
+        )
+        wait_for(lambda: len(scratch(".*partial")) == 2)  # both are inside a chunk
+        os.kill(next(iter(pids.values())), signal.SIGKILL)
+        assert process.wait(120) == 0
+    assert same(planes("out/film.mkv"), film[1])
