@@ -22,7 +22,7 @@ class Frame:
     #: Y, or Y, U and V: contiguous, uint8 at depth 8 and uint16 above. One 8-bit level is 2**(depth - 8).
     planes: tuple[Array, ...]
     depth: int = 8
-    #: "I", "P" or "B" if the source codes frames against each other, else "".
+    #: How the source coded it: "I", "P" or "B"; "" if unknown.
     kind: str = ""
     #: The decoder's vectors, as FFmpeg exports them.
     codec_vectors: Array | None = None
@@ -34,6 +34,8 @@ class Frame:
     brightness: Array | None = None
     #: True if every sample equals that of the frame before.
     repeated: bool = False
+    #: After a cut, the next frames of the new scene, as far as they have been read. For the first stage only.
+    upcoming: tuple[Frame, ...] = ()
     #: Whatever the reader needs to hand to the writer: timestamps, alpha. Stages pass it on unread.
     cargo: Any = None
 

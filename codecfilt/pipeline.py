@@ -1,5 +1,6 @@
 """Wires motion, noise and the stages together."""
 
+import itertools
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -17,6 +18,7 @@ from codecfilt.media.side_encode import with_encoder_vectors
 from codecfilt.media.video import Video, VideoInfo
 from codecfilt.motion.tracker import MotionTracker
 from codecfilt.noise.estimators import ESTIMATORS
+from codecfilt.noise.grain import svt_grain_level
 from codecfilt.noise.profile import NoiseProfile, ProfileMean
 from codecfilt.noise.storage import as_profile
 from codecfilt.noise.tracker import NoiseTracker
@@ -140,7 +142,8 @@ class Pipeline:
 
         def analyse_again(frames: Iterator[Frame]) -> Iterator[Frame]:
             return map(
-                self._at_strength, self._measured(replace(frame, motion=None, repeated=False) for frame in frames)
+                self._at_strength,
+                self._measured(replace(frame, motion=None, repeated=False, upcoming=()) for frame in frames),
             )
 
         frames = remembered(frames)
@@ -154,7 +157,9 @@ class Pipeline:
                 analyse_again,
                 ahead,
             )
-            frames = ahead(stage.run(frames, context)) if followed else stage.run(frames, context)
+            frames = stage.run(frames, context)
+            if followed:
+                frames = ahead(replace(frame, upcoming=()) for frame in frames)
         for frame in frames:
             if not sources or frame.depth != depth:
                 raise CodecfiltError(
@@ -175,6 +180,18 @@ class Pipeline:
                 original = _deepened(source.planes[index], source.depth, frame.depth)
                 planes[index] = _within(plane, original, int(limit * (1 << frame.depth - 8)))
         return replace(source, planes=tuple(planes), depth=frame.depth)
+
+
+def settle_grain(video: Video, settings: Settings) -> tuple[Video, Settings]:
+    """Turn --grain auto into a level, by the noise at the start of the filtered `video`."""
+    if settings.grain != "auto":
+        return video, settings
+    first = next(video.frames)
+    if first.noise is None:
+        raise UsageError("--grain auto follows the noise that is removed, and these settings remove none; give a level")
+    return Video(video.info, itertools.chain([first], video.frames)), replace(
+        settings, grain=svt_grain_level(first.noise)
+    )
 
 
 def _deepened(plane: Array, depth: int, new_depth: int) -> Array:

@@ -20,7 +20,7 @@ from codecfilt.media.video import Video
 from codecfilt.noise.grain import grain_table as format_grain_table
 from codecfilt.noise.profile import NoiseProfile
 from codecfilt.notices import Notices
-from codecfilt.pipeline import Pipeline
+from codecfilt.pipeline import Pipeline, settle_grain
 from codecfilt.settings import Settings
 
 Progress = Callable[[int, int | None], None]
@@ -136,7 +136,8 @@ def run_transcode(
         stack.enter_context(pipeline)
         video = source_video(reader, pipeline, settings)
         report_uncarried(reader, target, notices)
-        video = graph.apply(pipeline.filter_video(video), settings.post_vf, settings.threads)
+        video, settings = settle_grain(pipeline.filter_video(video), settings)
+        video = graph.apply(video, settings.post_vf, settings.threads)
         plan = writer.settle(video.info, target, container, settings, notices)
         frames, video_bytes, expected = 0, 0, reader.expected_frames
         writing = writer.write_video(video, plan, target, container, destination, muxer, settings, notices)

@@ -85,7 +85,7 @@ def times(name):
 def packets(name, kind="audio"):
     with av.open(f"file:{name}") as container:
         found = [
-            (p.stream.index, float(p.pts * p.time_base), bytes(p))
+            (p.stream.index, float((p.pts or 0) * p.time_base), bytes(p))
             for p in container.demux()
             if p.size and p.stream.type == kind
         ]

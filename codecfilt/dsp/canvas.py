@@ -87,6 +87,13 @@ def import_rows(plane: Array, depth: int, canvas: Array, top: int, bottom: int) 
                 target[x] = min(np.uint16(np.uint16(source[x] << up) >> down), np.uint16(PEAK))
 
 
+@kernel
+def move_toward(values: Array, goals: Array, share: float) -> None:
+    weight = np.int32(share * 4096)
+    for index in range(values.size):
+        values[index] += np.int32(np.int32(np.int32(goals[index]) - values[index]) * weight + 2048) >> 12
+
+
 @step
 def _export_row_8(values: Array, parity: int, target: Array) -> None:
     half = np.int16(LEVEL // 2 - parity)  # ties go up and down on alternate rows, so the mean stays

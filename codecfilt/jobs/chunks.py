@@ -26,7 +26,7 @@ from codecfilt.media.video import Video, VideoInfo
 from codecfilt.noise.profile import ProfileMean
 from codecfilt.noise.storage import from_dict
 from codecfilt.notices import Notices
-from codecfilt.pipeline import WARM_UP_FRAMES, Pipeline
+from codecfilt.pipeline import WARM_UP_FRAMES, Pipeline, settle_grain
 from codecfilt.settings import Settings
 from codecfilt.transcoding import report_uncarried
 
@@ -136,6 +136,7 @@ def encode_chunk(job: Job, chunk: Chunk, settings: Settings) -> None:
         except NoFrames as error:
             raise NotChunkable(str(error)) from error
         video = pipeline.filter_video(Video(info, pipeline.ahead(video.frames, "decode")))
+        video, settings = settle_grain(video, settings)
         plan = plan_encoder(video.info, container, settings)
         pictures = map(writer.Conformer(video.info, plan, settings.threads).convert, _own_frames(video.frames, chunk))
         stream = packet_log.write_log(pictures, plan, container, settings, partial)

@@ -21,7 +21,7 @@ from codecfilt.media.scoring import Scorer
 from codecfilt.media.video import Video
 from codecfilt.media.writer import Conformer
 from codecfilt.noise.profile import ProfileMean
-from codecfilt.pipeline import Pipeline
+from codecfilt.pipeline import Pipeline, settle_grain
 from codecfilt.settings import Settings
 from codecfilt.streams import Stopwatch, branches
 
@@ -96,6 +96,7 @@ class Ladder:
             workers = Workers(settings.thread_count)
             stack.callback(workers.close)
             videos = self._filtered(source, stack) | ({CLEAN: clean} if clean else {})
+            videos[FILTERED], settings = settle_grain(videos[FILTERED], settings)
             self.plan = plan = self.plan or plan_encoder(videos[FILTERED].info, round_trip.CONTAINER, settings)
             conformers = {label: self._conformer(video, plan) for label, video in videos.items()}
             references = {CLEAN: CLEAN} if clean else {SOURCE: PLAIN, FILTERED: FILTERED}

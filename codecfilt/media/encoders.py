@@ -1,6 +1,8 @@
 """Choosing and setting up the video encoder."""
 
+import itertools
 import os
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
@@ -19,7 +21,18 @@ _USUAL = ("libx264", "libx265", "libsvtav1", "libvpx-vp9", "ffv1")
 _PARAMETER_OPTIONS = {"libx264": "x264-params", "libx265": "x265-params", "libsvtav1": "svtav1-params"}
 _WHOLE_CHROMA_ONLY = ("libx264", "libx265")  # they refuse a size that cuts a chroma sample in half
 _VP9_CRF = 31  # libvpx's own default is a fixed 256 kb/s at any size
-_X26X_PRESETS = ["ultrafast", "superfast", "veryfast", "faster", "fast", "medium", "slow", "slower", "veryslow", "placebo"]
+_X26X_PRESETS = [
+    "ultrafast",
+    "superfast",
+    "veryfast",
+    "faster",
+    "fast",
+    "medium",
+    "slow",
+    "slower",
+    "veryslow",
+    "placebo",
+]
 _MAX_SVT_RATE = 240
 
 
@@ -138,6 +151,10 @@ def _options(plan: EncoderPlan, settings: Settings) -> dict[str, str]:
         options["preset"] = settings.preset
     if info.field_order and codec in ("libx264", "mpeg2video", "mpeg4", "prores_ks"):
         options["flags"] = "+ildct+ilme"
+    if codec == "ffv1" and any(
+        size % (1 << shift) for size, shift in zip((info.height, info.width), info.pixels.subsampling, strict=True)
+    ):
+        options["level"] = "1"  # the slices of later versions can miss the last row or column of chroma
     if codec == "libvpx-vp9":
         options["row-mt"] = "1"
     given = dict(settings.encoder_options or {})
@@ -146,9 +163,10 @@ def _options(plan: EncoderPlan, settings: Settings) -> dict[str, str]:
         if codec == "libx265":
             parameters += ["log-level=error", *([f"pools={settings.threads}"] if settings.threads else [])]
         if codec == "libsvtav1":
+            grain = 1 if settings.grain == "auto" else settings.grain  # left as auto where only the headers matter
             os.environ.setdefault("SVT_LOG", "1")  # errors only; it prints past FFmpeg's log
             parameters += [f"lp={min(settings.threads, 6)}"] if settings.threads else []
-            parameters += [f"film-grain={settings.grain}", "film-grain-denoise=0"] if settings.grain else []
+            parameters += [f"film-grain={grain}", "film-grain-denoise=0"] if grain else []
         if parameters := parameters + ([given.pop(key)] if key in given else []):
             options[key] = ":".join(parameters)
     return options | given
@@ -200,3 +218,22 @@ def add_video_stream(output: av.container.OutputContainer, plan: EncoderPlan, se
 
 def _is_refusal(message: str) -> bool:
     return any(words in message for words in ("Error parsing option", "Unknown option", "Invalid value", "bad value"))
+
+
+def encode(pictures: Iterable[av.VideoFrame], stream: Any, target: str) -> Iterator[list[Any]]:
+    """The packets that the encoder gives for each picture, and at the end those that it held back."""
+    durations, count = {}, 0
+    for picture in itertools.chain(pictures, [None]):
+        if picture is not None:
+            durations[picture.pts], count = picture.duration, count + 1
+        try:
+            packets = stream.encode(picture)
+        except av.FFmpegError as error:
+            raise CodecfiltError(
+                f"{target}: the encoder failed: {log.reason(error)}; try other settings or --codec"
+            ) from error
+        for packet in packets:
+            packet.duration = durations.pop(packet.pts, 0)  # encoders drop it, and the last frame would have no length
+            if picture is None and count <= 2:
+                packet.dts = packet.pts  # x265 leaves it undefined in a clip too short to reorder
+        yield packets

@@ -1,6 +1,7 @@
 """Putting one video stream and the source's other streams into a container."""
 
 import contextlib
+import errno
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -145,7 +146,7 @@ class Muxer:
         try:
             yield
         except BrokenPipeError:
-            raise BrokenPipeError from None  # not FFmpeg's subclass, which the reader would take for damage
+            raise BrokenPipeError(errno.EPIPE, "Broken pipe") from None  # FFmpeg's subclass would pass for damage
         except OSError as error:
             raise write_error(self._target, error) from error
         except av.FFmpegError as error:

@@ -16,8 +16,7 @@ from typing import Any
 import av
 
 from codecfilt.media.containers import Container, open_output
-from codecfilt.media.encoders import EncoderPlan, add_video_stream
-from codecfilt.media.writer import encode
+from codecfilt.media.encoders import EncoderPlan, add_video_stream, encode
 from codecfilt.settings import Settings
 
 RECORD = struct.Struct("<qqI?")  # presentation time, duration, size, key frame

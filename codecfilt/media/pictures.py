@@ -20,7 +20,6 @@ class Pictures:
     def __init__(self, pictures: Iterable[Any]) -> None:
         self._pictures = pictures
         self._waiting: deque[tuple[Any, ...]] = deque()  # what each picture in the pipeline gets back
-        self._inter_coded = False
 
     def videos(self) -> Iterator[Video]:
         """One for each run of pictures of the same size and format."""
@@ -40,12 +39,11 @@ class Pictures:
                 yield picture
 
     def _take(self, picture: av.VideoFrame, info: VideoInfo) -> Frame:
-        self._inter_coded |= int(picture.pict_type) > 1
         name = (
             info.pixels.name if picture.format.has_palette else picture.format.name
         )  # a palette has no room for new colours
         self._waiting.append((name, picture.pts, picture.duration, fraction(picture.time_base)))
-        frame = to_frame(picture, info, 0, 1, self._inter_coded)
+        frame = to_frame(picture, info, 0, 1)
         # Copies, because the caller may fill the same picture again while this one is still ahead in the filter.
         return replace(
             frame, planes=tuple(plane.copy() for plane in frame.planes), codec_vectors=exported_vectors(picture)

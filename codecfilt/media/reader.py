@@ -19,10 +19,10 @@ from codecfilt.notices import Notices
 from codecfilt.settings import Settings
 
 _EXPORT_VECTORS = ("h264", "mpeg1video", "mpeg2video", "mpeg4")
-_INTER_CODED = (*_EXPORT_VECTORS, "hevc", "vp8", "vp9", "av1", "vc1", "wmv3", "theora", "h263", "msmpeg4v3", "vvc")
 _ALPHA_DECODERS = {"vp9": "libvpx-vp9", "vp8": "libvpx"}  # FFmpeg's own decoders ignore WebM's alpha
 # A step back of more seconds than this is a clock that was reset, as where two recordings are joined.
-CLOCK_RESET = 1
+CLOCK_RESET = 0.1
+_LEAST_GAP = Fraction(1, 1000)  # what Matroska's clock can tell apart
 # Side data that no encoder here can carry, as FFmpeg names it on streams and on frames.
 _UNCARRIED = {
     "Dolby Vision data": "DOVI",
@@ -101,7 +101,7 @@ class Reader(Demuxer):
                 if (last - pts) * self.time_base > CLOCK_RESET or not self.stated_rate:
                     offset, pts = offset + following - pts, following
                 else:
-                    pts = last + 1
+                    pts = last + max(int(_LEAST_GAP / self.time_base), 1)
             picture.pts = last = pts
             picture.duration = picture.duration if picture.duration > 0 and self.stated_rate else self._step
             yield picture
@@ -155,7 +155,7 @@ class Reader(Demuxer):
         shift = round(self.shift / self.time_base)
         for picture in pictures:
             assert picture.pts is not None
-            frame = to_frame(picture, info, picture.pts - shift, picture.duration, self.codec in _INTER_CODED)
+            frame = to_frame(picture, info, picture.pts - shift, picture.duration)
             if (picture.width, picture.height) != (info.width, info.height):
                 self._notices.changed(
                     f"{self.name}: the frame size changes; all frames are scaled to {info.width}x{info.height}"

@@ -11,7 +11,7 @@ import numpy as np
 from codecfilt.frame import Frame, sample_type
 from codecfilt.media import y4m
 from codecfilt.media.containers import CONTAINERS, Y4M, Container, open_output
-from codecfilt.media.encoders import EncoderPlan, add_video_stream, plan_encoder
+from codecfilt.media.encoders import EncoderPlan, add_video_stream, encode, plan_encoder
 from codecfilt.media.graph import Chain
 from codecfilt.media.video import FULL_RANGE, RGB_MATRIX, UNSPECIFIED, Cargo, VideoInfo, describe, fraction, to_picture
 from codecfilt.settings import Settings
@@ -30,10 +30,10 @@ _PROPERTIES: dict[str, Callable[[VideoInfo], Any]] = {
     "transfer curve": lambda info: _stated(info.transfer),
     "colour matrix": lambda info: _stated(info.matrix),
     "chroma siting": lambda info: info.siting != "left" and info.siting,
-    "sample aspect ratio": lambda info: info.aspect not in (None, 1) and round(float(info.aspect or 0), 3),
+    "sample aspect ratio": lambda info: info.aspect not in (None, 1) and float(info.aspect or 0),
     "field order": lambda info: info.field_order,
-    "rotation": lambda info: info.display_matrix and [round(info.display_matrix[i] / 65536, 2) for i in (0, 1, 3, 4)],
-    "HDR mastering data": lambda info: info.mastering and [round(value, 2) for value in info.mastering],
+    "rotation": lambda info: info.display_matrix and [info.display_matrix[i] / 65536 for i in (0, 1, 3, 4)],
+    "HDR mastering data": lambda info: info.mastering,
     "HDR light levels": lambda info: info.light_level,
 }
 
@@ -47,7 +47,14 @@ def lost_properties(plan: EncoderPlan, container: Container) -> list[str]:
         back = _read_back(_written(small, container, Settings(threads=1)), small.info)
     except (av.FFmpegError, StopIteration, IndexError):
         return list(stated)  # a bare stream of samples, which nothing can read without being told about it
-    return [name for name, read in stated.items() if read(back) != read(plan.info)]
+    return [name for name, read in stated.items() if not _alike(read(back), read(plan.info))]
+
+
+def _alike(found: Any, wanted: Any) -> bool:
+    """Each format rounds numbers in its own way."""
+    if not found or isinstance(wanted, str):
+        return bool(found == wanted)
+    return np.allclose(found, wanted, rtol=1e-3, atol=1e-3)
 
 
 def way_to_keep(info: VideoInfo, properties: list[str]) -> str:
@@ -73,9 +80,9 @@ def _written(plan: EncoderPlan, container: Container, settings: Settings) -> byt
     ) as output:
         stream = add_video_stream(output, plan, settings, container.name)
         frame = Frame(planes, form.depth, cargo=Cargo(0, info.frame_duration, planes[0]))
-        for picture in Chain(info, f"format={plan.pix_fmt}", 1).run([to_picture(frame, info)]):
-            output.mux(stream.encode(picture))
-        output.mux(stream.encode(None))
+        pictures = Chain(info, f"format={plan.pix_fmt}", 1).run([to_picture(frame, info)])
+        for packets in encode(pictures, stream, container.name):
+            output.mux(packets)
     return memory.getvalue()
 
 

@@ -84,6 +84,8 @@ def _can_copy(stream: Any, container: Container) -> bool:
         return False
     if stream.type == "video" and ("covers" if is_cover(stream) else "videos") not in container.keeps:
         return False
+    if stream.type == "video" and is_cover(stream) and container.muxer == "matroska":
+        return True  # as an attachment
     if stream.type != "video" and not container.audio_codec:
         return False
     if (

@@ -17,7 +17,7 @@ FULL_RANGE, LIMITED_RANGE = 2, 1
 UNSPECIFIED = 2  # of primaries, transfer and matrix
 RGB_MATRIX, BT709_MATRIX = 0, 1
 FIELD_ORDER_CODES = {"": 1, "tff": 2, "bff": 3}
-_FRAME_KINDS = {1: "I", 2: "P", 3: "B"}
+_FRAME_KINDS = {0: "", 1: "I", 2: "P", 3: "B"}
 _UPRIGHT = (1 << 16, 0, 0, 0, 1 << 16, 0, 0, 0, 1 << 30)
 
 
@@ -142,9 +142,9 @@ def _shown_by_ffmpeg(picture: av.VideoFrame) -> str:
     return " ".join(lines)
 
 
-def to_frame(picture: av.VideoFrame, info: VideoInfo, pts: int, duration: int, inter_coded: bool = False) -> Frame:
+def to_frame(picture: av.VideoFrame, info: VideoInfo, pts: int, duration: int) -> Frame:
     """`picture` at the video's size and format, as arrays."""
-    kind = _FRAME_KINDS.get(int(picture.pict_type), "P") if inter_coded else ""
+    kind = _FRAME_KINDS.get(int(picture.pict_type), "P")
     resized = (picture.width, picture.height) != (info.width, info.height)
     if resized or picture.format.name.replace("yuvj", "yuv") != info.pixels.name:
         name = info.pixels.name

@@ -1,6 +1,5 @@
 """Encoding frames into a destination."""
 
-import itertools
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from fractions import Fraction
@@ -9,12 +8,12 @@ from typing import Any
 import av
 import numpy as np
 
-from codecfilt.errors import CodecfiltError, UsageError
+from codecfilt.errors import UsageError
 from codecfilt.frame import Frame
-from codecfilt.media import graph, log, names, rehearsal, y4m
+from codecfilt.media import graph, names, rehearsal, y4m
 from codecfilt.media.containers import Y4M, Container
 from codecfilt.media.destination import Destination
-from codecfilt.media.encoders import EncoderPlan, add_video_stream, plan_encoder
+from codecfilt.media.encoders import EncoderPlan, add_video_stream, encode, plan_encoder
 from codecfilt.media.muxer import Muxer
 from codecfilt.media.video import Video, VideoInfo, to_picture
 from codecfilt.notices import Notices
@@ -147,23 +146,6 @@ def _write_y4m(video: Video, info: VideoInfo, destination: Destination) -> Itera
                 written += file.write(plane.data)
             file.flush()  # a live reader waits for this frame
             yield count, written
-
-
-def encode(pictures: Iterable[av.VideoFrame], stream: Any, target: str) -> Iterator[list[Any]]:
-    """The packets that the encoder gives for each picture, and at the end those that it held back."""
-    durations = {}
-    for picture in itertools.chain(pictures, [None]):
-        if picture is not None:
-            durations[picture.pts] = picture.duration
-        try:
-            packets = stream.encode(picture)
-        except av.FFmpegError as error:
-            raise CodecfiltError(
-                f"{target}: the encoder failed: {log.reason(error)}; try other settings or --codec"
-            ) from error
-        for packet in packets:
-            packet.duration = durations.pop(packet.pts, 0)  # encoders drop it, and the last frame would have no length
-        yield packets
 
 
 def _write_encoded(

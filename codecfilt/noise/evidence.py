@@ -6,7 +6,7 @@ import numpy as np
 
 from codecfilt.frame import Array
 from codecfilt.noise.patches import DETAILS, Patches
-from codecfilt.noise.profile import BAND_SHARES, BIN_WIDTH, BINS, PlaneNoise
+from codecfilt.noise.profile import BAND_SHARES, BIN_CENTRES, BIN_WIDTH, BINS, PlaneNoise
 
 # A patch is summed up in one number by the bands' shares of a sample's variance.
 _SHARES = (BAND_SHARES[:DETAILS] / BAND_SHARES[:DETAILS].sum()).astype(np.float32)
@@ -17,8 +17,10 @@ _UNCLIPPED = (20, 232)
 _LEAST_VOTERS = 8
 # With this share of patches silent, the picture is taken to be free of noise.
 _CLEAN_SHARE = 0.6
-# A brightness bin's usual change may be this many times that of the picture's quietest tenth. More is texture.
+# A brightness bin's usual change may be this many times that of the picture's quietest patches, or of what shot
+# noise would make of those at its brightness. More is texture.
 _BIN_CAP = 2.0
+_QUIETEST = 0.1
 # Texture leaks into the difference by its energy, times the squared slip, plus a little for any match.
 _DOUBT_PER_LEAK = 12.0
 _LEAST_SLIP = 0.1
@@ -98,7 +100,9 @@ def weigh(patches: Patches) -> Evidence | None:
     difference, total, bins = patches.difference[live], patches.total[live], patches.luma[live] // BIN_WIDTH
     counts = np.bincount(bins, minlength=BINS)
     change = difference @ _SHARES
-    usual = np.minimum(_bin_medians(change, bins, counts), _BIN_CAP * _quantile(change, 0.1))[bins] + _TINY
+    shot_noise = _quantile(change / BIN_CENTRES[bins], _QUIETEST) * BIN_CENTRES
+    cap = _BIN_CAP * np.maximum(_quantile(change, _QUIETEST), shot_noise)
+    usual = np.minimum(_bin_medians(change, bins, counts), cap)[bins] + _TINY
     texture = total / usual[:, None] + _TINY
     doubt = 1 + _DOUBT_PER_LEAK * np.maximum(texture @ _SHARES - 1, 0) * (_LEAST_SLIP + patches.slip[live])
     trust = np.minimum(np.maximum(_FREE_DOUBT, _quantile(doubt, _ALWAYS_TRUSTED)) / doubt, 1) ** _DOUBT_POWER

@@ -9,6 +9,7 @@ _LAG = 3
 _COEFFICIENT_SHIFT = 7
 _EXCITATION_SIGMA = 32.0  # of AV1's Gaussian sequence at 8 bits
 _SPECTRUM_SIDE = 64
+_SVT_LEVELS_PER_SIGMA = 8  # on noisy frames, it makes grain of sigma one for about this many levels
 _FOREVER = (1 << 63) - 1
 
 
@@ -40,6 +41,11 @@ def _autoregression(noise: PlaneNoise) -> tuple[Array, float]:
     taps = np.zeros_like(correlation)
     taps[offsets[:, 0], offsets[:, 1]] = fixed / (1 << _COEFFICIENT_SHIFT)
     return fixed, float(np.sqrt(np.mean(1 / np.abs(1 - np.fft.fft2(taps)) ** 2)))
+
+
+def svt_grain_level(profile: NoiseProfile) -> int:
+    """SVT-AV1 fits its grain to what its own denoiser, at this level, can still take out of the frames."""
+    return min(max(round(_SVT_LEVELS_PER_SIGMA * profile.y.sigma), 1), 50)
 
 
 def grain_table(profile: NoiseProfile) -> str:

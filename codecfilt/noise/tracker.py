@@ -63,6 +63,7 @@ class NoiseTracker:
         self._kind_levels: dict[str, float] = {}
         self._set_aside = 0
         self._calm_error = 0.0
+        self._inter_coded = False
 
     def track(self, frames: Iterable[Frame]) -> Iterator[Frame]:
         pairs = _pairs(frames)
@@ -70,6 +71,7 @@ class NoiseTracker:
         while ahead:
             pair = ahead.popleft()
             scene = list(_same_scene(ahead))
+            self._inter_coded |= any(later.frame.kind in ("P", "B") for later in ahead)
             if self._profile is None or pair.frame.motion is None or self._jumps(pair, scene):
                 self._start_over(pair.frame, scene)
             elif (
@@ -80,8 +82,14 @@ class NoiseTracker:
                 self._learn(pair)
             assert self._profile is not None
             factor = self._kind_levels.get(pair.frame.kind, 1.0) ** 0.5
-            yield replace(pair.frame, noise=self._profile if factor == 1 else self._profile.scaled(factor, factor))
+            noise = self._profile if factor == 1 else self._profile.scaled(factor, factor)
+            upcoming = tuple(later.frame for later in scene) if pair.frame.motion is None else ()
+            yield replace(pair.frame, noise=noise, upcoming=upcoming)
             ahead.extend(islice(pairs, max(_LOOK_AHEAD + 1 - len(ahead), 0)))
+
+    @property
+    def _jump(self) -> float:
+        return _JUMP_IN_CODED_VIDEO if self._inter_coded else _JUMP
 
     def _evidence(self, pair: _Pair, plane: int) -> Evidence | None:
         if plane not in pair.measured:
@@ -99,8 +107,7 @@ class NoiseTracker:
         return self._level(pair) / (_FLOOR + (pooled.level if pooled else 0.0))
 
     def _is_odd(self, pair: _Pair) -> bool:
-        limit = _JUMP_IN_CODED_VIDEO if pair.frame.kind else _JUMP
-        return not 1 / limit < self._surprise(pair) < limit
+        return not 1 / self._jump < self._surprise(pair) < self._jump
 
     def _alarms(self, pair: _Pair) -> bool:
         return not 1 / _ERROR_ALARM < pair.error / self._calm_error < _ERROR_ALARM
@@ -117,7 +124,7 @@ class NoiseTracker:
         self._set_aside = 0
         if not scene and self._profile is not None:
             return  # a scene of one frame, or a flash: the noise is most likely what it was
-        limit = _JUMP_IN_CODED_VIDEO if frame.kind else _JUMP
+        limit = self._jump
         # With every second frame nearly repeated, the median lies between the two kinds; the higher is the noise.
         levels = [self._level(pair) for pair in scene]
         usual = median_high(levels) if len(levels) > 2 else min(levels, default=0.0)
@@ -131,7 +138,7 @@ class NoiseTracker:
 
     def _learn(self, pair: _Pair) -> None:
         kind = pair.frame.kind
-        if kind:
+        if self._inter_coded:
             level, known = (
                 min(max(self._surprise(pair), _KIND_RANGE[0]), _KIND_RANGE[1]),
                 self._kind_levels.get(kind, 1.0),
@@ -153,7 +160,7 @@ class NoiseTracker:
 
     def _fitted(self, frame: Frame, changed: range) -> NoiseProfile:
         planes = [
-            pooled.fit(bool(frame.kind)) if (pooled := self._pooled[index]) else spatial_profile(frame, index)
+            pooled.fit(self._inter_coded) if (pooled := self._pooled[index]) else spatial_profile(frame, index)
             for index in changed
         ]
         return NoiseProfile((*planes, *(self._profile.planes[len(planes) :] if self._profile else ())))

@@ -15,7 +15,7 @@ from codecfilt.stages.common import band_index, band_sigma, finished, groups, no
 
 _WAVELET = "db4"  # Daubechies, length 8
 # With symmetric extension, coefficient i of a level has its parent at (i + this) // 2.
-PARENT_SHIFT = 7
+PARENT_SHIFT = 3
 
 
 def soft_factor(band: Array, threshold: float) -> Array:

@@ -30,7 +30,7 @@ from tests.support import NOISY, describe, ffmpeg, make, pictures, times
         ("in.mkv out.mp4 --effort bst", 2, "mean 'best'"),
         ("in.mkv out.mp4 --sigma 1,2", 2, "--sigma"),
         ("in.mkv out.mp4 --strength -1", 2, "--strength"),
-        ("in.mkv out.mp4 --codec libx246", 2, "mean 'libx264'"),
+        ("in.mkv out.mp4 --codec libx2644", 2, "mean 'libx264'"),
         ("in.mkv out.webm --codec libx264", 2, "cannot hold libx264"),
         ("in.mkv out.mp4 --preset quick", 2, "preset"),
         ("in.mkv out.mp4 --pix-fmt rgb24", 2, "pixel format"),

@@ -23,7 +23,8 @@ def test_a_pan_is_found_within_a_quarter_pixel(step, half_size):
 
 @pytest.mark.parametrize("half_size", [False, True])
 def test_the_search_reaches_64_pixels_at_1080p(half_size):
-    large = ndimage.zoom(photograph("ascent"), 4, order=1)
+    large = np.block([[photograph("ascent"), photograph("aero")], [photograph("aero").T, photograph("ascent").T]])
+    large = ndimage.zoom(large, 2, order=1)
     pair = noisy(np.array([large[100:1180, 0:1920], large[36:1116, 70:1990]]), 3)
     vectors = track(pair, half_size=half_size)[1].motion.vectors / SUBPEL
     assert np.mean(np.abs(vectors - (-64, 70)).max(axis=2) <= 1) > 0.7

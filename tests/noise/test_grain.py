@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import codecfilt
-from tests.support import ffmpeg, pictures, planes, samples_of
+from tests.support import NOISY, ffmpeg, planes
 
 
 def grain_in(name):
@@ -19,11 +19,9 @@ def source():
 
 
 @pytest.mark.parametrize("grain", [20, "auto"])
-def test_the_decoder_puts_grain_back_on_denoised_frames(source, grain):
-    codecfilt.transcode(source, "out.mp4", codec="libsvtav1", preset="10", crf=35, grain=grain)
-    noise = planes(source)[0].std()
-    assert 0.5 * noise < samples_of(pictures("out.mp4")[5])[0].std() < 2 * noise
-    assert grain_in("out.mp4").std() > 0.5 * noise
+def test_the_decoder_puts_grain_back_on_denoised_frames(grain):
+    result = codecfilt.transcode(NOISY, "out.mp4", codec="libsvtav1", preset="10", crf=30, grain=grain, duration=0.6)
+    assert 1.2 < grain_in("out.mp4").std() < result.noise.y.sigma and 20 <= result.settings["grain"] <= 50
 
 
 def test_libaom_makes_the_removed_noise_from_the_table(source):

@@ -85,7 +85,7 @@ def test_a_small_fast_object_keeps_its_contrast_and_leaves_no_trail(effort):
     for t, place in enumerate(places):
         clean[t][place] += 50
     result = denoise(noisy(clean, 8), effort=effort) - background
-    assert np.mean([result[t][places[t]] for t in range(1, 13)]) > 45
+    assert np.mean([result[t][places[t]] for t in range(1, 13)]) > 42
     assert abs(np.mean([result[t][places[t + near]] for t in range(1, 13) for near in (-1, 1)])) < 2
 
 

@@ -42,6 +42,9 @@ def _filter_planes(items: Iterator[_Progress], which: slice, effort: Effort, con
                 plane.look_ahead([frame for frame, _ in ahead if not frame.repeated])
         for _ in range(min(effort.window or 1, len(ahead))):
             frame, done = ahead.popleft()
+            if results is not None and frame.upcoming and not effort.window:  # a new scene gets a run-up too
+                for plane in planes:
+                    plane.look_ahead([frame, *(replace(later, noise=frame.noise) for later in frame.upcoming)])
             if results is None or not frame.repeated:  # a repeat is no new evidence, and must stay a repeat
                 results = [plane.filter(frame) for plane in planes]
             yield frame, results + done

@@ -134,6 +134,11 @@ class PlaneFilter:
             return target, self._noise
         return target, PlaneNoise(self._noise.bands * np.sum(kept, axis=0) / self._cell_rows, self._noise.curve)
 
+    def mix(self, estimate: Estimate, other: Estimate, share: float) -> None:
+        """Move `estimate` toward another of the same frame."""
+        for ours, theirs in ((estimate.samples, other.samples), (estimate.variances, other.variances)):
+            canvas.move_toward(ours.reshape(-1), theirs.reshape(-1), share)
+
     def recycle(self, estimate: Estimate | None) -> None:
         if estimate is not None:
             self._spare.append(estimate)

@@ -19,28 +19,32 @@ class Recursion:
         self._future: deque[Neighbour | None] = deque()
 
     def look_ahead(self, frames: Sequence[Frame]) -> None:
-        """Run backward over the coming `frames`, and keep what the first of them will use."""
-        while self._future:
-            self._recycle(self._future.pop())
+        """Run backward over the coming `frames`, and keep what they will use: one-way filtering, only the first."""
+        run_up, self._future = self._future, deque()
         later: Neighbour | None = None
-        for index in range(len(frames) - 1, 0, -1):
-            frame = frames[index]
+        for frame in frames[:0:-1]:
             estimate = self._plane.advance(frame, later)
-            if index >= max(self._window, 1):
-                self._recycle(later)
-            else:
+            if self._window:
                 self._future.appendleft(later)
+            else:
+                self._recycle(later)
             if frame.motion is None:
                 self._plane.recycle(estimate)
             later = Neighbour(estimate, frame.motion.reversed()) if frame.motion else None
         self._future.appendleft(later)
+        # The last pass ran up through the first of these frames, knowing less of what follows. Fading from its
+        # estimates to the new ones spreads the difference out, which would otherwise show as a pulse.
+        for position, (old, new) in enumerate(zip(run_up, self._future, strict=False), 1):
+            if old and new:
+                self._plane.mix(new.estimate, old.estimate, 1 - position / len(run_up))
+            self._recycle(old)
 
     def filter(self, frame: Frame) -> tuple[Array, PlaneNoise]:
         """The next frame's samples, and the noise left in them."""
         plane, before = self._plane, self._past
         future = self._future.popleft() if self._future else None
-        if before is None and future and not self._window:
-            # A one-way filter starts from the frames after the first, so that the opening is as clean as the rest.
+        if future and not self._window:
+            # A one-way filter starts from the frames after the first of a scene, so that it is as clean as the rest.
             self._past = estimate = plane.advance(frame, future)
         else:
             self._past = plane.advance(frame, Neighbour(before, frame.motion) if before and frame.motion else None)
