@@ -34,7 +34,7 @@ class Frame:
     brightness: Array | None = None
     #: True if every sample equals that of the frame before.
     repeated: bool = False
-    #: After a cut, the next frames of the new scene, as far as they have been read. For the first stage only.
+    #: Soon after a cut, the next frames of the scene, as far as they have been read. For the first stage only.
     upcoming: tuple[Frame, ...] = ()
     #: Whatever the reader needs to hand to the writer: timestamps, alpha. Stages pass it on unread.
     cargo: Any = None

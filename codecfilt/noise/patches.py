@@ -11,7 +11,19 @@ import numpy as np
 from codecfilt.dsp import canvas, haar
 from codecfilt.dsp.haar import CELL
 from codecfilt.dsp.jit import kernel, step
-from codecfilt.dsp.simd import Vec, load4, load8, shift_right_unsigned, store, to_int16, total
+from codecfilt.dsp.simd import (
+    Vec,
+    load4,
+    load8,
+    load16,
+    maximum,
+    minimum,
+    shorts16,
+    shift_right_unsigned,
+    store,
+    to_int16,
+    total,
+)
 from codecfilt.frame import Array, Frame
 from codecfilt.motion.field import BLOCK, SUBPEL
 from codecfilt.noise.profile import LEVELS
@@ -26,6 +38,8 @@ _SPREAD = np.array([0.7548776662466927, 0.5698402909980532])
 # quarter of them being silent means text, line art or the edge of a bar.
 _SILENT_CELL = 0.01
 _SILENT_CELLS = 4
+# Noise this strong leaves one sample in twenty unchanged. A patch with this share unchanged shows drawn shapes.
+_LOUD_VARIANCE, _UNCHANGED_SHARE = 36, 0.4
 
 
 @dataclass(frozen=True)
@@ -94,7 +108,7 @@ class PatchMeter:
             batch = slice(start, start + _BATCH)
             _lay_out(ours, theirs, frame.depth, positions[batch], self._mosaic)
             haar.measure_bands(self._mosaic, CELL, PATCH, LEVELS, scratch.lows, scratch.energy)
-            _pool(scratch.energy, energies[batch], silent[batch])
+            _pool(self._mosaic, scratch.energy, energies[batch], silent[batch])
         return Patches(energies[:, 0], energies[:, 1], luma_at(frame, plane, positions, PATCH), silent, slip)
 
 
@@ -127,8 +141,17 @@ def _inner_mean(energy: Array, band: int, left: int) -> float:
     return total(summed) / cells**2  # type: ignore[no-any-return]
 
 
+@step
+def _unchanged_share(mosaic: Array, x: int) -> float:
+    changed = shorts16(0)
+    for y in range(2 * CELL, 2 * CELL + BLOCK):
+        difference = load16(mosaic, (y, x))
+        changed += minimum(maximum(difference, 0 - difference), 1)
+    return 1 - total(changed) / BLOCK**2
+
+
 @kernel
-def _pool(energy: Array, energies: Array, silent: Array) -> None:
+def _pool(mosaic: Array, energy: Array, energies: Array, silent: Array) -> None:
     for index in range(len(energies)):
         left = 2 * PATCH // CELL * index + 1
         for band in range(DETAILS):
@@ -140,4 +163,5 @@ def _pool(energy: Array, energies: Array, silent: Array) -> None:
         for y in range(1, 1 + BLOCK // CELL):
             for x in range(left, left + BLOCK // CELL):
                 count += energy[3, y, x] + energy[4, y, x] <= quiet
-        silent[index] = count >= _SILENT_CELLS
+        loud = energies[index, 0, 3] + energies[index, 0, 4] > 2 * _LOUD_VARIANCE
+        silent[index] = count >= _SILENT_CELLS or (loud and _unchanged_share(mosaic, CELL * left) > _UNCHANGED_SHARE)

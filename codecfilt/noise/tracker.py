@@ -14,6 +14,8 @@ from codecfilt.noise.profile import NoiseProfile
 # Frames read ahead: at the start, for a sound first estimate; later, no more than a live pipe can bear.
 _OPENING_FRAMES = 8
 _LOOK_AHEAD = 2
+# For this many frames after a cut, the filter is shown the frames that have been read ahead.
+_YOUNG_SCENE = 7
 # Each frame leaves this much of the earlier evidence: a memory of about a second.
 _MEMORY = 0.96
 # While nothing changes, luma and chroma are measured on one frame in this many. The first is prime, so that it
@@ -68,6 +70,7 @@ class NoiseTracker:
     def track(self, frames: Iterable[Frame]) -> Iterator[Frame]:
         pairs = _pairs(frames)
         ahead = deque(islice(pairs, _OPENING_FRAMES + 1))
+        age = 0
         while ahead:
             pair = ahead.popleft()
             scene = list(_same_scene(ahead))
@@ -83,7 +86,8 @@ class NoiseTracker:
             assert self._profile is not None
             factor = self._kind_levels.get(pair.frame.kind, 1.0) ** 0.5
             noise = self._profile if factor == 1 else self._profile.scaled(factor, factor)
-            upcoming = tuple(later.frame for later in scene) if pair.frame.motion is None else ()
+            age = 0 if pair.frame.motion is None else age + 1
+            upcoming = tuple(later.frame for later in scene) if age < _YOUNG_SCENE and not pair.frame.repeated else ()
             yield replace(pair.frame, noise=noise, upcoming=upcoming)
             ahead.extend(islice(pairs, max(_LOOK_AHEAD + 1 - len(ahead), 0)))
 

@@ -8,6 +8,7 @@ from itertools import islice
 from codecfilt.frame import Array, Frame
 from codecfilt.noise.profile import NoiseProfile, PlaneNoise
 from codecfilt.stages.base import Context
+from codecfilt.stages.mcwave.plane import PlaneFilter
 from codecfilt.stages.mcwave.recursion import Recursion
 from codecfilt.stages.mcwave.tuning import EFFORTS, Effort
 
@@ -34,16 +35,16 @@ def _filter_planes(items: Iterator[_Progress], which: slice, effort: Effort, con
     if not ahead:
         return
     first = ahead[0][0]
-    planes = [Recursion(first, index, effort, context) for index in range(len(first.planes))[which]]
+    planes = [Recursion(PlaneFilter(first, index, effort, context)) for index in range(len(first.planes))[which]]
     results = None
     while ahead:
         if results is None or effort.window:
             for plane in planes:
-                plane.look_ahead([frame for frame, _ in ahead if not frame.repeated])
+                plane.look_ahead([frame for frame, _ in ahead if not frame.repeated], fade=True)
         for _ in range(min(effort.window or 1, len(ahead))):
             frame, done = ahead.popleft()
-            if results is not None and frame.upcoming and not effort.window:  # a new scene gets a run-up too
-                for plane in planes:
+            for plane in planes:
+                if frame.upcoming and plane.frames_foreseen <= len(frame.upcoming):  # a new scene has little past yet
                     plane.look_ahead([frame, *(replace(later, noise=frame.noise) for later in frame.upcoming)])
             if results is None or not frame.repeated:  # a repeat is no new evidence, and must stay a repeat
                 results = [plane.filter(frame) for plane in planes]

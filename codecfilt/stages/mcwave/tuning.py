@@ -63,7 +63,8 @@ class Effort:
     #: A rule for each level, then one for the low-pass band.
     temporal: tuple[Rule, ...]
     spatial: tuple[Shrink, ...]
-    #: Frames that a backward pass runs through before its estimates are used.
+    #: Frames that a backward pass runs through beyond those it serves. One-way filtering makes one such pass, at
+    #: the start, so that the opening is as clean as the rest.
     run_up: int
     #: For two-way filtering: the frames that one backward pass serves, and the rules for joining the two ways.
     window: int = 0

@@ -1,0 +1,174 @@
+"""Speed and memory of whole processes, beside ffmpeg's hqdn3d in the same run."""
+
+import json
+import os
+import statistics
+import subprocess
+
+from common import (
+    CODECFILT,
+    EFFORTS,
+    FFMPEG,
+    FOOTAGE,
+    HQDN3D,
+    denoise_command,
+    ffmpeg_command,
+    header,
+    noisy_footage,
+    race,
+    row,
+    run,
+    seconds,
+)
+
+FRAMES = 300
+
+
+def warm_up(footage, **options):
+    for effort in EFFORTS:
+        seconds(denoise_command(footage, "--effort", effort, "-t", "0.2"), stderr=subprocess.DEVNULL, **options)
+
+
+def report(source, folder, *options):
+    seconds(denoise_command(source, "--json", folder / "run.json", *options))
+    return json.loads((folder / "run.json").read_text())
+
+
+def efforts(options, folder):
+    """Noisy 1080p y4m to a pipe."""
+    source = noisy_footage(options.footage, folder / "noisy.y4m", FRAMES)
+    warm_up(source)
+    commands = {effort: denoise_command(source, "--effort", effort) for effort in EFFORTS}
+    single = {f"{effort}, 1 thread": [*command, "--threads", "1"] for effort, command in commands.items()}
+    times = race({"hqdn3d": ffmpeg_command(source, HQDN3D), **commands, **single})
+    header("filter", "fps", "share of hqdn3d's speed")
+    for name, time in times.items():
+        row(name, f"{FRAMES / time:.1f}", times["hqdn3d"] / time)
+
+
+def processors(options, folder):
+    """The default effort, compiled for AVX2 and no more, and for the baseline of this architecture."""
+    source = noisy_footage(options.footage, folder / "noisy.y4m", FRAMES)
+    header("compiled for", "fps", "share of hqdn3d's speed")
+    for name in ("haswell", "generic"):
+        environment = os.environ | {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(folder)}
+        seconds(denoise_command(source, "-t", "0.2"), env=environment)
+        times = race({"peer": ffmpeg_command(source, HQDN3D), "ours": denoise_command(source)}, env=environment)
+        row(name, f"{FRAMES / times['ours']:.1f}", times["peer"] / times["ours"])
+
+
+def steps(options, folder):
+    """Milliseconds a 1080p frame, on one thread."""
+    source, names = (
+        noisy_footage(options.footage, folder / "noisy.y4m", FRAMES),
+        ("decode", "motion", "noise", "filter"),
+    )
+    header("effort", *names, "noise as a share of filter")
+    for effort in EFFORTS:
+        timings = report(source, folder, "--effort", effort, "--threads", "1")["timings"]
+        row(effort, *(1000 * timings[name] / FRAMES for name in names), f"{timings['noise'] / timings['filter']:.1%}")
+
+
+def motion(options, folder):
+    """Milliseconds of motion a 1080p H.264 frame, on one thread."""
+    source = noisy_footage(options.footage, folder / "noisy.mp4", 100, "1920:1080", "-crf", "24", "-preset", "veryfast")
+    header("mode", "decode", "motion", "blocks that took a codec vector")
+    for mode in ("auto", "codec", "search", "encoder", "zero"):
+        found = report(source, folder, "--motion", mode, "--threads", "1")
+        row(mode, *(10 * found["timings"][name] for name in ("decode", "motion")), f"{found['codec_vector_share']:.0%}")
+
+
+def sizes(options, folder):
+    """Nanoseconds a pixel, without start-up."""
+    sources = {
+        height: noisy_footage(options.footage, folder / f"{height}.y4m", 120, f"-2:{height}")
+        for height in (720, 1080, 2160)
+    }
+    header("effort", *(f"{height}p" for height in sources))
+    for effort in EFFORTS:
+        runs = [
+            [report(source, folder, "--effort", effort) for source in sources.values()]
+            for _ in range(1 if effort == "best" else 3)
+        ]
+        row(
+            effort,
+            *(
+                statistics.median(1e9 * r["timings"]["total"] / (r["frames"] * r["width"] * r["height"]) for r in size)
+                for size in zip(*runs, strict=True)
+            ),
+        )
+
+
+def encoding(options, folder):
+    """To x264 medium at CRF 23."""
+    source = noisy_footage(options.footage, folder / "noisy.y4m", 100)
+    commands = {
+        "ffmpeg, plain": [
+            *FFMPEG,
+            "-i",
+            source,
+            "-c:v",
+            "libx264",
+            "-preset",
+            "medium",
+            "-crf",
+            "23",
+            folder / "plain.mp4",
+        ],
+        "codecfilt": denoise_command(source, "--preset", "medium", "--crf", "23", target=folder / "ours.mp4"),
+    }
+    times = race(commands, rounds=1)
+    header("encode", "seconds", "share of the plain encode's time")
+    for name, time in times.items():
+        row(name, time, time / times["ffmpeg, plain"])
+
+
+def start(options, folder):
+    source = noisy_footage(options.footage, folder / "one.y4m", 1)
+    commands = {
+        "--help": [*CODECFILT, "--help"],
+        "one 1080p frame": denoise_command(source),
+        "ffmpeg, one frame": ffmpeg_command(source, HQDN3D),
+    }
+    warm_up(source)
+    header("job", "seconds")
+    for name, time in race(commands, rounds=5).items():
+        row(name, time)
+    command = denoise_command(noisy_footage(options.footage, folder / "few.mp4", 5, "640:360"))
+    row(
+        "first run ever",
+        statistics.median(
+            seconds(command, env=os.environ | {"NUMBA_CACHE_DIR": str(folder / str(n))}) for n in range(3)
+        ),
+    )
+
+
+def peak_megabytes(source, loops, command):
+    feeder = subprocess.Popen(
+        [*FFMPEG, "-stream_loop", str(loops - 1), "-i", source, "-f", "yuv4mpegpipe", "-"], stdout=subprocess.PIPE
+    )
+    with feeder, subprocess.Popen(command, stdin=feeder.stdout, stdout=subprocess.DEVNULL) as process:
+        _, status, usage = os.wait4(process.pid, 0)
+    assert status == 0
+    return usage.ru_maxrss * 1024 / 1e6  # Linux counts kibibytes
+
+
+def memory(options, folder):
+    """Peak resident megabytes at 1080p, without an encoder."""
+    source = noisy_footage(options.footage, folder / "noisy.y4m", 100)
+    warm_up(source)
+    commands = {"hqdn3d": ffmpeg_command("-", HQDN3D)} | {
+        effort: denoise_command("-", "--effort", effort) for effort in EFFORTS
+    }
+    peaks = {name: [peak_megabytes(source, loops, command) for loops in (1, 10)] for name, command in commands.items()}
+    header("filter", "100 frames", "1,000 frames", "times hqdn3d's")
+    for name, (short, long) in peaks.items():
+        row(name, round(short), round(long), long / peaks["hqdn3d"][1], digits=1)
+
+
+if __name__ == "__main__":
+    run(
+        __doc__,
+        {f.__name__: f for f in (efforts, processors, steps, motion, sizes, encoding, start, memory)},
+        footage=FOOTAGE,
+    )
