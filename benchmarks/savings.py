@@ -85,7 +85,10 @@ def sampling(options, folder):
     rng, clips, total, scenes = np.random.default_rng(0), clips_in(options.clips), 0, []
     while total < 7500:
         frames, noise = int(rng.integers(75, 375)), rng.choice([0, 0, 4, 8, 12, 20])
-        graph = f"scale=256:144,setsar=1,split[a][b];[b]reverse[c];[a][c]concat,loop=-1:999,setpts=N/25/TB,noise=alls={noise}:allf=t"
+        graph = (
+            "scale=256:144,setsar=1,split[a][b];[b]reverse[c];[a][c]concat,"
+            f"loop=-1:999,setpts=N/25/TB,noise=alls={noise}:allf=t"
+        )
         scenes.append(folder / f"{len(scenes)}.mkv")
         command = [
             "-i",

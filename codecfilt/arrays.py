@@ -93,7 +93,7 @@ def checked_planes(array: Array | Sequence[Array], bit_depth: int | None) -> tup
 
 def frames_of(planes: list[Array], depth: int) -> Iterator[Frame]:
     for samples in zip(*planes, strict=True):
-        yield Frame(tuple(np.require(_as_integers(plane), requirements="CWA") for plane in samples), depth)
+        yield Frame(tuple(np.require(_as_integers(plane), requirements=["C", "W", "A"]) for plane in samples), depth)
 
 
 def _as_integers(plane: Array) -> Array:

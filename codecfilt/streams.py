@@ -1,5 +1,6 @@
 """Iterators that run on threads of their own, and that keep count of their time."""
 
+import contextlib
 import queue
 import threading
 import time
@@ -38,7 +39,8 @@ class Threads:
         deadline = time.monotonic() + 1
         while (alive := [pair for pair in self._running if pair[0].is_alive()]) and time.monotonic() < deadline:
             for thread, handover in alive:
-                _wake(handover)
+                with contextlib.suppress(queue.Empty):
+                    handover.get_nowait()  # frees a thread that waits to put
                 thread.join(0.002)
 
     def _produce(self, items: Iterable[Any], handover: queue.Queue[Any]) -> None:
@@ -67,14 +69,6 @@ class Threads:
                 return
             if item is not None:
                 yield item
-
-
-def _wake(handover: queue.Queue[Any]) -> None:
-    """Free a thread that waits to put."""
-    try:
-        handover.get_nowait()
-    except queue.Empty:
-        pass
 
 
 def branches(items: Iterator[T], count: int) -> list[Iterator[T]]:

@@ -101,7 +101,8 @@ def source_video(reader: Reader, pipeline: Pipeline, settings: Settings, first_p
 def report_uncarried(reader: Reader, target: str, notices: Notices) -> None:
     for what in reader.uncarried:
         notices.lost(
-            f"{target}: the source's {what} cannot be carried into any format and is dropped; keep the source if you need it"
+            f"{target}: the source's {what} cannot be carried into any format and is dropped; "
+            "keep the source if you need it"
         )
 
 

@@ -38,7 +38,8 @@ def ffmpeg(words, *more):
 def make(name, words="", inputs="", size="96x64", seconds=0.4):
     """A small noisy test pattern at 25 frames a second. `inputs` are further ffmpeg inputs; `words` output options."""
     ffmpeg(
-        f"-f lavfi -i testsrc=s={size}:r=25:d={seconds},format=yuv444p,noise=alls=12:allf=t {inputs} -pix_fmt yuv420p {words}",
+        f"-f lavfi -i testsrc=s={size}:r=25:d={seconds},format=yuv444p,noise=alls=12:allf=t "
+        f"{inputs} -pix_fmt yuv420p {words}",
         f"file:{name}",
     )
     return str(name)

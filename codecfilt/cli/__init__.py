@@ -44,7 +44,8 @@ def run(arguments: Sequence[str]) -> int:
         return WRONG_USAGE
     except click.UsageError as error:
         say(
-            f"codecfilt: error: {error.format_message()} See '{error.ctx.command_path if error.ctx else 'codecfilt'} --help'."
+            f"codecfilt: error: {error.format_message()} See "
+            f"'{error.ctx.command_path if error.ctx else 'codecfilt'} --help'."
         )
         return WRONG_USAGE
     except CodecfiltError as error:

@@ -65,4 +65,7 @@ def _table(result: dict[str, Any]) -> str:
         ],
         left=2,
     )
-    return f"{table}\n{result['done']} done, {result['kept']} kept from an earlier run, {result['failed']} failed, in {result['seconds']:.1f} s"
+    return (
+        f"{table}\n{result['done']} done, {result['kept']} kept from an earlier run, "
+        f"{result['failed']} failed, in {result['seconds']:.1f} s"
+    )

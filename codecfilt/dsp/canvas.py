@@ -104,9 +104,8 @@ def _export_row_8(values: Array, parity: int, target: Array) -> None:
 @step
 def _export_row_deep(values: Array, source: Array, source_depth: int, depth: int, parity: int, target: Array) -> None:
     up, down = np.int32((16 - source_depth) & 15), np.int32((16 - depth) & 15)
-    half, peak = np.int32(max((1 << down >> 1) - parity, 0)), np.int32((1 << depth) - 1)
-    if depth == BITS:
-        half = np.int32(0)
+    dropped = max(BITS - depth, 0)
+    half, peak = np.int32((1 << int(down) >> 1) - parity if dropped else 0), np.int32((1 << depth) - 1)
     for x in range(target.size):
         below_canvas = np.int32(source[x] << up) & ((1 << (16 - BITS)) - 1)
         wide = np.int32((np.int32(values[x]) << (16 - BITS)) + below_canvas + half)

@@ -62,7 +62,7 @@ class Scratch:
     def remove(
         self, canvas: Array, top: int, bottom: int, levels: int, minuend: Array, target: Array, first: int
     ) -> None:
-        """After `measure`, write `minuend` less `share` of each band to `target`, whose row `first` is scratch row 0."""
+        """After `measure`, write `minuend` less `share` of each band to `target`; its row `first` is scratch row 0."""
         rows = MARGIN + top - HALO, bottom - top
         remove_shares(canvas, *rows, levels, self.lows, self.share, self.removed, self.carry, minuend, target, first)
 

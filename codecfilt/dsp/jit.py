@@ -1,5 +1,6 @@
 """How kernels are compiled and cached."""
 
+import contextlib
 import functools
 import threading
 from collections.abc import Callable
@@ -33,10 +34,8 @@ class _Cache(FunctionCache):
         return (*super()._index_key(sig, codegen), _shared_code_stamp())
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        try:
+        with contextlib.suppress(OSError):  # a full cache folder costs the next run its wait, and nothing else
             super().save_overload(sig, data)
-        except OSError:
-            pass  # a full or read-only cache folder costs the next run its wait, and nothing else
 
 
 def _without_bitcode(payload: Any) -> Any:
@@ -72,10 +71,8 @@ class _LeanCache(_Cache):
 
 
 def _cached(dispatcher: Any, cache: type[_Cache]) -> Any:
-    try:
+    with contextlib.suppress(RuntimeError):  # with no writable cache folder, every run compiles
         dispatcher._cache = cache(dispatcher.py_func)
-    except RuntimeError:
-        pass  # no writable cache folder: compile on every run
     return dispatcher
 
 

@@ -150,7 +150,9 @@ def _advance(file: _Progress, task: Task, outcome: Outcome, queue: deque[Task]) 
         )
         if file.rounds > _MOST_ROUNDS:
             outcome = Outcome(
-                error=f"{task.job.scratch}: chunks keep turning up damaged; check the disk, and that all workers share it"
+                error=(
+                    f"{task.job.scratch}: chunks keep turning up damaged; check the disk, and that all workers share it"
+                )
             )
     if outcome.error:
         file.row |= {"status": "failed", "error": outcome.error}
@@ -161,7 +163,7 @@ def _advance(file: _Progress, task: Task, outcome: Outcome, queue: deque[Task]) 
 
 
 def _summary(rows: list[dict[str, Any]], seconds: float, notices: Notices) -> dict[str, Any]:
-    blank = {
+    blank: dict[str, Any] = {
         "error": None,
         "frames": None,
         "source_bytes": None,

@@ -21,7 +21,7 @@ def digest(value: Any) -> str:
 
 
 def content_mark(path: Path) -> dict[str, Any] | None:
-    """A file's size and a hash of its start, middle and end: hashing all of an archive would take as long as the job."""
+    """A file's size and a hash of its start, middle and end: hashing a whole archive would take too long."""
     if not path.is_file():
         return None
     size, summed = path.stat().st_size, hashlib.sha256()
@@ -42,7 +42,8 @@ def read_record(path: Path) -> dict[str, Any] | None:
         return None
     if record.get("version") != VERSION:
         raise CodecfiltError(
-            f"{path}: state version {record.get('version')!r} is not known here; upgrade codecfilt, or use another --out-dir"
+            f"{path}: state version {record.get('version')!r} is not known here; "
+            "upgrade codecfilt, or use another --out-dir"
         )
     content = record.get("content")
     return content if record.get("check") == digest(content) else None

@@ -97,7 +97,7 @@ def summarise(
             for label, chain in ladder.chains.items()
             if label != PLAIN
         },
-        noise=noise and noise.to_dict(),
+        noise=noise.to_dict() if noise else None,
         recommendation=recommend(points, bd_rate),
         _tallies=ladder.tallies,
         **described,
@@ -107,7 +107,7 @@ def summarise(
 def _row(tally: Tally, plain: Array, counts: Array, total: int, rate: float) -> dict[str, Any]:
     sizes = np.array(tally.segment_bytes)
     per_frame = float(sizes.sum() / counts.sum())
-    row = {
+    row: dict[str, Any] = {
         "bytes": round(per_frame * total),
         "bitrate": round(8 * per_frame * rate),
         "saving": float(1 - sizes.sum() / plain.sum()),
@@ -140,7 +140,10 @@ def recommend(points: list[dict[str, Any]], bd_rate: dict[str, Any] | None) -> s
     if not saving:
         better = max(points, key=gain)
         if bd_rate is not None and gain(better) > _HARM_DB:
-            return f"Denoise for quality, not size: at CRF {better['crf']} it is {gain(better):.1f} dB nearer the clean clip."
+            return (
+                f"Denoise for quality, not size: at CRF {better['crf']} it "
+                f"is {gain(better):.1f} dB nearer the clean clip."
+            )
         return f"Don't bother: denoising saves under {_WORTHWHILE:.0%} at every CRF tried."
     best = max(saving, key=lambda point: point["saving"])
     text = f"Denoise: at CRF {best['crf']} it saves {best['saving']:.0%}"

@@ -141,7 +141,8 @@ class _Inputs:
         self.frame_count, paired = len(self.indexes[0].pts), len(self.indexes[-1].pts)
         if paired != self.frame_count:
             raise CodecfiltError(
-                f"{self.reference}: it has {paired} frames and the source {self.frame_count}; trim both to the same frames"
+                f"{self.reference}: it has {paired} frames and the source {self.frame_count}; "
+                "trim both to the same frames"
             )
         return choose_segments(self.frame_count)
 

@@ -74,7 +74,10 @@ def remarks(result: Measurement) -> list[str]:
         if equal["saving"] is None:
             second = equal["reason"]
         else:
-            second = f"saving at {equal['quality']:.{_DIGITS[metric]}f}: {'at least ' * equal['at_least']}{equal['saving']:.0%}"
+            second = (
+                f"saving at {equal['quality']:.{_DIGITS[metric]}f}: "
+                f"{'at least ' * equal['at_least']}{equal['saving']:.0%}"
+            )
         lines.append(f"At equal {METRICS[metric]} against the clean clip: {first}; {second}.")
     return lines
 

@@ -81,7 +81,8 @@ def choose_codec(container: Container, settings: Settings, alpha: bool = False) 
         or settings.encoder_options
     ):
         raise UsageError(
-            f"{container.name} is not compressed, so encoder settings do not apply; write to .mkv or .mp4, or give --format"
+            f"{container.name} is not compressed, so encoder settings do not apply; "
+            "write to .mkv or .mp4, or give --format"
         )
     if container.only and found.canonical_name not in container.only:
         raise UsageError(f"{container.name} cannot hold {codec}; use .mkv, or --codec {container.video_codecs[0]}")
@@ -202,7 +203,10 @@ def add_video_stream(output: av.container.OutputContainer, plan: EncoderPlan, se
         with log.captured() as messages:
             encoder.open()
     except av.FFmpegError as error:
-        why = f"{plan.codec} refuses {info.width}x{info.height} {plan.pix_fmt} with these settings: {log.reason(error, messages)}"
+        why = (
+            f"{plan.codec} refuses {info.width}x{info.height} {plan.pix_fmt} with these settings: "
+            f"{log.reason(error, messages)}"
+        )
         chosen = settings.encoder_options or settings.preset or settings.crf is not None
         raise (UsageError if chosen else CodecfiltError)(
             f"{target}: {why}; change them, or use --codec ffv1"

@@ -22,44 +22,34 @@ _STRICTLY_RISING = ("mp4", "mov", "avi", "nut")  # muxers that refuse two packet
 
 
 class Muxer:
-    """Takes the reader's other packets from the moment it is made; holds them until `open`.
+    """Takes the reader's other packets from the moment it is made; holds them until `open`."""
 
-    Without a reader it writes the video alone.
-    """
-
-    def __init__(
-        self, target: str, container: Container, reader: Reader | None, settings: Settings, notices: Notices
-    ) -> None:
+    def __init__(self, target: str, container: Container, reader: Reader, settings: Settings, notices: Notices) -> None:
         self._target, self._container, self._reader, self._notices = target, container, reader, notices
         self._lock = threading.Lock()  # other streams arrive on the reading thread
         self._waiting: list[Any] = []
         self._output: av.container.OutputContainer | None = None
         self._last_dts: dict[int, int] = {}
         self._offsets: dict[int, int] = {}
-        self._tracks = reader and Tracks(reader, container, settings, target, notices)
-        self._sources: list[Any] = []
-        if reader and self._tracks:
-            self._sources = sorted(
-                [reader.stream, *(stream for stream, _ in self._tracks.carried.values())], key=_stream_order
-            )
-            if lost := tags.lost_tags(reader, container, self._sources):
-                notices.lost(f"{target}: {container.name} cannot hold the source's {', '.join(lost)}; mkv would")
-            reader.on_packet = self._take if self._tracks.carried else None
+        self._tracks = Tracks(reader, container, settings, target, notices)
+        self._sources = sorted(
+            [reader.stream, *(stream for stream, _ in self._tracks.carried.values())], key=_stream_order
+        )
+        if lost := tags.lost_tags(reader, container, self._sources):
+            notices.lost(f"{target}: {container.name} cannot hold the source's {', '.join(lost)}; mkv would")
+        reader.on_packet = self._take if self._tracks.carried else None
 
     def open(self, url: str, seekable: bool, add_video: Callable[[av.container.OutputContainer], Any]) -> Any:
         """Write the header. Returns the stream that `add_video` made."""
         with self._lock, self._failures():
             output = open_output(url, self._container, self._options(seekable))
-            if self._reader and self._tracks:
-                for source in self._sources:
-                    if source.index == self._reader.stream.index:
-                        stream = video = add_video(output)
-                    else:
-                        stream = self._tracks.add_stream(output, source.index, self._waiting)
-                    tags.copy_stream_tags(source, stream, self._container)
-                tags.copy_file_tags(self._reader, output, video, self._container)
-            else:
-                video = add_video(output)
+            for source in self._sources:
+                if source.index == self._reader.stream.index:
+                    stream = video = add_video(output)
+                else:
+                    stream = self._tracks.add_stream(output, source.index, self._waiting)
+                tags.copy_stream_tags(source, stream, self._container)
+            tags.copy_file_tags(self._reader, output, video, self._container)
             self._output = output
             output.start_encoding()
             waiting, self._waiting = self._waiting, []
@@ -74,14 +64,13 @@ class Muxer:
     def finish(self) -> None:
         with self._lock, self._failures():
             assert self._output is not None
-            for packet, stream in self._tracks.flush() if self._tracks else ():
+            for packet, stream in self._tracks.flush():
                 self._mux(packet, stream)
             self._output.close()
 
     def abandon(self) -> None:
         """Let go of the file after a failure. Harmless after `finish`."""
-        if self._reader:
-            self._reader.on_packet = None
+        self._reader.on_packet = None
         if self._lock.acquire(timeout=0.5):  # else the reading thread is stuck writing to a full pipe
             output, self._output, self._waiting = self._output, None, []
             self._lock.release()
@@ -93,7 +82,7 @@ class Muxer:
         muxer, options = self._container.muxer, {}
         if muxer in ("mp4", "mov"):
             flags = "+faststart" if seekable else "+frag_keyframe+delay_moov+default_base_moof"
-            if self._reader and tags.needs_key_list(self._reader, self._container, self._sources):
+            if tags.needs_key_list(self._reader, self._container, self._sources):
                 flags += "+use_metadata_tags"
             options = {"movflags": flags, "movie_timescale": "90000"}
         elif muxer in ("matroska", "webm"):
@@ -109,7 +98,6 @@ class Muxer:
                 self._carry(packet)
 
     def _carry(self, packet: Any) -> None:
-        assert self._tracks is not None
         for converted, stream in self._tracks.convert(packet):
             self._mux(converted, stream)
 

@@ -50,8 +50,10 @@ def open_input(name: str, settings: Settings, notices: Notices) -> av.container.
         raise UsageError(f"{name}: raw video does not state its size; give --input-size WIDTHxHEIGHT")
     if settings.input_rate:
         options["framerate"] = str(settings.input_rate)
+    # A pipe or a server may keep us waiting, and the log is shared by the whole process.
+    listening: Any = log.captured(av.logging.ERROR) if names.local_files(name) else contextlib.nullcontext([])
     try:
-        with log.captured(av.logging.ERROR) if names.local_files(name) else contextlib.nullcontext([]) as messages:
+        with listening as messages:
             return av.open(
                 url,
                 format=demuxer,

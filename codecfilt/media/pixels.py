@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import av
 import numpy as np
@@ -80,14 +81,14 @@ def closest(wanted: PixelFormat, offered: Iterable[str]) -> str:
     return min((name for name in offered if av.VideoFormat(name).components), key=distance)
 
 
-def _view(plane: av.video.plane.VideoPlane, depth: int) -> Array:
+def _view(plane: Any, depth: int) -> Array:
     rows = np.frombuffer(plane, sample_type(depth)).reshape(plane.height, -1)
     return (rows[::-1] if plane.line_size < 0 else rows)[:, : plane.width]
 
 
 def read_planes(picture: av.VideoFrame, depth: int) -> list[Array]:
     """Views where the rows are contiguous, else copies. Writing to one would corrupt the decoder's references."""
-    return [np.require(_view(plane, depth), requirements="CWA") for plane in picture.planes]
+    return [np.require(_view(plane, depth), requirements=["C", "W", "A"]) for plane in picture.planes]
 
 
 def new_picture(planes: Sequence[Array], name: str, depth: int) -> av.VideoFrame:

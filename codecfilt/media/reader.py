@@ -166,7 +166,8 @@ class Reader(Demuxer):
 
     def _uncarried(self, picture: av.VideoFrame) -> list[str]:
         with log.captured(av.logging.INFO):
-            streams = re.split(r"Stream #0:\d+", self.container.dumps_format())
+            listing = self.container.dumps_format()  # type: ignore[attr-defined]
+        streams = re.split(r"Stream #0:\d+", listing)
         ours = streams[self.stream.index + 1].partition("Side data:")[2] if len(streams) > self.stream.index + 1 else ""
         found = ours.upper().replace("STEREO3D: 2D", "") + " ".join(side_data(picture))
         return [what for what, mark in _UNCARRIED.items() if mark in found]

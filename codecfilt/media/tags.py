@@ -21,8 +21,10 @@ _STALE = (
     "bps",
     "number_of_",
     "_statistics_",
+    "alpha_mode",
+    "vendor_id",
+    "variant_bitrate",
 )
-_STALE += ("alpha_mode", "vendor_id", "variant_bitrate")
 # The tags that MP4 has a place of their own for. Others need QuickTime's key list, which excludes cover art.
 _MP4_TAGS = "title artist album_artist album composer date comment genre copyright description synopsis show network"
 _MP4_TAGS += " episode_id grouping lyrics track disc keywords creation_time location location-eng timecode"

@@ -50,8 +50,8 @@ class AudioConversion(Copy):
             for resampled in self._resampler.resample(sound):
                 yield from self.stream.encode(resampled)
         if packet is None:
-            for resampled in [*self._resampler.resample(None), None]:
-                yield from self.stream.encode(resampled)
+            for last in [*self._resampler.resample(None), None]:
+                yield from self.stream.encode(last)
 
 
 class TextConversion(Copy):

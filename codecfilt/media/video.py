@@ -8,6 +8,7 @@ from fractions import Fraction
 from typing import Any
 
 import av
+from av.sidedata.sidedata import SideDataContainer
 
 from codecfilt.frame import Array, Frame
 from codecfilt.media import log, pixels
@@ -106,10 +107,8 @@ def describe(picture: av.VideoFrame, time_base: Fraction, rate: Fraction) -> Vid
 
 def side_data(picture: av.VideoFrame) -> dict[str, Any]:
     """By type name. Not through `picture.side_data`, whose reference cycle keeps the picture until a collection."""
-    try:
-        return {kind.name: item for kind, item in av.sidedata.sidedata.SideDataContainer(picture).items()}
-    except ValueError:  # a type that FFmpeg knows and PyAV does not
-        return {}
+    found = SideDataContainer(picture)  # type: ignore[call-arg]
+    return {kind.name: item for kind, item in found.items()}
 
 
 def exported_vectors(picture: av.VideoFrame) -> Array | None:
@@ -129,7 +128,7 @@ def _mastering(data: bytes | None) -> tuple[float, ...] | None:
 
 
 def _shown_by_ffmpeg(picture: av.VideoFrame) -> str:
-    """PyAV has no attribute for a frame's aspect ratio, chroma siting or first field; the showinfo filter prints them."""
+    """PyAV does not give a frame's aspect ratio, chroma siting or first field; the showinfo filter prints them."""
     with log.captured(av.logging.INFO) as lines:
         graph = av.filter.Graph()
         graph.threads = 1

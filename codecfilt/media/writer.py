@@ -67,7 +67,8 @@ def write_video(
         video = _at_steady_rate(
             video,
             lambda: notices.lost(
-                f"{target}: {container.name} has one frame rate, so the source's uneven timestamps are lost; mkv, mp4 or nut would keep them"
+                f"{target}: {container.name} has one frame rate, "
+                "so the source's uneven timestamps are lost; mkv, mp4 or nut would keep them"
             ),
         )
         plan = replace(plan, info=replace(plan.info, time_base=video.info.time_base))

@@ -31,7 +31,7 @@ class Smoothing(NamedTuple):
 
 # Guides are smoothed, so their samples are not independent and their bowls overstate what is known.
 _ON_GUIDES = Smoothing(pull=50.0, edge=0.5, evidence=6.0, sweeps=3)
-_ON_RESIDUAL = Smoothing(pull=70.0, edge=0.35, evidence=0.5, sweeps=3)
+_ON_RESIDUAL = Smoothing(pull=70.0, edge=0.35, evidence=2.0, sweeps=3)
 _ROUNDING_VARIANCE = 1 / 6  # of the difference of two 8-bit guides: the least that a residual can be taken for
 # A difference between both neighbours is twice the slope, less what it misses of fine detail.
 _CURVE = 1.4 / 4

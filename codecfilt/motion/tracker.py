@@ -41,11 +41,13 @@ class MotionTracker:
     def track(self, frames: Iterable[Frame]) -> Iterator[Frame]:
         previous: Frame | None = None
         for frame in frames:
-            size = frame.planes[0].shape
+            height, width = frame.planes[0].shape
             if previous is None:
-                self._guides = [Guide(*size, self._finest), Guide(*size, self._finest)]
+                self._guides = [Guide(height, width, self._finest), Guide(height, width, self._finest)]
             elif _same_samples(frame, previous):
-                yield replace(frame, motion=MotionField.still(*size), brightness=previous.brightness, repeated=True)
+                yield replace(
+                    frame, motion=MotionField.still(height, width), brightness=previous.brightness, repeated=True
+                )
                 continue
             self._guides.reverse()
             self._guides[0].fill(frame.planes[0], frame.depth)
@@ -58,6 +60,7 @@ class MotionTracker:
     def _follow(self, frame: Frame, previous: Frame) -> MotionField | None:
         current, reference = self._guides
         if self._mode == "zero":
+            assert frame.brightness is not None and previous.brightness is not None
             field = MotionField.still(*current.sizes[0])
             error = float(np.abs(np.subtract(frame.brightness, previous.brightness, dtype=np.int16)).mean())
         else:

@@ -65,6 +65,7 @@ def _numbers(data: Mapping[str, Any], plane: str, key: str, count: int, span: tu
         and all(type(value) in (int, float) and span[0] <= value <= span[1] for value in values)
     ):
         raise CodecfiltError(
-            f"{name}: the profile is damaged: {plane}.{key} must be {count} numbers from {span[0]} to {span[1]}; {_AGAIN}"
+            f"{name}: the profile is damaged: {plane}.{key} must be {count} "
+            f"numbers from {span[0]} to {span[1]}; {_AGAIN}"
         )
     return np.array(values, float)

@@ -48,7 +48,7 @@ class SyntheticNoise:
         if self.white or self.shot:
             noisy += np.sqrt(self.white**2 + self.shot * clean) * rng.standard_normal(clean.shape, np.float32)
         if self.coarse:
-            grain = rng.standard_normal(clean.shape, np.float32)
+            grain: Array = rng.standard_normal(clean.shape, np.float32)
             for axis in (0, 1):
                 grain = (np.roll(grain, 1, axis) + 2 * grain + np.roll(grain, -1, axis)) / 6**0.5
             noisy += self.coarse * grain

@@ -81,7 +81,7 @@ class McRecursive:
             kept = moving | shared_with_neighbours(field.vectors) if self.spare else moving
             field = replace(field, vectors=field.vectors * kept[..., None])
         else:
-            moving = field.vectors.any(axis=2)
+            moving = np.abs(field.vectors).max(axis=2) > 0
         return field, np.where(moving, np.float32(self.beta), np.float32(self.alpha))
 
 

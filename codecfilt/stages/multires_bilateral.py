@@ -39,7 +39,7 @@ def _bilateral(padded: Array, closeness: Array, range_weights: Array, scale: flo
                     )
                     change, weights, squares = change + weight * gap, weights + weight, squares + weight * weight
             out[y, x] = centre + change / weights
-            kept += squares / (weights * weights)
+            kept += float(squares / (weights * weights))
     return kept / out.size
 
 

@@ -167,6 +167,11 @@ class _Item:
         self.smooth = flow.smoothed(self.guide[0])
 
 
+def _unguided(frame: Frame) -> _Item:
+    planes = [frame.levels(index) for index in range(len(frame.planes))]
+    return _Item(frame, planes, planes)
+
+
 @dataclass(frozen=True)
 class PatchSvd:
     """Strong white noise on fine texture, when time does not matter: learns a basis for each group of patches.
@@ -182,10 +187,7 @@ class PatchSvd:
     oracle: bool = option(True, "run the second pass")
 
     def run(self, frames: Iterator[Frame], context: Context) -> Iterator[Frame]:
-        items = (
-            _Item(frame, planes := [frame.levels(i) for i in range(len(frame.planes))], planes) for frame in frames
-        )
-        results = self._pass(items, False, context)
+        results = self._pass(map(_unguided, frames), False, context)
         if self.oracle:
             guided = (_Item(item.frame, item.noisy, [plane for plane, _ in planes]) for item, planes in results)
             results = self._pass(guided, True, context)

@@ -99,7 +99,10 @@ def test_preview(cli):
 
 
 def test_help_needs_no_heavy_import():
-    code = "import sys; from codecfilt.cli import run; run(['denoise', '--help']); sys.exit(bool({'numpy', 'av', 'numba'} & set(sys.modules)))"
+    code = (
+        "import sys; from codecfilt.cli import run; run(['denoise', '--help']); "
+        "sys.exit(bool({'numpy', 'av', 'numba'} & set(sys.modules)))"
+    )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0
 
 

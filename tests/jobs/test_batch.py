@@ -100,9 +100,15 @@ UNEVEN = "-vf settb=1/1000,setpts=3000+N*40+mod(N*N\\,7)*5 -fps_mode passthrough
 
 @pytest.mark.parametrize(
     "name, words, options",
-    [("a.mp4", f"{OPEN_GOP} {UNEVEN}", {}), ("a.mkv", "-c:v libx265 -g 10", {"codec": "libx265"}), ("a.ts", "-c:v mpeg2video -bf 2 -c:a ac3", {}),
-     ("a.webm", "-g 10", {}), ("a.mp4", "-g 250", {"codec": "libsvtav1", "preset": 10}), ("a.mkv", "-g 10", {"start": 0.7, "duration": 2, "codec": "ffv1"})],
-)  # fmt: skip
+    [
+        ("a.mp4", f"{OPEN_GOP} {UNEVEN}", {}),
+        ("a.mkv", "-c:v libx265 -g 10", {"codec": "libx265"}),
+        ("a.ts", "-c:v mpeg2video -bf 2 -c:a ac3", {}),
+        ("a.webm", "-g 10", {}),
+        ("a.mp4", "-g 250", {"codec": "libsvtav1", "preset": 10}),
+        ("a.mkv", "-g 10", {"start": 0.7, "duration": 2, "codec": "ffv1"}),
+    ],
+)
 def test_chunks_give_the_frames_times_and_sound_of_one_pass(run, name, words, options):
     make(name, f"{words} -metadata title=Film", "-f lavfi -i sine=d=3", seconds=3)
     single = f"single{Path(name).suffix}"

@@ -30,7 +30,8 @@ for seed in range(200):
     print(seed, file=sys.stderr)
     signal.alarm(60)
     try:
-        outcomes.append(codecfilt.transcode("spoiled", "out." + rng.choice(["mkv", "mp4"]), overwrite=True, effort="fast", preset="ultrafast").frames)
+        target = "out." + rng.choice(["mkv", "mp4"])
+        outcomes.append(codecfilt.transcode("spoiled", target, overwrite=True, effort="fast", preset="ultrafast"))
     except codecfilt.CodecfiltError as error:
         assert "\\n" not in str(error)
 print(len(outcomes))

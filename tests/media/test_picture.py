@@ -49,10 +49,19 @@ def test_lossless_output_is_bit_exact(form):
 
 @pytest.mark.parametrize(
     "target, options, codec",
-    [("a.mp4", {}, "h264"), ("a.mov", {}, "h264"), ("a.ts", {}, "h264"), ("a.avi", {}, "h264"), ("a.webm", {}, "vp9"), ("a.nut", {}, "rawvideo"),
-     ("a.mp4", {"codec": "libx265", "crf": 20}, "hevc"), ("a.mkv", {"codec": "av1", "preset": 10}, "av1"), ("a.mkv", {"bitrate": "300k"}, "h264"),
-     ("a.mp4", {"codec": "mpeg4", "bitrate": "2M"}, "mpeg4")],
-)  # fmt: skip
+    [
+        ("a.mp4", {}, "h264"),
+        ("a.mov", {}, "h264"),
+        ("a.ts", {}, "h264"),
+        ("a.avi", {}, "h264"),
+        ("a.webm", {}, "vp9"),
+        ("a.nut", {}, "rawvideo"),
+        ("a.mp4", {"codec": "libx265", "crf": 20}, "hevc"),
+        ("a.mkv", {"codec": "av1", "preset": 10}, "av1"),
+        ("a.mkv", {"bitrate": "300k"}, "h264"),
+        ("a.mp4", {"codec": "mpeg4", "bitrate": "2M"}, "mpeg4"),
+    ],
+)
 def test_encoders_and_containers(target, options, codec):
     transcode(make("in.mkv", "-c:v ffv1"), target, **options)
     assert f"Video: {codec}" in describe(target) and psnr(planes(target)[0], planes("in.mkv")[0]) > 25
@@ -61,7 +70,10 @@ def test_encoders_and_containers(target, options, codec):
 @both
 @pytest.mark.parametrize("codec", ["libx264", "libx265", "libsvtav1"])
 def test_colour_and_hdr10(target, codec):
-    hdr = "master-display=G(13250,34500)B(7500,3000)R(34000,16000)WP(15635,16450)L(10000000,50):max-cll=900,300:chromaloc=2"
+    hdr = (
+        "master-display=G(13250,34500)B(7500,3000)R(34000,16000)WP(15635,"
+        "16450)L(10000000,50):max-cll=900,300:chromaloc=2"
+    )
     tags = (
         "-vf setparams=range=pc:color_primaries=bt2020:color_trc=smpte2084:colorspace=bt2020nc:chroma_location=topleft"
     )

@@ -34,7 +34,8 @@ def test_containers_in_pipes_carry_sound_and_timestamps(name):
         TONE,
     )
     shell(
-        f"ffmpeg -i in.mkv -c copy -f {name} - | codecfilt denoise - - --format {name} | ffmpeg -i - -c:v ffv1 -fps_mode passthrough -enc_time_base:v 1/1000 -c:a copy out.mkv"
+        f"ffmpeg -i in.mkv -c copy -f {name} - | codecfilt denoise - - --format {name} | ffmpeg -i - "
+        "-c:v ffv1 -fps_mode passthrough -enc_time_base:v 1/1000 -c:a copy out.mkv"
     )
     ours, theirs = ([time - packets(file)[0][1] for time in times(file)] for file in ("out.mkv", "in.mkv"))
     assert ours == pytest.approx(theirs, abs=2e-3)

@@ -22,7 +22,10 @@ def rich():
     Path("text.srt").write_text("1\n00:00:00,100 --> 00:00:00,300\nGrüß <i>dich</i>\n", "utf-8")
     Path("meta.txt").write_text(CHAPTERS, "utf-8")
     Path("font.ttf").write_bytes(b"not really a font")
-    streams = "-map 0 -map 1 -map 1 -map 2 -map_metadata 3 -c:a:0 aac -c:a:1 ac3 -attach font.ttf -metadata:s:t mimetype=font/ttf"
+    streams = (
+        "-map 0 -map 1 -map 1 -map 2 -map_metadata 3 -c:a:0 aac -c:a:1 "
+        "ac3 -attach font.ttf -metadata:s:t mimetype=font/ttf"
+    )
     tags = "-metadata:s:a:1 language=deu -metadata:s:a:1 title=Kommentar -disposition:a:1 comment -disposition:s forced"
     return make("in.mkv", f"{streams} {tags} -metadata:s:v timecode=01:02:03:04", f"{TONE} -i text.srt -i meta.txt")
 

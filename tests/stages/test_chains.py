@@ -89,8 +89,15 @@ def test_chains_are_parsed():
 
 @pytest.mark.parametrize(
     "chain, words",
-    [("mcwav", "mean 'mcwave'"), ("dwt-dct=shrnk=soft", "mean 'shrink'"), ("dwt-dct=shrink=sof", "mean 'soft'"), ("dwt-dct=frames=0", "from 1 to 64"), ("dwt-dct=soft", "KEY=VALUE"), ("mcwave,", "choose from")],
-)  # fmt: skip
+    [
+        ("mcwav", "mean 'mcwave'"),
+        ("dwt-dct=shrnk=soft", "mean 'shrink'"),
+        ("dwt-dct=shrink=sof", "mean 'soft'"),
+        ("dwt-dct=frames=0", "from 1 to 64"),
+        ("dwt-dct=soft", "KEY=VALUE"),
+        ("mcwave,", "choose from"),
+    ],
+)
 def test_mistakes_get_a_way_out(chain, words):
     with pytest.raises(UsageError, match=words):
         registry.parse_chain(chain)

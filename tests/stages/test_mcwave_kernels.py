@@ -38,10 +38,22 @@ def test_temporal_shares_are_a_kalman_update(maps, fusing):
     share, posterior = aligned_zeros(SHAPE, np.int16), aligned_zeros(SHAPE, np.int16)
     vectors = np.full((2, 6, 2), (0, 64), np.int16)  # one cell to the right
     shares.temporal_shares(
-        np.ascontiguousarray(energy[:, FIRST:]), FIRST, END, ROWS, per_noise, scale, rules, vectors, 8, prior,
-        own if fusing else np.empty((0, 0, 0), np.int16), np.zeros((5, 2), np.int64), aligned_zeros((11, 40), np.float32),
-        share, posterior,
-    )  # fmt: skip
+        np.ascontiguousarray(energy[:, FIRST:]),
+        FIRST,
+        END,
+        ROWS,
+        per_noise,
+        scale,
+        rules,
+        vectors,
+        8,
+        prior,
+        own if fusing else np.empty((0, 0, 0), np.int16),
+        np.zeros((5, 2), np.int64),
+        aligned_zeros((11, 40), np.float32),
+        share,
+        posterior,
+    )
     rule = tuning.Rule(*rules.T[..., None, None])
     seen = windowed(energy, rules[:, 0]) * per_noise[:, None, None] * scale
     ours, theirs = own / WHOLE if fusing else 1, np.roll(prior, -1, axis=2) / WHOLE
@@ -85,8 +97,8 @@ def test_second_pass_is_overlapped_wiener_filtering(maps):
         samples, pilot, variances, scale, ROWS, band_noise, wiener.new_scratch(samples.shape[1]), out, 0, 32
     )
     sums, weights = np.zeros(samples.shape), np.zeros(samples.shape)
-    for y in range(MARGIN - 6, MARGIN + 32, 2):
-        for x in range(MARGIN - 4 - y % 4, MARGIN + 96, 4):
+    for y in range(MARGIN - 4, MARGIN + 32, 4):
+        for x in range(MARGIN - 4 - y % 8 // 2, MARGIN + 96, 4):
             block, cell = np.s_[y : y + 8, x : x + 8], (np.clip((y + 4) // 4, 8, 15), (x + 4) // 4)
             noise = (band_noise * (variances[:, *cell] + 1) / WHOLE / scale[cell])[wiener.BAND_OF.T]
             power = fft.dctn(pilot[block].astype(float), norm="ortho") ** 2

@@ -1,8 +1,6 @@
 """The steps of mcwave on one plane. Each goes through the plane in strips, which may run at the same time."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -15,11 +13,8 @@ from codecfilt.motion.field import MotionField
 from codecfilt.noise.profile import BANDS, PlaneNoise
 from codecfilt.stages.base import Context
 from codecfilt.stages.mcwave import shares, tuning, wiener
+from codecfilt.stages.mcwave.strips import Room, Step, Strips
 
-# A strip of this many samples still fits a shared cache, with its scratch. Smaller ones mean more calls from
-# Python, and more rows done twice at their borders, which sets the least height.
-_STRIP_SAMPLES = 600_000
-_LEAST_STRIP_ROWS = 64
 # Two threads have enough to do with a part of the pipeline each, except in two-way filtering, which works in
 # bursts. Handing strips from core to core costs a third more time in all.
 _THREADS_WITHOUT_SHARING = 2
@@ -63,31 +58,13 @@ class _Judge:
         self.per_noise[:] = self._unit / np.maximum(variances, _LEAST_VARIANCE)
 
 
-class _Room(haar.Scratch):
-    """One thread's scratch."""
-
-    def __init__(self, rows: int, width: int, levels: int) -> None:
-        super().__init__(rows, width, levels)
-        self.tiles = compensate.new_scratch()
-        self.blocks = wiener.new_scratch(width)
-        self.origins = np.zeros((width // (8 * CELL), 2), np.int64)
-        self.rows = canvas.aligned_zeros((3 * levels + 2, width // CELL), np.float32)
-
-
-def _strips(height: int, width: int, threads: int) -> list[tuple[int, int]]:
-    count = max(-(-height * width // _STRIP_SAMPLES), threads)
-    rows = max(-(-height // (count * 8)) * 8, _LEAST_STRIP_ROWS)
-    return [(top, min(top + rows, height)) for top in range(0, height, rows)]
-
-
 class PlaneFilter:
     def __init__(self, frame: Frame, index: int, effort: tuning.Effort, context: Context) -> None:
         self._index, self._context = index, context
         self._size, self._subsampling = frame.planes[index].shape, frame.subsampling(index)
         self._work = work = effort.chroma if index else effort.luma
-        threads = context.workers.count
-        self._shared = threads > _THREADS_WITHOUT_SHARING or effort.window > 0
-        self._strips = _strips(*self._size, threads if self._shared else 1)
+        shared = context.workers.count > (1 if effort.window else _THREADS_WITHOUT_SHARING)
+        self._strips = Strips(self._size, max(work.levels, work.spatial_levels), context.workers if shared else None)
         self._cell_rows = -(-self._size[0] // CELL)
         self._residual = canvas.new_canvas(*self._size)
         self._map_shape = (self._residual.shape[0] // CELL, self._residual.shape[1] // CELL)
@@ -96,43 +73,68 @@ class PlaneFilter:
         self._fusion = _Judge(tuning.temporal_table(effort.fusion or effort.temporal, work.levels), work.levels)
         self._spatial = _Judge(tuning.spatial_table(effort.spatial, work.spatial_levels), work.spatial_levels)
         self._spare: list[Estimate] = []
-        self._rooms: list[_Room] = []
-        self._noise: PlaneNoise | None = None
+        self._noise = PlaneNoise.white(0)
         self._brightness: Array | None = None
-        self._per_level = np.ones(256, np.float32)
+        self._per_level: Array = np.ones(256, np.float32)
         self._turn = 0
 
     def advance(self, frame: Frame, other: Neighbour | None) -> Estimate:
         """The estimate of `frame` from itself and from its neighbour."""
         self._use_noise_of(frame)
         estimate = self._new_estimate()
-        self._each(canvas.import_rows, frame.planes[self._index], frame.depth, estimate.samples)
+
+        def load(room: Room, top: int, bottom: int) -> None:
+            canvas.import_rows(frame.planes[self._index], frame.depth, estimate.samples, top, bottom)
+
         if other is None:
             estimate.variances[:] = WHOLE
-            self._mirror(estimate.samples)
+            self._strips.run(_together(load, self._mirroring(estimate.samples)))
         else:
-            self._merge(estimate, _NO_VARIANCES, other, self._temporal, estimate)
+            self._merge(load, estimate, other, estimate)
         return estimate
 
     def fuse(self, frame: Frame, estimate: Estimate, other: Neighbour) -> Estimate:
         """`estimate`, improved by a neighbouring frame's estimate that was made from different frames."""
         self._use_noise_of(frame)
         fused = self._new_estimate()
-        self._merge(estimate, estimate.variances, other, self._fusion, fused)
+        self._merge(_together(), estimate, other, fused)
         return fused
 
     def finish(self, frame: Frame, estimate: Estimate) -> tuple[Array, PlaneNoise]:
         """Shrink the noise that is left in `estimate`. Returns the samples, and the noise still in them."""
         self._use_noise_of(frame)
-        assert self._noise is not None
+        judge, source, samples = self._spatial, frame.planes[self._index], estimate.samples
         target = np.empty(self._size, sample_type(self._context.depth))
-        kept = self._each_with_room(self._finish_strip, frame, estimate, target)
-        if self._work.second_pass:
-            self._mirror(self._residual)
-            self._each_with_room(self._second_pass_strip, frame, estimate, target)
-        if not self._context.followed:
-            return target, self._noise
-        return target, PlaneNoise(self._noise.bands * np.sum(kept, axis=0) / self._cell_rows, self._noise.curve)
+        kept: list[Array] = []
+
+        def export(rows: Array, first: int, top: int, bottom: int) -> None:
+            canvas.export_rows(rows, first, source, frame.depth, target, self._context.depth, top, bottom)
+
+        def shrink(room: Room, top: int, bottom: int) -> None:
+            if not judge.levels:
+                export(samples, MARGIN + top, top, bottom)
+            else:
+                first = self._judge_spatially(estimate, room, top, bottom)
+                if self._work.second_pass:  # the residual's canvas is free, and becomes the pilot
+                    room.remove(samples, top, bottom, judge.levels, samples, self._residual, first)
+                    canvas.mirror_margins(self._residual, *self._size, top, bottom)
+                else:
+                    room.remove(samples, top, bottom, judge.levels, samples, room.removed, 0)
+                    export(room.removed, HALO, top, bottom)
+            if self._context.followed:
+                kept.append(self._variance_kept(estimate, room, top, bottom))
+
+        def second_pass(room: Room, top: int, bottom: int) -> None:
+            band_noise = np.maximum(self._noise.bands, _LEAST_VARIANCE) * canvas.LEVEL**2 * tuning.WIENER_NOISE
+            wiener.filter_rows(
+                samples, self._residual, estimate.variances, self._per_brightness, self._cell_rows,
+                band_noise.astype(np.float32), room.blocks, room.removed, top, bottom,
+            )  # fmt: skip
+            export(room.removed, 0, top, bottom)
+
+        self._strips.run(shrink, *([second_pass] if self._work.second_pass else []))
+        left = np.sum(kept, axis=0) / (WHOLE * self._cell_rows) if kept else 1
+        return target, PlaneNoise(self._noise.bands * left, self._noise.curve)
 
     def mix(self, estimate: Estimate, other: Estimate, share: float) -> None:
         """Move `estimate` toward another of the same frame."""
@@ -143,99 +145,68 @@ class PlaneFilter:
         if estimate is not None:
             self._spare.append(estimate)
 
-    def _merge(self, ours: Estimate, own: Array, other: Neighbour, judge: _Judge, into: Estimate) -> None:
-        """Move `ours` toward `other` as far as each band of each cell agrees."""
+    def _merge(self, load: Step, ours: Estimate, other: Neighbour, into: Estimate) -> None:
+        """Move `ours` toward `other` as far as each band of each cell agrees.
+
+        If `into` is `ours`, that is a frame as it came, with all its noise, and `load` puts it there.
+        """
+        judge, own = (self._temporal, _NO_VARIANCES) if into is ours else (self._fusion, ours.variances)
         if other.vectors is None:
             other.vectors = other.motion.for_plane(self._subsampling)
             if self._work.polish:
-                other.vectors = self._polished(ours, other.estimate, other.vectors)
-        self._turn += 1
-        self._each_with_room(self._compare_strip, ours, other.estimate, other.vectors)
-        self._each_with_room(self._merge_strip, ours.samples, own, other.estimate, other.vectors, judge, into)
-        self._mirror(into.samples)
+                other.vectors, load = self._polished(load, ours, other.estimate, other.vectors), _together()
+        vectors, self._turn = other.vectors, self._turn + 1
 
-    def _polished(self, ours: Estimate, other: Estimate, vectors: Array) -> Array:
+        def merge(room: Room, top: int, bottom: int) -> None:
+            first, cells = room.measure(self._residual, top, bottom, judge.levels)
+            shares.temporal_shares(
+                room.energy, first // CELL, cells, self._cell_rows, judge.per_noise, self._per_brightness, judge.rules,
+                vectors, _DITHER[self._turn % len(_DITHER)], other.estimate.variances, own, room.origins, room.rows,
+                room.share, into.variances,
+            )  # fmt: skip
+            room.remove(self._residual, top, bottom, judge.levels, ours.samples, into.samples, first)
+            canvas.mirror_margins(into.samples, *self._size, top, bottom)
+
+        self._strips.run(_together(load, self._comparing(ours, other.estimate, vectors, self._work.tolerance)), merge)
+
+    def _polished(self, load: Step, ours: Estimate, other: Estimate, vectors: Array) -> Array:
         """The shared field was found on noisy frames; `other` is cleaner."""
-        self._mirror(ours.samples)
-        self._each_with_room(self._compare_strip, ours, other, vectors)
-        bowls = refine.new_bowls(vectors)
-        self._each(refine.fit_residual_bowls, ours.samples, self._residual, bowls)
+        bowls, compare = refine.new_bowls(vectors), self._comparing(ours, other, vectors, tuning.POLISH_TOLERANCE)
+        self._strips.run(
+            _together(load, self._mirroring(ours.samples), compare),
+            lambda room, top, bottom: refine.fit_residual_bowls(ours.samples, self._residual, bowls, top, bottom),
+        )
         return refine.polished(bowls, vectors)
 
-    def _compare_strip(
-        self, ours: Estimate, other: Estimate, vectors: Array, room: _Room, top: int, bottom: int
-    ) -> None:
-        tolerance = self._work.tolerance
-        compensate.subtract_prediction(
-            ours.samples, other.samples, vectors, tolerance, top, bottom, room.tiles, self._residual
-        )
-        canvas.mirror_margins(self._residual, *self._size, top, bottom)
+    def _comparing(self, ours: Estimate, other: Estimate, vectors: Array, tolerance: int) -> Step:
+        def compare(room: Room, top: int, bottom: int) -> None:
+            pair = ours.samples, other.samples
+            compensate.subtract_prediction(*pair, vectors, tolerance, top, bottom, room.tiles, self._residual)
+            canvas.mirror_margins(self._residual, *self._size, top, bottom)
 
-    def _merge_strip(
-        self,
-        samples: Array,
-        own: Array,
-        other: Estimate,
-        vectors: Array,
-        judge: _Judge,
-        into: Estimate,
-        room: _Room,
-        top: int,
-        bottom: int,
-    ) -> None:
-        first, cells = room.measure(self._residual, top, bottom, judge.levels)
-        shares.temporal_shares(
-            room.energy, first // CELL, cells, self._cell_rows, judge.per_noise, self._per_brightness, judge.rules,
-            vectors, _DITHER[self._turn % len(_DITHER)], other.variances, own, room.origins, room.rows, room.share,
-            into.variances,
-        )  # fmt: skip
-        room.remove(self._residual, top, bottom, judge.levels, samples, into.samples, first)
+        return compare
 
-    def _finish_strip(
-        self, frame: Frame, estimate: Estimate, target: Array, room: _Room, top: int, bottom: int
-    ) -> Array | None:
-        judge, source, depth = self._spatial, frame.planes[self._index], self._context.depth
-        if not judge.levels:
-            canvas.export_rows(estimate.samples, MARGIN + top, source, frame.depth, target, depth, top, bottom)
-            return self._variance_kept(estimate, None, top, bottom)
+    def _mirroring(self, samples: Array) -> Step:
+        return lambda room, top, bottom: canvas.mirror_margins(samples, *self._size, top, bottom)
+
+    def _judge_spatially(self, estimate: Estimate, room: Room, top: int, bottom: int) -> int:
+        judge = self._spatial
         first, cells = room.measure(estimate.samples, top, bottom, judge.levels)
         shares.spatial_shares(
             room.energy, first // CELL, cells, self._cell_rows, judge.per_noise, self._per_brightness, judge.rules,
             estimate.variances, room.share,
         )  # fmt: skip
-        if self._work.second_pass:  # the residual's canvas is free, and becomes the pilot
-            room.remove(estimate.samples, top, bottom, judge.levels, estimate.samples, self._residual, first)
-        else:
-            room.remove(estimate.samples, top, bottom, judge.levels, estimate.samples, room.removed, 0)
-            canvas.export_rows(room.removed, HALO, source, frame.depth, target, depth, top, bottom)
-        return self._variance_kept(estimate, room.share, top, bottom)
+        return first
 
-    def _second_pass_strip(
-        self, frame: Frame, estimate: Estimate, target: Array, room: _Room, top: int, bottom: int
-    ) -> None:
-        assert self._noise is not None
-        band_noise = np.maximum(self._noise.bands, _LEAST_VARIANCE) * canvas.LEVEL**2 * tuning.WIENER_NOISE
-        wiener.filter_rows(
-            estimate.samples, self._residual, estimate.variances, self._per_brightness, self._cell_rows,
-            band_noise.astype(np.float32), room.blocks, room.removed, top, bottom,
-        )  # fmt: skip
-        canvas.export_rows(
-            room.removed, 0, frame.planes[self._index], frame.depth, target, self._context.depth, top, bottom
-        )
-
-    def _variance_kept(self, estimate: Estimate, share: Array | None, top: int, bottom: int) -> Array | None:
-        """Of each band of a profile, summed over a strip's rows of cells. Whole numbers, so that strips add up exactly."""
-        if not self._context.followed:
-            return None
+    def _variance_kept(self, estimate: Estimate, room: Room, top: int, bottom: int) -> Array:
+        """In each band of a profile, summed over a strip's rows of cells: whole numbers, which add up in any order."""
         bands, first, rows = np.arange(BANDS), (MARGIN + top) // CELL, -(-(bottom - top) // CELL)
         columns = slice(shares.CELL_MARGIN, shares.CELL_MARGIN - (-self._size[1] // CELL), 4)
         variances = estimate.variances[np.minimum(bands, 3 * self._work.levels), first : first + rows, columns]
-        if share is not None:
-            removed = share[
-                np.minimum(bands, 3 * self._work.spatial_levels), HALO // CELL : HALO // CELL + rows, columns
-            ]
+        if levels := self._work.spatial_levels:
+            removed = room.share[np.minimum(bands, 3 * levels), HALO // CELL : HALO // CELL + rows, columns]
             variances = variances * (1 - removed / WHOLE) ** 2
-        return np.rint(variances.mean(axis=2)).sum(axis=1) / WHOLE
+        return np.rint(variances.mean(axis=2)).sum(axis=1)
 
     def _use_noise_of(self, frame: Frame) -> None:
         assert frame.noise is not None and frame.brightness is not None
@@ -256,25 +227,12 @@ class PlaneFilter:
         variances = canvas.aligned_zeros((3 * self._work.levels + 1, *self._map_shape), np.int16)
         return Estimate(canvas.new_canvas(*self._size), variances)
 
-    def _mirror(self, samples: Array) -> None:
-        canvas.mirror_margins(samples, *self._size, 0, self._size[0])
 
-    def _each(self, step: Callable[..., None], *arguments: Any) -> None:
-        self._map(lambda strip: step(*arguments, *strip))
+def _together(*steps: Step) -> Step:
+    """Steps that need nothing from neighbouring strips."""
 
-    def _each_with_room(self, step: Callable[..., Any], *arguments: Any) -> list[Any]:
-        def run(strip: tuple[int, int]) -> Any:
-            try:
-                room = self._rooms.pop()
-            except IndexError:
-                room = _Room(
-                    self._strips[0][1], self._residual.shape[1], max(self._work.levels, self._work.spatial_levels)
-                )
-            result = step(*arguments, room, *strip)
-            self._rooms.append(room)
-            return result
+    def run(room: Room, top: int, bottom: int) -> None:
+        for step in steps:
+            step(room, top, bottom)
 
-        return self._map(run)
-
-    def _map(self, run: Callable[[tuple[int, int]], Any]) -> list[Any]:
-        return self._context.workers.map(run, self._strips) if self._shared else list(map(run, self._strips))
+    return run

@@ -75,6 +75,8 @@ _NEVER_BLEND = 1 << 16
 
 # The second pass counts this share of the noise, which makes up for the signal that its pilot has lost.
 WIENER_NOISE = 0.5
+# The prediction that vectors are polished against only has to show which way they are off.
+POLISH_TOLERANCE = 4
 
 EFFORTS = {
     "fast": Effort(
@@ -88,7 +90,7 @@ EFFORTS = {
         run_up=5,
     ),
     "normal": Effort(
-        luma=Work(2, 2, tolerance=4),
+        luma=Work(2, 2, tolerance=6),
         chroma=Work(1, 2, tolerance=_NEVER_BLEND),
         temporal=(
             Rule(0.51, 1.45, 2.85, 1, 1.11, 0.25, 0.012),
@@ -102,7 +104,7 @@ EFFORTS = {
         run_up=9,
     ),
     "best": Effort(
-        luma=Work(3, 3, tolerance=1, polish=True, second_pass=True),
+        luma=Work(3, 3, tolerance=2, polish=True, second_pass=True),
         chroma=Work(2, 3, tolerance=8),
         temporal=(
             Rule(0.55, 1.45, 3.9, 1, 1.16, 0.54, 0.0063),

@@ -14,8 +14,7 @@ from codecfilt.frame import Array
 from codecfilt.stages.mcwave.shares import CELL_MARGIN
 
 SIDE = 8
-# Rows of blocks are this far apart; blocks in a row are twice as far, and every second row is shifted between.
-ROW_STEP = 2
+# Blocks are a cell apart both ways, and every second row of them is shifted by half a cell.
 # Block edges are the least reliable part of an estimate.
 _TAPER = np.sin(np.pi * (np.arange(SIDE) + 1.5) / (SIDE + 3))
 WINDOW = np.outer(_TAPER, _TAPER).astype(np.float32)
@@ -31,13 +30,13 @@ def _haar_band(across: int, down: int) -> int:
 
 
 BAND_OF = np.array([[_haar_band(across, down) for down in range(SIDE)] for across in range(SIDE)])
-_KINDS_OF_ROW = (0, 1, 2, 4)  # the other rows of BAND_OF repeat one of these
+_IN_BAND = (np.arange(10).reshape(-1, 1, 1) == BAND_OF).astype(np.float32)
 _KEEP_MEAN = np.array([1e8, 0, 0, 0, 0, 0, 0, 0], np.float32)  # as a pilot, it gives a block's mean a weight of one
 
 
 def new_scratch(width: int) -> Array:
-    """Rings of rows for the weighted sums and the weights, then the noise of one block."""
-    return aligned_zeros((3, SIDE, width), np.float32)
+    """Rings of rows for the weighted sums and the weights."""
+    return aligned_zeros((2, SIDE, width), np.float32)
 
 
 @step
@@ -51,15 +50,15 @@ def _block(canvas: Array, y: int, x: int) -> dct.Block:
 
 
 @step
-def _lay_out_noise(variances: Array, per_brightness: Array, band_noise: Array, cell_y: int, scratch: Array) -> None:
-    """For each cell of a row, the noise variance in each kind of row of coefficients: eight lanes a cell."""
-    for cell_x in range(CELL_MARGIN - 1, variances.shape[2] - CELL_MARGIN + 1):
-        scale = np.float32(1 / WHOLE) / per_brightness[cell_y, cell_x]
-        for kind in range(4):
-            for lane in range(SIDE):
-                band = BAND_OF[_KINDS_OF_ROW[kind], lane]
-                noise = (variances[band, cell_y, cell_x] + np.float32(1)) * band_noise[band] * scale
-                scratch[2, 2 * kind + (cell_x & 1), SIDE * (cell_x >> 1) + lane] = noise
+def _row_noise(
+    variances: Array, band_noise: Array, cell_y: int, cell_x: int, across: int, bands: tuple[int, ...]
+) -> Vec:
+    """For each coefficient of frequency `across`, which lie in `bands`: the noise variance left, times WHOLE."""
+    noise = floats8(0)
+    for band in bands:
+        left = np.float32(variances[band, np.uintp(cell_y), np.uintp(cell_x)] + 1) * band_noise[band]
+        noise += load8(_IN_BAND, (band, across, 0)) * left
+    return noise
 
 
 @step
@@ -70,11 +69,20 @@ def _shrunk(value: Vec, pilot: Vec, noise: Vec) -> tuple[Vec, Vec]:
 
 
 @step
-def _filter_block(samples: Array, pilot: Array, y: int, x: int, scratch: Array) -> None:
-    cell = (x + SIDE // 2) // CELL
-    side, at = cell & 1, SIDE * (cell >> 1)
-    first, second = load8(scratch, (2, side, at)), load8(scratch, (2, 2 + side, at))
-    middle, upper = load8(scratch, (2, 4 + side, at)), load8(scratch, (2, 6 + side, at))
+def _block_noise(variances: Array, per_brightness: Array, band_noise: Array, y: int, x: int) -> tuple[Vec, ...]:
+    """From the cell at (y, x), for frequencies 0, 1, 2 to 3, and 4 to 7 across."""
+    scale = np.float32(1 / WHOLE) / per_brightness[y, x]
+    return (
+        _row_noise(variances, band_noise, y, x, 0, (9, 7, 4, 1)) * scale,
+        _row_noise(variances, band_noise, y, x, 1, (6, 8, 4, 1)) * scale,
+        _row_noise(variances, band_noise, y, x, 2, (3, 5, 1)) * scale,
+        _row_noise(variances, band_noise, y, x, 4, (0, 2)) * scale,
+    )
+
+
+@step
+def _filter_block(samples: Array, pilot: Array, y: int, x: int, noise: tuple[Vec, ...], scratch: Array) -> None:
+    first, second, middle, upper = noise
     v, p = dct.forward(_block(samples, y, x)), dct.forward(_block(pilot, y, x))
     a = _shrunk(v[0], p[0] + load8(_KEEP_MEAN, (0,)), first)
     b, c, d = _shrunk(v[1], p[1], second), _shrunk(v[2], p[2], middle), _shrunk(v[3], p[3], middle)
@@ -117,16 +125,13 @@ def filter_rows(
 
     `band_noise` is each band's noise variance on the canvas's scale; `variances` say how much of it is left.
     """
-    scratch[:2] = 0
-    known = -1
-    for y in range(MARGIN + top - SIDE + ROW_STEP, MARGIN + bottom, ROW_STEP):
+    scratch[:] = 0
+    for y in range(MARGIN + top - CELL, MARGIN + bottom, CELL):
         cell_y = min(max((y + SIDE // 2) // CELL, CELL_MARGIN), CELL_MARGIN + cell_rows - 1)
-        if cell_y != known:
-            _lay_out_noise(variances, per_brightness, band_noise, cell_y, scratch)
-            known = cell_y
-        for x in range(MARGIN - CELL - (y & ROW_STEP), samples.shape[1] - MARGIN, 2 * ROW_STEP):
-            _filter_block(samples, pilot, y, x, scratch)
-        for done in range(y, y + ROW_STEP):
+        for x in range(MARGIN - CELL - (y & CELL) // 2, samples.shape[1] - MARGIN, CELL):
+            noise = _block_noise(variances, per_brightness, band_noise, cell_y, (x + SIDE // 2) // CELL)
+            _filter_block(samples, pilot, y, x, noise, scratch)
+        for done in range(y, y + CELL):
             if MARGIN + top <= done < MARGIN + bottom:
                 _emit_row(done, scratch, out, done - MARGIN - top)
             for x in range(0, samples.shape[1], SIDE):
