@@ -1,6 +1,6 @@
 """Degrain3 or V-BM3D on a video file, to y4m on standard output. With no arguments, lists those that are installed.
 
-python vapoursynth_peers.py NAME FILE SIGMA
+python vapoursynth_peers.py NAME FILE SIGMA [luma]
 """
 
 import sys
@@ -19,7 +19,7 @@ def degrain3(core, clip, sigma):
 
 def vbm3d(core, clip, sigma):
     """Both steps, on each plane alone."""
-    planes, settings = [], {"profile": "np", "sigma": [sigma], "radius": 4}
+    planes, settings = [], {"profile": "np", "sigma": [1.6 * sigma], "radius": 4}
     for plane in core.std.SplitPlanes(clip):
         plane = core.std.Expr(plane, "x 255 /", plane.format.replace(sample_type=1, bits_per_sample=32))
         basic = core.bm3d.VAggregate(core.bm3d.VBasic(plane, **settings), radius=4, sample=1)
@@ -49,7 +49,7 @@ def main():
     result = peers[sys.argv[1]][1](vs.core, blank.std.ModifyFrame(blank, filled), float(sys.argv[3]))
     if isinstance(result, list):
         result = [vs.core.std.Expr(plane, "x 255 *", vs.GRAY8) for plane in result]
-        result = vs.core.std.ShufflePlanes(result, [0, 0, 0], vs.YUV)
+        result = result[0] if "luma" in sys.argv else vs.core.std.ShufflePlanes(result, [0, 0, 0], vs.YUV)
     result.output(sys.stdout.buffer, y4m=True)
 
 

@@ -1,12 +1,19 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
+import codecfilt
 from tests import support
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compiled(tmp_path_factory):
+    """So that no test meets the first run's wait, or the line that explains it."""
+    codecfilt.transcode(support.NOISY, tmp_path_factory.mktemp("warm") / "out.y4m", duration=0.2)
 
 
 @pytest.fixture(autouse=True)

@@ -104,7 +104,9 @@ def _locate(name: str, notices: Notices) -> tuple[str, str | None, dict[str, str
         raise CodecfiltError(f"{name}: this is a folder; name a file, or use `codecfilt batch`")
     if os.path.isfile(name) and not os.path.getsize(name):
         raise CodecfiltError(f"{name}: the file is empty; check that it was written or copied whole")
-    return names.file_url(name), None, options | {"pattern_type": "none"}
+    if names.is_image(name) and "%" in names.file_url(name):
+        return names.file_url(name), "image2", options | {"pattern_type": "none"}
+    return names.file_url(name), None, options
 
 
 def is_cover(stream: Any) -> bool:

@@ -43,7 +43,7 @@ class AudioConversion(Copy):
         layout = _LAYOUTS.get(decoder.channels, "stereo")
         bits = min(_BITS_PER_CHANNEL, 4 * rate) * decoder.channels
         self.stream = output.add_stream(codec, rate, layout=layout, bit_rate=bits, time_base=Fraction(1, rate))
-        self._resampler = av.AudioResampler(self.stream.format, layout, rate)
+        self._resampler = av.AudioResampler(self.stream.codec_context.format, layout, rate)
 
     def convert(self, packet: Any) -> Iterator[Any]:
         for sound in self._decoder.decode(packet):
