@@ -1,5 +1,6 @@
 """codecfilt batch"""
 
+from pathlib import Path
 from typing import Any
 
 import click
@@ -24,8 +25,9 @@ def batch(inputs: tuple[str, ...], out_dir: str, json_path: str | None, quiet: b
     from codecfilt.jobs.batch import run_batch
 
     own = {name: settings.pop(name) for name in ("workers", "chunk_seconds", "scheduler", "grain_table", "overwrite")}
-    # Going on means running the same command, so it may replace the report that it wrote before.
-    terminal.check_outputs([json_path], inputs, own["overwrite"] or _is_batch_report(json_path))
+    in_new_folder = json_path and Path(json_path).parent == Path(out_dir) and not Path(out_dir).exists()
+    if not in_new_folder:  # going on means running the same command, so it may replace the report that it wrote before
+        terminal.check_outputs([json_path], inputs, own["overwrite"] or _is_batch_report(json_path))
     with terminal.progress_bar(quiet, unit="files") as progress:
         result = run_batch(inputs, out_dir, progress=progress, options=settings, **own)
     terminal.write_json(json_path, result)
