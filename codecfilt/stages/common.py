@@ -7,7 +7,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from codecfilt.dsp.patches import aggregate
 from codecfilt.frame import Array, Frame, from_levels
 from codecfilt.noise.profile import BANDS, LEVELS, NoiseProfile, PlaneNoise
 from codecfilt.stages.base import Context
@@ -18,8 +17,6 @@ T = TypeVar("T")
 Filtered = tuple[Array, float | Array]
 # Keeps a division by the noise finite on clean footage, and is far below one step of a 16-bit sample.
 LEAST_SIGMA = 1e-3
-# Small enough to stop promptly and to bound memory, large enough to hide the cost of a call.
-_GROUPS_PER_BATCH, _BATCHES_PER_THREAD = 64, 8
 
 
 def noise_of(frame: Frame, plane: int) -> PlaneNoise:
@@ -94,21 +91,3 @@ def at_least(plane: Array, side: int) -> Array:
     """The last two axes, mirrored out to `side` samples if they are shorter."""
     missing = [(0, 0)] * (plane.ndim - 2) + [(0, max(side - length, 0)) for length in plane.shape[-2:]]
     return np.pad(plane, missing, "symmetric") if any(after for _, after in missing) else plane
-
-
-def aggregated(
-    shape: tuple[int, ...], references: Array, solve: Callable[[Array], tuple[Array, Array, float]], context: Context
-) -> tuple[Array, float]:
-    """The mean of all estimates of each sample in a stack of frames, and the mean share of noise that groups kept.
-
-    `solve` takes some of the reference patches, and returns estimated patches, their places, and the sum of that
-    share. Batches are solved on all threads but added in order, so that the sums do not depend on the threads.
-    """
-    sums, counts, kept = np.zeros(shape, np.float32), np.zeros(shape, np.float32), 0.0
-    batches = [references[start : start + _GROUPS_PER_BATCH] for start in range(0, len(references), _GROUPS_PER_BATCH)]
-    at_once = _BATCHES_PER_THREAD * context.workers.count
-    for start in range(0, len(batches), at_once):
-        for patches, places, share in context.workers.map(solve, batches[start : start + at_once]):
-            aggregate(patches, places, sums, counts)
-            kept += share
-    return sums / counts, kept / len(references)

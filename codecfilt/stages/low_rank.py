@@ -13,8 +13,9 @@ from codecfilt.dsp.simd import floats8, load8, maximum, total
 from codecfilt.frame import Array, Frame, from_levels
 from codecfilt.motion.field import BLOCK, SUBPEL
 from codecfilt.stages.adaptive_median import WINDOW_HELP, remove_impulses
+from codecfilt.stages.aggregation import aggregated
 from codecfilt.stages.base import Context, option
-from codecfilt.stages.common import LEAST_SIGMA, aggregated, at_least, finished, groups, noise_of, patch_corners
+from codecfilt.stages.common import LEAST_SIGMA, at_least, finished, groups, noise_of, patch_corners
 
 # A group's own estimate of sigma also counts what differs between its patches. On clean footage that is all of
 # it, so it is capped at this many times the strongest band of the shared estimate.

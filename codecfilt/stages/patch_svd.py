@@ -11,11 +11,11 @@ from codecfilt.dsp.patches import PATCH, SAMPLES, copy_patch, keep_best
 from codecfilt.dsp.simd import floats8, load8, total
 from codecfilt.frame import Array, Frame
 from codecfilt.motion import flow
+from codecfilt.stages.aggregation import aggregated
 from codecfilt.stages.base import Context, option
 from codecfilt.stages.common import (
     LEAST_SIGMA,
     Filtered,
-    aggregated,
     at_least,
     finished,
     noise_of,
@@ -181,8 +181,8 @@ class PatchSvd:
 
     frames: int = option(13, "frames in the window; an even number is rounded up", 1, 31)
     patches: int = option(128, "patches in a group, over all its frames", 2, 1024)
-    search: int = option(7, "how far similar patches may lie, in samples", 1, 32)
-    stride: int = option(6, "distance between reference patches in the second pass", 1, PATCH)
+    search: int = option(6, "how far similar patches may lie, in samples", 1, 32)
+    stride: int = option(7, "distance between reference patches in the second pass", 1, PATCH)
     tau: float = option(1.8, "singular values under this many sigmas are noise", 0, 10)
     oracle: bool = option(True, "run the second pass")
 

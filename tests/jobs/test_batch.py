@@ -79,7 +79,9 @@ def test_a_folder_with_a_bad_file_on_real_workers(cli):
         Path("in/notes.txt").touch(),
     )
     for status in ("done", "kept"):
-        done = cli("batch", "in", "--out-dir", "out", "--workers", 2, "--json", "out/report.json", "--grain-table", ".tbl")
+        done = cli(
+            "batch", "in", "--out-dir", "out", "--workers", 2, "--json", "out/report.json", "--grain-table", ".tbl"
+        )
         report = json.loads(Path("out/report.json").read_text())
         assert done.status == 1 and (report[status], report["failed"]) == (3, 1) and "bad.mp4" in done.err
     assert [len(times(f"out/{name}")) for name in ("a.mp4", "day 1/a.mkv", "old.mkv")] == [10, 10, 10]

@@ -73,6 +73,8 @@ class PlaneFilter:
         self._fusion = _Judge(tuning.temporal_table(effort.fusion or effort.temporal, work.levels), work.levels)
         self._spatial = _Judge(tuning.spatial_table(effort.spatial, work.spatial_levels), work.spatial_levels)
         self._spare: list[Estimate] = []
+        # One-way filtering needs few buffers once it has opened; the rest make room for the frames in flight.
+        self._most_spare = effort.window + 2 * effort.run_up if effort.window else 4
         self._noise = PlaneNoise.white(0)
         self._brightness: Array | None = None
         self._per_level: Array = np.ones(256, np.float32)
@@ -142,7 +144,7 @@ class PlaneFilter:
             canvas.move_toward(ours.reshape(-1), theirs.reshape(-1), share)
 
     def recycle(self, estimate: Estimate | None) -> None:
-        if estimate is not None:
+        if estimate is not None and len(self._spare) < self._most_spare:
             self._spare.append(estimate)
 
     def _merge(self, load: Step, ours: Estimate, other: Neighbour, into: Estimate) -> None:
