@@ -28,6 +28,8 @@ _STALE = (
 # The tags that MP4 has a place of their own for. Others need QuickTime's key list, which excludes cover art.
 _MP4_TAGS = "title artist album_artist album composer date comment genre copyright description synopsis show network"
 _MP4_TAGS += " episode_id grouping lyrics track disc keywords creation_time location location-eng timecode"
+# QuickTime numbers its languages, and FFmpeg drops codes that are not spelled as in its list. These are common ones.
+_MOV_LANGUAGES = "und eng fra ger ita dut spa dan por nor heb jpn ara fin gre tur chi hin tha kor pol hun rus"
 
 
 def _current(tags: dict[str, str]) -> dict[str, str]:
@@ -68,6 +70,10 @@ def lost_tags(reader: Reader, container: Container, streams: list[Any]) -> list[
         "timecode": _timecode(reader),
     }
     lost = [name for name, found in present.items() if found and name not in container.keeps]
+    if container.muxer == "mov":
+        lost += sorted(
+            {f"language {s.language}" for s in streams if s.language and s.language not in _MOV_LANGUAGES.split()}
+        )
     if container.muxer == "mp4" and not needs_key_list(reader, container, streams):
         lost += [f"tag {key}" for key in _unusual_tags(reader)]
     return lost

@@ -9,6 +9,7 @@ import pytest
 
 import codecfilt
 from codecfilt import transcode
+from codecfilt.media import tags
 from tests.support import QUICK, TONE, describe, ffmpeg, make, packets, planes, times
 
 both = pytest.mark.parametrize("target", ["out.mkv", "out.mp4"])
@@ -113,3 +114,11 @@ def test_an_excerpt_moves_chapters_subtitles_and_timecode(rich):
     shown = describe("out.mkv")
     assert "Part 0" not in shown and "start 0.000000" in shown and "01:02:03:10" in shown
     assert packets("out.mkv", "subtitle")[0][1] == 0
+
+
+@pytest.mark.parametrize("language", [*tags._MOV_LANGUAGES.split()[1:], "deu"])
+def test_a_language_is_kept_in_mov_or_named(language):
+    warnings = transcode(
+        make("in.mkv", f"-metadata:s:v language={language}", seconds=0.04), "out.mov", **QUICK
+    ).warnings
+    assert (f"({language})" in describe("out.mov")) == (not warnings) == (language != "deu")
