@@ -4,6 +4,7 @@ import logging
 import subprocess
 import time
 
+import av
 import numpy as np
 from common import CLIPS, FFMPEG, SAMPLES, clips_in, header, noisy_file, psnr, read, row, run
 
@@ -19,6 +20,10 @@ LADDERS = {
 def compare(source, folder, hqdn3d, clean=None, ladders=LADDERS):
     """For each encoder and CRF: the saving of each filter against a plain encode, and its gain in PSNR."""
     ours, theirs = folder / "ours.mkv", folder / "theirs.mkv"
+    with av.open(str(source)) as container:
+        name = container.streams.video[0].codec_context.pix_fmt
+    if name.startswith("yuvj"):  # ffmpeg would squeeze full range into limited for ffv1, which would pass for a saving
+        hqdn3d += f",scale=in_range=pc:out_range=pc,format={name.replace('yuvj', 'yuv')}"
     codecfilt.transcode(source, ours, overwrite=True, codec="ffv1", audio=False)
     subprocess.run(
         [

@@ -34,6 +34,7 @@ _X26X_PRESETS = [
     "placebo",
 ]
 _MAX_SVT_RATE = 240
+_HDR_TRANSFERS = (16, 18)  # PQ and HLG
 
 
 @dataclass(frozen=True)
@@ -55,18 +56,22 @@ def _formats(codec: str, container: Container) -> list[str] | None:
     return [item.name for item in formats] if formats else None
 
 
-def choose_codec(container: Container, settings: Settings, alpha: bool = False) -> str:
+def _default_codec(container: Container, info: VideoInfo | None) -> str:
+    for name in container.video_codecs if info and info.pixels.alpha else ():
+        if any(pixels.planar_form(form).alpha for form in _formats(name, container) or ()):
+            return name
+    usual = container.video_codecs[0]
+    # Players know HDR in HEVC. Few decode ten-bit H.264, and older ones skip its HDR data.
+    hdr = info is not None and info.transfer in _HDR_TRANSFERS and info.pixels.depth > 8
+    return "libx265" if hdr and usual == "libx264" and "timestamps" in container.keeps else usual
+
+
+def choose_codec(container: Container, settings: Settings, info: VideoInfo | None = None) -> str:
     """Also checks all that can be checked of the encoder's settings before any frame is read."""
     codec = _ALIASES.get(settings.codec or "", settings.codec)
     if codec is None and settings.grain:
         codec = "libsvtav1"
-    if codec is None:
-        with_alpha = (
-            name
-            for name in container.video_codecs
-            if any(pixels.planar_form(f).alpha for f in _formats(name, container) or ())
-        )
-        codec = next(with_alpha, container.video_codecs[0]) if alpha else container.video_codecs[0]
+    codec = codec or _default_codec(container, info)
     try:
         found = av.Codec(codec, "w")
     except ValueError:
@@ -100,7 +105,7 @@ def choose_codec(container: Container, settings: Settings, alpha: bool = False) 
 
 
 def plan_encoder(info: VideoInfo, container: Container, settings: Settings) -> EncoderPlan:
-    codec = choose_codec(container, settings, info.pixels.alpha)
+    codec = choose_codec(container, settings, info)
     offered = _formats(codec, container)
     pix_fmt = settings.pix_fmt or (pixels.closest(info.pixels, offered) if offered else info.pixels.name)
     form = pixels.planar_form(pix_fmt)

@@ -50,6 +50,8 @@ class Muxer:
                     stream = self._tracks.add_stream(output, source.index, self._waiting)
                 tags.copy_stream_tags(source, stream, self._container)
             tags.copy_file_tags(self._reader, output, video, self._container)
+            if self._container.muxer == "mp4" and video.codec_context.color_range:
+                output.container_options["movflags"] += "+write_colr"  # else a range without other tags is lost
             self._output = output
             output.start_encoding()
             waiting, self._waiting = self._waiting, []

@@ -68,7 +68,7 @@ def test_encoders_and_containers(target, options, codec):
 
 
 @both
-@pytest.mark.parametrize("codec", ["libx264", "libx265", "libsvtav1"])
+@pytest.mark.parametrize("codec", [None, "libx264", "libsvtav1"])
 def test_colour_and_hdr10(target, codec):
     hdr = (
         "master-display=G(13250,34500)B(7500,3000)R(34000,16000)WP(15635,"
@@ -80,6 +80,7 @@ def test_colour_and_hdr10(target, codec):
     make("in.mkv", f"-pix_fmt yuv420p10le {tags} -c:v libx265 -x265-params {hdr}")
     assert transcode("in.mkv", target, codec=codec).warnings == []
     shown = describe(target)
+    assert ("Video: hevc" in shown) == (codec is None)
     for words in (
         "yuv420p10le(pc, bt2020nc/bt2020/smpte2084",
         "cl:topleft",
