@@ -22,26 +22,13 @@ def compare(source, folder, hqdn3d, clean=None, ladders=LADDERS):
     ours, theirs = folder / "ours.mkv", folder / "theirs.mkv"
     with av.open(str(source)) as container:
         name = container.streams.video[0].codec_context.pix_fmt
-    if name.startswith("yuvj"):  # ffmpeg would squeeze full range into limited for ffv1, which would pass for a saving
-        hqdn3d += f",scale=in_range=pc:out_range=pc,format={name.replace('yuvj', 'yuv')}"
+    peer = ["-vf", hqdn3d]
+    if name.startswith("yuvj"):  # ffmpeg would squeeze full range into limited, which would pass for a saving
+        same_range = f"scale=in_range=pc:out_range=pc,format={name.replace('yuvj', 'yuv')}"
+        peer = ["-vf", f"{same_range},{hqdn3d}", "-color_range", "pc"]
     codecfilt.transcode(source, ours, overwrite=True, codec="ffv1", audio=False)
-    subprocess.run(
-        [
-            *FFMPEG,
-            "-noautorotate",
-            "-i",
-            source,
-            "-an",
-            "-vf",
-            hqdn3d,
-            "-fps_mode",
-            "passthrough",
-            "-c:v",
-            "ffv1",
-            theirs,
-        ],
-        check=True,
-    )
+    lossless = ["-fps_mode", "passthrough", "-c:v", "ffv1", theirs]
+    subprocess.run([*FFMPEG, "-noautorotate", "-i", source, "-an", *peer, *lossless], check=True)
     found = {}
     for codec, (preset, crfs) in ladders.items():
         for crf in crfs:
