@@ -1,7 +1,6 @@
 """The strips of a plane, how threads share them, and the scratch for that."""
 
 import functools
-import os
 from collections.abc import Callable
 
 import numpy as np
@@ -13,9 +12,9 @@ from codecfilt.motion import compensate
 from codecfilt.motion.field import BLOCK
 from codecfilt.stages.mcwave import wiener
 
-# Strips of this many samples stay in cache with their scratch, also on a machine that others share. Smaller ones
-# mean more calls from Python, and more rows done twice at their borders, which sets the least height.
-_STRIP_SAMPLES = int(os.environ.get("STRIP", 180_000))
+# Larger strips leave the cache. Smaller ones mean more calls from Python, at each of which threads can meet at the
+# interpreter's lock, and more rows done twice at their borders, which sets the least height.
+_STRIP_SAMPLES = 1_100_000
 _LEAST_ROWS = 64
 
 
