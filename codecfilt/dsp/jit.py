@@ -90,11 +90,6 @@ def step(function: Callable[..., Any]) -> Any:
     return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
-def routine(function: Callable[..., Any]) -> Any:
-    """A piece of a kernel that is too large to repeat at each place where it is used."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
-
-
 def algebra_kernel(function: Callable[..., Any]) -> Any:
     """A kernel that may allocate and call LAPACK, and whose sums may be reordered to vectorise."""
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}

@@ -8,16 +8,12 @@ from typing import Any
 import numpy as np
 
 from codecfilt.errors import CodecfiltError, UsageError
-from codecfilt.files import PathLike, write_whole
+from codecfilt.files import PathLike
 from codecfilt.frame import Array
 from codecfilt.noise.profile import BANDS, BINS, FORMAT, PLANE_NAMES, VERSION, NoiseProfile, PlaneNoise
 
 _MAX_BYTES = 1 << 20  # a profile has two kilobytes; this stops a video that was named by mistake
 _AGAIN = "make a new one with `codecfilt noise IN --save-profile FILE`"
-
-
-def save_profile(profile: NoiseProfile, path: PathLike) -> None:
-    write_whole(path, json.dumps(profile.to_dict(), indent=2) + "\n")
 
 
 def load_profile(path: PathLike) -> NoiseProfile:
