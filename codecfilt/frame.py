@@ -38,6 +38,10 @@ class Frame:
     upcoming: tuple[Frame, ...] = ()
     #: Whatever the reader needs to hand to the writer: timestamps, alpha. Stages pass it on unread.
     cargo: Any = None
+    #: H.264's quantiser of each 16 x 16 block.
+    quantisers: Array | None = None
+    #: True if the planes are G, B and R.
+    rgb: bool = False
 
     def subsampling(self, plane: int) -> tuple[int, int]:
         """How many times `plane` is halved against luma, down and across."""

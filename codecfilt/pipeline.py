@@ -17,11 +17,12 @@ from codecfilt.media import pixels
 from codecfilt.media.side_encode import with_encoder_vectors
 from codecfilt.media.video import Video, VideoInfo
 from codecfilt.motion.tracker import MotionTracker
+from codecfilt.noise import colour
 from codecfilt.noise.estimators import ESTIMATORS
 from codecfilt.noise.grain import svt_grain_level
 from codecfilt.noise.profile import NoiseProfile, ProfileMean
 from codecfilt.noise.storage import as_profile
-from codecfilt.noise.tracker import NoiseTracker
+from codecfilt.noise.tracker import track_noise
 from codecfilt.settings import Settings
 from codecfilt.stages.base import Context
 from codecfilt.stages.registry import parse_chain
@@ -122,8 +123,8 @@ class Pipeline:
             frames = with_encoder_vectors(frames)
         frames = self.stopwatch.timed(MotionTracker(settings.motion, settings.effort == "fast").track(frames), "motion")
         if given is not None:
-            return (replace(frame, noise=given.for_planes(len(frame.planes))) for frame in frames)
-        return self.stopwatch.timed(NoiseTracker(ESTIMATORS[settings.estimator]()).track(frames), "noise")
+            return (replace(frame, noise=_suited(given, frame)) for frame in frames)
+        return self.stopwatch.timed(track_noise(frames, ESTIMATORS[settings.estimator]()), "noise")
 
     def _at_strength(self, frame: Frame) -> Frame:
         assert frame.noise is not None
@@ -192,6 +193,12 @@ def settle_grain(video: Video, settings: Settings) -> tuple[Video, Settings]:
     return Video(video.info, itertools.chain([first], video.frames)), replace(
         settings, grain=svt_grain_level(first.noise)
     )
+
+
+def _suited(noise: NoiseProfile, frame: Frame) -> NoiseProfile:
+    """A profile that the user gave, which may come from video with other planes."""
+    noise = noise.for_planes(len(frame.planes))
+    return colour.for_rgb(noise) if frame.rgb else NoiseProfile(noise.planes)
 
 
 def _deepened(plane: Array, depth: int, new_depth: int) -> Array:

@@ -109,13 +109,18 @@ def _measure_level(picture: Array, first: int, rows: int, level: int, last: bool
                 store(energy, (3 * level + 3, cell_y, x >> 2), pair_sums(low_energy))
 
 
-@kernel
-def measure_bands(canvas: Array, first: int, rows: int, levels: int, lows: Array, energy: Array) -> None:
+@step
+def measure_levels(canvas: Array, first: int, rows: int, levels: int, lows: Array, energy: Array) -> None:
     """Fill `lows` and `energy` for `rows` canvas rows from row `first`. `levels` is 1, 2 or 3."""
     for level in range(levels - 1):
         _measure_level(lows[level - 1] if level else canvas, 0 if level else first, rows, level, False, lows, energy)
     level = levels - 1
     _measure_level(lows[level - 1] if level else canvas, 0 if level else first, rows, level, True, lows, energy)
+
+
+@kernel
+def measure_bands(canvas: Array, first: int, rows: int, levels: int, lows: Array, energy: Array) -> None:
+    measure_levels(canvas, first, rows, levels, lows, energy)
 
 
 @step

@@ -14,7 +14,7 @@ from codecfilt.errors import NoFrames
 from codecfilt.frame import Frame
 from codecfilt.media import log, names, opening
 from codecfilt.media.demuxer import Demuxer
-from codecfilt.media.video import Video, VideoInfo, describe, exported_vectors, fraction, side_data, to_frame
+from codecfilt.media.video import Video, VideoInfo, describe, exported_quantisers, exported_vectors, fraction, side_data, to_frame
 from codecfilt.notices import Notices
 from codecfilt.settings import Settings
 
@@ -67,7 +67,9 @@ class Reader(Demuxer):
         tags = {key.lower(): value for key, value in self.stream.metadata.items()}
         if tags.get("alpha_mode") == "1" and self.codec in _ALPHA_DECODERS:
             decoder = av.CodecContext.create(_ALPHA_DECODERS[self.codec], "r")
-        decoder.options = {"max_pixels": str(opening.MAX_PIXELS)} | ({"flags2": "+export_mvs"} if self._vectors else {})
+        decoder.options = {"max_pixels": str(opening.MAX_PIXELS)} | (
+            {"export_side_data": "+mvs" * self._vectors + "+venc_params"} if self.codec in _EXPORT_VECTORS else {}
+        )
         # Frame threads make these codecs' vectors and error concealment differ from run to run, and hold back frames.
         decoder.thread_type = "SLICE" if self.codec in _EXPORT_VECTORS or self.name == names.PIPE else "AUTO"
         decoder.thread_count = self._settings.threads
@@ -160,8 +162,9 @@ class Reader(Demuxer):
                 self._notices.changed(
                     f"{self.name}: the frame size changes; all frames are scaled to {info.width}x{info.height}"
                 )
-            elif self._vectors and not info.field_order:
-                frame = replace(frame, codec_vectors=exported_vectors(picture))
+            elif self.codec in _EXPORT_VECTORS:
+                vectors = exported_vectors(picture) if self._vectors and not info.field_order else None
+                frame = replace(frame, codec_vectors=vectors, quantisers=exported_quantisers(picture))
             yield frame
 
     def _uncarried(self, picture: av.VideoFrame) -> list[str]:

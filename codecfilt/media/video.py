@@ -8,6 +8,7 @@ from fractions import Fraction
 from typing import Any
 
 import av
+import numpy as np
 from av.sidedata.sidedata import SideDataContainer
 
 from codecfilt.frame import Array, Frame
@@ -19,6 +20,8 @@ UNSPECIFIED = 2  # of primaries, transfer and matrix
 RGB_MATRIX, BT709_MATRIX = 0, 1
 FIELD_ORDER_CODES = {"": 1, "tff": 2, "bff": 3}
 _FRAME_KINDS = {0: "", 1: "I", 2: "P", 3: "B"}
+_MACROBLOCK = 16
+_DELTA_QP = 4  # its place among the int32 of an AVVideoBlockParams
 _UPRIGHT = (1 << 16, 0, 0, 0, 1 << 16, 0, 0, 0, 1 << 30)
 
 
@@ -116,6 +119,18 @@ def exported_vectors(picture: av.VideoFrame) -> Array | None:
     return None if vectors is None else vectors.to_ndarray().copy()
 
 
+def exported_quantisers(picture: av.VideoFrame) -> Array | None:
+    """Read in place: PyAV's `qp_map` makes an object for each block."""
+    found = side_data(picture).get("VIDEO_ENC_PARAMS")
+    if found is None or found.codec_type.name != "H264":
+        return None
+    columns = -(-picture.width // _MACROBLOCK)
+    if not found.nb_blocks or found.nb_blocks % columns:  # the coded picture is cropped by whole blocks
+        return None
+    blocks = np.frombuffer(found, np.int32, found.nb_blocks * found.block_size // 4, found.blocks_offset)
+    return found.qp + blocks.reshape(-1, columns, found.block_size // 4)[..., _DELTA_QP]
+
+
 def _uses_transparency(picture: av.VideoFrame) -> bool:
     return bool(picture.reformat(format="rgba").to_ndarray()[..., 3].min() < 255)
 
@@ -152,7 +167,8 @@ def to_frame(picture: av.VideoFrame, info: VideoInfo, pts: int, duration: int) -
         picture = picture.reformat(info.width, info.height, name, interpolation="BICUBIC")
     planes = pixels.read_planes(picture, info.pixels.depth)
     alpha = planes.pop() if info.pixels.alpha else None
-    return Frame(tuple(planes), info.pixels.depth, kind, cargo=Cargo(pts, duration, alpha))
+    cargo, rgb = Cargo(pts, duration, alpha), info.pixels.family == "gbr"
+    return Frame(tuple(planes), info.pixels.depth, kind, cargo=cargo, rgb=rgb)
 
 
 def to_picture(frame: Frame, info: VideoInfo) -> av.VideoFrame:

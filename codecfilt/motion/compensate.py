@@ -62,7 +62,7 @@ def _shifted_row(reference: Array, y: int, x: int, phase: int, weights: tuple[Ve
 
 
 @step
-def _subtract_tile(
+def subtract_tile(
     current: Array,
     reference: Array,
     y: int,
@@ -149,10 +149,10 @@ def subtract_prediction(
             _fetch_ahead(out, y + BLOCK, column)
             if spread <= tolerance:
                 vector = _within(reference, y, x, (down, right))
-                _subtract_tile(current, reference, y + first, x, last - first, vector, out, y + first, x)
+                subtract_tile(current, reference, y + first, x, last - first, vector, out, y + first, x)
                 continue
             for corner in range(4):
                 vector = _within(reference, y, x, _corner_vector(vectors, row, column, corner))
-                _subtract_tile(current, reference, y + first, x, last - first, vector, scratch, first, BLOCK * corner)
+                subtract_tile(current, reference, y + first, x, last - first, vector, scratch, first, BLOCK * corner)
             for line in range(first, last):
                 store(out, (y + line, x), _blend(scratch, line))

@@ -32,8 +32,8 @@ def _cubic_weights(t: float) -> tuple[float, float, float, float]:
 @kernel
 def _warp(plane: Array, flow: Array, out: Array) -> None:
     height, width = plane.shape
-    for y in range(height):
-        for x in range(width):
+    for y in range(out.shape[0]):
+        for x in range(out.shape[1]):
             v, u = min(max(y + flow[0, y, x], 0.0), height - 1.0), min(max(x + flow[1, y, x], 0.0), width - 1.0)
             row, column = int(v), int(u)
             down, across = _cubic_weights(v - row), _cubic_weights(u - column)
@@ -50,7 +50,7 @@ def _warp(plane: Array, flow: Array, out: Array) -> None:
 
 def warp(plane: Array, flow: Array) -> Array:
     """`plane` at each sample's position plus `flow`, bicubic."""
-    out = np.empty_like(plane)
+    out = np.empty(flow.shape[1:], plane.dtype)
     _warp(plane, flow, out)
     return out
 

@@ -14,8 +14,6 @@ from codecfilt.motion.search import NO_VECTOR, match_blocks
 
 # At the coarsest size. At 1080p that is an eighth, so the search reaches 80 pixels before it walks on.
 _WIDE_REACH = 10
-# When the codec has vectors for this share of the blocks, `auto` trusts them to replace the wide search.
-_ENOUGH_CODEC_VECTORS = 0.75
 
 # A cut is a frame whose matches are this many times worse than is usual of late,
 _CUT_ERROR_JUMP = 1.6
@@ -77,12 +75,12 @@ class MotionTracker:
 
     def _match(self, frame: Frame, current: Guide, reference: Guide) -> tuple[MotionField, float]:
         full_grid, level = grid_shape(*current.sizes[0]), self._finest
-        imported, from_codec, coverage = None, [], 0.0
+        imported, from_codec = None, []
         if frame.codec_vectors is not None and self._mode != "search":
             imported = codec.import_vectors(frame.codec_vectors, full_grid)
-            coverage = float((imported[..., 0] != NO_VECTOR).mean())
             from_codec = codec.seeds_from(imported, level)
-        wide = imported is None or (self._mode == "auto" and coverage < _ENOUGH_CODEC_VECTORS)
+        # `auto` never relies on the codec alone: its vectors may span any number of frames, or be false zeros.
+        wide = imported is None or self._mode == "auto"
         parents = _search_coarser_levels(current, reference, level) if wide else None
         seeds = from_codec if self._last_matches is None else [self._last_matches, *from_codec]
         pictures = current.levels[level], reference.levels[level]

@@ -1,55 +1,57 @@
-"""The noise estimators. Each turns a frame and the one before it into evidence about one plane."""
+"""The noise estimators. Each measures frames one by one, and then judges a frame by those around it."""
 
-from typing import Protocol
+from collections.abc import Callable, Sequence
+from statistics import median_high
+from typing import Any, Protocol
 
 import numpy as np
 
 from codecfilt.frame import Frame
 from codecfilt.noise import pca
-from codecfilt.noise.evidence import Evidence, weigh
-from codecfilt.noise.patches import PatchMeter
-from codecfilt.noise.profile import PlaneNoise
+from codecfilt.noise.learned import MapEstimator
+from codecfilt.noise.network import AHEAD
+from codecfilt.noise.profile import NoiseProfile
 
-# Enough for one frame to fix the level within a few percent.
-_LUMA_PATCHES = 256
-_CHROMA_PATCHES = 128
 MEDIAN_OF_NORMAL = 0.6745  # the median magnitude of a standard normal value
 
 
 class Estimator(Protocol):
-    def measure(self, frame: Frame, previous: Frame, plane: int, turn: int) -> Evidence | None:
-        """`turn` counts frames, so that an estimator that samples can look elsewhere each time."""
+    def measure(self, history: Sequence[Frame]) -> Any:
+        """The evidence in `history[0]`. Up to two earlier frames of its scene follow it."""
+
+    def profile(self, window: Sequence[Any], own: int) -> NoiseProfile:
+        """The noise of frame `own`, from the evidence of a run of frames."""
 
 
-class ProfileEstimator:
-    """Variance by band and brightness, from motion-compensated differences of weakly textured patches."""
+class WhiteEstimator:
+    """One white level for each plane: the median of the near frames, so that a flash or a near repeat is outvoted."""
 
-    def __init__(self) -> None:
-        self._meter = PatchMeter()
+    def __init__(self, sigma_of: Callable[[Sequence[Frame], int], float]) -> None:
+        self._sigma_of = sigma_of
 
-    def measure(self, frame: Frame, previous: Frame, plane: int, turn: int) -> Evidence | None:
-        return weigh(self._meter.measure(frame, previous, plane, _CHROMA_PATCHES if plane else _LUMA_PATCHES, turn))
+    def measure(self, history: Sequence[Frame]) -> list[float]:
+        return [self._sigma_of(history, plane) for plane in range(len(history[0].planes))]
 
-
-class PcaEstimator:
-    """One white level, by Xiao et al.'s texture-aware method."""
-
-    def measure(self, frame: Frame, previous: Frame, plane: int, turn: int) -> Evidence | None:
-        variance = pca.temporal_variance(frame, previous, plane, turn)
-        return None if variance is None else Evidence.white(variance)
+    def profile(self, window: Sequence[list[float]], own: int) -> NoiseProfile:
+        near = window[max(own - AHEAD, 0) : own + AHEAD + 1]
+        return NoiseProfile.white([median_high(sigmas) for sigmas in zip(*near, strict=True)])
 
 
-class MedianEstimator:
-    """One white level, by Donoho's median of the finest diagonal band. It takes fine texture for noise."""
+def _pca_sigma(history: Sequence[Frame], plane: int) -> float:
+    """Xiao et al.'s texture-aware method. A plane too small to judge is taken as clean."""
+    variance = pca.temporal_variance(history[0], history[1], plane) if len(history) > 1 else None
+    return float((pca.spatial_variance(history[0], plane) if variance is None else variance) or 0) ** 0.5
 
-    def measure(self, frame: Frame, previous: Frame, plane: int, turn: int) -> Evidence | None:
-        return Evidence.white(median_sigma(frame, plane) ** 2)
 
-
-ESTIMATORS: dict[str, type[Estimator]] = {"profile": ProfileEstimator, "pca": PcaEstimator, "median": MedianEstimator}
+ESTIMATORS: dict[str, Callable[[], Estimator]] = {
+    "profile": MapEstimator,
+    "pca": lambda: WhiteEstimator(_pca_sigma),
+    "median": lambda: WhiteEstimator(lambda history, plane: median_sigma(history[0], plane)),
+}
 
 
 def median_sigma(frame: Frame, plane: int) -> float:
+    """Donoho's median of the finest diagonal band. It takes fine texture for noise."""
     samples = frame.planes[plane]
     height, width = (size & ~1 for size in samples.shape)
     if not height or not width:
@@ -63,8 +65,3 @@ def median_sigma(frame: Frame, plane: int) -> float:
     # The values are whole numbers, so the median is placed within its step by the count on either side.
     median = value + 0.5 - (below[value] - below[-1] / 2) / counts[value]
     return float(median / 2 / MEDIAN_OF_NORMAL * 2.0 ** (8 - frame.depth))
-
-
-def spatial_profile(frame: Frame, plane: int) -> PlaneNoise:
-    """The noise of a frame that has no neighbour to compare with. A plane too small to judge is taken as clean."""
-    return PlaneNoise.white((pca.spatial_variance(frame, plane) or 0.0) ** 0.5)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from codecfilt.frame import Array
+from codecfilt.noise.colour import as_ycbcr
 from codecfilt.noise.profile import BAND_SHARES, BIN_CENTRES, LEVELS, NoiseProfile, PlaneNoise
 
 _LAG = 3
@@ -45,11 +46,12 @@ def _autoregression(noise: PlaneNoise) -> tuple[Array, float]:
 
 def svt_grain_level(profile: NoiseProfile) -> int:
     """SVT-AV1 fits its grain to what its own denoiser, at this level, can still take out of the frames."""
-    return min(max(round(_SVT_LEVELS_PER_SIGMA * profile.y.sigma), 1), 50)
+    return min(max(round(_SVT_LEVELS_PER_SIGMA * as_ycbcr(profile).y.sigma), 1), 50)
 
 
 def grain_table(profile: NoiseProfile) -> str:
     """The text that aomenc's --film-grain-table and SvtAv1EncApp's --fgs-table read: one entry for the whole clip."""
+    profile = as_ycbcr(profile)
     filters = [_autoregression(plane) for plane in profile.planes]
     gains = [
         plane.sigma * np.sqrt(plane.curve) / (_EXCITATION_SIGMA * gain)

@@ -10,14 +10,16 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from codecfilt.frame import Array, Frame
-from codecfilt.noise.patches import matched_positions
+from codecfilt.motion.field import BLOCK, SUBPEL
 
 _SIDE = 5
-_PATCHES = 6000
+_PATCHES = 4000
 _ITERATIONS = 8
 _SETTLED = 0.005
 _CONFIDENCE = 2.326  # the standard normal value below which 99% lie
 _LEAST_PATCHES = 4 * _SIDE**2
+# Steps of a low-discrepancy sequence in the plane: any run of it covers a picture evenly.
+_SPREAD = np.array([0.7548776662466927, 0.5698402909980532])
 
 
 def _gradient_form() -> Array:
@@ -86,8 +88,20 @@ def _variance(patches: Array, means: Array) -> float | None:
     return None if found is None else unclipped_variance(found[0], means[found[1]])
 
 
-def temporal_variance(frame: Frame, previous: Frame, plane: int, turn: int) -> float | None:
-    positions, _ = matched_positions(frame, plane, _PATCHES, turn, _SIDE)
+def _matched_positions(frame: Frame, plane: int) -> Array:
+    """Rows of (y, x, earlier y, earlier x) for patches that lie whole in both frames."""
+    assert frame.motion is not None
+    room, shifts = np.array(frame.planes[plane].shape) - _SIDE, np.array(frame.subsampling(plane))
+    count = min(_PATCHES, int((2 * room // _SIDE + 1).prod())) if room.min() >= 0 else 0  # more would only overlap
+    here = ((np.arange(count)[:, None] * _SPREAD + 0.5) % 1 * (room + 1)).astype(np.int64)
+    blocks = np.minimum(((here + _SIDE // 2) << shifts) // BLOCK, np.array(frame.motion.vectors.shape[:2]) - 1)
+    # Whole samples only: interpolation would smooth the very noise that is being measured.
+    there = np.rint(here + frame.motion.vectors[blocks[:, 0], blocks[:, 1]] / (SUBPEL << shifts)).astype(np.int64)
+    return np.hstack([here, there])[((there >= 0) & (there <= room)).all(axis=1)]
+
+
+def temporal_variance(frame: Frame, previous: Frame, plane: int) -> float | None:
+    positions = _matched_positions(frame, plane)
     if not len(positions):
         return None
     ours, theirs = _patches(frame, plane, positions[:, :2]), _patches(previous, plane, positions[:, 2:])

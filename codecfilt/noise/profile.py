@@ -1,7 +1,7 @@
 """The noise profile: variance by plane, wavelet band and brightness."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,13 +26,26 @@ BIN_CENTRES = (np.arange(BINS) + 0.5) * BIN_WIDTH
 
 
 @dataclass(frozen=True, eq=False)
+class NoiseMap:
+    """Where a plane's noise is. Each array is float32, with rows and columns of tiles that share the plane evenly."""
+
+    #: (BANDS, rows, columns): what to filter each band of each tile by, as a factor on the plane's `bands`.
+    factors: Array
+    #: The correlation of each tile's noise with that of the frame before, from 0 to 1.
+    lingering: Array
+    #: The variance of a sample in each tile as it was measured, for showing.
+    measured: Array
+
+
+@dataclass(frozen=True, eq=False)
 class PlaneNoise:
-    """The variance in band b at luma y is `bands[b] * curve(y)`, in squared 8-bit levels."""
+    """The variance in band b at luma y is `bands[b] * curve(y)`, in squared 8-bit levels. A `map` says more."""
 
     #: Variance of each orthonormal Haar band, averaged over the picture. White noise has the same in all.
     bands: Array
     #: The factor at each of BIN_CENTRES, averaging one over the picture.
     curve: Array
+    map: NoiseMap | None = None
 
     @classmethod
     def white(cls, sigma: float) -> "PlaneNoise":
@@ -48,7 +61,11 @@ class PlaneNoise:
         return np.sqrt(self.bands[:-1].reshape(LEVELS, 3).mean(axis=1))
 
     def scaled(self, strength: float) -> "PlaneNoise":
-        return PlaneNoise(self.bands * strength**2, self.curve)
+        return self.times(strength**2)
+
+    def times(self, share: float | Array) -> "PlaneNoise":
+        """With `share` of the variance: one number, or one for each band."""
+        return replace(self, bands=self.bands * share)
 
     def bands_for(self, levels: int) -> Array:
         """The band variances of a transform with another number of levels."""
@@ -67,6 +84,8 @@ class NoiseProfile:
     """The noise of a frame or a clip. Grey video has `y` alone."""
 
     planes: tuple[PlaneNoise, ...]
+    #: For RGB video, whose `planes` are G, B and R: the noise of the planes that it is filtered in.
+    decorrelated: "NoiseProfile | None" = None
 
     @classmethod
     def white(cls, sigmas: Sequence[float]) -> "NoiseProfile":
@@ -90,8 +109,12 @@ class NoiseProfile:
         return "clean" if self.y.sigma < _LIGHT else "light" if self.y.sigma < _HEAVY else "heavy"
 
     def to_dict(self) -> dict[str, Any]:
-        """The saved form, as JSON values. It holds standard deviations, not variances."""
-        planes = {
+        """The saved form, as JSON values. It holds standard deviations, not variances, and no map."""
+        more = {"decorrelated": self.decorrelated._saved_planes()} if self.decorrelated else {}
+        return {"format": FORMAT, "version": VERSION, "verdict": self.verdict, **self._saved_planes(), **more}
+
+    def _saved_planes(self) -> dict[str, Any]:
+        return {
             name: {
                 "sigma": round(plane.sigma, 4),
                 "bands": np.sqrt(plane.bands).round(4).tolist(),
@@ -99,14 +122,14 @@ class NoiseProfile:
             }
             for name, plane in zip(PLANE_NAMES, self.planes, strict=False)
         }
-        return {"format": FORMAT, "version": VERSION, "verdict": self.verdict, **planes}
 
     def for_planes(self, count: int) -> "NoiseProfile":
         """A profile of grey video lends its luma noise to chroma."""
         return self if count == len(self.planes) else NoiseProfile((self.planes * 3)[:count])
 
     def scaled(self, luma: float, chroma: float) -> "NoiseProfile":
-        return NoiseProfile(tuple(plane.scaled(chroma if index else luma) for index, plane in enumerate(self.planes)))
+        planes = tuple(plane.scaled(chroma if index else luma) for index, plane in enumerate(self.planes))
+        return NoiseProfile(planes, self.decorrelated and self.decorrelated.scaled(luma, chroma))
 
 
 class ProfileMean:
@@ -116,13 +139,18 @@ class ProfileMean:
         self._count = 0
         self._bands: Array = np.zeros(())
         self._curves: Array = np.zeros(())
+        self._decorrelated: ProfileMean | None = None
 
     def add(self, profile: NoiseProfile, frames: int = 1) -> None:
         self._count += frames
         self._bands = self._bands + frames * np.array([plane.bands for plane in profile.planes])
         self._curves = self._curves + frames * np.array([plane.curve for plane in profile.planes])
+        if profile.decorrelated:
+            self._decorrelated = self._decorrelated or ProfileMean()
+            self._decorrelated.add(profile.decorrelated, frames)
 
     def result(self) -> NoiseProfile | None:
         if not self._count:
             return None
-        return NoiseProfile(tuple(map(PlaneNoise, self._bands / self._count, self._curves / self._count)))
+        planes = tuple(map(PlaneNoise, self._bands / self._count, self._curves / self._count))
+        return NoiseProfile(planes, self._decorrelated and self._decorrelated.result())

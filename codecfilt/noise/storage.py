@@ -45,12 +45,20 @@ def from_dict(data: Any, name: str) -> NoiseProfile:
         raise CodecfiltError(
             f"{name}: profile version {data.get('version')!r} is not known here; upgrade codecfilt, or {_AGAIN}"
         )
+    more = data.get("decorrelated")
+    planes = _planes(data, PLANE_NAMES if "u" in data or "v" in data or more is not None else PLANE_NAMES[:1], name)
+    if more is None:
+        return NoiseProfile(planes)
+    return NoiseProfile(planes, NoiseProfile(_planes(more if isinstance(more, Mapping) else {}, PLANE_NAMES, name)))
+
+
+def _planes(data: Mapping[str, Any], names: tuple[str, ...], name: str) -> tuple[PlaneNoise, ...]:
     planes = []
-    for plane in PLANE_NAMES if "u" in data or "v" in data else PLANE_NAMES[:1]:
+    for plane in names:
         sigmas = _numbers(data, plane, "bands", BANDS, (0, 4096), name)
         factors = _numbers(data, plane, "brightness", BINS, (0.01, 100), name)
         planes.append(PlaneNoise(sigmas**2, factors**2))
-    return NoiseProfile(tuple(planes))
+    return tuple(planes)
 
 
 def _numbers(data: Mapping[str, Any], plane: str, key: str, count: int, span: tuple[float, float], name: str) -> Array:

@@ -41,7 +41,7 @@ class SyntheticNoise:
         planes = tuple(
             from_levels(self._noisy(frame.levels(plane), rng), frame.depth) for plane in range(len(frame.planes))
         )
-        return replace(frame, planes=planes, kind="", codec_vectors=None)
+        return replace(frame, planes=planes, kind="", codec_vectors=None, quantisers=None)
 
     def _noisy(self, clean: Array, rng: np.random.Generator) -> Array:
         noisy = clean.copy()

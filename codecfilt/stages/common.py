@@ -34,9 +34,7 @@ def band_sigma(noise: PlaneNoise, level: int, orientation: int) -> float:
 
 
 def finished(frame: Frame, planes: Sequence[Filtered], context: Context) -> Frame:
-    left = [
-        PlaneNoise(noise_of(frame, i).bands * share, noise_of(frame, i).curve) for i, (_, share) in enumerate(planes)
-    ]
+    left = [noise_of(frame, index).times(share) for index, (_, share) in enumerate(planes)]
     samples = tuple(from_levels(levels, context.depth) for levels, _ in planes)
     return replace(frame, planes=samples, depth=context.depth, noise=NoiseProfile(tuple(left)), repeated=False)
 

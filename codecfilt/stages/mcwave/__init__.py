@@ -3,9 +3,10 @@
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import chain, islice
 
 from codecfilt.frame import Array, Frame
+from codecfilt.noise import colour
 from codecfilt.noise.profile import NoiseProfile, PlaneNoise
 from codecfilt.stages.base import Context
 from codecfilt.stages.mcwave.plane import PlaneFilter
@@ -21,13 +22,34 @@ class McWave:
     """Any footage: a motion-compensated temporal filter, then a wavelet spatial filter. Fast, and the default."""
 
     def run(self, frames: Iterator[Frame], context: Context) -> Iterator[Frame]:
-        # Planes do not depend on each other. Chroma shares a thread with the steps before it and luma gets one of
-        # its own: two even loads, whose buffers each stay in one core's cache.
-        effort = EFFORTS[context.effort]
-        chroma = _filter_planes(((frame, []) for frame in frames), slice(1, None), effort, context)
-        for frame, done in _filter_planes(context.ahead(chroma), slice(0, 1), effort, context):
-            planes, left = zip(*done, strict=True)
-            yield replace(frame, planes=planes, depth=context.depth, noise=NoiseProfile(left))
+        first = next(frames, None)
+        if first is not None:
+            yield from (_filter_rgb if first.rgb else _filter)(chain([first], frames), context)
+
+
+def _filter(frames: Iterator[Frame], context: Context) -> Iterator[Frame]:
+    # Planes do not depend on each other. Chroma shares a thread with the steps before it and luma gets one of
+    # its own: two even loads, whose buffers each stay in one core's cache.
+    effort = EFFORTS[context.effort]
+    chroma = _filter_planes(((frame, []) for frame in frames), slice(1, None), effort, context)
+    for frame, done in _filter_planes(context.ahead(chroma), slice(0, 1), effort, context):
+        planes, left = zip(*done, strict=True)
+        yield replace(frame, planes=planes, depth=context.depth, noise=NoiseProfile(left))
+
+
+def _filter_rgb(frames: Iterator[Frame], context: Context) -> Iterator[Frame]:
+    waiting: deque[tuple[Frame, Frame]] = deque()
+
+    def decorrelated(frame: Frame) -> Frame:
+        converted = replace(colour.decorrelated(frame), upcoming=tuple(map(colour.decorrelated, frame.upcoming)))
+        waiting.append((frame, converted))
+        return converted
+
+    for result in _filter(map(decorrelated, frames), replace(context, depth=colour.DEPTH)):
+        assert result.noise is not None
+        source, converted = waiting.popleft()
+        planes = colour.recombined(source, converted.planes, result.planes, context.depth)
+        yield replace(source, planes=planes, depth=context.depth, noise=colour.from_decorrelated(result.noise))
 
 
 def _filter_planes(items: Iterator[_Progress], which: slice, effort: Effort, context: Context) -> Iterator[_Progress]:

@@ -13,6 +13,7 @@ from codecfilt.motion.field import MotionField
 from codecfilt.noise.profile import BANDS, PlaneNoise
 from codecfilt.stages.base import Context
 from codecfilt.stages.mcwave import shares, tuning, wiener
+from codecfilt.stages.mcwave.local_noise import CELL_MARGIN, Spreader
 from codecfilt.stages.mcwave.strips import Room, Step, Strips
 
 # Two threads have enough to do with a part of the pipeline each, except in two-way filtering, which works in
@@ -39,6 +40,8 @@ class Neighbour:
 
     estimate: Estimate
     motion: MotionField
+    #: Of the later of the two frames, whose map says how much of it lingers from the earlier one.
+    noise: PlaneNoise
     #: The vectors for this plane, kept from their first use.
     vectors: Array | None = None
 
@@ -51,11 +54,11 @@ class _Judge:
         level = np.minimum(np.arange(len(rules)) // 3, levels - 1)
         window_area = (1 + 2 * rules[:, 0]) ** 2
         self._unit = 4.0**level / (haar.ENERGY_GAIN * canvas.LEVEL**2 * window_area)
-        self.per_noise = np.empty(len(rules), np.float32)
+        self.criteria = shares.Criteria(rules, np.empty(len(rules), np.float32))
 
     def set_noise(self, noise: PlaneNoise) -> None:
         variances = noise.bands_for(self.levels)[: len(self.rules)]
-        self.per_noise[:] = self._unit / np.maximum(variances, _LEAST_VARIANCE)
+        self.criteria.per_noise[:] = self._unit / np.maximum(variances, _LEAST_VARIANCE)
 
 
 class PlaneFilter:
@@ -68,7 +71,7 @@ class PlaneFilter:
         self._cell_rows = -(-self._size[0] // CELL)
         self._residual = canvas.new_canvas(*self._size)
         self._map_shape = (self._residual.shape[0] // CELL, self._residual.shape[1] // CELL)
-        self._per_brightness = canvas.aligned_zeros(self._map_shape, np.float32)
+        self._spreader = Spreader(self._size, self._subsampling, work.levels, work.spatial_levels)
         self._temporal = _Judge(tuning.temporal_table(effort.temporal, work.levels), work.levels)
         self._fusion = _Judge(tuning.temporal_table(effort.fusion or effort.temporal, work.levels), work.levels)
         self._spatial = _Judge(tuning.spatial_table(effort.spatial, work.spatial_levels), work.spatial_levels)
@@ -77,8 +80,11 @@ class PlaneFilter:
         self._most_spare = effort.window + 2 * effort.run_up if effort.window else 4
         self._noise = PlaneNoise.white(0)
         self._brightness: Array | None = None
-        self._per_level: Array = np.ones(256, np.float32)
         self._turn = 0
+
+    def noise_of(self, frame: Frame) -> PlaneNoise:
+        assert frame.noise is not None
+        return frame.noise.planes[self._index]
 
     def advance(self, frame: Frame, other: Neighbour | None) -> Estimate:
         """The estimate of `frame` from itself and from its neighbour."""
@@ -129,14 +135,14 @@ class PlaneFilter:
         def second_pass(room: Room, top: int, bottom: int) -> None:
             band_noise = np.maximum(self._noise.bands, _LEAST_VARIANCE) * canvas.LEVEL**2 * tuning.WIENER_NOISE
             wiener.filter_rows(
-                samples, self._residual, estimate.variances, self._per_brightness, self._cell_rows,
+                samples, self._residual, estimate.variances, self._spreader.noise, self._cell_rows,
                 band_noise.astype(np.float32), room.blocks, room.removed, top, bottom,
             )  # fmt: skip
             export(room.removed, 0, top, bottom)
 
         self._strips.run(shrink, *([second_pass] if self._work.second_pass else []))
         left = np.sum(kept, axis=0) / (WHOLE * self._cell_rows) if kept else 1
-        return target, PlaneNoise(self._noise.bands * left, self._noise.curve)
+        return target, self._noise.times(left)
 
     def mix(self, estimate: Estimate, other: Estimate, share: float) -> None:
         """Move `estimate` toward another of the same frame."""
@@ -158,14 +164,12 @@ class PlaneFilter:
             if self._work.polish:
                 other.vectors, load = self._polished(load, ours, other.estimate, other.vectors), _together()
         vectors, self._turn = other.vectors, self._turn + 1
+        link = shares.Link(vectors, _DITHER[self._turn % len(_DITHER)], self._spreader.lingering(other.noise))
+        variances = shares.Variances(other.estimate.variances, own, into.variances)
 
         def merge(room: Room, top: int, bottom: int) -> None:
-            first, cells = room.measure(self._residual, top, bottom, judge.levels)
-            shares.temporal_shares(
-                room.energy, first // CELL, cells, self._cell_rows, judge.per_noise, self._per_brightness, judge.rules,
-                vectors, _DITHER[self._turn % len(_DITHER)], other.estimate.variances, own, room.origins, room.rows,
-                room.share, into.variances,
-            )  # fmt: skip
+            first, strip = self._measured(self._residual, room, top, bottom, judge.levels)
+            shares.temporal_shares(strip, judge.criteria, self._spreader.noise, link, variances, room.origins, room.rows)
             room.remove(self._residual, top, bottom, judge.levels, ours.samples, into.samples, first)
             canvas.mirror_margins(into.samples, *self._size, top, bottom)
 
@@ -191,19 +195,20 @@ class PlaneFilter:
     def _mirroring(self, samples: Array) -> Step:
         return lambda room, top, bottom: canvas.mirror_margins(samples, *self._size, top, bottom)
 
+    def _measured(self, samples: Array, room: Room, top: int, bottom: int, levels: int) -> tuple[int, shares.Strip]:
+        """The canvas row at which the room's scratch starts, and the strip's cells."""
+        first, cells = room.measure(samples, top, bottom, levels)
+        return first, shares.Strip(room.energy, first // CELL, cells, self._cell_rows, room.share)
+
     def _judge_spatially(self, estimate: Estimate, room: Room, top: int, bottom: int) -> int:
-        judge = self._spatial
-        first, cells = room.measure(estimate.samples, top, bottom, judge.levels)
-        shares.spatial_shares(
-            room.energy, first // CELL, cells, self._cell_rows, judge.per_noise, self._per_brightness, judge.rules,
-            estimate.variances, room.share,
-        )  # fmt: skip
+        first, strip = self._measured(estimate.samples, room, top, bottom, self._spatial.levels)
+        shares.spatial_shares(strip, self._spatial.criteria, self._spreader.noise, estimate.variances)
         return first
 
     def _variance_kept(self, estimate: Estimate, room: Room, top: int, bottom: int) -> Array:
         """In each band of a profile, summed over a strip's rows of cells: whole numbers, which add up in any order."""
         bands, first, rows = np.arange(BANDS), (MARGIN + top) // CELL, -(-(bottom - top) // CELL)
-        columns = slice(shares.CELL_MARGIN, shares.CELL_MARGIN - (-self._size[1] // CELL), 4)
+        columns = slice(CELL_MARGIN, CELL_MARGIN - (-self._size[1] // CELL), 4)
         variances = estimate.variances[np.minimum(bands, 3 * self._work.levels), first : first + rows, columns]
         if levels := self._work.spatial_levels:
             removed = room.share[np.minimum(bands, 3 * levels), HALO // CELL : HALO // CELL + rows, columns]
@@ -211,16 +216,13 @@ class PlaneFilter:
         return np.rint(variances.mean(axis=2)).sum(axis=1)
 
     def _use_noise_of(self, frame: Frame) -> None:
-        assert frame.noise is not None and frame.brightness is not None
-        noise = frame.noise.planes[self._index]
+        noise = self.noise_of(frame)
         if noise is not self._noise:
-            self._per_level = 1 / noise.curve_table()
             for judge in (self._temporal, self._fusion, self._spatial):
                 judge.set_noise(noise)
         if noise is not self._noise or frame.brightness is not self._brightness:
-            shares.map_brightness(
-                frame.brightness, *self._subsampling, self._cell_rows, self._per_level, self._per_brightness
-            )
+            assert frame.brightness is not None
+            self._spreader.spread(noise, frame.brightness)
         self._noise, self._brightness = noise, frame.brightness
 
     def _new_estimate(self) -> Estimate:

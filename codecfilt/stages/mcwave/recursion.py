@@ -24,7 +24,8 @@ class Recursion:
         earlier, self._future = self._future, deque([None] * bool(frames))
         for frame in frames[:0:-1]:
             estimate = self._plane.advance(frame, self._future[0])
-            self._future.appendleft(Neighbour(estimate, frame.motion.reversed()) if frame.motion else None)
+            noise = self._plane.noise_of(frame)
+            self._future.appendleft(Neighbour(estimate, frame.motion.reversed(), noise) if frame.motion else None)
             if frame.motion is None:
                 self._plane.recycle(estimate)
         # The last pass ran up through the first of these frames, knowing less of what follows. Fading from its
@@ -35,15 +36,21 @@ class Recursion:
                 self._plane.mix(new.estimate, old.estimate, (1 - position / len(earlier)) ** 2)
             self._plane.recycle(old.estimate if old else None)
 
+    def advance(self, frame: Frame) -> Estimate:
+        """Take the next frame into the forward estimate."""
+        plane, before = self._plane, self._past
+        past = Neighbour(before, frame.motion, plane.noise_of(frame)) if before and frame.motion else None
+        self._past = plane.advance(frame, past)
+        plane.recycle(before)
+        return self._past
+
     def filter(self, frame: Frame) -> tuple[Array, PlaneNoise]:
         """The next frame's samples, and the noise left in them."""
-        plane, before = self._plane, self._past
-        self._past = plane.advance(frame, Neighbour(before, frame.motion) if before and frame.motion else None)
-        plane.recycle(before)
+        plane, forward = self._plane, self.advance(frame)
         future = self._future.popleft() if self._future else None
         if future is None:
-            return plane.finish(frame, self._past)
-        fused = plane.fuse(frame, self._past, future)
+            return plane.finish(frame, forward)
+        fused = plane.fuse(frame, forward, future)
         result = plane.finish(frame, fused)
         plane.recycle(future.estimate)
         plane.recycle(fused)

@@ -1,24 +1,60 @@
 """The decisions of mcwave: from each cell's band energies to the share of each band that is removed.
 
 Variances are in units of the band's noise variance, and are stored as int16 with WHOLE for one.
-Maps of variance and of brightness scale cover a canvas, one entry per cell.
+Maps of variance cover a canvas, one entry per cell.
 """
 
-import numpy as np
+from typing import NamedTuple
 
-from codecfilt.dsp.canvas import MARGIN
 from codecfilt.dsp.haar import CELL, HALO, WHOLE
 from codecfilt.dsp.jit import kernel, step
 from codecfilt.dsp.simd import Vec, floats8, load8, maximum, store, to_float, to_int16
 from codecfilt.frame import Array
 from codecfilt.motion.field import BLOCK, SUBPEL
+from codecfilt.stages.mcwave.local_noise import CELL_MARGIN, LocalNoise
 from codecfilt.stages.mcwave.tuning import Rule
 
-CELL_MARGIN = MARGIN // CELL
 _RIM = CELL_MARGIN // 2  # cells at each side of a canvas that lack a full window, and that no picture sample needs
 
 _TOP = HALO // CELL  # the row of a strip's energies at which the strip itself starts
 _EVIDENCE, _FIRST_BAND = 0, 1  # rows of the scratch array
+
+
+class Strip(NamedTuple):
+    """The cells that are judged in one call."""
+
+    #: By band. Its row 0 is row `first` of a map, and the strip ends at its row `bottom`.
+    energy: Array
+    first: int
+    bottom: int
+    #: Rows of cells in the whole picture.
+    cell_rows: int
+    #: The result, laid out as `energy` is.
+    share: Array
+
+
+class Criteria(NamedTuple):
+    """For each band: its rule, and the factor that turns windowed energy into variances of the plane's mean noise."""
+
+    rules: Array
+    per_noise: Array
+
+
+class Variances(NamedTuple):
+    #: Of the other frame; of this one, or empty if it still has all its noise; and of the result.
+    prior: Array
+    own: Array
+    posterior: Array
+
+
+class Link(NamedTuple):
+    """From this frame to the other one."""
+
+    vectors: Array
+    #: In sixteenths of a sample. It changes from frame to frame, so that motion of less than a cell adds up.
+    dither: int
+    #: The correlation of the two frames' noise, laid out as one layer of a LocalNoise.
+    lingering: Array
 
 
 @step
@@ -56,12 +92,9 @@ def _inside(y: int, cell_rows: int) -> int:
 
 
 @step
-def _trace_back(vectors: Array, y: int, cell_rows: int, width: int, dither: int, origins: Array) -> None:
-    """Where each run of eight cells in row y was in the other frame.
-
-    `dither` changes from frame to frame, so that motion of less than a cell adds up.
-    """
-    per_block, span = BLOCK // CELL, CELL * SUBPEL
+def _trace_back(link: Link, y: int, cell_rows: int, width: int, origins: Array) -> None:
+    """Where each run of eight cells in row y was in the other frame."""
+    vectors, dither, per_block, span = link.vectors, link.dither, BLOCK // CELL, CELL * SUBPEL
     row = min((y - CELL_MARGIN) // per_block, vectors.shape[0] - 1)
     for x in range(_RIM, width - _RIM, 8):
         column = min(max(x + 4 - CELL_MARGIN, 0) // per_block, vectors.shape[1] - 1)
@@ -75,11 +108,11 @@ def _own_variance(own: Array, band: int, y: int, x: int) -> Vec:
 
 
 @step
-def _weigh_evidence(energy: Array, band: int, y: int, rule: Rule, per_noise: float, rows: Array) -> None:
+def _weigh_evidence(energy: Array, band: int, y: int, rule: Rule, per_noise: float, scale: Array, rows: Array) -> None:
     """Put the band's windowed energy, in noise variances, in its row; add it to the evidence of all bands."""
     side, weight = rule.window, rule.weight
     for x in range(_RIM, energy.shape[2] - _RIM, 8):
-        seen = _window(energy, band, y, x, side) * per_noise
+        seen = _window(energy, band, y, x, side) * (load8(scale, (x,)) * per_noise)
         store(rows, (_FIRST_BAND + band, x), seen)
         store(rows, (_EVIDENCE, x), load8(rows, (_EVIDENCE, x)) + seen * weight)
 
@@ -92,93 +125,61 @@ def _mismatch(seen: Vec, expected: Vec, evidence: Vec, rule: Rule) -> Vec:
     return alone + together
 
 
+@step
+def _fused(ours: Vec, theirs: Vec, common: Vec) -> tuple[Vec, Vec]:
+    """For two estimates with these variances and covariance: the weight of theirs, and the variance of the result."""
+    fresh = ours - common
+    weight = fresh / (fresh + (theirs - common))
+    return weight, ours - weight * fresh
+
+
 @kernel
 def temporal_shares(
-    energy: Array,
-    first: int,
-    bottom: int,
-    cell_rows: int,
-    per_noise: Array,
-    per_brightness: Array,
-    rules: Array,
-    vectors: Array,
-    dither: int,
-    prior: Array,
-    own: Array,
-    origins: Array,
-    rows: Array,
-    share: Array,
-    posterior: Array,
+    strip: Strip, criteria: Criteria, noise: LocalNoise, link: Link, variances: Variances, origins: Array, rows: Array
 ) -> None:
-    """A Kalman update for each band of each cell of a strip: the share of the residual that is noise.
+    """A Kalman update for each band of each cell: the share of the residual that is noise.
 
-    `energy` is that of the residual; its row 0 is map row `first`, and the strip ends at its row `bottom`.
-    `prior` holds the variances of the other frame, which `vectors` lead to, and `own` those of this one (ones if it
-    is empty). The variances of the result go to `posterior`.
+    Noise that lingers is in both estimates, so that averaging them removes less of it, and the variances say so.
     """
-    bands, width = per_noise.size, energy.shape[2]
-    for y in range(_TOP - 1, bottom + 1):
-        map_y = _inside(first + y, cell_rows)
-        _trace_back(vectors, map_y, cell_rows, width, dither, origins)
+    energy, bands, width = strip.energy, criteria.per_noise.size, strip.energy.shape[2]
+    for y in range(_TOP - 1, strip.bottom + 1):
+        map_y = _inside(strip.first + y, strip.cell_rows)
+        noise_y, low_pass = noise.rows[map_y], len(noise.scales) - 1
+        _trace_back(link, map_y, strip.cell_rows, width, origins)
         for x in range(_RIM, width - _RIM, 8):
             store(rows, (_EVIDENCE, x), floats8(0))
         for band in range(bands):
-            _weigh_evidence(energy, band, y, _rule(rules, band), per_noise[band], rows)
+            scale = noise.scales[low_pass if band == bands - 1 else min(band, low_pass), noise_y]
+            _weigh_evidence(energy, band, y, _rule(criteria.rules, band), criteria.per_noise[band], scale, rows)
         for band in range(bands):
-            rule = _rule(rules, band)
+            rule = _rule(criteria.rules, band)
             for x in range(_RIM, width - _RIM, 8):
-                scale = load8(per_brightness, (map_y, x))
-                seen, evidence = load8(rows, (_FIRST_BAND + band, x)) * scale, load8(rows, (_EVIDENCE, x)) * scale
-                ours = _own_variance(own, band, map_y, x)
-                theirs = _variance(prior, band, origins[x >> 3, 0], origins[x >> 3, 1])
+                seen, evidence = load8(rows, (_FIRST_BAND + band, x)), load8(rows, (_EVIDENCE, x))
+                ours = _own_variance(variances.own, band, map_y, x)
+                theirs = _variance(variances.prior, band, origins[x >> 3, 0], origins[x >> 3, 1])
+                common = load8(link.lingering, (noise_y, x)) * ours * theirs
                 theirs += _mismatch(seen, ours + theirs, evidence, rule) + rule.drift
-                removed = ours / (ours + theirs)
-                store(share, (band, y, x), _fixed(removed))
-                if _TOP <= y < bottom:
-                    store(posterior, (band, map_y, x), _fixed(removed * theirs))
+                removed, left = _fused(ours, theirs, common)
+                store(strip.share, (band, y, x), _fixed(removed))
+                if _TOP <= y < strip.bottom:
+                    store(variances.posterior, (band, map_y, x), _fixed(left))
 
 
 @kernel
-def spatial_shares(
-    energy: Array,
-    first: int,
-    bottom: int,
-    cell_rows: int,
-    per_noise: Array,
-    per_brightness: Array,
-    rules: Array,
-    variances: Array,
-    share: Array,
-) -> None:
-    """Wiener shrinkage of each detail band against the variance that the temporal filter left in it.
-
-    `per_noise` and `rules` have an entry for each detail band. Rows are as for `temporal_shares`.
-    """
-    details, width = per_noise.size, energy.shape[2]
-    for y in range(_TOP - 1, bottom + 1):
-        map_y = _inside(first + y, cell_rows)
+def spatial_shares(strip: Strip, criteria: Criteria, noise: LocalNoise, variances: Array) -> None:
+    """Wiener shrinkage of each detail band against the variance that the temporal filter left in it."""
+    energy, rules, details, width = strip.energy, criteria.rules, criteria.per_noise.size, strip.energy.shape[2]
+    for y in range(_TOP - 1, strip.bottom + 1):
+        map_y = _inside(strip.first + y, strip.cell_rows)
         for band in range(details):
             side, threshold, slope, floor = rules[band, 0], rules[band, 1], rules[band, 2], rules[band, 3]
-            tracked, scale = min(band, variances.shape[0] - 1), per_noise[band]
+            tracked, per_noise = min(band, variances.shape[0] - 1), criteria.per_noise[band]
+            scale = noise.scales[min(band, len(noise.scales) - 1), noise.rows[map_y]]
             for x in range(_RIM, width - _RIM, 8):
                 seen = _window(energy, band, y, x, side) if side else load8(energy, (band, y, x))
-                seen *= load8(per_brightness, (map_y, x)) * scale
-                noise = _variance(variances, tracked, map_y, x) + floor
-                signal = maximum(seen - noise * threshold, 0) * slope
-                store(share, (band, y, x), _fixed(noise / (noise + signal)))
+                seen *= load8(scale, (x,)) * per_noise
+                left = _variance(variances, tracked, map_y, x) + floor
+                signal = maximum(seen - left * threshold, 0) * slope
+                store(strip.share, (band, y, x), _fixed(left / (left + signal)))
         for x in range(_RIM, width - _RIM, 8):
-            store(share, (details, y, x), _fixed(floats8(0)))
-
-
-@kernel
-def map_brightness(brightness: Array, down: int, across: int, cell_rows: int, table: Array, out: Array) -> None:
-    """Look the luma under each cell of a plane up in `table`."""
-    columns = min(-(-brightness.shape[1] >> across), out.shape[1] - 2 * CELL_MARGIN)
-    for y in range(cell_rows):
-        source, target = brightness[min(y << down, brightness.shape[0] - 1)], out[CELL_MARGIN + y]
-        for x in range(columns):
-            target[np.uintp(CELL_MARGIN + x)] = table[source[np.uintp(x << across)]]
-        for x in range(CELL_MARGIN):
-            target[x] = target[CELL_MARGIN]
-        for x in range(CELL_MARGIN + columns, target.size):
-            target[x] = target[CELL_MARGIN + columns - 1]
+            store(strip.share, (details, y, x), _fixed(floats8(0)))

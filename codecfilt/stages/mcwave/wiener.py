@@ -11,7 +11,7 @@ from codecfilt.dsp.haar import CELL, WHOLE
 from codecfilt.dsp.jit import kernel, step
 from codecfilt.dsp.simd import Vec, floats8, load8, maximum, minimum, store, to_float, to_int16, total
 from codecfilt.frame import Array
-from codecfilt.stages.mcwave.shares import CELL_MARGIN
+from codecfilt.stages.mcwave.local_noise import CELL_MARGIN, LocalNoise
 
 SIDE = 8
 # Blocks are a cell apart both ways, and every second row of them is shifted by half a cell.
@@ -51,14 +51,15 @@ def _block(canvas: Array, y: int, x: int) -> dct.Block:
 
 @step
 def _row_noise(
-    variances: Array, band_noise: Array, cell_y: int, cell_x: int, across: int, bands: tuple[int, ...]
+    variances: Array, local: LocalNoise, band_noise: Array, y: int, x: int, across: int, bands: tuple[int, ...]
 ) -> Vec:
-    """For each coefficient of frequency `across`, which lie in `bands`: the noise variance left, times WHOLE."""
-    noise = floats8(0)
+    """For each coefficient of frequency `across`, which lie in `bands`: the noise variance left in cell (y, x)."""
+    noise, row, column = floats8(0), np.uintp(local.rows[y]), np.uintp(x)
     for band in bands:
-        left = np.float32(variances[band, np.uintp(cell_y), np.uintp(cell_x)] + 1) * band_noise[band]
+        scale = local.scales[np.uintp(min(band, len(local.scales) - 1)), row, column]
+        left = np.float32(variances[band, np.uintp(y), column] + 1) * band_noise[band] / scale
         noise += load8(_IN_BAND, (band, across, 0)) * left
-    return noise
+    return noise * (1 / WHOLE)
 
 
 @step
@@ -69,14 +70,13 @@ def _shrunk(value: Vec, pilot: Vec, noise: Vec) -> tuple[Vec, Vec]:
 
 
 @step
-def _block_noise(variances: Array, per_brightness: Array, band_noise: Array, y: int, x: int) -> tuple[Vec, ...]:
+def _block_noise(variances: Array, local: LocalNoise, band_noise: Array, y: int, x: int) -> tuple[Vec, ...]:
     """From the cell at (y, x), for frequencies 0, 1, 2 to 3, and 4 to 7 across."""
-    scale = np.float32(1 / WHOLE) / per_brightness[y, x]
     return (
-        _row_noise(variances, band_noise, y, x, 0, (9, 7, 4, 1)) * scale,
-        _row_noise(variances, band_noise, y, x, 1, (6, 8, 4, 1)) * scale,
-        _row_noise(variances, band_noise, y, x, 2, (3, 5, 1)) * scale,
-        _row_noise(variances, band_noise, y, x, 4, (0, 2)) * scale,
+        _row_noise(variances, local, band_noise, y, x, 0, (9, 7, 4, 1)),
+        _row_noise(variances, local, band_noise, y, x, 1, (6, 8, 4, 1)),
+        _row_noise(variances, local, band_noise, y, x, 2, (3, 5, 1)),
+        _row_noise(variances, local, band_noise, y, x, 4, (0, 2)),
     )
 
 
@@ -113,7 +113,7 @@ def filter_rows(
     samples: Array,
     pilot: Array,
     variances: Array,
-    per_brightness: Array,
+    local: LocalNoise,
     cell_rows: int,
     band_noise: Array,
     scratch: Array,
@@ -129,7 +129,7 @@ def filter_rows(
     for y in range(MARGIN + top - CELL, MARGIN + bottom, CELL):
         cell_y = min(max((y + SIDE // 2) // CELL, CELL_MARGIN), CELL_MARGIN + cell_rows - 1)
         for x in range(MARGIN - CELL - (y & CELL) // 2, samples.shape[1] - MARGIN, CELL):
-            noise = _block_noise(variances, per_brightness, band_noise, cell_y, (x + SIDE // 2) // CELL)
+            noise = _block_noise(variances, local, band_noise, cell_y, (x + SIDE // 2) // CELL)
             _filter_block(samples, pilot, y, x, noise, scratch)
         for done in range(y, y + CELL):
             if MARGIN + top <= done < MARGIN + bottom:

@@ -1,0 +1,134 @@
+"""The default estimator: a map of the noise from a small network, and a profile as its summary."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from codecfilt.dsp.jit import kernel, step
+from codecfilt.frame import Array, Frame
+from codecfilt.noise import features
+from codecfilt.noise.network import LINGERING, MARGINS, VARIANCE_FLOOR, VARIANCES, Network, Weights, shipped_weights
+from codecfilt.noise.profile import BAND_SHARES, BANDS, BIN_WIDTH, BINS, NoiseMap, NoiseProfile, PlaneNoise
+
+# Smaller planes hold too few samples to tell noise from picture, and are taken as clean.
+_LEAST_SIDE = 8
+# Keeps the network's answers finite on pictures unlike any that it was shown.
+_LOG_RANGE = (-9.0, 11.0)
+_LEAST_VARIANCE = 1e-3
+# The filter's model of lingering noise has no room for noise that never changes.
+MOST_LINGERING = 0.95
+# Tiles with less than this share of the mean variance are bars, overlays or clipped, and are left out of the summary.
+_SILENT = 0.15
+# A brightness bin with few tiles leans on its neighbours, and in the end on all bins.
+_NEIGHBOUR_BINS = 0.06 ** np.abs(np.arange(BINS)[:, None] - np.arange(BINS)) + 1e-4
+_CURVE_RANGE = (0.1, 10)
+
+
+class _Evidence(NamedTuple):
+    """Of one plane of one frame. Where that is too small to judge, there is none."""
+
+    described: Array
+    #: The luma of each tile, in 8-bit levels.
+    brightness: Array
+
+
+class MapEstimator:
+    """Variance by band and tile. One of these serves one stream."""
+
+    def __init__(self, weights: Weights | None = None) -> None:
+        self._weights = weights or shipped_weights()
+        self._meter = features.FeatureMeter()
+        self._networks: dict[tuple[int, ...], Network] = {}
+
+    def measure(self, history: Sequence[Frame]) -> list[_Evidence | None]:
+        return [
+            _Evidence(self._network(values.shape[:2]).describe(values), features.luma_of(values, index > 0))
+            if min(plane.shape) >= _LEAST_SIDE
+            else None
+            for index, (plane, values) in enumerate(zip(history[0].planes, self._meter.measure(history), strict=True))
+        ]
+
+    def profile(self, window: Sequence[list[_Evidence | None]], own: int) -> NoiseProfile:
+        planes = []
+        for frames in zip(*window, strict=True):
+            if frames[own] is None:
+                planes.append(PlaneNoise.white(0))
+                continue
+            brightness = frames[own].brightness
+            outputs = self._network(brightness.shape).estimate([frame.described for frame in frames], own)
+            planes.append(plane_noise(outputs, brightness))
+        return NoiseProfile(tuple(planes))
+
+    def _network(self, grid: tuple[int, ...]) -> Network:
+        if grid not in self._networks:
+            self._networks[grid] = Network(grid, self._weights)
+        return self._networks[grid]
+
+
+def plane_noise(outputs: Array, brightness: Array) -> PlaneNoise:
+    """From the network's `outputs`."""
+    grid = brightness.shape
+    noise_map = NoiseMap(np.empty((BANDS, *grid), np.float32), np.empty(grid, np.float32), np.empty(grid, np.float32))
+    bands, curve = np.zeros(BANDS), np.zeros(BINS)
+    powers = np.exp(np.clip(outputs, *_LOG_RANGE))
+    _summarise(powers, brightness, noise_map.measured, bands, np.zeros((2, BINS)), curve)
+    _fill_map(outputs, powers, bands, noise_map.factors, noise_map.lingering)
+    return PlaneNoise(bands, curve, noise_map)
+
+
+@step
+def _variance(powers: Array, band: int) -> float:
+    return max(powers[VARIANCES + band] - VARIANCE_FLOOR, _LEAST_VARIANCE)  # type: ignore[no-any-return]
+
+
+@step
+def _measure_tiles(powers: Array, measured: Array) -> float:
+    """Returns the mean."""
+    summed = 0.0
+    for row in range(measured.shape[0]):
+        for column in range(measured.shape[1]):
+            variance = 0.0
+            for band in range(BANDS):
+                variance += BAND_SHARES[band] * _variance(powers[row, column], band)
+            measured[row, column] = variance
+            summed += variance
+    return summed / measured.size
+
+
+@step
+def _fit_curve(variances: Array, counts: Array, curve: Array) -> None:
+    mean = variances.sum() / counts.sum()
+    for own in range(BINS):
+        variance = count = 0.0
+        for other in range(BINS):
+            variance += _NEIGHBOUR_BINS[own, other] * variances[other]
+            count += _NEIGHBOUR_BINS[own, other] * counts[other]
+        curve[own] = min(max(variance / count / mean, _CURVE_RANGE[0]), _CURVE_RANGE[1])
+
+
+@kernel
+def _summarise(powers: Array, brightness: Array, measured: Array, bands: Array, bins: Array, curve: Array) -> None:
+    """`bins` is scratch, and like `bands` starts at zero."""
+    silent, count = _SILENT * _measure_tiles(powers, measured), 0
+    for row in range(measured.shape[0]):
+        for column in range(measured.shape[1]):
+            if measured[row, column] >= silent:
+                own, count = min(max(int(brightness[row, column]) // BIN_WIDTH, 0), BINS - 1), count + 1
+                bins[0, own] += measured[row, column]
+                bins[1, own] += 1
+                for band in range(BANDS):
+                    bands[band] += _variance(powers[row, column], band)
+    for band in range(BANDS):
+        bands[band] /= count
+    _fit_curve(bins[0], bins[1], curve)
+
+
+@kernel
+def _fill_map(outputs: Array, powers: Array, bands: Array, factors: Array, lingering: Array) -> None:
+    for row in range(lingering.shape[0]):
+        for column in range(lingering.shape[1]):
+            tile = powers[row, column]
+            for band in range(BANDS):
+                factors[band, row, column] = tile[VARIANCES + band] * tile[MARGINS + band // 3] / bands[band]
+            lingering[row, column] = min(max(outputs[row, column, LINGERING], 0), MOST_LINGERING)

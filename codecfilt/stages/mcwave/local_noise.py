@@ -1,0 +1,125 @@
+"""A plane's noise, spread over the cells of its canvas."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from codecfilt.dsp import canvas
+from codecfilt.dsp.canvas import MARGIN
+from codecfilt.dsp.haar import CELL
+from codecfilt.dsp.jit import kernel, step
+from codecfilt.dsp.simd import load8, store
+from codecfilt.frame import Array
+from codecfilt.noise.profile import BAND_SHARES, BANDS, PlaneNoise
+
+CELL_MARGIN = MARGIN // CELL
+# Down the picture a map changes in steps of half a tile, too fine to show. A row for each cell would leave the cache.
+_ROWS_PER_TILE = 2
+_LEAST_VARIANCE = 1e-9  # keeps the weights of a plane without noise finite
+
+
+class LocalNoise(NamedTuple):
+    #: (layers, rows, cells across a canvas): the plane's mean variance over the one here. There is a layer for each
+    #: detail band and a last one for the low-pass band; or just one, for all of them.
+    scales: Array
+    #: The row of `scales` for each row of cells.
+    rows: Array
+
+
+class _Interpolation(NamedTuple):
+    """Along one axis, for each place: the tiles on its two sides, and the weight of the second."""
+
+    before: Array
+    after: Array
+    weight: Array
+
+    @classmethod
+    def at(cls, fractions: Array, tiles: int) -> "_Interpolation":
+        """`fractions` run from 0 to 1 over the picture."""
+        places = np.clip(fractions * tiles - 0.5, 0, tiles - 1)
+        before = places.astype(np.uintp)
+        return cls(before, np.minimum(before + 1, tiles - 1), (places - before).astype(np.float32))
+
+
+class Spreader:
+    """Keeps `noise` for one plane, which is filtered at `levels` in time and `spatial_levels` in space."""
+
+    def __init__(self, size: tuple[int, ...], subsampling: tuple[int, int], levels: int, spatial_levels: int) -> None:
+        self._size, self._subsampling = size, subsampling
+        self._details, self._low_pass = 3 * max(levels, spatial_levels), slice(3 * levels, BANDS)
+        self._lay_out(None)
+
+    def spread(self, noise: PlaneNoise, brightness: Array) -> None:
+        """By the map, or else by the curve over `brightness`."""
+        grid = None if noise.map is None else noise.map.lingering.shape
+        if grid != self._grid:
+            self._lay_out(grid)
+        if noise.map is None:
+            table, cell_rows = 1 / noise.curve_table(), -(-self._size[0] // CELL)
+            map_brightness(brightness, *self._subsampling, cell_rows, table, self.noise.scales[0])
+            return
+        parts = (noise.bands[self._low_pass] + _LEAST_VARIANCE) * BAND_SHARES[self._low_pass]
+        layers = np.empty((self._details + 1, *noise.map.lingering.shape), np.float32)
+        layers[:-1] = noise.map.factors[: self._details]
+        layers[-1] = np.einsum("b,byx->yx", parts / parts.sum(), noise.map.factors[self._low_pass])
+        _enlarge(layers, self._down, self._across, True, self._lines, self.noise.scales)
+
+    def lingering(self, noise: PlaneNoise) -> Array:
+        """That of `noise`, which may be another frame's, laid out as a layer of the scales."""
+        if noise.map is not None and noise.map.lingering.shape == self._grid:
+            _enlarge(noise.map.lingering[None], self._down, self._across, False, self._lines, self._lingering)
+        elif self._grid:
+            self._lingering[:] = 0
+        return self._lingering[0]
+
+    def _lay_out(self, grid: tuple[int, ...] | None) -> None:
+        self._grid = grid
+        height, width = (side // CELL for side in canvas.canvas_shape(*self._size))
+        down, across = (
+            (np.arange(cells) - CELL_MARGIN + 0.5) * CELL / side
+            for cells, side in zip((height, width), self._size, strict=True)
+        )
+        layers, rows = 1, np.arange(height)
+        if grid:
+            layers, height = self._details + 1, _ROWS_PER_TILE * grid[0]
+            rows = np.clip(down * height, 0, height - 1).astype(rows.dtype)
+            self._down = _Interpolation.at((np.arange(height) + 0.5) / height, grid[0])
+            self._across = _Interpolation.at(across, grid[1])
+            self._lines = np.empty((grid[0], width), np.float32)
+        self.noise = LocalNoise(canvas.aligned_zeros((layers, height, width), np.float32), rows)
+        self._lingering = canvas.aligned_zeros((1, height, width), np.float32)
+
+
+@step
+def _stretch_row(tiles: Array, across: _Interpolation, line: Array) -> None:
+    for x in range(line.size):
+        left, right = tiles[across.before[x]], tiles[across.after[x]]
+        line[x] = left + (right - left) * across.weight[x]
+
+
+@kernel
+def _enlarge(layers: Array, down: _Interpolation, across: _Interpolation, invert: bool, lines: Array, out: Array) -> None:
+    """Bilinear, from tiles to cells; with `invert`, one over that."""
+    for layer in range(len(layers)):
+        for row in range(len(lines)):
+            _stretch_row(layers[layer, row], across, lines[row])
+        for y in range(out.shape[1]):
+            before, after, weight = down.before[y], down.after[y], down.weight[y]
+            for x in range(0, out.shape[2], 8):
+                upper = load8(lines, (before, x))
+                value = upper + (load8(lines, (after, x)) - upper) * weight
+                store(out, (layer, y, x), 1 / value if invert else value)
+
+
+@kernel
+def map_brightness(brightness: Array, down: int, across: int, cell_rows: int, table: Array, out: Array) -> None:
+    """Look the luma under each cell of a plane up in `table`."""
+    columns = min(-(-brightness.shape[1] >> across), out.shape[1] - 2 * CELL_MARGIN)
+    for y in range(cell_rows):
+        source, target = brightness[min(y << down, brightness.shape[0] - 1)], out[CELL_MARGIN + y]
+        for x in range(columns):
+            target[np.uintp(CELL_MARGIN + x)] = table[source[np.uintp(x << across)]]
+        for x in range(CELL_MARGIN):
+            target[x] = target[CELL_MARGIN]
+        for x in range(CELL_MARGIN + columns, target.size):
+            target[x] = target[CELL_MARGIN + columns - 1]
