@@ -1,9 +1,12 @@
 """Files that appear whole or not at all."""
 
 import contextlib
+import errno
 import os
 import secrets
-from collections.abc import Iterable, Iterator
+import shutil
+import stat
+from collections.abc import Iterator
 from pathlib import Path
 
 from codecfilt.errors import CodecfiltError
@@ -12,28 +15,34 @@ PathLike = str | os.PathLike[str]
 PARTIAL_SUFFIX = ".codecfilt-partial"
 
 
-def check_target(target: PathLike, overwrite: bool, inputs: Iterable[PathLike] = ()) -> None:
-    """Refuse to write where that would fail, or would destroy something that the user has not given up."""
-    path = Path(target)
-    try:
-        if path.is_dir():
-            raise CodecfiltError(f"{target}: this is a folder; give a file name")
-        if not path.parent.is_dir():
-            raise CodecfiltError(f"{target}: the folder {path.parent} does not exist; create it first")
-        if not path.is_file():
-            return
-    except OSError as error:
-        raise write_error(target, error) from error
-    if any(os.path.exists(source) and path.samefile(source) for source in inputs):
-        raise CodecfiltError(f"{target}: this is also the input, which is never overwritten; choose another name")
-    if not overwrite:
-        raise CodecfiltError(f"{target}: the file exists; pass -y (overwrite=True) to replace it")
+def shown(name: PathLike) -> str:
+    """An output, for a message."""
+    return "standard output" if name == "-" else str(name)
 
 
 def write_error(target: PathLike, error: OSError) -> CodecfiltError:
     return CodecfiltError(
-        f"{target}: cannot write: {error.strerror}; check the free space, the name and its permissions"
+        f"{shown(target)}: cannot write: {error.strerror}; check the free space, the name and its permissions"
     )
+
+
+def move_over(new: Path, target: PathLike) -> None:
+    """Rename `new`. What it replaces hands down its permissions, and as far as we may, its owner."""
+    final = os.path.realpath(target)
+    with contextlib.suppress(FileNotFoundError):
+        old = os.stat(final)
+        for owner in (old.st_uid, -1) if hasattr(os, "chown") else ():  # others than root can still keep the group
+            with contextlib.suppress(OSError):
+                os.chown(new, owner, old.st_gid)
+        with contextlib.suppress(PermissionError):  # some file systems have no permissions to set
+            os.chmod(new, stat.S_IMODE(old.st_mode))
+    try:
+        os.replace(new, final)
+    except OSError as error:
+        if error.errno != errno.EXDEV:
+            raise
+        with whole_file(final) as partial:  # a link led to another disk
+            shutil.copyfile(new, partial)
 
 
 def partial_name(target: Path) -> Path:
@@ -49,10 +58,11 @@ def whole_file(target: PathLike) -> Iterator[Path]:
     final = Path(os.path.realpath(target))
     partial = partial_name(final)
     try:
+        partial.touch(0o600 if final.exists() else 0o666)  # what it replaces may be private
         yield partial
         with partial.open("rb+") as written:
             os.fsync(written.fileno())  # else a power cut could leave the new name on unwritten data
-        os.replace(partial, final)
+        move_over(partial, final)
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()

@@ -12,9 +12,25 @@ STRENGTHS = {"light": 0.7, "medium": 1.0, "strong": 1.4}
 _CLOCK = re.compile(r"(?:(\d{1,9}):)?(\d{1,9}):([0-5]?\d(?:\.\d*)?)")
 
 
+def word(value: Any, name: str = "") -> str:
+    """A name, in any letter case."""
+    return str(value).strip().lower()
+
+
+def _with_point(text: str) -> str:
+    """A decimal comma. Where it might group thousands instead, as in 2,500, it is left to be refused."""
+    return text if re.fullmatch(r"\s*[1-9]\d{0,2},\d{3}\s*", text) else text.replace(",", ".")
+
+
+def pixel_format(value: Any, name: str) -> str:
+    """As in ffmpeg, a deep format may leave its byte order out."""
+    text = word(value)
+    return f"{text}le" if re.fullmatch(r"(.*p|gray|ya)(9|1[0246])|p[024]1[026]|(rgb|bgr)(48|a64)", text) else text
+
+
 def number(value: Any, name: str, low: float = 0, high: float = math.inf, hint: str = "") -> float:
     try:
-        parsed = float(value)
+        parsed = float(_with_point(value) if isinstance(value, str) else value)
     except (TypeError, ValueError, OverflowError):
         parsed = math.nan
     if not (math.isfinite(parsed) and low <= parsed <= high):
@@ -32,12 +48,12 @@ def whole(value: Any, name: str, low: int = 0, high: float = math.inf) -> int:
 
 def seconds(value: Any, name: str) -> float:
     """90, 1.5, 90s, 1500ms, 1:30 or 0:01:30.5."""
-    text, hint = str(value).strip(), ", or a time such as 1:30.5"
+    text, hint = word(value).replace(",", "."), ", or a time such as 1:30.5"
     if clock := _CLOCK.fullmatch(text):
         return 3600 * int(clock[1] or 0) + 60 * int(clock[2]) + float(clock[3])
     if unit := re.fullmatch(r"([\d.]+)(s|ms|us)", text):
         return number(unit[1], name, 0, 1e12, hint) / {"s": 1, "ms": 1e3, "us": 1e6}[unit[2]]
-    return number(value, name, 0, 1e9, hint)
+    return number(text if re.fullmatch(r"\d*\.\d*", text) else value, name, 0, 1e9, hint)
 
 
 def size(value: Any, name: str) -> tuple[int, int]:
@@ -50,7 +66,7 @@ def size(value: Any, name: str) -> tuple[int, int]:
 
 def rate(value: Any, name: str) -> Fraction:
     """25, 29.97 or 30000/1001."""
-    numerator, _, denominator = str(value).partition("/")
+    numerator, _, denominator = str(value).replace(",", ".").partition("/")
     exact = Fraction(number(numerator, name, 1e-3, 1e9, ", or a ratio such as 30000/1001"))
     exact /= Fraction(number(denominator or 1, name, 1e-3, 1e9))
     number(float(exact), name, 1e-3, 1e5)
@@ -59,13 +75,13 @@ def rate(value: Any, name: str) -> Fraction:
 
 def bitrate(value: Any, name: str) -> int:
     """Bits a second: 2500000, 2500k or 2.5M."""
-    text = str(value).strip()
-    scale = {"k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}.get(text[-1:])
+    text = word(value)
+    scale = {"k": 1e3, "m": 1e6, "g": 1e9}.get(text[-1:])
     return round(number(text[:-1] if scale else text, name, 0, 1e10, ", such as 2500k or 4M") * (scale or 1))
 
 
 def strength(value: Any, name: str) -> float:
-    named = STRENGTHS.get(value, value) if isinstance(value, str) else value
+    named = STRENGTHS.get(word(value), value) if isinstance(value, str) else value
     return number(named, name, 0, 100, f", or one of {', '.join(STRENGTHS)}")
 
 
@@ -77,7 +93,7 @@ def numbers(value: Any, name: str, high: float) -> tuple[float, ...]:
 
 def sigma(value: Any, name: str) -> tuple[float, ...] | None:
     """None for auto, else the levels of Y, U and V."""
-    if isinstance(value, str) and value == "auto":
+    if isinstance(value, str) and word(value) == "auto":
         return None
     levels = numbers(value, name, 255)
     if len(levels) not in (1, 3):

@@ -8,6 +8,7 @@ from typing import Any
 
 from codecfilt import parsing
 from codecfilt.errors import UsageError, unknown
+from codecfilt.process import available_cores, visible_cores
 
 EFFORTS = ("fast", "normal", "best")
 MOTION_MODES = ("auto", "codec", "search", "encoder", "zero")
@@ -22,9 +23,9 @@ def _setting(group: str, default: Any = None, parse: Callable[[Any, str], Any] =
 
 def _one_of(choices: tuple[str, ...]) -> Callable[[Any, str], str]:
     def parse(value: Any, name: str) -> str:
-        if value not in choices:
+        if parsing.word(value) not in choices:
             raise unknown(f"{name} value", value, choices)
-        return str(value)
+        return parsing.word(value)
 
     return parse
 
@@ -34,7 +35,7 @@ def _flag(value: Any, name: str) -> bool:
 
 
 def _grain(value: Any, name: str) -> int | str:
-    return "auto" if value == "auto" else parsing.whole(value, name, 0, 50)
+    return "auto" if parsing.word(value) == "auto" else parsing.whole(value, name, 0, 50)
 
 
 def _positive_time(value: Any, name: str) -> float:
@@ -62,21 +63,24 @@ class Settings:
     duration: float | None = _setting(INPUT, None, _positive_time)
     video_stream: int | None = _setting(INPUT, None, parsing.whole)
     input_size: tuple[int, int] | None = _setting(INPUT, None, parsing.size)
-    input_pix_fmt: str | None = _setting(INPUT)
+    input_pix_fmt: str | None = _setting(INPUT, None, parsing.pixel_format)
     input_rate: Fraction | None = _setting(INPUT, None, parsing.rate)
     pre_vf: str | None = _setting(INPUT)
 
-    codec: str | None = _setting(ENCODER)
-    preset: str | None = _setting(ENCODER)
-    pix_fmt: str | None = _setting(ENCODER)
+    codec: str | None = _setting(ENCODER, None, parsing.word)
+    preset: str | None = _setting(ENCODER, None, parsing.word)
+    pix_fmt: str | None = _setting(ENCODER, None, parsing.pixel_format)
     encoder_options: Mapping[str, str] | None = _setting(ENCODER, None, parsing.assignments)
     grain: int | str = _setting(ENCODER, 0, _grain)
 
     crf: float | None = _setting(OUTPUT, None, lambda value, name: parsing.number(value, name, 0, 63))
     bitrate: int | None = _setting(OUTPUT, None, parsing.bitrate)
-    format: str | None = _setting(OUTPUT)
+    format: str | None = _setting(OUTPUT, None, parsing.word)
     post_vf: str | None = _setting(OUTPUT)
     audio: bool = _setting(OUTPUT, True, _flag)
+    audio_codec: str | None = _setting(OUTPUT, None, parsing.word)
+    audio_bitrate: int | None = _setting(OUTPUT, None, parsing.bitrate)
+    copy_ts: bool = _setting(OUTPUT, False, _flag)
     subtitles: bool = _setting(OUTPUT, True, _flag)
     strict: bool = _setting(OUTPUT, False, _flag)
 
@@ -90,10 +94,10 @@ class Settings:
         settings = cls(**{name: parsers[name](value, "--" + name.replace("_", "-")) for name, value in given.items()})
         if settings.sigma and settings.profile is not None:
             raise UsageError("--sigma and --profile both give the noise; leave one out")
-        if settings.crf is not None and settings.bitrate and settings.codec not in ("libvpx-vp9", "vp9"):
-            raise UsageError(
-                "--crf and --bitrate both set the rate; leave one out, or cap it with --encoder-option maxrate=..."
-            )
+        if (settings.audio_codec or settings.audio_bitrate) and not settings.audio:
+            raise UsageError("--no-audio leaves no sound for --audio-codec or --audio-bitrate; leave one out")
+        if settings.audio_codec == "copy" and settings.audio_bitrate:
+            raise UsageError("sound that is copied keeps its bitrate; leave out --audio-bitrate, or name a codec")
         return settings
 
     @property
@@ -105,13 +109,14 @@ class Settings:
     def thread_count(self) -> int:
         return self.threads or available_cores()
 
+    @property
+    def codec_threads(self) -> int:
+        """0 leaves it to FFmpeg and the encoders, which count the cores but know of no quota."""
+        return self.threads or (self.thread_count if self.thread_count < visible_cores() else 0)
+
     def to_dict(self) -> dict[str, Any]:
         """As JSON values that `of` takes back."""
         values = {item.name: getattr(self, item.name) for item in fields(self)}
         if self.profile is not None and not isinstance(self.profile, str):
             values["profile"] = self.profile.to_dict()
         return values | {"sigma": self.sigma or "auto", "input_rate": self.input_rate and str(self.input_rate)}
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -49,7 +49,7 @@ def _survey_file(name: str, pipeline: Pipeline, settings: Settings) -> None:
     notices = Notices()
 
     def read(reader: Reader, count: int) -> None:
-        video = source_video(reader, pipeline, settings)
+        video = source_video(reader, pipeline, settings, reader.first_pts)
         frames = itertools.islice(video.frames, count)
         for _ in fields.by_field(frames, pipeline.analyse) if video.info.field_order else pipeline.analyse(frames):
             pass

@@ -10,12 +10,14 @@ from typing import Any
 from codecfilt import files
 from codecfilt.errors import UsageError
 from codecfilt.files import PathLike
-from codecfilt.media import graph, writer
+from codecfilt.media import graph, guard, names, writer
 from codecfilt.media.containers import container_for
-from codecfilt.media.destination import check_destination, open_destination, size_on_disk
+from codecfilt.media.destination import open_destination, size_on_disk
 from codecfilt.media.encoders import choose_codec
 from codecfilt.media.muxer import Muxer
+from codecfilt.media.programme import look_through
 from codecfilt.media.reader import Reader
+from codecfilt.media.tracks import check_sound_settings
 from codecfilt.media.video import Video
 from codecfilt.noise.grain import grain_table as format_grain_table
 from codecfilt.noise.profile import NoiseProfile
@@ -78,10 +80,9 @@ def transcode(
     >>> result.frames, result.bytes, result.noise.y.sigma  # doctest: +SKIP
     """
     settings = Settings.of(options)
-    source, target = os.fspath(source), os.fspath(target)
-    check_destination(target, source, overwrite)
-    if grain_table is not None:
-        files.check_target(grain_table, overwrite, [source])
+    source, target = names.as_path(os.fspath(source)), names.as_path(os.fspath(target))
+    guard.check_video_pipe(target)
+    guard.check_paths([source, settings.profile], [target, grain_table], overwrite)
     return run_transcode(source, target, settings, Notices(settings.strict), progress, grain_table)
 
 
@@ -124,15 +125,17 @@ def run_transcode(
     started = time.perf_counter()
     container = container_for(target, settings.format)
     choose_codec(container, settings)
+    check_sound_settings(container, settings)
     with contextlib.ExitStack() as stack:
         pipeline = Pipeline(settings)
         if grain_table is not None and not pipeline.filters:
             raise UsageError(
                 "--grain-table describes the noise that is removed, and these settings remove none; leave it out"
             )
-        reader = stack.enter_context(Reader(source, settings, notices, pipeline.wants_codec_vectors))
+        programme = look_through(source, settings, needs_rate="timestamps" not in container.keeps)
+        reader = stack.enter_context(Reader(source, settings, notices, pipeline.wants_codec_vectors, programme))
         muxer = Muxer(target, container, reader, settings, notices)
-        destination = stack.enter_context(open_destination(store_as or target, container.muxer == "image2"))
+        destination = stack.enter_context(open_destination(store_as or target, container.muxer == "image2", target))
         stack.callback(muxer.abandon)
         stack.enter_context(pipeline)
         video = source_video(reader, pipeline, settings)

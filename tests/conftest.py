@@ -1,7 +1,11 @@
+import json
+from collections import deque
+
 import pytest
 from hypothesis import HealthCheck, settings
 
 import codecfilt
+from codecfilt.jobs import batch, tasks
 from tests import support
 
 settings.register_profile(
@@ -30,5 +34,37 @@ def cli(capfd):
         capfd.readouterr()
         status = run([str(argument) for argument in arguments])
         return support.Run(status, *capfd.readouterr())
+
+    return call
+
+
+class InlineRunner:
+    """Spares the start of worker processes where they are not what is tested. Stops after `budget` tasks."""
+
+    threads, budget = 1, None
+
+    def __init__(self, *arguments):
+        pass
+
+    def run(self, queue: deque):
+        for _ in range(self.budget or 10**6):
+            if not queue:
+                return
+            task = queue.popleft()
+            yield task, tasks.run_task(task)
+        raise KeyboardInterrupt
+
+    def close(self):
+        pass
+
+
+@pytest.fixture
+def run(cli, monkeypatch):
+    monkeypatch.setattr(batch, "LocalRunner", InlineRunner)
+
+    def call(*arguments, budget=None):
+        monkeypatch.setattr(InlineRunner, "budget", budget)
+        done = cli("batch", *arguments, "--out-dir", "out", "--json", "-")
+        return json.loads(done.out)["files"] if done.out else done
 
     return call

@@ -64,7 +64,7 @@ def _halved(plane: Array) -> Array:
 
 def _with_noise(chance: Chance, clean: Planes) -> Planes:
     sigma = chance.scale(0.5, 26) if chance.maybe(0.6) else chance.scale(0.8, 7)
-    if chance.maybe(0.22):
+    if chance.maybe(0.27):
         levels = [sigma, *[sigma * chance.pick((1, chance.scale(0.3, 1.5)))] * 2]
         return [plane + level * chance.normal(*plane.shape) for plane, level in zip(clean, levels, strict=True)]
     lingers = chance.pick((0, chance.between(0.4, 0.7), chance.between(0.7, 2)), (15, 2, 3))

@@ -60,11 +60,13 @@ def _box_sums(values: Tensor, radius: int) -> Tensor:
 
 class Model(nn.Module):
     def __init__(self, sample: Array) -> None:
-        """Features are whitened as `sample` of them suggests: they differ from each other by little, and that counts."""
+        """Features are whitened as `sample` of them suggests: what counts is their small differences."""
         super().__init__()
         self.layers = nn.ModuleDict({name: nn.Linear(*size) for name, size in _SIZES._asdict().items()})
         for name, layer in self.layers.items():
-            nn.init.normal_(layer.weight, std=(0.1 if "attention" in name or name == "last" else 1.2) / layer.in_features**0.5)
+            nn.init.normal_(
+                layer.weight, std=(0.1 if "attention" in name or name == "last" else 1.2) / layer.in_features**0.5
+            )
         spreads, axes = np.linalg.eigh(np.cov(sample, rowvar=False))
         self._mean = torch.tensor(sample.mean(axis=0), dtype=torch.float32)
         self._whitening = torch.tensor(axes * (np.maximum(spreads, 0) + 0.02) ** -0.35 @ axes.T, dtype=torch.float32)
@@ -75,7 +77,9 @@ class Model(nn.Module):
 
     def forward(self, values: Tensor, windows: Tensor, own: Tensor) -> Tensor:
         """`values` are (clips, frames, rows, columns, features). Several frames of each clip are judged, `own`,
-        each from those that `windows`, (clips, judged, frames), marks. Returns (clips * judged, rows, columns, OUTPUTS).
+        each from those that `windows`, (clips, judged, frames), marks.
+
+        Returns (clips * judged, rows, columns, OUTPUTS).
         """
         layer, (clips, frames, rows, columns, _) = self.layers, values.shape
         described = layer["second"](functional.linear(values, *self._first()).relu()).relu()
@@ -123,7 +127,13 @@ def losses(outputs: Tensor, variances: Tensor, lingering: Tensor, errors: Tensor
     """The total, then its parts for the variances and for the filter."""
     miss = outputs[..., :BANDS] - (variances + VARIANCE_FLOOR).log()
     margins = outputs[..., MARGINS:LINGERING]
-    measuring = (functional.smooth_l1_loss(miss, torch.zeros_like(miss), reduction="none", beta=0.3) * _BAND_WEIGHTS).mean()
+    measuring = (
+        functional.smooth_l1_loss(miss, torch.zeros_like(miss), reduction="none", beta=0.3) * _BAND_WEIGHTS
+    ).mean()
     filtering = _decibels_lost(errors, miss.detach() + margins[..., _LEVEL_OF_BAND])
     rest = _LINGERING_WEIGHT * functional.smooth_l1_loss(outputs[..., LINGERING], lingering, beta=0.2)
-    return measuring + _FILTER_WEIGHT * filtering + rest + _MARGIN_WEIGHT * margins.square().mean(), measuring, filtering
+    return (
+        measuring + _FILTER_WEIGHT * filtering + rest + _MARGIN_WEIGHT * margins.square().mean(),
+        measuring,
+        filtering,
+    )

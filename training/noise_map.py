@@ -19,7 +19,7 @@ import codecfilt.noise
 from codecfilt.noise import features
 from codecfilt.noise.network import AHEAD, BEHIND
 from codecfilt.noise.profile import BANDS
-from codecfilt.settings import available_cores
+from codecfilt.process import available_cores
 from training import examples, scenes, sources
 from training.examples import Example
 from training.model import Model, losses
@@ -54,7 +54,9 @@ def _windows(rng: np.random.Generator, scene_numbers: np.ndarray) -> tuple[Tenso
     """Which frames are judged, and from which: mostly as in a running stream, but also at its start and end."""
     shape, times = (len(scene_numbers), _JUDGED_FRAMES), np.arange(scenes.FRAMES)
     kind = rng.choice(4, shape, p=(0.55, 0.3, 0.09, 0.06))
-    own = np.choose(kind, [rng.integers(7, 10, shape), rng.integers(0, scenes.FRAMES, shape), rng.integers(0, 3, shape), 0])
+    own = np.choose(
+        kind, [rng.integers(7, 10, shape), rng.integers(0, scenes.FRAMES, shape), rng.integers(0, 3, shape), 0]
+    )
     ahead = np.choose(kind, [AHEAD, AHEAD, BEHIND - own, rng.choice(2, shape, p=(0.8, 0.2))])
     same_scene = scene_numbers[:, None] == np.take_along_axis(scene_numbers, own, 1)[..., None]
     marked = same_scene & (times >= (own - BEHIND)[..., None]) & (times <= (own + ahead)[..., None])
@@ -64,7 +66,9 @@ def _windows(rng: np.random.Generator, scene_numbers: np.ndarray) -> tuple[Tenso
 def _batch_losses(model: Model, stack: Example, chosen: np.ndarray, rng: np.random.Generator) -> Sequence[Tensor]:
     rows, columns = stack.lingering.shape[2:]
     # Parts of pictures, so that the means over tiles work for any number of them.
-    height, width = (rng.integers(1, rows + 1), rng.integers(1, columns + 1)) if rng.random() < 0.15 else (rows, columns)
+    height, width = (
+        (rng.integers(1, rows + 1), rng.integers(1, columns + 1)) if rng.random() < 0.15 else (rows, columns)
+    )
     top, left = rng.integers(0, rows - height + 1), rng.integers(0, columns - width + 1)
     tiles = np.s_[top : top + height], np.s_[left : left + width]
     windows, own = _windows(rng, stack.scenes[chosen])
@@ -89,8 +93,12 @@ def train(planes: list[Example], seed: int, steps: int) -> Model:
     rng, count = np.random.default_rng(seed), len(planes[0].scenes)
     held_out = max(int(_HELD_OUT * count), 1)
     model = Model(np.concatenate([p.features[:600, ::3].reshape(-1, features.COUNT) for p in planes]).astype(float))
-    optimiser = torch.optim.AdamW(model.parameters(), _LEARNING_RATE, (0.9, 0.98), weight_decay=_WEIGHT_DECAY, fused=True)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, _LEARNING_RATE, steps, pct_start=0.03, cycle_momentum=False)
+    optimiser = torch.optim.AdamW(
+        model.parameters(), _LEARNING_RATE, (0.9, 0.98), weight_decay=_WEIGHT_DECAY, fused=True
+    )
+    schedule = torch.optim.lr_scheduler.OneCycleLR(
+        optimiser, _LEARNING_RATE, steps, pct_start=0.03, cycle_momentum=False
+    )
     started, recent = time.monotonic(), []
     for step in range(1, steps + 1):
         luma, chroma = (_batch_losses(model, p, rng.integers(held_out, count, _CLIPS_IN_BATCH), rng) for p in planes)
@@ -104,7 +112,10 @@ def train(planes: list[Example], seed: int, steps: int) -> Model:
             with torch.no_grad():
                 unseen = _batch_losses(model, planes[0], np.arange(held_out), np.random.default_rng(0))[1:]
             report = " ".join(f"{loss:.3f}" for loss in (*np.mean(recent, axis=0), *unseen))
-            print(f"step {step}, {time.monotonic() - started:.0f} s: luma's losses, trained and unseen {report}", flush=True)
+            print(
+                f"step {step}, {time.monotonic() - started:.0f} s: luma's losses, trained and unseen {report}",
+                flush=True,
+            )
             recent.clear()
     return model
 

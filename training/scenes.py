@@ -23,7 +23,7 @@ def random_scene(chance: Chance, sources: Sources) -> tuple[Array, bool]:
     """The scene, and whether it is drawn rather than filmed."""
     if chance.maybe(0.1):
         return _drawn(chance), True
-    scene = _footage(chance, sources) if chance.maybe(0.4) else _collage(chance, sources)
+    scene = chance.pick((_footage, _collage, _aliased), (36, 48, 16))(chance, sources)
     for probability, addition in ((0.17, _water), (0.09, _foliage), (0.08, _particles), (0.04, _smoke)):
         if chance.maybe(probability):
             scene = addition(chance, scene)
@@ -65,19 +65,36 @@ def text(chance: Chance) -> Array:
     return from_rgb(np.asarray(image))
 
 
-def still(chance: Chance, sources: Sources) -> Array:
+def _fabric(chance: Chance) -> Array:
+    """Cloth, carpet, sand or hatching: in one frame, just like noise."""
+    blur = chance.pick((0, chance.scale(0.4, 1.6)))
+    grain = chance.field((_SIDE, _SIDE), (blur * chance.scale(0.6, 1.7), blur))
+    grain += chance.between(0, 1) * chance.field((_SIDE, _SIDE), (chance.scale(0.5, 8), chance.scale(0.5, 3)))
+    if chance.maybe(0.3):
+        phase = np.tensordot(chance.rng.uniform(-2.2, 2.2, 2), np.indices((_SIDE, _SIDE)), 1)
+        grain += 2 * np.sin(phase + 3 * chance.smooth((_SIDE, _SIDE), 25))
+    picture = from_rgb(np.full((_SIDE, _SIDE, 3), _colour(chance)) * 0.6 + 50)
+    picture[0] += grain * chance.scale(2, 18) + chance.scale(1, 15) * chance.smooth((_SIDE, _SIDE), 30)
+    return picture
+
+
+def still(chance: Chance, sources: Sources, least_zoom: float = 0.35) -> Array:
     """(3, _SIDE, _SIDE), from soft to so sharp that it aliases when it moves."""
+    if chance.maybe(0.14):
+        return _fabric(chance)
     if chance.maybe(0.22):
         return _leaves(chance) if chance.maybe(0.7) else text(chance)
     if chance.maybe(0.4):
         picture = chance.pick(chance.pick(chance.pick(sources.clips))).astype(np.float32)
     else:
         picture = chance.pick(sources.photographs)
-    zoom = chance.scale(0.35, 2.2)
+    zoom = chance.scale(least_zoom, 2.4)
     turn = chance.pick((0, np.pi / 2, chance.between(0, 7)))
     matrix = zoom * np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
     offset = chance.rng.uniform(0.3, 0.7, 2) * picture.shape[1:] - matrix @ [_SIDE / 2, _SIDE / 2]
-    planes = [ndimage.affine_transform(plane, matrix, offset, (_SIDE, _SIDE), order=1, mode="mirror") for plane in picture]
+    planes = [
+        ndimage.affine_transform(plane, matrix, offset, (_SIDE, _SIDE), order=1, mode="mirror") for plane in picture
+    ]
     return np.array(planes)
 
 
@@ -106,7 +123,11 @@ def _filmed(layer: Array, path: Array) -> Array:
 
 def _collage(chance: Chance, sources: Sources) -> Array:
     fixed_camera = chance.maybe(0.35)
-    path = np.broadcast_to(_CENTRED + _SIDE / 2, (FRAMES, 2, *SIZE)) if fixed_camera else _path(chance, chance.scale(0.1, 7))
+    path = (
+        np.broadcast_to(_CENTRED + _SIDE / 2, (FRAMES, 2, *SIZE))
+        if fixed_camera
+        else _path(chance, chance.scale(0.1, 7))
+    )
     scene = _filmed(still(chance, sources), path)
     for _ in range(chance.pick((0, 1, 2), (4, 4, 2))):
         cut_out = np.concatenate([still(chance, sources), [chance.smooth((_SIDE, _SIDE), chance.scale(3, 25))]])
@@ -115,6 +136,15 @@ def _collage(chance: Chance, sources: Sources) -> Array:
         cover = np.clip((moved[:, 3:] - chance.between(0, 1.3)) * 30, 0, 1)
         scene += cover * (moved[:, :3] - scene)
     return _swayed(chance, scene) if chance.maybe(0.12) else scene
+
+
+def _aliased(chance: Chance, sources: Sources) -> Array:
+    """Detail finer than the samples, as in fields and in badly shrunk video. It shimmers as it moves."""
+    layer = still(chance, sources, least_zoom=1.1)
+    if chance.maybe(0.5):
+        layer[0] += chance.between(0.3, 1) * ((other := still(chance, sources, least_zoom=1.3)[0]) - other.mean())
+    stride = np.array([chance.between(1.05, 1.9), chance.between(1, 1.7)], np.float32)[:, None, None]
+    return _filmed(layer, (_path(chance, chance.scale(0.15, 3)) - _SIDE / 2) * stride + _SIDE / 2)
 
 
 def _sway(chance: Chance, size: float, amount: float) -> Array:
@@ -154,7 +184,9 @@ def _water(chance: Chance, scene: Array) -> Array:
     shape, waves = (FRAMES, HEIGHT + 32, WIDTH + 32), np.float32(0)
     for octave in range(chance.whole(1, 3)):
         size = height * 2.2**octave
-        waves = waves + chance.between(0.3, 1) * chance.field(shape, (life * 1.4**octave, size, min(size * stretch, 20)))
+        waves = waves + chance.between(0.3, 1) * chance.field(
+            shape, (life * 1.4**octave, size, min(size * stretch, 20))
+        )
     if chance.maybe(0.5):  # a surface shows by its slope
         waves = waves - chance.between(0.5, 1) * np.roll(waves, max(round(height), 1), axis=1)
     waves /= waves.std()
@@ -207,7 +239,9 @@ def _drawn(chance: Chance) -> Array:
             cells = (chance.rng.random((_SIDE // side,) * 2) < shares).repeat(side, 0).repeat(side, 1)
             return from_rgb(np.where(cells[..., None], _colour(chance), _colour(chance)))
         picture = text(chance) if chance.maybe(0.45) else _leaves(chance, chance.maybe(0.6))
-        return picture + chance.maybe(0.3) * chance.scale(0.05, 0.4) * (np.arange(_SIDE, dtype=np.float32) - _SIDE / 2) / 2
+        return (
+            picture + chance.maybe(0.3) * chance.scale(0.05, 0.4) * (np.arange(_SIDE, dtype=np.float32) - _SIDE / 2) / 2
+        )
 
     def animated() -> Array:
         path, picture = _path(chance, chance.scale(0.2, 8) * chance.maybe(0.7)), layer()

@@ -28,7 +28,9 @@ _CONTEXT = Context(Workers(1), 16)
 
 def _as_frame(like: Frame, signals: list[Array]) -> Frame:
     """Signed 8-bit levels around mid-grey."""
-    return replace(like, planes=tuple((np.clip(s, -127, 127) * 256 + 32768.5).astype(np.uint16) for s in signals), depth=16)
+    return replace(
+        like, planes=tuple((np.clip(s, -127, 127) * 256 + 32768.5).astype(np.uint16) for s in signals), depth=16
+    )
 
 
 def _energies(values: Array, first: int) -> Array:
@@ -80,7 +82,9 @@ def told(variances: Array, lingering: Array) -> PlaneNoise:
     return PlaneNoise(bands, np.ones(BINS), NoiseMap(factors, counts, counts))
 
 
-def filter_errors(frames: list[Frame], clean: list[Array], variances: list[Array], lingering: list[Array]) -> list[Array]:
+def filter_errors(
+    frames: list[Frame], clean: list[Array], variances: list[Array], lingering: list[Array]
+) -> list[Array]:
     """For each plane, (rows, columns, BANDS, OFFSETS): the error that `normal` leaves."""
     planes = range(len(clean))
     truths = [NoiseProfile(tuple(told(variances[i][t], lingering[i][t]) for i in planes)) for t in range(len(frames))]

@@ -22,6 +22,7 @@ from codecfilt.cli.terminal import WarningHandler, say
 from codecfilt.errors import CodecfiltError, UsageError
 
 DONE, FAILED, WRONG_USAGE, INTERRUPTED = 0, 1, 2, 130
+_STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
 @click.group(
@@ -51,6 +52,10 @@ def run(arguments: Sequence[str]) -> int:
     except CodecfiltError as error:
         say(f"codecfilt: error: {error}")
         return WRONG_USAGE if isinstance(error, UsageError) else FAILED
+    except OSError as error:  # without a name, it is click's own printing
+        name = error.filename or "standard output"
+        say(f"codecfilt: error: {name}: {error.strerror}; check the free space and permissions")
+        return FAILED
     except MemoryError:
         say("codecfilt: error: out of memory; try --effort normal, fewer --threads, or a smaller picture")
         return FAILED
@@ -64,7 +69,7 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def _interrupt(number: int, frame: Any) -> None:
-    for each in (signal.SIGINT, signal.SIGTERM):
+    for each in _STOP_SIGNALS:
         signal.signal(each, signal.SIG_IGN)  # a second one must not cut the clean-up short
     raise KeyboardInterrupt
 
@@ -72,9 +77,12 @@ def _interrupt(number: int, frame: Any) -> None:
 def main() -> NoReturn:
     process.spare_start_up()
     process.keep_freed_memory()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, _interrupt)
+    for number in _STOP_SIGNALS:
+        if number.name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN:  # nohup asks for that
+            signal.signal(number, _interrupt)
     status = run(sys.argv[1:])
+    if status:  # what could not be written is still buffered, and would fail again at the exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
     if any(thread.name.startswith("codecfilt") and thread.daemon for thread in threading.enumerate()):
         os._exit(status)  # one is stuck inside FFmpeg or the compiler, and must not see the interpreter torn down
     gc.freeze()  # spares a last collection over all of numba's objects

@@ -1,6 +1,5 @@
 """codecfilt batch"""
 
-from pathlib import Path
 from typing import Any
 
 import click
@@ -25,11 +24,8 @@ def batch(inputs: tuple[str, ...], out_dir: str, json_path: str | None, quiet: b
     from codecfilt.jobs.batch import run_batch
 
     own = {name: settings.pop(name) for name in ("workers", "chunk_seconds", "scheduler", "grain_table", "overwrite")}
-    in_new_folder = json_path and Path(json_path).parent == Path(out_dir) and not Path(out_dir).exists()
-    if not in_new_folder:  # going on means running the same command, so it may replace the report that it wrote before
-        terminal.check_outputs([json_path], inputs, own["overwrite"] or _is_batch_report(json_path))
     with terminal.progress_bar(quiet, unit="files") as progress:
-        result = run_batch(inputs, out_dir, progress=progress, options=settings, **own)
+        result = run_batch(inputs, out_dir, report=json_path, progress=progress, options=settings, **own)
     terminal.write_json(json_path, result)
     for row in result["files"]:
         if row["error"]:
@@ -37,14 +33,6 @@ def batch(inputs: tuple[str, ...], out_dir: str, json_path: str | None, quiet: b
     if not quiet:
         terminal.say(_table(result), lines=True)
     return 1 if result["failed"] else 0
-
-
-def _is_batch_report(path: str | None) -> bool:
-    try:
-        with open(path or "", "rb") as file:
-            return file.read(32).split()[:2] == [b"{", b'"files":']
-    except OSError:
-        return False
 
 
 def _table(result: dict[str, Any]) -> str:

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 @options.report_options
 def denoise(source: str, target: str, json_path: str | None, quiet: bool, overwrite: bool, **settings: Any) -> None:
     """Denoise IN and encode it to OUT, with its sound, subtitles and metadata. Either may be - for a pipe."""
-    terminal.check_outputs([target, json_path, settings["grain_table"]], [source, settings["profile"]], overwrite)
+    terminal.check_paths([source, settings["profile"]], [target, json_path, settings["grain_table"]], overwrite)
     with terminal.progress_bar(quiet) as progress:
         result = codecfilt.transcode(source, target, overwrite=overwrite, progress=progress, **settings)
     terminal.write_json(json_path, result.to_dict())

@@ -21,10 +21,10 @@ def filters() -> None:
             terminal.say(f"codecfilt: warning: {error}")
             continue
         purpose = " ".join((inspect.getdoc(stage) or "").partition("\n\n")[0].split())
-        click.echo(f"{name}\n{textwrap.indent(textwrap.fill(purpose, 100), '  ')}")
+        terminal.show(f"{name}\n{textwrap.indent(textwrap.fill(purpose, 100), '  ')}")
         rows = []
         for key, field in registry.options_of(stage).items():
             choices = f" ({'|'.join(field.metadata['choices'])})" if field.metadata.get("choices") else ""
             rows.append([f"{key}={str(field.default).lower()}", field.metadata.get("help", "") + choices])
-        click.echo(textwrap.indent(terminal.table(rows, left=2), "    ") + "\n" if rows else "")
-    click.echo(f"{registry.NONE}\n  No filtering: a plain encode to compare with.")
+        terminal.show(textwrap.indent(terminal.table(rows, left=2), "    ") + "\n" if rows else "")
+    terminal.show(f"{registry.NONE}\n  No filtering: a plain encode to compare with.")

@@ -45,7 +45,7 @@ def measure(
     from codecfilt.measure import tables
 
     outputs = [json_path, csv_path, report]
-    terminal.check_outputs(outputs, [source, settings["reference"], settings["profile"]], overwrite)
+    terminal.check_paths([source, settings["reference"], settings["profile"]], outputs, overwrite)
     with terminal.progress_bar(quiet) as progress:
         result = codecfilt.measure_savings(source, progress=progress, **settings)
     terminal.write_json(json_path, result.to_dict())
@@ -57,4 +57,5 @@ def measure(
         terminal.write_text(report, html_page(result, shlex.join(["codecfilt", *arguments])))
     if not (quiet and any(outputs)):
         lines = [terminal.printable(tables.heading(result)), "", terminal.table(tables.main_table(result)), ""]
-        click.echo("\n".join([*lines, *tables.remarks(result), "", result.recommendation]), err="-" in outputs)
+        text = "\n".join([*lines, *tables.remarks(result), "", result.recommendation])
+        terminal.say(text, lines=True) if "-" in outputs else terminal.show(text)

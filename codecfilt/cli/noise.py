@@ -35,7 +35,7 @@ def noise(
     **settings: Any,
 ) -> None:
     """Measure the noise of IN by plane, scale and brightness, as standard deviations in 8-bit levels."""
-    terminal.check_outputs([plot, save_profile, json_path], [source], overwrite)
+    terminal.check_paths([source], [plot, save_profile, json_path], overwrite)
     terminal.explain_first_run(quiet)
     profile = codecfilt.estimate_noise(source, **settings)
     for path in (json_path, save_profile):
@@ -45,7 +45,7 @@ def noise(
 
         files.write_whole(plot, profile_plot(profile))
     if not quiet and "-" not in (json_path, save_profile):
-        click.echo(_report(profile))
+        terminal.show(_report(profile))
 
 
 def _report(profile: "NoiseProfile") -> str:

@@ -76,6 +76,20 @@ output_options = _group(
         "--format", "-f", metavar="NAME", help="mkv, mp4, mov, webm, nut, ts, y4m and others. Default: by extension."
     ),
     _value("--post-vf", metavar="FILTERS", help="libavfilter chain to run after ours, such as scale=1280:-2."),
+    _value(
+        "--audio-codec",
+        "-c:a",
+        "-acodec",
+        "audio_codec",
+        metavar="NAME",
+        help="aac, opus, flac and others. Default: a copy.",
+    ),
+    _value(
+        "--audio-bitrate", "-b:a", "audio_bitrate", metavar="RATE", help="Convert the sound, at a rate such as 128k."
+    ),
+    click.option(
+        "--copy-ts", "-copyts", "copy_ts", is_flag=True, help="Keep the source's clock instead of starting at zero."
+    ),
     click.option("--no-audio", "audio", flag_value=False, default=True, help="Leave the sound out."),
     click.option("--no-subtitles", "subtitles", flag_value=False, default=True, help="Leave the subtitles out."),
     click.option("--strict", is_flag=True, help="Fail rather than lose anything that the source has."),

@@ -22,7 +22,7 @@ def preview(
     """Draw a frame of IN, its result, what was removed, and the motion field before and after refinement."""
     from codecfilt.measure.preview import write_preview
 
-    terminal.check_outputs([target], [source], overwrite)
+    terminal.check_paths([source, settings["profile"]], [target], overwrite)
     terminal.explain_first_run(quiet)
     shown = write_preview(source, target, at, crop, settings)
     if not quiet:

@@ -3,13 +3,11 @@
 import contextlib
 import json
 import logging
-import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from codecfilt import files
-from codecfilt.errors import UsageError
 
 
 def printable(text: str) -> str:
@@ -45,19 +43,26 @@ def table(rows: Sequence[Sequence[Any]], left: int = 1) -> str:
     return "\n".join(line.rstrip() for line in lines)
 
 
-def check_outputs(paths: Sequence[str | None], inputs: Sequence[str | None], overwrite: bool) -> None:
-    """Before any work: each output has a place of its own, and none would replace something unasked."""
-    named = [path for path in paths if path]
-    if len({path if path == "-" else os.path.realpath(path) for path in named}) < len(named):
-        raise UsageError(f"two outputs have the same name among {', '.join(named)}; give each its own")
-    for path in named:
-        if path != "-":
-            files.check_target(path, overwrite, [name for name in inputs if name])
+def check_paths(reads: Sequence[Any], writes: Sequence[str | None], overwrite: bool) -> None:
+    from codecfilt.media import guard
+
+    guard.check_paths(reads, writes, overwrite)
+
+
+def show(text: str, end: str = "\n") -> None:
+    """On standard output. Letters that its encoding lacks are escaped."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    try:
+        print(text.encode(encoding, "backslashreplace").decode(encoding), end=end, flush=True)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise files.write_error("-", error) from error
 
 
 def write_text(path: str, text: str) -> None:
     if path == "-":
-        print(text, end="", flush=True)
+        show(text, end="")
     else:
         files.write_whole(path, text)
 

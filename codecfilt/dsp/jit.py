@@ -1,7 +1,7 @@
 """How kernels are compiled and cached."""
 
 import contextlib
-import functools
+import sys
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -9,7 +9,11 @@ from typing import Any
 
 import llvmlite.binding as llvm
 import numba
+import numpy as np
+from numba.core import serialize
 from numba.core.caching import FunctionCache
+
+from codecfilt.dsp.kernel_store import KernelStore, source_hash
 
 _NEWEST_KNOWN_NUMBA = (0, 68)  # the layout of its cache is private, so later ones get the plain cache
 
@@ -22,20 +26,26 @@ def on_first_compile(listener: Callable[[], None]) -> None:
     _compile_listeners[:] = [listener]
 
 
-@functools.cache
-def _shared_code_stamp() -> tuple[int, ...]:
-    return tuple(path.stat().st_mtime_ns for path in sorted(Path(__file__).parent.glob("*.py")))
-
-
 class _Cache(FunctionCache):
-    """numba's disk cache, which watches a kernel's own file, made to watch this package's inlined steps too."""
+    """numba's own files go by the time of a kernel's own module alone, and it trusts whatever it finds in them."""
 
-    def _index_key(self, sig: Any, codegen: Any) -> Any:
-        return (*super()._index_key(sig, codegen), _shared_code_stamp())
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        name = f"{function.__module__}.{function.__name__}"
+        self._store = KernelStore(self.cache_path, name, source_hash(Path(function.__code__.co_filename)))
+
+    def _key(self, sig: Any, codegen: Any) -> Any:
+        return sig, codegen.magic_tuple(), numba.__version__, np.__version__, sys.version
+
+    def _load_overload(self, sig: Any, target_context: Any) -> Any:
+        stored = self._store.load(self._key(sig, target_context.codegen()))
+        return None if stored is None else self._impl.rebuild(target_context, stored)
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with contextlib.suppress(OSError):  # a full cache folder costs the next run its wait, and nothing else
-            super().save_overload(sig, data)
+            if self._impl.check_cachable(data):
+                self._impl.locator.ensure_cache_path()
+                self._store.save(self._key(sig, data.codegen), serialize.dumps(self._impl.reduce(data)))
 
 
 def _without_bitcode(payload: Any) -> Any:
@@ -71,7 +81,7 @@ class _LeanCache(_Cache):
 
 
 def _cached(dispatcher: Any, cache: type[_Cache]) -> Any:
-    with contextlib.suppress(RuntimeError):  # with no writable cache folder, every run compiles
+    with contextlib.suppress(RuntimeError, OSError):  # with no writable cache folder, or no source, every run compiles
         dispatcher._cache = cache(dispatcher.py_func)
     return dispatcher
 

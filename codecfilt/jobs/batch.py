@@ -18,8 +18,10 @@ from codecfilt.jobs.inputs import pair_up
 from codecfilt.jobs.runners import ClusterRunner, LocalRunner, Runner
 from codecfilt.jobs.state import Job
 from codecfilt.jobs.tasks import CHUNK, JOIN, PREPARE, WHOLE, Outcome, Task
+from codecfilt.media import guard
 from codecfilt.media.containers import container_for
 from codecfilt.media.encoders import choose_codec
+from codecfilt.media.tracks import check_sound_settings
 from codecfilt.noise.storage import as_profile
 from codecfilt.notices import Notices
 from codecfilt.settings import Settings
@@ -54,11 +56,12 @@ def run_batch(
     chunk_seconds: Any = None,
     scheduler: str | None = None,
     grain_table: str | None = None,
+    report: str | None = None,
     overwrite: bool = False,
     progress: Callable[[float, int], None] | None = None,
     options: Mapping[str, Any],
 ) -> dict[str, Any]:
-    """Returns what `--json` writes."""
+    """Returns what `--json` writes. `report` is where the caller will write that."""
     started, notices = time.perf_counter(), Notices()
     settings = Settings.of(options)
     seconds = parsing.number(
@@ -72,7 +75,10 @@ def run_batch(
             f"in a batch --grain-table is added to each output's name; give a suffix such as .tbl, not {grain_table!r}"
         )
     parse_chain(settings.filter)
-    choose_codec(container_for("any.mkv", settings.format), settings)
+    # Without --format each file has a container of its own, and only VP9 takes a CRF beside a bitrate.
+    usual = container_for("any.webm" if settings.crf is not None and settings.bitrate else "any.mkv", settings.format)
+    choose_codec(usual, settings)
+    check_sound_settings(container_for("any.mkv", settings.format), settings)
     pairs, shaping = pair_up(inputs, Path(out_dir), settings.format, notices), _shaping_options(settings)
     jobs = [
         Job(source.absolute(), Path(out_dir).absolute(), name, shaping, seconds, grain_table, overwrite)
@@ -82,6 +88,7 @@ def run_batch(
         name: _Progress({"source": str(source), "target": str(Path(out_dir, name)), "chunks_encoded": 0})
         for name, source in pairs.items()
     }
+    _check_paths(jobs, Path(out_dir), report, settings, overwrite)
     with _locked(Path(out_dir)):
         runner: Runner = (
             ClusterRunner(scheduler, settings.threads) if scheduler else LocalRunner(count, settings.threads, notices)
@@ -98,6 +105,24 @@ def run_batch(
                 if progress:
                     progress(done, len(jobs))
     return _summary([file.row for file in tracked.values()], time.perf_counter() - started, notices)
+
+
+def _check_paths(jobs: list[Job], out_dir: Path, report: str | None, settings: Settings, overwrite: bool) -> None:
+    """Whether an output may be replaced is for its job to say, which knows if this batch wrote it."""
+    reads = [settings.profile, *(job.source for job in jobs)]
+    own: list[Any] = [out_dir / state.FOLDER, *(path for job in jobs for path in job.outputs)]
+    if report and os.path.abspath(Path(report).parent) == os.path.abspath(out_dir) and not out_dir.exists():
+        own, report = [*own, report], None
+    # Going on means running the same command, so it may replace the report that it wrote before.
+    guard.check_paths(reads, [report], overwrite or _is_report(report), own)
+
+
+def _is_report(path: str | None) -> bool:
+    if not path or not os.path.isfile(path):
+        return False
+    with contextlib.suppress(OSError), open(path, "rb") as file:
+        return file.read(32).split()[:2] == [b"{", b'"files":']
+    return False
 
 
 def _shaping_options(settings: Settings) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import contextlib
 import hashlib
 import itertools
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ from codecfilt.media.destination import open_destination
 from codecfilt.media.encoders import add_video_stream, plan_encoder
 from codecfilt.media.index import FrameIndex, index_frames
 from codecfilt.media.muxer import Muxer
+from codecfilt.media.programme import Programme, look_through
 from codecfilt.media.reader import Reader
 from codecfilt.media.video import Video, VideoInfo
 from codecfilt.noise.profile import ProfileMean
@@ -40,6 +41,30 @@ Chunk = dict[str, Any]  # its number, the timestamps of its warm-up and first fr
 
 class NotChunkable(CodecfiltError):
     """The file turned out to need one pass."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What all the tasks of one file must agree on."""
+
+    chunks: list[Chunk]
+    programme: Programme = field(default_factory=Programme)
+    #: Settings that go before the job's.
+    options: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def load(cls, job: Job) -> "Plan | None":
+        recorded = state.read_record(job.scratch / "plan.json")
+        if recorded is None:
+            return None
+        if "options" not in recorded:  # version 1: the rest of the file must be made as its finished chunks were
+            return cls(recorded["chunks"], options={"copy_ts": not job.options.get("start")})
+        return cls(recorded["chunks"], Programme.from_dict(recorded["programme"]), recorded["options"])
+
+    def save(self, job: Job) -> None:
+        job.scratch.mkdir(parents=True, exist_ok=True)
+        content = {"chunks": self.chunks, "programme": self.programme.to_dict(), "options": self.options}
+        state.write_record(job.scratch / "plan.json", content, version=2)
 
 
 def cut_points(index: FrameIndex, chunk_ticks: float) -> list[int]:
@@ -67,22 +92,23 @@ def _times_hash(pts: Array | list[int]) -> str:
     return state.digest([int(time) for time in pts])
 
 
-def plan_chunks(job: Job, settings: Settings) -> list[Chunk]:
-    """Empty if the file is short, or cannot be cut safely. What the target cannot hold is settled here too."""
+def plan_chunks(job: Job, settings: Settings) -> Plan | None:
+    """None if the file is short, or cannot be cut safely. What the target cannot hold is settled here too."""
     container, notices = container_for(str(job.target), settings.format), Notices(settings.strict, silent=True)
     # Filters of libavfilter may add or drop frames, and remember any number.
     if settings.pre_vf or settings.post_vf or "timestamps" not in container.keeps:
-        return []
+        return None
     with Reader(str(job.source), settings, notices) as reader:
         if reader.seconds is not None and reader.seconds < 1.5 * job.chunk_seconds:
-            return []
+            return None
+        reader.programme = look_through(str(job.source), settings)
         info, shift = _first_info(reader, settings), round(reader.shift / reader.time_base)
         Muxer(str(job.target), container, reader, settings, notices)
         report_uncarried(reader, str(job.target), notices)
     plan = writer.settle(info, str(job.target), container, settings, notices)
     index = index_frames(str(job.source), settings) if plan.codec in _JOINABLE and not info.pixels.alpha else None
     if index is None:
-        return []
+        return None
     starts = cut_points(index, job.chunk_seconds / float(info.time_base))
     chunks = [
         {
@@ -94,7 +120,7 @@ def plan_chunks(job: Job, settings: Settings) -> list[Chunk]:
         }
         for number, (start, end) in enumerate(itertools.pairwise([*starts, len(index.pts)]))
     ]
-    return chunks if len(chunks) > 1 else []
+    return Plan(chunks, reader.programme) if len(chunks) > 1 else None
 
 
 def _first_info(reader: Reader, settings: Settings) -> VideoInfo:
@@ -120,22 +146,23 @@ def receipt_of(job: Job, chunk: Chunk) -> dict[str, Any] | None:
     return receipt if whole else None
 
 
-def encode_chunk(job: Job, chunk: Chunk, settings: Settings) -> None:
+def encode_chunk(job: Job, chunk: Chunk, programme: Programme, settings: Settings) -> None:
     """Frames after the chunk are read as the stages ask for them."""
     source, path, notices = str(job.source), _log_path(job, chunk), Notices(settings.strict, silent=True)
     container, pipeline = container_for(str(job.target), settings.format), Pipeline(settings)
-    with Reader(source, settings, Notices(silent=True)) as reader:
-        info = reader.video().info
+    with Reader(source, settings, Notices(silent=True), programme=programme) as reader:
+        reader.video()
+        coded = reader.coded
     with (
         Reader(source, settings, notices, pipeline.wants_codec_vectors) as reader,
         pipeline,
         files.whole_file(path) as partial,
     ):
         try:
-            video = reader.video(chunk["warm_up_pts"] if chunk["number"] else None, info)
+            video = reader.video(chunk["warm_up_pts"] if chunk["number"] else None, coded)
         except NoFrames as error:
             raise NotChunkable(str(error)) from error
-        video = pipeline.filter_video(Video(info, pipeline.ahead(video.frames, "decode")))
+        video = pipeline.filter_video(Video(video.info, pipeline.ahead(video.frames, "decode")))
         video, settings = settle_grain(video, settings)
         plan = plan_encoder(video.info, container, settings)
         pictures = map(writer.Conformer(video.info, plan, settings.threads).convert, _own_frames(video.frames, chunk))
@@ -159,20 +186,20 @@ def _own_frames(frames: Iterator[Frame], chunk: Chunk) -> Iterator[Frame]:
         raise NotChunkable("its frames do not decode as its packets promise")
 
 
-def join_chunks(job: Job, chunks: list[Chunk], receipts: list[dict[str, Any]], settings: Settings) -> dict[str, Any]:
+def join_chunks(job: Job, chunked: Plan, receipts: list[dict[str, Any]], settings: Settings) -> dict[str, Any]:
     """Write the staged output, with the source's other streams, as `transcode` would."""
     source, target, notices = str(job.source), str(job.target), Notices(settings.strict, silent=True)
-    container = container_for(target, settings.format)
+    container, chunks = container_for(target, settings.format), chunked.chunks
     with contextlib.ExitStack() as stack:
-        with Reader(source, settings, Notices(silent=True)) as reader:
+        with Reader(source, settings, Notices(silent=True), programme=chunked.programme) as reader:
             info = _first_info(reader, settings)
             report_uncarried(reader, target, notices)
         plan = writer.settle(info, target, container, settings, notices)
-        reader = stack.enter_context(Reader(source, settings, notices))
+        reader = stack.enter_context(Reader(source, settings, notices, programme=chunked.programme))
         muxer = Muxer(target, container, reader, settings, notices)
-        destination = stack.enter_context(open_destination(str(job.staged), pictures=False))
+        destination = stack.enter_context(open_destination(str(job.staged), False, target))
         stack.callback(muxer.abandon)
-        reader.read_until(reader.shift)  # cover art comes first, and the header needs it
+        reader.read_until(reader.begin or reader.shift)  # cover art comes first, and the header needs it
         stream = muxer.open(destination.url, True, lambda output: add_video_stream(output, plan, settings, target))
         if any(receipt["headers"] != packet_log.headers_of(stream) for receipt in receipts):
             raise NotChunkable("its chunks were made by different versions of the encoder")

@@ -9,7 +9,9 @@ from codecfilt.media import names
 from codecfilt.media.containers import CONTAINERS
 from codecfilt.notices import Notices
 
-_VIDEO_SUFFIXES = {*CONTAINERS, "3gp", "asf", "dv", "flv", "mpeg", "mpg", "mxf", "ogv", "vob", "wmv"}
+_VIDEO_SUFFIXES = {*CONTAINERS, "asf", "dv", "mxf", "ogv", "wmv"}
+# These would not make an archive smaller or lose less of it, so a batch moves their content into Matroska.
+_OUTGROWN = ("3gp", "flv", "mpeg", "mpg", "vob")
 _NAMES_SHOWN = 3
 
 
@@ -17,7 +19,7 @@ def pair_up(inputs: Sequence[str], out_dir: Path, format_name: str | None, notic
     """Each source by its target's path within `out_dir`. Refuses before any work if two would meet."""
     pairs: dict[Path, Path] = {}
     taken: dict[str, Path] = {}  # in one letter case, since the folder may not tell them apart
-    for name in inputs:
+    for name in map(names.as_path, inputs):
         if name == names.PIPE or names.is_url(name):
             raise UsageError(f"{name}: batch takes files and folders; use `codecfilt denoise` for a pipe or URL")
         root = Path(name) if os.path.isdir(name) else Path(name).parent
@@ -31,12 +33,6 @@ def pair_up(inputs: Sequence[str], out_dir: Path, format_name: str | None, notic
             pairs[relative] = source
     if not pairs:
         raise CodecfiltError(f"{', '.join(inputs)}: no video files found; check the folder, or name the files")
-    sources = set(map(os.path.realpath, pairs.values()))
-    for relative in pairs:
-        if os.path.realpath(out_dir / relative) in sources:
-            raise UsageError(
-                f"{out_dir / relative}: this is an input, which is never overwritten; choose another --out-dir"
-            )
     return pairs
 
 
@@ -61,8 +57,10 @@ def _videos_in(folder: Path, out_dir: Path, notices: Notices) -> Iterator[Path]:
 
 
 def _renamed(relative: Path, format_name: str | None, notices: Notices) -> Path:
-    current = CONTAINERS.get(relative.suffix.lower()[1:])
+    suffix = relative.suffix.lower()[1:]
+    current = None if suffix in _OUTGROWN and not format_name else CONTAINERS.get(suffix)
     wanted = CONTAINERS[format_name] if format_name else current or CONTAINERS["mkv"]
     if current is None and not format_name:
-        notices.changed(f"{relative.suffix or 'a name without extension'} cannot be written, so such files become .mkv")
-    return relative if wanted is current else relative.with_suffix(f".{wanted.name}")
+        why = "is written only with --format" if suffix in _OUTGROWN else "cannot be written"
+        notices.changed(f"{relative.suffix or 'a name without extension'} {why}, so such files become .mkv")
+    return relative if wanted is current and suffix not in _OUTGROWN else relative.with_suffix(f".{wanted.name}")

@@ -12,8 +12,7 @@ from typing import Any, Protocol
 from codecfilt.errors import CodecfiltError, UsageError
 from codecfilt.jobs.tasks import Outcome, Task, run_task
 from codecfilt.notices import Notices
-from codecfilt.process import keep_freed_memory
-from codecfilt.settings import available_cores
+from codecfilt.process import available_cores, keep_freed_memory, release_memory
 
 _CONNECT_SECONDS = 15
 _WORKER_WAIT_SECONDS = 60
@@ -41,9 +40,18 @@ def _start_worker() -> None:
         multiprocessing.parent_process().join()  # type: ignore[union-attr]
         os._exit(1)  # even after kill -9, no worker may go on writing
 
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides
+    for name in ("SIGINT", "SIGHUP"):  # a terminal sends these to all its processes, and the parent decides
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), signal.SIG_IGN)
     threading.Thread(target=follow_parent, daemon=True).start()
+
+
+def _run_in_worker(task: Task) -> Outcome:
     keep_freed_memory()
+    try:
+        return run_task(task)
+    finally:
+        release_memory()
 
 
 class LocalRunner:
@@ -80,10 +88,10 @@ class LocalRunner:
 
     def _submit(self, task: Task) -> futures.Future[Outcome]:
         try:
-            return self._pool.submit(run_task, task)
+            return self._pool.submit(_run_in_worker, task)
         except futures.BrokenExecutor:
             self._pool = self._new_pool()
-            return self._pool.submit(run_task, task)
+            return self._pool.submit(_run_in_worker, task)
 
     def close(self) -> None:
         """At once: all that is worth keeping is on disk."""
@@ -101,6 +109,7 @@ class ClusterRunner:
         except ImportError as error:
             raise UsageError("--scheduler needs Dask; install codecfilt with its cluster extra") from error
         self._address, self._dask = address, distributed
+        self._closed_error = getattr(distributed.client, "ClosedClientError", OSError)  # older ones have none
         try:
             self._client: Any = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
@@ -125,13 +134,13 @@ class ClusterRunner:
                 room = _CLUSTER_BACKLOG * max(sum(self._client.nthreads().values()), 1)  # workers come and go
                 while queue and len(running) < room:
                     task = queue.popleft()
-                    future = self._client.submit(run_task, task, pure=False)
+                    future = self._client.submit(_run_in_worker, task, pure=False)
                     running[future.key] = task
                     finishing.add(future)
                 for future in finishing.next_batch():
                     task = running.pop(future.key)
                     yield task, _failure(task, future.exception()) if future.status == "error" else future.result()
-        except (OSError, futures.CancelledError, self._dask.client.ClosedClientError) as error:
+        except (OSError, futures.CancelledError, self._closed_error) as error:
             raise CodecfiltError(
                 f"{self._address}: lost the scheduler; the same command goes on where this stopped"
             ) from error

@@ -9,15 +9,22 @@ from pathlib import Path
 from typing import Any
 
 from codecfilt.errors import CodecfiltError
-from codecfilt.files import write_whole
+from codecfilt.files import move_over, write_whole
 
 FOLDER = ".codecfilt"
-FORMAT, VERSION = "codecfilt-batch-state", 1
+FORMAT = "codecfilt-batch-state"
+# Each record is written with the lowest version that says all of it. Plans have 2.
+VERSIONS = (1, 2)
 _SAMPLE_BYTES = 1 << 16
 
 
 def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:24]
+
+
+def _in_any_locale(text: str) -> str:
+    """What was typed or listed, as Python reads it where the locale is UTF-8."""
+    return os.fsencode(text).decode(errors="surrogateescape")
 
 
 def content_mark(path: Path) -> dict[str, Any] | None:
@@ -40,7 +47,7 @@ def read_record(path: Path) -> dict[str, Any] | None:
         return None
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         return None
-    if record.get("version") != VERSION:
+    if record.get("version") not in VERSIONS:
         raise CodecfiltError(
             f"{path}: state version {record.get('version')!r} is not known here; "
             "upgrade codecfilt, or use another --out-dir"
@@ -49,8 +56,8 @@ def read_record(path: Path) -> dict[str, Any] | None:
     return content if record.get("check") == digest(content) else None
 
 
-def write_record(path: Path, content: dict[str, Any]) -> None:
-    write_whole(path, json.dumps({"format": FORMAT, "version": VERSION, "check": digest(content), "content": content}))
+def write_record(path: Path, content: dict[str, Any], version: int = 1) -> None:
+    write_whole(path, json.dumps({"format": FORMAT, "version": version, "check": digest(content), "content": content}))
 
 
 @dataclass(frozen=True)
@@ -74,7 +81,15 @@ class Job:
 
     @property
     def record(self) -> Path:
-        return self.out_dir / FOLDER / f"{digest(self.relative.as_posix())}.json"
+        """Named by the bytes of the output's name, so that the locale does not matter. Once it went by the letters."""
+        letters = self.relative.as_posix()
+        portable, local = (self.out_dir / FOLDER / digest(name) for name in (_in_any_locale(letters), letters))
+        earlier = portable != local and (local.exists() or local.with_suffix(".json").exists())
+        return (local if earlier else portable).with_suffix(".json")
+
+    @property
+    def outputs(self) -> list[Path]:
+        return [self.target, *([Path(f"{self.target}{self.grain_suffix}")] if self.grain_suffix else [])]
 
     @property
     def scratch(self) -> Path:
@@ -105,6 +120,13 @@ class Job:
             raise CodecfiltError(
                 f"{self.target}: the file exists, and is not as this batch left it; pass -y to replace it"
             )
+        if (
+            not record
+            and not self.overwrite
+            and not self.staged.exists()
+            and (taken := [p for p in self.outputs if p.exists()])
+        ):
+            raise CodecfiltError(f"{taken[0]}: the file exists, and this batch did not write it; pass -y to replace it")
         if record.get("fingerprint") != self.fingerprint:
             return None
         if content_mark(self.staged) == record["output"]:  # the last run stopped between recording and moving it
@@ -123,4 +145,4 @@ class Job:
 
     def _move_into_place(self) -> None:
         self.target.parent.mkdir(parents=True, exist_ok=True)
-        os.replace(self.staged, self.target)
+        move_over(self.staged, self.target)

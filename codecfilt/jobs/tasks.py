@@ -1,18 +1,22 @@
 """What a worker does. Each task leaves its work on disk before it returns, and may safely run twice."""
 
+import errno
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from codecfilt.errors import CodecfiltError
-from codecfilt.jobs import chunks, state
-from codecfilt.jobs.chunks import Chunk, NotChunkable
+from codecfilt.files import write_error
+from codecfilt.jobs import chunks
+from codecfilt.jobs.chunks import Chunk, NotChunkable, Plan
 from codecfilt.jobs.state import Job
 from codecfilt.noise.storage import from_dict
 from codecfilt.notices import Notices
-from codecfilt.settings import Settings, available_cores
+from codecfilt.process import available_cores
+from codecfilt.settings import Settings
 from codecfilt.transcoding import run_transcode, write_grain_table
 
 PREPARE, CHUNK, JOIN, WHOLE = "prepare", "chunk", "join", "whole"
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,8 @@ def run_task(task: Task) -> Outcome:
     except CodecfiltError as error:
         return Outcome(error=str(error))
     except OSError as error:
+        if error.errno in _NO_ROOM:
+            return Outcome(error=str(write_error(job.target, error)))
         return Outcome(error=f"{error.filename or job.source}: {error.strerror}; check that every worker can reach it")
 
 
@@ -54,38 +60,42 @@ def _prepare(task: Task, settings: Settings) -> Outcome:
     if result := job.finished_result():
         return Outcome(result | {"status": "kept", "chunks_encoded": 0})
     job.clear_scratch(keep_current=True)
-    recorded = state.read_record(job.scratch / "plan.json")
-    plan = recorded["chunks"] if recorded else chunks.plan_chunks(job, settings)
-    if not plan:
-        return _whole(task, settings)
-    job.scratch.mkdir(parents=True, exist_ok=True)
-    state.write_record(job.scratch / "plan.json", {"chunks": plan})
+    plan = Plan.load(job)
+    if plan is None:
+        plan = chunks.plan_chunks(job, settings)
+        if plan is None:
+            return _whole(task, settings)
+        plan.save(job)
     return _join(task, settings)
+
+
+def _planned(job: Job, settings: Settings) -> tuple[Plan, Settings]:
+    plan = Plan.load(job)
+    if plan is None or job.current_fingerprint() != job.fingerprint:
+        raise CodecfiltError(f"{job.source}: it or its scratch files changed during the run; run the command again")
+    return plan, Settings.of(job.options | plan.options | {"threads": settings.threads})
 
 
 def _chunk(task: Task, settings: Settings) -> Outcome:
     assert task.chunk is not None
-    chunks.encode_chunk(task.job, task.chunk, settings)
+    plan, settings = _planned(task.job, settings)
+    chunks.encode_chunk(task.job, task.chunk, plan.programme, settings)
     return Outcome()
 
 
 def _join(task: Task, settings: Settings) -> Outcome:
     """Or ask for the chunks that are missing or damaged."""
-    recorded = state.read_record(task.job.scratch / "plan.json")
-    if recorded is None or task.job.current_fingerprint() != task.job.fingerprint:
-        raise CodecfiltError(
-            f"{task.job.source}: it or its scratch files changed during the run; run the command again"
-        )
-    plan = recorded["chunks"]
-    receipts = [chunks.receipt_of(task.job, chunk) for chunk in plan]
+    plan, settings = _planned(task.job, settings)
+    receipts = [chunks.receipt_of(task.job, chunk) for chunk in plan.chunks]
     missing = [
-        replace(task, kind=CHUNK, chunk=chunk) for chunk, receipt in zip(plan, receipts, strict=True) if not receipt
+        replace(task, kind=CHUNK, chunk=chunk)
+        for chunk, receipt in zip(plan.chunks, receipts, strict=True)
+        if not receipt
     ]
     if missing:
-        return Outcome(following=missing, chunk_count=len(plan))
-    return _publish(
-        task.job, chunks.join_chunks(task.job, plan, list(filter(None, receipts)), settings), len(plan), 0, settings
-    )
+        return Outcome(following=missing, chunk_count=len(plan.chunks))
+    found = chunks.join_chunks(task.job, plan, list(filter(None, receipts)), settings)
+    return _publish(task.job, found, len(plan.chunks), 0, settings)
 
 
 def _whole(task: Task, settings: Settings) -> Outcome:

@@ -1,6 +1,7 @@
 """`measure_savings`: what denoising saves on a video, and what it costs."""
 
 import contextlib
+import functools
 import itertools
 import os
 import tempfile
@@ -15,9 +16,10 @@ from codecfilt.files import PathLike
 from codecfilt.measure.findings import Measurement, summarise
 from codecfilt.measure.ladder import LAVFI, Ladder
 from codecfilt.measure.sampling import Segment, choose_segments
-from codecfilt.media import graph, round_trip, scoring
+from codecfilt.media import graph, names, round_trip, scoring
 from codecfilt.media.encoders import choose_codec
 from codecfilt.media.index import FrameIndex, index_frames
+from codecfilt.media.programme import Programme, look_through
 from codecfilt.media.reader import Reader
 from codecfilt.media.video import Video
 from codecfilt.noise.synthetic import SyntheticNoise
@@ -65,7 +67,7 @@ def measure_savings(
     choose_codec(round_trip.CONTAINER, settings)
     notices = Notices()
     inputs = _Inputs(
-        os.fspath(source),
+        names.as_path(os.fspath(source)),
         None if reference is None else os.fspath(reference),
         SyntheticNoise.parse(add_noise) if add_noise else None,
         parsing.whole(seed, "--seed"),
@@ -123,6 +125,10 @@ class _Inputs:
         """The reference is cut to the same excerpt, and never filtered."""
         return Settings(start=self.settings.start, duration=self.settings.duration, threads=self.settings.threads)
 
+    @functools.cached_property
+    def programme(self) -> Programme:
+        return look_through(self.source, self.settings)
+
     def sample(self) -> list[Segment]:
         if not os.path.isfile(self.source):
             return [Segment()]
@@ -151,7 +157,7 @@ class _Inputs:
         settings = self.settings
         with contextlib.ExitStack() as stack:
             reader = stack.enter_context(
-                Reader(self.source, settings, self.notices, settings.motion in ("auto", "codec"))
+                Reader(self.source, settings, self.notices, settings.motion in ("auto", "codec"), self.programme)
             )
             self.expected_frames = reader.expected_frames
             self.title = next(

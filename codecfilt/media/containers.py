@@ -1,7 +1,9 @@
 """What each output format is called and what it can hold."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import av
 
@@ -25,6 +27,10 @@ class Container:
     #: For muxers that accept any codec, and write those that they do not know so that nothing can read them.
     only: frozenset[str] | None = None
 
+    @property
+    def is_quicktime(self) -> bool:
+        return self.muxer in ("mp4", "mov", "3gp")
+
 
 def _words(text: str) -> frozenset[str]:
     return frozenset(text.split())
@@ -35,6 +41,9 @@ _TS_CODECS = (
     "h264 hevc mpeg1video mpeg2video mpeg4 aac aac_latm mp2 mp3 ac3 eac3 dts opus truehd dvb_subtitle dvb_teletext"
 )
 _TS = Container("ts", "mpegts", ("libx264",), "aac", None, _words("timestamps languages videos"), _words(_TS_CODECS))
+_PS = Container(
+    "mpg", "vob", ("mpeg2video",), "mp2", None, _words("timestamps"), _words("mpeg1video mpeg2video h264 mp2 mp3 ac3")
+)
 _MKV = Container(
     "mkv", "matroska", ("libx264", "libvpx-vp9", "ffv1"), "aac", "subrip", _words(f"{_COMMON} covers attachments")
 )
@@ -52,6 +61,9 @@ CONTAINERS = {
     **dict.fromkeys(("ts", "mpegts", "m2ts", "mts"), _TS),
     "avi": Container("avi", "avi", ("libx264", "ffv1"), "aac", None, _words("titles videos")),
     "ivf": Container("ivf", "ivf", ("libvpx-vp9",), keeps=_words("timestamps")),
+    "flv": Container("flv", "flv", ("libx264",), "aac", None, _words("timestamps tags")),
+    **dict.fromkeys(("mpg", "mpeg", "vob"), _PS),
+    "3gp": Container("3gp", "3gp", ("libx264",), "aac", "mov_text", _words("timestamps languages chapters")),
     **dict.fromkeys(("y4m", "yuv4mpegpipe"), Y4M),
     **dict.fromkeys(("yuv", "rawvideo"), RAW),
     **dict.fromkeys(("h264", "264"), _H264),
@@ -82,3 +94,19 @@ def open_output(
     file: object, container: Container, options: dict[str, str] | None = None
 ) -> av.container.OutputContainer:
     return av.open(file, "w", container.muxer, container_options=options, **TOLERANT_TAGS)
+
+
+def open_unchecked(url: str, container: Container, options: dict[str, str]) -> av.container.OutputContainer:
+    """PyAV refuses codecs that Matroska has no name of its own for, such as G.711, though FFmpeg writes them well.
+
+    FFmpeg's tee muxer takes any codec and passes it on. It drops chapters, and does not ask for global headers.
+    """
+    settings = ":".join(f"{key}={value}" for key, value in ({"f": container.muxer} | options).items())
+    escaped = re.sub(r"([\\'|\s])", r"\\\1", url)
+    return av.open(f"[{settings}]{escaped}", "w", "tee", **TOLERANT_TAGS)
+
+
+def prepare_encoder(output: av.container.OutputContainer, encoder: Any) -> None:
+    """Call before opening an encoder whose packets go to `output`."""
+    if output.format.name == "tee":
+        encoder.flags |= av.codec.context.Flags.global_header

@@ -6,7 +6,14 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
+from codecfilt.media import log
 from codecfilt.media.video import fraction
+
+#: Demuxers that skip what they cannot parse, and say so in the log alone.
+RESYNCING = ("matroska,webm", "flv")
+# Their packets may hold frames that are never shown, so only the decoder knows which were bad.
+_HIDING_CODECS = ("vp8", "vp9", "av1")
+_NEAR_PACKETS = 60  # of all streams: how near a broken count and a gap in time are, if they are one dropout
 
 
 @dataclass
@@ -20,12 +27,42 @@ class Damage:
     last_byte: int = 0
     #: After a seek, counts no longer add up to the whole stream's.
     sought: bool = False
+    #: Packets that the decoder refused.
+    refused: int = 0
+    dropouts: int = 0
+    _seen: int = 0
+    _broken_at: int | None = None
+    _next_dts: int | None = None
+    _gap_at: int | None = None
+
+    def hear(self, messages: list[log.Message]) -> None:
+        if complaints := [message for message in messages if message.source in RESYNCING]:
+            self.read_error = self.read_error or log.reason(None, complaints)
+
+    def see(self, packet: Any, video: int) -> None:
+        """Finds the dropouts of a transport stream, which decoders may conceal without a word.
+
+        Its packet counters also break where recordings are joined, but there the video goes on with a key frame,
+        and seldom just a few whole frames later.
+        """
+        self._seen += 1
+        self._broken_at = self._seen if packet.is_corrupt else self._broken_at
+        if packet.stream.index == video and packet.dts is not None and packet.duration:
+            gap = 0 if self._next_dts is None else packet.dts - self._next_dts
+            same_recording = gap > packet.duration and not gap % packet.duration and gap * packet.time_base < 1
+            if same_recording if packet.is_keyframe else gap >= packet.duration:
+                self._gap_at = self._seen
+            self._next_dts = packet.dts + packet.duration
+        if self._gap_at and self._broken_at and abs(self._gap_at - self._broken_at) < _NEAR_PACKETS:
+            self.dropouts, self._broken_at, self._gap_at = self.dropouts + 1, None, None
 
     def faults(self, name: str, stream: Any, end: Fraction | None, rate: Fraction) -> list[str]:
         """`end` is the time at which the stream turned out to end; None if it was not read that far."""
         faults = []
-        if end is not None and not self.sought and int(self.coded) > self.pictures:
-            faults.append(f"{int(self.coded) - self.pictures} of {int(self.coded)} frames could not be decoded")
+        counts_add_up = end is not None and not self.sought
+        hiding = stream.codec_context.codec.canonical_name in _HIDING_CODECS
+        if missing := max(int(self.coded) - self.pictures, 0) if counts_add_up and not hiding else self.refused:
+            faults.append(f"{missing} of {int(self.coded)} frames could not be decoded")
         if self.corrupt:
             faults.append(f"{self.corrupt} frames decoded with errors")
         return faults + self.gaps(name, stream, end, rate)
@@ -33,6 +70,7 @@ class Damage:
     def gaps(self, name: str, stream: Any, end: Fraction | None, rate: Fraction) -> list[str]:
         """The faults that show without decoding."""
         faults = [f"part of it could not be read ({self.read_error})"] if self.read_error else []
+        faults += [f"frames are missing at {self.dropouts} dropouts"] if self.dropouts else []
         if end is None:
             return faults
         stated = self._stated_end(stream)

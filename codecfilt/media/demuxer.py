@@ -1,7 +1,9 @@
 """An input's packets, and the excerpt of it that was asked for."""
 
+import contextlib
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator
 from fractions import Fraction
 from types import TracebackType
@@ -10,8 +12,8 @@ from typing import Any, Self
 import av
 
 from codecfilt.errors import UsageError
-from codecfilt.media import log, opening
-from codecfilt.media.damage import Damage
+from codecfilt.media import log, names, opening, timeline
+from codecfilt.media.damage import RESYNCING, Damage
 from codecfilt.media.video import fraction
 from codecfilt.notices import Notices
 from codecfilt.settings import Settings
@@ -21,16 +23,18 @@ _MAX_RATE = 1000  # from here up, a stream's stated rate is its clock's, not its
 _SEEKABLE = ("mov", "matroska", "mpegts", "yuv4mpegpipe", "nut", "ivf", "flv", "mxf")
 # A demuxer that fails this often in a row has lost its way for good.
 _MAX_READ_ERRORS = 20
-# Sound may be stored this far behind the picture, so reading goes on a little past the end of an excerpt.
-_INTERLEAVE_SECONDS = 2
+# The first frame to be shown is among this many packets from the first key frame on, which is among this many.
+_REORDERED, _LONGEST_LEAD_IN = 5, 600
+_JUMPS_NAMED = 5
 
 
 class Demuxer:
     """Yields the packets of one video stream, and hands those of all others to `on_packet`."""
 
     def __init__(self, name: str, settings: Settings, notices: Notices) -> None:
-        self.name, self._settings, self._notices = name, settings, notices
-        self.container = opening.open_input(name, settings, notices)
+        self.name, self._settings, self._notices = names.as_path(name), settings, notices
+        self.damage = Damage()
+        self.container = opening.open_input(self.name, settings, notices, self.damage)
         self._busy = threading.RLock()  # the container may not be closed while another thread reads from it
         self._closed = False
         try:
@@ -52,12 +56,20 @@ class Demuxer:
         self.end = (
             origin + self.start + Fraction(settings.duration).limit_denominator(10**6) if settings.duration else None
         )
-        #: What is taken from every timestamp, so that an excerpt begins at zero.
-        self.shift = self.begin or Fraction(0)
         #: Called on the reading thread.
         self.on_packet: Callable[[Any], None] | None = None
-        self.damage = Damage()
+        steady = [s.index for s in self.container.streams if s.type in ("audio", "video") and not opening.is_cover(s)]
+        broadcast = timeline.is_broadcast(self.container)
+        self.clock = timeline.Clock(steady, self.stream.index, 1 / self.rate, broadcast, self._name_jump)
+        self._ready: deque[Any] = deque()
+        self._demuxing: Iterator[Any] | None = None
         self._position: Fraction | None = None
+        #: What is taken from every timestamp, so that an excerpt or a broadcast begins at zero.
+        self.shift = Fraction(0)
+        if self.begin is None or settings.copy_ts:
+            self.shift = timeline.zero_of(self.container, self._first_shown(), settings.copy_ts)
+        else:
+            self.shift = self.begin
 
     def __enter__(self) -> Self:
         return self
@@ -101,33 +113,88 @@ class Demuxer:
 
     def packets(self) -> Iterator[Any]:
         """From where the last call stopped, up to the end or to damage that the demuxer cannot get past."""
-        failures, packets = 0, None
-        while failures < _MAX_READ_ERRORS:
+        while True:
             with self._busy:
-                if self._closed:
+                if self._closed or not (self._ready or self._read_more()):
                     return
-                try:
-                    packets = packets or self.container.demux()
-                    packet = next(packets)
-                except (StopIteration, IndexError):  # the second, if a stream appeared after the header
-                    return
-                except av.FFmpegError as error:
-                    failures, packets, self.damage.read_error = failures + 1, None, log.reason(error)
-                    continue
-                if not packet.size:
-                    continue
+                packet = self._ready.popleft()
                 if packet.stream.index != self.stream.index:
                     if self.on_packet:
                         self.on_packet(packet)
                     continue
                 self._count(packet)
-            failures = 0
             yield packet
+
+    def seek(self, pts: int, **how: bool) -> None:
+        """Only where the clock does not jump do times lead to places in the file."""
+        self.container.seek(pts, stream=self.stream, **how)
+        self.damage.sought, self._demuxing = True, None
+        self._ready.clear()
+        self.clock.restart()
+
+    def _read_more(self) -> bool:
+        """False at the end."""
+        before = len(self._ready)
+        while len(self._ready) == before and not self._closed:
+            packet = self._next_stored()
+            if packet is not None:
+                self.damage.see(packet, self.stream.index)
+            self._ready.extend(self.clock.push(packet))
+            if packet is None:
+                break
+        return len(self._ready) > before
+
+    def _next_stored(self) -> Any:
+        failures = 0
+        while failures < _MAX_READ_ERRORS:
+            resyncing = self.container.format.name in RESYNCING
+            listening: Any = log.captured(av.logging.ERROR) if resyncing else contextlib.nullcontext([])
+            try:
+                with listening as messages:
+                    self._demuxing = self._demuxing or self.container.demux()
+                    packet = next(self._demuxing)
+            except (StopIteration, IndexError):  # the second, if a stream appeared after the header
+                break
+            except av.FFmpegError as error:
+                failures, self._demuxing = failures + 1, None
+                self.damage.read_error = log.reason(error)
+                continue
+            finally:
+                self.damage.hear(messages)
+            if packet.size:
+                return packet
+        self._demuxing = iter(())
+        return None
+
+    def _first_shown(self) -> Fraction | None:
+        """Streams state when their first packet is shown, which may not decode, or may not be the earliest."""
+        stated = None if self.stream.start_time is None else self.stream.start_time * self.time_base
+        if not timeline.is_broadcast(self.container) and (stated is None or stated >= 0):
+            return stated
+        times: list[int] = []
+        looked = count = 0
+        while len(times) < _REORDERED and count < _LONGEST_LEAD_IN and (looked < len(self._ready) or self._read_more()):
+            packet, looked = self._ready[looked], looked + 1
+            if packet.stream.index == self.stream.index and packet.pts is not None and not packet.is_discard:
+                times += [packet.pts] * bool(times or packet.is_keyframe)
+                count += 1
+        return min(times) * self.time_base if times else stated
+
+    def _name_jump(self, at: float, seconds: float) -> None:
+        if self.end is not None and at >= self.end or self.begin is not None and at <= self.begin:
+            return
+        if self.clock.jumps >= _JUMPS_NAMED:
+            self._notices.changed(f"{self.name}: its timestamps jump in more places, which are closed up as well")
+            return
+        self._notices.changed(
+            f"{self.name}: at {at - self.shift:.2f} s its timestamps jump {abs(seconds):.2f} s "
+            f"{'forward' if seconds > 0 else 'back'}, as where recordings are joined; all streams are closed up alike"
+        )
 
     def read_until(self, time: Fraction | None) -> None:
         """Pass on the other streams' packets up to `time`, or with None up to the end of the excerpt."""
         if time is None and self.end is not None:
-            time = self.end + _INTERLEAVE_SECONDS
+            time = self.end + Fraction(timeline.INTERLEAVING)
         packets = self.packets()
         while self.on_packet and (time is None or self._position is None or self._position <= time):
             if next(packets, None) is None:

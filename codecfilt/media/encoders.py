@@ -1,7 +1,9 @@
 """Choosing and setting up the video encoder."""
 
+import contextlib
 import itertools
 import os
+import threading
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -10,30 +12,20 @@ from typing import Any
 import av
 
 from codecfilt.errors import CodecfiltError, UsageError, unknown
-from codecfilt.media import log, pixels, y4m
-from codecfilt.media.containers import RAW, Y4M, Container
+from codecfilt.media import encoder_options, log, pixels, timeline, y4m
+from codecfilt.media.containers import RAW, Y4M, Container, prepare_encoder
 from codecfilt.media.video import BT709_MATRIX, FIELD_ORDER_CODES, FULL_RANGE, LIMITED_RANGE, RGB_MATRIX, VideoInfo
 from codecfilt.settings import Settings
 
 _ALIASES = {"h264": "libx264", "x264": "libx264", "hevc": "libx265", "h265": "libx265", "x265": "libx265"}
 _ALIASES |= {"av1": "libsvtav1", "svtav1": "libsvtav1", "vp9": "libvpx-vp9"}
 _USUAL = ("libx264", "libx265", "libsvtav1", "libvpx-vp9", "ffv1")
-_PARAMETER_OPTIONS = {"libx264": "x264-params", "libx265": "x265-params", "libsvtav1": "svtav1-params"}
 _WHOLE_CHROMA_ONLY = ("libx264", "libx265")  # they refuse a size that cuts a chroma sample in half
-_VP9_CRF = 31  # libvpx's own default is a fixed 256 kb/s at any size
-_X26X_PRESETS = [
-    "ultrafast",
-    "superfast",
-    "veryfast",
-    "faster",
-    "fast",
-    "medium",
-    "slow",
-    "slower",
-    "veryslow",
-    "placebo",
-]
+_SMALL_CLOCK_CODECS = ("mpeg1video", "mpeg2video", "mpeg4")  # they count frames, not ticks of a fine clock
+# Formats that an encoder lists, and that it then refuses or that few programs read.
+_SHUNNED_FORMATS = {"libvpx-vp9": ("yuva422", "yuva444", "yuva420p1", "gbrap"), "tiff": ("yuv",)}
 _MAX_SVT_RATE = 240
+_ROUNDED_RATE = 5e-7  # FFmpeg reads Matroska's 60000/1001 as 19001/317; 29.97 is meant as it is typed
 _HDR_TRANSFERS = (16, 18)  # PQ and HLG
 
 
@@ -46,20 +38,29 @@ class EncoderPlan:
     info: VideoInfo
     #: The libavfilter chain that gets it there; "" if it needs none.
     conversion: str
+    #: True if frames are numbered at `info.rate` instead of timed.
+    counts_frames: bool = False
 
 
-def _formats(codec: str, container: Container) -> list[str] | None:
+def _formats(codec: str, container: Container, shunned: bool = False) -> list[str] | None:
     """None if the encoder takes any format."""
     if container is Y4M:
         return y4m.FORMATS
     formats = av.Codec(codec, "w").video_formats
-    return [item.name for item in formats] if formats else None
+    avoided = () if shunned else _SHUNNED_FORMATS.get(codec, ())
+    return [item.name for item in formats if not item.name.startswith(avoided)] if formats else None
 
 
 def _default_codec(container: Container, info: VideoInfo | None) -> str:
-    for name in container.video_codecs if info and info.pixels.alpha else ():
-        if any(pixels.planar_form(form).alpha for form in _formats(name, container) or ()):
-            return name
+    if info and info.pixels.alpha:
+        forms = {
+            name: [pixels.planar_form(form) for form in _formats(name, container) or ()]
+            for name in container.video_codecs
+        }
+        able = [name for name in forms if any(form.alpha for form in forms[name])]
+        deep = [name for name in able if any(form.alpha and form.depth >= info.pixels.depth for form in forms[name])]
+        if able:
+            return (deep or able)[0]
     usual = container.video_codecs[0]
     # Players know HDR in HEVC. Few decode ten-bit H.264, and older ones skip its HDR data.
     hdr = info is not None and info.transfer in _HDR_TRANSFERS and info.pixels.depth > 8
@@ -93,11 +94,10 @@ def choose_codec(container: Container, settings: Settings, info: VideoInfo | Non
         raise UsageError(f"{container.name} cannot hold {codec}; use .mkv, or --codec {container.video_codecs[0]}")
     if settings.grain and codec != "libsvtav1":
         raise UsageError(f"--grain works with --codec libsvtav1, not {codec}; for other AV1 encoders use --grain-table")
-    if settings.preset and codec in ("libx264", "libx265") and settings.preset not in _X26X_PRESETS:
-        raise unknown(f"{codec} preset", settings.preset, _X26X_PRESETS)
+    encoder_options.check(found.name, settings)
     if settings.pix_fmt:
         pixels.planar_form(settings.pix_fmt)
-        offered = _formats(found.name, container)
+        offered = _formats(found.name, container, shunned=True)
         if offered and settings.pix_fmt not in offered:
             writer = container.name if container is Y4M else codec
             raise unknown(f"pixel format for {writer}", settings.pix_fmt, offered)
@@ -128,54 +128,17 @@ def plan_encoder(info: VideoInfo, container: Container, settings: Settings) -> E
     if codec in _WHOLE_CHROMA_ONLY:
         rows, columns = (1 << form.subsampling[0]) * (2 if info.field_order else 1), 1 << form.subsampling[1]
         stored = replace(stored, width=-(-info.width // columns) * columns, height=-(-info.height // rows) * rows)
-    return EncoderPlan(codec, pix_fmt, stored, ",".join(steps))
+    if counts_frames := "timestamps" not in container.keeps or codec in _SMALL_CLOCK_CODECS:
+        rate = _one_rate(info, can_skip=bool(container.audio_codec))
+        stored = replace(stored, rate=rate, time_base=1 / rate)
+    return EncoderPlan(codec, pix_fmt, stored, ",".join(steps), counts_frames)
 
 
-def _hdr_parameters(codec: str, info: VideoInfo) -> list[str]:
-    found = []
-    if info.mastering:
-        rx, ry, gx, gy, bx, by, wx, wy, least, most = info.mastering
-        if codec == "libsvtav1":
-            values = [f"{value:.5f}" for value in (gx, gy, bx, by, rx, ry, wx, wy, most, least)]
-        else:
-            values = [str(round(value * 50000)) for value in (gx, gy, bx, by, rx, ry, wx, wy)]
-            values += [str(round(most * 10000)), str(round(least * 10000))]
-        key = "master-display" if codec == "libx265" else "mastering-display"
-        found.append(key + "=G({},{})B({},{})R({},{})WP({},{})L({},{})".format(*values))
-    if info.light_level:
-        key = {"libx264": "cll", "libx265": "max-cll", "libsvtav1": "content-light"}[codec]
-        found.append(key + "={},{}".format(*info.light_level))
-    return found
-
-
-def _options(plan: EncoderPlan, settings: Settings) -> dict[str, str]:
-    codec, info = plan.codec, plan.info
-    options = {"chroma_sample_location": info.siting} if info.siting else {}
-    if settings.crf is not None or (codec == "libvpx-vp9" and not settings.bitrate):
-        options["crf"] = f"{_VP9_CRF if settings.crf is None else settings.crf:g}"
-    if settings.preset:
-        options["preset"] = settings.preset
-    if info.field_order and codec in ("libx264", "mpeg2video", "mpeg4", "prores_ks"):
-        options["flags"] = "+ildct+ilme"
-    if codec == "ffv1" and any(
-        size % (1 << shift) for size, shift in zip((info.height, info.width), info.pixels.subsampling, strict=True)
-    ):
-        options["level"] = "1"  # the slices of later versions can miss the last row or column of chroma
-    if codec == "libvpx-vp9":
-        options["row-mt"] = "1"
-    given = dict(settings.encoder_options or {})
-    if key := _PARAMETER_OPTIONS.get(codec):
-        parameters = _hdr_parameters(codec, info)
-        if codec == "libx265":
-            parameters += ["log-level=error", *([f"pools={settings.threads}"] if settings.threads else [])]
-        if codec == "libsvtav1":
-            grain = 1 if settings.grain == "auto" else settings.grain  # left as auto where only the headers matter
-            os.environ.setdefault("SVT_LOG", "1")  # errors only; it prints past FFmpeg's log
-            parameters += [f"lp={min(settings.threads, 6)}"] if settings.threads else []
-            parameters += [f"film-grain={grain}", "film-grain-denoise=0"] if grain else []
-        if parameters := parameters + ([given.pop(key)] if key in given else []):
-            options[key] = ":".join(parameters)
-    return options | given
+def _one_rate(info: VideoInfo, can_skip: bool) -> Fraction:
+    """The one that keeps the length. Where slots can stay empty, the stated rate does that too."""
+    mean = info.mean_rate
+    rate = mean if mean and (not can_skip or mean == timeline.standard_rate(mean)) else info.rate
+    return timeline.standard_rate(rate, _ROUNDED_RATE) or rate
 
 
 def add_video_stream(output: av.container.OutputContainer, plan: EncoderPlan, settings: Settings, target: str) -> Any:
@@ -191,21 +154,25 @@ def add_video_stream(output: av.container.OutputContainer, plan: EncoderPlan, se
             f"{target}: {output.format.name} cannot hold {plan.codec}; use .mkv, or another --codec"
         ) from error
     encoder = stream.codec_context
-    encoder.pix_fmt, encoder.options = plan.pix_fmt, _options(plan, settings)
+    encoder.pix_fmt, encoder.options = plan.pix_fmt, encoder_options.for_encoder(plan.codec, info, settings)
     encoder.color_range, encoder.colorspace = info.range, info.matrix
     encoder.color_primaries, encoder.color_trc = info.primaries, info.transfer
     encoder.field_order = FIELD_ORDER_CODES[info.field_order]
-    encoder.thread_type, encoder.thread_count = "AUTO", settings.threads  # else x264 uses slices, which cost quality
+    encoder.thread_type, encoder.thread_count = (
+        "AUTO",
+        settings.codec_threads,
+    )  # else x264 uses slices, which cost quality
     if info.aspect:
         encoder.sample_aspect_ratio = info.aspect
     if settings.bitrate:
         encoder.bit_rate = settings.bitrate
+    prepare_encoder(output, encoder)
     if info.display_matrix:
         stream.set_display_matrix(info.display_matrix)
     if plan.codec == "libx265" and output.format.name in ("mp4", "mov"):
         encoder.codec_tag = "hvc1"  # Apple's players refuse FFmpeg's default tag
     try:
-        with log.captured() as messages:
+        with log.captured() as messages, _ordinary_priority():
             encoder.open()
     except av.FFmpegError as error:
         why = (
@@ -223,6 +190,27 @@ def add_video_stream(output: av.container.OutputContainer, plan: EncoderPlan, se
             f"{target}: {plan.codec} did not take {'; '.join(refused)}; check the spelling, or leave it out"
         )
     return stream
+
+
+@contextlib.contextmanager
+def _ordinary_priority() -> Iterator[None]:
+    """As root, SVT-AV1 moves its threads, and the one that opens it, to real-time priority, starving all others."""
+    if not hasattr(os, "sched_getscheduler"):
+        yield
+        return
+    policy, priority = os.sched_getscheduler(0), os.sched_getparam(0)
+    earlier = _thread_ids() - {threading.get_native_id()}
+    try:
+        yield
+    finally:
+        for thread in _thread_ids() - earlier | {threading.get_native_id()}:
+            with contextlib.suppress(OSError):  # it has ended
+                if os.sched_getscheduler(thread) in {os.SCHED_FIFO, os.SCHED_RR} - {policy}:
+                    os.sched_setscheduler(thread, policy, priority)
+
+
+def _thread_ids() -> set[int]:
+    return set(map(int, os.listdir("/proc/self/task"))) if os.path.isdir("/proc/self/task") else set()
 
 
 def _is_refusal(message: str) -> bool:

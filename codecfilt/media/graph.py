@@ -92,7 +92,7 @@ def apply(video: Video, text: str | None, threads: int = 0) -> Video:
     if first is None:
         raise CodecfiltError(f"the graph {text!r} gave no frames; check its options")
     time_base, rate = fraction(first.time_base) or before.time_base, before.rate
-    if time_base != before.time_base and first.duration == 1:
+    if sets_rate := time_base != before.time_base and first.duration == 1:
         rate = 1 / time_base  # a filter that sets the rate counts in frames
     elif first.duration:
         rate *= before.frame_duration * before.time_base / (first.duration * time_base)
@@ -101,6 +101,7 @@ def apply(video: Video, text: str | None, threads: int = 0) -> Video:
     after = replace(
         after,
         display_matrix=before.display_matrix,
+        mean_rate=None if sets_rate or not before.mean_rate else before.mean_rate * rate / before.rate,
         mastering=before.mastering if same_light else None,
         light_level=before.light_level if same_light else None,
     )

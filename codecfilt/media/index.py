@@ -36,7 +36,7 @@ def index_frames(name: str, settings: Settings) -> FrameIndex | None:
             inside = (source.begin is None or time >= source.begin) and (source.end is None or time < source.end)
             if inside and not packet.is_discard:
                 entries.append((packet.pts, packet.is_keyframe))
-        if source.damage.gaps(name, source.stream, end * source.time_base, source.rate):
+        if source.clock.jumps or source.damage.gaps(name, source.stream, end * source.time_base, source.rate):
             return None
     pts, is_key = np.array(sorted(entries), np.int64).reshape(-1, 2).T
     return FrameIndex(pts, is_key.astype(bool)) if len(pts) and np.all(np.diff(pts) > 0) else None

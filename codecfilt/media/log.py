@@ -2,30 +2,65 @@
 
 import contextlib
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import av.logging
 
-_lock = threading.RLock()  # the log level belongs to the whole process
+
+class _Listeners:
+    """The log's level belongs to the whole process, so it is the highest that any thread is listening for."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._levels: list[int] = []
+        self._restore = contextlib.ExitStack()
+
+    def add(self, level: int) -> None:
+        with self._lock:
+            if not self._levels:
+                elsewhere: Any = av.logging.Capture(local=False)  # other threads' messages go nowhere
+                self._restore.enter_context(elsewhere)
+                self._restore.callback(av.logging.set_level, av.logging.get_level())
+                self._restore.callback(av.logging.set_skip_repeated, av.logging.get_skip_repeated())
+                av.logging.set_skip_repeated(False)
+            self._levels.append(level)
+            av.logging.set_level(max(self._levels))
+
+    def remove(self, level: int) -> None:
+        with self._lock:
+            self._levels.remove(level)
+            if self._levels:
+                av.logging.set_level(max(self._levels))
+            else:
+                self._restore.close()
+
+
+_listeners = _Listeners()
+
+
+class Message(str):
+    #: The name of the codec, format or filter that it came from.
+    source = ""
 
 
 @contextlib.contextmanager
-def captured(level: int = av.logging.WARNING) -> Iterator[list[str]]:
+def captured(level: int = av.logging.WARNING) -> Iterator[list[Message]]:
     """The list holds the messages of this thread once the block has ended, well or badly."""
-    messages: list[str] = []
-    with _lock, av.logging.Capture(local=False), av.logging.Capture() as records:
-        before = av.logging.get_level(), av.logging.get_skip_repeated()
-        av.logging.set_level(level)
-        av.logging.set_skip_repeated(False)
+    messages: list[Message] = []
+    with av.logging.Capture() as records:
+        _listeners.add(level)
         try:
             yield messages
         finally:
-            av.logging.set_level(before[0])
-            av.logging.set_skip_repeated(before[1])
-            messages.extend(text for severity, _, text in records if severity <= level)
+            _listeners.remove(level)
+            for severity, source, text in records:
+                if severity <= level:
+                    messages.append(Message(text))
+                    messages[-1].source = source
 
 
-def reason(error: Exception, messages: list[str] | None = None) -> str:
+def reason(error: Exception | None, messages: Sequence[str] = ()) -> str:
     """One line on why a call into FFmpeg failed."""
     text = messages[0] if messages else getattr(error, "strerror", None) or str(error)
     return " ".join(text.split()).rstrip(".")

@@ -10,15 +10,17 @@ import av
 
 from codecfilt.errors import CodecfiltError
 from codecfilt.files import write_error
-from codecfilt.media import log, tags
-from codecfilt.media.containers import Container, open_output
+from codecfilt.media import log, tags, timeline
+from codecfilt.media.containers import Container, open_output, open_unchecked
 from codecfilt.media.opening import is_cover
-from codecfilt.media.reader import CLOCK_RESET, Reader
+from codecfilt.media.reader import Reader
 from codecfilt.media.tracks import Tracks
+from codecfilt.media.video import fraction
 from codecfilt.notices import Notices
 from codecfilt.settings import Settings
 
-_STRICTLY_RISING = ("mp4", "mov", "avi", "nut")  # muxers that refuse two packets with one decoding time
+_STRICTLY_RISING = ("mp4", "mov", "3gp", "avi", "nut", "vob")  # muxers that refuse two packets with one decoding time
+_FINE_CLOCKS = ("nut", "mpegts", "ivf")
 
 
 class Muxer:
@@ -30,11 +32,13 @@ class Muxer:
         self._waiting: list[Any] = []
         self._output: av.container.OutputContainer | None = None
         self._last_dts: dict[int, int] = {}
-        self._offsets: dict[int, int] = {}
+        self._cadence: timeline.Cadence | None = None
         self._tracks = Tracks(reader, container, settings, target, notices)
         self._sources = sorted(
             [reader.stream, *(stream for stream, _ in self._tracks.carried.values())], key=_stream_order
         )
+        #: Whether the source has sound that the picture must stay in step with.
+        self.has_sound = bool(reader.container.streams.audio)
         if lost := tags.lost_tags(reader, container, self._sources):
             notices.lost(f"{target}: {container.name} cannot hold the source's {', '.join(lost)}; mkv would")
         reader.on_packet = self._take if self._tracks.carried else None
@@ -42,7 +46,9 @@ class Muxer:
     def open(self, url: str, seekable: bool, add_video: Callable[[av.container.OutputContainer], Any]) -> Any:
         """Write the header. Returns the stream that `add_video` made."""
         with self._lock, self._failures():
-            output = open_output(url, self._container, self._options(seekable))
+            output = (open_unchecked if self._tracks.unchecked else open_output)(
+                url, self._container, self._options(seekable)
+            )
             for source in self._sources:
                 if source.index == self._reader.stream.index:
                     stream = video = add_video(output)
@@ -52,6 +58,7 @@ class Muxer:
             tags.copy_file_tags(self._reader, output, video, self._container)
             if self._container.muxer == "mp4" and video.codec_context.color_range:
                 output.container_options["movflags"] += "+write_colr"  # else a range without other tags is lost
+            self._restore_cadence(video)
             self._output = output
             output.start_encoding()
             waiting, self._waiting = self._waiting, []
@@ -60,7 +67,10 @@ class Muxer:
         return video
 
     def write(self, packet: Any, stream: Any) -> None:
+        """A packet of the video."""
         with self._lock, self._failures():
+            if self._cadence:
+                self._cadence.restore(packet)
             self._mux(packet, stream)
 
     def finish(self) -> None:
@@ -82,7 +92,7 @@ class Muxer:
 
     def _options(self, seekable: bool) -> dict[str, str]:
         muxer, options = self._container.muxer, {}
-        if muxer in ("mp4", "mov"):
+        if self._container.is_quicktime:
             flags = "+faststart" if seekable else "+frag_keyframe+delay_moov+default_base_moof"
             if tags.needs_key_list(self._reader, self._container, self._sources):
                 flags += "+use_metadata_tags"
@@ -101,14 +111,24 @@ class Muxer:
 
     def _carry(self, packet: Any) -> None:
         for converted, stream in self._tracks.convert(packet):
-            self._mux(converted, stream)
+            try:
+                self._mux(converted, stream)
+            except av.InvalidDataError:  # a dropout tore it
+                self._tracks.name_damage(stream)
+
+    def _restore_cadence(self, video: Any) -> None:
+        encoder = video.codec_context
+        rate, time_base = fraction(encoder.framerate), fraction(encoder.time_base)
+        if rate and time_base and (self._container.is_quicktime or self._container.muxer in _FINE_CLOCKS):
+            self._cadence = timeline.Cadence.of(rate, time_base)
+        if self._cadence:
+            video.time_base = self._cadence.time_base
 
     def _mux(self, packet: Any, stream: Any) -> None:
         assert self._output is not None
         packet.stream = stream
         packet.rescale_ts(av.AVRational(stream.time_base.numerator, stream.time_base.denominator))
         last = self._last_dts.get(stream.index)
-        self._follow_clock_reset(packet, stream, last)
         if packet.pts is None and packet.dts is None:
             packet.pts = packet.dts = 0 if last is None else last + max(packet.duration or 0, 1)
         if packet.dts is not None:
@@ -121,15 +141,6 @@ class Muxer:
                 packet.pts = packet.dts if packet.pts is None else max(packet.pts, packet.dts)
             self._last_dts[stream.index] = packet.dts
         self._output.mux_one(packet)
-
-    def _follow_clock_reset(self, packet: Any, stream: Any, last: int | None) -> None:
-        """Where the source's clock starts over, go on from the last packet, as the video does."""
-        if packet.dts is None or packet.pts is None:
-            return
-        offset = self._offsets.get(stream.index, 0)
-        if last is not None and (last - packet.dts - offset) * stream.time_base > CLOCK_RESET:
-            offset = self._offsets[stream.index] = last + (packet.duration or 1) - packet.dts
-        packet.pts, packet.dts = packet.pts + offset, packet.dts + offset
 
     @contextlib.contextmanager
     def _failures(self) -> Any:

@@ -3,6 +3,7 @@
 import os
 import re
 from pathlib import Path
+from urllib.parse import unquote
 
 PIPE = "-"
 IMAGE_CODECS = {
@@ -10,11 +11,26 @@ IMAGE_CODECS = {
     **{".bmp": "bmp", ".dpx": "dpx", ".pgm": "pgm", ".ppm": "ppm"},
 }
 _NUMBER = re.compile(r"%(0\d)?d")
+_FILE_URL = re.compile(r"file:(?://(?:localhost)?)?(/.*)", re.IGNORECASE | re.DOTALL)
+_PLAYLIST_MARKS = (b"#EXTM3U", b"ffconcat version")
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
 
 
+def as_path(name: str) -> str:
+    """A file: URL as the path that it names. Any other name stays as it is."""
+    url = _FILE_URL.fullmatch(name)
+    if not url or os.path.exists(name):
+        return name
+    return url[1] if os.path.exists(url[1]) else unquote(url[1], errors="surrogateescape")
+
+
 def is_url(name: str) -> bool:
-    return bool(_URL.match(name)) and not os.path.exists(name)
+    return bool(_URL.match(name)) and not os.path.exists(name) and not _FILE_URL.fullmatch(name)
+
+
+def is_stream(name: str) -> bool:
+    """Standard output, a named pipe or a device."""
+    return name == PIPE or (os.path.exists(name) and not os.path.isfile(name))
 
 
 def is_image(name: str) -> bool:
@@ -50,7 +66,35 @@ def local_files(name: str) -> list[Path]:
     """The files that reading `name` opens."""
     if name == PIPE or is_url(name):
         return []
+    name = as_path(name)
     return list(sequence_files(name).values()) if is_sequence(name) else [Path(name)]
+
+
+def listed_files(path: Path, depth: int = 3) -> list[Path]:
+    """The files that a playlist names, and those that they name. Empty if it is no playlist."""
+    try:
+        if not depth or not path.is_file():
+            return []
+        with path.open("rb") as file:
+            start = file.read(32)
+            text = (
+                os.fsdecode(start + file.read())
+                if start.removeprefix(b"\xef\xbb\xbf").startswith(_PLAYLIST_MARKS)
+                else ""
+            )
+    except OSError:
+        return []
+    lines = [re.sub(r"^file\s+|\\(?=.)|'", "", line.strip()) for line in text.splitlines()]
+    found = [path.parent / as_path(name) for name in (*lines, *text.splitlines(), *re.findall('URI="([^"]*)"', text))]
+    found = [each for each in dict.fromkeys(found) if os.path.isfile(each)]
+    return found + [inner for each in found for inner in listed_files(each, depth - 1)]
+
+
+def could_number(pattern: str, path: str) -> bool:
+    """Whether writing the sequence `pattern` could write `path`."""
+    before, _, after = _around_number(pattern)
+    number = re.fullmatch(rf"{re.escape(before)}([0-9]+){re.escape(after)}", Path(path).name)
+    return bool(number and os.path.realpath(numbered(pattern, int(number[1]))) == os.path.realpath(path))
 
 
 def file_url(path: str | Path) -> str:

@@ -10,6 +10,7 @@ import av
 
 from codecfilt.errors import CodecfiltError, UsageError
 from codecfilt.media import log, names, pixels
+from codecfilt.media.damage import Damage
 from codecfilt.notices import Notices
 from codecfilt.settings import Settings
 
@@ -36,7 +37,10 @@ def check_size(name: str, width: int, height: int) -> None:
         )
 
 
-def open_input(name: str, settings: Settings, notices: Notices) -> av.container.InputContainer:
+def open_input(
+    name: str, settings: Settings, notices: Notices, damage: Damage | None = None
+) -> av.container.InputContainer:
+    """`damage` is told what the demuxer skipped while the streams were probed."""
     url, demuxer, options = _locate(name, notices)
     if settings.input_size:
         check_size(name, *settings.input_size)
@@ -50,11 +54,9 @@ def open_input(name: str, settings: Settings, notices: Notices) -> av.container.
         raise UsageError(f"{name}: raw video does not state its size; give --input-size WIDTHxHEIGHT")
     if settings.input_rate:
         options["framerate"] = str(settings.input_rate)
-    # A pipe or a server may keep us waiting, and the log is shared by the whole process.
-    listening: Any = log.captured(av.logging.ERROR) if names.local_files(name) else contextlib.nullcontext([])
     try:
-        with listening as messages:
-            return av.open(
+        with log.captured(av.logging.ERROR) as messages:
+            container = av.open(
                 url,
                 format=demuxer,
                 container_options=options,
@@ -62,6 +64,9 @@ def open_input(name: str, settings: Settings, notices: Notices) -> av.container.
                 timeout=_URL_TIMEOUT_SECONDS if names.is_url(name) else None,
                 **TOLERANT_TAGS,
             )
+        if damage:
+            damage.hear(messages)
+        return container
     except av.FFmpegError as error:
         why = log.reason(error, messages)
         if "whitelist" in why:
@@ -87,7 +92,7 @@ def _locate(name: str, notices: Notices) -> tuple[str, str | None, dict[str, str
         widen_pipe(0)
         return "pipe:0", None, {"protocol_whitelist": "pipe"}
     if names.is_url(name):
-        return name, None, {}
+        return name, None, {"protocol_blacklist": "file"}  # some protocols wrap a file, which no check would see
     options = {"protocol_whitelist": "file,crypto,data"}
     if names.is_sequence(name):
         numbers = list(names.sequence_files(name))

@@ -64,9 +64,10 @@ def closest(wanted: PixelFormat, offered: Iterable[str]) -> str:
     def distance(name: str) -> tuple[int, ...]:
         form = planar_form(name)
         true_depth = min(component.bits for component in av.VideoFormat(name).components)
+        colourless = len(av.VideoFormat(name).components) - form.alpha == 1  # grey with alpha has no planar form
         coarser = sum(max(ours - theirs, 0) for ours, theirs in zip(form.subsampling, wanted.subsampling, strict=True))
         return (
-            (form.family == "gray" and wanted.family != "gray") or name == "pal8",
+            (colourless and wanted.family != "gray") or name == "pal8",
             wanted.alpha and not form.alpha,
             max(wanted.depth - true_depth, 0),
             0 if wanted.family == "gray" else coarser,

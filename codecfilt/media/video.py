@@ -57,6 +57,8 @@ class VideoInfo:
     mastering: tuple[float, ...] | None = None
     #: MaxCLL and MaxFALL.
     light_level: tuple[int, ...] | None = None
+    #: Frames over seconds, where that is known to differ from `rate`: as in film that is flagged to play as video.
+    mean_rate: Fraction | None = None
 
     @property
     def frame_duration(self) -> int:

@@ -1,6 +1,6 @@
 """Encoding frames into a destination."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any
@@ -10,16 +10,18 @@ import numpy as np
 
 from codecfilt.errors import UsageError
 from codecfilt.frame import Frame
-from codecfilt.media import graph, names, rehearsal, y4m
+from codecfilt.media import graph, names, rehearsal, timeline, y4m
 from codecfilt.media.containers import Y4M, Container
 from codecfilt.media.destination import Destination
 from codecfilt.media.encoders import EncoderPlan, add_video_stream, encode, plan_encoder
 from codecfilt.media.muxer import Muxer
-from codecfilt.media.video import Video, VideoInfo, to_picture
+from codecfilt.media.video import FULL_RANGE, Video, VideoInfo, to_picture
 from codecfilt.notices import Notices
 from codecfilt.settings import Settings
 
-_SMALL_CLOCK_CODECS = ("mpeg1video", "mpeg2video", "mpeg4")  # they count frames, not ticks of a fine clock
+_NOTICEABLE_DELAY = Fraction(45, 1000)  # of the picture against its sound
+# What the hardware in phones and televisions decodes.
+_PLAYABLE_IN_MP4 = {"libx264": ("yuv420p", "yuvj420p"), "libx265": ("yuv420p", "yuvj420p", "yuv420p10le")}
 
 
 def settle(info: VideoInfo, target: str, container: Container, settings: Settings, notices: Notices) -> EncoderPlan:
@@ -47,6 +49,16 @@ def settle(info: VideoInfo, target: str, container: Container, settings: Setting
         notices.changed(
             f"{target}: {plan.codec} refuses {info.width}x{info.height}; padded to {plan.info.width}x{plan.info.height}"
         )
+    chosen = settings.codec or settings.pix_fmt
+    if container.muxer == "mp4" and not chosen and plan.pix_fmt not in _PLAYABLE_IN_MP4.get(plan.codec, [plan.pix_fmt]):
+        notices.changed(
+            f"{target}: few players play {plan.pix_fmt} from {plan.codec}; --pix-fmt yuv420p suits them all"
+        )
+    if container is Y4M and plan.info.range == FULL_RANGE and names.is_stream(target):
+        notices.changed(
+            f"{target}: the video is full range, and many encoders ignore y4m's tag for that; "
+            "tell yours, or convert with --post-vf scale=out_range=limited"
+        )
     if lost := rehearsal.lost_properties(plan, container):
         notices.lost(f"{target}: {holder} cannot hold the {', '.join(lost)}; {rehearsal.way_to_keep(info, lost)}")
     return plan
@@ -63,15 +75,8 @@ def write_video(
     notices: Notices,
 ) -> Iterator[tuple[int, int]]:
     """Write every frame, and finish the file. Yields the frames and the bytes of video so far."""
-    if "timestamps" not in container.keeps or plan.codec in _SMALL_CLOCK_CODECS:
-        video = _at_steady_rate(
-            video,
-            lambda: notices.lost(
-                f"{target}: {container.name} has one frame rate, "
-                "so the source's uneven timestamps are lost; mkv, mp4 or nut would keep them"
-            ),
-        )
-        plan = replace(plan, info=replace(plan.info, time_base=video.info.time_base))
+    if plan.counts_frames:
+        video = _at_steady_rate(video, plan, container, muxer.has_sound, target, notices)
     if container is Y4M:
         return _write_y4m(graph.apply(video, plan.conversion, settings.threads), plan.info, destination)
     if container.muxer == "image2" and not names.is_sequence(target):
@@ -113,19 +118,31 @@ def _padded(frame: Frame, info: VideoInfo) -> Frame:
     return replace(frame, planes=planes, cargo=replace(frame.cargo, alpha=alpha))
 
 
-def _at_steady_rate(video: Video, on_uneven: Callable[[], None]) -> Video:
-    info = video.info
+def _at_steady_rate(
+    video: Video, plan: EncoderPlan, container: Container, has_sound: bool, target: str, notices: Notices
+) -> Video:
+    """Containers that hold sound can leave a slot empty. Those with timestamps can also start late."""
+    holder = plan.codec if "timestamps" in container.keeps else container.name
+    uneven = (
+        f"{target}: {holder} has one frame rate, so the source's uneven timestamps are lost; "
+        "mkv, mp4 or nut would keep them"
+    )
+    info, rate = video.info, plan.info.rate
 
     def renumbered() -> Iterator[Frame]:
-        first, warned = None, False
-        for index, frame in enumerate(video.frames):
-            first = frame.cargo.pts if first is None else first
-            if not warned and abs((frame.cargo.pts - first) * info.time_base * info.rate - index) > Fraction(1, 2):
-                on_uneven()
-                warned = True
-            yield replace(frame, cargo=replace(frame.cargo, pts=index, duration=1))
+        slots, first = timeline.Slots(rate, bool(container.audio_codec), lambda: notices.lost(uneven)), None
+        for frame in video.frames:
+            time = frame.cargo.pts * info.time_base
+            if first is None:
+                first = round(time * rate) if "timestamps" in container.keeps else 0
+                if time - first / rate > max(_NOTICEABLE_DELAY, 1 / rate):
+                    (notices.lost if has_sound else notices.changed)(
+                        f"{target}: the picture starts {float(time):.2f} s late, which {holder} cannot say; "
+                        "mkv, mp4 or nut would keep that"
+                    )
+            yield replace(frame, cargo=replace(frame.cargo, pts=first + slots.next(time), duration=1))
 
-    return Video(replace(info, time_base=1 / info.rate), renumbered())
+    return Video(replace(info, time_base=1 / rate, rate=rate), renumbered())
 
 
 def _only_one(frames: Iterator[Frame], target: str) -> Iterator[Frame]:

@@ -115,7 +115,9 @@ class FeatureMeter:
         if frame.kind in ("I", "P", "B"):
             luma[..., KIND + "IPB".index(frame.kind)] = 1
         if frame.quantisers is not None:
-            luma[..., QUANTISER] = np.log(2) / 6 * frame.quantisers.flat[nearest(luma.shape[:2], frame.quantisers.shape)]
+            luma[..., QUANTISER] = (
+                np.log(2) / 6 * frame.quantisers.flat[nearest(luma.shape[:2], frame.quantisers.shape)]
+            )
         for chroma in planes[1:]:
             under = luma.reshape(-1, COUNT)[nearest(chroma.shape[:2], luma.shape[:2])]
             chroma[..., _IS_CHROMA], chroma[..., _FROM_LUMA:] = 1, under[..., _LUMA_SOURCES]
@@ -127,7 +129,9 @@ class FeatureMeter:
         samples = [_at_least_a_window(frame.planes[index]) for frame in frames]
         fields = [frame.motion.vectors for frame in frames[:-1] if frame.motion] + [_NO_MOTION] * 2
         now, last, before_last = (samples + samples[-1:] * 2)[:3]
-        pictures = _Pictures(now, last, before_last, fields[0], fields[1], frames[0].depth, *frames[0].subsampling(index))
+        pictures = _Pictures(
+            now, last, before_last, fields[0], fields[1], frames[0].depth, *frames[0].subsampling(index)
+        )
         values = np.ones((*tile_grid(frames[0].planes[index].shape, index > 0), COUNT), np.float32)
         _measure(pictures, self._scratch, values)
         return np.log(values, out=values)

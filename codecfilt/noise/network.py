@@ -21,9 +21,9 @@ WIDTH = 32  # channels that describe a tile in a frame
 BEHIND, AHEAD = 8, 2
 RADII = (1, 3)  # of the means over neighbouring tiles
 
-# Where each kind of output starts: the logarithm of each band's variance plus VARIANCE_FLOOR; for each level and the low-pass band, the
-# logarithm of the factor on that by which the filter comes closest to the clean picture; and the noise's
-# correlation with that of the frame before.
+# Where each kind of output starts: the logarithm of each band's variance plus VARIANCE_FLOOR; for each level and the
+# low-pass band, the logarithm of the factor on that by which the filter comes closest to the clean picture; and the
+# noise's correlation with that of the frame before.
 VARIANCES, MARGINS, LINGERING = 0, BANDS, BANDS + LEVELS + 1
 OUTPUTS = 16
 # Variances far below this are not told apart, since removing them changes next to nothing.

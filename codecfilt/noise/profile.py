@@ -153,4 +153,4 @@ class ProfileMean:
         if not self._count:
             return None
         planes = tuple(map(PlaneNoise, self._bands / self._count, self._curves / self._count))
-        return NoiseProfile(planes, self._decorrelated and self._decorrelated.result())
+        return NoiseProfile(planes, self._decorrelated.result() if self._decorrelated else None)

@@ -62,6 +62,7 @@ def parse_chain(text: str) -> list[Stage]:
     stages = []
     for part in text.split(","):
         name, _, arguments = (piece.strip() for piece in part.partition("="))
+        name = name.lower() if name.lower() in (NONE, *_BUILT_IN) else name  # other packages' names are theirs
         if name == NONE and not arguments:
             continue
         if name == NONE:
@@ -71,7 +72,7 @@ def parse_chain(text: str) -> list[Stage]:
         for key, value in parsing.assignments(
             arguments.split(":") if arguments else [], f"an option of {name}"
         ).items():
-            field = options.get(key.strip().replace("_", "-"))
+            field = options.get(spelled := key.strip().replace("_", "-")) or options.get(spelled.lower())
             if field is None:
                 raise unknown(f"option of {name}", key, options)
             values[field.name] = _parse_value(field, value.strip(), f"{name}'s {key}")
@@ -83,6 +84,7 @@ def _parse_value(field: dataclasses.Field[Any], text: str, name: str) -> Any:
     """By the type of the default."""
     default = field.default
     choices = ("true", "false", "1", "0") if isinstance(default, bool) else field.metadata.get("choices")
+    text = text.lower() if choices and text not in choices else text
     if choices and text not in choices:
         raise unknown(f"value of {name}", text, choices)
     if isinstance(default, bool):

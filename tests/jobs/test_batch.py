@@ -1,20 +1,24 @@
 import contextlib
+import gc
 import json
 import os
 import shutil
 import signal
 import subprocess
-from collections import deque
 from pathlib import Path
 
+import av
 import distributed
 import filelock
 import numpy as np
 import pytest
 
 import codecfilt
-from codecfilt.jobs import batch, chunks, state, tasks
+from codecfilt import process as machine
+from codecfilt.jobs import chunks, runners, state, tasks
 from codecfilt.media.index import FrameIndex
+from codecfilt.notices import Notices
+from codecfilt.settings import Settings
 from tests.support import (
     CLEAN,
     COMMAND,
@@ -31,38 +35,6 @@ from tests.support import (
 )
 
 SLOW = ["--chunk-seconds", "1", "--preset", "slow", "--threads", "1"]
-
-
-class InlineRunner:
-    """Spares the start of worker processes where they are not what is tested. Stops after `budget` tasks."""
-
-    threads, budget = 1, None
-
-    def __init__(self, *arguments):
-        pass
-
-    def run(self, queue: deque):
-        for _ in range(self.budget or 10**6):
-            if not queue:
-                return
-            task = queue.popleft()
-            yield task, tasks.run_task(task)
-        raise KeyboardInterrupt
-
-    def close(self):
-        pass
-
-
-@pytest.fixture
-def run(cli, monkeypatch):
-    monkeypatch.setattr(batch, "LocalRunner", InlineRunner)
-
-    def call(*arguments, budget=None):
-        monkeypatch.setattr(InlineRunner, "budget", budget)
-        done = cli("batch", *arguments, "--out-dir", "out", "--json", "-")
-        return json.loads(done.out)["files"] if done.out else done
-
-    return call
 
 
 def scratch(pattern="*"):
@@ -242,3 +214,51 @@ def test_a_dask_cluster_that_loses_a_worker_mid_chunk(film):
         os.kill(next(iter(pids.values())), signal.SIGKILL)
         assert process.wait(120) == 0
     assert same(planes("out/film.mkv"), film[1])
+
+
+def test_a_resume_does_not_depend_on_the_locale():
+    command = [*COMMAND, "batch", make("café 影片.mkv"), "--out-dir", "out", "--filter=none", "--json", "-"]
+    plain = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    runs = [subprocess.run(command, capture_output=True, env=os.environ | more) for more in (plain, plain, {})]
+    assert [json.loads(done.stdout)["files"][0]["status"] for done in runs] == ["done", "kept", "kept"]
+
+
+@pytest.mark.parametrize(
+    "groups, limits, cores",
+    [
+        ("0::/pod/app", {"pod/cpu.max": "150000 100000", "pod/app/cpu.max": "max 100000"}, 1.5),
+        (
+            "3:memory:/\n2:cpu,cpuacct:/docker/x",
+            {"cpu,cpuacct/cpu.cfs_quota_us": "300", "cpu,cpuacct/cpu.cfs_period_us": "100"},
+            3,
+        ),
+        ("2:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100"}, np.inf),
+    ],
+)
+def test_a_containers_quota_is_found(groups, limits, cores):
+    for name, text in (limits | {"groups": groups}).items():
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        Path(name).write_text(text + "\n")
+    assert machine.cpu_quota(Path("groups"), Path()) == cores
+
+
+def test_the_quota_bounds_workers_and_threads(monkeypatch):
+    monkeypatch.setattr(machine, "cpu_quota", lambda: 2.5)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64))
+    with contextlib.closing(runners.LocalRunner(None, 0, Notices())) as runner:
+        assert runner.threads == 1 and Settings().thread_count == Settings().codec_threads == 3
+
+
+def test_a_worker_keeps_no_codec_between_chunks(run, monkeypatch):
+    def codecs():
+        return sum(isinstance(item, av.container.Container) for item in gc.get_objects())
+
+    counts, run_task = [], tasks.run_task
+    monkeypatch.setattr(runners, "run_task", run_task)
+    monkeypatch.setattr(tasks, "run_task", lambda task: (runners._run_in_worker(task), counts.append(codecs()))[0])
+    gc.disable()
+    try:
+        assert run(make("a.mkv", "-g 10", seconds=2), "--chunk-seconds", 0.4)[0]["chunks"] == 5
+    finally:
+        gc.enable()
+    assert len(set(counts)) == 1

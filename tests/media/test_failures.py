@@ -69,7 +69,7 @@ def earlier_output():
     assert Path("out.mkv").read_text() == "precious" and not list(Path().glob(".*partial*"))
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_a_signal_ends_a_run_that_waits_for_input(earlier_output, number):
     with subprocess.Popen(
         [*COMMAND, "denoise", "-", "out.mkv", "-y"], stdin=subprocess.PIPE, stderr=subprocess.PIPE

@@ -123,7 +123,7 @@ def test_uneven_timestamps_with_a_late_start(target):
         and times(target)[0] == 7
         and len(set(np.diff(times(target)).round(3))) > 5
     )
-    assert "uneven timestamps" in transcode("in.mp4", "out.y4m", filter="none").warnings[0]
+    assert "uneven timestamps" in transcode("in.mp4", "out.y4m", filter="none").warnings[-1]
 
 
 @pytest.mark.parametrize("target", ["out.mkv", "out.mp4", "out.y4m"])

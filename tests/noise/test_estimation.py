@@ -5,8 +5,9 @@ import codecfilt
 from codecfilt.frame import Frame
 from codecfilt.motion.tracker import MotionTracker
 from codecfilt.noise import pca
+from codecfilt.noise.learned import MapEstimator
 from codecfilt.noise.synthetic import SyntheticNoise
-from codecfilt.noise.tracker import NoiseTracker
+from codecfilt.noise.tracker import track_noise
 from tests.support import CLEAN, coloured, ffmpeg, frames_of, noisy, pan, planes, psnr
 
 SIZE = (192, 256)
@@ -14,7 +15,7 @@ SIZE = (192, 256)
 
 def tracked(luma):
     return np.array(
-        [frame.noise.y.sigma for frame in NoiseTracker().track(MotionTracker("auto").track(frames_of(luma)))]
+        [frame.noise.y.sigma for frame in track_noise(MotionTracker("auto").track(frames_of(luma)), MapEstimator())]
     )
 
 

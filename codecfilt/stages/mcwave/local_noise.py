@@ -98,7 +98,9 @@ def _stretch_row(tiles: Array, across: _Interpolation, line: Array) -> None:
 
 
 @kernel
-def _enlarge(layers: Array, down: _Interpolation, across: _Interpolation, invert: bool, lines: Array, out: Array) -> None:
+def _enlarge(
+    layers: Array, down: _Interpolation, across: _Interpolation, invert: bool, lines: Array, out: Array
+) -> None:
     """Bilinear, from tiles to cells; with `invert`, one over that."""
     for layer in range(len(layers)):
         for row in range(len(lines)):

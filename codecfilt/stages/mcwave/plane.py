@@ -169,7 +169,9 @@ class PlaneFilter:
 
         def merge(room: Room, top: int, bottom: int) -> None:
             first, strip = self._measured(self._residual, room, top, bottom, judge.levels)
-            shares.temporal_shares(strip, judge.criteria, self._spreader.noise, link, variances, room.origins, room.rows)
+            shares.temporal_shares(
+                strip, judge.criteria, self._spreader.noise, link, variances, room.origins, room.rows
+            )
             room.remove(self._residual, top, bottom, judge.levels, ours.samples, into.samples, first)
             canvas.mirror_margins(into.samples, *self._size, top, bottom)
 

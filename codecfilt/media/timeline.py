@@ -1,0 +1,315 @@
+"""Every rule about time. One clock serves all streams of an input, so that nothing can drift against anything else.
+
+`Clock` closes the source's jumps up as packets are read, `zero_of` says where the output's time starts, `Rising` makes
+decoded frames follow each other, and `Cadence` and `Slots` put them on the clock of the output.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import av
+
+from codecfilt.media.video import fraction
+
+# Seconds. A smaller step back is a sloppy timestamp, and moves one packet; a larger one is a clock that was reset.
+_LEAST_STEP_BACK = 0.1
+# In a broadcast, a longer silence of all streams is a jump, unless the stream's packets often lie that far apart.
+_LEAST_STEP_AHEAD, _USUAL_STEPS = 1.0, 5
+# How far apart in time the packets of different streams may be stored.
+INTERLEAVING = 3.0
+_MOST_HELD = 2000  # packets, in case their times never advance
+_LEAST_GAP = Fraction(1, 1000)  # what Matroska's clock can tell apart
+_BROADCAST_WRAP = Fraction(1 << 33, 90_000)
+_FINEST_CLOCK = 480_000  # ticks a second. MP4 counts in 32 bits where it can
+_LEAST_TICKS_IN_FRAME = 4
+_PULLDOWN_SLACK = 0.45  # frames
+
+
+def is_broadcast(container: Any) -> bool:
+    """Whether the clock is a transmitter's or a recorder's, which starts anywhere and may jump."""
+    return bool(container.format.flags & av.format.Flags.ts_discont.value)
+
+
+def zero_of(container: Any, first_shown: Fraction | None, keep_clock: bool) -> Fraction:
+    """The time on the source's clock that becomes zero. `first_shown` is that of the first frame that can decode."""
+    shown = [] if first_shown is None else [first_shown]
+    if not is_broadcast(container):
+        return min([Fraction(0), *shown])
+    sound = [s.start_time * fraction(s.time_base) for s in container.streams.audio if s.start_time is not None]
+    start = min([*shown, *sound], default=Fraction(0))
+    if not keep_clock:
+        return start
+    return -_BROADCAST_WRAP if start < 0 else Fraction(0)  # FFmpeg counts the last minute before a wrap as negative
+
+
+def standard_rate(rate: Fraction, tolerance: float = 1e-4) -> Fraction | None:
+    """The whole rate, or the NTSC one, that `rate` is a rounded form of."""
+    whole, ntsc = Fraction(round(rate)), round(rate * Fraction(1001, 1000)) * Fraction(1000, 1001)
+    nearest = min(whole, ntsc, key=lambda candidate: abs(candidate - rate))
+    return nearest if abs(nearest - rate) <= tolerance * rate else None
+
+
+@dataclass
+class _Track:
+    """Sound or video: a stream that goes on without pauses. Times are seconds on the closed-up clock."""
+
+    offset: Fraction = Fraction(0)
+    #: When its last packet is decoded, and up to when it has been presented.
+    last: float | None = None
+    end: float = -math.inf
+    longest_step: float = 0.0
+
+
+class Clock:
+    """Takes the packets of all streams in the order of the file, and gives them back with the jumps closed up.
+
+    When one stream jumps, packets are held until the others have jumped too. All then get one offset: the least with
+    which none of them overlaps its own past. `named` is told where that was, and by how many seconds the clock jumped.
+    """
+
+    def __init__(
+        self,
+        streams: Collection[int],
+        video: int,
+        period: Fraction,
+        broadcast: bool,
+        named: Callable[[float, float], None],
+    ) -> None:
+        self._tracks = {index: _Track() for index in streams}
+        self._video, self._period, self._broadcast, self._named = video, period, broadcast, named
+        self._offset = self._earlier_offset = Fraction(0)
+        self._held: list[Any] = []
+        #: For each stream that has jumped since holding began: where in `_held`, and its latest time.
+        self._jumped: dict[int, int] = {}
+        self._latest: dict[int, float] = {}
+        self.jumps = 0
+
+    def restart(self) -> None:
+        """After a seek."""
+        self._tracks = {index: _Track() for index in self._tracks}
+        self._held, self._jumped, self._latest = [], {}, {}
+
+    def push(self, packet: Any) -> list[Any]:
+        """The packets that can go on now. None ends the input."""
+        ready: list[Any] = []
+        waiting = deque([packet])
+        while waiting:
+            packet = waiting.popleft()
+            if packet is None and not self._held:
+                break
+            if not self._held:
+                if self._follows(packet):
+                    ready.append(self._moved(packet))
+                else:
+                    self._hold(packet)
+            elif packet is None or self._ends_hold(packet):
+                ready += self._release()
+                waiting.appendleft(packet)
+            else:
+                self._hold(packet)
+        return ready
+
+    def _track_of(self, packet: Any) -> _Track | None:
+        """None for a packet that says nothing about the clock."""
+        return None if packet.is_discard or _time(packet) is None else self._tracks.get(packet.stream.index)
+
+    def _is_jump(self, packet: Any, time: float, last: float, now: float) -> bool:
+        # Other containers store no decoding times, and those that FFmpeg guesses run back and forth between key frames.
+        in_order = packet.is_keyframe or (self._broadcast and packet.dts is not None)
+        if in_order and time < last - _LEAST_STEP_BACK:
+            return True
+        patience = max(_LEAST_STEP_AHEAD, _USUAL_STEPS * self._tracks[packet.stream.index].longest_step)
+        return self._broadcast and time > now + patience
+
+    def _now(self) -> float:
+        return max(track.end for track in self._tracks.values())
+
+    def _follows(self, packet: Any) -> bool:
+        """Whether it goes on from its stream's last one: as it is, or with the offset that another stream has."""
+        track = self._track_of(packet)
+        if track is None:
+            return True
+        if track.last is None:
+            track.offset = self._nearest_offset(packet)
+            return True
+        for offset in (track.offset, *(other.offset for other in self._tracks.values())):
+            if not self._is_jump(packet, _time(packet) + offset, track.last, self._now()):
+                track.offset = offset
+                return True
+        return False
+
+    def _jumps_too(self, packet: Any, track: _Track) -> bool:
+        """Of a stream that has not jumped since holding began."""
+        index = packet.stream.index
+        last = self._latest[index] + track.offset if index in self._latest else track.last
+        return last is None or self._is_jump(packet, _time(packet) + track.offset, last, max(self._now(), last))
+
+    def _hold(self, packet: Any) -> None:
+        index, track = packet.stream.index, self._track_of(packet)
+        if track is not None:
+            if index not in self._jumped and self._jumps_too(packet, track):
+                self._jumped[index] = len(self._held)
+            self._latest[index] = _time(packet)
+        self._held.append(packet)
+
+    def _ends_hold(self, packet: Any) -> bool:
+        """Enough has been seen, or this packet belongs to a later jump."""
+        index, time, track = packet.stream.index, _time(packet), self._track_of(packet)
+        if track is None or len(self._held) > _MOST_HELD:
+            return len(self._held) > _MOST_HELD
+        if index not in self._jumped:
+            leader = self._latest[self._held[0].stream.index]
+            return abs(time - leader) > INTERLEAVING and self._jumps_too(packet, track)
+        latest, first = self._latest[index], _time(self._held[self._jumped[index]])
+        return self._is_jump(packet, time, latest, latest) or time > first + INTERLEAVING
+
+    def _release(self) -> list[Any]:
+        held, jumped, latest = self._held, self._jumped, self._latest
+        self._held, self._jumped, self._latest = [], {}, {}
+        leader = held[0].stream.index
+        # A stream that seemed to go on, but on the very clock that the leader jumped to, had paused before the join.
+        starts = {index: 0 for index, time in latest.items() if abs(time - latest[leader]) < INTERLEAVING}
+        starts |= jumped
+        parts = [place >= starts.get(packet.stream.index, len(held)) for place, packet in enumerate(held)]
+        before = [
+            self._moved(p) for p, after in zip(held, parts, strict=True) if not after and p.stream.index in starts
+        ]
+        after = [packet for packet, after in zip(held, parts, strict=True) if after and self._track_of(packet)]
+        offset, at = self._closing_offset(after), self._tracks[leader].end
+        self._named(at, float(self._tracks[leader].offset - offset))
+        self.jumps += 1
+        self._earlier_offset, self._offset = self._offset, offset
+        for index in starts:
+            self._tracks[index].offset = offset
+        done = set(map(id, before))
+        return before + [self._moved(packet) for packet in held if id(packet) not in done]
+
+    def _closing_offset(self, packets: Sequence[Any]) -> Fraction:
+        """It leaves the video on its grid of frames."""
+        firsts: dict[int, float] = {}
+        for packet in packets:
+            shown = _time(packet) if packet.pts is None else packet.pts * _tick(packet)
+            firsts[packet.stream.index] = min(shown, firsts.get(packet.stream.index, math.inf))
+        needs = {index: self._tracks[index].end - first for index, first in firsts.items()}
+        offset = max(needs.values())
+        if math.isfinite(video := needs.get(self._video, math.nan)):
+            offset = video + math.ceil((offset - video - _LEAST_GAP) / self._period) * self._period
+        return Fraction(round(offset * 90_000_000), 90_000_000)
+
+    def _nearest_offset(self, packet: Any) -> Fraction:
+        """For subtitles and late streams, which may belong before the last jump or after it."""
+        if self._offset == self._earlier_offset:
+            return self._offset
+        return min(self._offset, self._earlier_offset, key=lambda offset: abs(_time(packet) + offset - self._now()))
+
+    def _moved(self, packet: Any) -> Any:
+        if _time(packet) is None:
+            return packet
+        track = self._tracks.get(packet.stream.index)
+        if offset := track.offset if track else self._nearest_offset(packet):
+            shift_packet(packet, offset)
+        if track and not packet.is_discard:
+            time, tick = _time(packet), _tick(packet)
+            step = 0.0 if track.last is None else time - track.last
+            length = packet.duration * tick if packet.duration else float(self._period)
+            if packet.dts is not None or packet.is_keyframe:
+                track.last, track.longest_step = time, max(track.longest_step, step)
+            track.end = max(track.end, (time if packet.pts is None else packet.pts * tick) + length)
+        return packet
+
+
+def _tick(packet: Any) -> float:
+    time_base = packet.time_base
+    return float(time_base.numerator / time_base.denominator)
+
+
+def _time(packet: Any) -> Any:
+    """When it is decoded, in seconds; None if it does not say."""
+    stamp = packet.pts if packet.dts is None else packet.dts
+    return None if stamp is None else stamp * _tick(packet)
+
+
+def shift_packet(packet: Any, seconds: Fraction) -> None:
+    ticks = round(seconds / (fraction(packet.time_base) or 1))
+    packet.pts, packet.dts = (None if stamp is None else stamp + ticks for stamp in (packet.pts, packet.dts))
+
+
+class Rising:
+    """Gives decoded frames times that rise, which encoders insist on. `step` is a frame's length in ticks."""
+
+    def __init__(self, step: int, time_base: Fraction, has_rate: bool, moved: Callable[[], None]) -> None:
+        self._step, self._time_base, self._has_rate, self._moved = step, time_base, has_rate, moved
+        self._last: int | None = None
+        self._offset = 0
+
+    def next(self, stated: int | None) -> int:
+        last = self._last
+        following = 0 if last is None else last + self._step
+        pts = following if stated is None else stated + self._offset
+        if last is not None and pts <= last:
+            self._moved()
+            if self._has_rate:
+                pts = last + max(int(_LEAST_GAP / self._time_base), 1)
+            else:  # nothing says that its times mean anything
+                self._offset, pts = self._offset + following - pts, following
+        self._last = pts
+        return pts
+
+
+class Cadence:
+    """Undoes the rounding of a constant rate to a clock that cannot count it, such as Matroska's milliseconds."""
+
+    def __init__(self, rate: Fraction, source_base: Fraction, time_base: Fraction) -> None:
+        #: The finer clock that packets are moved to.
+        self.time_base = time_base
+        self._scale, self._period = int(source_base / time_base), int(1 / (rate * time_base))
+        self._first: int | None = None
+
+    @classmethod
+    def of(cls, rate: Fraction, time_base: Fraction) -> "Cadence | None":
+        """None if there is nothing to undo."""
+        exact = standard_rate(rate)
+        if exact is None or time_base > _LEAST_GAP or time_base.numerator != 1:
+            return None
+        ticks, finer = 1 / (exact * time_base), math.lcm(time_base.denominator, exact.numerator)
+        useful = ticks.denominator > 1 and ticks >= _LEAST_TICKS_IN_FRAME and finer <= _FINEST_CLOCK
+        return cls(exact, time_base, Fraction(1, finer)) if useful else None
+
+    def restore(self, packet: Any) -> None:
+        """Times that are off the grid by more than rounding explains stay as they are."""
+        self._first = packet.pts * self._scale if self._first is None else self._first
+        pts = self._on_grid(packet.pts, self._first, 1)
+        if packet.dts is not None:  # an encoder works its first decoding times out from two rounded ones
+            packet.dts = min(self._on_grid(packet.dts, self._first, 2), pts)
+        packet.pts, packet.duration = pts, self._on_grid(packet.duration or 0, 0, 1)
+        packet.time_base = self.time_base
+
+    def _on_grid(self, stamp: int, origin: int, slack: int) -> int:
+        time = stamp * self._scale
+        nearest = origin + (2 * (time - origin) + self._period) // (2 * self._period) * self._period
+        return nearest if abs(nearest - time) <= slack * self._scale else time
+
+
+class Slots:
+    """Numbers frames for a codec or container that counts them at one `rate`.
+
+    With `gaps`, a frame takes the free slot nearest to its time. Without, it takes the next one. `missed` is called
+    when that puts a frame further from its time than film shown at the rate of video ever is.
+    """
+
+    def __init__(self, rate: Fraction, gaps: bool, missed: Callable[[], None]) -> None:
+        self._rate, self._gaps, self._missed = rate, gaps, missed
+        self._origin: Fraction | None = None
+        self._last = -1
+
+    def next(self, time: Fraction) -> int:
+        self._origin = time if self._origin is None else self._origin
+        exact = (time - self._origin) * self._rate
+        self._last = max(self._last + 1, round(exact) if self._gaps else 0)
+        if abs(self._last - exact) > _PULLDOWN_SLACK:
+            self._missed()
+        return self._last
