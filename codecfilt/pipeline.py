@@ -11,9 +11,12 @@ import numpy as np
 
 from codecfilt import fields
 from codecfilt.dsp.workers import Workers
+from codecfilt.encoder_target import NONE, target_of
 from codecfilt.errors import CodecfiltError, UsageError
 from codecfilt.frame import Array, Frame, sample_type
-from codecfilt.media import pixels
+from codecfilt.media import encoder_options, graph, pixels
+from codecfilt.media.containers import Container
+from codecfilt.media.encoders import tuning_target
 from codecfilt.media.side_encode import with_encoder_vectors
 from codecfilt.media.video import Video, VideoInfo
 from codecfilt.motion.tracker import MotionTracker
@@ -25,7 +28,7 @@ from codecfilt.noise.storage import as_profile
 from codecfilt.noise.tracker import track_noise
 from codecfilt.settings import Settings
 from codecfilt.stages.base import Context
-from codecfilt.stages.registry import parse_chain
+from codecfilt.stages.registry import parse_chain, tunable
 from codecfilt.streams import Stopwatch, Threads
 
 _BETWEEN_STAGES = 16  # bits
@@ -41,6 +44,8 @@ class Pipeline:
         stages = parse_chain(settings.filter)
         self._stages = stages if any(settings.strengths) else []
         self._given_noise = NoiseProfile.white(settings.sigma) if settings.sigma else as_profile(settings.profile)
+        self._target = target_of(settings.tune_for)
+        self._tuned_stage = tunable(settings.filter) if self._stages else None
         self._workers = Workers(settings.thread_count)
         self._threads = Threads(settings.thread_count > 1)
         self.stopwatch = Stopwatch()
@@ -79,9 +84,20 @@ class Pipeline:
         """`frames`, made on a thread of their own and timed as `step`."""
         return self.stopwatch.timed(self._threads.run(self.stopwatch.timed(frames, step), step or "analysis"), None)
 
-    def filter_video(self, video: Video) -> Video:
-        """If --pix-fmt asks for more bits than the source has, they carry the filter's precision."""
+    @property
+    def tuned_for(self) -> str:
+        """As --tune-for takes it."""
+        return str(self._target) if self._target and self._tuned_stage else NONE
+
+    def filter_video(self, video: Video, container: Container | None = None, tune_for: str | None = None) -> Video:
+        """If --pix-fmt asks for more bits than the source has, they carry the filter's precision.
+
+        `container` is where the result is encoded into, if anywhere. `tune_for` goes before the job's setting.
+        """
         info, wanted = video.info, self._settings.pix_fmt
+        self._target = tuning_target(
+            container, replace(self._settings, tune_for=tune_for or self._settings.tune_for), info
+        )
         if info.pixels.family == "gbr" and len(set(self._settings.strengths)) > 1:
             raise UsageError("RGB video has no chroma for --chroma-strength to act on; add --pre-vf format=yuv444p")
         deeper = info.pixels.at_least(max(pixels.planar_form(wanted).depth if wanted else 8, info.pixels.depth))
@@ -157,6 +173,8 @@ class Pipeline:
                 followed,
                 analyse_again,
                 ahead,
+                self._erased() if position == self._tuned_stage else None,
+                encoder_options.is_live(self._settings),
             )
             frames = stage.run(frames, context)
             if followed:
@@ -172,6 +190,10 @@ class Pipeline:
                 f"the filter {self._settings.filter!r} dropped {len(sources)} frames; tell its authors"
             )
 
+    def _erased(self) -> tuple[float, float] | None:
+        luma, chroma = self._settings.strengths
+        return (self._target.erased * luma, self._target.erased * chroma) if self._target else None
+
     def _restrained(self, frame: Frame, source: Frame) -> Frame:
         """Apply --limit, and put back planes whose strength is zero."""
         planes = list(frame.planes)
@@ -181,6 +203,11 @@ class Pipeline:
                 original = _deepened(source.planes[index], source.depth, frame.depth)
                 planes[index] = _within(plane, original, int(limit * (1 << frame.depth - 8)))
         return replace(source, planes=tuple(planes), depth=frame.depth)
+
+
+def prepared(video: Video, settings: Settings) -> Video:
+    """The input as the filter takes it."""
+    return graph.apply(video, settings.pre_vf, settings.threads)
 
 
 def settle_grain(video: Video, settings: Settings) -> tuple[Video, Settings]:

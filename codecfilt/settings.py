@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields
 from fractions import Fraction
 from typing import Any
 
-from codecfilt import parsing
+from codecfilt import encoder_target, parsing
 from codecfilt.errors import UsageError, unknown
 from codecfilt.process import available_cores, visible_cores
 
@@ -56,6 +56,7 @@ class Settings:
         FILTER, None, lambda value, _: os.fspath(value) if isinstance(value, os.PathLike) else value
     )
     limit: float | None = _setting(FILTER, None, lambda value, name: parsing.number(value, name, 0, 255))
+    tune_for: str = _setting(FILTER, encoder_target.AUTO, encoder_target.parse)
     #: 0 for every core.
     threads: int = _setting(FILTER, 0, lambda value, name: parsing.whole(value, name, 0, 1024))
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
 
-from codecfilt import files
+from codecfilt import decisions, files
 from codecfilt.errors import UsageError
 from codecfilt.files import PathLike
 from codecfilt.media import graph, guard, names, writer
@@ -22,7 +22,7 @@ from codecfilt.media.video import Video
 from codecfilt.noise.grain import grain_table as format_grain_table
 from codecfilt.noise.profile import NoiseProfile
 from codecfilt.notices import Notices
-from codecfilt.pipeline import Pipeline, settle_grain
+from codecfilt.pipeline import Pipeline, prepared, settle_grain
 from codecfilt.settings import Settings
 
 Progress = Callable[[int, int | None], None]
@@ -51,6 +51,8 @@ class TranscodeResult:
     timings: dict[str, float]
     settings: dict[str, Any]
     warnings: list[str]
+    #: The encoder and CRF that the filter worked for, as `tune_for` takes them; or "none".
+    tuned_for: str = "none"
 
     @property
     def fps(self) -> float:
@@ -88,7 +90,7 @@ def transcode(
 
 def source_video(reader: Reader, pipeline: Pipeline, settings: Settings, first_pts: int | None = None) -> Video:
     """The reader's frames after --pre-vf, decoded ahead."""
-    video = graph.apply(reader.video(first_pts), settings.pre_vf, settings.threads)
+    video = prepared(reader.video(first_pts), settings)
     if (
         reader.codec == "rawvideo"
         and not settings.pre_vf
@@ -140,7 +142,8 @@ def run_transcode(
         stack.enter_context(pipeline)
         video = source_video(reader, pipeline, settings)
         report_uncarried(reader, target, notices)
-        video, settings = settle_grain(pipeline.filter_video(video), settings)
+        video, tuned = decisions.tune_for_bitrate(source, video, container, programme, settings)
+        video, settings = settle_grain(pipeline.filter_video(video, container, tuned.tune_for), settings)
         video = graph.apply(video, settings.post_vf, settings.threads)
         plan = writer.settle(video.info, target, container, settings, notices)
         frames, video_bytes, expected = 0, 0, reader.expected_frames
@@ -168,4 +171,5 @@ def run_transcode(
         timings={"total": time.perf_counter() - started, **pipeline.stopwatch.seconds},
         settings=settings.to_dict(),
         warnings=notices.messages,
+        tuned_for=pipeline.tuned_for,
     )

@@ -44,6 +44,7 @@ def _summary(result: "TranscodeResult") -> list[str]:
         f"  filter   {settings['filter']}, effort {settings['effort']}, strength {settings['strength']:g}",
     ]
     if result.noise:
+        lines.append(f"  tuning   {'noise only' if result.tuned_for == 'none' else 'for ' + result.tuned_for}")
         sigmas = ", ".join(f"{name} {plane.sigma:.2f}" for name, plane in zip("YUV", result.noise.planes, strict=False))
         lines.append(f"  noise    {result.noise.verdict}: sigma {sigmas}")
         lines.append(f"  motion   {settings['motion']}: {result.codec_vector_share:.0%} of blocks took a codec vector")

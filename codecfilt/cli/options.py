@@ -38,6 +38,11 @@ filter_options = _group(
     _value("--sigma", metavar="auto|N[,U,V]", help="White noise level in 8-bit units. Default: auto."),
     _value("--profile", metavar="FILE", help="Use a profile saved by `codecfilt noise --save-profile`."),
     _value("--limit", metavar="X", help="Change no sample by more than X 8-bit levels."),
+    _value(
+        "--tune-for",
+        metavar="auto|none|CODEC:CRF",
+        help="Also remove what this encoder would pay for and not show. Default: the job's own.",
+    ),
     analysis_options,
 )
 input_options = _group(

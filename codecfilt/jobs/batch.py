@@ -195,6 +195,7 @@ def _summary(rows: list[dict[str, Any]], seconds: float, notices: Notices) -> di
         "bytes": None,
         "chunks": None,
         "noise": None,
+        "tuned_for": None,
         "warnings": [],
     }
     rows = [row | {key: value for key, value in blank.items() if key not in row} for row in rows]

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from codecfilt import files
+from codecfilt.decisions import tune_for_bitrate
 from codecfilt.errors import CodecfiltError, NoFrames
 from codecfilt.frame import Array, Frame
 from codecfilt.jobs import state
@@ -58,7 +59,7 @@ class Plan:
         if recorded is None:
             return None
         if "options" not in recorded:  # version 1: the rest of the file must be made as its finished chunks were
-            return cls(recorded["chunks"], options={"copy_ts": not job.options.get("start")})
+            return cls(recorded["chunks"], options={"copy_ts": not job.options.get("start"), "tune_for": "none"})
         return cls(recorded["chunks"], Programme.from_dict(recorded["programme"]), recorded["options"])
 
     def save(self, job: Job) -> None:
@@ -120,7 +121,10 @@ def plan_chunks(job: Job, settings: Settings) -> Plan | None:
         }
         for number, (start, end) in enumerate(itertools.pairwise([*starts, len(index.pts)]))
     ]
-    return Plan(chunks, reader.programme) if len(chunks) > 1 else None
+    if len(chunks) < 2:
+        return None
+    _, tuned = tune_for_bitrate(str(job.source), Video(info, iter(())), container, reader.programme, settings)
+    return Plan(chunks, reader.programme, {"tune_for": tuned.tune_for})
 
 
 def _first_info(reader: Reader, settings: Settings) -> VideoInfo:
@@ -162,7 +166,7 @@ def encode_chunk(job: Job, chunk: Chunk, programme: Programme, settings: Setting
             video = reader.video(chunk["warm_up_pts"] if chunk["number"] else None, coded)
         except NoFrames as error:
             raise NotChunkable(str(error)) from error
-        video = pipeline.filter_video(Video(video.info, pipeline.ahead(video.frames, "decode")))
+        video = pipeline.filter_video(Video(video.info, pipeline.ahead(video.frames, "decode")), container)
         video, settings = settle_grain(video, settings)
         plan = plan_encoder(video.info, container, settings)
         pictures = map(writer.Conformer(video.info, plan, settings.threads).convert, _own_frames(video.frames, chunk))
@@ -171,6 +175,7 @@ def encode_chunk(job: Job, chunk: Chunk, programme: Programme, settings: Setting
             raise NotChunkable("some frames decode with errors")
         noise = pipeline.noise.result()
         found = {"sha256": _file_hash(partial), "noise": noise and noise.to_dict(), "warnings": notices.messages}
+        found["tuned_for"] = pipeline.tuned_for
     state.write_record(path.with_suffix(".json"), {"chunk": chunk, **stream, **found})
 
 
@@ -215,4 +220,9 @@ def join_chunks(job: Job, chunked: Plan, receipts: list[dict[str, Any]], setting
             noise.add(from_dict(receipt["noise"], source), chunk["frames"])
     mean = noise.result()
     warnings = list(dict.fromkeys([*notices.messages, *(text for receipt in receipts for text in receipt["warnings"])]))
-    return {"frames": sum(chunk["frames"] for chunk in chunks), "noise": mean and mean.to_dict(), "warnings": warnings}
+    return {
+        "frames": sum(chunk["frames"] for chunk in chunks),
+        "noise": mean and mean.to_dict(),
+        "warnings": warnings,
+        "tuned_for": receipts[0].get("tuned_for", "none"),
+    }

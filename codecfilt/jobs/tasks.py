@@ -58,7 +58,7 @@ def _prepare(task: Task, settings: Settings) -> Outcome:
     job = replace(task.job, fingerprint=task.job.current_fingerprint())
     task = replace(task, job=job)
     if result := job.finished_result():
-        return Outcome(result | {"status": "kept", "chunks_encoded": 0})
+        return Outcome({"tuned_for": "none"} | result | {"status": "kept", "chunks_encoded": 0})
     job.clear_scratch(keep_current=True)
     plan = Plan.load(job)
     if plan is None:
@@ -107,7 +107,7 @@ def _whole(task: Task, settings: Settings) -> Outcome:
     except CodecfiltError:
         job.clear_scratch()
         raise
-    return _publish(job, {key: result[key] for key in ("frames", "noise", "warnings")}, 1, 1, settings)
+    return _publish(job, {key: result[key] for key in ("frames", "noise", "warnings", "tuned_for")}, 1, 1, settings)
 
 
 def _publish(job: Job, found: dict[str, Any], count: int, encoded: int, settings: Settings) -> Outcome:

@@ -33,9 +33,9 @@ class Measurement:
     total_frames: int
     sampled: bool
     points: list[dict[str, Any]]
-    #: By metric. Both are None without a clean reference.
-    bd_rate: dict[str, Any] | None
-    equal_quality: dict[str, Any] | None
+    #: By metric, against what `scored_against` names.
+    bd_rate: dict[str, Any]
+    equal_quality: dict[str, Any]
     #: Frames a second of each chain alone.
     speeds: dict[str, float]
     noise: dict[str, Any] | None
@@ -70,6 +70,7 @@ def summarise(
         points.append(
             {
                 "crf": crf,
+                "tuned_for": ladder.tuned_for[crf],
                 "saving": rows[FILTERED]["saving"],
                 PLAIN: rows[PLAIN],
                 FILTERED: rows[FILTERED],
@@ -81,7 +82,7 @@ def summarise(
         for metric in METRICS
         if points[0][PLAIN][metric] is not None
     }
-    bd_rate = {metric: curves.bd_rate(*pair) for metric, pair in pairs.items()} if clean else None
+    bd_rate = {metric: curves.bd_rate(*pair) for metric, pair in pairs.items()}
     noise = ladder.noise.result()
     return Measurement(
         scored_against=CLEAN if clean else SOURCE,
@@ -91,14 +92,14 @@ def summarise(
         sampled=bool(whole_frames),
         points=points,
         bd_rate=bd_rate,
-        equal_quality={metric: curves.equal_quality_saving(*pair) for metric, pair in pairs.items()} if clean else None,
+        equal_quality={metric: curves.equal_quality_saving(*pair) for metric, pair in pairs.items()},
         speeds={
             chain: ladder.frames_done / ladder.stopwatch.seconds[label]
             for label, chain in ladder.chains.items()
             if label != PLAIN
         },
         noise=noise.to_dict() if noise else None,
-        recommendation=recommend(points, bd_rate),
+        recommendation=(recommend if clean else recommend_without_reference)(points, bd_rate),
         _tallies=ladder.tallies,
         **described,
     )
@@ -123,23 +124,35 @@ def _row(tally: Tally, plain: Array, counts: Array, total: int, rate: float) -> 
     return row | (scores.get(CLEAN) or scores[SOURCE] | {"against_filtered": scores[FILTERED]})
 
 
-def recommend(points: list[dict[str, Any]], bd_rate: dict[str, Any] | None) -> str:
+def recommend_without_reference(points: list[dict[str, Any]], bd_rate: dict[str, Any]) -> str:
+    """Against the source, removed noise counts as damage. So a saving at equal quality is real, and may be more."""
+    percent, best = bd_rate["psnr_y"]["percent"], max(points, key=lambda point: point["saving"])
+    at_crf = f"at CRF {best['crf']} it saves {best['saving']:.0%}"
+    if percent is not None and percent <= -100 * _WORTHWHILE:
+        return f"Denoise: {at_crf}, and at equal PSNR against the source {-percent:.0f}%."
+    if best["saving"] < _WORTHWHILE:
+        return f"Don't bother: denoising saves under {_WORTHWHILE:.0%} at every CRF tried."
+    if percent is None:
+        return f"Denoise: {at_crf}. Look at the result: there is no BD-rate, since {bd_rate['psnr_y']['reason']}."
+    return (
+        f"Don't bother, unless you want the noise gone: {at_crf}, but at equal PSNR against the source "
+        f"the size changes by {percent:+.0f}%."
+    )
+
+
+def recommend(points: list[dict[str, Any]], bd_rate: dict[str, Any]) -> str:
     def gain(point: dict[str, Any]) -> float:
         return float(point[FILTERED]["psnr_y"] - point[PLAIN]["psnr_y"])
 
-    saving = [point for point in points if point["saving"] >= _WORTHWHILE]
-    if bd_rate is not None:
-        percent = bd_rate["psnr_y"]["percent"]
-        if percent is None or percent > -100 * _WORTHWHILE:  # else smaller at equal quality, whatever a CRF gives
-            harmless = [point for point in saving if gain(point) > -_HARM_DB]
-            if saving and not harmless:
-                return (
-                    "Don't bother: denoising makes the file smaller here only by losing detail, as a higher CRF would."
-                )
-            saving = harmless
+    saving, percent = [point for point in points if point["saving"] >= _WORTHWHILE], bd_rate["psnr_y"]["percent"]
+    if percent is None or percent > -100 * _WORTHWHILE:  # else smaller at equal quality, whatever a CRF gives
+        harmless = [point for point in saving if gain(point) > -_HARM_DB]
+        if saving and not harmless:
+            return "Don't bother: denoising makes the file smaller here only by losing detail, as a higher CRF would."
+        saving = harmless
     if not saving:
         better = max(points, key=gain)
-        if bd_rate is not None and gain(better) > _HARM_DB:
+        if gain(better) > _HARM_DB:
             return (
                 f"Denoise for quality, not size: at CRF {better['crf']} it "
                 f"is {gain(better):.1f} dB nearer the clean clip."
@@ -147,6 +160,6 @@ def recommend(points: list[dict[str, Any]], bd_rate: dict[str, Any] | None) -> s
         return f"Don't bother: denoising saves under {_WORTHWHILE:.0%} at every CRF tried."
     best = max(saving, key=lambda point: point["saving"])
     text = f"Denoise: at CRF {best['crf']} it saves {best['saving']:.0%}"
-    text += f" and moves {gain(best):+.1f} dB against the clean clip" if bd_rate is not None else ""
+    text += f" and moves {gain(best):+.1f} dB against the clean clip"
     idle = next((point for point in points if point["crf"] > saving[-1]["crf"]), None)
     return text + (f"; from CRF {idle['crf']} up, don't bother." if idle else ".")

@@ -1,9 +1,10 @@
-"""Runs a stretch of video through every chain once, and through an encoder for every chain and CRF.
+"""Runs a stretch of video through every chain, and through an encoder for every chain and CRF.
 
 All of it streams in step, so memory depends on the encoders' look-ahead and not on the length.
 """
 
 import contextlib
+import functools
 import itertools
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -12,22 +13,25 @@ from pathlib import Path
 from typing import Any
 
 from codecfilt.dsp.workers import Workers
+from codecfilt.encoder_target import AUTO
 from codecfilt.errors import CodecfiltError
 from codecfilt.frame import Array
 from codecfilt.measure.sampling import KEY_FRAME_INTERVAL
 from codecfilt.media import graph, round_trip
-from codecfilt.media.encoders import EncoderPlan, plan_encoder
+from codecfilt.media.encoders import EncoderPlan, plan_encoder, tuning_target
 from codecfilt.media.scoring import Scorer
-from codecfilt.media.video import Video
+from codecfilt.media.video import Video, VideoInfo
 from codecfilt.media.writer import Conformer
 from codecfilt.noise.profile import ProfileMean
 from codecfilt.pipeline import Pipeline, settle_grain
 from codecfilt.settings import Settings
+from codecfilt.stages.registry import tunable
 from codecfilt.streams import Stopwatch, branches
 
 PLAIN, FILTERED = "plain", "filtered"
 CLEAN, SOURCE = "clean", "source"
 LAVFI = "lavfi:"
+_Version = tuple[str, float | None]  # a chain's label, and the CRF that it filters for: None if it serves them all
 
 
 @dataclass
@@ -80,6 +84,9 @@ class Ladder:
         self._name, self._settings, self._folder = name, settings, folder
         self.chains = {PLAIN: "none", FILTERED: settings.filter, **{f"compare {chain}": chain for chain in compared}}
         self.tallies = {(label, crf): Tally() for label in self.chains for crf in crfs}
+        self._crfs = list(crfs)
+        #: For the filtered video at each CRF, as --tune-for takes it.
+        self.tuned_for: dict[float, str] = {}
         self.stopwatch = Stopwatch()
         self.noise = ProfileMean()
         self.plan: EncoderPlan | None = None
@@ -95,39 +102,60 @@ class Ladder:
         with contextlib.ExitStack() as stack:
             workers = Workers(settings.thread_count)
             stack.callback(workers.close)
-            videos = self._filtered(source, stack) | ({CLEAN: clean} if clean else {})
-            videos[FILTERED], settings = settle_grain(videos[FILTERED], settings)
-            self.plan = plan = self.plan or plan_encoder(videos[FILTERED].info, round_trip.CONTAINER, settings)
-            conformers = {label: self._conformer(video, plan) for label, video in videos.items()}
-            references = {CLEAN: CLEAN} if clean else {SOURCE: PLAIN, FILTERED: FILTERED}
-            rungs = [
-                (label, _Rung(plan, replace(settings, crf=crf), self._name, list(references), self._folder, tally))
+            keys = {rung: self._version(*rung, source.info) for rung in self.tallies}
+            videos = self._filtered(source, list(dict.fromkeys(keys.values())), stack)
+            videos |= {(CLEAN, None): clean} if clean else {}
+            first = keys[FILTERED, self._crfs[0]]
+            videos[first], settings = settle_grain(videos[first], settings)
+            self.plan = plan = self.plan or plan_encoder(videos[first].info, round_trip.CONTAINER, settings)
+            conformers = {key: self._conformer(video, plan) for key, video in videos.items()}
+            references: dict[float, dict[str, _Version]] = {
+                crf: {CLEAN: (CLEAN, None)} if clean else {SOURCE: (PLAIN, None), FILTERED: keys[FILTERED, crf]}
+                for crf in self._crfs
+            }
+            rungs = {
+                (label, crf): _Rung(
+                    plan, replace(settings, crf=crf), self._name, list(references[crf]), self._folder, tally
+                )
                 for (label, crf), tally in self.tallies.items()
-            ]
+            }
             self.segment_frames.append(0)
             for index, frames in enumerate(itertools.zip_longest(*(video.frames for video in videos.values()))):
-                by_label = dict(zip(videos, frames, strict=True))
-                self._check_count(by_label, index)
-                pictures = {label: conformers[label].convert(frame) for label, frame in by_label.items()}
-                if index >= warm_up:
-                    self.segment_frames[-1] += 1
-                    scored = {
-                        name: round_trip.as_format(pictures[label], plan.info.pixels.name)
-                        for name, label in references.items()
-                    }
-                    how: tuple[Any, ...] = (1, scored, index in stills)
-                else:
-                    how = ((counted or 0) / KEY_FRAME_INTERVAL if index == 0 else 0,)
-                workers.map(lambda pair: pair[1].push(pictures[pair[0]], *how), rungs)  # noqa: B023
+                by_key = dict(zip(videos, frames, strict=True))
+                self._check_count(by_key, index)
+                pictures = {key: conformers[key].convert(frame) for key, frame in by_key.items()}
+                self.segment_frames[-1] += index >= warm_up
+                pushes = []
+                for (label, crf), rung in rungs.items():
+                    if index >= warm_up:
+                        form = plan.info.pixels.name
+                        scored = {
+                            name: round_trip.as_format(pictures[key], form) for name, key in references[crf].items()
+                        }
+                        how: tuple[Any, ...] = (1, scored, index in stills)
+                    else:
+                        how = ((counted or 0) / KEY_FRAME_INTERVAL if index == 0 else 0,)
+                    pushes.append(functools.partial(rung.push, pictures[keys[label, crf]], *how))
+                workers.map(lambda push: push(), pushes)
                 self.frames_done += 1
                 yield
-            workers.map(lambda pair: pair[1].push(None), rungs)
-            for _, rung in rungs:
+            workers.map(lambda rung: rung.push(None), rungs.values())
+            for rung in rungs.values():
                 rung.finish()
 
-    def _filtered(self, source: Video, stack: contextlib.ExitStack) -> dict[str, Video]:
-        videos = {}
-        for (label, chain), frames in zip(self.chains.items(), branches(source.frames, len(self.chains)), strict=True):
+    def _version(self, label: str, crf: float, info: VideoInfo) -> _Version:
+        """A chain runs once for each CRF only if it is tuned to that, as it would be in `denoise`."""
+        chain, settings = self.chains[label], replace(self._settings, crf=crf)
+        tunes = not chain.startswith(LAVFI) and tunable(chain) and any(settings.strengths)
+        target = tuning_target(round_trip.CONTAINER, settings, info) if tunes else None
+        if label == FILTERED:
+            self.tuned_for[crf] = str(target or "none")
+        return label, crf if target and settings.tune_for == AUTO else None
+
+    def _filtered(self, source: Video, keys: list[_Version], stack: contextlib.ExitStack) -> dict[_Version, Video]:
+        videos: dict[_Version, Video] = {}
+        for (label, crf), frames in zip(keys, branches(source.frames, len(keys)), strict=True):
+            chain, first = self.chains[label], all(other != label for other, _ in videos)
             video = Video(source.info, self.stopwatch.timed(frames, None))
             if chain.startswith(LAVFI):
                 video = graph.apply(video, chain.removeprefix(LAVFI), self._settings.threads)
@@ -136,12 +164,12 @@ class Ladder:
                         f"{chain} changes the frame size, so it cannot be scored; put that part in --pre-vf"
                     )
             else:
-                pipeline = stack.enter_context(Pipeline(replace(self._settings, filter=chain)))
+                pipeline = stack.enter_context(Pipeline(replace(self._settings, filter=chain, crf=crf)))
                 pipeline.stay_on_this_thread()
-                if label == FILTERED:
+                if label == FILTERED and first:
                     pipeline.noise = self.noise
-                video = pipeline.filter_video(video)
-            videos[label] = Video(video.info, self.stopwatch.timed(video.frames, label))
+                video = pipeline.filter_video(video, None if crf is None else round_trip.CONTAINER)
+            videos[label, crf] = Video(video.info, self.stopwatch.timed(video.frames, label if first else None))
         return videos
 
     def _conformer(self, video: Video, plan: EncoderPlan) -> Conformer:
@@ -149,9 +177,9 @@ class Ladder:
         settings = replace(self._settings, codec=plan.codec, pix_fmt=plan.pix_fmt)
         return Conformer(video.info, plan_encoder(video.info, round_trip.CONTAINER, settings), settings.threads)
 
-    def _check_count(self, frames: dict[str, Any], index: int) -> None:
-        for label, frame in frames.items():
-            if (frame is None) != (frames[PLAIN] is None):
+    def _check_count(self, frames: dict[_Version, Any], index: int) -> None:
+        for (label, _), frame in frames.items():
+            if (frame is None) != (frames[PLAIN, None] is None):
                 other = "the reference" if label == CLEAN else self.chains[label]
                 raise CodecfiltError(
                     f"{self._name}: {other} has {'fewer' if frame is None else 'more'} frames than the source "

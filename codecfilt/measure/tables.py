@@ -10,7 +10,7 @@ from codecfilt.measure.ladder import CLEAN, FILTERED, PLAIN
 
 _DIGITS = {"psnr_y": 2, "ssim": 4, "vmaf": 1, "vmaf_neg": 1}
 _WITHOUT_REFERENCE = (
-    "Against the source, scores count removed noise as damage: they show how much changed, not what looks better.",
+    "Against the source, scores count removed noise as damage: a saving at equal quality is real, and may be more.",
     "Against the filtered video, they show what the encoder lost of it, and cannot show detail that the filter lost.",
 )
 
@@ -65,9 +65,7 @@ def remarks(result: Measurement) -> list[str]:
             f"Predicted for the whole at CRF {point['crf']}: {point[FILTERED]['bytes'] / 1e6:.1f} MB; "
             f"95% interval {least / 1e6:.1f} to {most / 1e6:.1f} MB, saving {low:.0%} to {high:.0%}."
         )
-    if result.scored_against != CLEAN:
-        return [*lines, *_WITHOUT_REFERENCE]
-    assert result.bd_rate is not None and result.equal_quality is not None
+    reference = "clean clip" if result.scored_against == CLEAN else "source"
     for metric, bd in result.bd_rate.items():
         equal = result.equal_quality[metric]
         first = f"no BD-rate, since {bd['reason']}" if bd["percent"] is None else f"BD-rate {bd['percent']:+.1f}%"
@@ -78,8 +76,8 @@ def remarks(result: Measurement) -> list[str]:
                 f"saving at {equal['quality']:.{_DIGITS[metric]}f}: "
                 f"{'at least ' * equal['at_least']}{equal['saving']:.0%}"
             )
-        lines.append(f"At equal {METRICS[metric]} against the clean clip: {first}; {second}.")
-    return lines
+        lines.append(f"At equal {METRICS[metric]} against the {reference}: {first}; {second}.")
+    return lines if result.scored_against == CLEAN else [*lines, *_WITHOUT_REFERENCE]
 
 
 def _as_text(value: str | None) -> str:

@@ -111,6 +111,13 @@ class Demuxer:
         """Broadcast streams may carry each field of a frame in a packet of its own."""
         return self.container.format.name == "mpegts" and 2 * (packet.duration or 0) * self.time_base * self.rate == 1
 
+    def shows(self, packet: Any) -> bool:
+        """Whether a packet's frame belongs to the excerpt. One without a time is taken to."""
+        if packet.is_discard or packet.pts is None:
+            return not packet.is_discard
+        time = packet.pts * self.time_base
+        return (self.begin is None or time >= self.begin) and (self.end is None or time < self.end)
+
     def packets(self) -> Iterator[Any]:
         """From where the last call stopped, up to the end or to damage that the demuxer cannot get past."""
         while True:

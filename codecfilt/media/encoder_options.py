@@ -4,6 +4,7 @@ import os
 import re
 
 from codecfilt import parsing
+from codecfilt.encoder_target import CALIBRATIONS
 from codecfilt.errors import UsageError, unknown
 from codecfilt.media.video import VideoInfo
 from codecfilt.settings import Settings
@@ -11,13 +12,9 @@ from codecfilt.settings import Settings
 X26X = ("libx264", "libx265")
 _PARAMETER_OPTIONS = {"libx264": "x264-params", "libx265": "x265-params", "libsvtav1": "svtav1-params"}
 _X26X_PRESETS = "ultrafast superfast veryfast faster fast medium slow slower veryslow placebo"
-#: Where none is given. libvpx's own default is a fixed 256 kb/s at any size.
-DEFAULT_CRFS = {"libx264": 23, "libx265": 28, "libsvtav1": 35, "libvpx-vp9": 31}
-#: Outside these, or between whole numbers except with x264 and x265, encoders take another CRF without a word.
-CRF_RANGES = {"libx264": (0, 51), "libx265": (0, 51), "libsvtav1": (1, 63), "libvpx-vp9": (0, 63)}
 # FFmpeg's own encoders default to 200 kb/s at any size. They get this quantiser instead, which looks clean.
 _OLD_CODECS, _OLD_QUANTISER = ("mpeg1video", "mpeg2video", "mpeg4", "flv", "mjpeg"), "3"
-_CAPPABLE = (*CRF_RANGES, "libvpx", "mpeg1video", "mpeg2video", "mpeg4", "flv")
+_CAPPABLE = (*CALIBRATIONS, "libvpx", "mpeg1video", "mpeg2video", "mpeg4", "flv")
 
 
 def check(codec: str, settings: Settings) -> None:
@@ -29,7 +26,7 @@ def check(codec: str, settings: Settings) -> None:
             "--crf and --bitrate both set the rate; leave one out, or cap it with --encoder-option maxrate=..."
         )
     crf = parsing.number(given["crf"], "crf", -1) if "crf" in given else settings.crf
-    low, high = CRF_RANGES.get(codec, (0, 63))
+    low, high = CALIBRATIONS[codec].crfs if codec in CALIBRATIONS else (0, 63)
     if crf is not None and not (low <= crf <= high and (codec in X26X or crf == int(crf))):
         kind = "number" if codec in X26X else "whole number"
         raise UsageError(
@@ -39,6 +36,35 @@ def check(codec: str, settings: Settings) -> None:
         raise UsageError(f"{codec} ignores maxrate; leave it out, or use --codec libx264")
     if 0 < _cap(settings) < (settings.bitrate or 0):
         raise UsageError("maxrate lies below --bitrate; raise the one, or lower the other")
+
+
+def _all_given(codec: str, settings: Settings) -> dict[str, str]:
+    """The user's options, with those inside x264-params and its kin."""
+    given = dict(settings.encoder_options or {})
+    inner = (part.partition("=") for part in given.get(_PARAMETER_OPTIONS.get(codec, ""), "").split(":"))
+    return given | {key.strip(): value.strip() for key, _, value in inner if key}
+
+
+def crf_of(codec: str, settings: Settings) -> float | None:
+    """Of one of the CALIBRATIONS. A fixed quantiser counts as that CRF. None if the job has a bitrate instead."""
+    given = _all_given(codec, settings)
+    for key in ("qp", "crf"):
+        if re.fullmatch(r"\d+\.?\d*", given.get(key, "")):
+            return min(float(given[key]), CALIBRATIONS[codec].crfs[1])
+    if settings.crf is not None:
+        return settings.crf
+    return None if settings.bitrate or {"b", "bitrate", "tbr"} & set(given) else CALIBRATIONS[codec].default_crf
+
+
+def is_lossless(codec: str, settings: Settings) -> bool:
+    asked = _all_given(codec, settings).get("lossless", "0") not in ("0", "false")
+    return asked or (codec == "libx264" and crf_of(codec, settings) == 0)
+
+
+def is_live(settings: Settings) -> bool:
+    """Whether the encoder was told to hold no frame back."""
+    given = settings.encoder_options or {}
+    return "zerolatency" in given.get("tune", "").replace("-", "") or given.get("deadline") == "realtime"
 
 
 def _cap(settings: Settings) -> int:
@@ -71,7 +97,7 @@ def for_encoder(codec: str, info: VideoInfo, settings: Settings) -> dict[str, st
 def _rate_options(codec: str, settings: Settings) -> dict[str, str]:
     options, cap = {}, _cap(settings)
     if settings.crf is not None or (codec == "libvpx-vp9" and not settings.bitrate):
-        options["crf"] = f"{DEFAULT_CRFS[codec] if settings.crf is None else settings.crf:g}"
+        options["crf"] = f"{CALIBRATIONS[codec].default_crf if settings.crf is None else settings.crf:g}"
     if cap and codec != "libsvtav1":
         options["bufsize"] = str(cap)  # a second's worth. Without one, the cap is ignored
     if cap and not settings.bitrate and codec not in _PARAMETER_OPTIONS:

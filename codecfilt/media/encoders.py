@@ -11,14 +11,13 @@ from typing import Any
 
 import av
 
+from codecfilt.encoder_target import AUTO, CALIBRATIONS, ENCODER_ALIASES, Target, target_of
 from codecfilt.errors import CodecfiltError, UsageError, unknown
 from codecfilt.media import encoder_options, log, pixels, timeline, y4m
 from codecfilt.media.containers import RAW, Y4M, Container, prepare_encoder
 from codecfilt.media.video import BT709_MATRIX, FIELD_ORDER_CODES, FULL_RANGE, LIMITED_RANGE, RGB_MATRIX, VideoInfo
 from codecfilt.settings import Settings
 
-_ALIASES = {"h264": "libx264", "x264": "libx264", "hevc": "libx265", "h265": "libx265", "x265": "libx265"}
-_ALIASES |= {"av1": "libsvtav1", "svtav1": "libsvtav1", "vp9": "libvpx-vp9"}
 _USUAL = ("libx264", "libx265", "libsvtav1", "libvpx-vp9", "ffv1")
 _WHOLE_CHROMA_ONLY = ("libx264", "libx265")  # they refuse a size that cuts a chroma sample in half
 _SMALL_CLOCK_CODECS = ("mpeg1video", "mpeg2video", "mpeg4")  # they count frames, not ticks of a fine clock
@@ -69,7 +68,7 @@ def _default_codec(container: Container, info: VideoInfo | None) -> str:
 
 def choose_codec(container: Container, settings: Settings, info: VideoInfo | None = None) -> str:
     """Also checks all that can be checked of the encoder's settings before any frame is read."""
-    codec = _ALIASES.get(settings.codec or "", settings.codec)
+    codec = ENCODER_ALIASES.get(settings.codec or "", settings.codec)
     if codec is None and settings.grain:
         codec = "libsvtav1"
     codec = codec or _default_codec(container, info)
@@ -102,6 +101,15 @@ def choose_codec(container: Container, settings: Settings, info: VideoInfo | Non
             writer = container.name if container is Y4M else codec
             raise unknown(f"pixel format for {writer}", settings.pix_fmt, offered)
     return found.name
+
+
+def tuning_target(container: Container | None, settings: Settings, info: VideoInfo) -> Target | None:
+    """What --tune-for stands for, where the video goes into `container`."""
+    if settings.tune_for != AUTO or container is None:
+        return target_of(settings.tune_for)
+    codec = choose_codec(container, settings, info)
+    crf = encoder_options.crf_of(codec, settings) if codec in CALIBRATIONS else None
+    return None if crf is None or encoder_options.is_lossless(codec, settings) else Target(codec, crf)
 
 
 def plan_encoder(info: VideoInfo, container: Container, settings: Settings) -> EncoderPlan:

@@ -28,13 +28,8 @@ def index_frames(name: str, settings: Settings) -> FrameIndex | None:
             backward = packet.dts is not None and last_dts is not None and packet.dts < last_dts
             if packet.pts is None or backward or packet.is_corrupt or source.is_field(packet):
                 return None
-            last_dts, time, end = (
-                packet.dts,
-                packet.pts * source.time_base,
-                max(end, packet.pts + (packet.duration or 0)),
-            )
-            inside = (source.begin is None or time >= source.begin) and (source.end is None or time < source.end)
-            if inside and not packet.is_discard:
+            last_dts, end = packet.dts, max(end, packet.pts + (packet.duration or 0))
+            if source.shows(packet):
                 entries.append((packet.pts, packet.is_keyframe))
         if source.clock.jumps or source.damage.gaps(name, source.stream, end * source.time_base, source.rate):
             return None

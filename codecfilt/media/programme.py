@@ -141,7 +141,7 @@ class _Look:
                 picture, key = self._described([key, packet]) or picture, None
             if self._pictures and packet.is_keyframe and count >= next_look:
                 key, next_look = packet, count * (1 + _PICTURE_INTERVAL)
-            if not packet.is_discard and (time is None or source.begin is None or time >= source.begin):
+            if source.shows(packet):
                 count += 1
                 yield packet, picture
 

@@ -8,12 +8,14 @@ from pathlib import Path
 
 import av
 
+from codecfilt.errors import CodecfiltError
 from codecfilt.media.graph import add_source
 from codecfilt.media.video import VideoInfo
 
 # Identical frames have no finite PSNR, and a few black ones would swamp the mean.
 PSNR_CAP = 60.0
-_VMAF_MODELS = "version=vmaf_v0.6.1:name=vmaf|version=vmaf_v0.6.1neg:name=vmaf_neg"
+# The 4K model stands for a viewer who is nearer to the screen. Both of its sides must be over halfway there.
+_4K_LEAST_SIDES = (1300, 2900)
 _VMAF_LEAST_SIDE = 64  # its coarsest scale must still hold its filters
 
 
@@ -27,14 +29,20 @@ def why_no_vmaf(info: VideoInfo) -> str | None:
     )
 
 
+def vmaf_model(info: VideoInfo) -> str:
+    large = all(side >= least for side, least in zip(sorted((info.width, info.height)), _4K_LEAST_SIDES, strict=True))
+    return "vmaf_4k_v0.6.1" if large else "vmaf_v0.6.1"
+
+
 class Scorer:
     """Takes pairs of pictures in the format of `info`. `finish` gives each metric's value for each pair."""
 
     def __init__(self, info: VideoInfo, folder: Path) -> None:
-        self._series: dict[str, list[float]] = {"psnr_y": [], "ssim_y": [], "ssim": []}
         self._luma = "g" if info.pixels.family == "gbr" else "y"
+        self._series: dict[str, list[float]] = {"psnr_y": [], "ssim_y": [], "ssim": []}
         self._log = None if why_no_vmaf(info) else Path(tempfile.mkdtemp(dir=folder)) / "vmaf.json"
-        self._graph: av.filter.Graph | None = _scoring_graph(info, self._log)
+        self._pairs = 0
+        self._graph: av.filter.Graph | None = _scoring_graph(info, self._filters(vmaf_model(info)))
 
     def add(self, picture: av.VideoFrame | None, reference: av.VideoFrame | None) -> None:
         assert self._graph is not None
@@ -42,26 +50,55 @@ class Scorer:
         self._graph.vpush(reference, 1)
         try:
             while True:
-                found = {key.lower(): value for key, value in self._graph.vpull().metadata.items()}
-                self._series["psnr_y"].append(min(float(found[f"lavfi.psnr.psnr.{self._luma}"]), PSNR_CAP))
-                self._series["ssim_y"].append(float(found[f"lavfi.ssim.{self._luma}"]))
-                self._series["ssim"].append(float(found["lavfi.ssim.all"]))
+                self._note({key.lower(): value for key, value in self._graph.vpull().metadata.items()})
+                self._pairs += 1
         except (av.BlockingIOError, av.EOFError):
             pass
 
     def finish(self) -> dict[str, list[float]]:
         self.add(None, None)
         self._graph = None
-        if self._log is not None and self._series["ssim"]:
+        if self._log is not None and self._pairs:
             if not self._log.exists():
                 gc.collect()  # libvmaf writes its scores when the graph is freed, and the graph's nodes form a cycle
-            frames = json.loads(self._log.read_text())["frames"]
-            self._series |= {name: [frame["metrics"][name] for frame in frames] for name in ("vmaf", "vmaf_neg")}
+            try:
+                frames = [frame["metrics"] for frame in json.loads(self._log.read_text())["frames"]]
+            except (OSError, ValueError) as error:
+                raise CodecfiltError(
+                    f"{self._log}: the scores were not written; free some space, or set TMPDIR"
+                ) from error
+            self._series |= {
+                name: [frame[name] for frame in frames] for name in ("vmaf", "vmaf_neg") if name in frames[0]
+            }
             self._log.unlink()
         return self._series
 
+    def _filters(self, model: str) -> list[tuple[str, dict[str, str]]]:
+        models = f"version={model}:name=vmaf|version={model}neg:name=vmaf_neg"
+        vmaf = [("libvmaf", {"model": models, "log_fmt": "json", "log_path": str(self._log)})] if self._log else []
+        return [("psnr", {}), ("ssim", {}), *vmaf]
 
-def _scoring_graph(info: VideoInfo, vmaf_log: Path | None) -> av.filter.Graph:
+    def _note(self, found: dict[str, str]) -> None:
+        self._series["psnr_y"].append(min(float(found[f"lavfi.psnr.psnr.{self._luma}"]), PSNR_CAP))
+        self._series["ssim_y"].append(float(found[f"lavfi.ssim.{self._luma}"]))
+        self._series["ssim"].append(float(found["lavfi.ssim.all"]))
+
+
+class VmafScorer(Scorer):
+    """Plain VMAF alone, of one frame in `every`."""
+
+    def __init__(self, info: VideoInfo, folder: Path, every: int, threads: int) -> None:
+        self._options = {"n_subsample": str(every), "n_threads": str(threads if threads > 1 else 0), "log_fmt": "json"}
+        super().__init__(info, folder)
+
+    def _filters(self, model: str) -> list[tuple[str, dict[str, str]]]:
+        return [("libvmaf", self._options | {"model": f"version={model}:name=vmaf", "log_path": str(self._log)})]
+
+    def _note(self, found: dict[str, str]) -> None:
+        pass
+
+
+def _scoring_graph(info: VideoInfo, filters: list[tuple[str, dict[str, str]]]) -> av.filter.Graph:
     graph = av.filter.Graph()
     graph.threads = 1
     ends = []
@@ -69,9 +106,7 @@ def _scoring_graph(info: VideoInfo, vmaf_log: Path | None) -> av.filter.Graph:
         nodes = add_source(graph, replace(info, aspect=None)), graph.add("settb", "1"), graph.add("setpts", "N")
         graph.link_nodes(*nodes)
         ends.append(nodes[-1])
-    metrics = [graph.add("psnr"), graph.add("ssim")]
-    if vmaf_log is not None:
-        metrics.append(graph.add("libvmaf", model=_VMAF_MODELS, log_fmt="json", log_path=str(vmaf_log)))
+    metrics = [graph.add(name, None, **options) for name, options in filters]
     references = graph.add("split", str(len(metrics)))
     ends[1].link_to(references)
     graph.link_nodes(ends[0], *metrics, graph.add("buffersink"))

@@ -22,6 +22,11 @@ class Context:
     analyse: Callable[[Iterator[Frame]], Iterator[Frame]] = iter
     #: Runs an iterator ahead on a thread of its own, where the job allows that.
     ahead: Callable[[Iterator[Any]], Iterator[Any]] = iter
+    #: For luma and chroma, the change from frame to frame that the encoder would not deliver, as a sigma of luma.
+    #: None unless this stage is the one to filter for the encoder.
+    erased: tuple[float, float] | None = None
+    #: True if frames may not be held back for that.
+    live: bool = False
 
 
 class Stage(Protocol):

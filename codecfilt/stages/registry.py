@@ -57,6 +57,12 @@ def options_of(stage: type) -> dict[str, dataclasses.Field[Any]]:
     return {field.name.replace("_", "-"): field for field in dataclasses.fields(stage)}
 
 
+def tunable(text: str) -> int | None:
+    """The place, from 1, of the stage of a chain that filters for the encoder: its last mcwave."""
+    places = [place for place, stage in enumerate(parse_chain(text), 1) if type(stage) is stage_class("mcwave")]
+    return places[-1] if places else None
+
+
 def parse_chain(text: str) -> list[Stage]:
     """`name[=key=value:key=value][,name...]`."""
     stages = []

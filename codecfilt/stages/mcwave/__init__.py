@@ -11,7 +11,7 @@ from codecfilt.noise.profile import NoiseProfile, PlaneNoise
 from codecfilt.stages.base import Context
 from codecfilt.stages.mcwave.plane import PlaneFilter
 from codecfilt.stages.mcwave.recursion import Recursion
-from codecfilt.stages.mcwave.tuning import EFFORTS, Effort
+from codecfilt.stages.mcwave.tuning import Effort, effort_for
 
 # A frame, and for those of its planes that are done, the samples and the noise left in them.
 _Progress = tuple[Frame, list[tuple[Array, PlaneNoise]]]
@@ -24,20 +24,25 @@ class McWave:
     def run(self, frames: Iterator[Frame], context: Context) -> Iterator[Frame]:
         first = next(frames, None)
         if first is not None:
-            yield from (_filter_rgb if first.rgb else _filter)(chain([first], frames), context)
+            effort = effort_for(context.effort, bool(context.erased) and not context.live, first.planes)
+            yield from (_filter_rgb if first.rgb else _filter)(chain([first], frames), effort, context)
 
 
-def _filter(frames: Iterator[Frame], context: Context) -> Iterator[Frame]:
-    # Planes do not depend on each other. Chroma shares a thread with the steps before it and luma gets one of
-    # its own: two even loads, whose buffers each stay in one core's cache.
-    effort = EFFORTS[context.effort]
-    chroma = _filter_planes(((frame, []) for frame in frames), slice(1, None), effort, context)
-    for frame, done in _filter_planes(context.ahead(chroma), slice(0, 1), effort, context):
+def _filter(frames: Iterator[Frame], effort: Effort, context: Context) -> Iterator[Frame]:
+    items: Iterator[_Progress] = ((frame, []) for frame in frames)
+    if effort.window:  # two windows, one for each thread, would hold every frame twice as long
+        items = _filter_planes(context.ahead(items), slice(None), effort, context)
+    else:
+        # Planes do not depend on each other. Chroma shares a thread with the steps before it and luma gets one of
+        # its own: two even loads, whose buffers each stay in one core's cache.
+        chroma = _filter_planes(items, slice(1, None), effort, context)
+        items = _filter_planes(context.ahead(chroma), slice(0, 1), effort, context)
+    for frame, done in items:
         planes, left = zip(*done, strict=True)
         yield replace(frame, planes=planes, depth=context.depth, noise=NoiseProfile(left))
 
 
-def _filter_rgb(frames: Iterator[Frame], context: Context) -> Iterator[Frame]:
+def _filter_rgb(frames: Iterator[Frame], effort: Effort, context: Context) -> Iterator[Frame]:
     waiting: deque[tuple[Frame, Frame]] = deque()
 
     def decorrelated(frame: Frame) -> Frame:
@@ -45,7 +50,7 @@ def _filter_rgb(frames: Iterator[Frame], context: Context) -> Iterator[Frame]:
         waiting.append((frame, converted))
         return converted
 
-    for result in _filter(map(decorrelated, frames), replace(context, depth=colour.DEPTH)):
+    for result in _filter(map(decorrelated, frames), effort, replace(context, depth=colour.DEPTH)):
         assert result.noise is not None
         source, converted = waiting.popleft()
         planes = colour.recombined(source, converted.planes, result.planes, context.depth)

@@ -12,7 +12,7 @@ from codecfilt.motion import compensate, refine
 from codecfilt.motion.field import MotionField
 from codecfilt.noise.profile import BANDS, PlaneNoise
 from codecfilt.stages.base import Context
-from codecfilt.stages.mcwave import shares, tuning, wiener
+from codecfilt.stages.mcwave import for_encoder, shares, tuning, wiener
 from codecfilt.stages.mcwave.local_noise import CELL_MARGIN, Spreader
 from codecfilt.stages.mcwave.strips import Room, Step, Strips
 
@@ -54,7 +54,7 @@ class _Judge:
         level = np.minimum(np.arange(len(rules)) // 3, levels - 1)
         window_area = (1 + 2 * rules[:, 0]) ** 2
         self._unit = 4.0**level / (haar.ENERGY_GAIN * canvas.LEVEL**2 * window_area)
-        self.criteria = shares.Criteria(rules, np.empty(len(rules), np.float32))
+        self.criteria = shares.Criteria(rules.copy(), np.empty(len(rules), np.float32))
 
     def set_noise(self, noise: PlaneNoise) -> None:
         variances = noise.bands_for(self.levels)[: len(self.rules)]
@@ -72,9 +72,13 @@ class PlaneFilter:
         self._residual = canvas.new_canvas(*self._size)
         self._map_shape = (self._residual.shape[0] // CELL, self._residual.shape[1] // CELL)
         self._spreader = Spreader(self._size, self._subsampling, work.levels, work.spatial_levels)
+        # What the temporal steps go by: the same, or more when they filter for an encoder.
+        self._told = Spreader(self._size, self._subsampling, work.levels, 0) if context.erased else self._spreader
+        self._tolerance: for_encoder.Tolerance | None = None
         self._temporal = _Judge(tuning.temporal_table(effort.temporal, work.levels), work.levels)
         self._fusion = _Judge(tuning.temporal_table(effort.fusion or effort.temporal, work.levels), work.levels)
         self._spatial = _Judge(tuning.spatial_table(effort.spatial, work.spatial_levels), work.spatial_levels)
+        self._restored = self._spatial.criteria.rules[:, tuning.Shrink._fields.index("restored")]
         self._spare: list[Estimate] = []
         # One-way filtering needs few buffers once it has opened; the rest make room for the frames in flight.
         self._most_spare = effort.window + 2 * effort.run_up if effort.window else 4
@@ -83,8 +87,9 @@ class PlaneFilter:
         self._turn = 0
 
     def noise_of(self, frame: Frame) -> PlaneNoise:
-        assert frame.noise is not None
-        return frame.noise.planes[self._index]
+        """As the temporal steps take it."""
+        self._use_noise_of(frame)
+        return self._tolerance.told if self._tolerance else self._noise
 
     def advance(self, frame: Frame, other: Neighbour | None) -> Estimate:
         """The estimate of `frame` from itself and from its neighbour."""
@@ -111,6 +116,10 @@ class PlaneFilter:
     def finish(self, frame: Frame, estimate: Estimate) -> tuple[Array, PlaneNoise]:
         """Shrink the noise that is left in `estimate`. Returns the samples, and the noise still in them."""
         self._use_noise_of(frame)
+        self._spatial.set_noise(self._noise)
+        if self._spreader is not self._told:
+            assert frame.brightness is not None
+            self._spreader.spread(self._noise, frame.brightness)
         judge, source, samples = self._spatial, frame.planes[self._index], estimate.samples
         target = np.empty(self._size, sample_type(self._context.depth))
         kept: list[Array] = []
@@ -136,7 +145,7 @@ class PlaneFilter:
             band_noise = np.maximum(self._noise.bands, _LEAST_VARIANCE) * canvas.LEVEL**2 * tuning.WIENER_NOISE
             wiener.filter_rows(
                 samples, self._residual, estimate.variances, self._spreader.noise, self._cell_rows,
-                band_noise.astype(np.float32), room.blocks, room.removed, top, bottom,
+                band_noise.astype(np.float32), float(self._restored.mean()), room.blocks, room.removed, top, bottom,
             )  # fmt: skip
             export(room.removed, 0, top, bottom)
 
@@ -164,14 +173,12 @@ class PlaneFilter:
             if self._work.polish:
                 other.vectors, load = self._polished(load, ours, other.estimate, other.vectors), _together()
         vectors, self._turn = other.vectors, self._turn + 1
-        link = shares.Link(vectors, _DITHER[self._turn % len(_DITHER)], self._spreader.lingering(other.noise))
+        link = shares.Link(vectors, _DITHER[self._turn % len(_DITHER)], self._told.lingering(other.noise))
         variances = shares.Variances(other.estimate.variances, own, into.variances)
 
         def merge(room: Room, top: int, bottom: int) -> None:
             first, strip = self._measured(self._residual, room, top, bottom, judge.levels)
-            shares.temporal_shares(
-                strip, judge.criteria, self._spreader.noise, link, variances, room.origins, room.rows
-            )
+            shares.temporal_shares(strip, judge.criteria, self._told.noise, link, variances, room.origins, room.rows)
             room.remove(self._residual, top, bottom, judge.levels, ours.samples, into.samples, first)
             canvas.mirror_margins(into.samples, *self._size, top, bottom)
 
@@ -218,14 +225,26 @@ class PlaneFilter:
         return np.rint(variances.mean(axis=2)).sum(axis=1)
 
     def _use_noise_of(self, frame: Frame) -> None:
-        noise = self.noise_of(frame)
-        if noise is not self._noise:
-            for judge in (self._temporal, self._fusion, self._spatial):
-                judge.set_noise(noise)
-        if noise is not self._noise or frame.brightness is not self._brightness:
-            assert frame.brightness is not None
-            self._spreader.spread(noise, frame.brightness)
+        assert frame.noise is not None and frame.brightness is not None
+        noise = told = frame.noise.planes[self._index]
+        if noise is self._noise and frame.brightness is self._brightness:
+            return
         self._noise, self._brightness = noise, frame.brightness
+        if self._context.erased:
+            self._tolerance = self._tune(frame, noise, self._context.erased[min(self._index, 1)])
+            told = self._tolerance.told
+        self._told.spread(told, frame.brightness)
+        self._temporal.set_noise(told)
+        self._fusion.set_noise(told)
+
+    def _tune(self, frame: Frame, noise: PlaneNoise, sigma: float) -> for_encoder.Tolerance:
+        fit = for_encoder.FIT
+        tolerance = for_encoder.tolerance(frame, self._index, noise, sigma, fit)
+        for judge in (self._temporal, self._fusion):
+            judge.criteria.rules[:] = for_encoder.softened(judge.rules, tolerance.weight, judge is self._fusion, fit)
+        if not self._index:
+            self._restored[:] = for_encoder.restored(sigma, tolerance.weight, fit)[: len(self._restored)]
+        return tolerance
 
     def _new_estimate(self) -> Estimate:
         if self._spare:

@@ -173,13 +173,13 @@ def spatial_shares(strip: Strip, criteria: Criteria, noise: LocalNoise, variance
         map_y = _inside(strip.first + y, strip.cell_rows)
         for band in range(details):
             side, threshold, slope, floor = rules[band, 0], rules[band, 1], rules[band, 2], rules[band, 3]
-            tracked, per_noise = min(band, variances.shape[0] - 1), criteria.per_noise[band]
+            restored, tracked, per_noise = rules[band, 4], min(band, variances.shape[0] - 1), criteria.per_noise[band]
             scale = noise.scales[min(band, len(noise.scales) - 1), noise.rows[map_y]]
             for x in range(_RIM, width - _RIM, 8):
                 seen = _window(energy, band, y, x, side) if side else load8(energy, (band, y, x))
                 seen *= load8(scale, (x,)) * per_noise
                 left = _variance(variances, tracked, map_y, x) + floor
                 signal = maximum(seen - left * threshold, 0) * slope
-                store(strip.share, (band, y, x), _fixed(left / (left + signal)))
+                store(strip.share, (band, y, x), _fixed((left - signal * restored) / (left + signal)))
         for x in range(_RIM, width - _RIM, 8):
             store(strip.share, (details, y, x), _fixed(floats8(0)))

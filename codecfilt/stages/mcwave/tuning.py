@@ -4,7 +4,7 @@ Variances and energies are in units of a band's noise variance. The numbers were
 noise estimated blind, on four standard test clips under five kinds of noise, and checked on two other clips.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +40,8 @@ class Shrink(NamedTuple):
     slope: float
     #: Added to the remaining variance, for errors that the temporal filter did not notice.
     floor: float
+    #: The share of the signal that is added back.
+    restored: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -127,6 +129,31 @@ EFFORTS = {
         ),
     ),
 }
+
+
+# `normal` for an encoder, which can only look back: filtering from both sides gives it better frames to look at.
+_TWO_WAY_NORMAL = replace(
+    EFFORTS["best"],
+    luma=Work(3, 2, tolerance=4, polish=True),
+    chroma=Work(2, 2, tolerance=8),
+    spatial=EFFORTS["normal"].spatial,
+    run_up=6,
+    window=24,
+)
+# Two-way filtering holds each frame of a window and its run-up, and an estimate of it. Large pictures get fewer.
+_TWO_WAY_BYTES = 1_200_000_000
+_ESTIMATE_BYTES = 3.3  # for each sample: the canvas, and the variances of its cell
+_LEAST_HELD = 6
+
+
+def effort_for(name: str, two_way: bool, planes: tuple[Array, ...]) -> Effort:
+    """`two_way` says that `normal` may hold frames back."""
+    effort = _TWO_WAY_NORMAL if two_way and name == "normal" else EFFORTS[name]
+    if not effort.window:
+        return effort
+    fitting = _TWO_WAY_BYTES / sum(plane.nbytes + _ESTIMATE_BYTES * plane.size for plane in planes)
+    share = min(max(fitting, _LEAST_HELD) / (effort.window + 2 * effort.run_up), 1)
+    return replace(effort, window=max(int(effort.window * share), 1), run_up=max(int(effort.run_up * share), 1))
 
 
 def temporal_table(rules: tuple[Rule, ...], levels: int) -> Array:

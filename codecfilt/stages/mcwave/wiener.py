@@ -31,6 +31,7 @@ def _haar_band(across: int, down: int) -> int:
 
 BAND_OF = np.array([[_haar_band(across, down) for down in range(SIDE)] for across in range(SIDE)])
 _IN_BAND = (np.arange(10).reshape(-1, 1, 1) == BAND_OF).astype(np.float32)
+_BUT_MEAN = np.array([0, 1, 1, 1, 1, 1, 1, 1], np.float32)
 _KEEP_MEAN = np.array([1e8, 0, 0, 0, 0, 0, 0, 0], np.float32)  # as a pilot, it gives a block's mean a weight of one
 
 
@@ -63,10 +64,10 @@ def _row_noise(
 
 
 @step
-def _shrunk(value: Vec, pilot: Vec, noise: Vec) -> tuple[Vec, Vec]:
+def _shrunk(value: Vec, pilot: Vec, noise: Vec, gain: Vec) -> tuple[Vec, Vec]:
     """The coefficients after Wiener weights, and the noise variance that those let through."""
     weight = pilot * pilot / (pilot * pilot + noise)
-    return value * weight, weight * weight * noise
+    return value * weight * gain, weight * weight * noise
 
 
 @step
@@ -81,17 +82,16 @@ def _block_noise(variances: Array, local: LocalNoise, band_noise: Array, y: int,
 
 
 @step
-def _filter_block(samples: Array, pilot: Array, y: int, x: int, noise: tuple[Vec, ...], scratch: Array) -> None:
+def _filter_block(
+    samples: Array, pilot: Array, y: int, x: int, noise: tuple[Vec, ...], restored: float, scratch: Array
+) -> None:
     first, second, middle, upper = noise
     v, p = dct.forward(_block(samples, y, x)), dct.forward(_block(pilot, y, x))
-    a = _shrunk(v[0], p[0] + load8(_KEEP_MEAN, (0,)), first)
-    b, c, d = _shrunk(v[1], p[1], second), _shrunk(v[2], p[2], middle), _shrunk(v[3], p[3], middle)
-    e, f, g, h = (
-        _shrunk(v[4], p[4], upper),
-        _shrunk(v[5], p[5], upper),
-        _shrunk(v[6], p[6], upper),
-        _shrunk(v[7], p[7], upper),
-    )
+    gain = floats8(1 + restored)
+    a = _shrunk(v[0], p[0] + load8(_KEEP_MEAN, (0,)), first, load8(_BUT_MEAN, (0,)) * restored + 1)
+    b, c, d = _shrunk(v[1], p[1], second, gain), _shrunk(v[2], p[2], middle, gain), _shrunk(v[3], p[3], middle, gain)
+    e, f = _shrunk(v[4], p[4], upper, gain), _shrunk(v[5], p[5], upper, gain)
+    g, h = _shrunk(v[6], p[6], upper, gain), _shrunk(v[7], p[7], upper, gain)
     rows = dct.inverse((a[0], b[0], c[0], d[0], e[0], f[0], g[0], h[0]))
     trust = np.float32(1) / total(a[1] + b[1] + c[1] + d[1] + e[1] + f[1] + g[1] + h[1])
     for row in range(SIDE):
@@ -116,6 +116,7 @@ def filter_rows(
     local: LocalNoise,
     cell_rows: int,
     band_noise: Array,
+    restored: float,
     scratch: Array,
     out: Array,
     top: int,
@@ -124,13 +125,14 @@ def filter_rows(
     """Picture rows `top` (a multiple of CELL) to `bottom` of the result, into `out` from its row 0.
 
     `band_noise` is each band's noise variance on the canvas's scale; `variances` say how much of it is left.
+    The share `restored` is added to what is kept of each block, but for its mean.
     """
     scratch[:] = 0
     for y in range(MARGIN + top - CELL, MARGIN + bottom, CELL):
         cell_y = min(max((y + SIDE // 2) // CELL, CELL_MARGIN), CELL_MARGIN + cell_rows - 1)
         for x in range(MARGIN - CELL - (y & CELL) // 2, samples.shape[1] - MARGIN, CELL):
             noise = _block_noise(variances, local, band_noise, cell_y, (x + SIDE // 2) // CELL)
-            _filter_block(samples, pilot, y, x, noise, scratch)
+            _filter_block(samples, pilot, y, x, noise, restored, scratch)
         for done in range(y, y + CELL):
             if MARGIN + top <= done < MARGIN + bottom:
                 _emit_row(done, scratch, out, done - MARGIN - top)

@@ -1,0 +1,106 @@
+"""Filtering for the encoder that follows.
+
+An encoder spends bits on changes from frame to frame that its quantiser then all but erases. The temporal filter is
+told to take such changes for noise too. The spatial filter still goes by the real noise alone.
+training/encoder_tuning.py fits the numbers here, on real encodes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from codecfilt.frame import Array, Frame
+from codecfilt.noise import features
+from codecfilt.noise.profile import BAND_SHARES, BANDS, NoiseMap, PlaneNoise
+from codecfilt.stages.mcwave.tuning import Rule
+
+
+@dataclass(frozen=True)
+class Fit:
+    #: The variance that is told at each coarser level, the last being the low-pass band, against the finest.
+    medium: float = 0.7
+    coarse: float = 0.5
+    low_pass: float = 0.5
+    #: Chroma's sigma against luma's.
+    chroma: float = 0.5
+    #: Sigma falls as this power of a tile's variance. Encoders spare texture less, but its changes are more often real.
+    texture: float = 0.04
+    #: Faint noise is counted this many times, since the encoder would pay for what the filter left of it.
+    noise: float = 1.2
+    #: Factors on the rules. A change costs bits whether it is noise or not, so they give way more gradually.
+    threshold: float = 1.0
+    slope: float = 0.15
+    joint_slope: float = 0.15
+    drift: float = 6.0
+    fusion_slope: float = 0.15
+    fusion_drift: float = 3.0
+    #: Where the noise's variance is this many times the tolerated one, half of all that applies.
+    half_at: float = 10.0
+    #: Averaging along imperfect motion costs luma's detail a little contrast, and so does the encoder. These shares
+    #: of it are added back at the finest level and at the others.
+    restored_fine: float = 0.04
+    restored: float = 0.04
+
+
+FIT = Fit()
+_USUAL_TEXTURE, _LEAST_TEXTURE = 50.0, 2.0  # variances of the means of 4 x 4 cells within a block
+_CELLS_IN_BLOCK = 4
+_HALF_RESTORED_AT = 0.8
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """For one plane of one frame."""
+
+    #: What the temporal filter is told.
+    told: PlaneNoise
+    #: From 0, where the noise dwarfs what the encoder erases, to 1.
+    weight: float
+
+
+def tolerance(frame: Frame, index: int, noise: PlaneNoise, sigma: float, fit: Fit) -> Tolerance:
+    """`sigma` is the change in luma that the encoder does not deliver, in 8-bit levels."""
+    assert frame.brightness is not None
+    grid = features.tile_grid(frame.planes[index].shape, index > 0)
+    means, textures = _tile_statistics(frame.brightness, grid)
+    variance = (sigma * (fit.chroma if index else 1)) ** 2
+    by_band = np.array([1, fit.medium, fit.coarse, fit.low_pass], np.float32)[np.arange(BANDS) // 3, None, None]
+    erased = by_band * (variance * ((textures + _LEAST_TEXTURE) / _USUAL_TEXTURE) ** (-2 * fit.texture))
+    if noise.map is None:
+        factors, lingering = noise.curve_table()[means.astype(np.uint8)], np.zeros(grid, np.float32)
+    else:
+        factors, lingering = noise.map.factors, noise.map.lingering
+    real = noise.bands.astype(np.float32)[:, None, None] * factors
+    weight = variance / (variance + float(real.mean(axis=(1, 2)) @ BAND_SHARES) / fit.half_at + 1e-12)
+    told = np.maximum(real * fit.noise**weight, erased) + 1e-6
+    bands = told.mean(axis=(1, 2), keepdims=True)
+    shared = lingering * (real / told).mean(axis=0)  # only real noise lingers
+    return Tolerance(
+        PlaneNoise(bands.ravel().astype(float), noise.curve, NoiseMap(told / bands, shared, told[0])), weight
+    )
+
+
+def softened(rules: Array, weight: float, fusing: bool, fit: Fit) -> Array:
+    """A table of `Rule`s, moved by `weight` toward those that suit an encoder."""
+    factors = Rule(1, fit.threshold, fit.slope, 1, fit.threshold, fit.joint_slope, fit.drift)
+    if fusing:
+        factors = factors._replace(slope=fit.fusion_slope, joint_slope=fit.fusion_slope, drift=fit.fusion_drift)
+    return rules * np.array(factors, np.float32) ** weight
+
+
+def restored(sigma: float, weight: float, fit: Fit) -> Array:
+    """For each detail band of luma. An encoder that erases next to nothing needs next to none."""
+    shares = np.repeat(np.array([fit.restored_fine, fit.restored, fit.restored], np.float32), 3)
+    return shares * (weight * sigma**2 / (sigma**2 + _HALF_RESTORED_AT**2))
+
+
+def _tile_statistics(brightness: Array, grid: tuple[int, int]) -> tuple[Array, Array]:
+    """The mean and the variance of the cells of the block in the middle of each tile."""
+    rows, columns = (
+        np.clip(
+            (2 * np.arange(tiles)[:, None] + 1) * size // (2 * tiles) + np.arange(-2, _CELLS_IN_BLOCK - 2), 0, size - 1
+        )
+        for tiles, size in zip(grid, brightness.shape, strict=True)
+    )
+    cells = brightness[rows[:, None, :, None], columns[None, :, None, :]].reshape(*grid, -1).astype(np.float32)
+    return cells.mean(axis=2), cells.var(axis=2)
