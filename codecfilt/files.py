@@ -45,6 +45,11 @@ def move_over(new: Path, target: PathLike) -> None:
             shutil.copyfile(new, partial)
 
 
+def copy_time(source: PathLike, target: PathLike) -> None:
+    status = os.stat(source)
+    os.utime(target, ns=(status.st_atime_ns, status.st_mtime_ns))
+
+
 def partial_name(target: Path) -> Path:
     return target.with_name(f".{secrets.token_hex(6)}{PARTIAL_SUFFIX}")
 

@@ -80,6 +80,33 @@ def bitrate(value: Any, name: str) -> int:
     return round(number(text[:-1] if scale else text, name, 0, 1e10, ", such as 2500k or 4M") * (scale or 1))
 
 
+def file_size(value: Any, name: str) -> int:
+    """Bytes: 700M, 700 MB or 4.7G, which are decimal; 700MiB is not."""
+    text, unit, binary = re.fullmatch(r"(.*?) ?([kmgt]?)(?:(i?)b)?", word(value), re.DOTALL).groups()  # type: ignore[union-attr]
+    scale = (1024 if binary else 1000) ** ("kmgt".index(unit) + 1 if unit else 0)
+    return whole(round(number(text, name, 0, 1e15, ", such as 700M or 4.7G") * scale), name, 1)
+
+
+def share(value: Any, name: str) -> float:
+    """0.3, or 30%."""
+    text = str(value).strip()
+    return (
+        number(text[:-1], name, 0, 100) / 100
+        if text.endswith("%")
+        else number(value, name, 0, 1, ", or one such as 30%")
+    )
+
+
+def window(value: Any, name: str) -> tuple[int, int, int | None, int | None]:
+    """Width, height, x and y from W:H[:X:Y] or WxH[+X+Y]. Without X and Y it is meant to be centred."""
+    text = ":".join(map(str, value)) if isinstance(value, tuple | list) else word(value).removeprefix("crop=")
+    parts = re.fullmatch(r"(\d{1,9})[:x](\d{1,9})(?:[:+](\d{1,9})[:+](\d{1,9}))?", text)
+    if not parts or not int(parts[1]) or not int(parts[2]):
+        raise UsageError(f"{name} cannot be {value!r}; give W:H or W:H:X:Y, such as 320:240:100:50")
+    x, y = (int(parts[3]), int(parts[4])) if parts[3] else (None, None)
+    return int(parts[1]), int(parts[2]), x, y
+
+
 def strength(value: Any, name: str) -> float:
     named = STRENGTHS.get(word(value), value) if isinstance(value, str) else value
     return number(named, name, 0, 100, f", or one of {', '.join(STRENGTHS)}")

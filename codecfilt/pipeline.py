@@ -16,7 +16,9 @@ from codecfilt.errors import CodecfiltError, UsageError
 from codecfilt.frame import Array, Frame, sample_type
 from codecfilt.media import encoder_options, graph, pixels
 from codecfilt.media.containers import Container
+from codecfilt.media.cropping import alignment, cropped, window_in
 from codecfilt.media.encoders import tuning_target
+from codecfilt.media.retiming import at_constant_rate
 from codecfilt.media.side_encode import with_encoder_vectors
 from codecfilt.media.video import Video, VideoInfo
 from codecfilt.motion.tracker import MotionTracker
@@ -26,6 +28,7 @@ from codecfilt.noise.grain import svt_grain_level
 from codecfilt.noise.profile import NoiseProfile, ProfileMean
 from codecfilt.noise.storage import as_profile
 from codecfilt.noise.tracker import track_noise
+from codecfilt.notices import Notices
 from codecfilt.settings import Settings
 from codecfilt.stages.base import Context
 from codecfilt.stages.registry import parse_chain, tunable
@@ -195,19 +198,40 @@ class Pipeline:
         return (self._target.erased * luma, self._target.erased * chroma) if self._target else None
 
     def _restrained(self, frame: Frame, source: Frame) -> Frame:
-        """Apply --limit, and put back planes whose strength is zero."""
+        """Apply --keep-noise and --limit, and put back planes whose strength is zero."""
         planes = list(frame.planes)
         for index, plane in enumerate(planes):
             limit = self._settings.limit if self._settings.strengths[min(index, 1)] else 0
-            if limit is not None:
-                original = _deepened(source.planes[index], source.depth, frame.depth)
-                planes[index] = _within(plane, original, int(limit * (1 << frame.depth - 8)))
+            if limit is None and not self._settings.keep_noise:
+                continue
+            original = _deepened(source.planes[index], source.depth, frame.depth)
+            if share := np.float32(self._settings.keep_noise):
+                plane = np.rint(plane + share * np.subtract(original, plane, dtype=np.float32)).astype(plane.dtype)
+            planes[index] = plane if limit is None else _within(plane, original, int(limit * (1 << frame.depth - 8)))
         return replace(source, planes=tuple(planes), depth=frame.depth)
 
 
-def prepared(video: Video, settings: Settings) -> Video:
+def prepared(video: Video, settings: Settings, notices: Notices | None = None) -> Video:
     """The input as the filter takes it."""
+    if settings.crop:
+        asked, (rows, columns) = window_in(settings.crop, video.info.width, video.info.height), alignment(video.info)
+        window = asked._replace(x=asked.x // columns * columns, y=asked.y // rows * rows)
+        if window != asked and notices:
+            notices.changed(f"--crop {settings.crop} would split chroma samples, so it starts at {window.x}:{window.y}")
+        video = cropped(video, window)
     return graph.apply(video, settings.pre_vf, settings.threads)
+
+
+def finished(video: Video, settings: Settings) -> Video:
+    """The filter's output as the encoder takes it."""
+    video = graph.apply(video, settings.post_vf, settings.threads)
+    return at_constant_rate(video, settings.fps) if settings.fps else video
+
+
+def output_info(video: Video, settings: Settings, notices: Notices | None = None) -> VideoInfo:
+    """What an input will be like when it reaches the encoder. This reads its first frames."""
+    with Pipeline(replace(settings, filter="none")) as pipeline:
+        return finished(pipeline.filter_video(prepared(video, settings, notices)), settings).info
 
 
 def settle_grain(video: Video, settings: Settings) -> tuple[Video, Settings]:

@@ -38,6 +38,12 @@ def _grain(value: Any, name: str) -> int | str:
     return "auto" if parsing.word(value) == "auto" else parsing.whole(value, name, 0, 50)
 
 
+def _crop(value: Any, name: str) -> str:
+    if parsing.word(value) == "auto":
+        return "auto"
+    return ":".join(str(part) for part in parsing.window(value, name) if part is not None)
+
+
 def _positive_time(value: Any, name: str) -> float:
     return parsing.number(parsing.seconds(value, name), name, 1e-6)
 
@@ -56,6 +62,7 @@ class Settings:
         FILTER, None, lambda value, _: os.fspath(value) if isinstance(value, os.PathLike) else value
     )
     limit: float | None = _setting(FILTER, None, lambda value, name: parsing.number(value, name, 0, 255))
+    keep_noise: float = _setting(FILTER, 0.0, parsing.share)
     tune_for: str = _setting(FILTER, encoder_target.AUTO, encoder_target.parse)
     #: 0 for every core.
     threads: int = _setting(FILTER, 0, lambda value, name: parsing.whole(value, name, 0, 1024))
@@ -76,6 +83,13 @@ class Settings:
 
     crf: float | None = _setting(OUTPUT, None, lambda value, name: parsing.number(value, name, 0, 63))
     bitrate: int | None = _setting(OUTPUT, None, parsing.bitrate)
+    vmaf: float | None = _setting(OUTPUT, None, lambda value, name: parsing.number(value, name, 1, 100))
+    size: int | None = _setting(OUTPUT, None, parsing.file_size)
+    two_pass: bool = _setting(OUTPUT, False, _flag)
+    #: "auto", or a window as it was typed.
+    crop: str | None = _setting(OUTPUT, None, _crop)
+    fps: Fraction | None = _setting(OUTPUT, None, parsing.rate)
+    keep_time: bool = _setting(OUTPUT, False, _flag)
     format: str | None = _setting(OUTPUT, None, parsing.word)
     post_vf: str | None = _setting(OUTPUT)
     audio: bool = _setting(OUTPUT, True, _flag)
@@ -93,13 +107,23 @@ class Settings:
             raise unknown("option", name, parsers)
         given = {name: value for name, value in options.items() if value is not None}
         settings = cls(**{name: parsers[name](value, "--" + name.replace("_", "-")) for name, value in given.items()})
-        if settings.sigma and settings.profile is not None:
-            raise UsageError("--sigma and --profile both give the noise; leave one out")
-        if (settings.audio_codec or settings.audio_bitrate) and not settings.audio:
-            raise UsageError("--no-audio leaves no sound for --audio-codec or --audio-bitrate; leave one out")
-        if settings.audio_codec == "copy" and settings.audio_bitrate:
-            raise UsageError("sound that is copied keeps its bitrate; leave out --audio-bitrate, or name a codec")
+        settings._check_together()
         return settings
+
+    def _check_together(self) -> None:
+        if self.sigma and self.profile is not None:
+            raise UsageError("--sigma and --profile both give the noise; leave one out")
+        rates = {"--vmaf": self.vmaf, "--size": self.size, "--crf": self.crf, "--bitrate": self.bitrate}
+        given = [flag for flag, value in rates.items() if value is not None]
+        given += [f"the encoder's {key}" for key in ("crf", "qp", "b") if key in (self.encoder_options or {})]
+        if (self.vmaf or self.size) and len(given) > 1:
+            raise UsageError(f"{given[0]} and {given[1]} both set the rate; leave one out")
+        if self.two_pass and (self.crf is not None or not (self.bitrate or self.size)):
+            raise UsageError("--two-pass serves to hit a rate; give --bitrate or --size, and no --crf or --vmaf")
+        if (self.audio_codec or self.audio_bitrate) and not self.audio:
+            raise UsageError("--no-audio leaves no sound for --audio-codec or --audio-bitrate; leave one out")
+        if self.audio_codec == "copy" and self.audio_bitrate:
+            raise UsageError("sound that is copied keeps its bitrate; leave out --audio-bitrate, or name a codec")
 
     @property
     def strengths(self) -> tuple[float, float]:
@@ -120,4 +144,5 @@ class Settings:
         values = {item.name: getattr(self, item.name) for item in fields(self)}
         if self.profile is not None and not isinstance(self.profile, str):
             values["profile"] = self.profile.to_dict()
-        return values | {"sigma": self.sigma or "auto", "input_rate": self.input_rate and str(self.input_rate)}
+        rates = {name: values[name] and str(values[name]) for name in ("input_rate", "fps")}
+        return values | {"sigma": self.sigma or "auto"} | rates

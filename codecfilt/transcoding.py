@@ -1,29 +1,32 @@
 """`transcode`: from one file or pipe to another."""
 
 import contextlib
+import itertools
 import os
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from codecfilt import decisions, files
+from codecfilt import decisions, files, passes
+from codecfilt.decisions import Decided, Sampler
 from codecfilt.errors import UsageError
 from codecfilt.files import PathLike
 from codecfilt.media import graph, guard, names, writer
-from codecfilt.media.containers import container_for
+from codecfilt.media.containers import Container, container_for
 from codecfilt.media.destination import open_destination, size_on_disk
 from codecfilt.media.encoders import choose_codec
 from codecfilt.media.muxer import Muxer
-from codecfilt.media.programme import look_through
+from codecfilt.media.programme import Programme, look_through
 from codecfilt.media.reader import Reader
 from codecfilt.media.tracks import check_sound_settings
 from codecfilt.media.video import Video
 from codecfilt.noise.grain import grain_table as format_grain_table
 from codecfilt.noise.profile import NoiseProfile
 from codecfilt.notices import Notices
-from codecfilt.pipeline import Pipeline, prepared, settle_grain
+from codecfilt.pipeline import Pipeline, finished, prepared, settle_grain
 from codecfilt.settings import Settings
+from codecfilt.stages.registry import parse_chain
 
 Progress = Callable[[int, int | None], None]
 
@@ -53,6 +56,8 @@ class TranscodeResult:
     warnings: list[str]
     #: The encoder and CRF that the filter worked for, as `tune_for` takes them; or "none".
     tuned_for: str = "none"
+    #: After a search for --vmaf: the `crf` that it found, and the `vmaf`, `bytes` and `seconds` expected there.
+    predicted: dict[str, Any] | None = None
 
     @property
     def fps(self) -> float:
@@ -85,12 +90,45 @@ def transcode(
     source, target = names.as_path(os.fspath(source)), names.as_path(os.fspath(target))
     guard.check_video_pipe(target)
     guard.check_paths([source, settings.profile], [target, grain_table], overwrite)
-    return run_transcode(source, target, settings, Notices(settings.strict), progress, grain_table)
+    container = checked_container(target, settings, grain_table is not None)
+    decisions.check_source(source, settings)
+    if settings.keep_time and (names.is_stream(target) or names.is_sequence(target) or names.is_sequence(source)):
+        raise UsageError(
+            "--keep-time takes the time of one file to another, and not of pipes or pictures; leave it out"
+        )
+    started = time.perf_counter()
+    programme = look_through(source, settings, needs_rate="timestamps" not in container.keeps)
+    decided = (
+        Decided()
+        if names.is_stream(source) or names.is_url(source)
+        else Sampler(source, container, settings, programme).decide()
+    )
+    job = Transcode(source, target, container, programme, Notices(settings.strict), progress, grain_table)
+    result = job.run(decided.applied_to(settings))
+    if settings.keep_time:
+        files.copy_time(source, target)
+    return replace(
+        result, predicted=decided.predicted, timings=result.timings | {"total": time.perf_counter() - started}
+    )
+
+
+def checked_container(target: str, settings: Settings, grain_table: bool) -> Container:
+    """Checks all that can be checked of the settings without looking at an input."""
+    container = container_for(target, settings.format)
+    choose_codec(container, settings)
+    check_sound_settings(container, settings)
+    for chain in filter(None, (settings.pre_vf, settings.post_vf)):
+        graph.split_chain(chain)
+    if not (parse_chain(settings.filter) and any(settings.strengths)) and grain_table:
+        raise UsageError(
+            "--grain-table describes the noise that is removed, and these settings remove none; leave it out"
+        )
+    return container
 
 
 def source_video(reader: Reader, pipeline: Pipeline, settings: Settings, first_pts: int | None = None) -> Video:
-    """The reader's frames after --pre-vf, decoded ahead."""
-    video = prepared(reader.video(first_pts), settings)
+    """The reader's frames after --crop and --pre-vf, decoded ahead."""
+    video = prepared(reader.video(first_pts), settings, reader.notices)
     if (
         reader.codec == "rawvideo"
         and not settings.pre_vf
@@ -111,65 +149,108 @@ def report_uncarried(reader: Reader, target: str, notices: Notices) -> None:
 
 def write_grain_table(path: PathLike, noise: NoiseProfile, settings: Settings) -> None:
     """Of the noise that was removed, which a strength above one does not add to."""
-    files.write_whole(path, format_grain_table(noise.scaled(*(min(strength, 1) for strength in settings.strengths))))
-
-
-def run_transcode(
-    source: str,
-    target: str,
-    settings: Settings,
-    notices: Notices,
-    progress: Progress | None = None,
-    grain_table: PathLike | None = None,
-    store_as: str | None = None,
-) -> TranscodeResult:
-    """`store_as` is where the output really goes; `target` then only gives its format, and its name in messages."""
-    started = time.perf_counter()
-    container = container_for(target, settings.format)
-    choose_codec(container, settings)
-    check_sound_settings(container, settings)
-    with contextlib.ExitStack() as stack:
-        pipeline = Pipeline(settings)
-        if grain_table is not None and not pipeline.filters:
-            raise UsageError(
-                "--grain-table describes the noise that is removed, and these settings remove none; leave it out"
-            )
-        programme = look_through(source, settings, needs_rate="timestamps" not in container.keeps)
-        reader = stack.enter_context(Reader(source, settings, notices, pipeline.wants_codec_vectors, programme))
-        muxer = Muxer(target, container, reader, settings, notices)
-        destination = stack.enter_context(open_destination(store_as or target, container.muxer == "image2", target))
-        stack.callback(muxer.abandon)
-        stack.enter_context(pipeline)
-        video = source_video(reader, pipeline, settings)
-        report_uncarried(reader, target, notices)
-        video, tuned = decisions.tune_for_bitrate(source, video, container, programme, settings)
-        video, settings = settle_grain(pipeline.filter_video(video, container, tuned.tune_for), settings)
-        video = graph.apply(video, settings.post_vf, settings.threads)
-        plan = writer.settle(video.info, target, container, settings, notices)
-        frames, video_bytes, expected = 0, 0, reader.expected_frames
-        writing = writer.write_video(video, plan, target, container, destination, muxer, settings, notices)
-        for written in pipeline.stopwatch.timed(writing, "encode"):
-            frames, video_bytes = written
-            if progress:
-                progress(frames, expected)
-        noise = pipeline.noise.result()
-        if grain_table is not None and noise is not None:
-            write_grain_table(grain_table, noise, settings)
-    return TranscodeResult(
-        source=source,
-        target=target,
-        frames=frames,
-        width=plan.info.width,
-        height=plan.info.height,
-        codec=plan.codec,
-        pix_fmt=plan.pix_fmt,
-        source_bytes=size_on_disk(source),
-        bytes=size_on_disk(store_as or target),
-        video_bytes=video_bytes,
-        noise=noise,
-        codec_vector_share=pipeline.codec_vector_share,
-        timings={"total": time.perf_counter() - started, **pipeline.stopwatch.seconds},
-        settings=settings.to_dict(),
-        warnings=notices.messages,
-        tuned_for=pipeline.tuned_for,
+    files.write_whole(
+        path,
+        format_grain_table(
+            noise.scaled(*(min(strength, 1) * (1 - settings.keep_noise) for strength in settings.strengths))
+        ),
     )
+
+
+class _Missed(Exception):
+    """The file is not of the size that was asked for. It holds the factor on the bitrate for another try."""
+
+
+@dataclass(frozen=True)
+class Transcode:
+    """A job whose paths have been checked."""
+
+    source: str
+    target: str
+    container: Container
+    programme: Programme
+    notices: Notices
+    progress: Progress | None = None
+    grain_table: PathLike | None = None
+    #: Where the output really goes. `target` then only gives its name in messages.
+    store_as: str | None = None
+
+    def run(self, settings: Settings) -> TranscodeResult:
+        """With `settings` that have been decided."""
+        if not settings.two_pass:
+            return self._write(settings, 1)
+        sampler = Sampler(self.source, self.container, settings, self.programme)
+        with passes.second_pass(
+            sampler.codec(settings), settings, lambda first: self._first_pass(sampler, first)
+        ) as final:
+            for attempt in itertools.count(1):
+                try:
+                    result = self._write(final, attempt)
+                    break
+                except _Missed as missed:
+                    final = replace(final, bitrate=round(final.bitrate * missed.args[0]))
+        for message in passes.shortfall(self.target, settings.size, result.bytes):
+            self.notices.changed(message)
+        return replace(result, settings=settings.to_dict())
+
+    def _first_pass(self, sampler: Sampler, settings: Settings) -> float:
+        count, done = sampler.excerpts.count, itertools.count(1)
+        on_frame = (lambda: self.progress(next(done), count)) if self.progress else None  # type: ignore[misc]
+        return sampler.attempt([(0, count)], settings, on_frame=on_frame).bitrate
+
+    def _write(self, settings: Settings, attempt: int) -> TranscodeResult:
+        started, source, target, container, notices = (
+            time.perf_counter(),
+            self.source,
+            self.target,
+            self.container,
+            self.notices,
+        )
+        with contextlib.ExitStack() as stack:
+            pipeline = Pipeline(settings)
+            reader = stack.enter_context(
+                Reader(source, settings, notices, pipeline.wants_codec_vectors, self.programme)
+            )
+            muxer = Muxer(target, container, reader, settings, notices)
+            destination = stack.enter_context(
+                open_destination(self.store_as or target, container.muxer == "image2", target)
+            )
+            stack.callback(muxer.abandon)
+            stack.enter_context(pipeline)
+            video = source_video(reader, pipeline, settings)
+            report_uncarried(reader, target, notices)
+            video, tune_for = decisions.tune_for_pipe(source, video, container, settings)
+            video, settings = settle_grain(pipeline.filter_video(video, container, tune_for), settings)
+            video = finished(video, settings)
+            plan = writer.settle(video.info, target, container, settings, notices)
+            frames, video_bytes, expected = 0, 0, reader.expected_frames
+            expected = expected and round(expected * video.info.rate / reader.rate)
+            writing = writer.write_video(video, plan, target, container, destination, muxer, settings, notices)
+            for frames, video_bytes in pipeline.stopwatch.timed(writing, "encode"):  # noqa: B007
+                if self.progress:
+                    self.progress(frames, expected)
+            if settings.size and destination.seekable:
+                total = os.stat(destination.file).st_size
+                if factor := passes.correction(target, settings.size, total, video_bytes, attempt):
+                    raise _Missed(factor)
+            noise = pipeline.noise.result()
+            if self.grain_table is not None and noise is not None:
+                write_grain_table(self.grain_table, noise, settings)
+        return TranscodeResult(
+            source=source,
+            target=target,
+            frames=frames,
+            width=plan.info.width,
+            height=plan.info.height,
+            codec=plan.codec,
+            pix_fmt=plan.pix_fmt,
+            source_bytes=size_on_disk(source),
+            bytes=size_on_disk(self.store_as or target),
+            video_bytes=video_bytes,
+            noise=noise,
+            codec_vector_share=pipeline.codec_vector_share,
+            timings={"total": time.perf_counter() - started, **pipeline.stopwatch.seconds},
+            settings=settings.to_dict(),
+            warnings=notices.messages,
+            tuned_for=pipeline.tuned_for,
+        )

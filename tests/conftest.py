@@ -41,7 +41,7 @@ def cli(capfd):
 class InlineRunner:
     """Spares the start of worker processes where they are not what is tested. Stops after `budget` tasks."""
 
-    threads, budget = 1, None
+    threads, slots, budget = 1, 1, None
 
     def __init__(self, *arguments):
         pass

@@ -1,6 +1,7 @@
 """Footage, and ways to look at results, that many tests share."""
 
 import functools
+import shlex
 import subprocess
 import sys
 import time
@@ -33,6 +34,11 @@ class Run(NamedTuple):
 
 def ffmpeg(words, *more):
     return subprocess.run([*FFMPEG, "-nostdin", *words.split(), *map(str, more)], check=True, capture_output=True)
+
+
+def shell(line):
+    line = line.replace("codecfilt", shlex.join(COMMAND)).replace("ffmpeg", shlex.join(FFMPEG))
+    return subprocess.run(["bash", "-o", "pipefail", "-c", line], check=True, capture_output=True, timeout=120)
 
 
 def make(name, words="", inputs="", size="96x64", seconds=0.4):

@@ -40,6 +40,7 @@ _SHARES = torch.tensor(BAND_SHARES, dtype=torch.float32)
 _BAND_WEIGHTS = torch.tensor([1.5] * 3 + [1.0] * 3 + [0.6] * 4)
 _LEVEL_OF_BAND = torch.arange(BANDS) // 3
 _OFFSETS = torch.tensor(OFFSETS)
+_HARM_WEIGHT = 2.0
 _LEAST_ERROR = 0.1  # errors far below rounding's are not worth telling apart
 # The weights of the filter's error, of the correlation's, and of margins that stray from zero where it is all one.
 _FILTER_WEIGHT, _LINGERING_WEIGHT, _MARGIN_WEIGHT = 1.5, 0.5, 0.004
@@ -118,9 +119,14 @@ def _errors_at(errors: Tensor, offsets: Tensor) -> Tensor:
 
 
 def _decibels_lost(errors: Tensor, offsets: Tensor) -> Tensor:
-    """Against the true noise, in natural logarithms: half for the whole picture's error, half for each tile's."""
+    """Against the true noise, in natural logarithms: half for the whole picture's error, half for each tile's.
+
+    A picture that comes out worse than it went in counts that part again: users forgive noise, but not harm.
+    """
     ours, best = (_errors_at(errors, at) @ _SHARES + _LEAST_ERROR for at in (offsets, torch.zeros_like(offsets)))
-    return ((ours.mean((1, 2)) / best.mean((1, 2))).log().mean() + (ours / best).log().mean()) / 2
+    untouched = (errors[..., 0] @ _SHARES + _LEAST_ERROR).mean((1, 2))
+    harm = (ours.mean((1, 2)) / untouched).log().relu().mean()
+    return ((ours.mean((1, 2)) / best.mean((1, 2))).log().mean() + (ours / best).log().mean()) / 2 + _HARM_WEIGHT * harm
 
 
 def losses(outputs: Tensor, variances: Tensor, lingering: Tensor, errors: Tensor) -> Sequence[Tensor]:

@@ -26,8 +26,10 @@ from training.model import Model, losses
 
 _CLIPS_IN_BATCH, _JUDGED_FRAMES = 24, 2
 _CHROMA_WEIGHT = 0.35
-_LEARNING_RATE, _WEIGHT_DECAY = 4e-3, 0.02
-_HELD_OUT = 0.04
+_LEARNING_RATE, _WEIGHT_DECAY = 4e-3, 0.04
+_HELD_OUT = 0.02
+_CONTRAST_SPREAD, _VAGUE_SPREAD = 0.35, 0.1  # of logarithms
+_VAGUE = [features.ABOVE_BLACK, features.BELOW_WHITE, features.FROM_LUMA]
 # Turning a clip on its side exchanges these features, and these bands.
 _BANDS_TURNED = np.array([1, 0, 2, 4, 3, 5, 7, 6, 8, 9])
 _FEATURES_TURNED = np.arange(features.COUNT)
@@ -63,6 +65,19 @@ def _windows(rng: np.random.Generator, scene_numbers: np.ndarray) -> tuple[Tenso
     return torch.from_numpy(marked).float(), torch.from_numpy(own)
 
 
+def _vary_contrast(values: Tensor, variances: Tensor, errors: Tensor, rng: np.random.Generator) -> None:
+    """In place: a little stronger or weaker, and brighter or darker, so that no clip is learned by heart."""
+    gains = torch.from_numpy(rng.normal(0, _CONTRAST_SPREAD, len(values))).float()
+    gains *= variances.reshape(len(values), -1).mean(1) > 1  # fainter noise is mostly rounding, which does not scale
+    energies = values[..., : 3 * BANDS]
+    floor = float(np.log(features.ENERGY_FLOOR))
+    energies += gains.reshape(-1, 1, 1, 1, 1) * (energies - floor).mul(0.5).clamp(0, 1)
+    values[..., features.QUANTISER] += gains.reshape(-1, 1, 1, 1) / 2 * (values[..., features.QUANTISER] > 0)
+    values[..., _VAGUE] += torch.from_numpy(rng.normal(0, _VAGUE_SPREAD, (len(values), 1, 1, 1, len(_VAGUE)))).float()
+    for part in (variances, errors):
+        part *= gains.exp().repeat_interleave(_JUDGED_FRAMES).reshape(-1, *[1] * (part.ndim - 1))
+
+
 def _batch_losses(model: Model, stack: Example, chosen: np.ndarray, rng: np.random.Generator) -> Sequence[Tensor]:
     rows, columns = stack.lingering.shape[2:]
     # Parts of pictures, so that the means over tiles work for any number of them.
@@ -85,6 +100,8 @@ def _batch_losses(model: Model, stack: Example, chosen: np.ndarray, rng: np.rand
     if rng.random() < 0.2:
         values, variances = values[..., _FEATURES_TURNED], variances[..., _BANDS_TURNED]
         errors = errors[..., _BANDS_TURNED, :]
+    if model.training:
+        _vary_contrast(values, variances, errors, rng)
     return losses(model(values, windows, own), variances, lingering, errors)
 
 
@@ -110,13 +127,14 @@ def train(planes: list[Example], seed: int, steps: int) -> Model:
         recent.append([part.item() for part in luma[1:]])
         if step % max(steps // 10, 1) == 0:
             with torch.no_grad():
-                unseen = _batch_losses(model, planes[0], np.arange(held_out), np.random.default_rng(0))[1:]
+                unseen = _batch_losses(model.eval(), planes[0], np.arange(held_out), np.random.default_rng(0))[1:]
             report = " ".join(f"{loss:.3f}" for loss in (*np.mean(recent, axis=0), *unseen))
             print(
                 f"step {step}, {time.monotonic() - started:.0f} s: luma's losses, trained and unseen {report}",
                 flush=True,
             )
             recent.clear()
+            model.train()
     return model
 
 
@@ -127,13 +145,14 @@ def save(model: Model, path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("clips", type=Path)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--examples", type=int, default=14000)
-    parser.add_argument("--steps", type=int, default=50000)
+    parser.add_argument("--seed", type=int, default=2)
+    parser.add_argument("--examples", type=int, default=12000)
+    parser.add_argument("--steps", type=int, default=30000)
     parser.add_argument("--out", type=Path, default=Path(codecfilt.noise.__file__).with_name("weights.npz"))
     args = parser.parse_args()
     torch.set_num_threads(1)  # the layers are too small for more to help
     planes = make_examples(args.clips, args.seed, args.examples, available_cores())
+    torch.set_flush_denormal(True)
     save(train(planes, args.seed, args.steps), args.out)
 
 

@@ -79,7 +79,7 @@ def told(variances: Array, lingering: Array) -> PlaneNoise:
     bands = used.mean(axis=(0, 1)).astype(float)
     factors = np.ascontiguousarray((used / bands).transpose(2, 0, 1), np.float32)
     counts = np.minimum(lingering, MOST_LINGERING, dtype=np.float32)
-    return PlaneNoise(bands, np.ones(BINS), NoiseMap(factors, counts, counts))
+    return PlaneNoise(bands, np.ones(BINS), NoiseMap(factors, counts))
 
 
 def filter_errors(

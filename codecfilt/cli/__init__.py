@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 import click
 
 from codecfilt import __version__, process
+from codecfilt.cli import options
 from codecfilt.cli.batch import batch
 from codecfilt.cli.denoise import denoise
 from codecfilt.cli.filters import filters
@@ -26,6 +27,7 @@ _STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP
 
 
 @click.group(
+    epilog=options.examples("denoise in.mp4 out.mp4", "measure in.mp4", "batch recordings/ --out-dir clean/"),
     commands=[denoise, noise, measure, preview, batch, filters],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
@@ -37,6 +39,7 @@ def commands() -> None:
 def run(arguments: Sequence[str]) -> int:
     """Run one command, and return its exit status."""
     handler, logger = WarningHandler(), logging.getLogger("codecfilt")
+    level = logger.level
     logger.addHandler(handler)
     try:
         return commands.main(list(arguments), "codecfilt", standalone_mode=False, obj=list(arguments)) or DONE
@@ -66,6 +69,7 @@ def run(arguments: Sequence[str]) -> int:
         return DONE
     finally:
         logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 def _interrupt(number: int, frame: Any) -> None:

@@ -7,23 +7,41 @@ import click
 from codecfilt.cli import options, terminal
 
 
-@click.command(short_help="Denoise many files, resumably.")
+@options.command(
+    "Denoise many files, resumably.",
+    "batch recordings/ --out-dir clean/",
+    "batch phone/ --out-dir small/ --vmaf 93 --min-saving 10% --keep-time",
+    "batch archive/ --out-dir clean/ --crf 20 --dry-run",
+)
 @click.argument("inputs", metavar="IN...", nargs=-1, required=True)
-@click.option("--out-dir", metavar="DIR", required=True, help="Outputs keep their names and folders under it.")
-@click.option("--workers", metavar="N", help="Processes on this machine. Default: one for each core.")
-@click.option("--chunk-seconds", metavar="S", help="Long files are cut into pieces of about this length. Default: 60.")
-@click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster that has its scheduler there.")
+@options.option(
+    "Batch", "--out-dir", metavar="DIR", required=True, help="Outputs keep their names and folders under it."
+)
+@options.option("Batch", "--workers", metavar="N", help="Processes on this machine. Default: one for each core.")
+@options.option(
+    "Batch", "--chunk-seconds", metavar="S", help="Long files are cut into pieces of about this length. Default: 60."
+)
+@options.option("Batch", "--scheduler", metavar="ADDRESS", help="Run on the Dask cluster that has its scheduler there.")
+@options.option(
+    "Batch", "--min-saving", metavar="SHARE", help="Skip files that would not shrink by this much, such as 10%."
+)
+@options.option("Batch", "--dry-run", is_flag=True, help="Predict each file's size and time, and write nothing.")
 @options.filter_options
 @options.input_options
 @options.encoder_options
 @options.output_options
-@click.option("--grain-table", metavar="SUFFIX", help="Write an AV1 film grain table beside each output, such as .tbl.")
+@options.option(
+    "Output", "--grain-table", metavar="SUFFIX", help="Write an AV1 film grain table beside each output, such as .tbl."
+)
 @options.report_options
 def batch(inputs: tuple[str, ...], out_dir: str, json_path: str | None, quiet: bool, **settings: Any) -> int:
     """Denoise files and folders into DIR. The same command goes on where it stopped."""
     from codecfilt.jobs.batch import run_batch
 
-    own = {name: settings.pop(name) for name in ("workers", "chunk_seconds", "scheduler", "grain_table", "overwrite")}
+    own = {
+        name: settings.pop(name)
+        for name in ("workers", "chunk_seconds", "scheduler", "grain_table", "overwrite", "min_saving", "dry_run")
+    }
     with terminal.progress_bar(quiet, unit="files") as progress:
         result = run_batch(inputs, out_dir, report=json_path, progress=progress, options=settings, **own)
     terminal.write_json(json_path, result)
@@ -37,25 +55,31 @@ def batch(inputs: tuple[str, ...], out_dir: str, json_path: str | None, quiet: b
 
 def _table(result: dict[str, Any]) -> str:
     def sizes(row: dict[str, Any]) -> list[str]:
-        if not row["source_bytes"]:
+        after = row["bytes"] or (row.get("predicted") or {}).get("bytes")
+        if not row["source_bytes"] or not after:
             return ["", "", ""]
-        return [
-            *map(terminal.size_text, (row["source_bytes"], row["bytes"])),
-            f"{row['bytes'] / row['source_bytes'] - 1:+.0%}",
-        ]
+        return [*map(terminal.size_text, (row["source_bytes"], after)), f"{after / row['source_bytes'] - 1:+.0%}"]
+
+    def predicted(row: dict[str, Any]) -> list[str]:
+        found = row.get("predicted") or {}
+        search = [f"{found['crf']:g}", f"{found['vmaf']:.1f}"] if "crf" in found else ["", ""]
+        due = "planned" in result and found and row.get("status", "planned") == "planned"
+        return [*search, terminal.time_text(found["seconds"]) if due else ""]
 
     rows = [
-        [row["target"], row["status"], row["frames"] or "", row["chunks"] or "", *sizes(row)] for row in result["files"]
+        [row["target"], row["status"], row["frames"] or "", row["chunks"] or "", *sizes(row), *predicted(row)]
+        for row in result["files"]
     ]
-    table = terminal.table(
-        [
-            ["file", "status", "frames", "chunks", "before", "after", "change"],
-            *rows,
-            ["all", "", "", "", *sizes(result)],
-        ],
-        left=2,
+    rows.append(["all", "", "", "", *sizes(result), *predicted(result)])
+    names = ["file", "status", "frames", "chunks", "before", "after", "change", "CRF", "VMAF", "time"]
+    columns = [column for column in zip(names, *rows, strict=True) if any(column[1:])]
+    first = (
+        f"Dry run: {result['planned']} to do, with sizes and times predicted"
+        if "planned" in result
+        else f"{result['done']} done"
     )
     return (
-        f"{table}\n{result['done']} done, {result['kept']} kept from an earlier run, "
-        f"{result['failed']} failed, in {result['seconds']:.1f} s"
+        f"{terminal.table(list(zip(*columns, strict=True)), left=2)}\n"
+        f"{first}, {result['kept']} kept from an earlier run, "
+        f"{result['skipped']} skipped, {result['failed']} failed, in {result['seconds']:.1f} s"
     )

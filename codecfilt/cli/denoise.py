@@ -11,14 +11,19 @@ if TYPE_CHECKING:
     from codecfilt.transcoding import TranscodeResult
 
 
-@click.command(short_help="Denoise a video and encode it.")
+@options.command(
+    "Denoise a video and encode it.",
+    "denoise in.mp4 out.mp4                      # x264 at CRF 23, with sound and subtitles",
+    "denoise in.mov out.mp4 -c:v x265 --vmaf 95  # the smallest file that looks this good",
+    "denoise in.ts out.mkv --crop auto --size 700M",
+)
 @click.argument("source", metavar="IN")
 @click.argument("target", metavar="OUT")
 @options.filter_options
 @options.input_options
 @options.encoder_options
 @options.output_options
-@click.option("--grain-table", metavar="FILE", help="Write the removed noise as an AV1 film grain table.")
+@options.option("Output", "--grain-table", metavar="FILE", help="Write the removed noise as an AV1 film grain table.")
 @options.report_options
 def denoise(source: str, target: str, json_path: str | None, quiet: bool, overwrite: bool, **settings: Any) -> None:
     """Denoise IN and encode it to OUT, with its sound, subtitles and metadata. Either may be - for a pipe."""
@@ -43,6 +48,13 @@ def _summary(result: "TranscodeResult") -> list[str]:
         f"  encoder  {result.codec}, {result.width}x{result.height} {result.pix_fmt}{rate}",
         f"  filter   {settings['filter']}, effort {settings['effort']}, strength {settings['strength']:g}",
     ]
+    if predicted := result.predicted:
+        lines.append(
+            f"  search   CRF {predicted['crf']:g} for VMAF {settings['vmaf']:g}: "
+            f"predicted {predicted['vmaf']:.1f} and {terminal.size_text(predicted['bytes'])}"
+        )
+    if settings["crop"]:
+        lines.append(f"  crop     {settings['crop']}")
     if result.noise:
         lines.append(f"  tuning   {'noise only' if result.tuned_for == 'none' else 'for ' + result.tuned_for}")
         sigmas = ", ".join(f"{name} {plane.sigma:.2f}" for name, plane in zip("YUV", result.noise.planes, strict=False))

@@ -9,7 +9,12 @@ import codecfilt
 from codecfilt.cli import options, terminal
 
 
-@click.command(short_help="Measure what denoising saves and costs.")
+@options.command(
+    "Measure what denoising saves and costs.",
+    "measure in.mp4",
+    "measure in.mp4 --codec x265 --crf 22,26,30 --report report.html",
+    "measure clean.mp4 --add-noise white:5 --compare lavfi:atadenoise",
+)
 @click.argument("source", metavar="IN")
 @click.option("--reference", metavar="CLEAN", help="The same frames without noise, to score against.")
 @click.option(

@@ -18,7 +18,9 @@ _ADVICE = {
 }
 
 
-@click.command(short_help="Show a video's noise profile.")
+@options.command(
+    "Show a video's noise.", "noise in.mp4", "noise in.mp4 --plot noise.png", "noise in.mp4 --save-profile camera.json"
+)
 @click.argument("source", metavar="IN")
 @click.option("--plot", metavar="FILE.png", help="Draw the profile.")
 @click.option("--save-profile", metavar="FILE", help="Save it for `denoise --profile`.")

@@ -1,5 +1,6 @@
 """Groups of options that several commands share. The library checks their values."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,35 +11,71 @@ from codecfilt.settings import EFFORTS, ESTIMATORS, MOTION_MODES
 Decorator = Callable[[Any], Any]
 
 
+class _Command(click.Command):
+    """Lists its options under their headings."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.get_params(ctx):
+            if record := parameter.get_help_record(ctx):
+                heading = "Reporting" if parameter.name == "help" else getattr(parameter, "heading", "Options")
+                sections.setdefault(heading, []).append(record)
+        for heading, records in sections.items():
+            with formatter.section(heading):
+                formatter.write_dl(records)
+
+
+class _Option(click.Option):
+    def __init__(self, *arguments: Any, heading: str, **more: Any) -> None:
+        super().__init__(*arguments, **more)
+        self.heading = heading
+
+
+def examples(*commands: str) -> str:
+    return "\b\nExamples:\n" + "\n".join(f"  codecfilt {command}" for command in commands)
+
+
+def command(summary: str, *commands: str) -> Callable[[Any], click.Command]:
+    return click.command(cls=_Command, short_help=summary, epilog=examples(*commands))
+
+
+def option(heading: str, *names: str, **more: Any) -> Decorator:
+    return click.option(*names, cls=_Option, heading=heading, **more)
+
+
 def _group(*options: Decorator) -> Decorator:
     def decorate(command: Any) -> Any:
-        for option in reversed(options):
-            command = option(command)
+        for each in reversed(options):
+            command = each(command)
         return command
 
     return decorate
 
 
-def _value(*names: str, metavar: str, help: str, **more: Any) -> Decorator:
-    return click.option(*names, metavar=metavar, help=help, **more)
-
+_filtering, _input, _encoding, _rate, _output, _sound, _reporting = (
+    functools.partial(option, heading)
+    for heading in ("Filtering", "Input", "Encoder", "Quality or size", "Output", "Sound and subtitles", "Reporting")
+)
 
 analysis_options = _group(
-    _value("--motion", metavar="|".join(MOTION_MODES), help="Where motion comes from. Default: auto."),
-    _value("--estimator", metavar="|".join(ESTIMATORS), help="How noise is measured. Default: profile."),
-    _value("--threads", metavar="N", help="Default: one for each core."),
+    _filtering("--motion", metavar="|".join(MOTION_MODES), help="Where motion comes from. Default: auto."),
+    _filtering("--estimator", metavar="|".join(ESTIMATORS), help="How noise is measured. Default: profile."),
+    _filtering("--threads", metavar="N", help="Default: one for each core."),
 )
 filter_options = _group(
-    _value(
+    _filtering(
         "--filter", metavar="CHAIN", help="name[=key=value:...][,name...]; see `codecfilt filters`. Default: mcwave."
     ),
-    _value("--effort", metavar="|".join(EFFORTS), help="Speed against quality. Default: normal."),
-    _value("--strength", metavar="X", help="Scales the noise level; or light, medium, strong. Default: 1."),
-    _value("--chroma-strength", metavar="X", help="The same for chroma; 0 leaves it bit-exact. Default: --strength."),
-    _value("--sigma", metavar="auto|N[,U,V]", help="White noise level in 8-bit units. Default: auto."),
-    _value("--profile", metavar="FILE", help="Use a profile saved by `codecfilt noise --save-profile`."),
-    _value("--limit", metavar="X", help="Change no sample by more than X 8-bit levels."),
-    _value(
+    _filtering("--effort", metavar="|".join(EFFORTS), help="Speed against quality. Default: normal."),
+    _filtering("--strength", metavar="X", help="Scales the noise level; or light, medium, strong. Default: 1."),
+    _filtering(
+        "--chroma-strength", metavar="X", help="The same for chroma; 0 leaves it bit-exact. Default: --strength."
+    ),
+    _filtering("--sigma", metavar="auto|N[,U,V]", help="White noise level in 8-bit units. Default: auto."),
+    _filtering("--profile", metavar="FILE", help="Use a profile saved by `codecfilt noise --save-profile`."),
+    _filtering("--keep-noise", metavar="SHARE", help="Put this share of what was removed back, such as 0.3 or 30%."),
+    _filtering("--limit", metavar="X", help="Change no sample by more than X 8-bit levels."),
+    _filtering(
         "--tune-for",
         metavar="auto|none|CODEC:CRF",
         help="Also remove what this encoder would pay for and not show. Default: the job's own.",
@@ -46,16 +83,16 @@ filter_options = _group(
     analysis_options,
 )
 input_options = _group(
-    _value("--start", "-ss", metavar="TIME", help="Skip to this time: seconds or [HH:]MM:SS."),
-    _value("--duration", "-t", metavar="TIME", help="Read only this much."),
-    _value("--video-stream", metavar="N", help="Which video stream to filter, from 0."),
-    _value("--input-size", metavar="WxH", help="Read raw video of this size."),
-    _value("--input-pix-fmt", metavar="NAME", help="Pixel format of raw video. Default: yuv420p."),
-    _value("--input-rate", metavar="FPS", help="Frame rate of raw video or pictures. Default: 25."),
-    _value("--pre-vf", metavar="FILTERS", help="libavfilter chain to run before ours, such as yadif."),
+    _input("--start", "-ss", metavar="TIME", help="Skip to this time: seconds or [HH:]MM:SS."),
+    _input("--duration", "-t", metavar="TIME", help="Read only this much."),
+    _input("--video-stream", metavar="N", help="Which video stream to filter, from 0."),
+    _input("--input-size", metavar="WxH", help="Read raw video of this size."),
+    _input("--input-pix-fmt", metavar="NAME", help="Pixel format of raw video. Default: yuv420p."),
+    _input("--input-rate", metavar="FPS", help="Frame rate of raw video or pictures. Default: 25."),
+    _input("--pre-vf", metavar="FILTERS", help="libavfilter chain to run before ours, such as yadif."),
 )
 encoder_options = _group(
-    _value(
+    _encoding(
         "--codec",
         "-c:v",
         "-vcodec",
@@ -63,44 +100,45 @@ encoder_options = _group(
         metavar="NAME",
         help="libx264, libx265, libsvtav1, libvpx-vp9, ffv1 and others.",
     ),
-    _value("--preset", "-preset", metavar="NAME", help="The encoder's preset."),
-    _value("--pix-fmt", "-pix_fmt", "pix_fmt", metavar="NAME", help="Output pixel format. Default: the source's."),
-    _value(
+    _encoding("--preset", "-preset", metavar="NAME", help="The encoder's preset."),
+    _encoding("--pix-fmt", "-pix_fmt", "pix_fmt", metavar="NAME", help="Output pixel format. Default: the source's."),
+    _encoding(
         "--encoder-option",
         "encoder_options",
         metavar="KEY=VALUE",
         multiple=True,
         help="Any other option of the encoder. Repeatable.",
     ),
-    _value("--grain", metavar="N|auto", help="With SVT-AV1, have the decoder put grain back: 1 to 50."),
+    _encoding("--grain", metavar="N|auto", help="With SVT-AV1, have the decoder put grain back: 1 to 50."),
 )
 output_options = _group(
-    _value("--crf", "-crf", metavar="N", help="Constant quality. Default: the encoder's."),
-    _value("--bitrate", "-b:v", "bitrate", metavar="RATE", help="Mean bitrate, such as 2500k."),
-    _value(
+    _rate("--crf", "-crf", metavar="N", help="Constant quality. Default: the encoder's."),
+    _rate("--vmaf", metavar="N", help="Search the highest CRF whose mean VMAF reaches N, such as 95."),
+    _rate("--size", metavar="BYTES", help="Fit the whole file into this, such as 700M."),
+    _rate("--bitrate", "-b:v", "bitrate", metavar="RATE", help="Mean bitrate, such as 2500k."),
+    _rate("--two-pass", is_flag=True, help="Hit --bitrate more closely, and spend it better."),
+    _sound(
+        "--audio-codec", "-c:a", "-acodec", "audio_codec", metavar="NAME", help="aac, opus, flac... Default: a copy."
+    ),
+    _sound("--audio-bitrate", "-b:a", "audio_bitrate", metavar="RATE", help="Convert it, at a rate such as 128k."),
+    _sound("--no-audio", "audio", flag_value=False, default=True, help="Leave the sound out."),
+    _sound("--no-subtitles", "subtitles", flag_value=False, default=True, help="Leave the subtitles out."),
+    _output(
         "--format", "-f", metavar="NAME", help="mkv, mp4, mov, webm, nut, ts, y4m and others. Default: by extension."
     ),
-    _value("--post-vf", metavar="FILTERS", help="libavfilter chain to run after ours, such as scale=1280:-2."),
-    _value(
-        "--audio-codec",
-        "-c:a",
-        "-acodec",
-        "audio_codec",
-        metavar="NAME",
-        help="aac, opus, flac and others. Default: a copy.",
-    ),
-    _value(
-        "--audio-bitrate", "-b:a", "audio_bitrate", metavar="RATE", help="Convert the sound, at a rate such as 128k."
-    ),
-    click.option(
+    _output("--crop", metavar="auto|W:H:X:Y", help="Keep only this part; auto cuts black bars off."),
+    _output("--fps", "-r", "fps", metavar="RATE", help="A constant frame rate, by repeating and dropping frames."),
+    _output("--post-vf", metavar="FILTERS", help="libavfilter chain to run after ours, such as scale=1280:-2."),
+    _output(
         "--copy-ts", "-copyts", "copy_ts", is_flag=True, help="Keep the source's clock instead of starting at zero."
     ),
-    click.option("--no-audio", "audio", flag_value=False, default=True, help="Leave the sound out."),
-    click.option("--no-subtitles", "subtitles", flag_value=False, default=True, help="Leave the subtitles out."),
-    click.option("--strict", is_flag=True, help="Fail rather than lose anything that the source has."),
+    _output("--keep-time", is_flag=True, help="Give the output the input's modification time."),
+    _output("--strict", is_flag=True, help="Fail rather than lose anything that the source has."),
 )
-overwrite_option = click.option("-y", "--overwrite", is_flag=True, help="Replace existing files.")
-quiet_option = click.option("--quiet", "-q", is_flag=True, help="No progress or summary; warnings and errors only.")
+overwrite_option = _reporting("-y", "--overwrite", is_flag=True, help="Replace existing files.")
+quiet_option = _reporting("--quiet", "-q", is_flag=True, help="No progress or summary; warnings and errors only.")
 report_options = _group(
-    _value("--json", "json_path", metavar="PATH|-", help="Write the result as JSON."), quiet_option, overwrite_option
+    _reporting("--json", "json_path", metavar="PATH|-", help="Write the result as JSON."),
+    quiet_option,
+    overwrite_option,
 )

@@ -7,7 +7,12 @@ import click
 from codecfilt.cli import options, terminal
 
 
-@click.command(short_help="Draw one frame before and after.")
+@options.command(
+    "Draw one frame before and after.",
+    "preview in.mp4 look.png",
+    "preview in.mp4 look.png --at 1:30 --crop 480:270",
+    "preview in.mp4 look.png --tune-for x264:23",
+)
 @click.argument("source", metavar="IN")
 @click.argument("target", metavar="OUT.png")
 @click.option("--at", metavar="TIME", help="Which moment. Default: the middle.")
@@ -19,7 +24,7 @@ from codecfilt.cli import options, terminal
 def preview(
     source: str, target: str, at: str | None, crop: str | None, quiet: bool, overwrite: bool, **settings: Any
 ) -> None:
-    """Draw a frame of IN, its result, what was removed, and the motion field before and after refinement."""
+    """Draw a frame of IN, its result, what was removed, the motion field and the noise map."""
     from codecfilt.measure.preview import write_preview
 
     terminal.check_paths([source, settings["profile"]], [target], overwrite)

@@ -22,7 +22,7 @@ def say(text: str, lines: bool = False) -> None:
 
 class WarningHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        say(f"codecfilt: warning: {record.getMessage()}")
+        say(f"codecfilt: {'warning: ' * (record.levelno >= logging.WARNING)}{record.getMessage()}")
 
 
 def size_text(count: float | None) -> str:
@@ -30,6 +30,11 @@ def size_text(count: float | None) -> str:
         return "a pipe"
     unit = min((len(str(int(count))) - 1) // 3, 4)
     return f"{count / 1000**unit:.{0 if unit == 0 else 1}f} {('B', 'kB', 'MB', 'GB', 'TB')[unit]}"
+
+
+def time_text(seconds: float) -> str:
+    minutes = round(seconds) // 60
+    return f"{minutes // 60}:{minutes % 60:02}:{round(seconds) % 60:02}"
 
 
 def table(rows: Sequence[Sequence[Any]], left: int = 1) -> str:
@@ -85,6 +90,8 @@ def explain_first_run(quiet: bool) -> None:
 def progress_bar(quiet: bool, unit: str = "frames") -> Iterator[Callable[[float, int | None], None] | None]:
     """A function of the units done and expected that draws a bar, or None where no bar is wanted."""
     explain_first_run(quiet)
+    if not quiet:
+        logging.getLogger("codecfilt").setLevel(logging.INFO)  # the steps of a search
     if quiet or not sys.stderr.isatty():
         yield None
         return

@@ -11,25 +11,24 @@ from typing import Any
 
 import filelock
 
-from codecfilt import files, parsing
+from codecfilt import files, parsing, passes
 from codecfilt.errors import CodecfiltError, UsageError
 from codecfilt.jobs import state
 from codecfilt.jobs.inputs import pair_up
 from codecfilt.jobs.runners import ClusterRunner, LocalRunner, Runner
 from codecfilt.jobs.state import Job
-from codecfilt.jobs.tasks import CHUNK, JOIN, PREPARE, WHOLE, Outcome, Task
+from codecfilt.jobs.tasks import CHUNK, JOIN, PREDICT, PREPARE, WHOLE, Outcome, Task
 from codecfilt.media import guard
-from codecfilt.media.containers import container_for
-from codecfilt.media.encoders import choose_codec
-from codecfilt.media.tracks import check_sound_settings
 from codecfilt.noise.storage import as_profile
 from codecfilt.notices import Notices
 from codecfilt.settings import Settings
-from codecfilt.stages.registry import parse_chain
+from codecfilt.transcoding import checked_container
 
 # Long enough that a chunk's extra key frame and warm-up cost about 1%, short enough to lose little at a stop.
 DEFAULT_CHUNK_SECONDS = 60
-_MOST_ROUNDS = 3  # of chunks for one file; more means that the disk does not keep what is written
+_MOST_ROUNDS = (
+    2 + passes.MOST_ATTEMPTS
+)  # of chunks for one file; more means that the disk does not keep what is written
 
 
 @dataclass
@@ -58,6 +57,8 @@ def run_batch(
     grain_table: str | None = None,
     report: str | None = None,
     overwrite: bool = False,
+    min_saving: Any = None,
+    dry_run: bool = False,
     progress: Callable[[float, int], None] | None = None,
     options: Mapping[str, Any],
 ) -> dict[str, Any]:
@@ -68,33 +69,43 @@ def run_batch(
         parsing.seconds(chunk_seconds or DEFAULT_CHUNK_SECONDS, "--chunk-seconds"), "--chunk-seconds", 0.01
     )
     count = None if workers is None else parsing.whole(workers, "--workers", 1)
+    least = None if min_saving is None else parsing.share(min_saving, "--min-saving")
     if scheduler and count:
         raise UsageError("--workers starts processes here, and --scheduler uses those of a cluster; leave one out")
     if grain_table is not None and (not grain_table.startswith(".") or os.sep in grain_table):
         raise UsageError(
             f"in a batch --grain-table is added to each output's name; give a suffix such as .tbl, not {grain_table!r}"
         )
-    parse_chain(settings.filter)
     # Without --format each file has a container of its own, and only VP9 takes a CRF beside a bitrate.
-    usual = container_for("any.webm" if settings.crf is not None and settings.bitrate else "any.mkv", settings.format)
-    choose_codec(usual, settings)
-    check_sound_settings(container_for("any.mkv", settings.format), settings)
+    usual = "webm" if settings.crf is not None and settings.bitrate and not settings.codec else "mkv"
+    checked_container(f"any.{usual}", settings, grain_table=False)
     pairs, shaping = pair_up(inputs, Path(out_dir), settings.format, notices), _shaping_options(settings)
     jobs = [
-        Job(source.absolute(), Path(out_dir).absolute(), name, shaping, seconds, grain_table, overwrite)
+        Job(
+            source.absolute(),
+            Path(out_dir).absolute(),
+            name,
+            shaping,
+            seconds,
+            grain_table,
+            overwrite,
+            "",
+            least,
+            settings.keep_time,
+        )
         for name, source in pairs.items()
     ]
     tracked = {
         name: _Progress({"source": str(source), "target": str(Path(out_dir, name)), "chunks_encoded": 0})
         for name, source in pairs.items()
     }
-    _check_paths(jobs, Path(out_dir), report, settings, overwrite)
-    with _locked(Path(out_dir)):
+    _check_paths(jobs, Path(out_dir), report, settings, overwrite, dry_run)
+    with contextlib.nullcontext() if dry_run else _locked(Path(out_dir)):
         runner: Runner = (
             ClusterRunner(scheduler, settings.threads) if scheduler else LocalRunner(count, settings.threads, notices)
         )
         with contextlib.closing(runner):
-            queue, done = deque(Task(PREPARE, job, runner.threads) for job in jobs), 0.0
+            queue, done = deque(Task(PREDICT if dry_run else PREPARE, job, runner.threads) for job in jobs), 0.0
             for task, outcome in runner.run(queue):
                 file = tracked[task.job.relative]
                 done -= file.share_done
@@ -104,14 +115,21 @@ def run_batch(
                     notices.changed(message)
                 if progress:
                     progress(done, len(jobs))
-    return _summary([file.row for file in tracked.values()], time.perf_counter() - started, notices)
+    rows = [file.row for file in tracked.values()]
+    return _summary(rows, time.perf_counter() - started, notices) | (_forecast(rows, runner.slots) if dry_run else {})
 
 
-def _check_paths(jobs: list[Job], out_dir: Path, report: str | None, settings: Settings, overwrite: bool) -> None:
+def _check_paths(
+    jobs: list[Job], out_dir: Path, report: str | None, settings: Settings, overwrite: bool, dry_run: bool
+) -> None:
     """Whether an output may be replaced is for its job to say, which knows if this batch wrote it."""
     reads = [settings.profile, *(job.source for job in jobs)]
     own: list[Any] = [out_dir / state.FOLDER, *(path for job in jobs for path in job.outputs)]
-    if report and os.path.abspath(Path(report).parent) == os.path.abspath(out_dir) and not out_dir.exists():
+    if (
+        report
+        and os.path.abspath(Path(report).parent) == os.path.abspath(out_dir)
+        and not (out_dir.exists() or dry_run)
+    ):
         own, report = [*own, report], None
     # Going on means running the same command, so it may replace the report that it wrote before.
     guard.check_paths(reads, [report], overwrite or _is_report(report), own)
@@ -128,7 +146,7 @@ def _is_report(path: str | None) -> bool:
 def _shaping_options(settings: Settings) -> dict[str, Any]:
     """Those that shape the output and are not at their default, with a profile's content in place of its path."""
     values, defaults = (
-        replace(settings, profile=as_profile(settings.profile), threads=0).to_dict(),
+        replace(settings, profile=as_profile(settings.profile), threads=0, keep_time=False).to_dict(),
         Settings().to_dict(),
     )
     return {name: value for name, value in values.items() if value != defaults[name] and value != {}}
@@ -187,6 +205,16 @@ def _advance(file: _Progress, task: Task, outcome: Outcome, queue: deque[Task]) 
     queue.extendleft(reversed(outcome.following))
 
 
+def _forecast(rows: list[dict[str, Any]], slots: int) -> dict[str, Any]:
+    """Each file's time is that of one worker, and workers share the files and their chunks."""
+    planned = [row["predicted"] for row in rows if row["status"] == "planned"]
+    totals = {
+        "bytes": sum(each["bytes"] for each in planned),
+        "seconds": sum(each["seconds"] for each in planned) / slots,
+    }
+    return {"planned": len(planned), "predicted": totals}
+
+
 def _summary(rows: list[dict[str, Any]], seconds: float, notices: Notices) -> dict[str, Any]:
     blank: dict[str, Any] = {
         "error": None,
@@ -196,13 +224,14 @@ def _summary(rows: list[dict[str, Any]], seconds: float, notices: Notices) -> di
         "chunks": None,
         "noise": None,
         "tuned_for": None,
+        "predicted": None,
         "warnings": [],
     }
     rows = [row | {key: value for key, value in blank.items() if key not in row} for row in rows]
     return {
         "files": rows,
-        **{status: sum(row["status"] == status for row in rows) for status in ("done", "kept", "failed")},
-        **{size: sum(row[size] or 0 for row in rows) for size in ("source_bytes", "bytes")},
+        **{status: sum(row["status"] == status for row in rows) for status in ("done", "kept", "skipped", "failed")},
+        **{size: sum(row[size] for row in rows if row["bytes"]) for size in ("source_bytes", "bytes")},
         "seconds": seconds,
         "warnings": notices.messages,
     }

@@ -22,6 +22,8 @@ _CLUSTER_BACKLOG = 2  # tasks submitted for each slot, so that no worker waits f
 class Runner(Protocol):
     #: For `Task.threads`.
     threads: int
+    #: How many tasks run at once.
+    slots: int
 
     def run(self, queue: collections.deque[Task]) -> Iterator[tuple[Task, Outcome]]:
         """Work through `queue`, which the caller may add to between outcomes."""
@@ -57,22 +59,22 @@ def _run_in_worker(task: Task) -> Outcome:
 class LocalRunner:
     def __init__(self, workers: int | None, threads: int, notices: Notices) -> None:
         cores = available_cores()
-        self._workers = min(workers or max(cores // (threads or 1), 1), cores)
-        self.threads = min(threads or cores, cores // self._workers)
-        if self._workers < (workers or 0) or self.threads < threads:
+        self.slots = min(workers or max(cores // (threads or 1), 1), cores)
+        self.threads = min(threads or cores, cores // self.slots)
+        if self.slots < (workers or 0) or self.threads < threads:
             notices.changed(
-                f"this machine has {cores} cores, so it runs {self._workers} workers of {self.threads} threads"
+                f"this machine has {cores} cores, so it runs {self.slots} workers of {self.threads} threads"
             )
         self._others = set(multiprocessing.active_children())
         self._pool = self._new_pool()
 
     def _new_pool(self) -> futures.ProcessPoolExecutor:
-        return futures.ProcessPoolExecutor(self._workers, multiprocessing.get_context("spawn"), _start_worker)
+        return futures.ProcessPoolExecutor(self.slots, multiprocessing.get_context("spawn"), _start_worker)
 
     def run(self, queue: collections.deque[Task]) -> Iterator[tuple[Task, Outcome]]:
         running: dict[futures.Future[Outcome], Task] = {}
         while queue or running:
-            while queue and len(running) < self._workers:
+            while queue and len(running) < self.slots:
                 task = queue.popleft()
                 running[self._submit(task)] = task
             done = futures.wait(running, return_when=futures.FIRST_COMPLETED).done
@@ -124,6 +126,7 @@ class ClusterRunner:
         slots: collections.Counter[str] = collections.Counter()
         for worker, count in self._client.nthreads().items():
             slots[worker.rpartition(":")[0]] += count
+        self.slots = max(slots.total(), 1)
         self.threads = threads or -max(slots.values(), default=1)
 
     def run(self, queue: collections.deque[Task]) -> Iterator[tuple[Task, Outcome]]:

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from codecfilt.errors import CodecfiltError
-from codecfilt.files import move_over, write_whole
+from codecfilt.files import copy_time, move_over, write_whole
 
 FOLDER = ".codecfilt"
 FORMAT = "codecfilt-batch-state"
-# Each record is written with the lowest version that says all of it. Plans have 2.
+# Each record is written with the lowest version that says all of it. Plans, decisions and skipped files have 2.
 VERSIONS = (1, 2)
 _SAMPLE_BYTES = 1 << 16
 
@@ -74,6 +74,9 @@ class Job:
     overwrite: bool
     #: Of the input and all of the above that shapes the output; "" until a worker has looked at the input.
     fingerprint: str = ""
+    # These do not shape the output, so giving them later makes no finished file unfinished.
+    min_saving: float | None = None
+    keep_time: bool = False
 
     @property
     def target(self) -> Path:
@@ -113,28 +116,48 @@ class Job:
         if not keep_current:
             shutil.rmtree(root, ignore_errors=True)
 
-    def finished_result(self) -> dict[str, Any] | None:
-        """The recorded result, if the output is whole and up to date. Refuses to replace a file that is not ours."""
+    def recorded_result(self) -> dict[str, Any] | None:
+        """If the file is up to date, or still to be skipped. Refuses to replace a file that is not ours."""
         record, mark = read_record(self.record) or {}, content_mark(self.target)
         if mark is not None and mark not in (record.get("output"), record.get("replaces")) and not self.overwrite:
             raise CodecfiltError(
                 f"{self.target}: the file exists, and is not as this batch left it; pass -y to replace it"
             )
-        if (
-            not record
-            and not self.overwrite
-            and not self.staged.exists()
-            and (taken := [p for p in self.outputs if p.exists()])
-        ):
+        taken = [path for path in self.outputs if path.exists()]
+        if taken and not (record or self.overwrite or self.staged.exists()):
             raise CodecfiltError(f"{taken[0]}: the file exists, and this batch did not write it; pass -y to replace it")
         if record.get("fingerprint") != self.fingerprint:
             return None
-        if content_mark(self.staged) == record["output"]:  # the last run stopped between recording and moving it
-            self._move_into_place()
-        elif mark != record["output"]:
-            return None
+        if "saving" in record:
+            return record["result"] | {"status": "skipped"} if self.falls_short(record["saving"]) else None
+        whole = record["output"] in (mark, content_mark(self.staged))
+        return {"tuned_for": "none"} | record["result"] | {"status": "kept"} if whole else None
+
+    def tidy_up(self) -> None:
+        """After `recorded_result` has found one."""
+        record = read_record(self.record) or {}
+        if "saving" not in record and content_mark(self.staged) == record["output"]:
+            self._move_into_place()  # the last run stopped between recording and moving it
+        elif "saving" not in record and self.keep_time:
+            copy_time(self.source, self.target)
         self.clear_scratch()
-        return dict(record["result"])
+
+    def falls_short(self, saving: float) -> bool:
+        return self.min_saving is not None and saving < self.min_saving
+
+    def skip(self, saving: float, result: dict[str, Any]) -> None:
+        """An output from other settings stays, and stays ours."""
+        content = {
+            "fingerprint": self.fingerprint,
+            "result": result,
+            "output": content_mark(self.target),
+            "saving": saving,
+        }
+        earlier = read_record(self.record) or {}
+        if content["output"] not in (earlier.get("output"), earlier.get("replaces")):
+            content["output"] = None
+        write_record(self.record, content, version=2)
+        self.clear_scratch()
 
     def publish(self, result: dict[str, Any]) -> None:
         """Record the staged output first and move it second, so that a stop in between loses nothing."""
@@ -145,4 +168,6 @@ class Job:
 
     def _move_into_place(self) -> None:
         self.target.parent.mkdir(parents=True, exist_ok=True)
+        if self.keep_time:
+            copy_time(self.source, self.staged)
         move_over(self.staged, self.target)

@@ -1,21 +1,29 @@
 """What a worker does. Each task leaves its work on disk before it returns, and may safely run twice."""
 
 import errno
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from codecfilt import passes
+from codecfilt.decisions import Decided, Sampler
 from codecfilt.errors import CodecfiltError
 from codecfilt.files import write_error
-from codecfilt.jobs import chunks
-from codecfilt.jobs.chunks import Chunk, NotChunkable, Plan
+from codecfilt.jobs import chunks, state
+from codecfilt.jobs.chunks import NotChunkable
+from codecfilt.jobs.plans import Chunk, Plan, plan_chunks
 from codecfilt.jobs.state import Job
+from codecfilt.media.containers import Container
+from codecfilt.media.programme import Programme, look_through
 from codecfilt.noise.storage import from_dict
 from codecfilt.notices import Notices
 from codecfilt.process import available_cores
 from codecfilt.settings import Settings
-from codecfilt.transcoding import run_transcode, write_grain_table
+from codecfilt.transcoding import Transcode, checked_container, write_grain_table
 
-PREPARE, CHUNK, JOIN, WHOLE = "prepare", "chunk", "join", "whole"
+PREPARE, CHUNK, JOIN, WHOLE, PREDICT = "prepare", "chunk", "join", "whole", "predict"
+# A file is skipped on a prediction only if it would fall short even at this share of the predicted size.
+_BENEFIT_OF_DOUBT = 0.96
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -54,18 +62,64 @@ def run_task(task: Task) -> Outcome:
         return Outcome(error=f"{error.filename or job.source}: {error.strerror}; check that every worker can reach it")
 
 
+def _container(job: Job, settings: Settings) -> Container:
+    return checked_container(str(job.target), settings, grain_table=False)
+
+
+def _programme(job: Job, settings: Settings) -> Programme:
+    return look_through(str(job.source), settings, needs_rate="timestamps" not in _container(job, settings).keeps)
+
+
+def _stored_decisions(job: Job) -> Decided | None:
+    recorded = state.read_record(job.scratch / "decided.json")
+    return None if recorded is None else Decided(**recorded)
+
+
+def _decide(job: Job, programme: Programme, settings: Settings, always_predict: bool) -> Decided:
+    sampler = Sampler(str(job.source), _container(job, settings), settings, programme)
+    decided = _stored_decisions(job) or sampler.decide()
+    if decided.predicted is None and (always_predict or (job.min_saving is not None and not sampler.is_short)):
+        return replace(decided, predicted=sampler.predict(decided.applied_to(settings)))
+    return decided
+
+
+def _saving(job: Job, size: float) -> float:
+    return 1 - size / job.source.stat().st_size
+
+
+def _predict(task: Task, settings: Settings) -> Outcome:
+    """For a dry run, which leaves nothing on disk."""
+    job = replace(task.job, fingerprint=task.job.current_fingerprint())
+    if result := job.recorded_result():
+        return Outcome(result | {"chunks_encoded": 0})
+    predicted = _decide(job, _programme(job, settings), settings, always_predict=True).predicted
+    assert predicted is not None
+    skipped = job.falls_short(_saving(job, predicted["bytes"]))
+    found = {"status": "skipped"} if skipped else {"status": "planned", "bytes": predicted["bytes"]}
+    return Outcome(found | {"source_bytes": job.source.stat().st_size, "predicted": predicted, "chunks_encoded": 0})
+
+
 def _prepare(task: Task, settings: Settings) -> Outcome:
     job = replace(task.job, fingerprint=task.job.current_fingerprint())
     task = replace(task, job=job)
-    if result := job.finished_result():
-        return Outcome({"tuned_for": "none"} | result | {"status": "kept", "chunks_encoded": 0})
+    if result := job.recorded_result():
+        job.tidy_up()
+        return Outcome(result | {"chunks_encoded": 0})
     job.clear_scratch(keep_current=True)
-    plan = Plan.load(job)
-    if plan is None:
-        plan = chunks.plan_chunks(job, settings)
+    if Plan.load(job) is None:
+        programme = _programme(job, settings)
+        decided = _decide(job, programme, settings, always_predict=False)
+        job.scratch.mkdir(parents=True, exist_ok=True)
+        if decided != Decided():
+            state.write_record(job.scratch / "decided.json", vars(decided), version=2)
+        if decided.predicted and job.falls_short(
+            saving := _saving(job, _BENEFIT_OF_DOUBT * decided.predicted["bytes"])
+        ):
+            return _skip(job, saving, 0)
+        plan = plan_chunks(job, _container(job, settings), programme, decided.applied_to(settings))
         if plan is None:
-            return _whole(task, settings)
-        plan.save(job)
+            return _whole(task, settings, programme)
+        replace(plan, options=decided.options | plan.options).save(job)
     return _join(task, settings)
 
 
@@ -73,50 +127,74 @@ def _planned(job: Job, settings: Settings) -> tuple[Plan, Settings]:
     plan = Plan.load(job)
     if plan is None or job.current_fingerprint() != job.fingerprint:
         raise CodecfiltError(f"{job.source}: it or its scratch files changed during the run; run the command again")
-    return plan, Settings.of(job.options | plan.options | {"threads": settings.threads})
+    return plan, replace(settings, **plan.options)
 
 
 def _chunk(task: Task, settings: Settings) -> Outcome:
     assert task.chunk is not None
     plan, settings = _planned(task.job, settings)
-    chunks.encode_chunk(task.job, task.chunk, plan.programme, settings)
+    chunks.encode_chunk(task.job, plan, task.chunk, settings)
     return Outcome()
 
 
-def _join(task: Task, settings: Settings) -> Outcome:
+def _join(task: Task, asked: Settings) -> Outcome:
     """Or ask for the chunks that are missing or damaged."""
-    plan, settings = _planned(task.job, settings)
-    receipts = [chunks.receipt_of(task.job, chunk) for chunk in plan.chunks]
-    missing = [
-        replace(task, kind=CHUNK, chunk=chunk)
-        for chunk, receipt in zip(plan.chunks, receipts, strict=True)
-        if not receipt
-    ]
-    if missing:
-        return Outcome(following=missing, chunk_count=len(plan.chunks))
-    found = chunks.join_chunks(task.job, plan, list(filter(None, receipts)), settings)
-    return _publish(task.job, found, len(plan.chunks), 0, settings)
-
-
-def _whole(task: Task, settings: Settings) -> Outcome:
     job = task.job
+    plan, settings = _planned(job, asked)
+    receipts = [receipt for chunk in plan.chunks if (receipt := chunks.receipt_of(job, chunk))]
+    if len(receipts) < len(plan.chunks):
+        done = {receipt["chunk"]["number"] for receipt in receipts}
+        missing = [replace(task, kind=CHUNK, chunk=chunk) for chunk in plan.chunks if chunk["number"] not in done]
+        return Outcome(following=missing, chunk_count=len(plan.chunks))
+    found = chunks.join_chunks(job, plan, receipts, settings)
+    if settings.size:
+        total, video = job.staged.stat().st_size, sum(receipt["bytes"] for receipt in receipts)
+        if factor := passes.correction(str(job.target), settings.size, total, video, plan.attempt):
+            plan.rescaled(factor).save(job)
+            return _join(task, asked)
+        found["warnings"] += passes.shortfall(str(job.target), settings.size, total)
+    return _publish(job, found, len(plan.chunks), 0, settings)
+
+
+def _whole(task: Task, settings: Settings, programme: Programme | None = None) -> Outcome:
+    job, notices = task.job, Notices(settings.strict, silent=True)
     job.scratch.mkdir(parents=True, exist_ok=True)
-    try:
-        notices = Notices(settings.strict, silent=True)
-        result = run_transcode(str(job.source), str(job.target), settings, notices, store_as=str(job.staged)).to_dict()
-    except CodecfiltError:
-        job.clear_scratch()
-        raise
+    programme = programme or _programme(job, settings)
+    settings = _decide(job, programme, settings, always_predict=False).applied_to(settings)
+    container = _container(job, settings)
+    result = (
+        Transcode(str(job.source), str(job.target), container, programme, notices, store_as=str(job.staged))
+        .run(settings)
+        .to_dict()
+    )
     return _publish(job, {key: result[key] for key in ("frames", "noise", "warnings", "tuned_for")}, 1, 1, settings)
 
 
+def _facts(job: Job) -> dict[str, Any]:
+    return {"source_bytes": job.source.stat().st_size, "predicted": (_stored_decisions(job) or Decided()).predicted}
+
+
+def _skip(job: Job, saving: float, encoded: int) -> Outcome:
+    job.skip(saving, result := _facts(job))
+    return Outcome(result | {"status": "skipped", "chunks_encoded": encoded})
+
+
 def _publish(job: Job, found: dict[str, Any], count: int, encoded: int, settings: Settings) -> Outcome:
-    result = found | {"source_bytes": job.source.stat().st_size, "bytes": job.staged.stat().st_size, "chunks": count}
+    size = job.staged.stat().st_size
+    if job.falls_short(_saving(job, size)):
+        return _skip(job, _saving(job, size), encoded)
+    result = found | _facts(job) | {"bytes": size, "chunks": count}
     if job.grain_suffix and found["noise"]:
         job.target.parent.mkdir(parents=True, exist_ok=True)
-        write_grain_table(f"{job.target}{job.grain_suffix}", from_dict(found["noise"], str(job.source)), settings)
+        write_grain_table(job.outputs[-1], from_dict(found["noise"], str(job.source)), settings)
     job.publish(result)
     return Outcome(result | {"status": "done", "chunks_encoded": encoded})
 
 
-_STEPS = {PREPARE: _prepare, CHUNK: _chunk, JOIN: _join, WHOLE: _whole}
+_STEPS: dict[str, Callable[[Task, Settings], Outcome]] = {
+    PREPARE: _prepare,
+    CHUNK: _chunk,
+    JOIN: _join,
+    WHOLE: _whole,
+    PREDICT: _predict,
+}

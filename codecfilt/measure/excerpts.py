@@ -42,7 +42,10 @@ class Excerpts:
                         yield prepared(Video(video.info, itertools.islice(video.frames, length)), settings)
                     continue
                 deque(itertools.islice(whole.frames, first - position), maxlen=0)  # no way there but through
-                frames, position = itertools.islice(whole.frames, length), first + length
+                frames, position = (
+                    itertools.islice(whole.frames, length if length < self.count else None),
+                    first + length,
+                )
                 if (head := next(frames, None)) is not None:
                     yield prepared(Video(whole.info, itertools.chain([head], frames)), settings)
                     deque(frames, maxlen=0)

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from codecfilt.noise.profile import BIN_CENTRES, SCALE_NAMES, NoiseProfile
 
+MAP_COLOURS = "inferno"
 _PLANE_COLOURS = {"Y": "#333333", "U": "#0072b2", "V": "#d55e00"}
 
 
@@ -16,8 +17,17 @@ def rendered(figure: Figure, kind: str = "png") -> bytes:
 
 
 def profile_plot(profile: NoiseProfile) -> bytes:
-    figure = Figure(figsize=(10, 4), layout="constrained")
-    by_scale, by_luma = figure.subplots(1, 2)
+    maps = [
+        (name, plane.measured)
+        for name, plane in zip("YUV", (profile.decorrelated or profile).planes, strict=False)
+        if plane.measured is not None
+    ]
+    figure = Figure(figsize=(10, 7 if maps else 4), layout="constrained")
+    rows = figure.subfigures(2 if maps else 1, squeeze=False)[:, 0]
+    by_scale, by_luma = rows[0].subplots(1, 2)
+    for place, (name, variances) in enumerate(maps, 1):
+        axes = rows[1].add_subplot(1, len(maps), place, title=f"{name}: sigma by place", xticks=[], yticks=[])
+        rows[1].colorbar(axes.imshow(variances**0.5, MAP_COLOURS, vmin=0), shrink=0.7)
     for (name, colour), plane in zip(_PLANE_COLOURS.items(), profile.planes, strict=False):
         by_scale.plot(SCALE_NAMES, plane.sigma_by_scale(), "o-", color=colour, label=f"{name}: sigma {plane.sigma:.2f}")
         by_luma.plot(BIN_CENTRES, plane.sigma * plane.curve**0.5, "o-", color=colour)

@@ -1,8 +1,7 @@
-"""One frame before and after, what was removed, and the motion field."""
+"""One frame before and after, what was removed, the motion field and the noise map."""
 
 import itertools
 import os
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,7 +12,8 @@ from matplotlib.figure import Figure
 from codecfilt import files, parsing
 from codecfilt.errors import UsageError
 from codecfilt.frame import Array, Frame
-from codecfilt.measure.plots import rendered
+from codecfilt.measure.plots import MAP_COLOURS, rendered
+from codecfilt.media.cropping import window_in
 from codecfilt.media.reader import Reader
 from codecfilt.media.video import Video, VideoInfo, to_rgb
 from codecfilt.motion.field import BLOCK, SUBPEL
@@ -53,14 +53,8 @@ def write_preview(source: str, target: str, at: str | None, crop: str | None, op
 
 def parse_crop(text: str | None, width: int, height: int) -> tuple[slice, slice]:
     """Rows and columns for W:H[:X:Y] or WxH[+X+Y]. Without X and Y it is the centre."""
-    parts = re.fullmatch(r"(\d{1,9})[:x](\d{1,9})(?:[:+](\d{1,9})[:+](\d{1,9}))?", text or f"{width}:{height}")
-    if not parts:
-        raise UsageError(f"--crop cannot be {text!r}; give W:H or W:H:X:Y, such as 320:240:100:50")
-    across, down = int(parts[1]), int(parts[2])
-    x, y = (int(parts[3]), int(parts[4])) if parts[3] else ((width - across) // 2, (height - down) // 2)
-    if not (0 <= x < x + across <= width and 0 <= y < y + down <= height):
-        raise UsageError(f"--crop {text} does not lie within the {width}x{height} picture; make it smaller or move it")
-    return slice(y, y + down), slice(x, x + across)
+    window = window_in(text or f"{width}:{height}", width, height)
+    return slice(window.y, window.y + window.height), slice(window.x, window.x + window.width)
 
 
 def _filter_up_to(name: str, at: float | None, settings: Settings) -> _Moment:
@@ -100,6 +94,7 @@ def _draw(moment: _Moment, crop: tuple[slice, slice]) -> Figure:
         (f"removed from luma, x{gain} (rms {np.sqrt(np.mean(removed**2)):.2f})", _grey(128 + gain * removed)),
         ("motion before refinement", backdrop),
         ("motion after refinement", backdrop),
+        ("noise map", backdrop),
     ]
     zoom = -(-_LEAST_PANEL_WIDTH // removed.shape[1]) if removed.shape[0] < 2 * _LEAST_PANEL_WIDTH else 1
     height, width = (zoom * size for size in removed.shape)
@@ -113,7 +108,9 @@ def _draw(moment: _Moment, crop: tuple[slice, slice]) -> Figure:
         )
         axes.imshow(picture, interpolation="nearest", extent=extent, aspect="auto")
         motion = moment.result.motion
-        if index >= 3 and motion is not None:
+        if index == 5:
+            title += _draw_map(axes, moment)
+        elif index >= 3 and motion is not None:
             _draw_arrows(
                 axes,
                 motion.raw if index == 3 else motion.vectors,
@@ -126,6 +123,17 @@ def _draw(moment: _Moment, crop: tuple[slice, slice]) -> Figure:
         axes.set_title(title, fontsize=11)
         axes.set_axis_off()
     return figure
+
+
+def _draw_map(axes: Any, moment: _Moment) -> str:
+    """Returns the rest of the title."""
+    profile = moment.result.noise
+    noise = (profile.decorrelated or profile).y if profile else None
+    if noise is None or noise.measured is None:
+        return ": none (the noise is given, or taken as even)"
+    sigmas, whole = np.sqrt(noise.measured), (0, moment.info.width, moment.info.height, 0)
+    axes.imshow(sigmas, MAP_COLOURS, vmin=0, extent=whole, aspect="auto", alpha=0.85, interpolation="bilinear")
+    return f": luma sigma from 0 (black) to {sigmas.max():.1f} (yellow)"
 
 
 def _grey(levels: Array) -> Array:

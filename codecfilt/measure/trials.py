@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 
 from codecfilt.encoder_target import CALIBRATIONS
-from codecfilt.media import graph, round_trip
+from codecfilt.media import round_trip
 from codecfilt.media.containers import Container
 from codecfilt.media.encoders import plan_encoder
 from codecfilt.media.scoring import VmafScorer
 from codecfilt.media.video import Video
 from codecfilt.media.writer import Conformer
-from codecfilt.pipeline import Pipeline, settle_grain
+from codecfilt.pipeline import Pipeline, finished, settle_grain
 from codecfilt.settings import Settings
 from codecfilt.streams import branches
 
@@ -53,7 +53,13 @@ class Trial:
 
 
 def try_samples(
-    samples: Iterable[Video], name: str, container: Container, settings: Settings, whole: bool, score: bool = False
+    samples: Iterable[Video],
+    name: str,
+    container: Container,
+    settings: Settings,
+    whole: bool,
+    score: bool = False,
+    on_frame: Callable[[], None] | None = None,
 ) -> Trial:
     """Filter and encode each sample as the job would. `whole` says that there is just one, the job's whole input.
 
@@ -62,7 +68,9 @@ def try_samples(
     started, rows, scores = time.perf_counter(), [], []
     with tempfile.TemporaryDirectory(prefix="codecfilt-") as folder:
         for sample in samples:
-            *row, found = _try_sample(sample, name, container, settings, whole, Path(folder) if score else None)
+            *row, found = _try_sample(
+                sample, name, container, settings, whole, Path(folder) if score else None, on_frame
+            )
             rows.append(row)
             scores += found
     frames, seconds, sizes = (list(column) for column in zip(*rows, strict=True))
@@ -70,7 +78,13 @@ def try_samples(
 
 
 def _try_sample(
-    sample: Video, name: str, container: Container, settings: Settings, whole: bool, folder: Path | None
+    sample: Video,
+    name: str,
+    container: Container,
+    settings: Settings,
+    whole: bool,
+    folder: Path | None,
+    on_frame: Callable[[], None] | None,
 ) -> tuple[int, float, float, list[float]]:
     with contextlib.ExitStack() as stack:
         versions = []
@@ -80,10 +94,13 @@ def _try_sample(
             pipeline = stack.enter_context(Pipeline(replace(settings, tune_for=tune_for)))
             pipeline.stay_on_this_thread()
             video, grained = settle_grain(pipeline.filter_video(Video(sample.info, frames), container), settings)
-            versions.append(graph.apply(video, settings.post_vf, settings.threads))
+            versions.append(finished(video, settings))
         info = versions[0].info
         plan = plan_encoder(info, container, grained)
-        conformer, codec = Conformer(info, plan, settings.threads), round_trip.RoundTrip(plan, grained, name)
+        conformer, codec = (
+            Conformer(info, plan, settings.threads),
+            round_trip.RoundTrip(plan, grained, name, decodes=bool(folder)),
+        )
         scorer = VmafScorer(plan.info, folder, _SCORED_EVERY, settings.thread_count) if folder else None
         references: deque[Any] = deque()
         sizes: list[float] = []
@@ -91,6 +108,8 @@ def _try_sample(
         for same in itertools.chain(zip(*(version.frames for version in versions), strict=True), [()]):
             pictures = [conformer.convert(frame) for frame in same]
             references += pictures[1:]
+            if on_frame and same:
+                on_frame()
             ticks += [(frame.cargo.pts, frame.cargo.pts + frame.cargo.duration) for frame in same[:1]]
             for decoded, size in codec.push(pictures[0] if pictures else None):
                 sizes.append(size)
@@ -111,7 +130,7 @@ def equivalent_crf(attempt: Callable[[Settings], Trial], codec: str, settings: S
     known = CALIBRATIONS[codec]
     crf = float(known.default_crf)
     for _ in range(_BITRATE_ROUNDS):
-        ratio = attempt(replace(settings, crf=crf, bitrate=None)).bitrate / settings.bitrate
+        ratio = attempt(replace(settings, crf=crf, bitrate=None, two_pass=False)).bitrate / settings.bitrate
         before, crf = (
             crf,
             float(np.clip(round(crf + known.halving * math.log2(ratio)), max(known.crfs[0], 1), known.crfs[1])),

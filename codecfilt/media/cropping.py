@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from codecfilt import parsing
+from codecfilt.errors import UsageError
 from codecfilt.frame import Array, Frame
-from codecfilt.media.video import Video
+from codecfilt.media.video import Video, VideoInfo
 
 
 class Window(NamedTuple):
@@ -14,6 +16,21 @@ class Window(NamedTuple):
     height: int
     x: int
     y: int
+
+
+def window_in(text: str, width: int, height: int) -> Window:
+    """What --crop `text` means in a picture of this size."""
+    across, down, x, y = parsing.window(text, "--crop")
+    x, y = ((width - across) // 2, (height - down) // 2) if x is None or y is None else (x, y)
+    if not (0 <= x <= width - across and 0 <= y <= height - down):
+        raise UsageError(f"--crop {text} does not lie within the {width}x{height} picture; make it smaller or move it")
+    return Window(across, down, x, y)
+
+
+def alignment(info: VideoInfo) -> tuple[int, int]:
+    """The rows and columns at whose multiples a cut leaves chroma and fields where they were."""
+    down, across = info.pixels.subsampling
+    return (2 if info.field_order else 1) << down, 1 << across
 
 
 def cropped(video: Video, window: Window) -> Video:

@@ -32,7 +32,7 @@ class Demuxer:
     """Yields the packets of one video stream, and hands those of all others to `on_packet`."""
 
     def __init__(self, name: str, settings: Settings, notices: Notices) -> None:
-        self.name, self._settings, self._notices = names.as_path(name), settings, notices
+        self.name, self._settings, self.notices = names.as_path(name), settings, notices
         self.damage = Damage()
         self.container = opening.open_input(self.name, settings, notices, self.damage)
         self._busy = threading.RLock()  # the container may not be closed while another thread reads from it
@@ -191,9 +191,9 @@ class Demuxer:
         if self.end is not None and at >= self.end or self.begin is not None and at <= self.begin:
             return
         if self.clock.jumps >= _JUMPS_NAMED:
-            self._notices.changed(f"{self.name}: its timestamps jump in more places, which are closed up as well")
+            self.notices.changed(f"{self.name}: its timestamps jump in more places, which are closed up as well")
             return
-        self._notices.changed(
+        self.notices.changed(
             f"{self.name}: at {at - self.shift:.2f} s its timestamps jump {abs(seconds):.2f} s "
             f"{'forward' if seconds > 0 else 'back'}, as where recordings are joined; all streams are closed up alike"
         )

@@ -2,6 +2,7 @@
 
 import os
 import re
+from dataclasses import replace
 
 from codecfilt import parsing
 from codecfilt.encoder_target import CALIBRATIONS
@@ -32,10 +33,20 @@ def check(codec: str, settings: Settings) -> None:
         raise UsageError(
             f"{codec} has no CRF {crf:g}; give a {kind} from {low} to {high}, or --codec ffv1 for lossless"
         )
+    if settings.vmaf and codec not in CALIBRATIONS:
+        raise UsageError(f"--vmaf searches for a CRF, and {codec} has none; use one of {', '.join(CALIBRATIONS)}")
+    if (settings.size or settings.two_pass) and codec not in _CAPPABLE:
+        raise UsageError(f"{codec} cannot aim at a rate, as --size and --two-pass need; use --codec libx264")
     if "maxrate" in given and codec not in _CAPPABLE:
         raise UsageError(f"{codec} ignores maxrate; leave it out, or use --codec libx264")
     if 0 < _cap(settings) < (settings.bitrate or 0):
         raise UsageError("maxrate lies below --bitrate; raise the one, or lower the other")
+
+
+def with_parameters(codec: str, settings: Settings, parameters: str) -> Settings:
+    """With more in x264-params or its kin. The user's own go last, and so have the last word."""
+    given, key = dict(settings.encoder_options or {}), _PARAMETER_OPTIONS[codec]
+    return replace(settings, encoder_options=given | {key: ":".join(filter(None, (parameters, given.get(key))))})
 
 
 def _all_given(codec: str, settings: Settings) -> dict[str, str]:
@@ -85,6 +96,8 @@ def for_encoder(codec: str, info: VideoInfo, settings: Settings) -> dict[str, st
         options["row-mt"] = "1"
     given = dict(settings.encoder_options or {})
     given |= {key: str(parsing.bitrate(given[key], key)) for key in ("maxrate", "bufsize") if key in given}
+    if "flags" in options and "flags" in given:
+        given["flags"] = options["flags"] + "+" * (given["flags"][:1] not in "+-") + given["flags"]
     if key := _PARAMETER_OPTIONS.get(codec):
         own = given.pop(key, "")
         if (cap := re.search(r"vbv[-_]maxrate=(\d+)", own)) and "bufsize" not in own + " ".join(given):

@@ -82,6 +82,8 @@ def choose_codec(container: Container, settings: Settings, info: VideoInfo | Non
         codec != "rawvideo"
         or settings.crf is not None
         or settings.bitrate
+        or settings.vmaf
+        or settings.size
         or settings.preset
         or settings.encoder_options
     ):

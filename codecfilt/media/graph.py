@@ -1,6 +1,7 @@
 """Chains of libavfilter filters."""
 
 import itertools
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
@@ -9,6 +10,21 @@ import av
 from codecfilt.errors import CodecfiltError, UsageError, unknown
 from codecfilt.media import log
 from codecfilt.media.video import Video, VideoInfo, describe, fraction, to_frame, to_picture
+
+_FORGETFUL = {"crop", "scale", "zscale", "pad", "hflip", "vflip", "transpose", "null"}
+_FORGETFUL |= {
+    "format",
+    "colorspace",
+    "colormatrix",
+    "tonemap",
+    "setsar",
+    "setdar",
+    "setparams",
+    "setrange",
+    "setfield",
+}
+_FORGETFUL |= {"yadif", "bwdif", "w3fdif", "estdif", "fieldorder"}
+_COUNTING = re.compile(r"\b(n|pos|random|ld)\b")  # in expressions: the frame's number, and what keeps a state
 
 
 def split_chain(text: str) -> list[tuple[str, str]]:
@@ -37,6 +53,14 @@ def split_chain(text: str) -> list[tuple[str, str]]:
         if name not in av.filter.filters_available:
             raise unknown("libavfilter filter", name, sorted(av.filter.filters_available))
     return filters
+
+
+def forgets(text: str | None) -> bool:
+    """Whether a chain gives the same frames wherever it starts, but for the first few: it counts and remembers none."""
+    return all(
+        name in _FORGETFUL and not _COUNTING.search(arguments)
+        for name, arguments in (split_chain(text) if text else ())
+    )
 
 
 def add_source(graph: av.filter.Graph, info: VideoInfo) -> av.filter.context.FilterContext:

@@ -25,18 +25,20 @@ RECORD = struct.Struct("<qqI?")  # presentation time, duration, size, key frame
 def write_log(
     pictures: Iterable[av.VideoFrame], plan: EncoderPlan, container: Container, settings: Settings, path: Path
 ) -> dict[str, Any]:
-    """Encode as if into `container`. Returns how far frames are reordered, and the stream's headers."""
+    """Encode as if into `container`. Returns how far frames are reordered, the stream's headers, and its amounts."""
     output = open_output(io.BytesIO(), container)
     stream = add_video_stream(output, plan, settings, str(path))
-    times = []
+    times, size, end = [], 0, 0
     with path.open("wb") as file:
         for packet in itertools.chain.from_iterable(encode(pictures, stream, str(path))):
             file.write(RECORD.pack(packet.pts, packet.duration, packet.size, packet.is_keyframe))
             file.write(packet)
             times.append(packet.pts)
+            size, end = size + packet.size, max(end, packet.pts + packet.duration)
     rank = {pts: position for position, pts in enumerate(sorted(times))}
     delay = max((position - rank[pts] for position, pts in enumerate(times)), default=0)
-    return {"delay": delay, "headers": headers_of(stream)}
+    bitrate = 8 * size / float(max(end - min(times, default=0), 1) * plan.info.time_base)
+    return {"delay": delay, "headers": headers_of(stream), "frames": len(times), "bytes": size, "bitrate": bitrate}
 
 
 def headers_of(stream: Any) -> str:

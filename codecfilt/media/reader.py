@@ -105,7 +105,7 @@ class Reader(Demuxer):
     def _timed(self, packets: Iterator[Any]) -> Iterator[av.VideoFrame]:
         message = f"{self.name}: some timestamps repeat or run backward; those frames were moved later"
         rising = timeline.Rising(
-            self._step, self.time_base, bool(self.stated_rate), lambda: self._notices.changed(message)
+            self._step, self.time_base, bool(self.stated_rate), lambda: self.notices.changed(message)
         )
         # AVI stores no presentation times, and those that FFmpeg guesses for reordered frames are not in order.
         untimed = self.container.format.name == "avi" and self._decoder.context.has_b_frames
@@ -139,7 +139,7 @@ class Reader(Demuxer):
         with self._busy:
             faults = [] if self._closed else self.damage.faults(self.name, self.stream, end, self.rate)
         if faults:
-            self._notices.lost(f"{self.name}: {'; '.join(faults)}; the rest was kept, but look for a better copy")
+            self.notices.lost(f"{self.name}: {'; '.join(faults)}; the rest was kept, but look for a better copy")
 
     def _skipped(self, pts: int) -> Iterator[Any]:
         """The packets from the last key frame but one before `pts`, found by reading those before it."""
@@ -180,7 +180,7 @@ class Reader(Demuxer):
             back = 2 * back or second
 
     def _frames(self, pictures: Iterator[av.VideoFrame], info: VideoInfo) -> Iterator[Frame]:
-        shift, watch = round(self.shift / self.time_base), ChangeWatch(self.name, info, self._notices)
+        shift, watch = round(self.shift / self.time_base), ChangeWatch(self.name, info, self.notices)
         for picture in pictures:
             assert picture.pts is not None
             frame = to_frame(picture, info, picture.pts - shift, picture.duration)

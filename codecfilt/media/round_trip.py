@@ -1,6 +1,7 @@
 """An encoder whose packets are counted and decoded again, and go to no file."""
 
 import io
+from typing import Any
 
 import av
 
@@ -15,8 +16,9 @@ CONTAINER = CONTAINERS["mkv"]  # it holds every codec
 
 
 class RoundTrip:
-    def __init__(self, plan: EncoderPlan, settings: Settings, name: str) -> None:
-        self._name = name
+    def __init__(self, plan: EncoderPlan, settings: Settings, name: str, decodes: bool = True) -> None:
+        """Without `decodes`, packets are only counted, and None comes back for each picture."""
+        self._name, self._decodes = name, decodes
         self._output = open_output(io.BytesIO(), CONTAINER)  # the stream lives only as long as this does
         self._stream = add_video_stream(self._output, plan, settings, name)
         encoder = self._stream.codec_context
@@ -26,10 +28,12 @@ class RoundTrip:
         self._decoder.options = {"filmgrain": "0"} if av1 else {}  # synthetic grain would count as error
         self._sizes: dict[int, int] = {}
 
-    def push(self, picture: av.VideoFrame | None) -> list[tuple[av.VideoFrame, int]]:
+    def push(self, picture: av.VideoFrame | None) -> list[tuple[Any, int]]:
         """The pictures that have come back, each with the bytes that it took. None ends the stream."""
         try:
             packets = self._stream.encode(picture)
+            if not self._decodes:
+                return [(None, packet.size) for packet in packets]
             for packet in packets:
                 self._sizes[packet.pts] = self._sizes.get(packet.pts, 0) + packet.size
             decoded = [back for packet in packets + [None] * (picture is None) for back in self._decoder.decode(packet)]  # type: ignore[attr-defined]

@@ -291,7 +291,7 @@ class Cadence:
     def _on_grid(self, stamp: int, origin: int, slack: int) -> int:
         time = stamp * self._scale
         nearest = origin + (2 * (time - origin) + self._period) // (2 * self._period) * self._period
-        return nearest if abs(nearest - time) <= slack * self._scale else time
+        return nearest if abs(nearest - time) <= slack * _LEAST_GAP / self.time_base else time
 
 
 class Slots:

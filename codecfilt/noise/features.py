@@ -43,11 +43,11 @@ _MOST_LUMA_TILES, _MOST_CHROMA_TILES = 420, 110
 # Where each kind of number starts. Energies are those that one frame's noise would need, to explain the signal.
 CHANGE, LONG_CHANGE, CONTENT = 0, BANDS, 2 * BANDS  # by band: against the last frame, the one before, and the mean
 _SPREADS = 3 * BANDS  # four for each level: how the energies are spread over the patch's cells
-_SHIFT, _UNCHANGED, _ABOVE_BLACK, _BELOW_WHITE = range(42, 46)
+_SHIFT, _UNCHANGED, ABOVE_BLACK, BELOW_WHITE = range(42, 46)
 PHASES = 46  # down and across for each twin: interpolation smooths the noise most at half a sample
-_SPEED, _ROUGHNESS, _OUTSIDE, HAS_TWIN, _HAS_FAR_TWIN, _IS_CHROMA = range(50, 56)
+_SPEED, _ROUGHNESS, _OUTSIDE, _HAS_TWIN, _HAS_FAR_TWIN, _IS_CHROMA = range(50, 56)
 KIND, QUANTISER = 56, 59  # I, P and B; H.264's step
-_FROM_LUMA, _LUMA_SOURCES = 60, [_ABOVE_BLACK, CHANGE + 2, CHANGE + 5, CONTENT + 5]
+FROM_LUMA, _LUMA_SOURCES = 60, [ABOVE_BLACK, CHANGE + 2, CHANGE + 5, CONTENT + 5]
 COUNT = 64
 
 # Added to energies before their logarithm is taken: a quarter of what rounding to 8 bits leaves.
@@ -94,7 +94,7 @@ def nearest(grid: tuple[int, ...], other: tuple[int, ...]) -> Array:
 
 def luma_of(values: Array, chroma: bool) -> Array:
     """The brightness of each tile, in 8-bit levels."""
-    return np.exp(values[..., _FROM_LUMA if chroma else _ABOVE_BLACK]) - _BLACK_OFFSET
+    return np.exp(values[..., FROM_LUMA if chroma else ABOVE_BLACK]) - _BLACK_OFFSET
 
 
 class FeatureMeter:
@@ -120,8 +120,8 @@ class FeatureMeter:
             )
         for chroma in planes[1:]:
             under = luma.reshape(-1, COUNT)[nearest(chroma.shape[:2], luma.shape[:2])]
-            chroma[..., _IS_CHROMA], chroma[..., _FROM_LUMA:] = 1, under[..., _LUMA_SOURCES]
-            chroma[..., KIND:_FROM_LUMA] = under[..., KIND:_FROM_LUMA]
+            chroma[..., _IS_CHROMA], chroma[..., FROM_LUMA:] = 1, under[..., _LUMA_SOURCES]
+            chroma[..., KIND:FROM_LUMA] = under[..., KIND:FROM_LUMA]
         return planes
 
     def measure_plane(self, frames: Sequence[Frame], index: int) -> Array:
@@ -276,15 +276,15 @@ def _measure_patch(pictures: _Pictures, y: int, x: int, next_x: int, scratch: _S
     _pool_energies(scratch.energy, values)
     values[_SHIFT] = (_block_mean(scratch.signals, CELL) / canvas.LEVEL) ** 2 + ENERGY_FLOOR
     values[_UNCHANGED] = 1 + 4 * _unchanged_share(scratch.signals)
-    values[_ABOVE_BLACK] = _BLACK_OFFSET + level / canvas.LEVEL
-    values[_BELOW_WHITE] = _BLACK_OFFSET + 256 - level / canvas.LEVEL
+    values[ABOVE_BLACK] = _BLACK_OFFSET + level / canvas.LEVEL
+    values[BELOW_WHITE] = _BLACK_OFFSET + 256 - level / canvas.LEVEL
     values[PHASES], values[PHASES + 1] = _phase(near[0]), _phase(near[1])
     values[PHASES + 2], values[PHASES + 3] = _phase(far[0]), _phase(far[1])
     values[_SPEED] = 0.5 + (abs(first[0]) + abs(first[1])) / SUBPEL
     values[_ROUGHNESS] = 0.25 + _roughness(pictures.vectors, luma_y, luma_x)
     missed = tops[1] - tops[0] != near[0] // SUBPEL or lefts[1] - lefts[0] != near[1] // SUBPEL
     values[_OUTSIDE] = _YES if missed else 1
-    values[HAS_TWIN] = _YES if pictures.vectors.size else 1
+    values[_HAS_TWIN] = _YES if pictures.vectors.size else 1
     values[_HAS_FAR_TWIN] = _YES if pictures.earlier_vectors.size else 1
 
 

@@ -69,12 +69,12 @@ class MapEstimator:
 def plane_noise(outputs: Array, brightness: Array) -> PlaneNoise:
     """From the network's `outputs`."""
     grid = brightness.shape
-    noise_map = NoiseMap(np.empty((BANDS, *grid), np.float32), np.empty(grid, np.float32), np.empty(grid, np.float32))
-    bands, curve = np.zeros(BANDS), np.zeros(BINS)
+    noise_map = NoiseMap(np.empty((BANDS, *grid), np.float32), np.empty(grid, np.float32))
+    bands, curve, measured = np.zeros(BANDS), np.zeros(BINS), np.empty(grid, np.float32)
     powers = np.exp(np.clip(outputs, *_LOG_RANGE))
-    _summarise(powers, brightness, noise_map.measured, bands, np.zeros((2, BINS)), curve)
+    _summarise(powers, brightness, measured, bands, np.zeros((2, BINS)), curve)
     _fill_map(outputs, powers, bands, noise_map.factors, noise_map.lingering)
-    return PlaneNoise(bands, curve, noise_map)
+    return PlaneNoise(bands, curve, noise_map, measured)
 
 
 @step

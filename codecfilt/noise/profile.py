@@ -33,8 +33,6 @@ class NoiseMap:
     factors: Array
     #: The correlation of each tile's noise with that of the frame before, from 0 to 1.
     lingering: Array
-    #: The variance of a sample in each tile as it was measured, for showing.
-    measured: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +44,8 @@ class PlaneNoise:
     #: The factor at each of BIN_CENTRES, averaging one over the picture.
     curve: Array
     map: NoiseMap | None = None
+    #: The variance of a sample in each tile as it was measured. It is for showing, and is never scaled.
+    measured: Array | None = None
 
     @classmethod
     def white(cls, sigma: float) -> "PlaneNoise":
@@ -140,8 +140,13 @@ class ProfileMean:
         self._bands: Array = np.zeros(())
         self._curves: Array = np.zeros(())
         self._decorrelated: ProfileMean | None = None
+        self._measured: dict[int, Array] = {}  # by plane, where all its frames had one
 
     def add(self, profile: NoiseProfile, frames: int = 1) -> None:
+        for index, plane in enumerate(profile.planes):
+            earlier = self._measured.pop(index, None if self._count else 0)
+            if plane.measured is not None and earlier is not None and np.shape(earlier) in ((), plane.measured.shape):
+                self._measured[index] = earlier + frames * plane.measured.astype(float)
         self._count += frames
         self._bands = self._bands + frames * np.array([plane.bands for plane in profile.planes])
         self._curves = self._curves + frames * np.array([plane.curve for plane in profile.planes])
@@ -152,5 +157,13 @@ class ProfileMean:
     def result(self) -> NoiseProfile | None:
         if not self._count:
             return None
-        planes = tuple(map(PlaneNoise, self._bands / self._count, self._curves / self._count))
+        planes = tuple(
+            PlaneNoise(
+                bands / self._count,
+                curve / self._count,
+                None,
+                self._measured[index] / self._count if index in self._measured else None,
+            )
+            for index, (bands, curve) in enumerate(zip(self._bands, self._curves, strict=True))
+        )
         return NoiseProfile(planes, self._decorrelated.result() if self._decorrelated else None)

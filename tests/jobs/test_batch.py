@@ -15,7 +15,7 @@ import pytest
 
 import codecfilt
 from codecfilt import process as machine
-from codecfilt.jobs import chunks, runners, state, tasks
+from codecfilt.jobs import plans, runners, state, tasks
 from codecfilt.media.index import FrameIndex
 from codecfilt.notices import Notices
 from codecfilt.settings import Settings
@@ -105,14 +105,14 @@ def test_seams_do_not_show(run, effort):
 
 def test_cuts_prefer_scene_cuts_to_key_frames_and_those_to_others():
     keys = np.isin(np.arange(400), [0, 50, 100, 115, 165, 215])
-    assert chunks.cut_points(FrameIndex(np.arange(400), keys), 100) == [0, 115, 215, 300]
+    assert plans.cut_points(FrameIndex(np.arange(400), keys), 100) == [0, 115, 215, 300]
 
 
 def test_what_cannot_be_cut_safely_is_one_chunk(run):
     data = Path(make("whole.ts", "-c:v libx264 -g 20", seconds=4)).read_bytes()
     Path("headless.ts").write_bytes(data[: 188 * 3] + data[188 * 30 :])
     rows = run("headless.ts", make("raw.h264", seconds=3), "--chunk-seconds", 0.5) + run(
-        "whole.ts", "--chunk-seconds", 0.5, "--pre-vf", "yadif=1"
+        "whole.ts", "--chunk-seconds", 0.5, "--pre-vf", "fps=50"
     )
     assert [(row["chunks"], row["frames"]) for row in rows] == [(1, 80), (1, 75), (1, 200)]
 

@@ -4,6 +4,7 @@ import json
 import re
 import subprocess
 import tempfile
+from fractions import Fraction
 from pathlib import Path
 
 import av
@@ -12,7 +13,10 @@ import pytest
 
 import codecfilt
 from codecfilt import measure_savings
-from codecfilt.measure import curves, sampling
+from codecfilt.measure import curves, findings, sampling
+from codecfilt.media import scoring
+from codecfilt.media.pixels import PixelFormat
+from codecfilt.media.video import VideoInfo
 from tests.support import CLEAN, FFMPEG, NOISY, ffmpeg, make, planes, psnr
 
 
@@ -73,13 +77,18 @@ def test_without_a_reference_both_scores_are_named(cli, no_vmaf):
     run = cli("measure", NOISY, "--crf", "20,40", "-t", "0.4", "--json", "out.json")
     report = json.loads(Path("out.json").read_text())
     filtered = report["points"][0]["filtered"]
-    assert report["bd_rate"] is None and filtered["vmaf"] is None and "lacks libvmaf" in run.err
+    assert (
+        report["bd_rate"]["psnr_y"].keys() == {"percent", "reason"}
+        and filtered["vmaf"] is None
+        and "lacks libvmaf" in run.err
+    )
     assert filtered["reference"] == "source" and filtered["against_filtered"]["psnr_y"] > filtered["psnr_y"]
-    assert "cannot show" in run.out and run.out.splitlines()[-1].startswith("Denoise: at CRF 20")
+    assert "cannot show" in run.out and "at CRF 20 it saves" in run.out.splitlines()[-1]
+    assert [point["tuned_for"] for point in report["points"]] == ["libx264:20", "libx264:40"]
 
 
 def test_clean_footage_gets_dont_bother(no_vmaf):
-    assert measure_savings(CLEAN, crf=[23, 28], duration=0.4).recommendation.startswith("Don't bother")
+    assert measure_savings(CLEAN, crf=[23, 28], duration=0.4, tune_for="none").recommendation.startswith("Don't bother")
 
 
 def test_added_noise_and_other_chains(no_vmaf):
@@ -150,3 +159,25 @@ def test_names_and_titles_stay_text(cli):
     assert "<img src=x" not in page and "<script>alert" not in page and "&lt;script&gt;alert(2)" in page
     assert all(source.startswith("data:") for source in re.findall(r' src="([^"]*)', page))
     assert page.count('type="range"') == 4 and "--crf 20,30" in page
+
+
+@pytest.mark.parametrize(
+    "size, model", [((1920, 1080), "vmaf_v0.6.1"), ((3840, 1600), "vmaf_4k_v0.6.1"), ((2160, 3840), "vmaf_4k_v0.6.1")]
+)
+def test_4k_has_its_own_model(size, model):
+    assert scoring.vmaf_model(VideoInfo(*size, PixelFormat("gray"), Fraction(1), Fraction(1))) == model
+
+
+def test_the_4k_models_exist(monkeypatch):
+    usual = measure_savings(NOISY, crf=35, duration=0.08).points[0]["plain"]
+    monkeypatch.setattr(scoring, "_4K_LEAST_SIDES", (1, 1))
+    large = measure_savings(NOISY, crf=35, duration=0.08).points[0]["plain"]
+    assert large["vmaf"] > usual["vmaf"] + 1 and large["vmaf_neg"] > usual["vmaf_neg"] + 1
+
+
+@pytest.mark.parametrize(
+    "percent, saving, start", [(-12, 0.2, "Denoise"), (3, 0.2, "Don't bother, unless"), (1, 0.01, "Don't bother:")]
+)
+def test_without_a_reference_the_advice_rests_on_bd_rate(percent, saving, start):
+    advice = findings.recommend_without_reference([{"crf": 23, "saving": saving}], {"psnr_y": {"percent": percent}})
+    assert advice.startswith(start)

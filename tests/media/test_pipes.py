@@ -1,19 +1,13 @@
 import os
 import pty
 import select
-import shlex
 import subprocess
 from pathlib import Path
 
 import pytest
 
 import codecfilt
-from tests.support import COMMAND, FFMPEG, NOISY, TONE, describe, make, packets, planes, same, times
-
-
-def shell(line):
-    line = line.replace("codecfilt", shlex.join(COMMAND)).replace("ffmpeg", shlex.join(FFMPEG))
-    return subprocess.run(["bash", "-o", "pipefail", "-c", line], check=True, capture_output=True, timeout=120)
+from tests.support import COMMAND, NOISY, TONE, make, packets, planes, same, shell, times
 
 
 def test_y4m_both_ways_with_its_header():
@@ -40,16 +34,6 @@ def test_containers_in_pipes_carry_sound_and_timestamps(name):
     ours, theirs = ([time - packets(file)[0][1] for time in times(file)] for file in ("out.mkv", "in.mkv"))
     assert ours == pytest.approx(theirs, abs=2e-3)
     assert [packet[2] for packet in packets("out.mkv")] == [packet[2] for packet in packets("in.mkv")]
-
-
-def test_the_documented_ffmpeg_recipes():
-    manual = (Path(__file__).parents[2] / "docs/pipelines.md").read_text()
-    recipes = [line for line in manual.splitlines() if line.startswith(("ffmpeg", "codecfilt")) and "| ffmpeg" in line]
-    assert len(recipes) >= 3
-    make("in.mp4", inputs=TONE)
-    for recipe in recipes:
-        shell(recipe)
-        assert len(times(recipe.split()[-1])) == 10 and "Audio" in describe(recipe.split()[-1])
 
 
 @pytest.mark.parametrize("name", ["y4m", "nut"])

@@ -4,7 +4,9 @@ from scipy import fft, ndimage
 
 from codecfilt.dsp.canvas import MARGIN, aligned_zeros
 from codecfilt.dsp.haar import WHOLE
-from codecfilt.stages.mcwave import shares, tuning, wiener
+from codecfilt.noise.profile import BAND_SHARES, NoiseMap, PlaneNoise
+from codecfilt.stages.mcwave import local_noise, shares, tuning, wiener
+from codecfilt.stages.mcwave.local_noise import LocalNoise
 from tests.support import inside, on_canvas, stress_data
 
 BEST = tuning.EFFORTS["best"]
@@ -18,11 +20,20 @@ def filled(values, dtype):
     return array
 
 
-@pytest.fixture
-def maps():
+@pytest.fixture(params=[10, 1], ids=["a map", "a curve"])
+def maps(request):
     rng = np.random.default_rng(0)
-    energy, scale = filled(rng.exponential(2, SHAPE), np.float32), filled(rng.uniform(0.5, 2, SHAPE[1:]), np.float32)
-    return energy, scale, *(filled(rng.integers(200, WHOLE, SHAPE), np.int16) for _ in range(2))
+    energy, scales = filled(rng.exponential(2, SHAPE), np.float32), rng.uniform(0.5, 2, (request.param, 12, SHAPE[2]))
+    local = LocalNoise(filled(scales, np.float32), np.arange(24) // 2)
+    return energy, local, *(filled(rng.integers(200, WHOLE, SHAPE), np.int16) for _ in range(2))
+
+
+def by_cell(local):
+    return np.broadcast_to(local.scales[:, local.rows], SHAPE)
+
+
+def strip_of(energy, share):
+    return shares.Strip(np.ascontiguousarray(energy[:, FIRST:]), FIRST, END, ROWS, share)
 
 
 def windowed(energy, sides):
@@ -33,78 +44,87 @@ def windowed(energy, sides):
 
 @pytest.mark.parametrize("fusing", [False, True])
 def test_temporal_shares_are_a_kalman_update(maps, fusing):
-    energy, scale, prior, own = maps
+    energy, local, prior, own = maps
     rules, per_noise = tuning.temporal_table(BEST.temporal, 3), np.linspace(0.05, 0.3, 10, dtype=np.float32)
     share, posterior = aligned_zeros(SHAPE, np.int16), aligned_zeros(SHAPE, np.int16)
     vectors = np.full((2, 6, 2), (0, 64), np.int16)  # one cell to the right
+    lingering = filled(np.random.default_rng(1).uniform(0, 0.95, (12, 40)), np.float32)
     shares.temporal_shares(
-        np.ascontiguousarray(energy[:, FIRST:]),
-        FIRST,
-        END,
-        ROWS,
-        per_noise,
-        scale,
-        rules,
-        vectors,
-        8,
-        prior,
-        own if fusing else np.empty((0, 0, 0), np.int16),
+        strip_of(energy, share),
+        shares.Criteria(rules, per_noise),
+        local,
+        shares.Link(vectors, 8, lingering),
+        shares.Variances(prior, own if fusing else np.empty((0, 0, 0), np.int16), posterior),
         np.zeros((5, 2), np.int64),
         aligned_zeros((11, 40), np.float32),
-        share,
-        posterior,
     )
     rule = tuning.Rule(*rules.T[..., None, None])
-    seen = windowed(energy, rules[:, 0]) * per_noise[:, None, None] * scale
+    seen = windowed(energy, rules[:, 0]) * per_noise[:, None, None] * by_cell(local)
     ours, theirs = own / WHOLE if fusing else 1, np.roll(prior, -1, axis=2) / WHOLE
-    expected = ours + theirs
+    expected, common = ours + theirs, lingering[local.rows] * ours * theirs
     theirs = theirs + rule.drift + rule.slope * np.maximum(seen - rule.threshold * expected, 0)
     theirs += rule.joint_slope * np.maximum((seen * rule.weight).sum(axis=0) - rule.joint_threshold * expected, 0)
+    weight = (ours - common) / (ours + theirs - 2 * common)
+    variance = (1 - weight) ** 2 * ours + weight**2 * theirs + 2 * weight * (1 - weight) * common
     left = np.s_[:, 8:16, 8:28]  # the last run of cells would leave the map, and is held at its edge
-    assert np.allclose(np.roll(share, FIRST, 1)[left] / WHOLE, (ours / (ours + theirs))[left], atol=2e-4)
-    assert np.allclose(posterior[left] / WHOLE, (ours * theirs / (ours + theirs))[left], atol=2e-4)
+    assert np.allclose(np.roll(share, FIRST, 1)[left] / WHOLE, weight[left], atol=2e-4)
+    assert np.allclose(posterior[left] / WHOLE, variance[left], atol=2e-4)
 
 
-def test_spatial_shares_are_wiener_shrinkage(maps):
-    energy, scale, variances, _ = maps
+@pytest.mark.parametrize("restored", [0, 0.05])
+def test_spatial_shares_are_wiener_shrinkage(maps, restored):
+    energy, local, variances, _ = maps
     rules, per_noise = tuning.spatial_table(BEST.spatial, 3), np.linspace(0.1, 0.5, 9, dtype=np.float32)
-    share = filled(np.ones(SHAPE), np.int16)
-    shares.spatial_shares(
-        np.ascontiguousarray(energy[:, FIRST:]), FIRST, END, ROWS, per_noise, scale, rules, variances, share
-    )
+    rules[:, -1], share = restored, filled(np.ones(SHAPE), np.int16)
+    shares.spatial_shares(strip_of(energy, share), shares.Criteria(rules, per_noise), local, variances)
     rule = tuning.Shrink(*rules.T[..., None, None])
-    noise = variances[:9] / WHOLE + rule.floor
-    signal = rule.slope * np.maximum(
-        windowed(energy, rules[:, 0]) * per_noise[:, None, None] * scale - rule.threshold * noise, 0
+    noise, seen = variances[:9] / WHOLE + rule.floor, windowed(energy, rules[:, 0]) * per_noise[:, None, None]
+    signal = rule.slope * np.maximum(seen * by_cell(local)[:9] - rule.threshold * noise, 0)
+    kept = 1 - np.roll(share, FIRST, 1)[PICTURE] / WHOLE
+    assert np.allclose(kept[:9], ((1 + restored) * signal / (noise + signal))[PICTURE], atol=2e-4) and np.all(
+        kept[9] == 1
     )
-    ours = np.roll(share, FIRST, 1)[PICTURE] / WHOLE
-    assert np.allclose(ours[:9], (noise / (noise + signal))[PICTURE], atol=2e-4) and not ours[9].any()
+
+
+def test_a_map_is_interpolated_over_the_cells():
+    rng, bands = np.random.default_rng(0), np.linspace(1, 9, 10)
+    noise_map = NoiseMap(rng.uniform(0.5, 2, (10, 2, 6)).astype(np.float32), rng.random((2, 6), np.float32))
+    spreader, noise = local_noise.Spreader((32, 96), (0, 0), 1, 2), PlaneNoise(bands, np.ones(8), noise_map)
+    spreader.spread(noise, np.zeros((8, 24), np.uint8))
+    low_pass = np.average(noise_map.factors[3:], axis=0, weights=(bands * BAND_SHARES)[3:])
+    layers = np.array([*noise_map.factors[:6], low_pass, noise_map.lingering])
+    expected = ndimage.zoom(layers, (1, 2, 4), order=1, mode="nearest", grid_mode=True).repeat(2, axis=1)
+    rows = spreader.noise.rows[8:16]
+    assert np.allclose(1 / spreader.noise.scales[:, rows, 8:32], expected[:7], rtol=1e-5)
+    assert np.allclose(spreader.lingering(noise)[rows, 8:32], expected[7], atol=1e-6)
 
 
 def test_brightness_is_looked_up_under_each_cell():
     luma, table = stress_data("random", (16, 48), 255).astype(np.uint8), np.arange(256, dtype=np.float32)
     out = aligned_zeros(SHAPE[1:], np.float32)
-    shares.map_brightness(luma, 1, 1, ROWS, table, out)
+    local_noise.map_brightness(luma, 1, 1, ROWS, table, out)
     assert np.array_equal(out[8:16], np.pad(luma[::2, ::2], ((0, 0), (8, 8)), "edge"))
 
 
 def test_second_pass_is_overlapped_wiener_filtering(maps):
-    _, scale, variances, _ = maps
+    _, local, variances, _ = maps
     shape, band_noise = (32, 96), np.linspace(1e6, 4e6, 10, dtype=np.float32)
     samples, pilot = (on_canvas(stress_data("random", shape, seed=seed)) for seed in (0, 1))
     out = aligned_zeros(samples.shape, np.int16)
     wiener.filter_rows(
-        samples, pilot, variances, scale, ROWS, band_noise, wiener.new_scratch(samples.shape[1]), out, 0, 32
+        samples, pilot, variances, local, ROWS, band_noise, 0.03, wiener.new_scratch(samples.shape[1]), out, 0, 32
     )
     sums, weights = np.zeros(samples.shape), np.zeros(samples.shape)
     for y in range(MARGIN - 4, MARGIN + 32, 4):
         for x in range(MARGIN - 4 - y % 8 // 2, MARGIN + 96, 4):
             block, cell = np.s_[y : y + 8, x : x + 8], (np.clip((y + 4) // 4, 8, 15), (x + 4) // 4)
-            noise = (band_noise * (variances[:, *cell] + 1) / WHOLE / scale[cell])[wiener.BAND_OF.T]
+            noise = (band_noise * (variances[:, *cell] + 1) / WHOLE / by_cell(local)[:, *cell])[wiener.BAND_OF.T]
             power = fft.dctn(pilot[block].astype(float), norm="ortho") ** 2
             gain = power / (power + noise)
             gain[0, 0] = 1
             weight = wiener.WINDOW / np.sum(gain**2 * noise)
+            gain *= 1.03
+            gain[0, 0] = 1
             sums[block] += weight * fft.idctn(gain * fft.dctn(samples[block].astype(float), norm="ortho"), norm="ortho")
             weights[block] += weight
     assert (

@@ -75,9 +75,7 @@ def tolerance(frame: Frame, index: int, noise: PlaneNoise, sigma: float, fit: Fi
     told = np.maximum(real * fit.noise**weight, erased) + 1e-6
     bands = told.mean(axis=(1, 2), keepdims=True)
     shared = lingering * (real / told).mean(axis=0)  # only real noise lingers
-    return Tolerance(
-        PlaneNoise(bands.ravel().astype(float), noise.curve, NoiseMap(told / bands, shared, told[0])), weight
-    )
+    return Tolerance(PlaneNoise(bands.ravel().astype(float), noise.curve, NoiseMap(told / bands, shared)), weight)
 
 
 def softened(rules: Array, weight: float, fusing: bool, fit: Fit) -> Array:

@@ -1,0 +1,36 @@
+"""A constant frame rate, by repeating and dropping frames."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from fractions import Fraction
+
+from codecfilt.frame import Frame
+from codecfilt.media.video import Video
+
+_ROUNDING = Fraction(1, 1000)
+
+
+def at_constant_rate(video: Video, rate: Fraction) -> Video:
+    """Each slot shows the last frame that starts in it or before it.
+
+    Slots count from time zero, so any part of a video gets the same ones as the whole.
+    """
+
+    def slot(ticks: int) -> int:
+        # A clock's rounding must not tip a frame that lies midway between two slots now one way and now the other.
+        return math.floor((ticks * video.info.time_base + _ROUNDING) * rate + Fraction(1, 2))
+
+    def shown(frame: Frame, end: int) -> Iterator[Frame]:
+        for number in range(slot(frame.cargo.pts), end):
+            yield replace(frame, cargo=replace(frame.cargo, pts=number, duration=1))
+
+    def frames() -> Iterator[Frame]:
+        held = next(video.frames)
+        first = slot(held.cargo.pts)
+        for frame in video.frames:
+            yield from shown(held, slot(frame.cargo.pts))
+            held = frame
+        yield from shown(held, max(slot(held.cargo.pts + held.cargo.duration), first + 1))
+
+    return Video(replace(video.info, rate=rate, time_base=1 / rate, mean_rate=None), frames())
