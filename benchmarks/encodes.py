@@ -13,7 +13,7 @@ import imageio_ffmpeg
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from codecfilt.frame import Frame
+from codecfilt.core.frame import Frame
 from codecfilt.media import pixels
 
 _X265 = "log-level=none:pools=1:frame-threads=1:info=0"

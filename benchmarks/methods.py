@@ -6,8 +6,8 @@ import numpy as np
 from common import CLIPS, HQDN3D, clips_in, ffmpeg_command, header, psnr, read, row, run, seconds, with_noise, write
 
 import codecfilt
-from codecfilt import process
-from codecfilt.frame import Frame
+from codecfilt.core import process
+from codecfilt.core.frame import Frame
 from codecfilt.noise.synthetic import SyntheticNoise
 
 CHAINS = (

@@ -20,7 +20,7 @@ from common import (
 )
 
 import codecfilt
-from codecfilt.noise.profile import BIN_WIDTH, BINS, NoiseProfile, PlaneNoise
+from codecfilt.core.noise_profile import BIN_WIDTH, BINS, NoiseProfile, PlaneNoise
 
 
 def cases(options, folder, kind):

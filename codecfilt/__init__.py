@@ -3,17 +3,18 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from codecfilt.errors import CodecfiltError, UsageError
+from codecfilt.core.errors import CodecfiltError, UsageError
 
 if TYPE_CHECKING:
-    from codecfilt.arrays import denoise, denoise_frames
-    from codecfilt.frame import Frame
+    from codecfilt.api.arrays import denoise, denoise_frames
+    from codecfilt.api.noise_estimate import estimate_noise
+    from codecfilt.api.transcode import transcode
+    from codecfilt.core.frame import Frame
+    from codecfilt.core.noise_profile import NoiseProfile
+    from codecfilt.jobs.one_file import TranscodeResult
     from codecfilt.measure.findings import Measurement
     from codecfilt.measure.savings import measure_savings
-    from codecfilt.noise.profile import NoiseProfile
     from codecfilt.stages.base import Context
-    from codecfilt.survey import estimate_noise
-    from codecfilt.transcoding import TranscodeResult, transcode
 
 __version__ = "0.1.0"
 __all__ = [
@@ -34,15 +35,15 @@ __all__ = [
 # Imported on first use, so that `codecfilt --help` does not wait for NumPy, numba and PyAV.
 _HOMES = {
     "Context": "stages.base",
-    "Frame": "frame",
+    "Frame": "core.frame",
     "Measurement": "measure.findings",
-    "NoiseProfile": "noise.profile",
-    "TranscodeResult": "transcoding",
-    "denoise": "arrays",
-    "denoise_frames": "arrays",
-    "estimate_noise": "survey",
+    "NoiseProfile": "core.noise_profile",
+    "TranscodeResult": "jobs.one_file",
+    "denoise": "api.arrays",
+    "denoise_frames": "api.arrays",
+    "estimate_noise": "api.noise_estimate",
     "measure_savings": "measure.savings",
-    "transcode": "transcoding",
+    "transcode": "api.transcode",
 }
 
 

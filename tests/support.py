@@ -14,9 +14,9 @@ import numpy as np
 import pywt.data
 from scipy import ndimage
 
+from codecfilt.core.frame import Frame
 from codecfilt.dsp import canvas
 from codecfilt.dsp.canvas import MARGIN
-from codecfilt.frame import Frame
 
 SAMPLES = Path(__file__).parent.parent / "samples"
 NOISY, CLEAN = SAMPLES / "noisy.mp4", SAMPLES / "clean.mp4"

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import codecfilt
-from codecfilt import parsing
+from codecfilt.core import parsing
 from tests.support import CLEAN, NOISY, make, noisy, packets, pan, pictures, planes, psnr, same, samples_of
 
 

@@ -8,7 +8,8 @@ import av
 import numpy as np
 from scipy import ndimage
 
-from codecfilt.frame import Array, Frame
+from codecfilt.core.arrays import Array
+from codecfilt.core.frame import Frame
 from codecfilt.media import pixels
 from codecfilt.media.video import describe, exported_quantisers, exported_vectors, to_frame
 from training import scenes

@@ -6,7 +6,7 @@ from typing import TypeVar
 import numpy as np
 from scipy import ndimage
 
-from codecfilt.frame import Array
+from codecfilt.core.arrays import Array
 
 T = TypeVar("T")
 

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from codecfilt.frame import Array, Frame
+from codecfilt.core.arrays import Array
+from codecfilt.core.frame import Frame
+from codecfilt.core.noise_profile import BAND_SHARES
 from codecfilt.motion.tracker import MotionTracker
 from codecfilt.noise.features import FeatureMeter
-from codecfilt.noise.profile import BAND_SHARES
 from codecfilt.noise.tracker import with_history
 from training import cameras, scenes, targets
 from training.chance import Chance

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from codecfilt.frame import Array
+from codecfilt.core.arrays import Array
+from codecfilt.core.noise_profile import BAND_SHARES, BANDS
 from codecfilt.noise import features
 from codecfilt.noise.network import (
     AHEAD,
@@ -20,7 +21,6 @@ from codecfilt.noise.network import (
     WIDTH,
     Weights,
 )
-from codecfilt.noise.profile import BAND_SHARES, BANDS
 from training.targets import OFFSETS
 
 _WIDE = 48

@@ -16,10 +16,10 @@ import torch
 from torch import Tensor
 
 import codecfilt.noise
+from codecfilt.core.noise_profile import BANDS
+from codecfilt.core.process import available_cores
 from codecfilt.noise import features
 from codecfilt.noise.network import AHEAD, BEHIND
-from codecfilt.noise.profile import BANDS
-from codecfilt.process import available_cores
 from training import examples, scenes, sources
 from training.examples import Example
 from training.model import Model, losses

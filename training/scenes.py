@@ -6,7 +6,7 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
-from codecfilt.frame import Array
+from codecfilt.core.arrays import Array
 from codecfilt.motion.flow import warp
 from training.chance import Chance
 from training.sources import Sources, from_rgb

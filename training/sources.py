@@ -9,7 +9,7 @@ import numpy as np
 import pywt.data
 import skimage.data
 
-from codecfilt.frame import Array
+from codecfilt.core.arrays import Array
 
 _PHOTOGRAPHS = "astronaut brick camera chelsea coffee coins grass gravel hubble_deep_field moon rocket text"
 # Each clip is shrunk by these factors, which takes most of its own noise and coding errors away.

@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from codecfilt.core.arrays import Array
+from codecfilt.core.frame import Frame
+from codecfilt.core.noise_profile import BAND_SHARES, BANDS, BINS, NoiseMap, NoiseProfile, PlaneNoise
 from codecfilt.dsp.workers import Workers
-from codecfilt.frame import Array, Frame
 from codecfilt.noise import features
 from codecfilt.noise.learned import MOST_LINGERING
 from codecfilt.noise.network import VARIANCE_FLOOR
-from codecfilt.noise.profile import BAND_SHARES, BANDS, BINS, NoiseMap, NoiseProfile, PlaneNoise
 from codecfilt.stages.base import Context
 from codecfilt.stages.mcwave.plane import PlaneFilter
 from codecfilt.stages.mcwave.recursion import Recursion

@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 import click
 
-from codecfilt import __version__, process
+from codecfilt import __version__
 from codecfilt.cli import options
 from codecfilt.cli.batch import batch
 from codecfilt.cli.denoise import denoise
@@ -20,7 +20,8 @@ from codecfilt.cli.measure import measure
 from codecfilt.cli.noise import noise
 from codecfilt.cli.preview import preview
 from codecfilt.cli.terminal import WarningHandler, say
-from codecfilt.errors import CodecfiltError, UsageError
+from codecfilt.core import process
+from codecfilt.core.errors import CodecfiltError, UsageError
 
 DONE, FAILED, WRONG_USAGE, INTERRUPTED = 0, 1, 2, 130
 _STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]

@@ -8,7 +8,7 @@ import codecfilt
 from codecfilt.cli import options, terminal
 
 if TYPE_CHECKING:
-    from codecfilt.transcoding import TranscodeResult
+    from codecfilt.jobs.one_file import TranscodeResult
 
 
 @options.command(

@@ -6,7 +6,7 @@ import textwrap
 import click
 
 from codecfilt.cli import terminal
-from codecfilt.errors import CodecfiltError
+from codecfilt.core.errors import CodecfiltError
 
 
 @click.command(short_help="List the stages for --filter.")

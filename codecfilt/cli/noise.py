@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import codecfilt
-from codecfilt import files
 from codecfilt.cli import options, terminal
+from codecfilt.core import files
 
 if TYPE_CHECKING:
-    from codecfilt.noise.profile import NoiseProfile
+    from codecfilt.core.noise_profile import NoiseProfile
 
 _ADVICE = {
     "clean": "there is next to nothing to remove",
@@ -51,7 +51,7 @@ def noise(
 
 
 def _report(profile: "NoiseProfile") -> str:
-    from codecfilt.noise.profile import BIN_CENTRES, SCALE_NAMES
+    from codecfilt.core.noise_profile import BIN_CENTRES, SCALE_NAMES
 
     rows = [["plane", "sigma", *SCALE_NAMES, "  at luma", *(f"{centre:.0f}" for centre in BIN_CENTRES)]]
     for name, plane in zip("YUV", profile.planes, strict=False):

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from codecfilt.settings import EFFORTS, ESTIMATORS, MOTION_MODES
+from codecfilt.core.settings import EFFORTS, ESTIMATORS, MOTION_MODES
 
 Decorator = Callable[[Any], Any]
 

@@ -25,7 +25,7 @@ def preview(
     source: str, target: str, at: str | None, crop: str | None, quiet: bool, overwrite: bool, **settings: Any
 ) -> None:
     """Draw a frame of IN, its result, what was removed, the motion field and the noise map."""
-    from codecfilt.measure.preview import write_preview
+    from codecfilt.api.preview import write_preview
 
     terminal.check_paths([source, settings["profile"]], [target], overwrite)
     terminal.explain_first_run(quiet)

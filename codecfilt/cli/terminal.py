@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from codecfilt import files
+from codecfilt.core import files
 
 
 def printable(text: str) -> str:
@@ -49,7 +49,7 @@ def table(rows: Sequence[Sequence[Any]], left: int = 1) -> str:
 
 
 def check_paths(reads: Sequence[Any], writes: Sequence[str | None], overwrite: bool) -> None:
-    from codecfilt.media import guard
+    from codecfilt.media.output import guard
 
     guard.check_paths(reads, writes, overwrite)
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from codecfilt.core.arrays import Array
 from codecfilt.dsp.jit import kernel, step
-from codecfilt.frame import Array
 
 # Thirteen bits leave room in int16 for the sum of four signed differences, which a Haar band is.
 BITS = 13

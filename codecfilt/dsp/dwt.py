@@ -2,7 +2,7 @@
 
 import pywt
 
-from codecfilt.frame import Array
+from codecfilt.core.arrays import Array
 
 Details = tuple[Array, Array, Array]  # across, down, diagonal
 

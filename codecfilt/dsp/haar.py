@@ -8,6 +8,7 @@ Energies and shares are kept per cell of 4 x 4 samples.
 
 import numpy as np
 
+from codecfilt.core.arrays import Array
 from codecfilt.dsp.canvas import MARGIN, PEAK, aligned_zeros
 from codecfilt.dsp.jit import kernel, step
 from codecfilt.dsp.simd import (
@@ -26,7 +27,6 @@ from codecfilt.dsp.simd import (
     store,
     to_float,
 )
-from codecfilt.frame import Array
 
 CELL = 4
 WHOLE = 1 << 14  # a share of 1, in fixed point

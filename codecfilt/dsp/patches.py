@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from codecfilt.core.arrays import Array
 from codecfilt.dsp.jit import kernel, step
-from codecfilt.frame import Array
 
 PATCH = 8
 SAMPLES = PATCH * PATCH

@@ -7,9 +7,9 @@ shrinks them by as much again: pad a plane by `reach` on every side to get it ba
 import numpy as np
 import pywt
 
+from codecfilt.core.arrays import Array
 from codecfilt.dsp.jit import kernel, step
 from codecfilt.dsp.simd import Vec, floats8, join, load16, store
-from codecfilt.frame import Array
 
 Details = tuple[Array, Array, Array]  # across, down, diagonal
 LEAST_WIDTH = 32  # of a plane before padding: kernels work in runs of this many samples

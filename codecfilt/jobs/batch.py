@@ -11,18 +11,18 @@ from typing import Any
 
 import filelock
 
-from codecfilt import files, parsing, passes
-from codecfilt.errors import CodecfiltError, UsageError
-from codecfilt.jobs import state
+from codecfilt.core import files, parsing
+from codecfilt.core.errors import CodecfiltError, UsageError
+from codecfilt.core.notices import Notices
+from codecfilt.core.settings import Settings
+from codecfilt.jobs import passes, state
 from codecfilt.jobs.inputs import pair_up
+from codecfilt.jobs.one_file import checked_container
 from codecfilt.jobs.runners import ClusterRunner, LocalRunner, Runner
 from codecfilt.jobs.state import Job
 from codecfilt.jobs.tasks import CHUNK, JOIN, PREDICT, PREPARE, WHOLE, Outcome, Task
-from codecfilt.media import guard
+from codecfilt.media.output import guard
 from codecfilt.noise.storage import as_profile
-from codecfilt.notices import Notices
-from codecfilt.settings import Settings
-from codecfilt.transcoding import checked_container
 
 # Long enough that a chunk's extra key frame and warm-up cost about 1%, short enough to lose little at a stop.
 DEFAULT_CHUNK_SECONDS = 60

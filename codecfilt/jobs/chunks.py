@@ -9,25 +9,26 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
-from codecfilt import files, passes
-from codecfilt.errors import CodecfiltError, NoFrames
-from codecfilt.frame import Frame
-from codecfilt.jobs import state
+from codecfilt.core import files
+from codecfilt.core.errors import CodecfiltError, NoFrames
+from codecfilt.core.frame import Frame
+from codecfilt.core.noise_profile import ProfileMean
+from codecfilt.core.notices import Notices
+from codecfilt.core.settings import Settings
+from codecfilt.jobs import passes, state
+from codecfilt.jobs.one_file import report_uncarried
 from codecfilt.jobs.plans import Chunk, Plan, times_hash
 from codecfilt.jobs.state import Job
-from codecfilt.media import packet_log, writer
-from codecfilt.media.containers import container_for
-from codecfilt.media.destination import open_destination
-from codecfilt.media.encoders import add_video_stream, choose_codec, plan_encoder
-from codecfilt.media.muxer import Muxer
-from codecfilt.media.reader import Reader
+from codecfilt.media.input.reader import Reader
+from codecfilt.media.output import packet_log, writer
+from codecfilt.media.output.containers import container_for
+from codecfilt.media.output.destination import open_destination
+from codecfilt.media.output.encoders import add_video_stream, choose_codec, plan_encoder
+from codecfilt.media.output.muxer import Muxer
 from codecfilt.media.video import Video, VideoInfo
-from codecfilt.noise.profile import ProfileMean
 from codecfilt.noise.storage import from_dict
-from codecfilt.notices import Notices
-from codecfilt.pipeline import Pipeline, finished, output_info, prepared, settle_grain
-from codecfilt.settings import Settings
-from codecfilt.transcoding import report_uncarried
+from codecfilt.pipeline.edges import finished, output_info, prepared, settle_grain
+from codecfilt.pipeline.wiring import Pipeline
 
 
 class NotChunkable(CodecfiltError):

@@ -4,10 +4,10 @@ import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from codecfilt.errors import CodecfiltError, UsageError
+from codecfilt.core.errors import CodecfiltError, UsageError
+from codecfilt.core.notices import Notices
 from codecfilt.media import names
-from codecfilt.media.containers import CONTAINERS
-from codecfilt.notices import Notices
+from codecfilt.media.output.containers import CONTAINERS
 
 _VIDEO_SUFFIXES = {*CONTAINERS, "asf", "dv", "mxf", "ogv", "wmv"}
 # These would not make an archive smaller or lose less of it, so a batch moves their content into Matroska.

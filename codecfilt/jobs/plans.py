@@ -7,23 +7,25 @@ from typing import Any
 
 import numpy as np
 
-from codecfilt.decisions import Sampler
-from codecfilt.encoder_target import CALIBRATIONS, target_of
-from codecfilt.frame import Array
+from codecfilt.core.arrays import Array
+from codecfilt.core.encoder_target import CALIBRATIONS, target_of
+from codecfilt.core.notices import Notices
+from codecfilt.core.settings import Settings
 from codecfilt.jobs import state
+from codecfilt.jobs.decisions import Sampler
+from codecfilt.jobs.one_file import report_uncarried
 from codecfilt.jobs.state import Job
-from codecfilt.media import graph, writer
-from codecfilt.media.containers import Container, open_output
-from codecfilt.media.encoder_options import with_parameters
-from codecfilt.media.encoders import EncoderPlan, add_video_stream
-from codecfilt.media.index import FrameIndex, index_frames
-from codecfilt.media.muxer import Muxer
-from codecfilt.media.programme import Programme
-from codecfilt.media.reader import Reader
-from codecfilt.notices import Notices
-from codecfilt.pipeline import WARM_UP_FRAMES, output_info
-from codecfilt.settings import Settings
-from codecfilt.transcoding import report_uncarried
+from codecfilt.media import graph
+from codecfilt.media.input.index import FrameIndex, index_frames
+from codecfilt.media.input.programme import Programme
+from codecfilt.media.input.reader import Reader
+from codecfilt.media.output import writer
+from codecfilt.media.output.containers import Container, open_output
+from codecfilt.media.output.encoder_options import with_parameters
+from codecfilt.media.output.encoders import EncoderPlan, add_video_stream
+from codecfilt.media.output.muxer import Muxer
+from codecfilt.pipeline.edges import output_info
+from codecfilt.pipeline.wiring import WARM_UP_FRAMES
 
 # A cut may lie this share of a chunk away from its even place, to meet a key frame.
 _LEEWAY = 0.25

@@ -9,10 +9,10 @@ import threading
 from collections.abc import Iterator
 from typing import Any, Protocol
 
-from codecfilt.errors import CodecfiltError, UsageError
+from codecfilt.core.errors import CodecfiltError, UsageError
+from codecfilt.core.notices import Notices
+from codecfilt.core.process import available_cores, keep_freed_memory, release_memory
 from codecfilt.jobs.tasks import Outcome, Task, run_task
-from codecfilt.notices import Notices
-from codecfilt.process import available_cores, keep_freed_memory, release_memory
 
 _CONNECT_SECONDS = 15
 _WORKER_WAIT_SECONDS = 60

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from codecfilt.errors import CodecfiltError
-from codecfilt.files import copy_time, move_over, write_whole
+from codecfilt.core.errors import CodecfiltError
+from codecfilt.core.files import copy_time, move_over, write_whole
 
 FOLDER = ".codecfilt"
 FORMAT = "codecfilt-batch-state"

@@ -5,21 +5,20 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from codecfilt import passes
-from codecfilt.decisions import Decided, Sampler
-from codecfilt.errors import CodecfiltError
-from codecfilt.files import write_error
-from codecfilt.jobs import chunks, state
+from codecfilt.core.errors import CodecfiltError
+from codecfilt.core.files import write_error
+from codecfilt.core.notices import Notices
+from codecfilt.core.process import available_cores
+from codecfilt.core.settings import Settings
+from codecfilt.jobs import chunks, passes, state
 from codecfilt.jobs.chunks import NotChunkable
+from codecfilt.jobs.decisions import Decided, Sampler
+from codecfilt.jobs.one_file import Transcode, checked_container, write_grain_table
 from codecfilt.jobs.plans import Chunk, Plan, plan_chunks
 from codecfilt.jobs.state import Job
-from codecfilt.media.containers import Container
-from codecfilt.media.programme import Programme, look_through
+from codecfilt.media.input.programme import Programme, look_through
+from codecfilt.media.output.containers import Container
 from codecfilt.noise.storage import from_dict
-from codecfilt.notices import Notices
-from codecfilt.process import available_cores
-from codecfilt.settings import Settings
-from codecfilt.transcoding import Transcode, checked_container, write_grain_table
 
 PREPARE, CHUNK, JOIN, WHOLE, PREDICT = "prepare", "chunk", "join", "whole", "predict"
 # A file is skipped on a prediction only if it would fall short even at this share of the predicted size.

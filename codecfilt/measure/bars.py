@@ -5,7 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import ndimage
 
-from codecfilt.frame import Array, Frame
+from codecfilt.core.arrays import Array
+from codecfilt.core.frame import Frame
 from codecfilt.media.cropping import Window, alignment
 from codecfilt.media.video import VideoInfo
 

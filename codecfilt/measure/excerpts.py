@@ -4,14 +4,14 @@ import itertools
 from collections import deque
 from collections.abc import Iterator, Sequence
 
-from codecfilt.media.demuxer import Demuxer
-from codecfilt.media.index import index_frames
-from codecfilt.media.programme import Programme
-from codecfilt.media.reader import Reader
+from codecfilt.core.notices import Notices
+from codecfilt.core.settings import Settings
+from codecfilt.media.input.demuxer import Demuxer
+from codecfilt.media.input.index import index_frames
+from codecfilt.media.input.programme import Programme
+from codecfilt.media.input.reader import Reader
 from codecfilt.media.video import Video
-from codecfilt.notices import Notices
-from codecfilt.pipeline import prepared
-from codecfilt.settings import Settings
+from codecfilt.pipeline.edges import prepared
 
 Span = tuple[int, int]  # the first frame, and the count
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from codecfilt.frame import Array
+from codecfilt.core.arrays import Array
 from codecfilt.measure import curves, sampling
 from codecfilt.measure.ladder import CLEAN, FILTERED, PLAIN, SOURCE, Ladder, Tally
 

@@ -12,21 +12,23 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from codecfilt.core.arrays import Array
+from codecfilt.core.encoder_target import AUTO
+from codecfilt.core.errors import CodecfiltError
+from codecfilt.core.noise_profile import ProfileMean
+from codecfilt.core.settings import Settings
 from codecfilt.dsp.workers import Workers
-from codecfilt.encoder_target import AUTO
-from codecfilt.errors import CodecfiltError
-from codecfilt.frame import Array
 from codecfilt.measure.sampling import KEY_FRAME_INTERVAL
-from codecfilt.media import graph, round_trip
-from codecfilt.media.encoders import EncoderPlan, plan_encoder, tuning_target
+from codecfilt.media import graph
+from codecfilt.media.output import round_trip
+from codecfilt.media.output.encoders import EncoderPlan, plan_encoder, tuning_target
+from codecfilt.media.output.writer import Conformer
 from codecfilt.media.scoring import Scorer
 from codecfilt.media.video import Video, VideoInfo
-from codecfilt.media.writer import Conformer
-from codecfilt.noise.profile import ProfileMean
-from codecfilt.pipeline import Pipeline, settle_grain
-from codecfilt.settings import Settings
+from codecfilt.pipeline.edges import settle_grain
+from codecfilt.pipeline.threads import Stopwatch, branches
+from codecfilt.pipeline.wiring import Pipeline
 from codecfilt.stages.registry import tunable
-from codecfilt.streams import Stopwatch, branches
 
 PLAIN, FILTERED = "plain", "filtered"
 CLEAN, SOURCE = "clean", "source"

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
 
-from codecfilt.frame import Array
+from codecfilt.core.arrays import Array
 from codecfilt.measure import tables
 from codecfilt.measure.findings import METRICS, Measurement
 from codecfilt.measure.ladder import FILTERED, PLAIN

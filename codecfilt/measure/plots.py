@@ -4,7 +4,7 @@ import io
 
 from matplotlib.figure import Figure
 
-from codecfilt.noise.profile import BIN_CENTRES, SCALE_NAMES, NoiseProfile
+from codecfilt.core.noise_profile import BIN_CENTRES, SCALE_NAMES, NoiseProfile
 
 MAP_COLOURS = "inferno"
 _PLANE_COLOURS = {"Y": "#333333", "U": "#0072b2", "V": "#d55e00"}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
-from codecfilt.frame import Array
+from codecfilt.core.arrays import Array
 
 # Many short segments meet more of a film's scenes than a few long ones.
 SEGMENTS = 24

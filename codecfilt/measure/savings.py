@@ -10,24 +10,24 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from codecfilt import parsing
-from codecfilt.errors import CodecfiltError, UsageError
-from codecfilt.files import PathLike
+from codecfilt.core import parsing
+from codecfilt.core.errors import CodecfiltError, UsageError
+from codecfilt.core.files import PathLike
+from codecfilt.core.notices import Notices, Progress
+from codecfilt.core.settings import ENCODER, FILTER, INPUT, Settings
 from codecfilt.measure.findings import Measurement, summarise
 from codecfilt.measure.ladder import LAVFI, Ladder
 from codecfilt.measure.sampling import Segment, choose_segments
-from codecfilt.media import graph, names, round_trip, scoring
-from codecfilt.media.encoders import choose_codec
-from codecfilt.media.index import FrameIndex, index_frames
-from codecfilt.media.programme import Programme, look_through
-from codecfilt.media.reader import Reader
+from codecfilt.media import graph, names, scoring
+from codecfilt.media.input.index import FrameIndex, index_frames
+from codecfilt.media.input.programme import Programme, look_through
+from codecfilt.media.input.reader import Reader
+from codecfilt.media.output import round_trip
+from codecfilt.media.output.encoders import choose_codec
 from codecfilt.media.video import Video
 from codecfilt.noise.synthetic import SyntheticNoise
-from codecfilt.notices import Notices
-from codecfilt.settings import ENCODER, FILTER, INPUT, Settings
+from codecfilt.pipeline.threads import branches
 from codecfilt.stages.registry import parse_chain
-from codecfilt.streams import branches
-from codecfilt.transcoding import Progress
 
 DEFAULT_CRFS = (18, 23, 28, 33)
 _STILL_IF_LENGTH_UNKNOWN = 24  # the frame that the report shows

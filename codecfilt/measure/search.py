@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from codecfilt.encoder_target import Calibration
+from codecfilt.core.encoder_target import Calibration
 from codecfilt.measure.trials import Trial
 
 # Scores flatten toward 100, and the logarithm of what they lack rises about evenly with the CRF: by this much, as a

@@ -13,16 +13,17 @@ from typing import Any
 
 import numpy as np
 
-from codecfilt.encoder_target import CALIBRATIONS
-from codecfilt.media import round_trip
-from codecfilt.media.containers import Container
-from codecfilt.media.encoders import plan_encoder
+from codecfilt.core.encoder_target import CALIBRATIONS
+from codecfilt.core.settings import Settings
+from codecfilt.media.output import round_trip
+from codecfilt.media.output.containers import Container
+from codecfilt.media.output.encoders import plan_encoder
+from codecfilt.media.output.writer import Conformer
 from codecfilt.media.scoring import VmafScorer
 from codecfilt.media.video import Video
-from codecfilt.media.writer import Conformer
-from codecfilt.pipeline import Pipeline, finished, settle_grain
-from codecfilt.settings import Settings
-from codecfilt.streams import branches
+from codecfilt.pipeline.edges import finished, settle_grain
+from codecfilt.pipeline.threads import branches
+from codecfilt.pipeline.wiring import Pipeline
 
 # A sample opens with a key frame that the whole would not have there. The whole has one about this often.
 _KEY_FRAME_INTERVALS = {"libsvtav1": 161, "libvpx-vp9": 128}

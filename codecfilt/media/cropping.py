@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from codecfilt import parsing
-from codecfilt.errors import UsageError
-from codecfilt.frame import Array, Frame
+from codecfilt.core import parsing
+from codecfilt.core.arrays import Array
+from codecfilt.core.errors import UsageError
+from codecfilt.core.frame import Frame
 from codecfilt.media.video import Video, VideoInfo
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import av
 
-from codecfilt.errors import CodecfiltError, UsageError, unknown
+from codecfilt.core.errors import CodecfiltError, UsageError, unknown
 from codecfilt.media import log
 from codecfilt.media.video import Video, VideoInfo, describe, fraction, to_frame, to_picture
 

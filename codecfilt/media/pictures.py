@@ -9,10 +9,10 @@ from typing import Any
 
 import av
 
-from codecfilt.errors import UsageError
-from codecfilt.frame import Frame
+from codecfilt.core.errors import UsageError
+from codecfilt.core.frame import Frame
 from codecfilt.media.graph import Chain
-from codecfilt.media.opening import check_size
+from codecfilt.media.input.opening import check_size
 from codecfilt.media.video import Video, VideoInfo, describe, exported_vectors, fraction, to_frame, to_picture
 
 

@@ -8,8 +8,9 @@ from typing import Any
 import av
 import numpy as np
 
-from codecfilt.errors import unknown
-from codecfilt.frame import Array, sample_type
+from codecfilt.core.arrays import Array
+from codecfilt.core.errors import unknown
+from codecfilt.core.frame import sample_type
 
 # How many times chroma is halved, down and across.
 SUBSAMPLING = {"444": (0, 0), "422": (0, 1), "420": (1, 1), "440": (1, 0), "411": (0, 2), "410": (2, 2)}

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
 
-from codecfilt.frame import Frame
+from codecfilt.core.frame import Frame
 from codecfilt.media.video import Video
 
 _ROUNDING = Fraction(1, 1000)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import av
 
-from codecfilt.errors import CodecfiltError
+from codecfilt.core.errors import CodecfiltError
 from codecfilt.media.graph import add_source
 from codecfilt.media.video import VideoInfo
 

@@ -8,7 +8,7 @@ from typing import Any
 import av
 import numpy as np
 
-from codecfilt.frame import Frame
+from codecfilt.core.frame import Frame
 from codecfilt.media import pixels
 from codecfilt.media.video import exported_vectors
 

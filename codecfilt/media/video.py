@@ -11,7 +11,8 @@ import av
 import numpy as np
 from av.sidedata.sidedata import SideDataContainer
 
-from codecfilt.frame import Array, Frame
+from codecfilt.core.arrays import Array
+from codecfilt.core.frame import Frame
 from codecfilt.media import log, pixels
 from codecfilt.media.pixels import PixelFormat
 

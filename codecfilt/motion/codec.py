@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from codecfilt.frame import Array
-from codecfilt.motion.field import BLOCK, SUBPEL
+from codecfilt.core.arrays import Array
+from codecfilt.core.motion_field import BLOCK, SUBPEL
 from codecfilt.motion.search import NO_VECTOR
 
 # FFmpeg does not say how many frames away a vector points, so it is tried at each of these distances.

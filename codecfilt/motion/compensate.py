@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from codecfilt.core.arrays import Array
+from codecfilt.core.motion_field import BLOCK, SUBPEL
 from codecfilt.dsp.canvas import MARGIN, PEAK, aligned_zeros
 from codecfilt.dsp.jit import kernel, step
 from codecfilt.dsp.simd import Vec, load16, maximum, minimum, mul_high, prefetch, shorts16, store
-from codecfilt.frame import Array
-from codecfilt.motion.field import BLOCK, SUBPEL
 
 TAPS = 6
 _BEFORE = 2  # taps to the left of the sample

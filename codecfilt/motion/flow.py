@@ -7,9 +7,9 @@ interpolated to every sample.
 import numpy as np
 from scipy import ndimage
 
+from codecfilt.core.arrays import Array
+from codecfilt.core.motion_field import BLOCK, SUBPEL, MotionField
 from codecfilt.dsp.jit import kernel, step
-from codecfilt.frame import Array
-from codecfilt.motion.field import BLOCK, SUBPEL, MotionField
 
 _CELL = 4
 _WINDOW_SIGMA = 1.5  # in cells

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from codecfilt.core.arrays import Array
 from codecfilt.dsp.canvas import MARGIN, aligned_zeros, mirror_margins, new_canvas
 from codecfilt.dsp.jit import kernel, step
 from codecfilt.dsp.simd import (
@@ -15,7 +16,6 @@ from codecfilt.dsp.simd import (
     to_int16,
     to_uint8,
 )
-from codecfilt.frame import Array
 
 # The search starts at the first size that is this narrow, so its reach grows with the picture.
 _COARSEST_WIDTH = 256

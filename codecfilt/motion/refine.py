@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from codecfilt.core.arrays import Array
+from codecfilt.core.motion_field import BLOCK, SUBPEL
 from codecfilt.dsp.canvas import MARGIN
 from codecfilt.dsp.jit import kernel, step
 from codecfilt.dsp.simd import Vec, floats8, ints8, load16, pair_products, to_float, to_int16, total
-from codecfilt.frame import Array
-from codecfilt.motion.field import BLOCK, SUBPEL
 
 # A bowl is error(v) = v'Av - 2b'v + const, in units of the block's residual variance. These index its numbers.
 _YY, _XX, _XY, _Y, _X = range(5)

@@ -4,11 +4,11 @@ from typing import TypeAlias
 
 import numpy as np
 
+from codecfilt.core.arrays import Array
+from codecfilt.core.motion_field import BLOCK
 from codecfilt.dsp.canvas import MARGIN
 from codecfilt.dsp.jit import kernel, step
 from codecfilt.dsp.simd import Vec, absolute_distance, join, load16, prefetch
-from codecfilt.frame import Array
-from codecfilt.motion.field import BLOCK
 
 Vector: TypeAlias = tuple[int, int]  # down, right
 Match: TypeAlias = tuple[int, int, Vector]  # cost, error, vector

@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from codecfilt.frame import Array, Frame
+from codecfilt.core.arrays import Array
+from codecfilt.core.frame import Frame
+from codecfilt.core.motion_field import BLOCK, SUBPEL, MotionField, grid_shape
 from codecfilt.motion import codec
-from codecfilt.motion.field import BLOCK, SUBPEL, MotionField, grid_shape
 from codecfilt.motion.guide import Guide
 from codecfilt.motion.refine import refine
 from codecfilt.motion.search import NO_VECTOR, match_blocks

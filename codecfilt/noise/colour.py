@@ -9,9 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from codecfilt.core.arrays import Array
+from codecfilt.core.frame import Frame, sample_type
+from codecfilt.core.noise_profile import NoiseProfile, PlaneNoise
 from codecfilt.dsp.jit import kernel
-from codecfilt.frame import Array, Frame, sample_type
-from codecfilt.noise.profile import NoiseProfile, PlaneNoise
 
 # Orthogonal, and scaled so that each result spans the range of the samples. Columns are G, B and R.
 _DECORRELATE = np.array([[1 / 3, 1 / 3, 1 / 3], [0, -1 / 2, 1 / 2], [1 / 2, -1 / 4, -1 / 4]])

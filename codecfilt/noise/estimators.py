@@ -6,11 +6,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from codecfilt.frame import Frame
+from codecfilt.core.frame import Frame
+from codecfilt.core.noise_profile import NoiseProfile
 from codecfilt.noise import pca
 from codecfilt.noise.learned import MapEstimator
 from codecfilt.noise.network import AHEAD
-from codecfilt.noise.profile import NoiseProfile
 
 MEDIAN_OF_NORMAL = 0.6745  # the median magnitude of a standard normal value
 

@@ -11,6 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from codecfilt.core.arrays import Array
+from codecfilt.core.frame import Frame
+from codecfilt.core.motion_field import BLOCK, SUBPEL
+from codecfilt.core.noise_profile import BANDS, LEVELS
 from codecfilt.dsp import canvas, haar
 from codecfilt.dsp.haar import CELL
 from codecfilt.dsp.jit import kernel, step
@@ -30,10 +34,7 @@ from codecfilt.dsp.simd import (
     to_int16,
     total,
 )
-from codecfilt.frame import Array, Frame
 from codecfilt.motion.compensate import subtract_tile
-from codecfilt.motion.field import BLOCK, SUBPEL
-from codecfilt.noise.profile import BANDS, LEVELS
 
 PATCH = BLOCK + 2 * CELL  # a block, and the reach of three levels around it
 WINDOW = PATCH + 2 * CELL  # a patch, and the taps that move it by a fraction of a sample

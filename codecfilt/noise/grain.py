@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from codecfilt.frame import Array
+from codecfilt.core.arrays import Array
+from codecfilt.core.noise_profile import BAND_SHARES, BIN_CENTRES, LEVELS, NoiseProfile, PlaneNoise
 from codecfilt.noise.colour import as_ycbcr
-from codecfilt.noise.profile import BAND_SHARES, BIN_CENTRES, LEVELS, NoiseProfile, PlaneNoise
 
 _LAG = 3
 _COEFFICIENT_SHIFT = 7

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from codecfilt.core.arrays import Array
+from codecfilt.core.frame import Frame
+from codecfilt.core.noise_profile import BAND_SHARES, BANDS, BIN_WIDTH, BINS, NoiseMap, NoiseProfile, PlaneNoise
 from codecfilt.dsp.jit import kernel, step
-from codecfilt.frame import Array, Frame
 from codecfilt.noise import features
 from codecfilt.noise.network import LINGERING, MARGINS, VARIANCE_FLOOR, VARIANCES, Network, Weights, shipped_weights
-from codecfilt.noise.profile import BAND_SHARES, BANDS, BIN_WIDTH, BINS, NoiseMap, NoiseProfile, PlaneNoise
 
 # Smaller planes hold too few samples to tell noise from picture, and are taken as clean.
 _LEAST_SIDE = 8

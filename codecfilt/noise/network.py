@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from codecfilt.core.arrays import Array
+from codecfilt.core.noise_profile import BANDS, LEVELS
 from codecfilt.dsp.jit import kernel, step
 from codecfilt.dsp.simd import Vec, floats8, join, load16, maximum, minimum, store
-from codecfilt.frame import Array
-from codecfilt.noise.profile import BANDS, LEVELS
 
 WIDTH = 32  # channels that describe a tile in a frame
 # Frames before and after that the long mean over time takes in; the short one takes AHEAD on both sides.

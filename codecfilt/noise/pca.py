@@ -9,8 +9,9 @@ import math
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from codecfilt.frame import Array, Frame
-from codecfilt.motion.field import BLOCK, SUBPEL
+from codecfilt.core.arrays import Array
+from codecfilt.core.frame import Frame
+from codecfilt.core.motion_field import BLOCK, SUBPEL
 
 _SIDE = 5
 _PATCHES = 4000

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from codecfilt.errors import CodecfiltError, UsageError
-from codecfilt.files import PathLike
-from codecfilt.frame import Array
-from codecfilt.noise.profile import BANDS, BINS, FORMAT, PLANE_NAMES, VERSION, NoiseProfile, PlaneNoise
+from codecfilt.core.arrays import Array
+from codecfilt.core.errors import CodecfiltError, UsageError
+from codecfilt.core.files import PathLike
+from codecfilt.core.noise_profile import BANDS, BINS, FORMAT, PLANE_NAMES, VERSION, NoiseProfile, PlaneNoise
 
 _MAX_BYTES = 1 << 20  # a profile has two kilobytes; this stops a video that was named by mistake
 _AGAIN = "make a new one with `codecfilt noise IN --save-profile FILE`"

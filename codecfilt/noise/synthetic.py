@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from codecfilt import parsing
-from codecfilt.errors import unknown
-from codecfilt.frame import Array, Frame, from_levels
+from codecfilt.core import parsing
+from codecfilt.core.arrays import Array
+from codecfilt.core.errors import unknown
+from codecfilt.core.frame import Frame, from_levels
 
 # Each kind's default amount, and its greatest.
 _KINDS = {"white": (10.0, 255), "coarse": (6.0, 255), "shot": (0.6, 255), "impulse": (0.05, 1)}

@@ -6,7 +6,7 @@ from dataclasses import replace
 from itertools import islice, takewhile
 from typing import Any, NamedTuple
 
-from codecfilt.frame import Frame
+from codecfilt.core.frame import Frame
 from codecfilt.noise import colour
 from codecfilt.noise.estimators import Estimator
 from codecfilt.noise.network import AHEAD, BEHIND

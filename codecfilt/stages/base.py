@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+from codecfilt.core.frame import Frame
 from codecfilt.dsp.workers import Workers
-from codecfilt.frame import Frame
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ import functools
 import importlib
 from typing import Any
 
-from codecfilt import parsing
-from codecfilt.errors import CodecfiltError, UsageError, unknown
+from codecfilt.core import parsing
+from codecfilt.core.errors import CodecfiltError, UsageError, unknown
 from codecfilt.stages.base import Stage
 
 NONE = "none"
@@ -15,14 +15,14 @@ ENTRY_POINTS = "codecfilt.stages"
 # Imported on use: most runs need one stage, and the others bring SciPy and PyWavelets with them.
 _BUILT_IN = {
     "mcwave": "codecfilt.stages.mcwave:McWave",
-    "mc-recursive": "codecfilt.stages.mc_recursive:McRecursive",
-    "fuzzy-shrink": "codecfilt.stages.fuzzy_shrink:FuzzyShrink",
-    "dwt-dct": "codecfilt.stages.dwt_dct:DwtDct",
-    "selective-recursive": "codecfilt.stages.selective_recursive:SelectiveRecursive",
-    "patch-svd": "codecfilt.stages.patch_svd:PatchSvd",
-    "multires-bilateral": "codecfilt.stages.multires_bilateral:MultiresBilateral",
-    "adaptive-median": "codecfilt.stages.adaptive_median:AdaptiveMedian",
-    "low-rank": "codecfilt.stages.low_rank:LowRank",
+    "mc-recursive": "codecfilt.stages.published.mc_recursive:McRecursive",
+    "fuzzy-shrink": "codecfilt.stages.published.fuzzy_shrink:FuzzyShrink",
+    "dwt-dct": "codecfilt.stages.published.dwt_dct:DwtDct",
+    "selective-recursive": "codecfilt.stages.published.selective_recursive:SelectiveRecursive",
+    "patch-svd": "codecfilt.stages.published.patch_svd:PatchSvd",
+    "multires-bilateral": "codecfilt.stages.published.multires_bilateral:MultiresBilateral",
+    "adaptive-median": "codecfilt.stages.published.adaptive_median:AdaptiveMedian",
+    "low-rank": "codecfilt.stages.published.low_rank:LowRank",
 }
 
 

@@ -11,8 +11,9 @@ import numpy as np
 import pytest
 
 import codecfilt
-from codecfilt import decisions, transcode
-from codecfilt.encoder_target import CALIBRATIONS
+from codecfilt import transcode
+from codecfilt.core.encoder_target import CALIBRATIONS
+from codecfilt.jobs import decisions
 from codecfilt.measure.search import highest_crf
 from codecfilt.measure.trials import Trial
 from tests.support import COMMAND, FFMPEG, NOISY, QUICK, TONE, ffmpeg, make, noisy, packets, pan, planes, times

@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from codecfilt.core.frame import sample_type
 from codecfilt.dsp import canvas
 from codecfilt.dsp.canvas import MARGIN
-from codecfilt.frame import sample_type
 from tests.support import inside, stress_data
 
 

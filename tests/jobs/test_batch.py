@@ -14,11 +14,11 @@ import numpy as np
 import pytest
 
 import codecfilt
-from codecfilt import process as machine
+from codecfilt.core import process as machine
+from codecfilt.core.notices import Notices
+from codecfilt.core.settings import Settings
 from codecfilt.jobs import plans, runners, state, tasks
-from codecfilt.media.index import FrameIndex
-from codecfilt.notices import Notices
-from codecfilt.settings import Settings
+from codecfilt.media.input.index import FrameIndex
 from tests.support import (
     CLEAN,
     COMMAND,

@@ -8,7 +8,7 @@ import pytest
 
 import codecfilt
 from codecfilt import transcode
-from codecfilt.settings import Settings
+from codecfilt.core.settings import Settings
 from tests.media.recordings import decoded, record, sound_offsets
 from tests.support import QUICK, describe, ffmpeg, make, packets, pictures, planes, psnr
 

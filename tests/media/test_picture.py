@@ -9,7 +9,7 @@ import pytest
 
 import codecfilt
 from codecfilt import transcode
-from codecfilt.media import y4m
+from codecfilt.media.output import y4m
 from tests.support import QUICK, describe, ffmpeg, make, noisy, pan, pictures, planes, psnr, same, times
 
 both = pytest.mark.parametrize("target", ["out.mkv", "out.mp4"])

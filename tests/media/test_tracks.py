@@ -9,7 +9,7 @@ import pytest
 
 import codecfilt
 from codecfilt import transcode
-from codecfilt.media import tags
+from codecfilt.media.output import tags
 from tests.support import QUICK, TONE, describe, ffmpeg, make, packets, planes, times
 
 both = pytest.mark.parametrize("target", ["out.mkv", "out.mp4"])

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from codecfilt.core.motion_field import BLOCK, SUBPEL, MotionField, grid_shape
 from codecfilt.dsp import canvas
 from codecfilt.dsp.canvas import MARGIN, PEAK
-from codecfilt.motion import compensate, flow, refine, search
-from codecfilt.motion.field import BLOCK, SUBPEL, MotionField, grid_shape
+from codecfilt.motion import compensate, flow, refine, resample, search
 from codecfilt.motion.guide import Guide
 from tests.support import STRESS, inside, on_canvas, pan, stress_data
 
@@ -93,9 +93,9 @@ def test_fields_reverse_and_subsample():
     vectors[:, :3] = (8, 40)
     vectors[0, 0] = (900, 0)
     field = MotionField(vectors, vectors)
-    assert field.reversed().vectors[2, 1].tolist() == [-8, -40]
-    assert field.for_plane((1, 1))[0, 0].tolist() == [4, 20]  # the outlier is not averaged in
-    assert field.for_plane((0, 1)).shape == (4, 3, 2)
+    assert resample.backward(field).vectors[2, 1].tolist() == [-8, -40]
+    assert resample.for_plane(field, (1, 1))[0, 0].tolist() == [4, 20]  # the outlier is not averaged in
+    assert resample.for_plane(field, (0, 1)).shape == (4, 3, 2)
 
 
 def test_dense_flow_refines_its_seed_and_marks_occlusions():

@@ -3,8 +3,8 @@ import pytest
 from scipy import ndimage
 
 import codecfilt
+from codecfilt.core.motion_field import SUBPEL
 from codecfilt.motion import codec
-from codecfilt.motion.field import SUBPEL
 from codecfilt.motion.search import NO_VECTOR
 from codecfilt.motion.tracker import MotionTracker
 from tests.support import CLEAN, NOISY, ffmpeg, frames_of, noisy, pan, photograph, planes, psnr

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import codecfilt
-from codecfilt.frame import Frame
+from codecfilt.core.frame import Frame
 from codecfilt.motion.tracker import MotionTracker
 from codecfilt.noise import pca
 from codecfilt.noise.learned import MapEstimator

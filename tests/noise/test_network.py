@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from codecfilt.frame import Frame
+from codecfilt.core.frame import Frame
+from codecfilt.core.motion_field import MotionField
+from codecfilt.core.noise_profile import BAND_SHARES
 from codecfilt.motion.compensate import interpolation_weights
-from codecfilt.motion.field import MotionField
 from codecfilt.noise import colour, features, learned, network
-from codecfilt.noise.profile import BAND_SHARES
 from tests.support import STRESS, noisy, pan, stress_data
 
 

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from codecfilt import CodecfiltError, UsageError, denoise
 from codecfilt.stages import registry
-from codecfilt.stages.dwt_dct import DwtDct
 from codecfilt.stages.mcwave import McWave
+from codecfilt.stages.published.dwt_dct import DwtDct
 from tests.support import COMMAND, coloured, make, noisy, pan, planes, psnr, same
 
 NAMES = list(registry._BUILT_IN)

@@ -7,7 +7,7 @@ import pytest
 
 import codecfilt
 from codecfilt import denoise, transcode
-from codecfilt.encoder_target import target_of
+from codecfilt.core.encoder_target import target_of
 from codecfilt.media.pixels import new_picture
 from codecfilt.stages.mcwave import tuning
 from tests.support import CLEAN, COMMAND, NOISY, coloured, make, noisy, pan, planes, psnr, same

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import fft, ndimage
 
+from codecfilt.core.noise_profile import BAND_SHARES, NoiseMap, PlaneNoise
 from codecfilt.dsp.canvas import MARGIN, aligned_zeros
 from codecfilt.dsp.haar import WHOLE
-from codecfilt.noise.profile import BAND_SHARES, NoiseMap, PlaneNoise
 from codecfilt.stages.mcwave import local_noise, shares, tuning, wiener
 from codecfilt.stages.mcwave.local_noise import LocalNoise
 from tests.support import inside, on_canvas, stress_data

@@ -8,7 +8,8 @@ from scipy import fft
 
 from codecfilt import denoise
 from codecfilt.dsp.workers import Workers
-from codecfilt.stages import (
+from codecfilt.stages.base import Context
+from codecfilt.stages.published import (
     adaptive_median,
     dwt_dct,
     fuzzy_shrink,
@@ -17,7 +18,6 @@ from codecfilt.stages import (
     multires_bilateral,
     patch_svd,
 )
-from codecfilt.stages.base import Context
 from tests.support import noisy, pan, psnr
 
 

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 
-from codecfilt.frame import Array, Frame
+from codecfilt.core.arrays import Array
+from codecfilt.core.frame import Frame
+from codecfilt.core.noise_profile import NoiseProfile, PlaneNoise
 from codecfilt.noise import colour
-from codecfilt.noise.profile import NoiseProfile, PlaneNoise
 from codecfilt.stages.base import Context
 from codecfilt.stages.mcwave.plane import PlaneFilter
 from codecfilt.stages.mcwave.recursion import Recursion

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from codecfilt.frame import Array, Frame
+from codecfilt.core.arrays import Array
+from codecfilt.core.frame import Frame
+from codecfilt.core.noise_profile import BAND_SHARES, BANDS, NoiseMap, PlaneNoise
 from codecfilt.noise import features
-from codecfilt.noise.profile import BAND_SHARES, BANDS, NoiseMap, PlaneNoise
 from codecfilt.stages.mcwave.tuning import Rule
 
 

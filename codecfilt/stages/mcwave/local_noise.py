@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from codecfilt.core.arrays import Array
+from codecfilt.core.noise_profile import BAND_SHARES, BANDS, PlaneNoise
 from codecfilt.dsp import canvas
 from codecfilt.dsp.canvas import MARGIN
 from codecfilt.dsp.haar import CELL
 from codecfilt.dsp.jit import kernel, step
 from codecfilt.dsp.simd import load8, store
-from codecfilt.frame import Array
-from codecfilt.noise.profile import BAND_SHARES, BANDS, PlaneNoise
 
 CELL_MARGIN = MARGIN // CELL
 # Down the picture a map changes in steps of half a tile, too fine to show. A row for each cell would leave the cache.

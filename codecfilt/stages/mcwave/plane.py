@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from codecfilt.core.arrays import Array
+from codecfilt.core.frame import Frame, sample_type
+from codecfilt.core.motion_field import MotionField
+from codecfilt.core.noise_profile import BANDS, PlaneNoise
 from codecfilt.dsp import canvas, haar
 from codecfilt.dsp.canvas import MARGIN
 from codecfilt.dsp.haar import CELL, HALO, WHOLE
-from codecfilt.frame import Array, Frame, sample_type
-from codecfilt.motion import compensate, refine
-from codecfilt.motion.field import MotionField
-from codecfilt.noise.profile import BANDS, PlaneNoise
+from codecfilt.motion import compensate, refine, resample
 from codecfilt.stages.base import Context
 from codecfilt.stages.mcwave import for_encoder, shares, tuning, wiener
 from codecfilt.stages.mcwave.local_noise import CELL_MARGIN, Spreader
@@ -169,7 +170,7 @@ class PlaneFilter:
         """
         judge, own = (self._temporal, _NO_VARIANCES) if into is ours else (self._fusion, ours.variances)
         if other.vectors is None:
-            other.vectors = other.motion.for_plane(self._subsampling)
+            other.vectors = resample.for_plane(other.motion, self._subsampling)
             if self._work.polish:
                 other.vectors, load = self._polished(load, ours, other.estimate, other.vectors), _together()
         vectors, self._turn = other.vectors, self._turn + 1

@@ -3,8 +3,10 @@
 from collections import deque
 from collections.abc import Sequence
 
-from codecfilt.frame import Array, Frame
-from codecfilt.noise.profile import PlaneNoise
+from codecfilt.core.arrays import Array
+from codecfilt.core.frame import Frame
+from codecfilt.core.noise_profile import PlaneNoise
+from codecfilt.motion import resample
 from codecfilt.stages.mcwave.plane import Estimate, Neighbour, PlaneFilter
 
 
@@ -25,7 +27,9 @@ class Recursion:
         for frame in frames[:0:-1]:
             estimate = self._plane.advance(frame, self._future[0])
             noise = self._plane.noise_of(frame)
-            self._future.appendleft(Neighbour(estimate, frame.motion.reversed(), noise) if frame.motion else None)
+            self._future.appendleft(
+                Neighbour(estimate, resample.backward(frame.motion), noise) if frame.motion else None
+            )
             if frame.motion is None:
                 self._plane.recycle(estimate)
         # The last pass ran up through the first of these frames, knowing less of what follows. Fading from its

@@ -6,11 +6,11 @@ Maps of variance cover a canvas, one entry per cell.
 
 from typing import NamedTuple
 
+from codecfilt.core.arrays import Array
+from codecfilt.core.motion_field import BLOCK, SUBPEL
 from codecfilt.dsp.haar import CELL, HALO, WHOLE
 from codecfilt.dsp.jit import kernel, step
 from codecfilt.dsp.simd import Vec, floats8, load8, maximum, store, to_float, to_int16
-from codecfilt.frame import Array
-from codecfilt.motion.field import BLOCK, SUBPEL
 from codecfilt.stages.mcwave.local_noise import CELL_MARGIN, LocalNoise
 from codecfilt.stages.mcwave.tuning import Rule
 

@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from codecfilt.core.motion_field import BLOCK
 from codecfilt.dsp import canvas, haar
 from codecfilt.dsp.haar import CELL
 from codecfilt.dsp.workers import Workers
 from codecfilt.motion import compensate
-from codecfilt.motion.field import BLOCK
 from codecfilt.stages.mcwave import wiener
 
 # Larger strips leave the cache. Smaller ones mean more calls from Python, at each of which threads can meet at the

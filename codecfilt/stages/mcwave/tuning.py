@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from codecfilt.frame import Array
+from codecfilt.core.arrays import Array
 
 
 class Rule(NamedTuple):

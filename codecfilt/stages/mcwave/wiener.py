@@ -5,12 +5,12 @@ Cosines hold fine, regular texture in fewer coefficients than Haar wavelets do.
 
 import numpy as np
 
+from codecfilt.core.arrays import Array
 from codecfilt.dsp import dct
 from codecfilt.dsp.canvas import MARGIN, PEAK, aligned_zeros
 from codecfilt.dsp.haar import CELL, WHOLE
 from codecfilt.dsp.jit import kernel, step
 from codecfilt.dsp.simd import Vec, floats8, load8, maximum, minimum, store, to_float, to_int16, total
-from codecfilt.frame import Array
 from codecfilt.stages.mcwave.local_noise import CELL_MARGIN, LocalNoise
 
 SIDE = 8

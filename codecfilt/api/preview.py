@@ -1,0 +1,160 @@
+"""One frame before and after, what was removed, the motion field and the noise map."""
+
+import itertools
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from codecfilt.core import files, parsing
+from codecfilt.core.arrays import Array
+from codecfilt.core.errors import UsageError
+from codecfilt.core.frame import Frame
+from codecfilt.core.motion_field import BLOCK, SUBPEL
+from codecfilt.core.notices import Notices
+from codecfilt.core.settings import FILTER, INPUT, Settings
+from codecfilt.jobs.one_file import source_video
+from codecfilt.measure.plots import MAP_COLOURS, rendered
+from codecfilt.media.cropping import window_in
+from codecfilt.media.input.reader import Reader
+from codecfilt.media.video import Video, VideoInfo, to_rgb
+from codecfilt.pipeline.threads import branches
+from codecfilt.pipeline.wiring import WARM_UP_FRAMES, Pipeline
+
+_LEAST_PANEL_WIDTH = 480  # smaller pictures are enlarged by a whole factor, so that samples stay sharp
+_TITLE_HEIGHT = 32
+_DPI = 100
+_ARROWS_ACROSS = 48
+# The difference is amplified until its standard deviation is this many levels, within these gains.
+_DIFFERENCE_SPREAD = 32
+_GAINS = (2, 32)
+
+
+@dataclass(frozen=True)
+class _Moment:
+    info: VideoInfo
+    source: Frame
+    result: Frame
+    seconds: float
+
+
+def write_preview(source: str, target: str, at: str | None, crop: str | None, options: Mapping[str, Any]) -> float:
+    """Returns the time of the frame that is shown."""
+    if not target.lower().endswith(".png"):
+        raise UsageError(f"{target}: a preview is a PNG picture; end its name in .png")
+    moment = _filter_up_to(
+        source, None if at is None else parsing.seconds(at, "--at"), Settings.of(options, [FILTER, INPUT])
+    )
+    files.write_whole(target, rendered(_draw(moment, parse_crop(crop, moment.info.width, moment.info.height))))
+    return moment.seconds
+
+
+def parse_crop(text: str | None, width: int, height: int) -> tuple[slice, slice]:
+    """Rows and columns for W:H[:X:Y] or WxH[+X+Y]. Without X and Y it is the centre."""
+    window = window_in(text or f"{width}:{height}", width, height)
+    return slice(window.y, window.y + window.height), slice(window.x, window.x + window.width)
+
+
+def _filter_up_to(name: str, at: float | None, settings: Settings) -> _Moment:
+    notices, skipped = Notices(), settings.start
+    if os.path.isfile(name):
+        with Reader(name, settings, notices) as reader:
+            at = settings.start + (reader.seconds or 0) / 2 if at is None else at
+            skipped = max(at - float(WARM_UP_FRAMES / reader.rate), 0)
+    at = settings.start if at is None else at
+    settings = replace(settings, start=skipped, duration=None)
+    pipeline = Pipeline(settings)
+    pipeline.stay_on_this_thread()
+    with Reader(name, settings, notices, pipeline.wants_codec_vectors) as reader, pipeline:
+        video = source_video(reader, pipeline, settings)
+        sources, to_filter = branches(video.frames, 2)
+        clock = float(video.info.time_base)
+        results = pipeline.filter_video(Video(video.info, to_filter)).frames
+        first = next(results)
+        origin = 0 if skipped else first.cargo.pts
+        for result in itertools.chain([first], results):
+            source, seconds = next(sources), skipped + (result.cargo.pts - origin) * clock
+            if seconds + result.cargo.duration * clock > at + 1e-6:
+                break
+        if at > seconds + result.cargo.duration * clock + 1e-3 and at > (reader.seconds or 0) + skipped:
+            raise UsageError(f"{name}: --at {at:g} lies past its end at {seconds:.2f} s; give an earlier time")
+        return _Moment(video.info, source, result, seconds)
+
+
+def _draw(moment: _Moment, crop: tuple[slice, slice]) -> Figure:
+    before, after = (to_rgb(frame, moment.info)[crop] for frame in (moment.source, moment.result))
+    removed = (moment.source.levels(0) - moment.result.levels(0))[crop]
+    gain = int(np.clip(_DIFFERENCE_SPREAD / (removed.std() + 1e-6), *_GAINS))
+    backdrop = np.full_like(after, 128) + after // 2
+    panels = [
+        (f"source at {moment.seconds:.2f} s", before),
+        ("result", after),
+        (f"removed from luma, x{gain} (rms {np.sqrt(np.mean(removed**2)):.2f})", _grey(128 + gain * removed)),
+        ("motion before refinement", backdrop),
+        ("motion after refinement", backdrop),
+        ("noise map", backdrop),
+    ]
+    zoom = -(-_LEAST_PANEL_WIDTH // removed.shape[1]) if removed.shape[0] < 2 * _LEAST_PANEL_WIDTH else 1
+    height, width = (zoom * size for size in removed.shape)
+    total_width, total_height = 3 * width, 2 * (height + _TITLE_HEIGHT)
+    figure = Figure(figsize=(total_width / _DPI, total_height / _DPI), dpi=_DPI)
+    extent = crop[1].start, crop[1].stop, crop[0].stop, crop[0].start
+    for index, (title, picture) in enumerate(panels):
+        bottom = (1 - index // 3) * (height + _TITLE_HEIGHT)
+        axes = figure.add_axes(
+            (index % 3 * width / total_width, bottom / total_height, width / total_width, height / total_height)
+        )
+        axes.imshow(picture, interpolation="nearest", extent=extent, aspect="auto")
+        motion = moment.result.motion
+        if index == 5:
+            title += _draw_map(axes, moment)
+        elif index >= 3 and motion is not None:
+            _draw_arrows(
+                axes,
+                motion.raw if index == 3 else motion.vectors,
+                2 if moment.info.field_order else 1,
+                removed.shape[1],
+            )
+        elif index >= 3:
+            title += ": none (first frame, cut, or no filter)"
+        axes.set(xlim=extent[:2], ylim=extent[2:])
+        axes.set_title(title, fontsize=11)
+        axes.set_axis_off()
+    return figure
+
+
+def _draw_map(axes: Any, moment: _Moment) -> str:
+    """Returns the rest of the title."""
+    profile = moment.result.noise
+    noise = (profile.decorrelated or profile).y if profile else None
+    if noise is None or noise.measured is None:
+        return ": none (the noise is given, or taken as even)"
+    sigmas, whole = np.sqrt(noise.measured), (0, moment.info.width, moment.info.height, 0)
+    axes.imshow(sigmas, MAP_COLOURS, vmin=0, extent=whole, aspect="auto", alpha=0.85, interpolation="bilinear")
+    return f": luma sigma from 0 (black) to {sigmas.max():.1f} (yellow)"
+
+
+def _grey(levels: Array) -> Array:
+    return np.clip(levels, 0, 255).astype(np.uint8)[..., None].repeat(3, axis=2)
+
+
+def _draw_arrows(axes: Any, vectors: Array, row_scale: int, width: int) -> None:
+    """Arrows show which way the content moved, scaled so that the longer ones span the gap between them."""
+    step = max(width // (BLOCK * _ARROWS_ACROSS), 1)
+    moves = -vectors[::step, ::step] / SUBPEL * (row_scale, 1)
+    rows, columns = (np.indices(moves.shape[:2]) * step + 0.5) * BLOCK
+    scale = max(np.percentile(np.hypot(moves[..., 0], moves[..., 1]), 90), 1) / (BLOCK * step)
+    axes.quiver(
+        columns,
+        rows * row_scale,
+        moves[..., 1],
+        moves[..., 0],
+        angles="xy",
+        scale_units="xy",
+        scale=scale,
+        color="#b00020",
+        width=0.003,
+    )

@@ -1,0 +1,61 @@
+"""`transcode`: from one file or pipe to another."""
+
+import os
+import time
+from dataclasses import replace
+from typing import Any
+
+from codecfilt.core import files
+from codecfilt.core.errors import UsageError
+from codecfilt.core.files import PathLike
+from codecfilt.core.notices import Notices, Progress
+from codecfilt.core.settings import Settings
+from codecfilt.jobs import decisions
+from codecfilt.jobs.decisions import Decided, Sampler
+from codecfilt.jobs.one_file import Transcode, TranscodeResult, checked_container
+from codecfilt.media import names
+from codecfilt.media.input.programme import look_through
+from codecfilt.media.output import guard
+
+
+def transcode(
+    source: PathLike,
+    target: PathLike,
+    *,
+    overwrite: bool = False,
+    grain_table: PathLike | None = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> TranscodeResult:
+    """Denoise `source` into `target`, keeping its sound, subtitles and metadata.
+
+    `options` are those of `codecfilt denoise`, spelled with underscores; docs/python.md lists them.
+    `progress` is called after each frame with the count so far and the count expected, if that is known.
+
+    >>> result = transcode("noisy.mp4", "clean.mp4", crf=20)  # doctest: +SKIP
+    >>> result.frames, result.bytes, result.noise.y.sigma  # doctest: +SKIP
+    """
+    settings = Settings.of(options)
+    source, target = names.as_path(os.fspath(source)), names.as_path(os.fspath(target))
+    guard.check_video_pipe(target)
+    guard.check_paths([source, settings.profile], [target, grain_table], overwrite)
+    container = checked_container(target, settings, grain_table is not None)
+    decisions.check_source(source, settings)
+    if settings.keep_time and (names.is_stream(target) or names.is_sequence(target) or names.is_sequence(source)):
+        raise UsageError(
+            "--keep-time takes the time of one file to another, and not of pipes or pictures; leave it out"
+        )
+    started = time.perf_counter()
+    programme = look_through(source, settings, needs_rate="timestamps" not in container.keeps)
+    decided = (
+        Decided()
+        if names.is_stream(source) or names.is_url(source)
+        else Sampler(source, container, settings, programme).decide()
+    )
+    job = Transcode(source, target, container, programme, Notices(settings.strict), progress, grain_table)
+    result = job.run(decided.applied_to(settings))
+    if settings.keep_time:
+        files.copy_time(source, target)
+    return replace(
+        result, predicted=decided.predicted, timings=result.timings | {"total": time.perf_counter() - started}
+    )

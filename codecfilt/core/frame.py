@@ -1,0 +1,67 @@
+"""A frame on its way through the filters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from codecfilt.core.arrays import Array
+from codecfilt.core.motion_field import MotionField
+from codecfilt.core.noise_profile import NoiseProfile
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Samples, and what is known about them. Stages never write to `planes`; they `dataclasses.replace` them."""
+
+    #: Y, or Y, U and V: contiguous, uint8 at depth 8 and uint16 above. One 8-bit level is 2**(depth - 8).
+    planes: tuple[Array, ...]
+    depth: int = 8
+    #: How the source coded it: "I", "P" or "B"; "" if unknown.
+    kind: str = ""
+    #: The decoder's vectors, as FFmpeg exports them.
+    codec_vectors: Array | None = None
+    #: Where each block was in the frame before. None on the first frame and after a cut.
+    motion: MotionField | None = None
+    #: The noise in `planes`.
+    noise: NoiseProfile | None = None
+    #: Mean 8-bit luma of each 4 x 4 cell, which the noise profile is indexed by.
+    brightness: Array | None = None
+    #: True if every sample equals that of the frame before.
+    repeated: bool = False
+    #: Soon after a cut, the next frames of the scene, as far as they have been read. For the first stage only.
+    upcoming: tuple[Frame, ...] = ()
+    #: Whatever the reader needs to hand to the writer: timestamps, alpha. Stages pass it on unread.
+    cargo: Any = None
+    #: H.264's quantiser of each 16 x 16 block.
+    quantisers: Array | None = None
+    #: True if the planes are G, B and R.
+    rgb: bool = False
+
+    def subsampling(self, plane: int) -> tuple[int, int]:
+        """How many times `plane` is halved against luma, down and across."""
+        (height, width), (plane_height, plane_width) = self.planes[0].shape, self.planes[plane].shape
+        return _halvings(height, plane_height), _halvings(width, plane_width)
+
+    def levels(self, plane: int) -> Array:
+        """A plane as float32 in 8-bit levels."""
+        return self.planes[plane] * np.float32(2.0 ** (8 - self.depth))
+
+
+def _halvings(full: int, reduced: int) -> int:
+    count = 0
+    while -(-full >> count) > reduced:
+        count += 1
+    return count
+
+
+def sample_type(depth: int) -> type[np.unsignedinteger[Any]]:
+    return np.uint8 if depth == 8 else np.uint16
+
+
+def from_levels(levels: Array, depth: int) -> Array:
+    """The inverse of `Frame.levels`, rounded and clipped."""
+    scaled = np.rint(levels * np.float32(2.0 ** (depth - 8)))
+    return np.ascontiguousarray(np.clip(scaled, 0, (1 << depth) - 1), sample_type(depth))

@@ -1,0 +1,33 @@
+"""A field of block vectors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from codecfilt.core.arrays import Array
+
+BLOCK = 16
+SUBPEL = 16  # vectors count sixteenths of a sample
+
+
+def grid_shape(height: int, width: int) -> tuple[int, int]:
+    return -(-height // BLOCK), -(-width // BLOCK)
+
+
+@dataclass(frozen=True)
+class MotionField:
+    """For each 16 x 16 luma block, the offset to the same content in another frame."""
+
+    #: int16 (rows, columns, 2): down and right, in sixteenths of a sample.
+    vectors: Array
+    #: The same before refinement: whole samples from the search, or the codec's own vectors.
+    raw: Array
+    #: The share of blocks whose vector started from one of the codec's.
+    codec_share: float = 0.0
+    #: The mean absolute difference that the matches left, on smoothed luma. It follows the noise.
+    error: float = 0.0
+
+    @classmethod
+    def still(cls, height: int, width: int) -> "MotionField":
+        zeros = np.zeros((*grid_shape(height, width), 2), np.int16)
+        return cls(zeros, zeros)

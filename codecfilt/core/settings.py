@@ -1,0 +1,148 @@
+"""Every setting of a job, checked once. The names are those of the command line's flags."""
+
+import os
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, fields
+from fractions import Fraction
+from typing import Any
+
+from codecfilt.core import encoder_target, parsing
+from codecfilt.core.errors import UsageError, unknown
+from codecfilt.core.process import available_cores, visible_cores
+
+EFFORTS = ("fast", "normal", "best")
+MOTION_MODES = ("auto", "codec", "search", "encoder", "zero")
+ESTIMATORS = ("profile", "pca", "median")
+
+FILTER, INPUT, ENCODER, OUTPUT = "filter", "input", "encoder", "output"
+
+
+def _setting(group: str, default: Any = None, parse: Callable[[Any, str], Any] = lambda value, _: str(value)) -> Any:
+    return field(default=default, metadata={"group": group, "parse": parse})
+
+
+def _one_of(choices: tuple[str, ...]) -> Callable[[Any, str], str]:
+    def parse(value: Any, name: str) -> str:
+        if parsing.word(value) not in choices:
+            raise unknown(f"{name} value", value, choices)
+        return parsing.word(value)
+
+    return parse
+
+
+def _flag(value: Any, name: str) -> bool:
+    return bool(value)
+
+
+def _grain(value: Any, name: str) -> int | str:
+    return "auto" if parsing.word(value) == "auto" else parsing.whole(value, name, 0, 50)
+
+
+def _crop(value: Any, name: str) -> str:
+    if parsing.word(value) == "auto":
+        return "auto"
+    return ":".join(str(part) for part in parsing.window(value, name) if part is not None)
+
+
+def _positive_time(value: Any, name: str) -> float:
+    return parsing.number(parsing.seconds(value, name), name, 1e-6)
+
+
+@dataclass(frozen=True)
+class Settings:
+    filter: str = _setting(FILTER, "mcwave")
+    effort: str = _setting(FILTER, "normal", _one_of(EFFORTS))
+    sigma: tuple[float, ...] | None = _setting(FILTER, None, parsing.sigma)
+    strength: float = _setting(FILTER, 1.0, parsing.strength)
+    chroma_strength: float | None = _setting(FILTER, None, parsing.strength)
+    motion: str = _setting(FILTER, "auto", _one_of(MOTION_MODES))
+    estimator: str = _setting(FILTER, "profile", _one_of(ESTIMATORS))
+    #: The path of a saved profile, or a NoiseProfile.
+    profile: Any = _setting(
+        FILTER, None, lambda value, _: os.fspath(value) if isinstance(value, os.PathLike) else value
+    )
+    limit: float | None = _setting(FILTER, None, lambda value, name: parsing.number(value, name, 0, 255))
+    keep_noise: float = _setting(FILTER, 0.0, parsing.share)
+    tune_for: str = _setting(FILTER, encoder_target.AUTO, encoder_target.parse)
+    #: 0 for every core.
+    threads: int = _setting(FILTER, 0, lambda value, name: parsing.whole(value, name, 0, 1024))
+
+    start: float = _setting(INPUT, 0.0, parsing.seconds)
+    duration: float | None = _setting(INPUT, None, _positive_time)
+    video_stream: int | None = _setting(INPUT, None, parsing.whole)
+    input_size: tuple[int, int] | None = _setting(INPUT, None, parsing.size)
+    input_pix_fmt: str | None = _setting(INPUT, None, parsing.pixel_format)
+    input_rate: Fraction | None = _setting(INPUT, None, parsing.rate)
+    pre_vf: str | None = _setting(INPUT)
+
+    codec: str | None = _setting(ENCODER, None, parsing.word)
+    preset: str | None = _setting(ENCODER, None, parsing.word)
+    pix_fmt: str | None = _setting(ENCODER, None, parsing.pixel_format)
+    encoder_options: Mapping[str, str] | None = _setting(ENCODER, None, parsing.assignments)
+    grain: int | str = _setting(ENCODER, 0, _grain)
+
+    crf: float | None = _setting(OUTPUT, None, lambda value, name: parsing.number(value, name, 0, 63))
+    bitrate: int | None = _setting(OUTPUT, None, parsing.bitrate)
+    vmaf: float | None = _setting(OUTPUT, None, lambda value, name: parsing.number(value, name, 1, 100))
+    size: int | None = _setting(OUTPUT, None, parsing.file_size)
+    two_pass: bool = _setting(OUTPUT, False, _flag)
+    #: "auto", or a window as it was typed.
+    crop: str | None = _setting(OUTPUT, None, _crop)
+    fps: Fraction | None = _setting(OUTPUT, None, parsing.rate)
+    keep_time: bool = _setting(OUTPUT, False, _flag)
+    format: str | None = _setting(OUTPUT, None, parsing.word)
+    post_vf: str | None = _setting(OUTPUT)
+    audio: bool = _setting(OUTPUT, True, _flag)
+    audio_codec: str | None = _setting(OUTPUT, None, parsing.word)
+    audio_bitrate: int | None = _setting(OUTPUT, None, parsing.bitrate)
+    copy_ts: bool = _setting(OUTPUT, False, _flag)
+    subtitles: bool = _setting(OUTPUT, True, _flag)
+    strict: bool = _setting(OUTPUT, False, _flag)
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any], groups: Collection[str] = (FILTER, INPUT, ENCODER, OUTPUT)) -> "Settings":
+        """Parse keyword arguments, which must belong to `groups`. None stands for the default."""
+        parsers = {item.name: item.metadata["parse"] for item in fields(cls) if item.metadata["group"] in groups}
+        for name in options.keys() - parsers.keys():
+            raise unknown("option", name, parsers)
+        given = {name: value for name, value in options.items() if value is not None}
+        settings = cls(**{name: parsers[name](value, "--" + name.replace("_", "-")) for name, value in given.items()})
+        settings._check_together()
+        return settings
+
+    def _check_together(self) -> None:
+        if self.sigma and self.profile is not None:
+            raise UsageError("--sigma and --profile both give the noise; leave one out")
+        rates = {"--vmaf": self.vmaf, "--size": self.size, "--crf": self.crf, "--bitrate": self.bitrate}
+        given = [flag for flag, value in rates.items() if value is not None]
+        given += [f"the encoder's {key}" for key in ("crf", "qp", "b") if key in (self.encoder_options or {})]
+        if (self.vmaf or self.size) and len(given) > 1:
+            raise UsageError(f"{given[0]} and {given[1]} both set the rate; leave one out")
+        if self.two_pass and (self.crf is not None or not (self.bitrate or self.size)):
+            raise UsageError("--two-pass serves to hit a rate; give --bitrate or --size, and no --crf or --vmaf")
+        if (self.audio_codec or self.audio_bitrate) and not self.audio:
+            raise UsageError("--no-audio leaves no sound for --audio-codec or --audio-bitrate; leave one out")
+        if self.audio_codec == "copy" and self.audio_bitrate:
+            raise UsageError("sound that is copied keeps its bitrate; leave out --audio-bitrate, or name a codec")
+
+    @property
+    def strengths(self) -> tuple[float, float]:
+        """Of luma and of chroma."""
+        return self.strength, self.strength if self.chroma_strength is None else self.chroma_strength
+
+    @property
+    def thread_count(self) -> int:
+        return self.threads or available_cores()
+
+    @property
+    def codec_threads(self) -> int:
+        """0 leaves it to FFmpeg and the encoders, which count the cores but know of no quota."""
+        return self.threads or (self.thread_count if self.thread_count < visible_cores() else 0)
+
+    def to_dict(self) -> dict[str, Any]:
+        """As JSON values that `of` takes back."""
+        values = {item.name: getattr(self, item.name) for item in fields(self)}
+        if self.profile is not None and not isinstance(self.profile, str):
+            values["profile"] = self.profile.to_dict()
+        rates = {name: values[name] and str(values[name]) for name in ("input_rate", "fps")}
+        return values | {"sigma": self.sigma or "auto"} | rates

@@ -1,0 +1,209 @@
+"""What is settled on samples before a job starts: the crop, the rate, and the CRF that the filter is tuned for."""
+
+import functools
+import logging
+import tempfile
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from codecfilt.core.encoder_target import AUTO, CALIBRATIONS, Target
+from codecfilt.core.errors import CodecfiltError, UsageError
+from codecfilt.core.notices import Notices
+from codecfilt.core.settings import Settings
+from codecfilt.jobs import passes
+from codecfilt.measure import trials
+from codecfilt.measure.excerpts import Excerpts, Span
+from codecfilt.measure.search import highest_crf
+from codecfilt.media import names, scoring
+from codecfilt.media.input.programme import Programme
+from codecfilt.media.input.reader import Reader
+from codecfilt.media.output import encoder_options
+from codecfilt.media.output.containers import Container
+from codecfilt.media.output.encoders import add_video_stream, choose_codec, plan_encoder
+from codecfilt.media.output.muxer import Muxer
+from codecfilt.media.video import Video, VideoInfo
+from codecfilt.pipeline.edges import output_info
+from codecfilt.stages.registry import tunable
+
+_log = logging.getLogger("codecfilt")
+
+# Counts of samples, and their lengths in frames. Scenes differ by far more than frames do, so many are needed; but
+# encoders plan some forty frames ahead, and behave otherwise on fewer.
+_FOR_BARS, _FOR_TUNING, _FOR_ROUGH_SCORE, _FOR_SCORE = (60, 2), (5, 24), (8, 32), (32, 64)
+_FOR_SIZE, _SIZE_SHARE, _FEWEST_FOR_SIZE = (32, 48), 0.15, 4
+# What a container adds to each video frame, in bytes, and as a share.
+_OVERHEADS, _USUAL_OVERHEAD = {"mpegts": (130, 0.03), "vob": (20, 0.015), "avi": (24, 0.0), "flv": (20, 0.0)}, (12, 0.0)
+_LEAST_BITRATE = 2000
+
+
+@dataclass(frozen=True)
+class Decided:
+    #: Settings in place of the job's, as JSON values.
+    options: dict[str, Any] = field(default_factory=dict)
+    #: What samples say of the output: `bytes` and `seconds`; after a search, `crf` and `vmaf` too.
+    predicted: dict[str, Any] | None = None
+
+    def applied_to(self, settings: Settings) -> Settings:
+        return replace(settings, **self.options)
+
+
+def check_source(name: str, settings: Settings) -> None:
+    """Refuse, before any work, what needs to read an input that can be read only once."""
+    again = {"--vmaf": settings.vmaf, "--size": settings.size, "--two-pass": settings.two_pass}
+    again |= {"--crop auto": settings.crop == AUTO, "--keep-time": settings.keep_time}
+    flags = [flag for flag, given in again.items() if given]
+    if flags and (names.is_stream(name) or names.is_url(name)):
+        raise UsageError(f"{name}: {flags[0]} needs a file, not a pipe or URL; save the input to a file first")
+
+
+def _needs_tuning_crf(codec: str, settings: Settings) -> bool:
+    filters = tunable(settings.filter) and any(settings.strengths)
+    has_crf = codec not in CALIBRATIONS or encoder_options.crf_of(codec, settings) is not None
+    return bool(settings.tune_for == AUTO and settings.bitrate and filters and not has_crf)
+
+
+def tune_for_pipe(name: str, video: Video, container: Container, settings: Settings) -> tuple[Video, str]:
+    """With a bitrate, a pipe's first frames stand for all of it. Returns `video` whole, and what to tune for."""
+    codec = choose_codec(container, settings, video.info)
+    if not _needs_tuning_crf(codec, settings):
+        return video, settings.tune_for
+    opening, video = trials.opening_of(video, _FOR_TUNING[1])
+    crf = trials.equivalent_crf(
+        lambda tried: trials.try_samples(opening(), name, container, tried, False), codec, settings
+    )
+    return video, str(Target(codec, crf))
+
+
+class Sampler:
+    """Trials on one input that can be read again, for one output. Nothing is read until it is needed."""
+
+    def __init__(self, name: str, container: Container, settings: Settings, programme: Programme) -> None:
+        self._name, self._container, self._settings, self._programme = name, container, settings, programme
+
+    @functools.cached_property
+    def excerpts(self) -> Excerpts:
+        return Excerpts(self._name, self._settings, self._programme)
+
+    @property
+    def is_short(self) -> bool:
+        """Whether its size cannot be predicted for less than it costs to encode it."""
+        return len(self._spans_for_size()) == 1
+
+    def decide(self) -> Decided:
+        settings, options, predicted = self._settings, {}, None
+        if settings.crop == AUTO:
+            options["crop"] = self._find_crop()
+        settings = replace(settings, **options)  # type: ignore[arg-type]
+        if not (settings.vmaf or settings.size or settings.bitrate):
+            return Decided(options)
+        info = self._info(settings)
+        codec, more = choose_codec(self._container, settings, info), {}
+        if settings.vmaf:
+            predicted = self._search(codec, info, settings)
+            more = {"crf": predicted["crf"]}
+        elif settings.size:
+            more = {"bitrate": self._bitrate_for_size(settings), "two_pass": True}
+        settings = replace(settings, **more)
+        if _needs_tuning_crf(codec, settings):
+            attempt = functools.partial(self.attempt, self.excerpts.spread(*_FOR_TUNING))
+            more["tune_for"] = str(Target(codec, trials.equivalent_crf(attempt, codec, settings)))
+        return Decided(options | more, predicted)
+
+    def codec(self, settings: Settings) -> str:
+        return choose_codec(self._container, settings, self._info(settings))
+
+    def predict(self, settings: Settings) -> dict[str, Any]:
+        """For `settings` that have been decided."""
+        trial = self.attempt(self._spans_for_size(), settings)
+        return self._prediction(trial, settings.bitrate if settings.two_pass else trial.bitrate, settings)
+
+    def attempt(
+        self, spans: Sequence[Span], settings: Settings, score: bool = False, on_frame: Callable[[], None] | None = None
+    ) -> trials.Trial:
+        samples, whole = self.excerpts.read(spans, settings), list(spans) == [(0, self.excerpts.count)]
+        return trials.try_samples(samples, self._name, self._container, settings, whole, score, on_frame)
+
+    def _spans_for_size(self) -> list[Span]:
+        most, length = _FOR_SIZE
+        return self.excerpts.spread(
+            min(max(int(_SIZE_SHARE * self.excerpts.count / length), _FEWEST_FOR_SIZE), most), length
+        )
+
+    def _info(self, settings: Settings) -> VideoInfo:
+        with Reader(self._name, settings, Notices(silent=True), programme=self._programme) as reader:
+            return output_info(reader.video(), settings)
+
+    def _find_crop(self) -> str | None:
+        from codecfilt.measure.bars import without_bars  # SciPy takes long to import
+
+        plain = replace(self._settings, crop=None, pre_vf=None)
+        info = self._info(replace(plain, post_vf=None, fps=None))
+        samples = self.excerpts.read(self.excerpts.spread(*_FOR_BARS), plain)
+        window = without_bars((frame for sample in samples for frame in sample.frames), info)
+        found = None if window == (info.width, info.height, 0, 0) else ":".join(map(str, window))
+        _log.info(f"{self._name}: " + (f"cropping to {found}" if found else "no black bars found"))
+        return found
+
+    def _search(self, codec: str, info: VideoInfo, settings: Settings) -> dict[str, Any]:
+        assert settings.vmaf
+        if reason := scoring.why_no_vmaf(info):
+            raise CodecfiltError(f"{self._name}: --vmaf cannot be used, since {reason}; give --crf instead")
+
+        def scored(spans: list[Span], crf: float) -> trials.Trial:
+            trial = self.attempt(spans, replace(settings, crf=crf), score=True)
+            _log.info(f"{self._name}: CRF {crf:g} gives VMAF {trial.vmaf:.1f} on {sum(trial.frames)} frames")
+            return trial
+
+        rough, close = (self.excerpts.spread(*sizes) for sizes in (_FOR_ROUGH_SCORE, _FOR_SCORE))
+        attempts = [functools.partial(scored, spans) for spans in ([close] if rough == close else [rough, close])]
+        found = highest_crf(settings.vmaf, CALIBRATIONS[codec], *attempts)
+        if found.vmaf < settings.vmaf - 0.05:
+            raise CodecfiltError(
+                f"{self._name}: VMAF {settings.vmaf:g} is out of reach: {codec} gives {found.vmaf:.1f} at CRF "
+                f"{found.crf:g}; ask for less, or encode without loss with --codec ffv1"
+            )
+        prediction = self._prediction(found.trial, found.bitrate, replace(settings, crf=found.crf))
+        return {"crf": found.crf, "vmaf": round(found.vmaf, 2)} | prediction
+
+    def _prediction(self, trial: trials.Trial, bitrate: Any, settings: Settings) -> dict[str, Any]:
+        seconds, (per_frame, share) = self.excerpts.seconds, _OVERHEADS.get(self._container.muxer, _USUAL_OVERHEAD)
+        scale = seconds / sum(trial.seconds)
+        size = (
+            bitrate / 8 * seconds * (1 + share) + per_frame * sum(trial.frames) * scale + self._beside_video(settings)
+        )
+        return {"bytes": round(size), "seconds": trial.elapsed * scale * (1 + settings.two_pass)}
+
+    def _bitrate_for_size(self, settings: Settings) -> int:
+        assert settings.size
+        seconds, (per_frame, share) = self.excerpts.seconds, _OVERHEADS.get(self._container.muxer, _USUAL_OVERHEAD)
+        rest = self._beside_video(settings) + per_frame * self.excerpts.count
+        bitrate = round(8 * (passes.AIM * settings.size - rest) / (1 + share) / seconds)
+        if bitrate < _LEAST_BITRATE:
+            raise CodecfiltError(
+                f"{self._name}: --size {settings.size} leaves no room for the picture beside {rest} bytes of sound and "
+                "container; give more, or a lower --audio-bitrate"
+            )
+        return bitrate
+
+    def _beside_video(self, settings: Settings) -> int:
+        """The size of an output with all the other streams, as they are copied or converted, and no frame."""
+        if not self._container.audio_codec:
+            return 0
+        plan, notices = plan_encoder(self._info(settings), self._container, settings), Notices(silent=True)
+        with (
+            tempfile.TemporaryDirectory(prefix="codecfilt-") as folder,
+            Reader(self._name, settings, notices, programme=self._programme) as reader,
+        ):
+            path, muxer = Path(folder, "rest"), Muxer(self._name, self._container, reader, settings, notices)
+            try:
+                reader.read_until(reader.begin or reader.shift)  # cover art comes first, and the header needs it
+                muxer.open(
+                    names.file_url(path), True, lambda output: add_video_stream(output, plan, settings, self._name)
+                )
+                reader.read_until(None)
+                muxer.finish()
+            finally:
+                muxer.abandon()
+            return path.stat().st_size if path.exists() else 0

@@ -1,0 +1,72 @@
+"""Encoding twice, to hit a bitrate or a size."""
+
+import contextlib
+import gc
+import os
+import re
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+from codecfilt.core.errors import CodecfiltError
+from codecfilt.core.settings import Settings
+from codecfilt.media.output.encoder_options import X26X, with_parameters
+
+# A file lands between these shares of --size, and aims between them.
+_LEAST_SHARE, AIM = 0.95, 0.98
+MOST_ATTEMPTS = 4
+_MOST_CORRECTION = 2.0  # a greater miss is not the rate control's: the pictures need no more, or cannot do with less
+
+
+@contextlib.contextmanager
+def second_pass(codec: str, settings: Settings, first_pass: Callable[[Settings], float]) -> Iterator[Settings]:
+    """Runs `first_pass`, which returns the bitrate that it reached, and gives the settings for the real encode.
+
+    PyAV cannot fetch the statistics of other encoders than x264 and x265. Those are told how far they missed instead.
+    """
+    if not settings.two_pass:
+        yield settings
+        return
+    assert settings.bitrate
+    if codec not in X26X:
+        yield replace(settings, bitrate=round(settings.bitrate * _bounded(settings.bitrate / first_pass(settings))))
+        return
+    with tempfile.TemporaryDirectory(prefix="codecfilt-") as folder:
+        first_pass(_for_pass(1, codec, settings, os.path.join(folder, "stats")))
+        gc.collect()  # the encoder finishes its files when it is freed
+        yield _for_pass(2, codec, settings, os.path.join(folder, "stats"))
+
+
+def _for_pass(number: int, codec: str, settings: Settings, stats: str) -> Settings:
+    if codec == "libx264":
+        given = dict(settings.encoder_options or {})
+        flags = f"{given.get('flags', '')}+pass{number}"
+        return replace(settings, encoder_options=given | {"flags": flags, "stats": stats})
+    escaped = re.sub(r"([\\:'=])", r"\\\1", stats)
+    return with_parameters(codec, settings, f"pass={number}:stats={escaped}:slow-firstpass=0")
+
+
+def _bounded(factor: float) -> float:
+    return min(max(factor, 1 / _MOST_CORRECTION), _MOST_CORRECTION)
+
+
+def correction(name: str, wanted: int, total: int, video: int, attempt: int) -> float | None:
+    """The factor on the bitrate for another try at the size `wanted`, or None if the file stands as it is."""
+    factor = (AIM * wanted - (total - video)) / max(video, 1)
+    if total > wanted and attempt >= MOST_ATTEMPTS:
+        raise CodecfiltError(
+            f"{name}: the encoder cannot get under {wanted} bytes ({total} at the last try); "
+            "give a larger --size, or scale the picture down with --post-vf"
+        )
+    if total <= wanted and (
+        total >= _LEAST_SHARE * wanted or attempt >= MOST_ATTEMPTS - 1 or factor > _MOST_CORRECTION
+    ):
+        return None
+    return _bounded(factor)
+
+
+def shortfall(name: str, wanted: int | None, total: int | None) -> list[str]:
+    """A warning, if there is cause for one."""
+    if not wanted or not total or total >= _LEAST_SHARE * wanted:
+        return []
+    return [f"{name}: it takes only {total / wanted:.0%} of --size, since the encoder found no use for more"]

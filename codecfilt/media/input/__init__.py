@@ -1,0 +1,1 @@
+"""Opening, demuxing and decoding."""

@@ -1,0 +1,46 @@
+"""Names what changes in a video on the way, since an output has one size, aspect ratio and field order."""
+
+from fractions import Fraction
+
+import av
+
+from codecfilt.core.notices import Notices
+from codecfilt.media.video import VideoInfo, describe
+
+_ORDER_NAMES = {"": "progressive", "tff": "interlaced, top field first", "bff": "interlaced, bottom field first"}
+_FRAMES_BETWEEN_LOOKS = 5  # where every frame is a key frame; a look costs a millisecond
+_SAME_SHAPE = 0.01
+
+
+class ChangeWatch:
+    def __init__(self, name: str, kept: VideoInfo, notices: Notices) -> None:
+        self._name, self._kept, self._notices = name, kept, notices
+        self._first_shape: Fraction | None = None
+        self._since_look = _FRAMES_BETWEEN_LOOKS
+
+    def see(self, picture: av.VideoFrame, closely: bool) -> None:
+        """`closely` is for coded video, whose key frames may bring other headers."""
+        kept = self._kept
+        if (picture.width, picture.height) != (kept.width, kept.height):
+            self._notices.changed(
+                f"{self._name}: the frame size changes; all frames are scaled to {kept.width}x{kept.height}"
+            )
+        self._since_look += 1
+        if closely and picture.key_frame and self._since_look > _FRAMES_BETWEEN_LOOKS:
+            self._since_look = 0
+            self._compare(describe(picture, kept.time_base, kept.rate))
+
+    def _compare(self, seen: VideoInfo) -> None:
+        kept, way_out = self._kept, "to keep both, convert each part with --start and --duration"
+        shape = (seen.aspect or 1) * Fraction(seen.width, seen.height)
+        self._first_shape = self._first_shape or shape
+        if abs(shape / self._first_shape - 1) > _SAME_SHAPE:
+            shown = ((kept.aspect or 1) * Fraction(kept.width, kept.height)).limit_denominator(30)
+            self._notices.lost(
+                f"{self._name}: the aspect ratio changes, and all of it is shown as "
+                f"{shown.numerator}:{shown.denominator}; {way_out}"
+            )
+        if seen.field_order != kept.field_order:
+            tell = self._notices.lost if seen.field_order else self._notices.changed  # whole frames survive as fields
+            order = _ORDER_NAMES[kept.field_order]
+            tell(f"{self._name}: the field order changes, and all of it is kept as {order}; {way_out}")

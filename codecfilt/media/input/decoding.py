@@ -1,0 +1,92 @@
+"""From packets to pictures, without losing a good one to a bad one."""
+
+import os
+from collections import deque
+from collections.abc import Iterator
+from typing import Any
+
+import av
+
+from codecfilt.core.notices import Notices
+from codecfilt.core.settings import Settings
+from codecfilt.media.input import opening
+from codecfilt.media.input.demuxer import Demuxer
+
+#: These export their motion vectors, and H.264 its quantisers.
+TALKATIVE = ("h264", "mpeg1video", "mpeg2video", "mpeg4")
+_ALPHA_DECODERS = {"vp9": "libvpx-vp9", "vp8": "libvpx"}  # FFmpeg's own decoders ignore WebM's alpha
+_MOST_KEPT = 1000  # packets since a key frame
+
+
+class Decoder:
+    """With a thread for each frame, an error takes the good frames under way with it.
+
+    So the packets since the last key frame are kept, and after an error are decoded again, one frame at a time.
+    """
+
+    def __init__(self, source: Demuxer, settings: Settings, vectors: bool) -> None:
+        self._source, self._settings, self._vectors = source, settings, vectors
+        # Frame threads make some codecs' vectors and error concealment differ from run to run, and hold back frames.
+        self._by_frames = source.codec not in (*TALKATIVE, "rawvideo") and os.path.isfile(source.name)
+        self.context = self._set_up(source.stream)
+        self._groups: deque[list[Any]] = deque()
+        self._last_pts: int | None = None
+        self._spare_input: Any = None
+
+    def flush(self) -> None:
+        """After a seek."""
+        self.context.flush_buffers()
+        self._groups.clear()
+        self._last_pts = None
+
+    def close(self) -> None:
+        if self._spare_input:
+            self._spare_input.close()
+
+    def decode(self, packet: Any) -> list[av.VideoFrame]:
+        """None ends the stream."""
+        if self._by_frames and packet is not None:
+            self._keep(packet)
+        try:
+            pictures = self.context.decode(packet)
+        except av.FFmpegError:
+            if self._by_frames and self._groups:
+                return list(self._again(packet is None))
+            self._source.damage.refused += 1
+            return []
+        self._last_pts = pictures[-1].pts if pictures else self._last_pts
+        return list(pictures)
+
+    def _set_up(self, stream: Any) -> Any:
+        context, codec = stream.codec_context, self._source.codec
+        tags = {key.lower(): value for key, value in stream.metadata.items()}
+        if tags.get("alpha_mode") == "1" and codec in _ALPHA_DECODERS:
+            context = av.CodecContext.create(_ALPHA_DECODERS[codec], "r")
+        exports = {"export_side_data": "+mvs" * self._vectors + "+venc_params"} if codec in TALKATIVE else {}
+        context.options = {"max_pixels": str(opening.MAX_PIXELS)} | exports
+        context.thread_type, context.thread_count = "AUTO" if self._by_frames else "SLICE", self._settings.codec_threads
+        return context
+
+    def _keep(self, packet: Any) -> None:
+        groups = self._groups
+        if packet.is_keyframe:
+            groups.append([])
+        if groups:
+            groups[-1].append(packet)
+        while len(groups) > 1 and self._was_given(groups[1][0].pts):
+            groups.popleft()
+        if sum(map(len, groups)) > _MOST_KEPT:
+            groups.popleft()
+
+    def _was_given(self, pts: int | None) -> bool:
+        return self._last_pts is not None and (pts is None or pts <= self._last_pts)
+
+    def _again(self, at_end: bool) -> Iterator[av.VideoFrame]:
+        """A decoder's threads are fixed once it is open, and only a stream has one that is fully set up."""
+        self._by_frames = False
+        self._spare_input = opening.open_input(self._source.name, self._settings, Notices(silent=True))
+        self.context = self._set_up(self._spare_input.streams[self._source.stream.index])
+        packets, given = [packet for group in self._groups for packet in group], self._last_pts
+        self._groups.clear()
+        for packet in packets + [None] * at_end:
+            yield from (p for p in self.decode(packet) if given is None or p.pts is None or p.pts > given)

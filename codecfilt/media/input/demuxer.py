@@ -1,0 +1,216 @@
+"""An input's packets, and the excerpt of it that was asked for."""
+
+import contextlib
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator
+from fractions import Fraction
+from types import TracebackType
+from typing import Any, Self
+
+import av
+
+from codecfilt.core.errors import UsageError
+from codecfilt.core.notices import Notices
+from codecfilt.core.settings import Settings
+from codecfilt.media import log, names, timeline
+from codecfilt.media.input import opening
+from codecfilt.media.input.damage import RESYNCING, Damage
+from codecfilt.media.video import fraction
+
+_DEFAULT_RATE = Fraction(25)
+_MAX_RATE = 1000  # from here up, a stream's stated rate is its clock's, not its frames'
+_SEEKABLE = ("mov", "matroska", "mpegts", "yuv4mpegpipe", "nut", "ivf", "flv", "mxf")
+# A demuxer that fails this often in a row has lost its way for good.
+_MAX_READ_ERRORS = 20
+# The first frame to be shown is among this many packets from the first key frame on, which is among this many.
+_REORDERED, _LONGEST_LEAD_IN = 5, 600
+_JUMPS_NAMED = 5
+
+
+class Demuxer:
+    """Yields the packets of one video stream, and hands those of all others to `on_packet`."""
+
+    def __init__(self, name: str, settings: Settings, notices: Notices) -> None:
+        self.name, self._settings, self.notices = names.as_path(name), settings, notices
+        self.damage = Damage()
+        self.container = opening.open_input(self.name, settings, notices, self.damage)
+        self._busy = threading.RLock()  # the container may not be closed while another thread reads from it
+        self._closed = False
+        try:
+            self.stream = opening.choose_video(name, self.container, settings.video_stream)
+            rates = fraction(self.stream.guessed_rate), fraction(self.stream.average_rate)
+            self.stated_rate = next((rate for rate in rates if rate and rate < _MAX_RATE), None)
+            self.rate = self.stated_rate or _DEFAULT_RATE
+            if settings.input_rate and self.rate != settings.input_rate:
+                raise UsageError(f"{name}: it has a frame rate of its own; --input-rate is for raw video and pictures")
+        except BaseException:
+            self.close()
+            raise
+        self.codec = self.stream.codec_context.codec.canonical_name
+        self.time_base = fraction(self.stream.time_base) or Fraction(1, 90000)
+        origin = Fraction(self.container.start_time or 0, av.time_base)
+        self.start = Fraction(settings.start).limit_denominator(10**6)
+        #: The excerpt, in seconds on the source's clock; None where it is open.
+        self.begin = origin + self.start if self.start else None
+        self.end = (
+            origin + self.start + Fraction(settings.duration).limit_denominator(10**6) if settings.duration else None
+        )
+        #: Called on the reading thread.
+        self.on_packet: Callable[[Any], None] | None = None
+        steady = [s.index for s in self.container.streams if s.type in ("audio", "video") and not opening.is_cover(s)]
+        broadcast = timeline.is_broadcast(self.container)
+        self.clock = timeline.Clock(steady, self.stream.index, 1 / self.rate, broadcast, self._name_jump)
+        self._ready: deque[Any] = deque()
+        self._demuxing: Iterator[Any] | None = None
+        self._position: Fraction | None = None
+        #: What is taken from every timestamp, so that an excerpt or a broadcast begins at zero.
+        self.shift = Fraction(0)
+        if self.begin is None or settings.copy_ts:
+            self.shift = timeline.zero_of(self.container, self._first_shown(), settings.copy_ts)
+        else:
+            self.shift = self.begin
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._closed = True
+        if self._busy.acquire(timeout=0.5):  # else it is stuck on a silent pipe, and goes with its thread
+            self.container.close()
+            self._busy.release()
+
+    @property
+    def seconds(self) -> float | None:
+        """The stated length of the excerpt."""
+        if self.stream.duration:
+            whole = float(self.stream.duration * self.time_base)
+        elif self.container.duration:
+            whole = self.container.duration / av.time_base
+        else:
+            return self._settings.duration
+        return min(max(whole - self._settings.start, 0), self._settings.duration or whole)
+
+    @property
+    def expected_frames(self) -> int | None:
+        if self.stream.frames and self.begin is None and self.end is None:
+            return self.stream.frames
+        return round(self.seconds * self.rate) if self.seconds else None
+
+    @property
+    def can_seek(self) -> bool:
+        """Whether a frame can be found by its presentation time."""
+        demuxer = self.container.format.name
+        in_order = demuxer == "avi" and not self.stream.codec_context.has_b_frames
+        return os.path.isfile(self.name) and (demuxer.startswith(_SEEKABLE) or in_order)
+
+    def is_field(self, packet: Any) -> bool:
+        """Broadcast streams may carry each field of a frame in a packet of its own."""
+        return self.container.format.name == "mpegts" and 2 * (packet.duration or 0) * self.time_base * self.rate == 1
+
+    def shows(self, packet: Any) -> bool:
+        """Whether a packet's frame belongs to the excerpt. One without a time is taken to."""
+        if packet.is_discard or packet.pts is None:
+            return not packet.is_discard
+        time = packet.pts * self.time_base
+        return (self.begin is None or time >= self.begin) and (self.end is None or time < self.end)
+
+    def packets(self) -> Iterator[Any]:
+        """From where the last call stopped, up to the end or to damage that the demuxer cannot get past."""
+        while True:
+            with self._busy:
+                if self._closed or not (self._ready or self._read_more()):
+                    return
+                packet = self._ready.popleft()
+                if packet.stream.index != self.stream.index:
+                    if self.on_packet:
+                        self.on_packet(packet)
+                    continue
+                self._count(packet)
+            yield packet
+
+    def seek(self, pts: int, **how: bool) -> None:
+        """Only where the clock does not jump do times lead to places in the file."""
+        self.container.seek(pts, stream=self.stream, **how)
+        self.damage.sought, self._demuxing = True, None
+        self._ready.clear()
+        self.clock.restart()
+
+    def _read_more(self) -> bool:
+        """False at the end."""
+        before = len(self._ready)
+        while len(self._ready) == before and not self._closed:
+            packet = self._next_stored()
+            if packet is not None:
+                self.damage.see(packet, self.stream.index)
+            self._ready.extend(self.clock.push(packet))
+            if packet is None:
+                break
+        return len(self._ready) > before
+
+    def _next_stored(self) -> Any:
+        failures = 0
+        while failures < _MAX_READ_ERRORS:
+            resyncing = self.container.format.name in RESYNCING
+            listening: Any = log.captured(av.logging.ERROR) if resyncing else contextlib.nullcontext([])
+            try:
+                with listening as messages:
+                    self._demuxing = self._demuxing or self.container.demux()
+                    packet = next(self._demuxing)
+            except (StopIteration, IndexError):  # the second, if a stream appeared after the header
+                break
+            except av.FFmpegError as error:
+                failures, self._demuxing = failures + 1, None
+                self.damage.read_error = log.reason(error)
+                continue
+            finally:
+                self.damage.hear(messages)
+            if packet.size:
+                return packet
+        self._demuxing = iter(())
+        return None
+
+    def _first_shown(self) -> Fraction | None:
+        """Streams state when their first packet is shown, which may not decode, or may not be the earliest."""
+        stated = None if self.stream.start_time is None else self.stream.start_time * self.time_base
+        if not timeline.is_broadcast(self.container) and (stated is None or stated >= 0):
+            return stated
+        times: list[int] = []
+        looked = count = 0
+        while len(times) < _REORDERED and count < _LONGEST_LEAD_IN and (looked < len(self._ready) or self._read_more()):
+            packet, looked = self._ready[looked], looked + 1
+            if packet.stream.index == self.stream.index and packet.pts is not None and not packet.is_discard:
+                times += [packet.pts] * bool(times or packet.is_keyframe)
+                count += 1
+        return min(times) * self.time_base if times else stated
+
+    def _name_jump(self, at: float, seconds: float) -> None:
+        if self.end is not None and at >= self.end or self.begin is not None and at <= self.begin:
+            return
+        if self.clock.jumps >= _JUMPS_NAMED:
+            self.notices.changed(f"{self.name}: its timestamps jump in more places, which are closed up as well")
+            return
+        self.notices.changed(
+            f"{self.name}: at {at - self.shift:.2f} s its timestamps jump {abs(seconds):.2f} s "
+            f"{'forward' if seconds > 0 else 'back'}, as where recordings are joined; all streams are closed up alike"
+        )
+
+    def read_until(self, time: Fraction | None) -> None:
+        """Pass on the other streams' packets up to `time`, or with None up to the end of the excerpt."""
+        if time is None and self.end is not None:
+            time = self.end + Fraction(timeline.INTERLEAVING)
+        packets = self.packets()
+        while self.on_packet and (time is None or self._position is None or self._position <= time):
+            if next(packets, None) is None:
+                return
+
+    def _count(self, packet: Any) -> None:
+        self.damage.packets += 1
+        self.damage.coded += 0 if packet.is_discard else 0.5 if self.is_field(packet) else 1
+        self.damage.last_byte = (packet.pos or 0) + packet.size
+        if packet.dts is not None:
+            self._position = packet.dts * self.time_base

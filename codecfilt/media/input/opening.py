@@ -1,0 +1,135 @@
+"""Opening an input safely, and choosing its video stream."""
+
+import contextlib
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import av
+
+from codecfilt.core.errors import CodecfiltError, UsageError
+from codecfilt.core.notices import Notices
+from codecfilt.core.settings import Settings
+from codecfilt.media import log, names, pixels
+from codecfilt.media.input.damage import Damage
+
+MAX_SIDE = 16384
+MAX_PIXELS = 140_000_000
+_RAW_SUFFIXES = (".yuv", ".raw", ".rgb", ".gray")
+_PIPE_BYTES = 1 << 20  # the most that Linux grants without privileges
+_URL_TIMEOUT_SECONDS = 30.0
+
+
+def widen_pipe(descriptor: int) -> None:
+    """A default pipe holds 64 kB, which makes a 1080p frame cost 50 switches between processes."""
+    with contextlib.suppress(ImportError, AttributeError, OSError):
+        import fcntl
+
+        fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
+
+
+def check_size(name: str, width: int, height: int) -> None:
+    if max(width, height) > MAX_SIDE or width * height > MAX_PIXELS:
+        raise CodecfiltError(
+            f"{name}: frames of {width}x{height} are over the limit of {MAX_SIDE} a side and "
+            f"{MAX_PIXELS // 10**6} megapixels; scale the video down first"
+        )
+
+
+def open_input(
+    name: str, settings: Settings, notices: Notices, damage: Damage | None = None
+) -> av.container.InputContainer:
+    """`damage` is told what the demuxer skipped while the streams were probed."""
+    url, demuxer, options = _locate(name, notices)
+    if settings.input_size:
+        check_size(name, *settings.input_size)
+        pixels.planar_form(settings.input_pix_fmt or "yuv420p")
+        demuxer = "rawvideo"
+        options |= {
+            "video_size": "{}x{}".format(*settings.input_size),
+            "pixel_format": settings.input_pix_fmt or "yuv420p",
+        }
+    elif settings.input_pix_fmt or Path(name).suffix.lower() in _RAW_SUFFIXES:
+        raise UsageError(f"{name}: raw video does not state its size; give --input-size WIDTHxHEIGHT")
+    if settings.input_rate:
+        options["framerate"] = str(settings.input_rate)
+    try:
+        with log.captured(av.logging.ERROR) as messages:
+            container = av.open(
+                url,
+                format=demuxer,
+                container_options=options,
+                options={"max_pixels": str(MAX_PIXELS)},  # probing decodes too
+                timeout=_URL_TIMEOUT_SECONDS if names.is_url(name) else None,
+                **TOLERANT_TAGS,
+            )
+        if damage:
+            damage.hear(messages)
+        return container
+    except av.FFmpegError as error:
+        why = log.reason(error, messages)
+        if "whitelist" in why:
+            raise CodecfiltError(
+                f"{name}: it names a URL, which is opened only when typed; give the URL itself"
+            ) from error
+        if "Picture size" in why:
+            raise CodecfiltError(
+                f"{name}: {why}, or over the limit of {MAX_SIDE} a side; scale the video down first"
+            ) from error
+        raise CodecfiltError(f"{name}: cannot be read as video: {why}; check that it is a whole video file") from error
+
+
+# Tags that are not UTF-8 pass through unchanged. PyAV 19 does that by itself, and has no such argument.
+TOLERANT_TAGS: dict[str, Any] = {"metadata_errors": "surrogateescape"} if int(av.__version__.split(".")[0]) < 19 else {}
+
+
+def _locate(name: str, notices: Notices) -> tuple[str, str | None, dict[str, str]]:
+    """The URL, demuxer and options that open `name` and nothing else: a playlist may name local files only."""
+    if name == names.PIPE:
+        if sys.stdin is None or sys.stdin.isatty():
+            raise UsageError("-: standard input is a terminal; pipe video in, or name a file")
+        widen_pipe(0)
+        return "pipe:0", None, {"protocol_whitelist": "pipe"}
+    if names.is_url(name):
+        return name, None, {"protocol_blacklist": "file"}  # some protocols wrap a file, which no check would see
+    options = {"protocol_whitelist": "file,crypto,data"}
+    if names.is_sequence(name):
+        numbers = list(names.sequence_files(name))
+        if not numbers:
+            raise CodecfiltError(f"{name}: no file matches this pattern; check the folder and the number of digits")
+        if gap := next((a + 1 for a, b in zip(numbers, numbers[1:], strict=False) if b != a + 1), None):
+            notices.lost(
+                f"{name}: {names.numbered(name, gap).name} is missing, so the sequence ends there; renumber the rest"
+            )
+        return names.sequence_url(name), "image2", options | {"start_number": str(numbers[0])}
+    if not os.path.exists(name):
+        raise CodecfiltError(f"{name}: no such file; check the name")
+    if os.path.isdir(name):
+        raise CodecfiltError(f"{name}: this is a folder; name a file, or use `codecfilt batch`")
+    if os.path.isfile(name) and not os.path.getsize(name):
+        raise CodecfiltError(f"{name}: the file is empty; check that it was written or copied whole")
+    if names.is_image(name) and "%" in names.file_url(name):
+        return names.file_url(name), "image2", options | {"pattern_type": "none"}
+    return names.file_url(name), None, options
+
+
+def is_cover(stream: Any) -> bool:
+    return bool(stream.disposition & av.stream.Disposition.attached_pic)
+
+
+def choose_video(name: str, container: av.container.InputContainer, number: int | None) -> av.VideoStream:
+    """Video stream `number`, or the first that is not cover art."""
+    streams = container.streams.video
+    moving = [stream for stream in streams if not is_cover(stream)]
+    if not moving or container.format.name == "tty":  # FFmpeg would render a text file as a terminal session
+        raise CodecfiltError(f"{name}: it holds no video; give a video file")
+    if number is not None and number >= len(streams):
+        raise UsageError(f"{name}: there is no video stream {number}; choose from 0 to {len(streams) - 1}")
+    stream = moving[0] if number is None else streams[number]
+    if stream.codec_context is None:
+        raise CodecfiltError(
+            f"{name}: this FFmpeg build has no decoder for its video; convert it with another tool first"
+        )
+    check_size(name, stream.codec_context.width, stream.codec_context.height)
+    return stream

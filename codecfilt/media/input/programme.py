@@ -1,0 +1,177 @@
+"""What most of a broadcast or disc is like. Its first frame may belong to a trailer, a logo or the last programme."""
+
+import contextlib
+import os
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field, replace
+from fractions import Fraction
+from itertools import islice
+from typing import Any
+
+import av
+
+from codecfilt.core.notices import Notices
+from codecfilt.core.settings import Settings
+from codecfilt.media import timeline
+from codecfilt.media.input.demuxer import Demuxer
+from codecfilt.media.video import VideoInfo, describe
+
+# Besides broadcasts: what is copied from tapes, discs and live streams as it came.
+_CHANGING_CODECS, _CHANGING_FORMATS = ("mpeg1video", "mpeg2video", "dvvideo"), ("flv", "h264", "hevc")
+# Seconds between looks at the sound. Key frames are looked at ever more seldom: after this share of the time so far.
+_SOUND_INTERVAL, _PICTURE_INTERVAL = 0.25, 0.02
+_OPENING_PACKETS = 32  # enough to see whether frames come at the stated rate
+_SAME_RATE = 0.004  # a mean rate this near to a standard one is that
+
+
+@dataclass(frozen=True)
+class Sound:
+    #: The most that it ever has.
+    channels: int
+    rate: int
+    #: True if its packets cannot all be decoded with the first one's headers.
+    changes_headers: bool
+
+
+@dataclass(frozen=True)
+class Programme:
+    """The defaults stand for a file that was not looked through, whose first frame decides."""
+
+    #: Width, height, and the aspect ratio of a sample as text ("" if unknown).
+    shape: tuple[int, int, str] | None = None
+    field_order: str | None = None
+    #: Frames over seconds, as text, where that is not the stated rate.
+    mean_rate: str | None = None
+    #: By stream index.
+    sounds: dict[int, Sound] = field(default_factory=dict)
+
+    def applied_to(self, info: VideoInfo) -> VideoInfo:
+        if self.shape:
+            width, height, aspect = self.shape
+            info = replace(info, width=width, height=height, aspect=Fraction(aspect) if aspect else info.aspect)
+        info = info if self.field_order is None else replace(info, field_order=self.field_order)
+        return replace(info, mean_rate=Fraction(self.mean_rate)) if self.mean_rate else info
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self) | {"sounds": {str(index): asdict(sound) for index, sound in self.sounds.items()}}
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any]) -> "Programme":
+        sounds = {int(index): Sound(**sound) for index, sound in data["sounds"].items()}
+        return cls(data["shape"], data["field_order"], data["mean_rate"], sounds)
+
+
+def look_through(name: str, settings: Settings, needs_rate: bool = False) -> Programme:
+    """Reads the excerpt's packets once, where it may change on the way. Pipes cannot be read twice.
+
+    With `needs_rate`, so is any file whose frames do not come at its stated rate.
+    """
+    if not os.path.isfile(name):
+        return Programme()
+    with Demuxer(name, settings, Notices(silent=True)) as source:
+        changing = source.codec in _CHANGING_CODECS or source.container.format.name in _CHANGING_FORMATS
+        if changing or timeline.is_broadcast(source.container):
+            return _Look(source, pictures=True).programme()
+        if not needs_rate or source.codec == "rawvideo" or _keeps_its_rate(source):
+            return Programme()
+    with Demuxer(name, settings, Notices(silent=True)) as source:
+        return _Look(source, pictures=False).programme()
+
+
+def _keeps_its_rate(source: Demuxer) -> bool:
+    """By its first frames, and by its count of frames if it states one."""
+    times = sorted(packet.pts for packet in islice(source.packets(), _OPENING_PACKETS) if packet.pts is not None)
+    places = [(time - times[0]) * source.time_base * source.rate for time in times[: _OPENING_PACKETS // 2]]
+    stream = source.stream
+    counted = not stream.frames or abs((stream.duration or 0) * source.time_base * source.rate - stream.frames) < 2
+    return counted and all(abs(place - index) < 0.5 for index, place in enumerate(places))
+
+
+def headers_of(packet: Any) -> bytes | None:
+    """The description of the sound that an AAC packet brings along, and that other containers store only once."""
+    if packet.has_sidedata("new_extradata"):
+        return bytes(packet.get_sidedata("new_extradata"))
+    start = bytes(memoryview(packet)[:4])
+    is_adts = packet.stream.codec_context.name == "aac" and len(start) == 4 and start[0] == 0xFF and start[1] >= 0xF0
+    return bytes([start[2] & 0xFD, start[3] & 0xC0]) if is_adts else None
+
+
+class _Look:
+    def __init__(self, source: Demuxer, pictures: bool) -> None:
+        self._source, self._pictures = source, pictures
+        self._sounds: dict[int, Sound] = {}
+        self._headers: dict[int, bytes] = {}
+        self._heard_at: dict[int, Fraction] = {}
+        source.on_packet = self._listen if pictures else None
+
+    def programme(self) -> Programme:
+        shapes: Counter[tuple[int, int, str]] = Counter()
+        orders: Counter[str] = Counter()
+        times: list[int] = []  # the first and the last
+        count = 0.0
+        for packet, picture in self._looked_at():
+            if picture is not None:
+                shapes[picture.width, picture.height, str(picture.aspect or "")] += 1
+                orders[picture.field_order] += 1
+            count += 0.5 if self._source.is_field(packet) else 1
+            times = [min([packet.pts, *times]), max([packet.pts, *times])] if packet.pts is not None else times
+        # A container's own aspect ratio overrides that of the frames, unless they differ among themselves.
+        shape = shapes.most_common(1)[0][0] if len(shapes) > 1 else None
+        order = orders.most_common(1)[0][0] if orders else None
+        return Programme(shape, order, self._mean_rate(count, times), self._sounds)
+
+    def _mean_rate(self, count: float, times: list[int]) -> str | None:
+        source = self._source
+        if count < 2 or not times or times[0] == times[1]:
+            return None
+        rate = Fraction(count - 1) / ((times[1] - times[0]) * source.time_base)
+        if abs(rate / source.rate - 1) * count < 2:  # some packets lack a time, so the ends are not exact
+            return None
+        return str(timeline.standard_rate(rate, min(_SAME_RATE, 1 / count)) or rate.limit_denominator(1001))
+
+    def _looked_at(self) -> Iterator[tuple[Any, VideoInfo | None]]:
+        """The excerpt's packets, each with what the last key frame that was decoded is like."""
+        source, picture, key, next_look, count = self._source, None, None, 0.0, 0
+        for packet in source.packets():
+            time = None if packet.pts is None else packet.pts * source.time_base
+            if time is not None and source.end is not None and time >= source.end:
+                return
+            if key is not None:  # with the packet after it, which may hold its second field
+                picture, key = self._described([key, packet]) or picture, None
+            if self._pictures and packet.is_keyframe and count >= next_look:
+                key, next_look = packet, count * (1 + _PICTURE_INTERVAL)
+            if source.shows(packet):
+                count += 1
+                yield packet, picture
+
+    def _described(self, packets: list[Any]) -> VideoInfo | None:
+        decoder, pictures = self._source.stream.codec_context, []
+        for packet in [*packets, None]:
+            with contextlib.suppress(av.FFmpegError):
+                pictures += decoder.decode(packet)
+        decoder.flush_buffers()
+        return describe(pictures[0], self._source.time_base, self._source.rate) if pictures else None
+
+    def _listen(self, packet: Any) -> None:
+        stream, source = packet.stream, self._source
+        if stream.type != "audio" or stream.codec_context is None or packet.pts is None:
+            return
+        time, index, headers = packet.pts * Fraction(str(packet.time_base)), stream.index, headers_of(packet)
+        if (source.begin is not None and time < source.begin) or (source.end is not None and time >= source.end):
+            return
+        new_headers = headers is not None and headers != self._headers.get(index, headers)
+        if index in self._heard_at and time < self._heard_at[index] + _SOUND_INTERVAL and not new_headers:
+            return
+        with contextlib.suppress(av.FFmpegError):  # a damaged packet tells nothing
+            for sound in stream.codec_context.decode(packet):
+                known = self._sounds.get(index, Sound(sound.layout.nb_channels, sound.sample_rate, False))
+                differs = (sound.layout.nb_channels, sound.sample_rate) != (known.channels, known.rate)
+                self._sounds[index] = Sound(
+                    max(known.channels, sound.layout.nb_channels),
+                    max(known.rate, sound.sample_rate),
+                    known.changes_headers or new_headers or (differs and headers is not None),
+                )
+                self._heard_at[index] = time
+                if headers is not None:
+                    self._headers[index] = headers

@@ -1,0 +1,207 @@
+"""Decoding."""
+
+import contextlib
+import itertools
+import re
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import replace
+from fractions import Fraction
+from typing import Any
+
+import av
+
+from codecfilt.core.errors import NoFrames
+from codecfilt.core.frame import Frame
+from codecfilt.core.notices import Notices
+from codecfilt.core.settings import Settings
+from codecfilt.media import log, timeline
+from codecfilt.media.cropping import Window, cropped
+from codecfilt.media.input import opening
+from codecfilt.media.input.changes import ChangeWatch
+from codecfilt.media.input.decoding import TALKATIVE, Decoder
+from codecfilt.media.input.demuxer import Demuxer
+from codecfilt.media.input.programme import Programme
+from codecfilt.media.video import (
+    Video,
+    VideoInfo,
+    describe,
+    exported_quantisers,
+    exported_vectors,
+    fraction,
+    side_data,
+    to_frame,
+)
+
+# Side data that no encoder here can carry, as FFmpeg names it on streams and on frames.
+_UNCARRIED = {
+    "Dolby Vision data": "DOVI",
+    "HDR10+ data": "DYNAMIC_HDR_PLUS",
+    "closed captions": "A53_CC",
+    "ICC profile": "ICC",
+    "360-degree mapping": "SPHERICAL",
+    "stereo 3D layout": "STEREO",
+}
+
+
+class Reader(Demuxer):
+    """One video stream of an input as frames. With `vectors`, they carry the codec's motion vectors if it has any."""
+
+    def __init__(
+        self, name: str, settings: Settings, notices: Notices, vectors: bool = False, programme: Programme | None = None
+    ) -> None:
+        super().__init__(name, settings, notices)
+        self.programme = programme or Programme()
+        self._vectors = vectors and self.codec in TALKATIVE
+        self._decoder = Decoder(self, settings, self._vectors)
+        self._passed_end = False
+        self._step = max(round(1 / (self.rate * self.time_base)), 1)
+        #: What the video has that cannot reach any output, and its frames as they are coded. Known after `video`.
+        self.uncarried: list[str] = []
+        self.coded: VideoInfo | None = None
+
+    def close(self) -> None:
+        super().close()
+        if hasattr(self, "_decoder"):
+            self._decoder.close()
+
+    @property
+    def first_pts(self) -> int | None:
+        """Where the excerpt starts. Given to `video`, it is sought even where the clock may jump on the way."""
+        return None if self.begin is None else -(-self.begin // self.time_base)
+
+    def video(self, first_pts: int | None = None, coded: VideoInfo | None = None) -> Video:
+        """The excerpt, or from `first_pts` on. Frames take the form of `coded`, the programme's, or the first one's."""
+        pictures = self._excerpt(first_pts)
+        first = next(pictures, None)
+        if first is None:
+            raise NoFrames(f"{self.name}: {self._why_no_frames()}")
+        if coded is None:
+            coded = describe(first, self.time_base, self.rate)
+            coded = replace(coded, aspect=fraction(self.stream.sample_aspect_ratio) or coded.aspect)
+            coded = self.programme.applied_to(coded)
+        self.coded, listed = coded, self._listed_side_data()
+        found = listed.upper().replace("STEREO3D: 2D", "") + " ".join(side_data(first))
+        self.uncarried = [what for what, mark in _UNCARRIED.items() if mark in found]
+        return cropped(
+            Video(coded, self._frames(itertools.chain([first], pictures), coded)), _header_crop(listed, coded)
+        )
+
+    def _why_no_frames(self) -> str:
+        if self.end is not None and self._passed_end:
+            return "no frame lies within --start and --duration; give a longer or another excerpt"
+        if self.begin is not None and (self.damage.pictures or self.damage.sought or not self.damage.refused):
+            return "no frame could be decoded: --start lies past its end; give an earlier time"
+        return "no frame could be decoded: it is damaged; try another copy"
+
+    def _decoded(self, packets: Iterator[Any]) -> Iterator[av.VideoFrame]:
+        for packet in itertools.chain(packets, [None]):
+            with self._busy:
+                pictures = [] if self._closed else self._decoder.decode(packet)
+            for picture in pictures:
+                opening.check_size(self.name, picture.width, picture.height)
+                self.damage.pictures += 1
+                yield picture
+
+    def _timed(self, packets: Iterator[Any]) -> Iterator[av.VideoFrame]:
+        message = f"{self.name}: some timestamps repeat or run backward; those frames were moved later"
+        rising = timeline.Rising(
+            self._step, self.time_base, bool(self.stated_rate), lambda: self.notices.changed(message)
+        )
+        # AVI stores no presentation times, and those that FFmpeg guesses for reordered frames are not in order.
+        untimed = self.container.format.name == "avi" and self._decoder.context.has_b_frames
+        for picture in self._decoded(packets):
+            picture.pts = rising.next(None if untimed else picture.pts if picture.pts is not None else picture.dts)
+            picture.duration = picture.duration if picture.duration > 0 and self.stated_rate else self._step
+            yield picture
+
+    def _excerpt(self, first_pts: int | None) -> Iterator[av.VideoFrame]:
+        trusted = first_pts is not None or not timeline.is_broadcast(self.container)
+        first_pts = self.first_pts if first_pts is None else first_pts
+        if first_pts is None:
+            pictures = self._timed(self.packets())
+        else:
+            pictures = self._sought(first_pts) if trusted and self.can_seek else self._timed(self._skipped(first_pts))
+        end: Fraction | None = None
+        for picture in pictures:
+            assert picture.pts is not None
+            if self.end is not None and picture.pts * self.time_base >= self.end:
+                end, self._passed_end = None, True
+                damage = replace(self.damage)  # what lies beyond the excerpt does not count
+                self.read_until(None)
+                self.damage = damage
+                break
+            end = (picture.pts + picture.duration) * self.time_base
+            if first_pts is None or picture.pts >= first_pts:
+                self.damage.corrupt += picture.is_corrupt
+                yield picture
+            else:
+                self.damage.refused = 0  # decoding seldom starts cleanly in the middle
+        with self._busy:
+            faults = [] if self._closed else self.damage.faults(self.name, self.stream, end, self.rate)
+        if faults:
+            self.notices.lost(f"{self.name}: {'; '.join(faults)}; the rest was kept, but look for a better copy")
+
+    def _skipped(self, pts: int) -> Iterator[Any]:
+        """The packets from the last key frame but one before `pts`, found by reading those before it."""
+        packets = self.packets()
+        groups: deque[list[Any]] = deque([[]], maxlen=2)  # frames after a key frame may lean on those before it
+        for packet in packets if timeline.is_broadcast(self.container) else ():
+            if packet.is_keyframe and packet.pts is not None and packet.pts <= pts:
+                groups.append([])
+                self.damage.sought, self.damage.dropouts = True, 0
+            groups[-1].append(packet)
+            if packet.pts is not None and packet.pts >= pts:
+                break
+        return itertools.chain(*groups, packets)
+
+    def _sought(self, pts: int) -> Iterator[av.VideoFrame]:
+        """Pictures from a key frame at or before `pts`. Some demuxers land late, so each miss backs up further."""
+        start, second = self.stream.start_time, int(1 / self.time_base) + 1
+        if start is None:
+            return self._timed(self.packets())
+        back, deliver = 0, self.on_packet
+        while True:
+            held: list[Any] = []
+            self.on_packet = held.append
+            try:
+                self.seek(max(pts - back, start - second))
+            except av.FFmpegError:  # some refuse a time before their first frame
+                with contextlib.suppress(av.FFmpegError):  # then nothing has moved, and reading goes on from there
+                    self.seek(start, any_frame=True)
+            self._decoder.flush()
+            pictures = self._timed(self.packets())
+            first = next(pictures, None)
+            self.on_packet, self.damage.refused = deliver, 0
+            if (first is not None and (first.pts or 0) <= pts) or pts - back <= start - second:
+                if deliver:
+                    for packet in held:
+                        deliver(packet)
+                return itertools.chain([first] if first else [], pictures)
+            back = 2 * back or second
+
+    def _frames(self, pictures: Iterator[av.VideoFrame], info: VideoInfo) -> Iterator[Frame]:
+        shift, watch = round(self.shift / self.time_base), ChangeWatch(self.name, info, self.notices)
+        for picture in pictures:
+            assert picture.pts is not None
+            frame = to_frame(picture, info, picture.pts - shift, picture.duration)
+            watch.see(picture, closely=self.codec != "rawvideo")
+            if self.codec in TALKATIVE and (picture.width, picture.height) == (info.width, info.height):
+                vectors = exported_vectors(picture) if self._vectors and not info.field_order else None
+                frame = replace(frame, codec_vectors=vectors, quantisers=exported_quantisers(picture))
+            yield frame
+
+    def _listed_side_data(self) -> str:
+        """PyAV does not give a stream's side data; FFmpeg prints it."""
+        with self._busy, log.captured(av.logging.INFO):
+            listing = self.container.dumps_format()  # type: ignore[attr-defined]
+        streams = re.split(r"Stream #0:\d+", listing)
+        return streams[self.stream.index + 1].partition("Side data:")[2] if len(streams) > self.stream.index + 1 else ""
+
+
+def _header_crop(listed: str, info: VideoInfo) -> Window:
+    """What players show of the frames. No output here can carry that in its header, so it is cut out."""
+    found = re.search(r"Frame cropping: (\d+)/(\d+)/(\d+)/(\d+)", listed, re.IGNORECASE)
+    left, right, top, bottom = map(int, found.groups()) if found else (0, 0, 0, 0)
+    window = Window(info.width - left - right, info.height - top - bottom, left, top)
+    return window if min(window.width, window.height) > 0 else Window(info.width, info.height, 0, 0)

@@ -1,0 +1,151 @@
+"""What each encoder must be told, so that what was asked for comes out."""
+
+import os
+import re
+from dataclasses import replace
+
+from codecfilt.core import parsing
+from codecfilt.core.encoder_target import CALIBRATIONS
+from codecfilt.core.errors import UsageError, unknown
+from codecfilt.core.settings import Settings
+from codecfilt.media.video import VideoInfo
+
+X26X = ("libx264", "libx265")
+_PARAMETER_OPTIONS = {"libx264": "x264-params", "libx265": "x265-params", "libsvtav1": "svtav1-params"}
+_X26X_PRESETS = "ultrafast superfast veryfast faster fast medium slow slower veryslow placebo"
+# FFmpeg's own encoders default to 200 kb/s at any size. They get this quantiser instead, which looks clean.
+_OLD_CODECS, _OLD_QUANTISER = ("mpeg1video", "mpeg2video", "mpeg4", "flv", "mjpeg"), "3"
+_CAPPABLE = (*CALIBRATIONS, "libvpx", "mpeg1video", "mpeg2video", "mpeg4", "flv")
+
+
+def check(codec: str, settings: Settings) -> None:
+    given = settings.encoder_options or {}
+    if settings.preset and codec in X26X and settings.preset not in _X26X_PRESETS.split():
+        raise unknown(f"{codec} preset", settings.preset, _X26X_PRESETS.split())
+    if settings.crf is not None and settings.bitrate and codec != "libvpx-vp9":
+        raise UsageError(
+            "--crf and --bitrate both set the rate; leave one out, or cap it with --encoder-option maxrate=..."
+        )
+    crf = parsing.number(given["crf"], "crf", -1) if "crf" in given else settings.crf
+    low, high = CALIBRATIONS[codec].crfs if codec in CALIBRATIONS else (0, 63)
+    if crf is not None and not (low <= crf <= high and (codec in X26X or crf == int(crf))):
+        kind = "number" if codec in X26X else "whole number"
+        raise UsageError(
+            f"{codec} has no CRF {crf:g}; give a {kind} from {low} to {high}, or --codec ffv1 for lossless"
+        )
+    if settings.vmaf and codec not in CALIBRATIONS:
+        raise UsageError(f"--vmaf searches for a CRF, and {codec} has none; use one of {', '.join(CALIBRATIONS)}")
+    if (settings.size or settings.two_pass) and codec not in _CAPPABLE:
+        raise UsageError(f"{codec} cannot aim at a rate, as --size and --two-pass need; use --codec libx264")
+    if "maxrate" in given and codec not in _CAPPABLE:
+        raise UsageError(f"{codec} ignores maxrate; leave it out, or use --codec libx264")
+    if 0 < _cap(settings) < (settings.bitrate or 0):
+        raise UsageError("maxrate lies below --bitrate; raise the one, or lower the other")
+
+
+def with_parameters(codec: str, settings: Settings, parameters: str) -> Settings:
+    """With more in x264-params or its kin. The user's own go last, and so have the last word."""
+    given, key = dict(settings.encoder_options or {}), _PARAMETER_OPTIONS[codec]
+    return replace(settings, encoder_options=given | {key: ":".join(filter(None, (parameters, given.get(key))))})
+
+
+def _all_given(codec: str, settings: Settings) -> dict[str, str]:
+    """The user's options, with those inside x264-params and its kin."""
+    given = dict(settings.encoder_options or {})
+    inner = (part.partition("=") for part in given.get(_PARAMETER_OPTIONS.get(codec, ""), "").split(":"))
+    return given | {key.strip(): value.strip() for key, _, value in inner if key}
+
+
+def crf_of(codec: str, settings: Settings) -> float | None:
+    """Of one of the CALIBRATIONS. A fixed quantiser counts as that CRF. None if the job has a bitrate instead."""
+    given = _all_given(codec, settings)
+    for key in ("qp", "crf"):
+        if re.fullmatch(r"\d+\.?\d*", given.get(key, "")):
+            return min(float(given[key]), CALIBRATIONS[codec].crfs[1])
+    if settings.crf is not None:
+        return settings.crf
+    return None if settings.bitrate or {"b", "bitrate", "tbr"} & set(given) else CALIBRATIONS[codec].default_crf
+
+
+def is_lossless(codec: str, settings: Settings) -> bool:
+    asked = _all_given(codec, settings).get("lossless", "0") not in ("0", "false")
+    return asked or (codec == "libx264" and crf_of(codec, settings) == 0)
+
+
+def is_live(settings: Settings) -> bool:
+    """Whether the encoder was told to hold no frame back."""
+    given = settings.encoder_options or {}
+    return "zerolatency" in given.get("tune", "").replace("-", "") or given.get("deadline") == "realtime"
+
+
+def _cap(settings: Settings) -> int:
+    return parsing.bitrate((settings.encoder_options or {}).get("maxrate", 0), "maxrate")
+
+
+def for_encoder(codec: str, info: VideoInfo, settings: Settings) -> dict[str, str]:
+    options = {"chroma_sample_location": info.siting} if info.siting else {}
+    if settings.preset:
+        options["preset"] = settings.preset
+    if info.field_order and codec in ("libx264", "mpeg2video", "mpeg4", "prores_ks"):
+        options["flags"] = "+ildct+ilme"
+    if codec == "ffv1" and any(
+        size % (1 << shift) for size, shift in zip((info.height, info.width), info.pixels.subsampling, strict=True)
+    ):
+        options["level"] = "1"  # the slices of later versions can miss the last row or column of chroma
+    if codec == "libvpx-vp9":
+        options["row-mt"] = "1"
+    given = dict(settings.encoder_options or {})
+    given |= {key: str(parsing.bitrate(given[key], key)) for key in ("maxrate", "bufsize") if key in given}
+    if "flags" in options and "flags" in given:
+        given["flags"] = options["flags"] + "+" * (given["flags"][:1] not in "+-") + given["flags"]
+    if key := _PARAMETER_OPTIONS.get(codec):
+        own = given.pop(key, "")
+        if (cap := re.search(r"vbv[-_]maxrate=(\d+)", own)) and "bufsize" not in own + " ".join(given):
+            own += f":vbv-bufsize={cap[1]}"
+        if parameters := _parameters(codec, info, settings) + [own] * bool(own):
+            options[key] = ":".join(parameters)
+    return options | _rate_options(codec, settings) | given
+
+
+def _rate_options(codec: str, settings: Settings) -> dict[str, str]:
+    options, cap = {}, _cap(settings)
+    if settings.crf is not None or (codec == "libvpx-vp9" and not settings.bitrate):
+        options["crf"] = f"{CALIBRATIONS[codec].default_crf if settings.crf is None else settings.crf:g}"
+    if cap and codec != "libsvtav1":
+        options["bufsize"] = str(cap)  # a second's worth. Without one, the cap is ignored
+    if cap and not settings.bitrate and codec not in _PARAMETER_OPTIONS:
+        options["b"] = str(cap)  # these encoders keep a cap only on the way to a target
+    if codec in _OLD_CODECS and not (
+        settings.bitrate or cap or {"b", "qmin", "qmax"} & set(settings.encoder_options or ())
+    ):
+        options["qmin"] = options["qmax"] = _OLD_QUANTISER
+    return options
+
+
+def _parameters(codec: str, info: VideoInfo, settings: Settings) -> list[str]:
+    parameters, threads = _hdr_parameters(codec, info), settings.codec_threads
+    if codec == "libx265":
+        parameters += ["log-level=error", *([f"pools={threads}"] if threads else [])]
+    if codec == "libsvtav1":
+        grain = 1 if settings.grain == "auto" else settings.grain  # left as auto where only the headers matter
+        os.environ.setdefault("SVT_LOG", "1")  # errors only; it prints past FFmpeg's log
+        parameters += [f"lp={min(threads, 6)}"] if threads else []
+        parameters += [f"film-grain={grain}", "film-grain-denoise=0"] if grain else []
+    return parameters
+
+
+def _hdr_parameters(codec: str, info: VideoInfo) -> list[str]:
+    found = []
+    if info.mastering:
+        rx, ry, gx, gy, bx, by, wx, wy, least, most = info.mastering
+        if codec == "libsvtav1":
+            values = [f"{value:.5f}" for value in (gx, gy, bx, by, rx, ry, wx, wy, most, least)]
+        else:
+            values = [str(round(value * 50000)) for value in (gx, gy, bx, by, rx, ry, wx, wy)]
+            values += [str(round(most * 10000)), str(round(least * 10000))]
+        key = "master-display" if codec == "libx265" else "mastering-display"
+        found.append(key + "=G({},{})B({},{})R({},{})WP({},{})L({},{})".format(*values))
+    if info.light_level:
+        key = {"libx264": "cll", "libx265": "max-cll", "libsvtav1": "content-light"}[codec]
+        found.append(key + "={},{}".format(*info.light_level))
+    return found

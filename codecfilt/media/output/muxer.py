@@ -1,0 +1,161 @@
+"""Putting one video stream and the source's other streams into a container."""
+
+import contextlib
+import errno
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import av
+
+from codecfilt.core.errors import CodecfiltError
+from codecfilt.core.files import write_error
+from codecfilt.core.notices import Notices
+from codecfilt.core.settings import Settings
+from codecfilt.media import log, timeline
+from codecfilt.media.input.opening import is_cover
+from codecfilt.media.input.reader import Reader
+from codecfilt.media.output import tags
+from codecfilt.media.output.containers import Container, open_output, open_unchecked
+from codecfilt.media.output.tracks import Tracks
+from codecfilt.media.video import fraction
+
+_STRICTLY_RISING = ("mp4", "mov", "3gp", "avi", "nut", "vob")  # muxers that refuse two packets with one decoding time
+_FINE_CLOCKS = ("nut", "mpegts", "ivf")
+
+
+class Muxer:
+    """Takes the reader's other packets from the moment it is made; holds them until `open`."""
+
+    def __init__(self, target: str, container: Container, reader: Reader, settings: Settings, notices: Notices) -> None:
+        self._target, self._container, self._reader, self._notices = target, container, reader, notices
+        self._lock = threading.Lock()  # other streams arrive on the reading thread
+        self._waiting: list[Any] = []
+        self._output: av.container.OutputContainer | None = None
+        self._last_dts: dict[int, int] = {}
+        self._cadence: timeline.Cadence | None = None
+        self._tracks = Tracks(reader, container, settings, target, notices)
+        self._sources = sorted(
+            [reader.stream, *(stream for stream, _ in self._tracks.carried.values())], key=_stream_order
+        )
+        #: Whether the source has sound that the picture must stay in step with.
+        self.has_sound = bool(reader.container.streams.audio)
+        if lost := tags.lost_tags(reader, container, self._sources):
+            notices.lost(f"{target}: {container.name} cannot hold the source's {', '.join(lost)}; mkv would")
+        reader.on_packet = self._take if self._tracks.carried else None
+
+    def open(self, url: str, seekable: bool, add_video: Callable[[av.container.OutputContainer], Any]) -> Any:
+        """Write the header. Returns the stream that `add_video` made."""
+        with self._lock, self._failures():
+            output = (open_unchecked if self._tracks.unchecked else open_output)(
+                url, self._container, self._options(seekable)
+            )
+            for source in self._sources:
+                if source.index == self._reader.stream.index:
+                    stream = video = add_video(output)
+                else:
+                    stream = self._tracks.add_stream(output, source.index, self._waiting)
+                tags.copy_stream_tags(source, stream, self._container)
+            tags.copy_file_tags(self._reader, output, video, self._container)
+            if self._container.muxer == "mp4" and video.codec_context.color_range:
+                output.container_options["movflags"] += "+write_colr"  # else a range without other tags is lost
+            self._restore_cadence(video)
+            self._output = output
+            output.start_encoding()
+            waiting, self._waiting = self._waiting, []
+            for packet in waiting:
+                self._carry(packet)
+        return video
+
+    def write(self, packet: Any, stream: Any) -> None:
+        """A packet of the video."""
+        with self._lock, self._failures():
+            if self._cadence:
+                self._cadence.restore(packet)
+            self._mux(packet, stream)
+
+    def finish(self) -> None:
+        with self._lock, self._failures():
+            assert self._output is not None
+            for packet, stream in self._tracks.flush():
+                self._mux(packet, stream)
+            self._output.close()
+
+    def abandon(self) -> None:
+        """Let go of the file after a failure. Harmless after `finish`."""
+        self._reader.on_packet = None
+        if self._lock.acquire(timeout=0.5):  # else the reading thread is stuck writing to a full pipe
+            output, self._output, self._waiting = self._output, None, []
+            self._lock.release()
+            with contextlib.suppress(av.FFmpegError):
+                if output is not None:
+                    output.close()
+
+    def _options(self, seekable: bool) -> dict[str, str]:
+        muxer, options = self._container.muxer, {}
+        if self._container.is_quicktime:
+            flags = "+faststart" if seekable else "+frag_keyframe+delay_moov+default_base_moof"
+            if tags.needs_key_list(self._reader, self._container, self._sources):
+                flags += "+use_metadata_tags"
+            options = {"movflags": flags, "movie_timescale": "90000"}
+        elif muxer in ("matroska", "webm"):
+            # Sound that is primed before zero would otherwise push every frame later.
+            options = {"avoid_negative_ts": "disabled"}
+        return options if seekable else options | {"flush_packets": "1"}
+
+    def _take(self, packet: Any) -> None:
+        with self._lock, self._failures():
+            if self._output is None:
+                self._waiting.append(packet)
+            else:
+                self._carry(packet)
+
+    def _carry(self, packet: Any) -> None:
+        for converted, stream in self._tracks.convert(packet):
+            try:
+                self._mux(converted, stream)
+            except av.InvalidDataError:  # a dropout tore it
+                self._tracks.name_damage(stream)
+
+    def _restore_cadence(self, video: Any) -> None:
+        encoder = video.codec_context
+        rate, time_base = fraction(encoder.framerate), fraction(encoder.time_base)
+        if rate and time_base and (self._container.is_quicktime or self._container.muxer in _FINE_CLOCKS):
+            self._cadence = timeline.Cadence.of(rate, time_base)
+        if self._cadence:
+            video.time_base = self._cadence.time_base
+
+    def _mux(self, packet: Any, stream: Any) -> None:
+        assert self._output is not None
+        packet.stream = stream
+        packet.rescale_ts(av.AVRational(stream.time_base.numerator, stream.time_base.denominator))
+        last = self._last_dts.get(stream.index)
+        if packet.pts is None and packet.dts is None:
+            packet.pts = packet.dts = 0 if last is None else last + max(packet.duration or 0, 1)
+        if packet.dts is not None:
+            earliest = packet.dts if last is None else last + (self._container.muxer in _STRICTLY_RISING)
+            if packet.dts < earliest or (packet.pts is not None and packet.pts < packet.dts):
+                self._notices.changed(
+                    f"{self._target}: some timestamps of track {stream.index} ran backward and were moved later"
+                )
+                packet.dts = max(packet.dts, earliest)
+                packet.pts = packet.dts if packet.pts is None else max(packet.pts, packet.dts)
+            self._last_dts[stream.index] = packet.dts
+        self._output.mux_one(packet)
+
+    @contextlib.contextmanager
+    def _failures(self) -> Any:
+        try:
+            yield
+        except BrokenPipeError:
+            raise BrokenPipeError(errno.EPIPE, "Broken pipe") from None  # FFmpeg's subclass would pass for damage
+        except OSError as error:
+            raise write_error(self._target, error) from error
+        except av.FFmpegError as error:
+            why = f"{self._container.name} refused a stream or packet ({log.reason(error)})"
+            raise CodecfiltError(f"{self._target}: {why}; try .mkv, --no-audio or --no-subtitles") from error
+
+
+def _stream_order(stream: Any) -> tuple[bool, int]:
+    """The source's order, but with attachments last: Matroska numbers its tracks as if they were."""
+    return stream.type == "attachment" or is_cover(stream), stream.index

@@ -1,0 +1,95 @@
+"""Finds what an encoder and a container will lose, by putting one small frame through them and reading it back."""
+
+import io
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import av
+import numpy as np
+
+from codecfilt.core.frame import Frame, sample_type
+from codecfilt.core.settings import Settings
+from codecfilt.media.graph import Chain
+from codecfilt.media.output import y4m
+from codecfilt.media.output.containers import CONTAINERS, Y4M, Container, open_output
+from codecfilt.media.output.encoders import EncoderPlan, add_video_stream, encode, plan_encoder
+from codecfilt.media.video import FULL_RANGE, RGB_MATRIX, UNSPECIFIED, Cargo, VideoInfo, describe, fraction, to_picture
+
+_SIDE = 128  # above every encoder's minimum
+
+
+def _stated(code: int) -> int | None:
+    return None if code == UNSPECIFIED else code
+
+
+# Each reads as false where there is nothing to lose: where the property is unknown, or what players assume.
+_PROPERTIES: dict[str, Callable[[VideoInfo], Any]] = {
+    "full range": lambda info: info.range == FULL_RANGE and info.matrix != RGB_MATRIX,
+    "colour primaries": lambda info: _stated(info.primaries),
+    "transfer curve": lambda info: _stated(info.transfer),
+    "colour matrix": lambda info: _stated(info.matrix),
+    "chroma siting": lambda info: info.siting != "left" and info.siting,
+    "sample aspect ratio": lambda info: info.aspect not in (None, 1) and float(info.aspect or 0),
+    "field order": lambda info: info.field_order,
+    "rotation": lambda info: info.display_matrix and [info.display_matrix[i] / 65536 for i in (0, 1, 3, 4)],
+    "HDR mastering data": lambda info: info.mastering,
+    "HDR light levels": lambda info: info.light_level,
+}
+
+
+def lost_properties(plan: EncoderPlan, container: Container) -> list[str]:
+    stated = {name: read for name, read in _PROPERTIES.items() if read(plan.info)}
+    if not stated:
+        return []
+    small = replace(plan, info=replace(plan.info, width=_SIDE, height=_SIDE))
+    try:
+        back = _read_back(_written(small, container, Settings(threads=1)), small.info)
+    except (av.FFmpegError, StopIteration, IndexError):
+        return list(stated)  # a bare stream of samples, which nothing can read without being told about it
+    return [name for name, read in stated.items() if not _alike(read(back), read(plan.info))]
+
+
+def _alike(found: Any, wanted: Any) -> bool:
+    """Each format rounds numbers in its own way."""
+    if not found or isinstance(wanted, str):
+        return bool(found == wanted)
+    return np.allclose(found, wanted, rtol=1e-3, atol=1e-3)
+
+
+def way_to_keep(info: VideoInfo, properties: list[str]) -> str:
+    for codec in ("libx264", "ffv1"):
+        plan = plan_encoder(info, CONTAINERS["mkv"], Settings(codec=codec))
+        if not set(properties) & set(lost_properties(plan, CONTAINERS["mkv"])):
+            return f"mkv with --codec {codec} would"
+    return "keep the source if you need that"
+
+
+def _written(plan: EncoderPlan, container: Container, settings: Settings) -> bytes:
+    info, form = plan.info, plan.info.pixels
+    chroma = (_SIDE >> form.subsampling[0], _SIDE >> form.subsampling[1])
+    shapes = [(_SIDE, _SIDE), *([] if form.family == "gray" else [chroma, chroma])]
+    planes = tuple(np.zeros(shape, sample_type(form.depth)) for shape in shapes)
+    if container is Y4M:
+        return (
+            y4m.header(info) + y4m.FRAME_HEADER + b"".join(plane.tobytes() for plane in planes + planes[: form.alpha])
+        )
+    memory = io.BytesIO()
+    with open_output(
+        memory, replace(container, muxer="image2pipe") if container.muxer == "image2" else container
+    ) as output:
+        stream = add_video_stream(output, plan, settings, container.name)
+        frame = Frame(planes, form.depth, cargo=Cargo(0, info.frame_duration, planes[0]))
+        pictures = Chain(info, f"format={plan.pix_fmt}", 1).run([to_picture(frame, info)])
+        for packets in encode(pictures, stream, container.name):
+            output.mux(packets)
+    return memory.getvalue()
+
+
+def _read_back(data: bytes, info: VideoInfo) -> VideoInfo:
+    with av.open(io.BytesIO(data), "r") as container:
+        stream = container.streams.video[0]
+        tagged_order = {2: "tff", 3: "bff", 4: "tff", 5: "bff"}.get(stream.codec_context.field_order, "")
+        back = describe(next(container.decode(stream)), info.time_base, info.rate)
+        aspect = fraction(stream.sample_aspect_ratio) or back.aspect
+        return replace(back, aspect=aspect, field_order=back.field_order or tagged_order)

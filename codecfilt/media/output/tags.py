@@ -1,0 +1,126 @@
+"""Titles, languages, dispositions, timecode and chapters."""
+
+import math
+import re
+from typing import Any
+
+import av
+
+from codecfilt.media.input.opening import is_cover
+from codecfilt.media.input.reader import Reader
+from codecfilt.media.output.containers import Container
+from codecfilt.media.video import fraction
+
+# These describe the old file or its encoding, and would be untrue of the new one.
+_STALE = (
+    "encoder",
+    "major_brand",
+    "minor_version",
+    "compatible_brands",
+    "duration",
+    "bps",
+    "number_of_",
+    "_statistics_",
+    "alpha_mode",
+    "vendor_id",
+    "variant_bitrate",
+)
+# The tags that MP4 has a place of their own for. Others need QuickTime's key list, which excludes cover art.
+_MP4_TAGS = "title artist album_artist album composer date comment genre copyright description synopsis show network"
+_MP4_TAGS += " episode_id grouping lyrics track disc keywords creation_time location location-eng timecode"
+# QuickTime numbers its languages, and FFmpeg drops codes that are not spelled as in its list. These are common ones.
+_MOV_LANGUAGES = "und eng fra ger ita dut spa dan por nor heb jpn ara fin gre tur chi hin tha kor pol hun rus"
+
+
+def _current(tags: dict[str, str]) -> dict[str, str]:
+    return {key: value for key, value in tags.items() if not key.lower().startswith(_STALE)}
+
+
+def _find(tags: dict[str, str], *keys: str) -> str | None:
+    """Matroska spells its keys in capitals."""
+    return next((value for key, value in tags.items() if key.lower() in keys), None)
+
+
+def _timecode(reader: Reader) -> str | None:
+    places = [
+        reader.stream.metadata,
+        reader.container.metadata,
+        *(stream.metadata for stream in reader.container.streams.data),
+    ]
+    return next(filter(None, (_find(tags, "timecode") for tags in places)), None)
+
+
+def _unusual_tags(reader: Reader) -> list[str]:
+    return [key for key in _current(reader.container.metadata) if key.lower() not in _MP4_TAGS.split()]
+
+
+def needs_key_list(reader: Reader, container: Container, streams: list[Any]) -> bool:
+    return container.muxer in ("mp4", "mov") and bool(_unusual_tags(reader)) and not any(map(is_cover, streams))
+
+
+def lost_tags(reader: Reader, container: Container, streams: list[Any]) -> list[str]:
+    """What the source has among these things and the container has no place for."""
+    plain = av.stream.Disposition.default | av.stream.Disposition.attached_pic
+    present = {
+        "chapters": reader.container.chapters(),
+        "tags": _current(reader.container.metadata),
+        "languages": any(stream.language not in (None, "und") for stream in streams),
+        "titles": any(_find(stream.metadata, "title") for stream in streams),
+        "dispositions": any(stream.disposition & ~plain for stream in streams),
+        "timecode": _timecode(reader),
+    }
+    lost = [name for name, found in present.items() if found and name not in container.keeps]
+    if container.muxer == "mov":
+        lost += sorted(
+            {f"language {s.language}" for s in streams if s.language and s.language not in _MOV_LANGUAGES.split()}
+        )
+    if container.muxer == "mp4" and not needs_key_list(reader, container, streams):
+        lost += [f"tag {key}" for key in _unusual_tags(reader)]
+    return lost
+
+
+def copy_stream_tags(source: Any, target: Any, container: Container) -> None:
+    target.metadata.update(_current(source.metadata))
+    if target.type != "attachment":
+        target.disposition = source.disposition
+    if title := _find(source.metadata, "title") or _find(source.metadata, "name"):  # MP4's demuxer says name
+        target.metadata.pop("name", None)
+        target.metadata["title"] = title
+        if container.muxer in ("mp4", "mov"):
+            target.metadata["handler_name"] = title  # where most players look
+
+
+def copy_file_tags(reader: Reader, output: av.container.OutputContainer, video: Any, container: Container) -> None:
+    output.metadata.update(_current(reader.container.metadata))
+    for tags in (output.metadata, video.metadata):
+        for key in [key for key in tags if key.lower() == "timecode"]:
+            del tags[key]
+    if timecode := _timecode(reader):
+        video.metadata["timecode"] = _advanced(timecode, reader)
+    chapters = []
+    for chapter in reader.container.chapters() if "chapters" in container.keeps else ():
+        unit = fraction(chapter["time_base"])
+        if unit is None:
+            continue
+        start = max(chapter["start"] * unit, reader.begin or 0)
+        end = chapter["end"] * unit if reader.end is None else min(chapter["end"] * unit, reader.end)
+        if start < end or (start == end and reader.begin is None and reader.end is None):
+            chapters.append(
+                chapter | {"start": round((start - reader.shift) / unit), "end": round((end - reader.shift) / unit)}
+            )
+    output.set_chapters(chapters)  # type: ignore[arg-type]
+
+
+def _advanced(timecode: str, reader: Reader) -> str:
+    """The timecode of the excerpt's first frame. A semicolon marks drop-frame counting."""
+    parts = re.fullmatch(r"(\d+):(\d+):(\d+)([:;])(\d+)", timecode)
+    nominal = round(reader.rate)
+    if not parts or not reader.start or not nominal:
+        return timecode
+    dropped = nominal // 15 if parts[4] == ";" else 0  # numbers skipped each minute, except every tenth
+    minutes = 60 * int(parts[1]) + int(parts[2])
+    count = (60 * minutes + int(parts[3])) * nominal + int(parts[5]) - dropped * (minutes - minutes // 10)
+    tens, rest = divmod(count + math.ceil(reader.start * reader.rate), 600 * nominal - 9 * dropped)
+    number = 600 * nominal * tens + rest + dropped * max((rest - dropped) // (60 * nominal - dropped), 0)
+    seconds, frames = divmod(number, nominal)
+    return f"{seconds // 3600 % 24:02}:{seconds // 60 % 60:02}:{seconds % 60:02}{parts[4]}{frames:02}"

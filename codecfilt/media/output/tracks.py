@@ -1,0 +1,308 @@
+"""The streams that are not filtered: each is copied, converted, or dropped with a warning."""
+
+import io
+import itertools
+import os
+from collections.abc import Callable, Iterator
+from fractions import Fraction
+from typing import Any
+
+import av
+
+from codecfilt.core.errors import CodecfiltError, UsageError
+from codecfilt.core.notices import Notices
+from codecfilt.core.settings import Settings
+from codecfilt.media import log, timeline
+from codecfilt.media.input.opening import is_cover
+from codecfilt.media.input.programme import Sound, headers_of
+from codecfilt.media.input.reader import Reader
+from codecfilt.media.output.containers import CONTAINERS, Container, open_output, open_unchecked, prepare_encoder
+from codecfilt.media.output.sound import SoundConversion, encoder_name
+from codecfilt.media.video import fraction
+
+_TEXT_CODECS = ("subrip", "srt", "ass", "ssa", "mov_text", "webvtt", "text")
+# What browsers, phones and televisions all decode from MP4.
+_PLAYABLE_IN_MP4 = ("aac", "mp3", "ac3", "eac3", "alac", "opus", "flac")
+_WRAPPED = ("pcm_", "adpcm_", "gsm", "wma", "g7")
+# An edit list hides the packets before the start. A decoder needs those of this many samples to get going.
+_PRIMING_SAMPLES = 3072
+_MILLISECOND = Fraction(1, 1000)
+
+
+class Copy:
+    """Moves packets across unchanged."""
+
+    def __init__(self, output: av.container.OutputContainer, source: Any) -> None:
+        self.stream: Any = output.add_stream_from_template(source, opaque=True)
+
+    def convert(self, packet: Any) -> Iterator[Any]:
+        """None ends the stream."""
+        if packet is not None:
+            yield packet
+
+
+class TextConversion(Copy):
+    def __init__(self, output: av.container.OutputContainer, source: Any, codec: str) -> None:
+        self._decoder = source.codec_context
+        self._decoder.open(strict=False)
+        self.stream = output.add_stream(codec, time_base=_MILLISECOND)
+        self.stream.codec_context.subtitle_header = self._decoder.subtitle_header
+
+    def convert(self, packet: Any) -> Iterator[Any]:
+        subtitle = None if packet is None or packet.pts is None else self._decoder.decode2(packet)
+        if subtitle is not None and len(subtitle):
+            converted = self.stream.codec_context.encode_subtitle(subtitle)
+            converted.time_base = packet.time_base
+            converted.pts, converted.dts, converted.duration = packet.pts, packet.pts, packet.duration
+            yield converted
+
+
+def codec_name(stream: Any) -> str:
+    return (
+        stream.codec_context.codec.canonical_name
+        if stream.codec_context
+        else getattr(stream, "name", None) or "unknown"
+    )
+
+
+def _writes_header(stream: Any, opening: Callable[[], av.container.OutputContainer]) -> bool:
+    """Many refusals come only then."""
+    try:
+        with opening() as output:
+            output.add_stream_from_template(stream, opaque=True)
+            output.start_encoding()
+    except (av.FFmpegError, ValueError):
+        return False
+    return True
+
+
+def _can_copy(stream: Any, container: Container) -> bool:
+    if stream.type == "attachment":
+        return "attachments" in container.keeps
+    if stream.type == "data":  # other containers describe data tracks in ways that FFmpeg does not carry over
+        return container.muxer == "mpegts" and codec_name(stream) in ("klv", "timed_id3", "smpte_2038")
+    if stream.codec_context is None or (container.only and codec_name(stream) not in container.only):
+        return False
+    if stream.type == "video" and ("covers" if is_cover(stream) else "videos") not in container.keeps:
+        return False
+    if stream.type == "video" and is_cover(stream) and container.muxer == "matroska":
+        return True  # as an attachment
+    if stream.type != "video" and not container.audio_codec:
+        return False
+    if stream.type == "subtitle" and container.is_quicktime and codec_name(stream) not in ("mov_text", "dvd_subtitle"):
+        return False
+    return _writes_header(stream, lambda: open_output(io.BytesIO(), container))
+
+
+def _can_copy_unchecked(stream: Any, container: Container, reader: Reader) -> bool:
+    """Sound that Matroska holds in its wrapper for Windows' codecs."""
+    wrapped = container.muxer == "matroska" and stream.type == "audio" and codec_name(stream).startswith(_WRAPPED)
+    possible = wrapped and not reader.container.chapters()
+    return possible and _writes_header(stream, lambda: open_unchecked(f"file:{os.devnull}", container, {}))
+
+
+def check_sound_settings(container: Container, settings: Settings) -> None:
+    if not settings.audio_codec and not settings.audio_bitrate:
+        return
+    if not container.audio_codec:
+        raise UsageError(f"{container.name} holds no sound, so its settings do not apply; write to .mkv or .mp4")
+    if settings.audio_codec == "copy":
+        return
+    codec = encoder_name(settings.audio_codec or container.audio_codec)
+    if settings.audio_bitrate and codec.startswith(("pcm_", "flac", "alac")):
+        raise UsageError(f"{codec} is lossless, so --audio-bitrate does not apply; leave it out, or use aac or opus")
+    try:
+        if container.only and av.Codec(codec, "w").canonical_name not in container.only:
+            raise ValueError(codec)
+        open_output(io.BytesIO(), container).add_stream(codec)
+    except ValueError as error:
+        raise UsageError(
+            f"{container.name} cannot hold {codec}; use .mkv, or --audio-codec {container.audio_codec}"
+        ) from error
+
+
+def _is_bookkeeping(stream: Any, reader: Reader) -> bool:
+    """QuickTime keeps timecode and chapters in data tracks. Both travel by other means."""
+    if stream.type != "data" or not reader.container.format.name.startswith("mov"):
+        return False
+    return "timecode" in stream.metadata or (codec_name(stream) == "bin_data" and bool(reader.container.chapters()))
+
+
+def _title(stream: Any) -> str:
+    language = f", {stream.language}" if stream.language and stream.language != "und" else ""
+    kind = "cover art" if stream.type == "video" and is_cover(stream) else stream.type
+    return f"{kind} track {stream.index} ({stream.metadata.get('filename') or codec_name(stream)}{language})"
+
+
+class Tracks:
+    """The fate of every other stream of a reader, settled when this is made."""
+
+    def __init__(self, reader: Reader, container: Container, settings: Settings, target: str, notices: Notices) -> None:
+        self._reader, self._container, self._target, self._notices = reader, container, target, notices
+        #: Streams to carry, by index, with the codec to convert each to, or None to copy it.
+        self.carried: dict[int, tuple[Any, str | None]] = {}
+        #: True if the output must be opened with `open_unchecked`.
+        self.unchecked = False
+        self._settings = settings
+        self._carriers: dict[int, Copy | SoundConversion] = {}
+        self._headers: dict[int, bytes] = {}
+        self._started: set[int] = set()
+        unwanted = {"audio": not settings.audio, "subtitle": not settings.subtitles}
+        for stream in reader.container.streams:
+            if (
+                stream.index != reader.stream.index
+                and not unwanted.get(stream.type)
+                and not _is_bookkeeping(stream, reader)
+            ):
+                self._settle(stream)
+
+    def _settle(self, stream: Any) -> None:
+        container, refusal = self._container, f"{self._target}: {self._container.name} cannot hold {_title(stream)}"
+        decoder = stream.codec_context
+        if stream.type == "audio" and container.audio_codec and decoder and decoder.sample_rate and decoder.channels:
+            self.carried[stream.index] = stream, self._sound_codec(stream, container.audio_codec, refusal)
+        elif _can_copy(stream, container):
+            self.carried[stream.index] = stream, None
+        elif stream.type == "subtitle" and codec_name(stream) in _TEXT_CODECS and container.text_codec:
+            self.carried[stream.index] = stream, container.text_codec
+            self._notices.changed(f"{refusal} as it is; it is converted to {container.text_codec}")
+        else:
+            keeper = next((name for name in ("mkv", "mp4", "ts") if _can_copy(stream, CONTAINERS[name])), None)
+            way_out = f"{keeper} would keep it" if keeper else "no format here can, so keep the source if you need it"
+            self._notices.lost(f"{refusal}, so it is dropped; {way_out}")
+
+    def _sound_codec(self, stream: Any, usual: str, refusal: str) -> str | None:
+        """None to copy it."""
+        container, asked = self._container, self._settings.audio_codec
+        if asked != "copy" and (asked or self._settings.audio_bitrate):
+            return encoder_name(asked or usual)
+        if self._sound_of(stream).changes_headers and container.muxer != "mpegts":
+            why = f"{refusal}, whose channels or rate change on the way"
+        elif _can_copy(stream, container):
+            if container.muxer == "mp4" and codec_name(stream) not in _PLAYABLE_IN_MP4 and not asked:
+                self._notices.changed(
+                    f"{self._target}: few players play {_title(stream)} from MP4; --audio-codec aac suits them all"
+                )
+            return None
+        elif _can_copy_unchecked(stream, container, self._reader):
+            self.unchecked = True
+            return None
+        else:
+            why = f"{refusal} as it is"
+            usual = "flac" if container.muxer == "matroska" and codec_name(stream).startswith("pcm_") else usual
+        if asked:
+            raise CodecfiltError(f"{why}; leave out --audio-codec copy, or use another format")
+        self._notices.changed(f"{why}; it is converted to {usual}")
+        return usual
+
+    def _sound_of(self, stream: Any) -> Sound:
+        first = Sound(stream.codec_context.channels, stream.codec_context.sample_rate, False)
+        return self._reader.programme.sounds.get(stream.index, first)
+
+    def add_stream(self, output: av.container.OutputContainer, index: int, waiting: list[Any]) -> Any:
+        """The output stream for source stream `index`. `waiting` are the packets read so far, cover art among them."""
+        source, codec = self.carried[index]
+        if source.type == "video" and is_cover(source) and self._container.muxer == "matroska":
+            suffix, mime = ("png", "image/png") if codec_name(source) == "png" else ("jpg", "image/jpeg")
+            data = b"".join(itertools.islice((bytes(packet) for packet in waiting if packet.stream.index == index), 1))
+            return output.add_attachment(
+                source.metadata.get("filename", f"cover.{suffix}"), source.metadata.get("mimetype", mime), data
+            )
+        if codec is None:
+            self._carriers[index] = Copy(output, source)
+        elif source.type == "audio":
+            self._carriers[index] = self._sound_conversion(output, source, codec)
+        else:
+            self._carriers[index] = TextConversion(output, source, codec)
+        return self._carriers[index].stream
+
+    def _sound_conversion(self, output: av.container.OutputContainer, source: Any, codec: str) -> SoundConversion:
+        conversion = SoundConversion(output, source, codec, self._settings.audio_bitrate, self._sound_of(source))
+        prepare_encoder(output, conversion.stream.codec_context)
+        try:
+            with log.captured(av.logging.ERROR) as messages:
+                conversion.stream.codec_context.open()
+        except av.FFmpegError as error:
+            raise CodecfiltError(
+                f"{self._target}: {codec} refuses {_title(source)}: {log.reason(error, messages)}; "
+                "give another --audio-codec or --audio-bitrate"
+            ) from error
+        return conversion
+
+    def convert(self, packet: Any) -> list[tuple[Any, Any]]:
+        """The packets to write for one that was read, each with its output stream."""
+        index = packet.stream.index
+        if index not in self._carriers or not self._in_excerpt(packet):
+            return []
+        return self._converted(index, packet)
+
+    def flush(self) -> list[tuple[Any, Any]]:
+        return [pair for index in self._carriers for pair in self._converted(index, None)]
+
+    def name_damage(self, stream: Any) -> None:
+        """Some of what was meant for the output stream `stream` could not be written."""
+        index = next(index for index, carrier in self._carriers.items() if carrier.stream.index == stream.index)
+        self._notices.lost(
+            f"{self._reader.name}: parts of {_title(self.carried[index][0])} are damaged and were left out"
+        )
+
+    def _converted(self, index: int, packet: Any) -> list[tuple[Any, Any]]:
+        carrier, source = self._carriers[index], self.carried[index][0]
+        try:
+            if isinstance(carrier, Copy) and source.type == "audio" and packet is not None:
+                self._check_headers(packet)
+            converted = [(each, carrier.stream) for each in carrier.convert(packet)]
+        except (av.FFmpegError, ValueError):
+            self.name_damage(carrier.stream)
+            return []
+        if isinstance(carrier, SoundConversion) and carrier.mixed_down:
+            self._notices.lost(
+                f"{self._target}: {_title(source)} is mixed down to {carrier.channels} channels; "
+                "from a file, mkv would keep them all"
+            )
+        return converted
+
+    def _check_headers(self, packet: Any) -> None:
+        """A pipe cannot be looked through beforehand, so there a change comes to light only now."""
+        headers, index = headers_of(packet), packet.stream.index
+        if headers is None or self._container.muxer == "mpegts" or self._headers.setdefault(index, headers) == headers:
+            return
+        if index in self._reader.programme.sounds or packet.is_corrupt:
+            raise ValueError("the header is damaged")
+        raise CodecfiltError(
+            f"{self._reader.name}: the channels or rate of {_title(packet.stream)} change on the way, "
+            "and a copy could not be played from there on; add --audio-codec aac, or write to .ts"
+        )
+
+    def _in_excerpt(self, packet: Any) -> bool:
+        """Also moves the packet to the excerpt's clock."""
+        reader, time_base = self._reader, fraction(packet.time_base)
+        if packet.pts is None or time_base is None or is_cover(packet.stream):
+            return True
+        time = packet.pts * time_base
+        if reader.end is not None and time >= reader.end:
+            return False
+        if packet.is_discard and packet.stream.type == "audio" and not self._primes(packet):
+            return False
+        begin = reader.begin
+        if (
+            begin is not None
+            and packet.stream.type == "subtitle"
+            and time < begin < time + (packet.duration or 0) * time_base
+        ):
+            late = -((time - begin) // time_base)  # a line that is already showing starts with the excerpt
+            packet.pts = packet.dts = packet.pts + late
+            packet.duration -= late
+        elif (
+            begin is not None and packet.stream.index not in self._started and (time < begin or not packet.is_keyframe)
+        ):
+            return False
+        if not packet.is_discard:
+            self._started.add(packet.stream.index)
+        timeline.shift_packet(packet, -reader.shift)
+        return True
+
+    def _primes(self, packet: Any) -> bool:
+        stream = packet.stream
+        early = ((stream.start_time or 0) - packet.pts) * (fraction(packet.time_base) or 0)
+        return stream.index not in self._started and 0 < early * stream.codec_context.sample_rate <= _PRIMING_SAMPLES

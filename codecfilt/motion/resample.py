@@ -1,0 +1,61 @@
+"""A motion field for another plane, or for the other direction."""
+
+import numpy as np
+
+from codecfilt.core.arrays import Array
+from codecfilt.core.motion_field import BLOCK, SUBPEL, MotionField
+from codecfilt.dsp.jit import kernel
+
+
+def for_plane(field: MotionField, subsampling: tuple[int, int]) -> Array:
+    """Vectors for blocks of 16 x 16 samples of a subsampled plane, in sixteenths of its samples."""
+    down, across = subsampling
+    if not down and not across:
+        return field.vectors
+    rows, columns = field.vectors.shape[:2]
+    reduced = np.empty((-(-rows >> down), -(-columns >> across), 2), np.int16)
+    _reduce(field.vectors, down, across, reduced)
+    return reduced
+
+
+def backward(field: MotionField) -> MotionField:
+    """The field from the other frame back to this one."""
+    vectors = np.empty_like(field.vectors)
+    _invert(field.vectors, vectors)
+    return MotionField(vectors, vectors)
+
+
+@kernel
+def _reduce(vectors: Array, down: int, across: int, reduced: Array) -> None:
+    """Each group of blocks takes its most central vector: a mean of two motions would fit neither."""
+    for row in range(reduced.shape[0]):
+        top, bottom = row << down, min((row + 1) << down, vectors.shape[0])
+        for column in range(reduced.shape[1]):
+            left, right = column << across, min((column + 1) << across, vectors.shape[1])
+            count, sum_y, sum_x = (bottom - top) * (right - left), 0, 0
+            for y in range(top, bottom):
+                for x in range(left, right):
+                    sum_y += vectors[y, x, 0]
+                    sum_x += vectors[y, x, 1]
+            nearest = 1 << 30
+            for y in range(top, bottom):
+                for x in range(left, right):
+                    distance = abs(count * vectors[y, x, 0] - sum_y) + abs(count * vectors[y, x, 1] - sum_x)
+                    if distance < nearest:
+                        nearest = distance
+                        reduced[row, column, 0] = (vectors[y, x, 0] + (1 << down >> 1)) >> down
+                        reduced[row, column, 1] = (vectors[y, x, 1] + (1 << across >> 1)) >> across
+
+
+@kernel
+def _invert(vectors: Array, inverse: Array) -> None:
+    """Find the block that lands on each block, by stepping back along the vector found so far."""
+    rows, columns = vectors.shape[:2]
+    span = BLOCK * SUBPEL
+    for row in range(rows):
+        for column in range(columns):
+            y, x = row, column
+            for _ in range(2):
+                step_y, step_x = (vectors[y, x, 0] + span // 2) // span, (vectors[y, x, 1] + span // 2) // span
+                y, x = min(max(row - step_y, 0), rows - 1), min(max(column - step_x, 0), columns - 1)
+            inverse[row, column, 0], inverse[row, column, 1] = -vectors[y, x, 0], -vectors[y, x, 1]

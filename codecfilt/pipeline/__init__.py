@@ -1,0 +1,1 @@
+"""Joins motion, noise and the stages into one stream of frames."""

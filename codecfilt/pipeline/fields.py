@@ -1,0 +1,36 @@
+"""Filtering interlaced frames as two streams of fields."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from codecfilt.core.arrays import Array
+from codecfilt.core.frame import Frame
+from codecfilt.pipeline.threads import branches
+
+Filter = Callable[[Iterator[Frame]], Iterator[Frame]]
+
+
+def by_field(frames: Iterator[Frame], run: Filter) -> Iterator[Frame]:
+    """Run a filter over the top fields and over the bottom ones, and weave the results."""
+    whole, upper, lower = branches(frames, 3)
+    tops, bottoms = run(_field(frame, 0) for frame in upper), run(_field(frame, 1) for frame in lower)
+    for top, bottom, frame in zip(tops, bottoms, whole, strict=True):
+        planes = tuple(map(_weave, top.planes, bottom.planes, frame.planes))
+        yield replace(top, planes=planes, cargo=frame.cargo)
+
+
+def _field(frame: Frame, parity: int) -> Frame:
+    """Short planes repeat their last row, so that both fields have one size and chroma still matches luma."""
+    height, planes = -(-frame.planes[0].shape[0] // 2), []
+    for index, plane in enumerate(frame.planes):
+        rows = np.arange(-(-height >> frame.subsampling(index)[0])) * 2 + parity
+        planes.append(plane[np.where(rows < len(plane), rows, np.clip(rows - 2, 0, len(plane) - 1))])
+    return replace(frame, planes=tuple(planes), codec_vectors=None)
+
+
+def _weave(top: Array, bottom: Array, like: Array) -> Array:
+    woven = np.empty(like.shape, top.dtype)
+    woven[::2], woven[1::2] = top[: len(woven[::2])], bottom[: len(woven[1::2])]
+    return woven

@@ -1,0 +1,199 @@
+"""Wires motion, noise and the stages together."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from types import TracebackType
+from typing import Any
+
+from codecfilt.core.encoder_target import NONE, target_of
+from codecfilt.core.errors import CodecfiltError, UsageError
+from codecfilt.core.frame import Frame
+from codecfilt.core.noise_profile import NoiseProfile, ProfileMean
+from codecfilt.core.settings import Settings
+from codecfilt.dsp.workers import Workers
+from codecfilt.media import pixels
+from codecfilt.media.output import encoder_options
+from codecfilt.media.output.containers import Container
+from codecfilt.media.output.encoders import tuning_target
+from codecfilt.media.side_encode import with_encoder_vectors
+from codecfilt.media.video import Video
+from codecfilt.motion.tracker import MotionTracker
+from codecfilt.noise import colour
+from codecfilt.noise.estimators import ESTIMATORS
+from codecfilt.noise.storage import as_profile
+from codecfilt.noise.tracker import track_noise
+from codecfilt.pipeline import fields
+from codecfilt.pipeline.levels import deepened, restrained, stretched
+from codecfilt.pipeline.threads import Stopwatch, Threads
+from codecfilt.stages.base import Context
+from codecfilt.stages.registry import parse_chain, tunable
+
+_BETWEEN_STAGES = 16  # bits
+# Frames after which the recursive filter and the noise estimate have all but forgotten how they started.
+WARM_UP_FRAMES = 24
+
+
+class Pipeline:
+    """The filtering of one job, and what it found on the way. Leaving the `with` block stops its threads."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        stages = parse_chain(settings.filter)
+        self._stages = stages if any(settings.strengths) else []
+        self._given_noise = NoiseProfile.white(settings.sigma) if settings.sigma else as_profile(settings.profile)
+        self._target = target_of(settings.tune_for)
+        self._tuned_stage = tunable(settings.filter) if self._stages else None
+        self._workers = Workers(settings.thread_count)
+        self._threads = Threads(settings.thread_count > 1)
+        self.stopwatch = Stopwatch()
+        self.noise = ProfileMean()
+        self._codec_share_sum, self._fields_seen = 0.0, 0
+
+    def __enter__(self) -> "Pipeline":
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        self._workers.close()
+        self._threads.stop()
+
+    @property
+    def filters(self) -> bool:
+        return bool(self._stages)
+
+    @property
+    def has_spare_threads(self) -> bool:
+        """With two cores, a further thread for a light step only takes turns with the filter, and evicts its cache."""
+        return self._settings.thread_count > 2
+
+    @property
+    def wants_codec_vectors(self) -> bool:
+        return self.filters and self._settings.motion in ("auto", "codec")
+
+    @property
+    def codec_vector_share(self) -> float:
+        return self._codec_share_sum / max(self._fields_seen, 1)
+
+    def stay_on_this_thread(self) -> None:
+        """Read and analyse frames on the thread that asks for them. Stages still share their work out."""
+        self._threads = Threads(enabled=False)
+
+    def ahead(self, frames: Iterator[Any], step: str | None) -> Iterator[Any]:
+        """`frames`, made on a thread of their own and timed as `step`."""
+        return self.stopwatch.timed(self._threads.run(self.stopwatch.timed(frames, step), step or "analysis"), None)
+
+    @property
+    def tuned_for(self) -> str:
+        """As --tune-for takes it."""
+        return str(self._target) if self._target and self._tuned_stage else NONE
+
+    def filter_video(self, video: Video, container: Container | None = None, tune_for: str | None = None) -> Video:
+        """If --pix-fmt asks for more bits than the source has, they carry the filter's precision.
+
+        `container` is where the result is encoded into, if anywhere. `tune_for` goes before the job's setting.
+        """
+        info, wanted = video.info, self._settings.pix_fmt
+        self._target = tuning_target(
+            container, replace(self._settings, tune_for=tune_for or self._settings.tune_for), info
+        )
+        if info.pixels.family == "gbr" and len(set(self._settings.strengths)) > 1:
+            raise UsageError("RGB video has no chroma for --chroma-strength to act on; add --pre-vf format=yuv444p")
+        deeper = info.pixels.at_least(max(pixels.planar_form(wanted).depth if wanted else 8, info.pixels.depth))
+        form = deeper if deeper.subsampling == info.pixels.subsampling else info.pixels
+        stretch = form.depth > info.pixels.depth and (info.full_range or form.alpha)
+        frames = self.filter(video.frames, _BETWEEN_STAGES if stretch else form.depth, bool(info.field_order))
+        if stretch:
+            frames = (stretched(frame, info, form.depth) for frame in frames)
+        return Video(replace(info, pixels=form), frames)
+
+    def filter(self, frames: Iterator[Frame], depth: int, interlaced: bool = False) -> Iterator[Frame]:
+        if not self._stages:
+            return (
+                replace(frame, planes=tuple(deepened(p, frame.depth, depth) for p in frame.planes), depth=depth)
+                for frame in frames
+            )
+        if interlaced:  # the two streams draw on one source, so they share a thread
+            return self.ahead(
+                fields.by_field(frames, lambda half: self._run_stages(self.analyse(half), depth, iter)), "filter"
+            )
+        frames = self.analyse(frames)
+        if self.has_spare_threads:
+            frames = self.ahead(frames, None)
+        return self.ahead(self._run_stages(frames, depth, lambda items: self.ahead(items, "filter")), "filter")
+
+    def analyse(self, frames: Iterator[Frame]) -> Iterator[Frame]:
+        """The frames with their motion, and with their noise at the strength asked for."""
+        for frame in self._measured(frames):
+            assert frame.noise is not None
+            self.noise.add(frame.noise)
+            if frame.motion is not None:
+                self._codec_share_sum += frame.motion.codec_share
+                self._fields_seen += 1
+            yield self._at_strength(frame)
+
+    def _measured(self, frames: Iterator[Frame]) -> Iterator[Frame]:
+        settings, given = self._settings, self._given_noise
+        if settings.motion == "encoder":
+            frames = with_encoder_vectors(frames)
+        frames = self.stopwatch.timed(MotionTracker(settings.motion, settings.effort == "fast").track(frames), "motion")
+        if given is not None:
+            return (replace(frame, noise=_suited(given, frame)) for frame in frames)
+        return self.stopwatch.timed(track_noise(frames, ESTIMATORS[settings.estimator]()), "noise")
+
+    def _at_strength(self, frame: Frame) -> Frame:
+        assert frame.noise is not None
+        strengths = self._settings.strengths
+        return frame if strengths == (1, 1) else replace(frame, noise=frame.noise.scaled(*strengths))
+
+    def _run_stages(
+        self, frames: Iterator[Frame], depth: int, ahead: Callable[[Iterator[Any]], Iterator[Any]]
+    ) -> Iterator[Frame]:
+        sources: deque[Frame] = deque()
+
+        def remembered(frames: Iterator[Frame]) -> Iterator[Frame]:
+            for frame in frames:
+                sources.append(frame)
+                yield frame
+
+        def analyse_again(frames: Iterator[Frame]) -> Iterator[Frame]:
+            return map(
+                self._at_strength,
+                self._measured(replace(frame, motion=None, repeated=False, upcoming=()) for frame in frames),
+            )
+
+        frames = remembered(frames)
+        for position, stage in enumerate(self._stages, 1):
+            followed = position < len(self._stages)
+            context = Context(
+                self._workers,
+                _BETWEEN_STAGES if followed else depth,
+                self._settings.effort,
+                followed,
+                analyse_again,
+                ahead,
+                self._erased() if position == self._tuned_stage else None,
+                encoder_options.is_live(self._settings),
+            )
+            frames = stage.run(frames, context)
+            if followed:
+                frames = ahead(replace(frame, upcoming=()) for frame in frames)
+        for frame in frames:
+            if not sources or frame.depth != depth:
+                raise CodecfiltError(
+                    f"the filter {self._settings.filter!r} added a frame or ignored the bit depth; tell its authors"
+                )
+            yield restrained(frame, sources.popleft(), self._settings)
+        if sources:
+            raise CodecfiltError(
+                f"the filter {self._settings.filter!r} dropped {len(sources)} frames; tell its authors"
+            )
+
+    def _erased(self) -> tuple[float, float] | None:
+        luma, chroma = self._settings.strengths
+        return (self._target.erased * luma, self._target.erased * chroma) if self._target else None
+
+
+def _suited(noise: NoiseProfile, frame: Frame) -> NoiseProfile:
+    """A profile that the user gave, which may come from video with other planes."""
+    noise = noise.for_planes(len(frame.planes))
+    return colour.for_rgb(noise) if frame.rgb else NoiseProfile(noise.planes)

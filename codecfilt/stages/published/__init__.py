@@ -1,0 +1,1 @@
+"""The papers' stages, and their helpers."""
