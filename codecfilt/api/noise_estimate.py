@@ -36,7 +36,7 @@ def estimate_noise(
     with Pipeline(settings) as pipeline:
         pipeline.stay_on_this_thread()
         if isinstance(source, str | os.PathLike):
-            _survey_file(os.fspath(source), pipeline, settings)
+            _analyse_file(os.fspath(source), pipeline, settings)
         else:
             for _ in pipeline.analyse(arrays.frames_of(*arrays.checked_planes(source, bit_depth))):
                 pass
@@ -46,7 +46,7 @@ def estimate_noise(
     return profile
 
 
-def _survey_file(name: str, pipeline: Pipeline, settings: Settings) -> None:
+def _analyse_file(name: str, pipeline: Pipeline, settings: Settings) -> None:
     notices = Notices()
 
     def read(reader: Reader, count: int) -> None:

@@ -74,12 +74,12 @@ def _filter_up_to(name: str, at: float | None, settings: Settings) -> _Moment:
         clock = float(video.info.time_base)
         results = pipeline.filter_video(Video(video.info, to_filter)).frames
         first = next(results)
-        origin = 0 if skipped else first.cargo.pts
+        origin = 0 if skipped else first.props.pts
         for result in itertools.chain([first], results):
-            source, seconds = next(sources), skipped + (result.cargo.pts - origin) * clock
-            if seconds + result.cargo.duration * clock > at + 1e-6:
+            source, seconds = next(sources), skipped + (result.props.pts - origin) * clock
+            if seconds + result.props.duration * clock > at + 1e-6:
                 break
-        if at > seconds + result.cargo.duration * clock + 1e-3 and at > (reader.seconds or 0) + skipped:
+        if at > seconds + result.props.duration * clock + 1e-3 and at > (reader.seconds or 0) + skipped:
             raise UsageError(f"{name}: --at {at:g} lies past its end at {seconds:.2f} s; give an earlier time")
         return _Moment(video.info, source, result, seconds)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -34,11 +34,16 @@ class Frame:
     #: Soon after a cut, the next frames of the scene, as far as they have been read. For the first stage only.
     upcoming: tuple[Frame, ...] = ()
     #: Whatever the reader needs to hand to the writer: timestamps, alpha. Stages pass it on unread.
-    cargo: Any = None
+    props: Any = None
     #: H.264's quantiser of each 16 x 16 block.
     quantisers: Array | None = None
     #: True if the planes are G, B and R.
     rgb: bool = False
+
+    @property
+    def cargo(self) -> Any:
+        """The name that `props` had in the first release."""
+        return self.props
 
     def subsampling(self, plane: int) -> tuple[int, int]:
         """How many times `plane` is halved against luma, down and across."""
@@ -48,6 +53,30 @@ class Frame:
     def levels(self, plane: int) -> Array:
         """A plane as float32 in 8-bit levels."""
         return self.planes[plane] * np.float32(2.0 ** (8 - self.depth))
+
+
+@dataclass(frozen=True)
+class TrackedFrame(Frame):
+    """Its motion has been looked for. That is None only at the start of a scene."""
+
+    brightness: Array = field(kw_only=True)
+
+
+@dataclass(frozen=True)
+class AnalysedFrame(TrackedFrame):
+    """What stages take: its noise is known too."""
+
+    noise: NoiseProfile = field(kw_only=True)
+    upcoming: tuple[AnalysedFrame, ...] = ()
+
+
+def tracked(frame: Frame, **found: Any) -> TrackedFrame:
+    return TrackedFrame(**vars(frame) | found)
+
+
+def analysed(frame: TrackedFrame, noise: NoiseProfile, **found: Any) -> AnalysedFrame:
+    found["noise"] = noise
+    return AnalysedFrame(**vars(frame) | found)
 
 
 def _halvings(full: int, reduced: int) -> int:

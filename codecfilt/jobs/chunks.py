@@ -98,16 +98,16 @@ def _encode(
 def _noted(frames: Iterator[Frame], chunk: Chunk, times: list[int]) -> Iterator[Frame]:
     """Adds the times of the chunk's own input frames to `times`."""
     for frame in frames:
-        if frame.cargo.pts >= chunk["first_pts"] and len(times) < chunk["frames"]:
-            times.append(frame.cargo.pts)
+        if frame.props.pts >= chunk["first_pts"] and len(times) < chunk["frames"]:
+            times.append(frame.props.pts)
         yield frame
 
 
 def _between(video: Video, start: Fraction | None, end: Fraction | None) -> Iterator[Frame]:
     """By time and not by count, since a deinterlacer or --fps changes the number of frames."""
     tick = video.info.time_base
-    begun = itertools.dropwhile(lambda frame: start is not None and frame.cargo.pts * tick < start, video.frames)
-    return itertools.takewhile(lambda frame: end is None or frame.cargo.pts * tick < end, begun)
+    begun = itertools.dropwhile(lambda frame: start is not None and frame.props.pts * tick < start, video.frames)
+    return itertools.takewhile(lambda frame: end is None or frame.props.pts * tick < end, begun)
 
 
 def join_chunks(job: Job, chunked: Plan, receipts: list[dict[str, Any]], settings: Settings) -> dict[str, Any]:

@@ -111,7 +111,7 @@ def _try_sample(
             references += pictures[1:]
             if on_frame and same:
                 on_frame()
-            ticks += [(frame.cargo.pts, frame.cargo.pts + frame.cargo.duration) for frame in same[:1]]
+            ticks += [(frame.props.pts, frame.props.pts + frame.props.duration) for frame in same[:1]]
             for decoded, size in codec.push(pictures[0] if pictures else None):
                 sizes.append(size)
                 if scorer:

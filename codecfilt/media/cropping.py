@@ -48,8 +48,8 @@ def cropped(video: Video, window: Window) -> Video:
 
     def crop(frame: Frame) -> Frame:
         planes = (cut(frame.planes[0]), *(cut(plane, *info.pixels.subsampling) for plane in frame.planes[1:]))
-        cargo = frame.cargo if frame.cargo.alpha is None else replace(frame.cargo, alpha=cut(frame.cargo.alpha))
-        return replace(frame, planes=planes, cargo=cargo, codec_vectors=None)
+        props = frame.props if frame.props.alpha is None else replace(frame.props, alpha=cut(frame.props.alpha))
+        return replace(frame, planes=planes, props=props, codec_vectors=None)
 
     order = {"tff": "bff", "bff": "tff"}.get(info.field_order, "") if window.y % 2 else info.field_order
     return Video(replace(info, width=window.width, height=window.height, field_order=order), map(crop, video.frames))

@@ -110,7 +110,7 @@ def apply(video: Video, text: str | None, threads: int = 0) -> Video:
     if not text:
         return video
     before = video.info
-    steady = (replace(frame, cargo=replace(frame.cargo, duration=before.frame_duration)) for frame in video.frames)
+    steady = (replace(frame, props=replace(frame.props, duration=before.frame_duration)) for frame in video.frames)
     pictures = Chain(before, text, threads).run(to_picture(frame, before) for frame in steady)
     first = next(pictures, None)
     if first is None:

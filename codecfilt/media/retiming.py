@@ -22,15 +22,15 @@ def at_constant_rate(video: Video, rate: Fraction) -> Video:
         return math.floor((ticks * video.info.time_base + _ROUNDING) * rate + Fraction(1, 2))
 
     def shown(frame: Frame, end: int) -> Iterator[Frame]:
-        for number in range(slot(frame.cargo.pts), end):
-            yield replace(frame, cargo=replace(frame.cargo, pts=number, duration=1))
+        for number in range(slot(frame.props.pts), end):
+            yield replace(frame, props=replace(frame.props, pts=number, duration=1))
 
     def frames() -> Iterator[Frame]:
         held = next(video.frames)
-        first = slot(held.cargo.pts)
+        first = slot(held.props.pts)
         for frame in video.frames:
-            yield from shown(held, slot(frame.cargo.pts))
+            yield from shown(held, slot(frame.props.pts))
             held = frame
-        yield from shown(held, max(slot(held.cargo.pts + held.cargo.duration), first + 1))
+        yield from shown(held, max(slot(held.props.pts + held.props.duration), first + 1))
 
     return Video(replace(video.info, rate=rate, time_base=1 / rate, mean_rate=None), frames())

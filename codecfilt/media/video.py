@@ -27,7 +27,7 @@ _UPRIGHT = (1 << 16, 0, 0, 0, 1 << 16, 0, 0, 0, 1 << 30)
 
 
 @dataclass(frozen=True)
-class Cargo:
+class FrameProps:
     """What travels with a frame without being filtered. Times count the video's time base."""
 
     pts: int
@@ -170,15 +170,15 @@ def to_frame(picture: av.VideoFrame, info: VideoInfo, pts: int, duration: int) -
         picture = picture.reformat(info.width, info.height, name, interpolation="BICUBIC")
     planes = pixels.read_planes(picture, info.pixels.depth)
     alpha = planes.pop() if info.pixels.alpha else None
-    cargo, rgb = Cargo(pts, duration, alpha), info.pixels.family == "gbr"
-    return Frame(tuple(planes), info.pixels.depth, kind, cargo=cargo, rgb=rgb)
+    props, rgb = FrameProps(pts, duration, alpha), info.pixels.family == "gbr"
+    return Frame(tuple(planes), info.pixels.depth, kind, props=props, rgb=rgb)
 
 
 def to_picture(frame: Frame, info: VideoInfo) -> av.VideoFrame:
-    cargo: Cargo = frame.cargo
-    planes = [*frame.planes, *([cargo.alpha] if cargo.alpha is not None and info.pixels.alpha else [])]
+    props: FrameProps = frame.props
+    planes = [*frame.planes, *([props.alpha] if props.alpha is not None and info.pixels.alpha else [])]
     picture = pixels.new_picture(planes, info.pixels.name, info.pixels.depth)
-    picture.pts, picture.duration, picture.time_base = cargo.pts, cargo.duration, info.time_base
+    picture.pts, picture.duration, picture.time_base = props.pts, props.duration, info.time_base
     picture.color_range, picture.colorspace = info.range, info.matrix
     picture.color_primaries, picture.color_trc = info.primaries, info.transfer
     return picture

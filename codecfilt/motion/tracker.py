@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from codecfilt.core.arrays import Array
-from codecfilt.core.frame import Frame
+from codecfilt.core.frame import Frame, TrackedFrame, tracked
 from codecfilt.core.motion_field import BLOCK, SUBPEL, MotionField, grid_shape
 from codecfilt.motion import codec
 from codecfilt.motion.guide import Guide
@@ -37,29 +37,27 @@ class MotionTracker:
         self._last_matches: Array | None = None
         self._usual_error = 0.0
 
-    def track(self, frames: Iterable[Frame]) -> Iterator[Frame]:
-        previous: Frame | None = None
+    def track(self, frames: Iterable[Frame]) -> Iterator[TrackedFrame]:
+        previous: TrackedFrame | None = None
         for frame in frames:
             height, width = frame.planes[0].shape
             if previous is None:
                 self._guides = [Guide(height, width, self._finest), Guide(height, width, self._finest)]
             elif _same_samples(frame, previous):
-                yield replace(
-                    frame, motion=MotionField.still(height, width), brightness=previous.brightness, repeated=True
-                )
+                still = MotionField.still(height, width)
+                yield tracked(frame, motion=still, brightness=previous.brightness, repeated=True)
                 continue
             self._guides.reverse()
             self._guides[0].fill(frame.planes[0], frame.depth)
-            frame = replace(frame, brightness=self._guides[0].brightness())
+            current = tracked(frame, brightness=self._guides[0].brightness())
             if previous is not None:
-                frame = replace(frame, motion=self._follow(frame, previous), codec_vectors=None)
-            previous = frame
-            yield frame
+                current = replace(current, motion=self._follow(current, previous), codec_vectors=None)
+            previous = current
+            yield current
 
-    def _follow(self, frame: Frame, previous: Frame) -> MotionField | None:
+    def _follow(self, frame: TrackedFrame, previous: TrackedFrame) -> MotionField | None:
         current, reference = self._guides
         if self._mode == "zero":
-            assert frame.brightness is not None and previous.brightness is not None
             field = MotionField.still(*current.sizes[0])
             error = float(np.abs(np.subtract(frame.brightness, previous.brightness, dtype=np.int16)).mean())
         else:
@@ -117,9 +115,8 @@ def _same_samples(frame: Frame, other: Frame) -> bool:
     )
 
 
-def _is_other_scene(frame: Frame, previous: Frame, field: MotionField) -> bool:
+def _is_other_scene(frame: TrackedFrame, previous: TrackedFrame, field: MotionField) -> bool:
     """Compares the frames at a quarter of their size, along the field."""
-    assert frame.brightness is not None and previous.brightness is not None
     height, width = frame.brightness.shape
     rows, columns = np.arange(height)[:, None], np.arange(width)
     cells = BLOCK >> 2

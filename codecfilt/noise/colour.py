@@ -6,6 +6,7 @@ differences show next to none of it.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -22,9 +23,10 @@ _LUMA = np.array([0.7152, 0.0722, 0.2126])
 _TO_YCBCR = np.array([219 * _LUMA, 224 * ([0, 1, 0] - _LUMA) / 1.8556, 224 * ([0, 0, 1] - _LUMA) / 1.5748]) / 255
 _NEUTRAL = 1 << 15
 DEPTH = 16
+AnyFrame = TypeVar("AnyFrame", bound=Frame)
 
 
-def decorrelated(frame: Frame) -> Frame:
+def decorrelated(frame: AnyFrame) -> AnyFrame:
     """An RGB frame's planes and noise in the space that it is filtered in. Other frames are returned as they are."""
     if not frame.rgb:
         return frame

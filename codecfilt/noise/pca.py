@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import Frame
-from codecfilt.core.motion_field import BLOCK, SUBPEL
+from codecfilt.core.motion_field import BLOCK, SUBPEL, MotionField
 
 _SIDE = 5
 _PATCHES = 4000
@@ -89,20 +89,21 @@ def _variance(patches: Array, means: Array) -> float | None:
     return None if found is None else unclipped_variance(found[0], means[found[1]])
 
 
-def _matched_positions(frame: Frame, plane: int) -> Array:
+def _matched_positions(frame: Frame, motion: MotionField, plane: int) -> Array:
     """Rows of (y, x, earlier y, earlier x) for patches that lie whole in both frames."""
-    assert frame.motion is not None
     room, shifts = np.array(frame.planes[plane].shape) - _SIDE, np.array(frame.subsampling(plane))
     count = min(_PATCHES, int((2 * room // _SIDE + 1).prod())) if room.min() >= 0 else 0  # more would only overlap
     here = ((np.arange(count)[:, None] * _SPREAD + 0.5) % 1 * (room + 1)).astype(np.int64)
-    blocks = np.minimum(((here + _SIDE // 2) << shifts) // BLOCK, np.array(frame.motion.vectors.shape[:2]) - 1)
+    blocks = np.minimum(((here + _SIDE // 2) << shifts) // BLOCK, np.array(motion.vectors.shape[:2]) - 1)
     # Whole samples only: interpolation would smooth the very noise that is being measured.
-    there = np.rint(here + frame.motion.vectors[blocks[:, 0], blocks[:, 1]] / (SUBPEL << shifts)).astype(np.int64)
+    there = np.rint(here + motion.vectors[blocks[:, 0], blocks[:, 1]] / (SUBPEL << shifts)).astype(np.int64)
     return np.hstack([here, there])[((there >= 0) & (there <= room)).all(axis=1)]
 
 
 def temporal_variance(frame: Frame, previous: Frame, plane: int) -> float | None:
-    positions = _matched_positions(frame, plane)
+    if frame.motion is None:
+        return None
+    positions = _matched_positions(frame, frame.motion, plane)
     if not len(positions):
         return None
     ours, theirs = _patches(frame, plane, positions[:, :2]), _patches(previous, plane, positions[:, 2:])

@@ -2,11 +2,11 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from itertools import islice, takewhile
 from typing import Any, NamedTuple
 
-from codecfilt.core.frame import Frame
+from codecfilt.core.frame import AnalysedFrame, Frame, TrackedFrame, analysed
+from codecfilt.core.noise_profile import NoiseProfile
 from codecfilt.noise import colour
 from codecfilt.noise.estimators import Estimator
 from codecfilt.noise.network import AHEAD, BEHIND
@@ -18,17 +18,17 @@ _YOUNG_SCENE = 7
 
 
 class _Measured(NamedTuple):
-    frame: Frame
+    frame: TrackedFrame
     #: None for a repeated frame, which is no new evidence.
     evidence: Any
 
 
-def track_noise(frames: Iterable[Frame], estimator: Estimator) -> Iterator[Frame]:
-    """Sets `noise` on each frame. The frames must carry their motion."""
+def track_noise(frames: Iterable[TrackedFrame], estimator: Estimator) -> Iterator[AnalysedFrame]:
+    """The `upcoming` frames are lent the noise of the frame that they follow."""
     measured = _measured(frames, estimator)
     ahead = deque(islice(measured, OPENING_FRAMES + 1))
     behind: deque[Any] = deque(maxlen=BEHIND)
-    age, noise = 0, None
+    age, noise = 0, NoiseProfile(())
     while ahead:
         frame, evidence = ahead.popleft()
         age = 0 if frame.motion is None else age + 1
@@ -41,12 +41,12 @@ def track_noise(frames: Iterable[Frame], estimator: Estimator) -> Iterator[Frame
             noise = estimator.profile([*behind, evidence, *(later.evidence for later in scene)], len(behind))
             noise = colour.from_decorrelated(noise) if frame.rgb else noise
             behind.append(evidence)
-        upcoming = tuple(later.frame for later in scene) if age < _YOUNG_SCENE and not frame.repeated else ()
-        yield replace(frame, noise=noise, upcoming=upcoming)
+        shown = scene if age < _YOUNG_SCENE and not frame.repeated else []
+        yield analysed(frame, noise, upcoming=tuple(analysed(later.frame, noise) for later in shown))
         ahead.extend(islice(measured, max(AHEAD + 1 - len(ahead), 0)))
 
 
-def with_history(frames: Iterable[Frame]) -> Iterator[tuple[Frame, list[Frame]]]:
+def with_history(frames: Iterable[TrackedFrame]) -> Iterator[tuple[TrackedFrame, list[Frame]]]:
     """Each frame, and what an estimator measures for it: itself and up to two before it, newest first."""
     history: list[Frame] = []
     for frame in frames:
@@ -55,6 +55,6 @@ def with_history(frames: Iterable[Frame]) -> Iterator[tuple[Frame, list[Frame]]]
         yield frame, history
 
 
-def _measured(frames: Iterable[Frame], estimator: Estimator) -> Iterator[_Measured]:
+def _measured(frames: Iterable[TrackedFrame], estimator: Estimator) -> Iterator[_Measured]:
     for frame, history in with_history(frames):
         yield _Measured(frame, None if frame.repeated else estimator.measure(history))

@@ -18,7 +18,7 @@ def by_field(frames: Iterator[Frame], run: Filter) -> Iterator[Frame]:
     tops, bottoms = run(_field(frame, 0) for frame in upper), run(_field(frame, 1) for frame in lower)
     for top, bottom, frame in zip(tops, bottoms, whole, strict=True):
         planes = tuple(map(_weave, top.planes, bottom.planes, frame.planes))
-        yield replace(top, planes=planes, cargo=frame.cargo)
+        yield replace(top, planes=planes, props=frame.props)
 
 
 def _field(frame: Frame, parity: int) -> Frame:

@@ -49,5 +49,5 @@ def stretched(frame: Frame, source: VideoInfo, depth: int) -> Frame:
         rounded((plane - np.float32(1 << 15)) * np.float32(scale) + (1 << depth - 1))
         for plane in frame.planes[len(planes) :]
     ]
-    alpha = None if frame.cargo.alpha is None else rounded(frame.cargo.alpha * np.float32(ratio))
-    return replace(frame, planes=tuple(planes), depth=depth, cargo=replace(frame.cargo, alpha=alpha))
+    alpha = None if frame.props.alpha is None else rounded(frame.props.alpha * np.float32(ratio))
+    return replace(frame, planes=tuple(planes), depth=depth, props=replace(frame.props, alpha=alpha))

@@ -8,7 +8,7 @@ from typing import Any
 
 from codecfilt.core.encoder_target import NONE, target_of
 from codecfilt.core.errors import CodecfiltError, UsageError
-from codecfilt.core.frame import Frame
+from codecfilt.core.frame import AnalysedFrame, Frame, analysed
 from codecfilt.core.noise_profile import NoiseProfile, ProfileMean
 from codecfilt.core.settings import Settings
 from codecfilt.dsp.workers import Workers
@@ -116,46 +116,42 @@ class Pipeline:
             return self.ahead(
                 fields.by_field(frames, lambda half: self._run_stages(self.analyse(half), depth, iter)), "filter"
             )
-        frames = self.analyse(frames)
-        if self.has_spare_threads:
-            frames = self.ahead(frames, None)
-        return self.ahead(self._run_stages(frames, depth, lambda items: self.ahead(items, "filter")), "filter")
+        known = self.ahead(self.analyse(frames), None) if self.has_spare_threads else self.analyse(frames)
+        return self.ahead(self._run_stages(known, depth, lambda items: self.ahead(items, "filter")), "filter")
 
-    def analyse(self, frames: Iterator[Frame]) -> Iterator[Frame]:
+    def analyse(self, frames: Iterator[Frame]) -> Iterator[AnalysedFrame]:
         """The frames with their motion, and with their noise at the strength asked for."""
         for frame in self._measured(frames):
-            assert frame.noise is not None
             self.noise.add(frame.noise)
             if frame.motion is not None:
                 self._codec_share_sum += frame.motion.codec_share
                 self._fields_seen += 1
             yield self._at_strength(frame)
 
-    def _measured(self, frames: Iterator[Frame]) -> Iterator[Frame]:
+    def _measured(self, frames: Iterator[Frame]) -> Iterator[AnalysedFrame]:
         settings, given = self._settings, self._given_noise
         if settings.motion == "encoder":
             frames = with_encoder_vectors(frames)
-        frames = self.stopwatch.timed(MotionTracker(settings.motion, settings.effort == "fast").track(frames), "motion")
+        moving = self.stopwatch.timed(MotionTracker(settings.motion, settings.effort == "fast").track(frames), "motion")
         if given is not None:
-            return (replace(frame, noise=_suited(given, frame)) for frame in frames)
-        return self.stopwatch.timed(track_noise(frames, ESTIMATORS[settings.estimator]()), "noise")
+            return (analysed(frame, _suited(given, frame)) for frame in moving)
+        return self.stopwatch.timed(track_noise(moving, ESTIMATORS[settings.estimator]()), "noise")
 
-    def _at_strength(self, frame: Frame) -> Frame:
-        assert frame.noise is not None
+    def _at_strength(self, frame: AnalysedFrame) -> AnalysedFrame:
         strengths = self._settings.strengths
         return frame if strengths == (1, 1) else replace(frame, noise=frame.noise.scaled(*strengths))
 
     def _run_stages(
-        self, frames: Iterator[Frame], depth: int, ahead: Callable[[Iterator[Any]], Iterator[Any]]
+        self, frames: Iterator[AnalysedFrame], depth: int, ahead: Callable[[Iterator[Any]], Iterator[Any]]
     ) -> Iterator[Frame]:
         sources: deque[Frame] = deque()
 
-        def remembered(frames: Iterator[Frame]) -> Iterator[Frame]:
+        def remembered(frames: Iterator[AnalysedFrame]) -> Iterator[AnalysedFrame]:
             for frame in frames:
                 sources.append(frame)
                 yield frame
 
-        def analyse_again(frames: Iterator[Frame]) -> Iterator[Frame]:
+        def analyse_again(frames: Iterator[Frame]) -> Iterator[AnalysedFrame]:
             return map(
                 self._at_strength,
                 self._measured(replace(frame, motion=None, repeated=False, upcoming=()) for frame in frames),

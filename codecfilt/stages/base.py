@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from codecfilt.core.frame import Frame
+from codecfilt.core.frame import AnalysedFrame
 from codecfilt.dsp.workers import Workers
 
 
@@ -19,7 +19,7 @@ class Context:
     #: False for the last stage, which need not work out how much noise it left.
     followed: bool = False
     #: Finds motion and noise anew, for a stage that removes something which misled both (such as dead pixels).
-    analyse: Callable[[Iterator[Frame]], Iterator[Frame]] = iter
+    analyse: Callable[[Iterator[AnalysedFrame]], Iterator[AnalysedFrame]] = iter
     #: Runs an iterator ahead on a thread of its own, where the job allows that.
     ahead: Callable[[Iterator[Any]], Iterator[Any]] = iter
     #: For luma and chroma, the change from frame to frame that the encoder would not deliver, as a sigma of luma.
@@ -37,7 +37,7 @@ class Stage(Protocol):
     It sets `noise` to what it left, for the next stage.
     """
 
-    def run(self, frames: Iterator[Frame], context: Context) -> Iterator[Frame]: ...
+    def run(self, frames: Iterator[AnalysedFrame], context: Context) -> Iterator[AnalysedFrame]: ...
 
 
 def option(default: Any, meaning: str, low: float = 0, high: float = 1e6, choices: tuple[str, ...] = ()) -> Any:

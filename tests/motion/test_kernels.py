@@ -83,9 +83,9 @@ def test_polish_finds_a_small_error_in_the_vectors():
     before, after = (on_canvas(np.rint(picture * canvas.LEVEL)) for picture in pan(2, step=(0.25, -0.5)))
     vectors, residual = np.full((6, 8, 2), (0, -4), np.int16), canvas.new_canvas(96, 128)
     compensate.subtract_prediction(after, before, vectors, 0, 0, 96, compensate.new_scratch(), residual)
-    bowls = refine.new_bowls(vectors)
-    refine.fit_residual_bowls(after, residual, bowls, 0, 96)
-    assert np.abs(np.median(refine.polished(bowls, vectors), axis=(0, 1)) - (4, -8)).max() <= 1
+    quadratics = refine.new_quadratics(vectors)
+    refine.fit_residual_quadratics(after, residual, quadratics, 0, 96)
+    assert np.abs(np.median(refine.polished(quadratics, vectors), axis=(0, 1)) - (4, -8)).max() <= 1
 
 
 def test_fields_reverse_and_subsample():

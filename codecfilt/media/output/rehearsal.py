@@ -14,7 +14,16 @@ from codecfilt.media.graph import Chain
 from codecfilt.media.output import y4m
 from codecfilt.media.output.containers import CONTAINERS, Y4M, Container, open_output
 from codecfilt.media.output.encoders import EncoderPlan, add_video_stream, encode, plan_encoder
-from codecfilt.media.video import FULL_RANGE, RGB_MATRIX, UNSPECIFIED, Cargo, VideoInfo, describe, fraction, to_picture
+from codecfilt.media.video import (
+    FULL_RANGE,
+    RGB_MATRIX,
+    UNSPECIFIED,
+    FrameProps,
+    VideoInfo,
+    describe,
+    fraction,
+    to_picture,
+)
 
 _SIDE = 128  # above every encoder's minimum
 
@@ -79,7 +88,7 @@ def _written(plan: EncoderPlan, container: Container, settings: Settings) -> byt
         memory, replace(container, muxer="image2pipe") if container.muxer == "image2" else container
     ) as output:
         stream = add_video_stream(output, plan, settings, container.name)
-        frame = Frame(planes, form.depth, cargo=Cargo(0, info.frame_duration, planes[0]))
+        frame = Frame(planes, form.depth, props=FrameProps(0, info.frame_duration, planes[0]))
         pictures = Chain(info, f"format={plan.pix_fmt}", 1).run([to_picture(frame, info)])
         for packets in encode(pictures, stream, container.name):
             output.mux(packets)

@@ -115,8 +115,8 @@ def _padded(frame: Frame, info: VideoInfo) -> Frame:
     planes = tuple(
         grown(plane, info.pixels.subsampling if index else (0, 0)) for index, plane in enumerate(frame.planes)
     )
-    alpha = None if frame.cargo.alpha is None else grown(frame.cargo.alpha, (0, 0))
-    return replace(frame, planes=planes, cargo=replace(frame.cargo, alpha=alpha))
+    alpha = None if frame.props.alpha is None else grown(frame.props.alpha, (0, 0))
+    return replace(frame, planes=planes, props=replace(frame.props, alpha=alpha))
 
 
 def _at_steady_rate(
@@ -133,7 +133,7 @@ def _at_steady_rate(
     def renumbered() -> Iterator[Frame]:
         slots, first = timeline.Slots(rate, bool(container.audio_codec), lambda: notices.lost(uneven)), None
         for frame in video.frames:
-            time = frame.cargo.pts * info.time_base
+            time = frame.props.pts * info.time_base
             if first is None:
                 first = round(time * rate) if "timestamps" in container.keeps else 0
                 if time - first / rate > max(_NOTICEABLE_DELAY, 1 / rate):
@@ -141,7 +141,7 @@ def _at_steady_rate(
                         f"{target}: the picture starts {float(time):.2f} s late, which {holder} cannot say; "
                         "mkv, mp4 or nut would keep that"
                     )
-            yield replace(frame, cargo=replace(frame.cargo, pts=first + slots.next(time), duration=1))
+            yield replace(frame, props=replace(frame.props, pts=first + slots.next(time), duration=1))
 
     return Video(replace(info, time_base=1 / rate, rate=rate), renumbered())
 
@@ -161,7 +161,7 @@ def _write_y4m(video: Video, info: VideoInfo, destination: Destination) -> Itera
         file.write(y4m.header(info))
         for count, frame in enumerate(video.frames, 1):
             file.write(y4m.FRAME_HEADER)
-            for plane in (*frame.planes, *([frame.cargo.alpha] if info.pixels.alpha else [])):
+            for plane in (*frame.planes, *([frame.props.alpha] if info.pixels.alpha else [])):
                 written += file.write(plane.data)
             file.flush()  # a live reader waits for this frame
             yield count, written

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from itertools import chain, islice
 
 from codecfilt.core.arrays import Array
-from codecfilt.core.frame import Frame
+from codecfilt.core.frame import AnalysedFrame
 from codecfilt.core.noise_profile import NoiseProfile, PlaneNoise
 from codecfilt.noise import colour
 from codecfilt.stages.base import Context
@@ -15,21 +15,21 @@ from codecfilt.stages.mcwave.recursion import Recursion
 from codecfilt.stages.mcwave.tuning import Effort, effort_for
 
 # A frame, and for those of its planes that are done, the samples and the noise left in them.
-_Progress = tuple[Frame, list[tuple[Array, PlaneNoise]]]
+_Progress = tuple[AnalysedFrame, list[tuple[Array, PlaneNoise]]]
 
 
 @dataclass(frozen=True)
 class McWave:
     """Any footage: a motion-compensated temporal filter, then a wavelet spatial filter. Fast, and the default."""
 
-    def run(self, frames: Iterator[Frame], context: Context) -> Iterator[Frame]:
+    def run(self, frames: Iterator[AnalysedFrame], context: Context) -> Iterator[AnalysedFrame]:
         first = next(frames, None)
         if first is not None:
             effort = effort_for(context.effort, bool(context.erased) and not context.live, first.planes)
             yield from (_filter_rgb if first.rgb else _filter)(chain([first], frames), effort, context)
 
 
-def _filter(frames: Iterator[Frame], effort: Effort, context: Context) -> Iterator[Frame]:
+def _filter(frames: Iterator[AnalysedFrame], effort: Effort, context: Context) -> Iterator[AnalysedFrame]:
     items: Iterator[_Progress] = ((frame, []) for frame in frames)
     if effort.window:  # two windows, one for each thread, would hold every frame twice as long
         items = _filter_planes(context.ahead(items), slice(None), effort, context)
@@ -43,16 +43,15 @@ def _filter(frames: Iterator[Frame], effort: Effort, context: Context) -> Iterat
         yield replace(frame, planes=planes, depth=context.depth, noise=NoiseProfile(left))
 
 
-def _filter_rgb(frames: Iterator[Frame], effort: Effort, context: Context) -> Iterator[Frame]:
-    waiting: deque[tuple[Frame, Frame]] = deque()
+def _filter_rgb(frames: Iterator[AnalysedFrame], effort: Effort, context: Context) -> Iterator[AnalysedFrame]:
+    waiting: deque[tuple[AnalysedFrame, AnalysedFrame]] = deque()
 
-    def decorrelated(frame: Frame) -> Frame:
+    def decorrelated(frame: AnalysedFrame) -> AnalysedFrame:
         converted = replace(colour.decorrelated(frame), upcoming=tuple(map(colour.decorrelated, frame.upcoming)))
         waiting.append((frame, converted))
         return converted
 
     for result in _filter(map(decorrelated, frames), effort, replace(context, depth=colour.DEPTH)):
-        assert result.noise is not None
         source, converted = waiting.popleft()
         planes = colour.recombined(source, converted.planes, result.planes, context.depth)
         yield replace(source, planes=planes, depth=context.depth, noise=colour.from_decorrelated(result.noise))

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from codecfilt.core.arrays import Array
-from codecfilt.core.frame import Frame
+from codecfilt.core.frame import AnalysedFrame
 from codecfilt.core.noise_profile import BAND_SHARES, BANDS, NoiseMap, PlaneNoise
 from codecfilt.noise import features
 from codecfilt.stages.mcwave.tuning import Rule
@@ -59,9 +59,8 @@ class Tolerance:
     weight: float
 
 
-def tolerance(frame: Frame, index: int, noise: PlaneNoise, sigma: float, fit: Fit) -> Tolerance:
+def tolerance(frame: AnalysedFrame, index: int, noise: PlaneNoise, sigma: float, fit: Fit) -> Tolerance:
     """`sigma` is the change in luma that the encoder does not deliver, in 8-bit levels."""
-    assert frame.brightness is not None
     grid = features.tile_grid(frame.planes[index].shape, index > 0)
     means, textures = _tile_statistics(frame.brightness, grid)
     variance = (sigma * (fit.chroma if index else 1)) ** 2

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from codecfilt.core.arrays import Array
-from codecfilt.core.frame import Frame, sample_type
+from codecfilt.core.frame import AnalysedFrame, sample_type
 from codecfilt.core.motion_field import MotionField
 from codecfilt.core.noise_profile import BANDS, PlaneNoise
 from codecfilt.dsp import canvas, haar
@@ -15,7 +15,7 @@ from codecfilt.motion import compensate, refine, resample
 from codecfilt.stages.base import Context
 from codecfilt.stages.mcwave import for_encoder, shares, tuning, wiener
 from codecfilt.stages.mcwave.local_noise import CELL_MARGIN, Spreader
-from codecfilt.stages.mcwave.strips import Room, Step, Strips
+from codecfilt.stages.mcwave.strips import Step, Strips, Workspace
 
 # Two threads have enough to do with a part of the pipeline each, except in two-way filtering, which works in
 # bursts. Handing strips from core to core costs a third more time in all.
@@ -47,7 +47,7 @@ class Neighbour:
     vectors: Array | None = None
 
 
-class _Judge:
+class _BandRules:
     """A table of rules with a row per band, and the factors that turn windowed energy into noise variances."""
 
     def __init__(self, rules: Array, levels: int) -> None:
@@ -63,7 +63,7 @@ class _Judge:
 
 
 class PlaneFilter:
-    def __init__(self, frame: Frame, index: int, effort: tuning.Effort, context: Context) -> None:
+    def __init__(self, frame: AnalysedFrame, index: int, effort: tuning.Effort, context: Context) -> None:
         self._index, self._context = index, context
         self._size, self._subsampling = frame.planes[index].shape, frame.subsampling(index)
         self._work = work = effort.chroma if index else effort.luma
@@ -76,9 +76,9 @@ class PlaneFilter:
         # What the temporal steps go by: the same, or more when they filter for an encoder.
         self._told = Spreader(self._size, self._subsampling, work.levels, 0) if context.erased else self._spreader
         self._tolerance: for_encoder.Tolerance | None = None
-        self._temporal = _Judge(tuning.temporal_table(effort.temporal, work.levels), work.levels)
-        self._fusion = _Judge(tuning.temporal_table(effort.fusion or effort.temporal, work.levels), work.levels)
-        self._spatial = _Judge(tuning.spatial_table(effort.spatial, work.spatial_levels), work.spatial_levels)
+        self._temporal = _BandRules(tuning.temporal_table(effort.temporal, work.levels), work.levels)
+        self._fusion = _BandRules(tuning.temporal_table(effort.fusion or effort.temporal, work.levels), work.levels)
+        self._spatial = _BandRules(tuning.spatial_table(effort.spatial, work.spatial_levels), work.spatial_levels)
         self._restored = self._spatial.criteria.rules[:, tuning.Shrink._fields.index("restored")]
         self._spare: list[Estimate] = []
         # One-way filtering needs few buffers once it has opened; the rest make room for the frames in flight.
@@ -87,17 +87,17 @@ class PlaneFilter:
         self._brightness: Array | None = None
         self._turn = 0
 
-    def noise_of(self, frame: Frame) -> PlaneNoise:
+    def noise_of(self, frame: AnalysedFrame) -> PlaneNoise:
         """As the temporal steps take it."""
         self._use_noise_of(frame)
         return self._tolerance.told if self._tolerance else self._noise
 
-    def advance(self, frame: Frame, other: Neighbour | None) -> Estimate:
+    def advance(self, frame: AnalysedFrame, other: Neighbour | None) -> Estimate:
         """The estimate of `frame` from itself and from its neighbour."""
         self._use_noise_of(frame)
         estimate = self._new_estimate()
 
-        def load(room: Room, top: int, bottom: int) -> None:
+        def load(workspace: Workspace, top: int, bottom: int) -> None:
             canvas.import_rows(frame.planes[self._index], frame.depth, estimate.samples, top, bottom)
 
         if other is None:
@@ -107,48 +107,48 @@ class PlaneFilter:
             self._merge(load, estimate, other, estimate)
         return estimate
 
-    def fuse(self, frame: Frame, estimate: Estimate, other: Neighbour) -> Estimate:
+    def fuse(self, frame: AnalysedFrame, estimate: Estimate, other: Neighbour) -> Estimate:
         """`estimate`, improved by a neighbouring frame's estimate that was made from different frames."""
         self._use_noise_of(frame)
         fused = self._new_estimate()
         self._merge(_together(), estimate, other, fused)
         return fused
 
-    def finish(self, frame: Frame, estimate: Estimate) -> tuple[Array, PlaneNoise]:
+    def finish(self, frame: AnalysedFrame, estimate: Estimate) -> tuple[Array, PlaneNoise]:
         """Shrink the noise that is left in `estimate`. Returns the samples, and the noise still in them."""
         self._use_noise_of(frame)
         self._spatial.set_noise(self._noise)
         if self._spreader is not self._told:
-            assert frame.brightness is not None
             self._spreader.spread(self._noise, frame.brightness)
-        judge, source, samples = self._spatial, frame.planes[self._index], estimate.samples
+        rules, source, samples = self._spatial, frame.planes[self._index], estimate.samples
         target = np.empty(self._size, sample_type(self._context.depth))
         kept: list[Array] = []
 
         def export(rows: Array, first: int, top: int, bottom: int) -> None:
             canvas.export_rows(rows, first, source, frame.depth, target, self._context.depth, top, bottom)
 
-        def shrink(room: Room, top: int, bottom: int) -> None:
-            if not judge.levels:
+        def shrink(workspace: Workspace, top: int, bottom: int) -> None:
+            if not rules.levels:
                 export(samples, MARGIN + top, top, bottom)
             else:
-                first = self._judge_spatially(estimate, room, top, bottom)
+                first = self._find_spatial_shares(estimate, workspace, top, bottom)
                 if self._work.second_pass:  # the residual's canvas is free, and becomes the pilot
-                    room.remove(samples, top, bottom, judge.levels, samples, self._residual, first)
+                    workspace.remove(samples, top, bottom, rules.levels, samples, self._residual, first)
                     canvas.mirror_margins(self._residual, *self._size, top, bottom)
                 else:
-                    room.remove(samples, top, bottom, judge.levels, samples, room.removed, 0)
-                    export(room.removed, HALO, top, bottom)
+                    workspace.remove(samples, top, bottom, rules.levels, samples, workspace.removed, 0)
+                    export(workspace.removed, HALO, top, bottom)
             if self._context.followed:
-                kept.append(self._variance_kept(estimate, room, top, bottom))
+                kept.append(self._variance_kept(estimate, workspace, top, bottom))
 
-        def second_pass(room: Room, top: int, bottom: int) -> None:
+        def second_pass(workspace: Workspace, top: int, bottom: int) -> None:
             band_noise = np.maximum(self._noise.bands, _LEAST_VARIANCE) * canvas.LEVEL**2 * tuning.WIENER_NOISE
             wiener.filter_rows(
                 samples, self._residual, estimate.variances, self._spreader.noise, self._cell_rows,
-                band_noise.astype(np.float32), float(self._restored.mean()), room.blocks, room.removed, top, bottom,
+                band_noise.astype(np.float32), float(self._restored.mean()), workspace.blocks, workspace.removed,
+                top, bottom,
             )  # fmt: skip
-            export(room.removed, 0, top, bottom)
+            export(workspace.removed, 0, top, bottom)
 
         self._strips.run(shrink, *([second_pass] if self._work.second_pass else []))
         left = np.sum(kept, axis=0) / (WHOLE * self._cell_rows) if kept else 1
@@ -168,7 +168,7 @@ class PlaneFilter:
 
         If `into` is `ours`, that is a frame as it came, with all its noise, and `load` puts it there.
         """
-        judge, own = (self._temporal, _NO_VARIANCES) if into is ours else (self._fusion, ours.variances)
+        rules, own = (self._temporal, _NO_VARIANCES) if into is ours else (self._fusion, ours.variances)
         if other.vectors is None:
             other.vectors = resample.for_plane(other.motion, self._subsampling)
             if self._work.polish:
@@ -177,56 +177,64 @@ class PlaneFilter:
         link = shares.Link(vectors, _DITHER[self._turn % len(_DITHER)], self._told.lingering(other.noise))
         variances = shares.Variances(other.estimate.variances, own, into.variances)
 
-        def merge(room: Room, top: int, bottom: int) -> None:
-            first, strip = self._measured(self._residual, room, top, bottom, judge.levels)
-            shares.temporal_shares(strip, judge.criteria, self._told.noise, link, variances, room.origins, room.rows)
-            room.remove(self._residual, top, bottom, judge.levels, ours.samples, into.samples, first)
+        def merge(workspace: Workspace, top: int, bottom: int) -> None:
+            first, strip = self._measured(self._residual, workspace, top, bottom, rules.levels)
+            shares.temporal_shares(
+                strip, rules.criteria, self._told.noise, link, variances, workspace.origins, workspace.rows
+            )
+            workspace.remove(self._residual, top, bottom, rules.levels, ours.samples, into.samples, first)
             canvas.mirror_margins(into.samples, *self._size, top, bottom)
 
         self._strips.run(_together(load, self._comparing(ours, other.estimate, vectors, self._work.tolerance)), merge)
 
     def _polished(self, load: Step, ours: Estimate, other: Estimate, vectors: Array) -> Array:
         """The shared field was found on noisy frames; `other` is cleaner."""
-        bowls, compare = refine.new_bowls(vectors), self._comparing(ours, other, vectors, tuning.POLISH_TOLERANCE)
+        quadratics, compare = (
+            refine.new_quadratics(vectors),
+            self._comparing(ours, other, vectors, tuning.POLISH_TOLERANCE),
+        )
         self._strips.run(
             _together(load, self._mirroring(ours.samples), compare),
-            lambda room, top, bottom: refine.fit_residual_bowls(ours.samples, self._residual, bowls, top, bottom),
+            lambda workspace, top, bottom: refine.fit_residual_quadratics(
+                ours.samples, self._residual, quadratics, top, bottom
+            ),
         )
-        return refine.polished(bowls, vectors)
+        return refine.polished(quadratics, vectors)
 
     def _comparing(self, ours: Estimate, other: Estimate, vectors: Array, tolerance: int) -> Step:
-        def compare(room: Room, top: int, bottom: int) -> None:
+        def compare(workspace: Workspace, top: int, bottom: int) -> None:
             pair = ours.samples, other.samples
-            compensate.subtract_prediction(*pair, vectors, tolerance, top, bottom, room.tiles, self._residual)
+            compensate.subtract_prediction(*pair, vectors, tolerance, top, bottom, workspace.tiles, self._residual)
             canvas.mirror_margins(self._residual, *self._size, top, bottom)
 
         return compare
 
     def _mirroring(self, samples: Array) -> Step:
-        return lambda room, top, bottom: canvas.mirror_margins(samples, *self._size, top, bottom)
+        return lambda workspace, top, bottom: canvas.mirror_margins(samples, *self._size, top, bottom)
 
-    def _measured(self, samples: Array, room: Room, top: int, bottom: int, levels: int) -> tuple[int, shares.Strip]:
+    def _measured(
+        self, samples: Array, workspace: Workspace, top: int, bottom: int, levels: int
+    ) -> tuple[int, shares.Strip]:
         """The canvas row at which the room's scratch starts, and the strip's cells."""
-        first, cells = room.measure(samples, top, bottom, levels)
-        return first, shares.Strip(room.energy, first // CELL, cells, self._cell_rows, room.share)
+        first, cells = workspace.measure(samples, top, bottom, levels)
+        return first, shares.Strip(workspace.energy, first // CELL, cells, self._cell_rows, workspace.share)
 
-    def _judge_spatially(self, estimate: Estimate, room: Room, top: int, bottom: int) -> int:
-        first, strip = self._measured(estimate.samples, room, top, bottom, self._spatial.levels)
+    def _find_spatial_shares(self, estimate: Estimate, workspace: Workspace, top: int, bottom: int) -> int:
+        first, strip = self._measured(estimate.samples, workspace, top, bottom, self._spatial.levels)
         shares.spatial_shares(strip, self._spatial.criteria, self._spreader.noise, estimate.variances)
         return first
 
-    def _variance_kept(self, estimate: Estimate, room: Room, top: int, bottom: int) -> Array:
+    def _variance_kept(self, estimate: Estimate, workspace: Workspace, top: int, bottom: int) -> Array:
         """In each band of a profile, summed over a strip's rows of cells: whole numbers, which add up in any order."""
         bands, first, rows = np.arange(BANDS), (MARGIN + top) // CELL, -(-(bottom - top) // CELL)
         columns = slice(CELL_MARGIN, CELL_MARGIN - (-self._size[1] // CELL), 4)
         variances = estimate.variances[np.minimum(bands, 3 * self._work.levels), first : first + rows, columns]
         if levels := self._work.spatial_levels:
-            removed = room.share[np.minimum(bands, 3 * levels), HALO // CELL : HALO // CELL + rows, columns]
+            removed = workspace.share[np.minimum(bands, 3 * levels), HALO // CELL : HALO // CELL + rows, columns]
             variances = variances * (1 - removed / WHOLE) ** 2
         return np.rint(variances.mean(axis=2)).sum(axis=1)
 
-    def _use_noise_of(self, frame: Frame) -> None:
-        assert frame.noise is not None and frame.brightness is not None
+    def _use_noise_of(self, frame: AnalysedFrame) -> None:
         noise = told = frame.noise.planes[self._index]
         if noise is self._noise and frame.brightness is self._brightness:
             return
@@ -238,11 +246,11 @@ class PlaneFilter:
         self._temporal.set_noise(told)
         self._fusion.set_noise(told)
 
-    def _tune(self, frame: Frame, noise: PlaneNoise, sigma: float) -> for_encoder.Tolerance:
+    def _tune(self, frame: AnalysedFrame, noise: PlaneNoise, sigma: float) -> for_encoder.Tolerance:
         fit = for_encoder.FIT
         tolerance = for_encoder.tolerance(frame, self._index, noise, sigma, fit)
-        for judge in (self._temporal, self._fusion):
-            judge.criteria.rules[:] = for_encoder.softened(judge.rules, tolerance.weight, judge is self._fusion, fit)
+        for rules in (self._temporal, self._fusion):
+            rules.criteria.rules[:] = for_encoder.softened(rules.rules, tolerance.weight, rules is self._fusion, fit)
         if not self._index:
             self._restored[:] = for_encoder.restored(sigma, tolerance.weight, fit)[: len(self._restored)]
         return tolerance
@@ -257,8 +265,8 @@ class PlaneFilter:
 def _together(*steps: Step) -> Step:
     """Steps that need nothing from neighbouring strips."""
 
-    def run(room: Room, top: int, bottom: int) -> None:
+    def run(workspace: Workspace, top: int, bottom: int) -> None:
         for step in steps:
-            step(room, top, bottom)
+            step(workspace, top, bottom)
 
     return run

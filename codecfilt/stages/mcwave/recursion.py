@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Sequence
 
 from codecfilt.core.arrays import Array
-from codecfilt.core.frame import Frame
+from codecfilt.core.frame import AnalysedFrame
 from codecfilt.core.noise_profile import PlaneNoise
 from codecfilt.motion import resample
 from codecfilt.stages.mcwave.plane import Estimate, Neighbour, PlaneFilter
@@ -21,7 +21,7 @@ class Recursion:
     def frames_foreseen(self) -> int:
         return len(self._future)
 
-    def look_ahead(self, frames: Sequence[Frame], fade: bool = False) -> None:
+    def look_ahead(self, frames: Sequence[AnalysedFrame], fade: bool = False) -> None:
         """Run backward over the coming `frames`, so that each of them is filtered from both sides."""
         earlier, self._future = self._future, deque([None] * bool(frames))
         for frame in frames[:0:-1]:
@@ -40,7 +40,7 @@ class Recursion:
                 self._plane.mix(new.estimate, old.estimate, (1 - position / len(earlier)) ** 2)
             self._plane.recycle(old.estimate if old else None)
 
-    def advance(self, frame: Frame) -> Estimate:
+    def advance(self, frame: AnalysedFrame) -> Estimate:
         """Take the next frame into the forward estimate."""
         plane, before = self._plane, self._past
         past = Neighbour(before, frame.motion, plane.noise_of(frame)) if before and frame.motion else None
@@ -48,7 +48,7 @@ class Recursion:
         plane.recycle(before)
         return self._past
 
-    def filter(self, frame: Frame) -> tuple[Array, PlaneNoise]:
+    def filter(self, frame: AnalysedFrame) -> tuple[Array, PlaneNoise]:
         """The next frame's samples, and the noise left in them."""
         plane, forward = self._plane, self.advance(frame)
         future = self._future.popleft() if self._future else None

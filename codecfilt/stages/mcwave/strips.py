@@ -18,7 +18,7 @@ _STRIP_SAMPLES = 1_100_000
 _LEAST_ROWS = 64
 
 
-class Room(haar.Scratch):
+class Workspace(haar.Scratch):
     """One thread's scratch."""
 
     def __init__(self, rows: int, width: int, levels: int) -> None:
@@ -29,7 +29,7 @@ class Room(haar.Scratch):
         self.rows = canvas.aligned_zeros((3 * levels + 2, width // CELL), np.float32)
 
 
-Step = Callable[[Room, int, int], None]  # on picture rows top to bottom
+Step = Callable[[Workspace, int, int], None]  # on picture rows top to bottom
 
 
 class Strips:
@@ -41,7 +41,7 @@ class Strips:
         rows = max(-(-size[0] // (count * BLOCK)) * BLOCK, _LEAST_ROWS)
         strips = [(top, min(top + rows, size[0])) for top in range(0, size[0], rows)]
         shares = np.array_split(strips, min(threads, len(strips)))
-        self._parts = [(Room(rows, canvas.canvas_shape(*size)[1], levels), share.tolist()) for share in shares]
+        self._parts = [(Workspace(rows, canvas.canvas_shape(*size)[1], levels), share.tolist()) for share in shares]
 
     def run(self, *steps: Step) -> None:
         """Each step on every strip, before the next step starts."""
@@ -53,7 +53,7 @@ class Strips:
                 run_part(self._parts[0])
 
 
-def _run_part(step: Step, part: tuple[Room, list[list[int]]]) -> None:
-    room, strips = part
+def _run_part(step: Step, part: tuple[Workspace, list[list[int]]]) -> None:
+    workspace, strips = part
     for top, bottom in strips:
-        step(room, top, bottom)
+        step(workspace, top, bottom)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from codecfilt.core.arrays import Array
-from codecfilt.core.frame import Frame, from_levels
+from codecfilt.core.frame import AnalysedFrame, from_levels
 from codecfilt.dsp.jit import kernel, step
 from codecfilt.stages.base import Context, option
 
@@ -71,11 +71,11 @@ class AdaptiveMedian:
         0.0, "replace only samples this many levels from the median; about 30 spares fine detail", 0, 255
     )
 
-    def run(self, frames: Iterator[Frame], context: Context) -> Iterator[Frame]:
+    def run(self, frames: Iterator[AnalysedFrame], context: Context) -> Iterator[AnalysedFrame]:
         cleaned = (self._filter(frame, context) for frame in frames)
         return context.analyse(cleaned) if context.followed else cleaned
 
-    def _filter(self, frame: Frame, context: Context) -> Frame:
+    def _filter(self, frame: AnalysedFrame, context: Context) -> AnalysedFrame:
         planes = (
             remove_impulses(frame.levels(index), self.window, self.margin, context)[0]
             for index in range(len(frame.planes))

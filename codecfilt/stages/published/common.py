@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from codecfilt.core.arrays import Array
-from codecfilt.core.frame import Frame, from_levels
+from codecfilt.core.frame import AnalysedFrame, from_levels
 from codecfilt.core.noise_profile import BANDS, LEVELS, NoiseProfile, PlaneNoise
 from codecfilt.stages.base import Context
 
@@ -20,8 +20,7 @@ Filtered = tuple[Array, float | Array]
 LEAST_SIGMA = 1e-3
 
 
-def noise_of(frame: Frame, plane: int) -> PlaneNoise:
-    assert frame.noise is not None
+def noise_of(frame: AnalysedFrame, plane: int) -> PlaneNoise:
     return frame.noise.planes[plane]
 
 
@@ -34,19 +33,19 @@ def band_sigma(noise: PlaneNoise, level: int, orientation: int) -> float:
     return max(float(np.sqrt(noise.bands[band_index(level, orientation)])), LEAST_SIGMA)
 
 
-def finished(frame: Frame, planes: Sequence[Filtered], context: Context) -> Frame:
+def finished(frame: AnalysedFrame, planes: Sequence[Filtered], context: Context) -> AnalysedFrame:
     left = [noise_of(frame, index).times(share) for index, (_, share) in enumerate(planes)]
     samples = tuple(from_levels(levels, context.depth) for levels, _ in planes)
     return replace(frame, planes=samples, depth=context.depth, noise=NoiseProfile(tuple(left)), repeated=False)
 
 
-def each_plane(frame: Frame, context: Context, run: Callable[[Frame, int], Filtered]) -> Frame:
+def each_plane(frame: AnalysedFrame, context: Context, run: Callable[[AnalysedFrame, int], Filtered]) -> AnalysedFrame:
     return finished(frame, context.workers.map(lambda plane: run(frame, plane), range(len(frame.planes))), context)
 
 
-def groups(frames: Iterator[Frame], size: int) -> Iterator[list[Frame]]:
+def groups(frames: Iterator[AnalysedFrame], size: int) -> Iterator[list[AnalysedFrame]]:
     """Runs of up to `size` frames, none of which spans a cut."""
-    group: list[Frame] = []
+    group: list[AnalysedFrame] = []
     for frame in frames:
         if group and frame.motion is None:
             yield group

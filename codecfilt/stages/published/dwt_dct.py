@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from codecfilt.core.arrays import Array
-from codecfilt.core.frame import Frame
+from codecfilt.core.frame import AnalysedFrame
 from codecfilt.core.noise_profile import BANDS, PlaneNoise
 from codecfilt.dsp import dwt
 from codecfilt.stages.base import Context, option
@@ -52,13 +52,13 @@ class DwtDct:
     window: int = option(5, "side of the neighbourhood", 1, 15)
     alpha: float = option(0.25, "the share of the universal threshold that neigh and level use", 0, 4)
 
-    def run(self, frames: Iterator[Frame], context: Context) -> Iterator[Frame]:
+    def run(self, frames: Iterator[AnalysedFrame], context: Context) -> Iterator[AnalysedFrame]:
         for group in groups(frames, self.frames):
             planes = context.workers.map(lambda index: self._filter(group, index), range(len(group[0].planes)))  # noqa: B023
             for position, frame in enumerate(group):
                 yield finished(frame, [(stack[position], left) for stack, left in planes], context)
 
-    def _filter(self, group: list[Frame], index: int) -> tuple[Array, Array]:
+    def _filter(self, group: list[AnalysedFrame], index: int) -> tuple[Array, Array]:
         stack = fft.dct(np.array([frame.levels(index) for frame in group]), axis=0, norm="ortho")
         noise = PlaneNoise(
             np.mean([noise_of(frame, index).bands for frame in group], axis=0), noise_of(group[0], index).curve

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from codecfilt.core.arrays import Array
-from codecfilt.core.frame import Frame
+from codecfilt.core.frame import AnalysedFrame
 from codecfilt.core.noise_profile import BANDS
 from codecfilt.dsp.jit import kernel, step
 from codecfilt.dsp.swt import LEAST_WIDTH, Transform
@@ -93,13 +93,13 @@ class FuzzyShrink:
 
     levels: int = option(2, "levels of the undecimated sym8 transform", 1, 4)
 
-    def run(self, frames: Iterator[Frame], context: Context) -> Iterator[Frame]:
+    def run(self, frames: Iterator[AnalysedFrame], context: Context) -> Iterator[AnalysedFrame]:
         transform = Transform("sym8", self.levels)
         for frame in frames:
             yield each_plane(frame, context, lambda frame, index: _filter(frame, index, transform, context.followed))
 
 
-def _filter(frame: Frame, index: int, transform: Transform, followed: bool) -> Filtered:
+def _filter(frame: AnalysedFrame, index: int, transform: Transform, followed: bool) -> Filtered:
     noise, left = noise_of(frame, index), np.ones(BANDS)
     low, details = transform.analyse(np.pad(at_least(frame.levels(index), LEAST_WIDTH), transform.reach, "symmetric"))
     start = transform.reach - transform.offset(0)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from codecfilt.core.arrays import Array
-from codecfilt.core.frame import Frame, from_levels
+from codecfilt.core.frame import AnalysedFrame, from_levels
 from codecfilt.core.motion_field import BLOCK, SUBPEL
 from codecfilt.dsp.jit import algebra_kernel, step
 from codecfilt.dsp.patches import PATCH, SAMPLES, copy_patch, keep_best
@@ -166,10 +166,10 @@ class LowRank:
     step: float = option(1.5, "step size of the iteration", 1, 2)
     iterations: int = option(30, "most iterations for a group", 1, 1000)
 
-    def run(self, frames: Iterator[Frame], context: Context) -> Iterator[Frame]:
-        originals: deque[tuple[Frame, list[Array]]] = deque()
+    def run(self, frames: Iterator[AnalysedFrame], context: Context) -> Iterator[AnalysedFrame]:
+        originals: deque[tuple[AnalysedFrame, list[Array]]] = deque()
 
-        def median_filtered() -> Iterator[Frame]:
+        def median_filtered() -> Iterator[AnalysedFrame]:
             for frame in frames:
                 results = [
                     remove_impulses(frame.levels(index), self.window, 0, context) for index in range(len(frame.planes))
@@ -184,7 +184,7 @@ class LowRank:
                 yield finished(frame, [(stack[position], left) for stack, left in planes], context)
 
     def _filter(
-        self, group: list[Frame], sources: list[tuple[Frame, list[Array]]], index: int, context: Context
+        self, group: list[AnalysedFrame], sources: list[tuple[AnalysedFrame, list[Array]]], index: int, context: Context
     ) -> tuple[Array, float]:
         height, width = group[0].planes[index].shape
         side = PATCH + 3  # room for sixteen different patches
@@ -209,7 +209,7 @@ class LowRank:
         return stack[:, :height, :width], left
 
 
-def _whole_sample_motion(group: list[Frame], index: int) -> Array:
+def _whole_sample_motion(group: list[AnalysedFrame], index: int) -> Array:
     """(backward or forward, frame, block row, block column, 2) on the plane's own grid."""
     grid = [-(-size // BLOCK) for size in group[0].planes[index].shape]
     motion = np.zeros((2, len(group), *grid, 2), np.int64)
@@ -217,6 +217,6 @@ def _whole_sample_motion(group: list[Frame], index: int) -> Array:
         assert frame.motion is not None
         motion[0, position] = np.rint(resample.for_plane(frame.motion, frame.subsampling(index)) / SUBPEL)
         motion[1, position - 1] = np.rint(
-            resample.backwardresample.for_plane(frame.motion, frame.subsampling(index)) / SUBPEL
+            resample.for_plane(resample.backward(frame.motion), frame.subsampling(index)) / SUBPEL
         )
     return motion

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from codecfilt.core.arrays import Array
-from codecfilt.core.frame import Frame
+from codecfilt.core.frame import AnalysedFrame
 from codecfilt.core.motion_field import BLOCK, SUBPEL, MotionField
 from codecfilt.dsp import canvas
 from codecfilt.dsp.canvas import LEVEL, MARGIN
@@ -61,7 +61,7 @@ class McRecursive:
     spare: bool = option(True, "but keep those that their neighbours share; false is the rule as printed")
     floor: bool = option(True, "take the noise's own part off each block's change first; false is the rule as printed")
 
-    def run(self, frames: Iterator[Frame], context: Context) -> Iterator[Frame]:
+    def run(self, frames: Iterator[AnalysedFrame], context: Context) -> Iterator[AnalysedFrame]:
         planes: list[_Plane] = []
         previous = None
         for frame in frames:
@@ -71,7 +71,7 @@ class McRecursive:
             previous = luma
             yield each_plane(frame, context, lambda frame, index: planes[index].filter(frame, index, field, weights))  # noqa: B023
 
-    def _refined(self, frame: Frame, luma: Array, previous: Array | None) -> tuple[MotionField | None, Array]:
+    def _refined(self, frame: AnalysedFrame, luma: Array, previous: Array | None) -> tuple[MotionField | None, Array]:
         """The field, and each block's weight."""
         field = frame.motion
         if field is None or previous is None:
@@ -94,7 +94,7 @@ class _Plane:
         self._scratch = compensate.new_scratch()
         self._variance = 1.0
 
-    def filter(self, frame: Frame, index: int, field: MotionField | None, block_weights: Array) -> Filtered:
+    def filter(self, frame: AnalysedFrame, index: int, field: MotionField | None, block_weights: Array) -> Filtered:
         (height, width), (down, across) = self._size, frame.subsampling(index)
         result = frame.levels(index)
         if field is None or not noise_of(frame, index).sigma:

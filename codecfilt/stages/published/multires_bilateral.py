@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from codecfilt.core.arrays import Array
-from codecfilt.core.frame import Frame
+from codecfilt.core.frame import AnalysedFrame
 from codecfilt.core.noise_profile import BAND_SHARES, BANDS, LEVELS, PlaneNoise
 from codecfilt.dsp import dwt
 from codecfilt.dsp.jit import kernel
@@ -77,11 +77,11 @@ class MultiresBilateral:
     distance: float = option(1.8, "sigma of the spatial weight, in samples", 0.1, 10)
     range: float = option(1.0, "sigma of the range weight, in noise sigmas", 0, 20)
 
-    def run(self, frames: Iterator[Frame], context: Context) -> Iterator[Frame]:
+    def run(self, frames: Iterator[AnalysedFrame], context: Context) -> Iterator[AnalysedFrame]:
         for frame in frames:
             yield each_plane(frame, context, self._filter)
 
-    def _filter(self, frame: Frame, index: int) -> Filtered:
+    def _filter(self, frame: AnalysedFrame, index: int) -> Filtered:
         left = np.ones(BANDS)
         return self._from_level(frame.levels(index), 0, noise_of(frame, index), left), left
 

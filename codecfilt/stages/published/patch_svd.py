@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from codecfilt.core.arrays import Array
-from codecfilt.core.frame import Frame
+from codecfilt.core.frame import AnalysedFrame
 from codecfilt.dsp.jit import algebra_kernel, step
 from codecfilt.dsp.patches import PATCH, SAMPLES, copy_patch, keep_best
 from codecfilt.dsp.simd import floats8, load8, total
@@ -158,7 +158,7 @@ def _solve(
 
 @dataclass
 class _Item:
-    frame: Frame
+    frame: AnalysedFrame
     noisy: list[Array]
     #: What flow and patches are matched on: the noisy planes, or in the second pass the first one's result.
     guide: list[Array]
@@ -168,7 +168,7 @@ class _Item:
         self.smooth = flow.smoothed(self.guide[0])
 
 
-def _unguided(frame: Frame) -> _Item:
+def _unguided(frame: AnalysedFrame) -> _Item:
     planes = [frame.levels(index) for index in range(len(frame.planes))]
     return _Item(frame, planes, planes)
 
@@ -187,7 +187,7 @@ class PatchSvd:
     tau: float = option(1.8, "singular values under this many sigmas are noise", 0, 10)
     oracle: bool = option(True, "run the second pass")
 
-    def run(self, frames: Iterator[Frame], context: Context) -> Iterator[Frame]:
+    def run(self, frames: Iterator[AnalysedFrame], context: Context) -> Iterator[AnalysedFrame]:
         results = self._pass(map(_unguided, frames), False, context)
         if self.oracle:
             guided = (_Item(item.frame, item.noisy, [plane for plane, _ in planes]) for item, planes in results)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from codecfilt.core.frame import Frame
+from codecfilt.core.frame import AnalysedFrame
 from codecfilt.stages.base import Context, option
 from codecfilt.stages.published.common import Filtered, each_plane, noise_of
 
@@ -17,10 +17,10 @@ class SelectiveRecursive:
     threshold: float = option(24.0, "a change of this many levels is motion, and is left alone", 0, 255)
     weight: float = option(0.85, "weight of the current frame elsewhere", 0.01, 1)
 
-    def run(self, frames: Iterator[Frame], context: Context) -> Iterator[Frame]:
+    def run(self, frames: Iterator[AnalysedFrame], context: Context) -> Iterator[AnalysedFrame]:
         past: dict[int, Filtered] = {}
 
-        def blend(frame: Frame, index: int) -> Filtered:
+        def blend(frame: AnalysedFrame, index: int) -> Filtered:
             current = frame.levels(index)
             if frame.motion is None or index not in past or not noise_of(frame, index).sigma:
                 past[index] = current, 1.0
