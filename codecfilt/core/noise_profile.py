@@ -72,7 +72,7 @@ class PlaneNoise:
         if levels >= LEVELS:
             return np.concatenate([self.bands, np.full(3 * (levels - LEVELS), self.bands[-1])])
         rest = slice(3 * levels, None)
-        return np.append(self.bands[: 3 * levels], np.average(self.bands[rest], weights=BAND_SHARES[rest]))
+        return np.concatenate([self.bands[: 3 * levels], [self.bands[rest] @ BAND_SHARES[rest] * 4**levels]])
 
     def curve_table(self) -> Array:
         """The curve at each of the 256 luma levels."""

@@ -61,4 +61,4 @@ def spare_start_up() -> None:
     """Call before the heavy imports."""
     # Our own threads fill the cores. Those of the BLAS library would only compete, and take time to start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    gc.set_threshold(50_000)  # importing numba would otherwise set off a hundred collections
+    gc.set_threshold(50_000)  # the imports would otherwise set off dozens of collections

@@ -6,6 +6,8 @@ Bands are never stored: they are cheaper to work out again from the low-pass pic
 Energies and shares are kept per cell of 4 x 4 samples.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from codecfilt.core.arrays import Array
@@ -39,32 +41,35 @@ ENERGY_GAIN = 4 * CELL * CELL
 HALO = 3 * CELL
 
 
-class Scratch:
-    """One thread's room for a strip. Row 0 of each array lies HALO rows above the strip."""
+class Bands(NamedTuple):
+    """One thread's scratch for a strip. Row 0 of each array lies HALO rows above the strip."""
 
-    def __init__(self, rows: int, width: int, levels: int) -> None:
-        rows += 2 * HALO + 2 * CELL  # coarse levels read a few rows too far on both sides, to no effect
-        self.lows = aligned_zeros((levels - 1, rows, width), np.int16, rows_before=CELL)
-        self.energy = aligned_zeros((3 * levels + 1, rows // CELL, width // CELL), np.float32)
-        self.share = aligned_zeros(self.energy.shape, np.int16)
-        self.removed = aligned_zeros((rows, width), np.int16)
-        self.carry = aligned_zeros((2 * CELL, 2 * width), np.int16)
+    lows: Array
+    energy: Array
+    #: What is to be removed of each band of each cell.
+    share: Array
+    removed: Array
+    carry: Array
 
-    def measure(self, canvas: Array, top: int, bottom: int, levels: int) -> tuple[int, int]:
-        """Fill `energy` for picture rows `top` (a multiple of CELL) to `bottom`.
 
-        Returns the canvas row of scratch row 0, and the row of `energy` at which the strip ends.
-        """
-        first, cells = MARGIN + top - HALO, -(-(HALO + bottom - top) // CELL)
-        measure_bands(canvas, first, cells * CELL + HALO, levels, self.lows, self.energy)
-        return first, cells
+class Subtraction(NamedTuple):
+    """`target` becomes `minuend` less something. Its row `first` is scratch row 0; it may be `minuend` or `removed`."""
 
-    def remove(
-        self, canvas: Array, top: int, bottom: int, levels: int, minuend: Array, target: Array, first: int
-    ) -> None:
-        """After `measure`, write `minuend` less `share` of each band to `target`; its row `first` is scratch row 0."""
-        rows = MARGIN + top - HALO, bottom - top
-        remove_shares(canvas, *rows, levels, self.lows, self.share, self.removed, self.carry, minuend, target, first)
+    minuend: Array
+    target: Array
+    first: int
+
+
+def new_bands(rows: int, width: int, levels: int) -> Bands:
+    rows += 2 * HALO + 2 * CELL  # coarse levels read a few rows too far on both sides, to no effect
+    cells = (3 * levels + 1, rows // CELL, width // CELL)
+    return Bands(
+        aligned_zeros((levels - 1, rows, width), np.int16, rows_before=CELL),
+        aligned_zeros(cells, np.float32),
+        aligned_zeros(cells, np.int16),
+        aligned_zeros((rows, width), np.int16),
+        aligned_zeros((2 * CELL, 2 * width), np.int16),
+    )
 
 
 @step
@@ -109,8 +114,8 @@ def _measure_level(picture: Array, first: int, rows: int, level: int, last: bool
                 store(energy, (3 * level + 3, cell_y, x >> 2), pair_sums(low_energy))
 
 
-@step
-def measure_levels(canvas: Array, first: int, rows: int, levels: int, lows: Array, energy: Array) -> None:
+@kernel
+def measure_bands(canvas: Array, first: int, rows: int, levels: int, lows: Array, energy: Array) -> None:
     """Fill `lows` and `energy` for `rows` canvas rows from row `first`. `levels` is 1, 2 or 3."""
     for level in range(levels - 1):
         _measure_level(lows[level - 1] if level else canvas, 0 if level else first, rows, level, False, lows, energy)
@@ -118,9 +123,16 @@ def measure_levels(canvas: Array, first: int, rows: int, levels: int, lows: Arra
     _measure_level(lows[level - 1] if level else canvas, 0 if level else first, rows, level, True, lows, energy)
 
 
-@kernel
-def measure_bands(canvas: Array, first: int, rows: int, levels: int, lows: Array, energy: Array) -> None:
-    measure_levels(canvas, first, rows, levels, lows, energy)
+@step
+def cells_to(top: int, bottom: int) -> int:
+    """The row of a strip's cells at which it ends."""
+    return -(-(HALO + bottom - top) // CELL)
+
+
+@step
+def measure_strip(canvas: Array, top: int, bottom: int, levels: int, bands: Bands) -> None:
+    """For picture rows `top` (a multiple of CELL) to `bottom`."""
+    measure_bands(canvas, MARGIN + top - HALO, cells_to(top, bottom) * CELL + HALO, levels, bands.lows, bands.energy)
 
 
 @step
@@ -171,53 +183,35 @@ def _gather(carry: Array, row: int, x: int, level: int) -> Vec:
 
 
 @step
-def _spread(
-    picture: Array, first: int, y: int, level: int, last: bool, share: Array, removed: Array, carry: Array
-) -> None:
+def _spread(picture: Array, first: int, y: int, level: int, last: bool, bands: Bands) -> None:
     """Lets the compiler make a loop without branches for each case."""
     if last:
-        _spread_cells(picture, first, y, level, True, share, removed, carry)
+        _spread_cells(picture, first, y, level, True, bands.share, bands.removed, bands.carry)
     else:
-        _spread_cells(picture, first, y, level, False, share, removed, carry)
+        _spread_cells(picture, first, y, level, False, bands.share, bands.removed, bands.carry)
 
 
 @step
-def _rebuild_low(lows: Array, bottom: int, level: int, last: bool, share: Array, removed: Array, carry: Array) -> None:
+def _rebuild_low(end: int, level: int, last: bool, bands: Bands) -> None:
     """Turn `removed` from what this level's low-pass picture loses into what its input loses."""
-    for y in range(HALO - CELL, bottom + CELL, CELL):
-        _spread(lows[level - 1], 0, y, level, last, share, removed, carry)
+    for y in range(HALO - CELL, end + CELL, CELL):
+        _spread(bands.lows[level - 1], 0, y, level, last, bands)
         for row in range(CELL):
-            for x in range(0, removed.shape[1], 16):
-                store(removed, (y + row - (1 << level >> 1), x), _gather(carry, row, x, level))
+            for x in range(0, bands.removed.shape[1], 16):
+                store(bands.removed, (y + row - (1 << level >> 1), x), _gather(bands.carry, row, x, level))
 
 
 @kernel
-def remove_shares(
-    canvas: Array,
-    first: int,
-    rows: int,
-    levels: int,
-    lows: Array,
-    share: Array,
-    removed: Array,
-    carry: Array,
-    minuend: Array,
-    target: Array,
-    target_first: int,
-) -> None:
-    """After `measure_bands`, rebuild `share` of each band of `canvas`, and write `minuend` less that to `target`.
-
-    The strip has `rows` rows between its halos. Scratch row 0 is row `first` of `canvas` and `minuend`, and row
-    `target_first` of `target`, which may be `minuend` or `removed`.
-    """
-    bottom = HALO + rows
+def remove_shares(canvas: Array, top: int, bottom: int, levels: int, bands: Bands, into: Subtraction) -> None:
+    """After `measure_strip`, rebuild the share of each band of `canvas`, and subtract that."""
+    first, end = MARGIN + top - HALO, HALO + bottom - top
     if levels > 2:
-        _rebuild_low(lows, bottom, 2, True, share, removed, carry)
+        _rebuild_low(end, 2, True, bands)
     if levels > 1:
-        _rebuild_low(lows, bottom, 1, levels == 2, share, removed, carry)
-    for y in range(HALO - CELL, bottom, CELL):
-        _spread(canvas, first, y, 0, levels == 1, share, removed, carry)
-        for row in range(min(CELL, bottom - y) if y >= HALO else 0):
+        _rebuild_low(end, 1, levels == 2, bands)
+    for y in range(HALO - CELL, end, CELL):
+        _spread(canvas, first, y, 0, levels == 1, bands)
+        for row in range(min(CELL, end - y) if y >= HALO else 0):
             for x in range(0, canvas.shape[1], 16):
-                result = load16(minuend, (first + y + row, x)) - _gather(carry, row, x, 0)
-                store(target, (target_first + y + row, x), minimum(maximum(result, 0), PEAK))
+                result = load16(into.minuend, (first + y + row, x)) - _gather(bands.carry, row, x, 0)
+                store(into.target, (into.first + y + row, x), minimum(maximum(result, 0), PEAK))

@@ -1,24 +1,26 @@
-"""How kernels are compiled and cached."""
+"""How kernels are declared and called.
+
+Importing numba takes longer than filtering a frame, and only compiling needs it. So a kernel is compiled once for each
+kind of arguments into a piece of machine code that stands alone, and later runs just load that.
+"""
 
 import contextlib
-import sys
+import ctypes
+import functools
+import importlib
+import struct
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any
 
-import llvmlite.binding as llvm
-import numba
 import numpy as np
-from numba.core import serialize
-from numba.core.caching import FunctionCache
 
-from codecfilt.dsp.kernel_store import KernelStore, source_hash
+from codecfilt.dsp import machine_code
+from codecfilt.dsp.kernel_store import KernelStore, cache_folder, source_hash
 
-_NEWEST_KNOWN_NUMBA = (0, 68)  # the layout of its cache is private, so later ones get the plain cache
-
+_ENTRY = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_char_p)
 _compile_listeners: list[Callable[[], None]] = []
-_listeners_lock = threading.Lock()
 
 
 def on_first_compile(listener: Callable[[], None]) -> None:
@@ -26,81 +28,79 @@ def on_first_compile(listener: Callable[[], None]) -> None:
     _compile_listeners[:] = [listener]
 
 
-class _Cache(FunctionCache):
-    """numba's own files go by the time of a kernel's own module alone, and it trusts whatever it finds in them."""
-
-    def __init__(self, function: Any) -> None:
-        super().__init__(function)
-        name = f"{function.__module__}.{function.__name__}"
-        self._store = KernelStore(self.cache_path, name, source_hash(Path(function.__code__.co_filename)))
-
-    def _key(self, sig: Any, codegen: Any) -> Any:
-        return sig, codegen.magic_tuple(), numba.__version__, np.__version__, sys.version
-
-    def _load_overload(self, sig: Any, target_context: Any) -> Any:
-        stored = self._store.load(self._key(sig, target_context.codegen()))
-        return None if stored is None else self._impl.rebuild(target_context, stored)
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with contextlib.suppress(OSError):  # a full cache folder costs the next run its wait, and nothing else
-            if self._impl.check_cachable(data):
-                self._impl.locator.ensure_cache_path()
-                self._store.save(self._key(sig, data.codegen), serialize.dumps(self._impl.reduce(data)))
+def _compiler() -> Any:
+    return importlib.import_module("codecfilt.dsp.compiler")
 
 
-def _without_bitcode(payload: Any) -> Any:
-    """Beside its machine code, numba stores a kernel's bitcode for other kernels to link.
+class Kernel:
+    """A function for numba. Python can call it, and so can other kernels."""
 
-    Parsing that is most of the time of a load, and running the kernel needs only the names that it defines.
+    def __init__(self, function: Callable[..., Any], inlined: bool = False, allocates: bool = False) -> None:
+        self.function, self.inlined, self.allocates = function, inlined, allocates
+        self.__doc__ = function.__doc__
+        self._entries: dict[Hashable, tuple[Any, struct.Struct]] = {}
+        self._lock = threading.Lock()
+
+    def __call__(self, *arguments: Any) -> Any:
+        """Takes arrays, numbers and tuples of those. Releases the GIL. A result comes back as a float."""
+        if self.allocates:
+            return _compiler().dispatcher(self)(*arguments)
+        words: list[Any] = []
+        kinds = _flatten(arguments, words)
+        entry, layout = self._entries.get(kinds) or self._load(kinds, words)
+        return entry(layout.pack(*words))
+
+    def store(self) -> KernelStore:
+        name, path = f"{self.function.__module__}.{self.function.__name__}", Path(self.function.__code__.co_filename)
+        return KernelStore(cache_folder(), name, source_hash(path))
+
+    def _load(self, kinds: tuple[Any, ...], words: list[Any]) -> tuple[Any, struct.Struct]:
+        with self._lock:
+            if kinds not in self._entries:
+                store, key = self.store(), (kinds, machine_code.host())
+                code = store.load(key)
+                if code is None:
+                    code = self._compiled(kinds, store.symbol(key))
+                    store.save(key, code)
+                layout = struct.Struct("".join("d" if type(word) is float else "q" for word in words))
+                self._entries[kinds] = _ENTRY(machine_code.load(code, store.symbol(key))), layout
+            return self._entries[kinds]
+
+    def _compiled(self, kinds: tuple[Any, ...], symbol: str) -> bytes:
+        from codecfilt.dsp import compile_helper
+
+        with contextlib.suppress(IndexError):
+            _compile_listeners.pop()()
+        code = compile_helper.machine_code_of(self.function.__module__, self.function.__qualname__, kinds, symbol)
+        return code or _compiler().machine_code_of(self, kinds, symbol)  # type: ignore[no-any-return]
+
+
+def _flatten(values: tuple[Any, ...], words: list[Any]) -> tuple[Any, ...]:
+    """Adds a word for each array or number to `words`, and returns their kinds.
+
+    An array goes as its address: the kernel reads NumPy's own record of it, which is far quicker than asking here.
     """
-    match payload:
-        case ((name, "object", (machine_code, bytes(bitcode))), *rest):
-            module = llvm.parse_bitcode(bitcode)
-            names = [item.name for item in (*module.functions, *module.global_variables) if not item.is_declaration]
-            outline = llvm.parse_assembly("\n".join(f'@"{symbol}" = global i8 0' for symbol in names if symbol))
-            return ((name, "object", (machine_code, outline.as_bitcode())), *rest)
-    return payload
-
-
-class _LeanCache(_Cache):
-    """Skips loading the compiler (0.3 s), which code that allocates nothing does not need in order to run."""
-
-    def __init__(self, function: Any) -> None:
-        super().__init__(function)
-        if numba.version_info.short <= _NEWEST_KNOWN_NUMBA:
-            reduce = self._impl.reduce
-            self._impl.reduce = lambda result: _without_bitcode(reduce(result))
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        loaded = self._load_overload(sig, target_context)
-        if loaded is None:
-            with _listeners_lock:
-                while _compile_listeners:
-                    _compile_listeners.pop()()
-        return loaded
-
-
-def _cached(dispatcher: Any, cache: type[_Cache]) -> Any:
-    with contextlib.suppress(RuntimeError, OSError):  # with no writable cache folder, or no source, every run compiles
-        dispatcher._cache = cache(dispatcher.py_func)
-    return dispatcher
-
-
-# error_model="numpy" drops the zero test on every division; _nrt=False drops reference counting on arrays.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+    kinds: list[Any] = []
+    for value in values:
+        if isinstance(value, np.ndarray):
+            words.append(id(value))
+            kinds.append((value.dtype.char, value.ndim, value.flags.c_contiguous))
+        elif type(value) is int or type(value) is bool or type(value) is float:
+            words.append(value)
+            kinds.append(type(value))
+        elif isinstance(value, tuple):
+            kinds.append((type(value), _flatten(value, words)))
+        else:
+            kinds += _flatten((value.item(),), words)
+    return tuple(kinds)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """A loop called from Python alone. It releases the GIL and may not allocate: callers hand it scratch arrays."""
-    return _cached(numba.njit(**_OPTIONS)(function), _LeanCache)
+    """A loop. It may not allocate or raise: callers hand it scratch arrays."""
+    return Kernel(function)
 
 
-def step(function: Callable[..., Any]) -> Any:
-    """A piece of a kernel, inlined where it is used."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
-
-
-def algebra_kernel(function: Callable[..., Any]) -> Any:
-    """A kernel that may allocate and call LAPACK, and whose sums may be reordered to vectorise."""
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
-    return _cached(numba.njit(**options)(function), _Cache)
+#: A piece of a kernel, inlined where it is used.
+step: Callable[[Callable[..., Any]], Any] = functools.partial(Kernel, inlined=True)
+#: A kernel that may allocate, call LAPACK and return anything, and whose sums may be reordered. It needs numba to run.
+algebra_kernel: Callable[[Callable[..., Any]], Any] = functools.partial(Kernel, allocates=True)

@@ -273,7 +273,7 @@ def _measure_patch(pictures: _Pictures, y: int, x: int, next_x: int, scratch: _S
         _subtract_twin(scratch, slot, near if slot == 1 else far)
     level = _block_mean(scratch.windows, 2 * CELL)
     _average_with_twin(scratch, int(level))
-    haar.measure_levels(scratch.signals, CELL, PATCH, LEVELS, scratch.lows, scratch.energy)
+    haar.measure_bands(scratch.signals, CELL, PATCH, LEVELS, scratch.lows, scratch.energy)
     _pool_energies(scratch.energy, values)
     values[_SHIFT] = (_block_mean(scratch.signals, CELL) / canvas.LEVEL) ** 2 + ENERGY_FLOOR
     values[_UNCHANGED] = 1 + 4 * _unchanged_share(scratch.signals)

@@ -29,6 +29,7 @@ from codecfilt.pipeline.threads import Stopwatch, Threads
 from codecfilt.stages.base import Context
 from codecfilt.stages.registry import parse_chain, tunable
 
+_THREADS_FOR_ONE_ANALYSIS = 4  # with more, motion and noise on one thread would set the pace
 _BETWEEN_STAGES = 16  # bits
 # Frames after which the recursive filter and the noise estimate have all but forgotten how they started.
 WARM_UP_FRAMES = 24
@@ -116,23 +117,28 @@ class Pipeline:
             return self.ahead(
                 fields.by_field(frames, lambda half: self._run_stages(self.analyse(half), depth, iter)), "filter"
             )
-        known = self.ahead(self.analyse(frames), None) if self.has_spare_threads else self.analyse(frames)
+        known = self.ahead(self.analyse(frames, apart=True), None) if self.has_spare_threads else self.analyse(frames)
         return self.ahead(self._run_stages(known, depth, lambda items: self.ahead(items, "filter")), "filter")
 
-    def analyse(self, frames: Iterator[Frame]) -> Iterator[AnalysedFrame]:
-        """The frames with their motion, and with their noise at the strength asked for."""
-        for frame in self._measured(frames):
+    def analyse(self, frames: Iterator[Frame], apart: bool = False) -> Iterator[AnalysedFrame]:
+        """The frames with their motion, and with their noise at the strength asked for.
+
+        With `apart` and threads to spare, motion is found on a thread of its own.
+        """
+        for frame in self._measured(frames, apart):
             self.noise.add(frame.noise)
             if frame.motion is not None:
                 self._codec_share_sum += frame.motion.codec_share
                 self._fields_seen += 1
             yield self._at_strength(frame)
 
-    def _measured(self, frames: Iterator[Frame]) -> Iterator[AnalysedFrame]:
+    def _measured(self, frames: Iterator[Frame], apart: bool = False) -> Iterator[AnalysedFrame]:
         settings, given = self._settings, self._given_noise
         if settings.motion == "encoder":
             frames = with_encoder_vectors(frames)
         moving = self.stopwatch.timed(MotionTracker(settings.motion, settings.effort == "fast").track(frames), "motion")
+        if self._settings.thread_count > _THREADS_FOR_ONE_ANALYSIS and apart:
+            moving = self.ahead(moving, None)
         if given is not None:
             return (analysed(frame, _suited(given, frame)) for frame in moving)
         return self.stopwatch.timed(track_noise(moving, ESTIMATORS[settings.estimator]()), "noise")

@@ -43,8 +43,9 @@ def test_the_reference_is_a_transform():
 def test_energy_and_removal_match_numpy(kind, levels, shape):
     padded = on_canvas(stress_data(kind, shape))
     bands = analyse(padded.astype(float), levels)
-    scratch = haar.Scratch(shape[0], padded.shape[1], levels)
-    first, cells = scratch.measure(padded, 0, shape[0], levels)
+    scratch = haar.new_bands(shape[0], padded.shape[1], levels)
+    haar.measure_strip(padded, 0, shape[0], levels, scratch)
+    first, cells = MARGIN - haar.HALO, int(haar.cells_to(0, shape[0]))
 
     energy = (bands**2).reshape(len(bands), -1, CELL, padded.shape[1] // CELL, CELL).sum(axis=(2, 4))
     ours = scratch.energy[:, HALO // CELL - 2 : cells + 2, 4:-4]
@@ -55,7 +56,7 @@ def test_energy_and_removal_match_numpy(kind, levels, shape):
     shares = np.zeros((len(bands), padded.shape[0] + 64, padded.shape[1]))
     shares[:, first : first + CELL * scratch.share.shape[1]] = scratch.share.repeat(CELL, 1).repeat(CELL, 2) / WHOLE
     result = canvas.new_canvas(*shape)
-    scratch.remove(padded, 0, shape[0], levels, padded, result, first)
+    haar.remove_shares(padded, 0, shape[0], levels, scratch, haar.Subtraction(padded, result, first))
     expected = np.clip(padded - synthesise(bands * shares[:, : len(padded)]), 0, PEAK)
     error = inside(result - expected, shape)
     if kind == "extremes":  # estimates beyond the range saturate; they must never wrap around
@@ -68,8 +69,8 @@ def test_rounding_has_no_bias():
     shape = (128, 256)
     residual = on_canvas(np.random.default_rng(0).integers(-300, 301, shape))
     level, result = on_canvas(np.full(shape, 4000)), canvas.new_canvas(*shape)
-    scratch = haar.Scratch(shape[0], residual.shape[1], 3)
-    first, _ = scratch.measure(residual, 0, shape[0], 3)
+    scratch = haar.new_bands(shape[0], residual.shape[1], 3)
+    haar.measure_strip(residual, 0, shape[0], 3, scratch)
     scratch.share[:] = 0.9 * WHOLE
-    scratch.remove(residual, 0, shape[0], 3, level, result, first)
+    haar.remove_shares(residual, 0, shape[0], 3, scratch, haar.Subtraction(level, result, MARGIN - haar.HALO))
     assert abs(inside(result - (level - 0.9 * residual), shape).mean()) < 0.1

@@ -5,25 +5,25 @@ import pytest
 from codecfilt.dsp import kernel_store
 from codecfilt.dsp.kernel_store import KernelStore
 
-PICKLED = b"\x80\x04K\x07."  # 7
+CODE = b"\x31\xc0\xc3"
 
 
 @pytest.mark.parametrize("spoil", [lambda _: b"", lambda data: data[:-2], lambda data: data[:-2] + b"\x08."])
 def test_a_damaged_file_is_a_miss_and_is_mended(spoil):
-    store = KernelStore(".", "add", "source")
-    store.save("ints", PICKLED)
-    assert store.load("ints") == 7 and store.load("floats") is None
+    store = KernelStore(Path(), "add", "source")
+    store.save("ints", CODE)
+    assert store.load("ints") == CODE and store.load("floats") is None
     (path,) = Path().iterdir()
     path.write_bytes(spoil(path.read_bytes()))
     assert store.load("ints") is None
-    store.save("ints", PICKLED)
-    assert store.load("ints") == 7
+    store.save("ints", CODE)
+    assert store.load("ints") == CODE
 
 
 def test_other_source_finds_nothing_and_clears_the_old_away():
-    KernelStore(".", "add", "before").save("ints", PICKLED)
-    assert KernelStore(".", "add", "after").load("ints") is None
-    KernelStore(".", "add", "after").save("ints", PICKLED)
+    KernelStore(Path(), "add", "before").save("ints", CODE)
+    assert KernelStore(Path(), "add", "after").load("ints") is None
+    KernelStore(Path(), "add", "after").save("ints", CODE)
     assert len(list(Path().iterdir())) == 1
 
 
@@ -35,6 +35,7 @@ def test_the_hash_covers_what_a_kernel_can_take_in(monkeypatch, changed, counts)
     Path("kernel.py").write_text("from codecfilt.a import (\n    steps,\n)\n")
     Path("a/steps.py").write_text("from codecfilt.constants import N\n")
     Path("constants.py").write_text("N = 1\n"), Path("other.py").write_text("M = 1\n")
+    monkeypatch.setattr(kernel_store, "_COMPILER", ())
     monkeypatch.setattr(kernel_store, "_PACKAGE", Path.cwd())
     monkeypatch.setattr(kernel_store, "_source_and_imports", kernel_store._source_and_imports.__wrapped__)
     before = kernel_store.source_hash.__wrapped__(Path.cwd() / "kernel.py")

@@ -1,10 +1,10 @@
-import numba
 import numpy as np
 import pytest
 import pywt
 from scipy import fft, signal
 
 from codecfilt.dsp import dct, dwt
+from codecfilt.dsp.jit import kernel
 from codecfilt.dsp.simd import store
 from codecfilt.dsp.swt import Transform
 from codecfilt.dsp.workers import Workers
@@ -13,7 +13,7 @@ from tests.support import stress_data
 
 
 def test_cosine_transform_matches_scipy():
-    @numba.njit
+    @kernel
     def both_ways(block, out):
         coefficients = dct.forward(_block(block, 0, 0))
         back = dct.inverse(coefficients)

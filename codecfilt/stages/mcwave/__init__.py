@@ -1,18 +1,23 @@
 """The default filter. docs/architecture.md describes the method."""
 
+import threading
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 
+import numpy as np
+
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import AnalysedFrame
 from codecfilt.core.noise_profile import NoiseProfile, PlaneNoise
+from codecfilt.dsp.workers import Workers
 from codecfilt.noise import colour
 from codecfilt.stages.base import Context
+from codecfilt.stages.mcwave import driver
 from codecfilt.stages.mcwave.plane import PlaneFilter
 from codecfilt.stages.mcwave.recursion import Recursion
-from codecfilt.stages.mcwave.tuning import Effort, effort_for
+from codecfilt.stages.mcwave.tuning import EFFORTS, Effort, effort_for
 
 # A frame, and for those of its planes that are done, the samples and the noise left in them.
 _Progress = tuple[AnalysedFrame, list[tuple[Array, PlaneNoise]]]
@@ -23,10 +28,19 @@ class McWave:
     """Any footage: a motion-compensated temporal filter, then a wavelet spatial filter. Fast, and the default."""
 
     def run(self, frames: Iterator[AnalysedFrame], context: Context) -> Iterator[AnalysedFrame]:
+        if context.workers.count > 1 and driver.shrink.store().is_empty():
+            threading.Thread(target=_compile_drivers, name="codecfilt-compile", daemon=True).start()
         first = next(frames, None)
         if first is not None:
             effort = effort_for(context.effort, bool(context.erased) and not context.live, first.planes)
             yield from (_filter_rgb if first.rgb else _filter)(chain([first], frames), effort, context)
+
+
+def _compile_drivers() -> None:
+    """On the first run ever, while the first frames wait for the kernels that analyse them."""
+    blank = np.zeros((1, 1), np.uint8)
+    frame = AnalysedFrame((blank,), noise=NoiseProfile.white([1]), brightness=blank)
+    Recursion(PlaneFilter(frame, 0, EFFORTS["normal"], Context(Workers(1), 8))).filter(frame)
 
 
 def _filter(frames: Iterator[AnalysedFrame], effort: Effort, context: Context) -> Iterator[AnalysedFrame]:

@@ -1,0 +1,58 @@
+"""Makes machine code for this CPU out of LLVM's IR, and loads it."""
+
+import functools
+import threading
+from typing import Any
+
+import llvmlite
+import llvmlite.binding as llvm
+import numpy as np
+
+_lock = threading.Lock()
+
+
+@functools.cache
+def host() -> tuple[str, ...]:
+    """All that machine code depends on besides its source."""
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot tell on some systems
+        features = ""
+    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features, llvmlite.__version__, np.__version__
+
+
+def _target_machine() -> Any:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    triple, cpu, features = host()[:3]
+    return llvm.Target.from_triple(triple).create_target_machine(cpu, features, opt=3, codemodel="jitdefault", jit=True)
+
+
+def from_ir(text: str, symbol: str) -> bytes:
+    """Optimised, with nothing but the function `symbol` and what that needs."""
+    module, machine = llvm.parse_assembly(text, llvm.create_context()), _target_machine()
+    for item in (*module.functions, *module.global_variables):
+        if not item.is_declaration and item.name != symbol:
+            item.linkage = "internal"
+    options = llvm.create_pipeline_tuning_options(speed_level=3)
+    options.loop_vectorization = True
+    builder = llvm.create_pass_builder(machine, options)
+    builder.getModulePassManager().run(module, builder)
+    # Loading code that calls what is not there would end the process.
+    if missing := [f.name for f in module.functions if f.is_declaration and f.name.startswith(("numba", "NRT", "Py"))]:
+        raise TypeError(f"a kernel needs {missing[0]} from numba's run time; make it an algebra_kernel")
+    return bytes(machine.emit_object(module))
+
+
+@functools.cache
+def _engine() -> Any:
+    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
+
+
+def load(code: bytes, symbol: str) -> int:
+    """The address of `symbol`. The code stays for the life of the process."""
+    with _lock:
+        engine = _engine()
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        return int(engine.get_function_address(symbol))
