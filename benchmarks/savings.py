@@ -1,75 +1,75 @@
-"""Bytes saved at equal CRF, beside hqdn3d; and how well `measure`'s samples predict a whole film."""
+"""What the filter saves in front of real encoders; and how well `measure`'s samples predict a whole film."""
 
 import logging
+import os
 import subprocess
 import time
+from concurrent.futures import ThreadPoolExecutor
 
-import av
+import encodes
 import numpy as np
 from common import CLIPS, FFMPEG, SAMPLES, clips_in, header, noisy_file, psnr, read, row, run
 
 import codecfilt
+from codecfilt.core.frame import Frame
 
-LADDERS = {
-    "libx264": ("medium", (18, 23, 28, 33)),
-    "libx265": ("fast", (18, 23, 28, 33)),
-    "libsvtav1": ("9", (20, 30, 40, 50)),
-}
+FRAMES = 40
+PEERS = ("hqdn3d", "atadenoise")
 
 
-def compare(source, folder, hqdn3d, clean=None, ladders=LADDERS):
-    """For each encoder and CRF: the saving of each filter against a plain encode, and its gain in PSNR."""
-    ours, theirs = folder / "ours.mkv", folder / "theirs.mkv"
-    with av.open(str(source)) as container:
-        name = container.streams.video[0].codec_context.pix_fmt
-    peer = ["-vf", hqdn3d]
-    if name.startswith("yuvj"):  # ffmpeg would squeeze full range into limited, which would pass for a saving
-        same_range = f"scale=in_range=pc:out_range=pc,format={name.replace('yuvj', 'yuv')}"
-        peer = ["-vf", f"{same_range},{hqdn3d}", "-color_range", "pc"]
-    codecfilt.transcode(source, ours, overwrite=True, codec="ffv1", audio=False)
-    lossless = ["-fps_mode", "passthrough", "-c:v", "ffv1", theirs]
-    subprocess.run([*FFMPEG, "-noautorotate", "-i", source, "-an", *peer, *lossless], check=True)
-    found = {}
-    for codec, (preset, crfs) in ladders.items():
-        for crf in crfs:
-            sizes, scores = [], []
-            for version in (source, ours, theirs):
-                settings = {"filter": "none", "codec": codec, "preset": preset, "crf": crf, "audio": False}
-                sizes.append(codecfilt.transcode(version, folder / "out.mkv", overwrite=True, **settings).video_bytes)
-                scores.append(psnr(read(folder / "out.mkv")[0], clean[0]) if clean else 0)
-            found[codec, crf] = [(1 - sizes[i] / sizes[0], scores[i] - scores[0]) for i in (1, 2)]
-    return found, read(ours)
+def tuned(frames, codec, crf):
+    planes = tuple(map(np.array, zip(*(frame.planes for frame in frames), strict=True)))
+    return [Frame(each) for each in zip(*codecfilt.denoise(planes, tune_for=f"{codec}:{crf}", threads=1), strict=True)]
+
+
+def bd_rates(path, codec):
+    """For each filter, by PSNR and by VMAF-NEG."""
+    frames, crfs = encodes.middle_of(path, count=FRAMES), encodes.ENCODERS[codec][0]
+
+    def ladder(version, **options):
+        return [encodes.point(version(crf), frames, codec, crf, 5, **options) for crf in crfs]
+
+    plain, ladders = ladder(lambda _: frames), {"codecfilt": ladder(lambda crf: tuned(frames, codec, crf))}
+    for peer in PEERS:
+        filtered = encodes.through_ffmpeg(frames, peer)
+        ladders[peer] = ladder(lambda _, filtered=filtered: filtered)
+    if codec == "libx265":
+        ladders["mcstf"] = ladder(lambda _: frames, **encodes.MCSTF)
+    return {
+        name: [encodes.bd_rate(plain, points, metric) for metric in ("psnr", "vmaf")]
+        for name, points in ladders.items()
+    }
+
+
+def footage(options, folder):
+    """Mean BD-rate against a plain encode, PSNR / VMAF-NEG, scored against the files as they are."""
+    names = ("codecfilt", *PEERS, "mcstf")
+    header("encoder", *names)
+    for codec in encodes.ENCODERS:
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            found = list(pool.map(lambda path, codec=codec: bd_rates(path, codec), clips_in(options.footage)))
+        means = {name: np.mean([clip[name] for clip in found], axis=0) for name in found[0]}
+        row(codec, *("{:+.1%} / {:+.1%}".format(*means[name]) if name in means else "" for name in names))
 
 
 def added(options, folder):
-    """White noise of sigma 6, then H.264 as in a camera. Means over the clips; PSNR is against the clean ones."""
-    runs = [
-        compare(noisy_file(clean, "h264", folder), folder, "hqdn3d=8:8:12:12", clean)[0]
-        for clean in map(read, clips_in(options.clips))
-    ]
-    header("encoder", "CRF", "codecfilt", "hqdn3d")
-    for key in runs[0]:
-        row(
-            *key, *(f"{saving:.0%}, {gain:+.1f} dB" for saving, gain in np.mean([found[key] for found in runs], axis=0))
-        )
-
-
-def cameras(options, folder):
-    """Files as they are, with hqdn3d at its defaults. Cells are codecfilt's saving / hqdn3d's."""
-    ladders = {codec: (preset, crfs[::2]) for codec, (preset, crfs) in LADDERS.items()}
-    header(
-        "file",
-        *(f"{codec} {crf}" for codec, (_, crfs) in ladders.items() for crf in crfs),
-        "dB from the source: codecfilt / hqdn3d",
-    )
-    for path in clips_in(options.noisy):
-        found, filtered = compare(path, folder, "hqdn3d", ladders=ladders)
-        distances = (psnr(clip[0], read(path)[0]) for clip in (filtered, read(folder / "theirs.mkv")))
-        row(
-            path.stem,
-            *(f"{ours[0]:.0%} / {theirs[0]:.0%}" for ours, theirs in found.values()),
-            "{:.1f} / {:.1f}".format(*distances),
-        )
+    """White noise of sigma 6, then H.264 as in a camera. The saving at x264's CRF, and the gain against the clean clip."""
+    variants = {"plain": {"filter": "none"}, "noise only": {"tune_for": "none"}, "tuned": {}}
+    found = {crf: [] for crf in (18, 23, 28)}
+    for clean in map(read, clips_in(options.clips)):
+        source = noisy_file(clean, "h264", folder)
+        for crf, rows in found.items():
+            runs = [
+                (
+                    codecfilt.transcode(source, folder / "out.mkv", overwrite=True, crf=crf, **settings).video_bytes,
+                    psnr(read(folder / "out.mkv")[0], clean[0]),
+                )
+                for settings in variants.values()
+            ]
+            rows.append([(1 - size / runs[0][0], score - runs[0][1]) for size, score in runs[1:]])
+    header("CRF", *list(variants)[1:])
+    for crf, rows in found.items():
+        row(crf, *(f"{saving:.0%}, {gain:+.2f} dB" for saving, gain in np.mean(rows, axis=0)))
 
 
 def sampling(options, folder):
@@ -116,9 +116,10 @@ def sampling(options, folder):
 
 if __name__ == "__main__":
     logging.getLogger("codecfilt").disabled = True
+    os.environ.setdefault("SVT_LOG", "1")
     run(
         __doc__,
-        {f.__name__: f for f in (added, cameras, sampling)},
+        {f.__name__: f for f in (footage, added, sampling)},
         clips=CLIPS,
-        noisy=(SAMPLES / "noisy.mp4", "a folder of camera files"),
+        footage=(SAMPLES / "noisy.mp4", "a folder of camera files"),
     )

@@ -27,7 +27,7 @@ class Calibration(NamedTuple):
 
 
 CALIBRATIONS = {
-    "libx264": Calibration(23, (0, 51), True, 5, 1.87, 10),
+    "libx264": Calibration(23, (0, 51), True, 5, 1.95, 8),
     "libx265": Calibration(28, (0, 51), True, 5, 1.87, 10),
     "libsvtav1": Calibration(35, (1, 63), False, 11, 1.2, 20),
     "libvpx-vp9": Calibration(31, (0, 63), False, 10, 1.2, 20),

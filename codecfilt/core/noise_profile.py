@@ -136,13 +136,24 @@ class ProfileMean:
     """The running mean of the profiles of a clip's frames."""
 
     def __init__(self) -> None:
-        self._count = 0
+        self._count = self._waiting = 0
+        self._latest: NoiseProfile | None = None
         self._bands: Array = np.zeros(())
         self._curves: Array = np.zeros(())
         self._decorrelated: ProfileMean | None = None
         self._measured: dict[int, Array] = {}  # by plane, where all its frames had one
 
     def add(self, profile: NoiseProfile, frames: int = 1) -> None:
+        if profile is self._latest:  # most frames keep the profile of the one before
+            self._waiting += frames
+        else:
+            self._take_latest()
+            self._latest, self._waiting = profile, frames
+
+    def _take_latest(self) -> None:
+        profile, frames, self._waiting = self._latest, self._waiting, 0
+        if profile is None or not frames:
+            return
         for index, plane in enumerate(profile.planes):
             earlier = self._measured.pop(index, None if self._count else 0)
             if plane.measured is not None and earlier is not None and np.shape(earlier) in ((), plane.measured.shape):
@@ -155,6 +166,7 @@ class ProfileMean:
             self._decorrelated.add(profile.decorrelated, frames)
 
     def result(self) -> NoiseProfile | None:
+        self._take_latest()
         if not self._count:
             return None
         planes = tuple(

@@ -1,6 +1,8 @@
 """Makes machine code for this CPU out of LLVM's IR, and loads it."""
 
+import contextlib
 import functools
+import os
 import threading
 from typing import Any
 
@@ -13,12 +15,13 @@ _lock = threading.Lock()
 
 @functools.cache
 def host() -> tuple[str, ...]:
-    """All that machine code depends on besides its source."""
-    try:
-        features = llvm.get_host_cpu_features().flatten()
-    except RuntimeError:  # LLVM cannot tell on some systems
-        features = ""
-    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features, llvmlite.__version__, np.__version__
+    """All that machine code depends on besides its source. numba's variables can name another CPU."""
+    cpu, features = os.environ.get("NUMBA_CPU_NAME"), os.environ.get("NUMBA_CPU_FEATURES", "")
+    if cpu is None:
+        cpu = llvm.get_host_cpu_name()
+        with contextlib.suppress(RuntimeError):  # LLVM cannot tell on some systems
+            features = llvm.get_host_cpu_features().flatten()
+    return llvm.get_process_triple(), cpu, features, llvmlite.__version__, np.__version__
 
 
 def _target_machine() -> Any:

@@ -1,5 +1,6 @@
 """Follows the noise through a stream. A frame's noise depends on a few frames of its scene, and on nothing else."""
 
+import zlib
 from collections import deque
 from collections.abc import Iterable, Iterator
 from itertools import islice, takewhile
@@ -15,32 +16,39 @@ from codecfilt.noise.network import AHEAD, BEHIND
 OPENING_FRAMES = 8
 # For this many frames after a cut, the filter is shown the frames that have been read ahead.
 _YOUNG_SCENE = 7
+# Steady noise need not be measured on every frame. But the first frames of a scene are, and so are those around a
+# change in the motion search's error by this factor: a key frame, a near repeat, a jump in the noise.
+_ALWAYS_MEASURED, _ALARM = 4, 1.12
+_LEAST_ERROR = 0.05  # below this, ratios of errors mean nothing
+# Evidence older than this many frames is dropped, so that a chunk's warm-up covers it.
+_MEMORY = 16
 
 
 class _Measured(NamedTuple):
     frame: TrackedFrame
-    #: None for a repeated frame, which is no new evidence.
+    #: Counts the frames of its scene.
+    age: int
+    #: None if the frame keeps the noise of the one before it.
     evidence: Any
 
 
-def track_noise(frames: Iterable[TrackedFrame], estimator: Estimator) -> Iterator[AnalysedFrame]:
-    """The `upcoming` frames are lent the noise of the frame that they follow."""
-    measured = _measured(frames, estimator)
+def track_noise(frames: Iterable[TrackedFrame], estimator: Estimator, interval: int = 1) -> Iterator[AnalysedFrame]:
+    """Steady noise is measured on one frame in about `interval`. `upcoming` frames are lent the current noise."""
+    measured = _measured(frames, estimator, interval)
     ahead = deque(islice(measured, OPENING_FRAMES + 1))
-    behind: deque[Any] = deque(maxlen=BEHIND)
-    age, noise = 0, NoiseProfile(())
+    behind: deque[tuple[int, Any]] = deque(maxlen=BEHIND)
+    noise = NoiseProfile(())
     while ahead:
-        frame, evidence = ahead.popleft()
-        age = 0 if frame.motion is None else age + 1
+        frame, age, evidence = ahead.popleft()
+        scene = [later for later in takewhile(lambda item: item.age, ahead) if not later.frame.repeated]
         if not age:
             behind.clear()
-        scene = [
-            later for later in takewhile(lambda item: item.frame.motion is not None, ahead) if not later.frame.repeated
-        ]
-        if not frame.repeated:
-            noise = estimator.profile([*behind, evidence, *(later.evidence for later in scene)], len(behind))
+        if evidence is not None:
+            earlier = [found for then, found in behind if age - then <= _MEMORY]
+            later_ones = [later.evidence for later in scene if later.evidence is not None]
+            noise = estimator.profile([*earlier, evidence, *later_ones], len(earlier))
             noise = colour.from_decorrelated(noise) if frame.rgb else noise
-            behind.append(evidence)
+            behind.append((age, evidence))
         shown = scene if age < _YOUNG_SCENE and not frame.repeated else []
         yield analysed(frame, noise, upcoming=tuple(analysed(later.frame, noise) for later in shown))
         ahead.extend(islice(measured, max(AHEAD + 1 - len(ahead), 0)))
@@ -55,6 +63,23 @@ def with_history(frames: Iterable[TrackedFrame]) -> Iterator[tuple[TrackedFrame,
         yield frame, history
 
 
-def _measured(frames: Iterable[TrackedFrame], estimator: Estimator) -> Iterator[_Measured]:
+def _measured(frames: Iterable[TrackedFrame], estimator: Estimator, interval: int) -> Iterator[_Measured]:
+    age = waited = 0
     for frame, history in with_history(frames):
-        yield _Measured(frame, None if frame.repeated else estimator.measure(history))
+        age, waited = age + 1 if frame.motion else 0, waited + 1
+        due = age < _ALWAYS_MEASURED or waited >= 2 * interval or _alarms(history) or _is_drawn(frame, interval)
+        if due and not frame.repeated:  # a repeat is no new evidence
+            waited = 0
+            yield _Measured(frame, age, estimator.measure(history))
+        else:
+            yield _Measured(frame, age, None)
+
+
+def _alarms(history: list[Frame]) -> bool:
+    errors = [frame.motion.error + _LEAST_ERROR for frame in history if frame.motion]
+    return not errors or max(errors) > _ALARM * min(errors)
+
+
+def _is_drawn(frame: TrackedFrame, interval: int) -> bool:
+    """By the picture and not by a count, so that it does not matter where a run starts."""
+    return zlib.crc32(frame.brightness[::8].tobytes()) % interval == 0

@@ -30,6 +30,8 @@ from codecfilt.stages.base import Context
 from codecfilt.stages.registry import parse_chain, tunable
 
 _THREADS_FOR_ONE_ANALYSIS = 4  # with more, motion and noise on one thread would set the pace
+# Steady noise is measured on one frame in this many. That costs as much as filtering a frame of standard definition.
+_NOISE_INTERVALS = {"fast": 6, "normal": 4, "best": 1}
 _BETWEEN_STAGES = 16  # bits
 # Frames after which the recursive filter and the noise estimate have all but forgotten how they started.
 WARM_UP_FRAMES = 24
@@ -141,7 +143,9 @@ class Pipeline:
             moving = self.ahead(moving, None)
         if given is not None:
             return (analysed(frame, _suited(given, frame)) for frame in moving)
-        return self.stopwatch.timed(track_noise(moving, ESTIMATORS[settings.estimator]()), "noise")
+        return self.stopwatch.timed(
+            track_noise(moving, ESTIMATORS[settings.estimator](), _NOISE_INTERVALS[settings.effort]), "noise"
+        )
 
     def _at_strength(self, frame: AnalysedFrame) -> AnalysedFrame:
         strengths = self._settings.strengths

@@ -18,29 +18,30 @@ from codecfilt.stages.mcwave.tuning import Rule
 
 @dataclass(frozen=True)
 class Fit:
-    #: The variance that is told at each coarser level, the last being the low-pass band, against the finest.
-    medium: float = 0.7
-    coarse: float = 0.5
-    low_pass: float = 0.5
+    #: The variance that is told at the second level and below it, against that at the finest.
+    medium: float = 0.62
+    low_pass: float = 0.45
     #: Chroma's sigma against luma's.
-    chroma: float = 0.5
+    chroma: float = 0.43
     #: Sigma falls as this power of a tile's variance. Encoders spare texture less, but its changes are more often real.
     texture: float = 0.04
     #: Faint noise is counted this many times, since the encoder would pay for what the filter left of it.
     noise: float = 1.2
+    #: And what is left of it this many times, by the spatial filter.
+    noise_left: float = 1.5
     #: Factors on the rules. A change costs bits whether it is noise or not, so they give way more gradually.
     threshold: float = 1.0
-    slope: float = 0.15
-    joint_slope: float = 0.15
-    drift: float = 6.0
-    fusion_slope: float = 0.15
-    fusion_drift: float = 3.0
+    slope: float = 0.1
+    joint_slope: float = 0.1
+    drift: float = 3.0
+    #: The factor on what later frames say of a frame.
+    hindsight: float = 1.0
     #: Where the noise's variance is this many times the tolerated one, half of all that applies.
     half_at: float = 10.0
     #: Averaging along imperfect motion costs luma's detail a little contrast, and so does the encoder. These shares
     #: of it are added back at the finest level and at the others.
-    restored_fine: float = 0.04
-    restored: float = 0.04
+    restored_fine: float = 0.03
+    restored: float = 0.03
 
 
 FIT = Fit()
@@ -64,7 +65,7 @@ def tolerance(frame: AnalysedFrame, index: int, noise: PlaneNoise, sigma: float,
     grid = features.tile_grid(frame.planes[index].shape, index > 0)
     means, textures = _tile_statistics(frame.brightness, grid)
     variance = (sigma * (fit.chroma if index else 1)) ** 2
-    by_band = np.array([1, fit.medium, fit.coarse, fit.low_pass], np.float32)[np.arange(BANDS) // 3, None, None]
+    by_band = np.array([1, fit.medium, fit.low_pass, fit.low_pass], np.float32)[np.arange(BANDS) // 3, None, None]
     erased = by_band * (variance * ((textures + _LEAST_TEXTURE) / _USUAL_TEXTURE) ** (-2 * fit.texture))
     if noise.map is None:
         factors, lingering = noise.curve_table()[means.astype(np.uint8)], np.zeros(grid, np.float32)
@@ -74,15 +75,13 @@ def tolerance(frame: AnalysedFrame, index: int, noise: PlaneNoise, sigma: float,
     weight = variance / (variance + float(real.mean(axis=(1, 2)) @ BAND_SHARES) / fit.half_at + 1e-12)
     told = np.maximum(real * fit.noise**weight, erased) + 1e-6
     bands = told.mean(axis=(1, 2), keepdims=True)
-    shared = lingering * (real / told).mean(axis=0)  # only real noise lingers
+    shared = lingering * np.float32(1 - weight)  # what the encoder erases is worth removing whether it lingers or not
     return Tolerance(PlaneNoise(bands.ravel().astype(float), noise.curve, NoiseMap(told / bands, shared)), weight)
 
 
-def softened(rules: Array, weight: float, fusing: bool, fit: Fit) -> Array:
+def softened(rules: Array, weight: float, fit: Fit) -> Array:
     """A table of `Rule`s, moved by `weight` toward those that suit an encoder."""
     factors = Rule(1, fit.threshold, fit.slope, 1, fit.threshold, fit.joint_slope, fit.drift)
-    if fusing:
-        factors = factors._replace(slope=fit.fusion_slope, joint_slope=fit.fusion_slope, drift=fit.fusion_drift)
     return rules * np.array(factors, np.float32) ** weight
 
 

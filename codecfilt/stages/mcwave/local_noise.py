@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from codecfilt.core.arrays import Array
-from codecfilt.core.noise_profile import BAND_SHARES, BANDS, PlaneNoise
+from codecfilt.core.noise_profile import BAND_SHARES, BANDS, NoiseMap, PlaneNoise
 from codecfilt.dsp import canvas
 from codecfilt.dsp.canvas import MARGIN
 from codecfilt.dsp.haar import CELL
@@ -47,10 +47,14 @@ class Spreader:
     def __init__(self, size: tuple[int, ...], subsampling: tuple[int, int], levels: int, spatial_levels: int) -> None:
         self._size, self._subsampling = size, subsampling
         self._details, self._low_pass = 3 * max(levels, spatial_levels), slice(3 * levels, BANDS)
+        self._spread: PlaneNoise | None = None
         self._lay_out(None)
 
     def spread(self, noise: PlaneNoise, brightness: Array) -> None:
         """By the map, or else by the curve over `brightness`."""
+        if noise.map is not None and noise is self._spread:
+            return
+        self._spread = noise
         grid = None if noise.map is None else noise.map.lingering.shape
         if grid != self._grid:
             self._lay_out(grid)
@@ -66,6 +70,9 @@ class Spreader:
 
     def lingering(self, noise: PlaneNoise) -> Array:
         """That of `noise`, which may be another frame's, laid out as a layer of the scales."""
+        if noise.map is self._lingering_of:
+            return self._lingering[0]
+        self._lingering_of = noise.map
         if noise.map is not None and noise.map.lingering.shape == self._grid:
             _enlarge(noise.map.lingering[None], self._down, self._across, False, self._lines, self._lingering)
         elif self._grid:
@@ -87,6 +94,7 @@ class Spreader:
             self._across = _Interpolation.at(across, grid[1])
             self._lines = np.empty((grid[0], width), np.float32)
         self.noise = LocalNoise(canvas.aligned_zeros((layers, height, width), np.float32), rows)
+        self._lingering_of: NoiseMap | None = None
         self._lingering = canvas.aligned_zeros((1, height, width), np.float32)
 
 

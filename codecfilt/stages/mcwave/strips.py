@@ -14,7 +14,7 @@ from codecfilt.stages.mcwave import wiener
 from codecfilt.stages.mcwave.driver import Workspace
 
 # Larger strips leave the cache. Smaller ones mean more rows done twice at their borders, which sets the least height.
-_STRIP_SAMPLES = 1_100_000
+_STRIP_SAMPLES = 400_000
 _LEAST_ROWS = 64
 
 

@@ -71,6 +71,8 @@ class Effort:
     #: For two-way filtering: the frames that one backward pass serves, and the rules for joining the two ways.
     window: int = 0
     fusion: tuple[Rule, ...] = ()
+    #: Smooth the forward estimates, in place of a backward pass and its fusion.
+    smoothing: bool = False
 
 
 _NEVER_BLEND = 1 << 16
@@ -79,6 +81,8 @@ _NEVER_BLEND = 1 << 16
 WIENER_NOISE = 0.5
 # The prediction that vectors are polished against only has to show which way they are off.
 POLISH_TOLERANCE = 4
+# Hindsight is noise, and a seam in it does not show.
+HINDSIGHT_TOLERANCE = _NEVER_BLEND
 
 EFFORTS = {
     "fast": Effort(
@@ -132,14 +136,7 @@ EFFORTS = {
 
 
 # `normal` for an encoder, which can only look back: filtering from both sides gives it better frames to look at.
-_TWO_WAY_NORMAL = replace(
-    EFFORTS["best"],
-    luma=Work(3, 2, tolerance=4, polish=True),
-    chroma=Work(2, 2, tolerance=8),
-    spatial=EFFORTS["normal"].spatial,
-    run_up=6,
-    window=24,
-)
+_TWO_WAY_NORMAL = replace(EFFORTS["normal"], run_up=10, window=16, smoothing=True)
 # Two-way filtering holds each frame of a window and its run-up, and an estimate of it. Large pictures get fewer.
 _TWO_WAY_BYTES = 1_200_000_000
 _ESTIMATE_BYTES = 3.3  # for each sample: the canvas, and the variances of its cell

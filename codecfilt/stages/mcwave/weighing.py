@@ -24,10 +24,14 @@ class _BandRules:
         level = np.minimum(np.arange(len(rules)) // 3, levels - 1)
         window_area = (1 + 2 * rules[:, 0]) ** 2
         self._unit = 4.0**level / (haar.ENERGY_GAIN * canvas.LEVEL**2 * window_area)
+        self._noise: PlaneNoise | None = None
+        self._per_noise = np.empty(0, np.float32)
 
     def against(self, noise: PlaneNoise, spread: Spreader, rules: Array | None = None) -> Weighing:
-        variances = np.maximum(noise.bands_for(self._levels)[: len(self.rules)], LEAST_VARIANCE)
-        criteria = Criteria(self.rules if rules is None else rules, (self._unit / variances).astype(np.float32))
+        if noise is not self._noise:
+            variances = np.maximum(noise.bands_for(self._levels)[: len(self.rules)], LEAST_VARIANCE)
+            self._noise, self._per_noise = noise, (self._unit / variances).astype(np.float32)
+        criteria = Criteria(self.rules if rules is None else rules, self._per_noise)
         return Weighing(self._levels, criteria, spread.noise)
 
 
@@ -43,6 +47,8 @@ class Weigher:
         self._real = Spreader(*shape, work.levels, work.spatial_levels)
         # What the temporal steps go by: the same, or more when they filter for an encoder.
         self._told = self._real if erased is None else Spreader(*shape, work.levels, 0)
+        trust = np.full(3 * work.levels + 1, for_encoder.FIT.hindsight, np.float32)
+        self.in_hindsight = Weighing(work.levels, Criteria(self._in_time.rules, trust), self._told.noise)
         self._frame: AnalysedFrame | None = None
         self._tolerance = for_encoder.Tolerance(PlaneNoise.white(0), 0)
 
@@ -61,7 +67,7 @@ class Weigher:
         noise, table = self.told(frame), self._in_fusion if fusing else self._in_time
         weight = self._tolerance.weight
         return table.against(
-            noise, self._told, for_encoder.softened(table.rules, weight, fusing, for_encoder.FIT) if weight else None
+            noise, self._told, for_encoder.softened(table.rules, weight, for_encoder.FIT) if weight else None
         )
 
     def lingering(self, noise: PlaneNoise) -> Array:
@@ -72,6 +78,7 @@ class Weigher:
         noise, rules = frame.noise.planes[self._index], self._in_space.rules
         if self._erased is not None:
             self._real.spread(noise, frame.brightness)
+            noise = noise.times(for_encoder.FIT.noise_left**self._tolerance.weight)
         if self._erased and not self._index:
             rules = rules.copy()
             rules[:, _RESTORED] = for_encoder.restored(self._erased, self._tolerance.weight, for_encoder.FIT)[
