@@ -68,7 +68,7 @@ def test_bad_arrays_are_refused(array, options, words):
 
 def test_denoise_frames_gives_what_transcode_does():
     codecfilt.transcode(NOISY, "out.y4m", motion="search")
-    sources = pictures(NOISY)
+    sources = pictures(NOISY, options={"export_side_data": "venc_params"})
     results = list(codecfilt.denoise_frames(sources))
     assert same([samples_of(result)[0] for result in results], planes("out.y4m")[0])
     assert [(r.pts, r.time_base, r.colorspace, int(r.pict_type)) for r in results] == [

@@ -29,7 +29,8 @@ class Recording:
     compressed: bool
 
 
-def record(chance: Chance, scene: Array, drawn: bool) -> Recording:
+def record(chance: Chance, scene: Array, drawn: bool, plain: bool = False) -> Recording:
+    """With `plain`, the noise is mostly white and seldom compressed."""
     clean = [scene[:, 0], *(_halved(scene[:, index]) for index in (1, 2))]
     if chance.maybe(0.07):  # sky or a wall, with nothing but the noise in it
         clean[0] += scenes.region(chance, 0.15) * (chance.between(30, 225) + 3 * chance.smooth(SIZE, 40) - clean[0])
@@ -37,12 +38,12 @@ def record(chance: Chance, scene: Array, drawn: bool) -> Recording:
         clean[1:] = [np.full_like(clean[1], 128)] * 2
     clean = [np.clip(plane, 0, 255) for plane in clean]
     silent = chance.maybe(0.7 if drawn else 0.1)
-    noisy = clean if silent else _with_noise(chance, clean)
+    noisy = clean if silent else _with_noise(chance, clean, 0.6 if plain else 0.27)
     held = chance.maybe(0.06)
     for probability, edit in ((0.05, _knee), (0.05, _panels), (0.08, _overlay), (0.05, _fade), (held, _held)):
         if chance.maybe(probability):
             clean, noisy = edit(chance, clean, noisy)
-    compressed = held or chance.maybe(0.4)
+    compressed = held or chance.maybe(0.15 if plain else 0.4)
     depth = 8 if compressed or chance.maybe(0.9) else 10
     steps = 1 << depth - 8
     noisy = [np.rint(np.clip(plane, 0, 255) * steps) / np.float32(steps) for plane in noisy]
@@ -63,9 +64,9 @@ def _halved(plane: Array) -> Array:
     return (plane[..., ::2, ::2] + plane[..., 1::2, ::2] + plane[..., ::2, 1::2] + plane[..., 1::2, 1::2]) / 4
 
 
-def _with_noise(chance: Chance, clean: Planes) -> Planes:
+def _with_noise(chance: Chance, clean: Planes, white: float) -> Planes:
     sigma = chance.scale(0.5, 26) if chance.maybe(0.6) else chance.scale(0.8, 7)
-    if chance.maybe(0.27):
+    if chance.maybe(white):
         levels = [sigma, *[sigma * chance.pick((1, chance.scale(0.3, 1.5)))] * 2]
         return [plane + level * chance.normal(*plane.shape) for plane, level in zip(clean, levels, strict=True)]
     lingers = chance.pick((0, chance.between(0.4, 0.7), chance.between(0.7, 2)), (15, 2, 3))

@@ -37,10 +37,14 @@ def with_motion(chance: Chance, frames: list[Frame]) -> list[Frame]:
     return [replace(frame, repeated=False) for frame in tracker.track(frames)]
 
 
-def make(seed: int, number: int, sources: Sources) -> list[Example]:
+def make(seed: int, number: int, hard: bool, sources: Sources) -> list[Example]:
     """Luma, and one of the chroma planes."""
     chance = Chance(seed, number)
-    recording = cameras.record(chance, *scenes.random_scene(chance, sources))
+    recording = (
+        cameras.record(chance, scenes.hard_scene(chance, sources), drawn=False, plain=True)
+        if hard
+        else cameras.record(chance, *scenes.random_scene(chance, sources))
+    )
     frames = [replace(frame, planes=frame.planes[:2]) for frame in with_motion(chance, recording.frames)]
     clean = recording.clean[:2]
     noise = [np.array([frame.levels(index) for frame in frames]) - plane for index, plane in enumerate(clean)]

@@ -27,6 +27,8 @@ from training.model import Model, losses
 _CLIPS_IN_BATCH, _JUDGED_FRAMES = 24, 2
 _CHROMA_WEIGHT = 0.35
 _LEARNING_RATE, _WEIGHT_DECAY = 4e-3, 0.04
+# A short second round adds hard examples, as this share of each batch and of all examples, at a lower rate.
+_HARD_IN_BATCH, _HARD_EXAMPLES, _SECOND_STEPS, _SECOND_RATE = 0.35, 0.2, 0.15, 0.3
 _HELD_OUT = 0.02
 _CONTRAST_SPREAD, _VAGUE_SPREAD = 0.35, 0.1  # of logarithms
 _VAGUE = [features.ABOVE_BLACK, features.BELOW_WHITE, features.FROM_LUMA]
@@ -39,16 +41,16 @@ _FEATURES_TURNED[features.PHASES : features.PHASES + 4] = features.PHASES + np.a
 _sources: sources.Sources  # workers inherit it
 
 
-def _make(task: tuple[int, int]) -> list[Example]:
+def _make(task: tuple[int, int, bool]) -> list[Example]:
     return examples.make(*task, _sources)
 
 
-def make_examples(folder: Path, seed: int, count: int, workers: int) -> list[Example]:
-    """For luma and for chroma, the examples stacked."""
+def make_examples(folder: Path, seed: int, count: int, hard_count: int, workers: int) -> list[Example]:
+    """For luma and for chroma, the examples stacked: `count` of every kind, then `hard_count` hard ones."""
     global _sources
     _sources = sources.load(folder, scenes.WIDTH)
     with multiprocessing.get_context("fork").Pool(workers) as pool:
-        made = pool.map(_make, [(seed, number) for number in range(count)], chunksize=16)
+        made = pool.map(_make, [(seed, number, number >= count) for number in range(count + hard_count)], chunksize=16)
     return [Example(*map(np.array, zip(*plane, strict=True))) for plane in zip(*made, strict=True)]
 
 
@@ -105,20 +107,27 @@ def _batch_losses(model: Model, stack: Example, chosen: np.ndarray, rng: np.rand
     return losses(model(values, windows, own), variances, lingering, errors)
 
 
-def train(planes: list[Example], seed: int, steps: int) -> Model:
+def new_model(planes: list[Example], seed: int) -> Model:
     torch.manual_seed(seed)
-    rng, count = np.random.default_rng(seed), len(planes[0].scenes)
-    held_out = max(int(_HELD_OUT * count), 1)
-    model = Model(np.concatenate([p.features[:600, ::3].reshape(-1, features.COUNT) for p in planes]).astype(float))
-    optimiser = torch.optim.AdamW(
-        model.parameters(), _LEARNING_RATE, (0.9, 0.98), weight_decay=_WEIGHT_DECAY, fused=True
+    return Model(np.concatenate([p.features[:600, ::3].reshape(-1, features.COUNT) for p in planes]).astype(float))
+
+
+def train(model: Model, planes: list[Example], count: int, seed: int, steps: int, second_round: bool) -> None:
+    """The first `count` examples are those of every kind."""
+    rng, held_out = np.random.default_rng(seed + second_round), max(int(_HELD_OUT * count), 1)
+    rate, hard = (
+        (_SECOND_RATE * _LEARNING_RATE, int(_HARD_IN_BATCH * _CLIPS_IN_BATCH)) if second_round else (_LEARNING_RATE, 0)
     )
-    schedule = torch.optim.lr_scheduler.OneCycleLR(
-        optimiser, _LEARNING_RATE, steps, pct_start=0.03, cycle_momentum=False
-    )
+    optimiser = torch.optim.AdamW(model.parameters(), rate, (0.9, 0.98), weight_decay=_WEIGHT_DECAY, fused=True)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, rate, steps, pct_start=0.03, cycle_momentum=False)
+
+    def chosen() -> np.ndarray:
+        usual = rng.integers(held_out, count, _CLIPS_IN_BATCH - hard)
+        return np.append(usual, rng.integers(count, len(planes[0].scenes), hard)) if hard else usual
+
     started, recent = time.monotonic(), []
     for step in range(1, steps + 1):
-        luma, chroma = (_batch_losses(model, p, rng.integers(held_out, count, _CLIPS_IN_BATCH), rng) for p in planes)
+        luma, chroma = (_batch_losses(model, p, chosen(), rng) for p in planes)
         optimiser.zero_grad()
         (luma[0] + _CHROMA_WEIGHT * chroma[0]).backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
@@ -135,7 +144,6 @@ def train(planes: list[Example], seed: int, steps: int) -> Model:
             )
             recent.clear()
             model.train()
-    return model
 
 
 def save(model: Model, path: Path) -> None:
@@ -151,9 +159,12 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path(codecfilt.noise.__file__).with_name("weights.npz"))
     args = parser.parse_args()
     torch.set_num_threads(1)  # the layers are too small for more to help
-    planes = make_examples(args.clips, args.seed, args.examples, available_cores())
+    planes = make_examples(args.clips, args.seed, args.examples, int(_HARD_EXAMPLES * args.examples), available_cores())
     torch.set_flush_denormal(True)
-    save(train(planes, args.seed, args.steps), args.out)
+    model = new_model(planes, args.seed)
+    train(model, planes, args.examples, args.seed, args.steps, second_round=False)
+    train(model, planes, args.examples, args.seed, int(_SECOND_STEPS * args.steps), second_round=True)
+    save(model, args.out)
 
 
 if __name__ == "__main__":

@@ -30,6 +30,14 @@ def random_scene(chance: Chance, sources: Sources) -> tuple[Array, bool]:
     return _graded(chance, scene), False
 
 
+def hard_scene(chance: Chance, sources: Sources) -> Array:
+    """Only the kinds that are most easily mistaken for noise."""
+    kind = chance.pick((_aliased, _particles, _water), (5, 3, 1.5))
+    if kind is _aliased:
+        return _graded(chance, _aliased(chance, sources))
+    return _graded(chance, kind(chance, chance.pick((_footage, _collage))(chance, sources)))
+
+
 def _footage(chance: Chance, sources: Sources) -> Array:
     clip = chance.pick(chance.pick(sources.clips))
     clip = clip.transpose(0, 1, 3, 2) if chance.maybe(0.25) else clip

@@ -11,7 +11,10 @@ AUTO, NONE = "auto", "none"
 
 
 class Calibration(NamedTuple):
-    """What is known of an encoder. training/encoder_tuning.py fits the last two."""
+    """What is known of an encoder. training/encoder_tuning.py fits the last two.
+
+    The best saving lies on a broad plateau. They stand at its weaker end, which is kinder to water.
+    """
 
     #: Where none is given. libvpx's own default is a fixed 256 kb/s at any size.
     default_crf: int
@@ -28,9 +31,9 @@ class Calibration(NamedTuple):
 
 CALIBRATIONS = {
     "libx264": Calibration(23, (0, 51), True, 5, 1.95, 8),
-    "libx265": Calibration(28, (0, 51), True, 5, 1.87, 10),
-    "libsvtav1": Calibration(35, (1, 63), False, 11, 1.2, 20),
-    "libvpx-vp9": Calibration(31, (0, 63), False, 10, 1.2, 20),
+    "libx265": Calibration(28, (0, 51), True, 5, 2.8, 11),
+    "libsvtav1": Calibration(35, (1, 63), False, 11, 1.4, 14),
+    "libvpx-vp9": Calibration(31, (0, 63), False, 10, 2.0, 20),
 }
 
 

@@ -13,7 +13,16 @@ from codecfilt.core.errors import UsageError
 from codecfilt.core.frame import Frame
 from codecfilt.media.graph import Chain
 from codecfilt.media.input.opening import check_size
-from codecfilt.media.video import Video, VideoInfo, describe, exported_vectors, fraction, to_frame, to_picture
+from codecfilt.media.video import (
+    Video,
+    VideoInfo,
+    describe,
+    exported_quantisers,
+    exported_vectors,
+    fraction,
+    to_frame,
+    to_picture,
+)
 
 
 class Pictures:
@@ -46,7 +55,10 @@ class Pictures:
         frame = to_frame(picture, info, 0, 1)
         # Copies, because the caller may fill the same picture again while this one is still ahead in the filter.
         return replace(
-            frame, planes=tuple(plane.copy() for plane in frame.planes), codec_vectors=exported_vectors(picture)
+            frame,
+            planes=tuple(plane.copy() for plane in frame.planes),
+            codec_vectors=exported_vectors(picture),
+            quantisers=exported_quantisers(picture),
         )
 
 

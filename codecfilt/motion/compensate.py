@@ -20,8 +20,8 @@ def interpolation_weights() -> Array:
 
 
 def _fixed_point_weights() -> Array:
-    """The weights as `_interpolate` uses them: the large middle two halved to fit, and every second one negated."""
-    weights = interpolation_weights() * 65536 * np.array([1, -1, 0.5, -0.5, 1, -1])
+    """The weights as `_interpolate` uses them. The fourth tap's is too large for one, and takes the third's place too."""
+    weights = interpolation_weights()[:, [0, 1, 3, 3, 4, 5]] * 65536 * np.array([1, -1, 0.5, -0.5, 1, -1])
     return np.clip(np.rint(weights), -32767, 32767).astype(np.int16)
 
 
@@ -47,9 +47,13 @@ def _weights(phase: int) -> tuple[Vec, ...]:
 
 @step
 def _interpolate(a: Vec, b: Vec, c: Vec, d: Vec, e: Vec, f: Vec, weights: tuple[Vec, ...]) -> Vec:
-    """Each product is rounded down. Three are added and three subtracted, so that those errors cancel."""
-    added = mul_high(a, weights[0]) + mul_high(c << 1, weights[2]) + mul_high(e, weights[4])
-    return added - (mul_high(b, weights[1]) + mul_high(d << 1, weights[3]) + mul_high(f, weights[5]))
+    """A recursive filter multiplies any bias.
+
+    So the taps weigh differences to `c`, which leaves flat areas exact. And since each product is rounded down, three
+    are added and three subtracted.
+    """
+    added = mul_high(a - c, weights[0]) + mul_high(d - c, weights[2]) + mul_high(e - c, weights[4])
+    return c + added - (mul_high(b - c, weights[1]) + mul_high(d - c, weights[3]) + mul_high(f - c, weights[5]))
 
 
 @step

@@ -54,6 +54,7 @@ COUNT = 64
 # Added to energies before their logarithm is taken: a quarter of what rounding to 8 bits leaves.
 ENERGY_FLOOR = 0.02
 _BLACK_OFFSET = 8  # keeps the logarithm of brightness from racing near black
+_CHANCE_STILLNESS = 0.7  # what even noise seldom exceeds, at the second level
 _YES = np.e  # features are logarithms, so a flag is 1 or this
 _NO_MOTION = np.empty((0, 0, 2), np.int16)
 
@@ -96,6 +97,13 @@ def nearest(grid: tuple[int, ...], other: tuple[int, ...]) -> Array:
 def luma_of(values: Array, chroma: bool) -> Array:
     """The brightness of each tile, in 8-bit levels."""
     return np.exp(values[..., FROM_LUMA if chroma else ABOVE_BLACK]) - _BLACK_OFFSET
+
+
+def plainness_of(values: Array) -> Array:
+    """For each tile, from 0 to 1: how far it shows noise alone, without texture and without cells that stand still."""
+    texture = (values[..., CONTENT + 3 : CONTENT + 6] - values[..., CHANGE + 3 : CHANGE + 6]).mean(axis=-1)
+    stillness = values[..., _SPREADS + 7] - _CHANCE_STILLNESS
+    return np.exp(-np.maximum(texture, 0) - 3 * np.maximum(stillness, 0))  # type: ignore[no-any-return]
 
 
 class FeatureMeter:

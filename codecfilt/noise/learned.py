@@ -19,6 +19,8 @@ _LOG_RANGE = (-9.0, 11.0)
 _LEAST_VARIANCE = 1e-3
 # The filter's model of lingering noise has no room for noise that never changes.
 MOST_LINGERING = 0.95
+# Real footage has more fine detail that shimmers than the examples have, so the network is a little too bold on it.
+CAUTION = 0.91
 # Tiles with less than this share of the mean variance are bars, overlays or clipped, and are left out of the summary.
 _SILENT = 0.15
 # A brightness bin with few tiles leans on its neighbours, and in the end on all bins.
@@ -32,6 +34,8 @@ class _Evidence(NamedTuple):
     described: Array
     #: The luma of each tile, in 8-bit levels.
     brightness: Array
+    #: Each tile's say in the summary. The network is surest where nothing but noise shows.
+    plainness: Array
 
 
 class MapEstimator:
@@ -44,7 +48,11 @@ class MapEstimator:
 
     def measure(self, history: Sequence[Frame]) -> list[_Evidence | None]:
         return [
-            _Evidence(self._network(values.shape[:2]).describe(values), features.luma_of(values, index > 0))
+            _Evidence(
+                self._network(values.shape[:2]).describe(values),
+                features.luma_of(values, index > 0),
+                features.plainness_of(values),
+            )
             if min(plane.shape) >= _LEAST_SIDE
             else None
             for index, (plane, values) in enumerate(zip(history[0].planes, self._meter.measure(history), strict=True))
@@ -58,7 +66,7 @@ class MapEstimator:
                 continue
             brightness = frames[own].brightness
             outputs = self._network(brightness.shape).estimate([frame.described for frame in frames], own)
-            planes.append(plane_noise(outputs, brightness))
+            planes.append(plane_noise(outputs, brightness, frames[own].plainness))
         return NoiseProfile(tuple(planes))
 
     def _network(self, grid: tuple[int, ...]) -> Network:
@@ -67,13 +75,13 @@ class MapEstimator:
         return self._networks[grid]
 
 
-def plane_noise(outputs: Array, brightness: Array) -> PlaneNoise:
-    """From the network's `outputs`."""
+def plane_noise(outputs: Array, brightness: Array, weights: Array) -> PlaneNoise:
+    """From the network's `outputs`. The summary is a mean over the tiles with these `weights`."""
     grid = brightness.shape
     noise_map = NoiseMap(np.empty((BANDS, *grid), np.float32), np.empty(grid, np.float32))
     bands, curve, measured = np.zeros(BANDS), np.zeros(BINS), np.empty(grid, np.float32)
     powers = np.exp(np.clip(outputs, *_LOG_RANGE))
-    _summarise(powers, brightness, measured, bands, np.zeros((2, BINS)), curve)
+    _summarise(powers, brightness, weights, measured, bands, np.zeros((2, BINS)), curve)
     _fill_map(outputs, powers, bands, noise_map.factors, noise_map.lingering)
     return PlaneNoise(bands, curve, noise_map, measured)
 
@@ -109,19 +117,21 @@ def _fit_curve(variances: Array, counts: Array, curve: Array) -> None:
 
 
 @kernel
-def _summarise(powers: Array, brightness: Array, measured: Array, bands: Array, bins: Array, curve: Array) -> None:
+def _summarise(
+    powers: Array, brightness: Array, weights: Array, measured: Array, bands: Array, bins: Array, curve: Array
+) -> None:
     """`bins` is scratch, and like `bands` starts at zero."""
-    silent, count = _SILENT * _measure_tiles(powers, measured), 0
+    silent = _SILENT * _measure_tiles(powers, measured)
     for row in range(measured.shape[0]):
         for column in range(measured.shape[1]):
             if measured[row, column] >= silent:
-                own, count = min(max(int(brightness[row, column]) // BIN_WIDTH, 0), BINS - 1), count + 1
-                bins[0, own] += measured[row, column]
-                bins[1, own] += 1
+                own, weight = min(max(int(brightness[row, column]) // BIN_WIDTH, 0), BINS - 1), weights[row, column]
+                bins[0, own] += weight * measured[row, column]
+                bins[1, own] += weight
                 for band in range(BANDS):
-                    bands[band] += _variance(powers[row, column], band)
+                    bands[band] += weight * _variance(powers[row, column], band)
     for band in range(BANDS):
-        bands[band] /= count
+        bands[band] /= bins[1].sum()
     _fit_curve(bins[0], bins[1], curve)
 
 
@@ -131,5 +141,5 @@ def _fill_map(outputs: Array, powers: Array, bands: Array, factors: Array, linge
         for column in range(lingering.shape[1]):
             tile = powers[row, column]
             for band in range(BANDS):
-                factors[band, row, column] = tile[VARIANCES + band] * tile[MARGINS + band // 3] / bands[band]
+                factors[band, row, column] = tile[VARIANCES + band] * tile[MARGINS + band // 3] * CAUTION / bands[band]
             lingering[row, column] = min(max(outputs[row, column, LINGERING], 0), MOST_LINGERING)

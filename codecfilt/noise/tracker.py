@@ -16,9 +16,9 @@ from codecfilt.noise.network import AHEAD, BEHIND
 OPENING_FRAMES = 8
 # For this many frames after a cut, the filter is shown the frames that have been read ahead.
 _YOUNG_SCENE = 7
-# Steady noise need not be measured on every frame. But the first frames of a scene are, and so are those around a
-# change in the motion search's error by this factor: a key frame, a near repeat, a jump in the noise.
-_ALWAYS_MEASURED, _ALARM = 4, 1.12
+# Steady noise need not be measured on every frame. But the first frames of a scene are, and so are those after a
+# change in the motion search's error by this factor: a key frame, a near repeat, a fade.
+_ALWAYS_MEASURED, _ALARM = 4, 1.06
 _LEAST_ERROR = 0.05  # below this, ratios of errors mean nothing
 # Evidence older than this many frames is dropped, so that a chunk's warm-up covers it.
 _MEMORY = 16
@@ -65,19 +65,19 @@ def with_history(frames: Iterable[TrackedFrame]) -> Iterator[tuple[TrackedFrame,
 
 def _measured(frames: Iterable[TrackedFrame], estimator: Estimator, interval: int) -> Iterator[_Measured]:
     age = waited = 0
+    measured_at = _LEAST_ERROR
     for frame, history in with_history(frames):
         age, waited = age + 1 if frame.motion else 0, waited + 1
-        due = age < _ALWAYS_MEASURED or waited >= 2 * interval or _alarms(history) or _is_drawn(frame, interval)
-        if due and not frame.repeated:  # a repeat is no new evidence
-            waited = 0
+        if frame.repeated:  # a repeat is no new evidence
+            yield _Measured(frame, age, None)
+            continue
+        error = _LEAST_ERROR + (frame.motion.error if frame.motion else 0)
+        alarm = not 1 / _ALARM < error / measured_at < _ALARM
+        if age < _ALWAYS_MEASURED or waited >= 2 * interval or alarm or _is_drawn(frame, interval):
+            waited, measured_at = 0, error
             yield _Measured(frame, age, estimator.measure(history))
         else:
             yield _Measured(frame, age, None)
-
-
-def _alarms(history: list[Frame]) -> bool:
-    errors = [frame.motion.error + _LEAST_ERROR for frame in history if frame.motion]
-    return not errors or max(errors) > _ALARM * min(errors)
 
 
 def _is_drawn(frame: TrackedFrame, interval: int) -> bool:

@@ -94,7 +94,7 @@ def test_two_passes_hit_a_bitrate_that_one_misses(temporary):
     source = make("in.y4m", "-vf noise=alls=40:allf=t:enable=gte(t\\,8)", seconds=12)
     one, two = (transcode(source, f"{n}.mkv", bitrate="150k", two_pass=n, filter="none") for n in (False, True))
     misses = [abs(run.video_bytes * 8 / 1_800_000 - 1) for run in (one, two)]
-    assert misses[1] < min(0.06, misses[0])
+    assert misses[1] < min(0.12, misses[0] / 2)
 
 
 def test_pass_files_go_when_the_job_is_stopped(temporary):

@@ -251,7 +251,7 @@ def test_the_quota_bounds_workers_and_threads(monkeypatch):
 
 def test_a_worker_keeps_no_codec_between_chunks(run, monkeypatch):
     def codecs():
-        return sum(isinstance(item, av.container.Container) for item in gc.get_objects())
+        return sum(issubclass(type(item), av.container.Container) for item in gc.get_objects())
 
     counts, run_task = [], tasks.run_task
     monkeypatch.setattr(runners, "run_task", run_task)

@@ -103,11 +103,11 @@ def test_the_profile_sums_the_map_up_without_its_silent_tiles():
         rng.uniform(0, 255, (4, 6)).astype(np.float32),
     )
     outputs[0, :, :10], outputs[..., network.LINGERING] = -1.8, rng.uniform(-0.5, 1.5, (4, 6))
-    noise = learned.plane_noise(outputs, brightness)
+    noise = learned.plane_noise(outputs, brightness, weights := rng.random((4, 6), np.float32))
     variances = np.exp(outputs[..., :10]) - network.VARIANCE_FLOOR
-    told = np.exp(outputs[..., :10] + outputs[..., 10 + np.arange(10) // 3])
+    told = learned.CAUTION * np.exp(outputs[..., :10] + outputs[..., 10 + np.arange(10) // 3])
     assert np.allclose(noise.measured, variances @ BAND_SHARES, rtol=1e-4)
-    assert np.allclose(noise.bands, variances[1:].mean(axis=(0, 1)), rtol=1e-4)
+    assert np.allclose(noise.bands, np.average(variances[1:], (0, 1), weights[1:]), rtol=1e-4)
     assert np.allclose(noise.map.factors.transpose(1, 2, 0) * noise.bands, told, rtol=1e-4)
     assert np.allclose(noise.map.lingering, np.clip(outputs[..., network.LINGERING], 0, learned.MOST_LINGERING))
 

@@ -55,6 +55,9 @@ class Decoder:
             self._source.damage.refused += 1
             return []
         self._last_pts = pictures[-1].pts if pictures else self._last_pts
+        shown = (each.pts for group in self._groups for each in group if not each.is_discard)
+        if packet is None and not all(map(self._was_given, shown)):  # an error among the last ones may pass for the end
+            return [*pictures, *self._again(at_end=True)]
         return list(pictures)
 
     def _set_up(self, stream: Any) -> Any:

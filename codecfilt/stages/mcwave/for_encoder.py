@@ -34,8 +34,8 @@ class Fit:
     slope: float = 0.1
     joint_slope: float = 0.1
     drift: float = 3.0
-    #: The factor on what later frames say of a frame.
-    hindsight: float = 1.0
+    #: A further factor on the slopes, where the forward and the backward estimate are joined.
+    fusion: float = 1.0
     #: Where the noise's variance is this many times the tolerated one, half of all that applies.
     half_at: float = 10.0
     #: Averaging along imperfect motion costs luma's detail a little contrast, and so does the encoder. These shares
@@ -79,9 +79,10 @@ def tolerance(frame: AnalysedFrame, index: int, noise: PlaneNoise, sigma: float,
     return Tolerance(PlaneNoise(bands.ravel().astype(float), noise.curve, NoiseMap(told / bands, shared)), weight)
 
 
-def softened(rules: Array, weight: float, fit: Fit) -> Array:
+def softened(rules: Array, weight: float, fusing: bool, fit: Fit) -> Array:
     """A table of `Rule`s, moved by `weight` toward those that suit an encoder."""
-    factors = Rule(1, fit.threshold, fit.slope, 1, fit.threshold, fit.joint_slope, fit.drift)
+    more = fit.fusion if fusing else 1
+    factors = Rule(1, fit.threshold, fit.slope * more, 1, fit.threshold, fit.joint_slope * more, fit.drift)
     return rules * np.array(factors, np.float32) ** weight
 
 

@@ -136,7 +136,7 @@ EFFORTS = {
 
 
 # `normal` for an encoder, which can only look back: filtering from both sides gives it better frames to look at.
-_TWO_WAY_NORMAL = replace(EFFORTS["normal"], run_up=10, window=16, smoothing=True)
+_TWO_WAY_NORMAL = replace(EFFORTS["normal"], run_up=6, window=24, fusion=EFFORTS["best"].fusion)
 # Two-way filtering holds each frame of a window and its run-up, and an estimate of it. Large pictures get fewer.
 _TWO_WAY_BYTES = 1_200_000_000
 _ESTIMATE_BYTES = 3.3  # for each sample: the canvas, and the variances of its cell
