@@ -53,7 +53,7 @@ def footage(options, folder):
 
 
 def added(options, folder):
-    """White noise of sigma 6, then H.264 as in a camera. The saving at x264's CRF, and the gain against the clean clip."""
+    """Sigma 6, then H.264 as in a camera. The saving at x264's CRF, and the gain against the clean clip."""
     variants = {"plain": {"filter": "none"}, "noise only": {"tune_for": "none"}, "tuned": {}}
     found = {crf: [] for crf in (18, 23, 28)}
     for clean in map(read, clips_in(options.clips)):

@@ -68,7 +68,9 @@ def test_bad_arrays_are_refused(array, options, words):
 
 def test_denoise_frames_gives_what_transcode_does():
     codecfilt.transcode(NOISY, "out.y4m", motion="search")
-    sources = pictures(NOISY, options={"export_side_data": "venc_params"})
+    with av.open(NOISY) as container:
+        container.streams.video[0].codec_context.options = {"export_side_data": "venc_params"}
+        sources = list(container.decode(video=0))
     results = list(codecfilt.denoise_frames(sources))
     assert same([samples_of(result)[0] for result in results], planes("out.y4m")[0])
     assert [(r.pts, r.time_base, r.colorspace, int(r.pict_type)) for r in results] == [

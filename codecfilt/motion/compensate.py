@@ -20,7 +20,7 @@ def interpolation_weights() -> Array:
 
 
 def _fixed_point_weights() -> Array:
-    """The weights as `_interpolate` uses them. The fourth tap's is too large for one, and takes the third's place too."""
+    """As `_interpolate` uses them. The fourth tap's is too large for one, and takes the third's place too."""
     weights = interpolation_weights()[:, [0, 1, 3, 3, 4, 5]] * 65536 * np.array([1, -1, 0.5, -0.5, 1, -1])
     return np.clip(np.rint(weights), -32767, 32767).astype(np.int16)
 

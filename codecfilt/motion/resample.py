@@ -20,14 +20,9 @@ def for_plane(field: MotionField, subsampling: tuple[int, int]) -> Array:
 
 def backward(field: MotionField) -> MotionField:
     """The field from the other frame back to this one."""
-    vectors = inverted(field.vectors)
+    vectors = np.empty_like(field.vectors)
+    _invert(field.vectors, vectors)
     return MotionField(vectors, vectors)
-
-
-def inverted(vectors: Array) -> Array:
-    inverse = np.empty_like(vectors)
-    _invert(vectors, inverse)
-    return inverse
 
 
 @kernel

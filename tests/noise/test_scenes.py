@@ -30,17 +30,18 @@ def gain(clean, source, result, where=...):
     return 10 * np.log10(np.mean((source - clean)[where] ** 2) / np.mean((result - clean)[where] ** 2))
 
 
-def written(clip, name, words=""):
+def written_rgb(clip):
     Path("raw.yuv").write_bytes(np.stack(clip, axis=1).tobytes())
-    form = "gray" if len(clip) == 1 else "gbrp"
-    ffmpeg(f"-f rawvideo -pix_fmt {form} -s {clip[0].shape[2]}x{clip[0].shape[1]} -i raw.yuv {words} {name}")
-    return name
+    ffmpeg(f"-f rawvideo -pix_fmt gbrp -s {clip[0].shape[2]}x{clip[0].shape[1]} -i raw.yuv -c:v rawvideo in.nut")
+    return "in.nut"
 
 
 def through_file(luma, words, **options):
-    name = written([luma], "in.mkv", f"-vf setrange=tv,format=yuv420p {words}")
-    codecfilt.transcode(name, "out.y4m", overwrite=True, **options)
-    return planes(name)[0], planes("out.y4m")[0]
+    grey = bytes([128]) * (luma[0].size // 2)
+    Path("raw.yuv").write_bytes(b"".join(plane.tobytes() + grey for plane in luma))
+    ffmpeg(f"-f rawvideo -s {luma.shape[2]}x{luma.shape[1]} -i raw.yuv {words} in.mkv")
+    codecfilt.transcode("in.mkv", "out.y4m", overwrite=True, **options)
+    return planes("in.mkv")[0], planes("out.y4m")[0]
 
 
 def speckles():
@@ -161,7 +162,7 @@ def test_the_map_does_not_depend_on_where_a_run_starts():
 def rgb():
     luma = pan(10, SIZE)
     clean = [luma, 0.8 * luma + 20, luma + 25 * blobs((99, 20, 20), luma.shape)]
-    return clean, written([noisy(plane, 20, seed) for seed, plane in enumerate(clean)], "in.nut", "-c:v rawvideo")
+    return clean, written_rgb([noisy(plane, 20, seed) for seed, plane in enumerate(clean)])
 
 
 @pytest.mark.parametrize("options", [{}, {"sigma": 20}])
@@ -179,7 +180,7 @@ def test_rgb_at_strength_zero_is_exact(rgb):
 
 
 def test_grey_noise_in_rgb_gives_a_grain_table_without_chroma(cli):
-    name = written([noisy(pan(8, SIZE), 8)] * 3, "in.nut", "-c:v rawvideo")
+    name = written_rgb([noisy(pan(8, SIZE), 8)] * 3)
     cli("noise", name, "--save-profile", "saved.json")
     assert json.loads(Path("saved.json").read_text())["decorrelated"]["u"]["sigma"] < 0.5
     for options in ({}, {"profile": "saved.json"}):

@@ -17,7 +17,6 @@ from codecfilt.stages.base import Context
 from codecfilt.stages.mcwave import driver
 from codecfilt.stages.mcwave.plane import PlaneFilter
 from codecfilt.stages.mcwave.recursion import Recursion
-from codecfilt.stages.mcwave.smoothing import Smoother
 from codecfilt.stages.mcwave.tuning import EFFORTS, Effort, effort_for
 
 # A frame, and for those of its planes that are done, the samples and the noise left in them.
@@ -77,9 +76,6 @@ def _filter_planes(items: Iterator[_Progress], which: slice, effort: Effort, con
     if not ahead:
         return
     first = ahead[0][0]
-    if effort.smoothing:
-        yield from _smooth_planes(chain(ahead, items), which, effort, context)
-        return
     planes = [Recursion(PlaneFilter(first, index, effort, context)) for index in range(len(first.planes))[which]]
     results = None
     while ahead:
@@ -96,19 +92,3 @@ def _filter_planes(items: Iterator[_Progress], which: slice, effort: Effort, con
             yield frame, results + done
         wanted = effort.window + effort.run_up if effort.window else 1
         ahead.extend(islice(items, max(wanted - len(ahead), 0)))
-
-
-def _smooth_planes(items: Iterator[_Progress], which: slice, effort: Effort, context: Context) -> Iterator[_Progress]:
-    ahead = deque(islice(items, effort.window + effort.run_up))
-    first = ahead[0][0]
-    planes = [Smoother(PlaneFilter(first, index, effort, context)) for index in range(len(first.planes))[which]]
-    while ahead:
-        served = sum(not frame.repeated for frame, _ in islice(ahead, effort.window))
-        for plane in planes:
-            plane.look_ahead([frame for frame, _ in ahead if not frame.repeated], served)
-        for _ in range(min(effort.window, len(ahead))):
-            frame, done = ahead.popleft()
-            if not frame.repeated:
-                results = [plane.filter(frame) for plane in planes]
-            yield frame, results + done
-        ahead.extend(islice(items, effort.window + effort.run_up - len(ahead)))

@@ -13,14 +13,12 @@ from codecfilt.dsp.canvas import MARGIN
 from codecfilt.dsp.haar import CELL, HALO, Bands, Subtraction
 from codecfilt.dsp.jit import kernel, step
 from codecfilt.motion import compensate
-from codecfilt.stages.mcwave import hindsight, shares
+from codecfilt.stages.mcwave import shares
 from codecfilt.stages.mcwave.local_noise import LocalNoise
 from codecfilt.stages.mcwave.shares import Criteria, Link, Strip, Variances
 
 # What `merge` is to do. A strip can be blended only once its neighbours have been compared.
-# With SMOOTH, what is blended in is hindsight, and not a difference to another estimate.
-LOAD, MIRROR, COMPARE, BLEND, SMOOTH = 1, 2, 4, 8, 16
-_ROWS_IN_CACHE = 16
+LOAD, MIRROR, COMPARE, BLEND = 1, 2, 4, 8
 _NO_NARROW, _NO_WIDE = np.empty((0, 0), np.uint8), np.empty((0, 0), np.uint16)
 
 
@@ -74,19 +72,13 @@ def _strip(top: int, bottom: int, height: int, bands: Bands) -> Strip:
 
 
 @step
-def _load(source: Samples, into: Array, top: int, bottom: int) -> None:
-    if source.depth == 8:
-        canvas.import_rows(source.narrow, source.depth, into, top, bottom)
-    else:
-        canvas.import_rows(source.wide, source.depth, into, top, bottom)
-
-
-@step
 def _prepare(
     steps: int, top: int, bottom: int, source: Samples, pictures: Canvases, vectors: Array, tolerance: int, tiles: Array
 ) -> None:
-    if steps & LOAD:
-        _load(source, pictures.ours, top, bottom)
+    if steps & LOAD and source.depth == 8:
+        canvas.import_rows(source.narrow, source.depth, pictures.ours, top, bottom)
+    elif steps & LOAD:
+        canvas.import_rows(source.wide, source.depth, pictures.ours, top, bottom)
     if steps & MIRROR:
         canvas.mirror_margins(pictures.ours, pictures.height, pictures.width, top, bottom)
     if steps & COMPARE:
@@ -97,21 +89,11 @@ def _prepare(
 
 @step
 def _blend(
-    steps: int,
-    top: int,
-    bottom: int,
-    pictures: Canvases,
-    weighing: Weighing,
-    link: Link,
-    variances: Variances,
-    scratch: Workspace,
+    top: int, bottom: int, pictures: Canvases, weighing: Weighing, link: Link, variances: Variances, scratch: Workspace
 ) -> None:
     levels, strip = weighing.levels, _strip(top, bottom, pictures.height, scratch.bands)
     haar.measure_strip(pictures.residual, top, bottom, levels, scratch.bands)
-    if steps & SMOOTH:
-        hindsight.smoothing_shares(strip, weighing.criteria.per_noise, variances)
-    else:
-        shares.temporal_shares(strip, weighing.criteria, weighing.noise, link, variances, scratch.origins, scratch.rows)
+    shares.temporal_shares(strip, weighing.criteria, weighing.noise, link, variances, scratch.origins, scratch.rows)
     into = Subtraction(pictures.ours, pictures.result, MARGIN + top - HALO)
     haar.remove_shares(pictures.residual, top, bottom, levels, scratch.bands, into)
     canvas.mirror_margins(pictures.result, pictures.height, pictures.width, top, bottom)
@@ -140,31 +122,7 @@ def merge(
                 steps, strips[index, 0], strips[index, 1], source, pictures, link.vectors, tolerance, scratch.tiles
             )
         if index >= 2 and steps & BLEND:
-            _blend(steps, strips[index - 2, 0], strips[index - 2, 1], pictures, weighing, link, variances, scratch)
-
-
-@kernel
-def hand_back(
-    source: Samples, pictures: Canvases, variances: Variances, informed: bool, strips: Array, gains: Array
-) -> None:
-    """`hindsight.hand_over` into the `result` canvas. `prior` and `posterior` are information, taken and handed on."""
-    ours, carrier = pictures.ours, pictures.result
-    for top in range(strips[0, 0], strips[-1, 1], _ROWS_IN_CACHE):
-        bottom = min(top + _ROWS_IN_CACHE, strips[-1, 1])
-        _load(source, carrier, top, bottom)
-        hindsight.hand_over(
-            ours,
-            variances.own,
-            informed,
-            pictures.residual,
-            variances.prior,
-            carrier,
-            variances.posterior,
-            gains,
-            top,
-            bottom,
-        )
-    canvas.mirror_margins(carrier, pictures.height, pictures.width, strips[0, 0], strips[-1, 1])
+            _blend(strips[index - 2, 0], strips[index - 2, 1], pictures, weighing, link, variances, scratch)
 
 
 @kernel

@@ -37,7 +37,7 @@ class Fit:
     #: A further factor on the slopes, where the forward and the backward estimate are joined.
     fusion: float = 1.0
     #: Where the noise's variance is this many times the tolerated one, half of all that applies.
-    half_at: float = 10.0
+    half_at: float = 3.0
     #: Averaging along imperfect motion costs luma's detail a little contrast, and so does the encoder. These shares
     #: of it are added back at the finest level and at the others.
     restored_fine: float = 0.03

@@ -48,6 +48,8 @@ class Spreader:
         self._size, self._subsampling = size, subsampling
         self._details, self._low_pass = 3 * max(levels, spatial_levels), slice(3 * levels, BANDS)
         self._spread: PlaneNoise | None = None
+        self._lingering_of: NoiseMap | None = None
+        self._lingering: Array
         self._lay_out(None)
 
     def spread(self, noise: PlaneNoise, brightness: Array) -> None:
@@ -94,7 +96,7 @@ class Spreader:
             self._across = _Interpolation.at(across, grid[1])
             self._lines = np.empty((grid[0], width), np.float32)
         self.noise = LocalNoise(canvas.aligned_zeros((layers, height, width), np.float32), rows)
-        self._lingering_of: NoiseMap | None = None
+        self._lingering_of = None
         self._lingering = canvas.aligned_zeros((1, height, width), np.float32)
 
 

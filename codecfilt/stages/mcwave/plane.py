@@ -2,7 +2,6 @@
 
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +14,8 @@ from codecfilt.dsp.canvas import MARGIN
 from codecfilt.dsp.haar import CELL, HALO, WHOLE
 from codecfilt.motion import refine, resample
 from codecfilt.stages.base import Context
-from codecfilt.stages.mcwave import driver, hindsight, tuning, wiener
-from codecfilt.stages.mcwave.driver import BLEND, COMPARE, LOAD, MIRROR, SMOOTH, Canvases, Samples, Weighing, Workspace
+from codecfilt.stages.mcwave import driver, tuning, wiener
+from codecfilt.stages.mcwave.driver import BLEND, COMPARE, LOAD, MIRROR, Canvases, Samples, Weighing, Workspace
 from codecfilt.stages.mcwave.local_noise import CELL_MARGIN
 from codecfilt.stages.mcwave.shares import Link, Variances
 from codecfilt.stages.mcwave.strips import Strips
@@ -26,7 +25,6 @@ from codecfilt.stages.mcwave.weighing import LEAST_VARIANCE, Weigher, mean_resto
 # bursts. Handing strips from core to core costs a third more time in all.
 _THREADS_WITHOUT_SHARING = 2
 _NO_VARIANCES, _NO_CANVAS, _NO_VECTORS = (np.empty((0,) * axes, np.int16) for axes in (3, 2, 3))
-_NO_LINGERING = np.empty((0, 0), np.float32)
 # Offsets in sixteenths of a sample that take turns in rounding a vector to whole cells.
 _DITHER = (8, 40, 24, 56)
 
@@ -49,16 +47,6 @@ class Neighbour:
     noise: PlaneNoise
     #: The vectors for this plane, kept from their first use.
     vectors: Array | None = None
-
-
-class _Hindsight(NamedTuple):
-    #: Canvases: one that is flat, and what a frame hands to the one before it.
-    middle: Array
-    carrier: Array
-    #: The information in a frame's hindsight, and in what it hands on.
-    information: Array
-    handed: Array
-    origins: Array
 
 
 class PlaneFilter:
@@ -91,64 +79,6 @@ class PlaneFilter:
         fused = self._new_estimate()
         self._merge(frame, estimate, other, fused)
         return fused
-
-    def hand_back(self, frame: AnalysedFrame, estimate: Estimate, vectors: Array, informed: bool) -> None:
-        """Turn the hindsight of `frame`, if it is `informed` by any, into that of the frame before, whose `vectors` lead here.
-
-        It stays in the residual's canvas, negated, until the next merge.
-        """
-        kept, source = self._hindsight, self._source(frame)
-        pictures = Canvases(estimate.samples, _NO_CANVAS, self._residual, kept.carrier, *self._size)
-        variances = Variances(kept.information, estimate.variances, kept.handed)
-        self._strips.run(
-            lambda strips, workspace: driver.hand_back(
-                source, pictures, variances, informed, strips, workspace.bands.share[0, 0]
-            )
-        )
-        self._turn += 1
-        link = Link(vectors, _DITHER[self._turn % len(_DITHER)], _NO_LINGERING)
-        hindsight.trace_information(kept.handed, link, self._cell_rows, kept.origins, kept.information)
-        pictures = Canvases(kept.middle, kept.carrier, self._residual, _NO_CANVAS, *self._size)
-        self._strips.run(
-            functools.partial(
-                driver.merge,
-                COMPARE,
-                source,
-                pictures,
-                self._weigher.in_hindsight,
-                link,
-                tuning.HINDSIGHT_TOLERANCE,
-                variances,
-            )
-        )
-
-    def smoothed(self, frame: AnalysedFrame, estimate: Estimate) -> Estimate:
-        """`estimate`, improved by the hindsight that has just been handed back to its frame."""
-        into, link = self._new_estimate(), Link(_NO_VECTORS, 0, _NO_LINGERING)
-        pictures = Canvases(estimate.samples, _NO_CANVAS, self._residual, into.samples, *self._size)
-        variances = Variances(self._hindsight.information, estimate.variances, into.variances)
-        self._strips.run(
-            functools.partial(
-                driver.merge,
-                BLEND | SMOOTH,
-                self._source(frame),
-                pictures,
-                self._weigher.in_hindsight,
-                link,
-                0,
-                variances,
-            )
-        )
-        return into
-
-    @functools.cached_property
-    def _hindsight(self) -> "_Hindsight":
-        middle, cells = canvas.new_canvas(*self._size), [side // CELL for side in self._residual.shape]
-        middle[:] = hindsight.MIDDLE
-        maps = (canvas.aligned_zeros((1, *cells), np.int16) for _ in range(2))
-        return _Hindsight(
-            middle, canvas.new_canvas(*self._size), next(maps), next(maps), np.zeros((cells[1] // 8, 2), np.int64)
-        )
 
     def finish(self, frame: AnalysedFrame, estimate: Estimate) -> tuple[Array, PlaneNoise]:
         """Shrink the noise that is left in `estimate`. Returns the samples, and the noise still in them."""

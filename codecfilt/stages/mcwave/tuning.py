@@ -1,7 +1,7 @@
 """The constants of mcwave, and what each effort level does.
 
-Variances and energies are in units of a band's noise variance. The numbers were fitted for luma PSNR, with the
-noise estimated blind, on four standard test clips under five kinds of noise, and checked on two other clips.
+Variances and energies are in units of a band's noise variance. The numbers are fitted for luma PSNR, with the
+noise estimated blind, on four standard test clips, and checked on two others. training/filter_rules.py fits them anew.
 """
 
 from dataclasses import dataclass, replace
@@ -71,8 +71,6 @@ class Effort:
     #: For two-way filtering: the frames that one backward pass serves, and the rules for joining the two ways.
     window: int = 0
     fusion: tuple[Rule, ...] = ()
-    #: Smooth the forward estimates, in place of a backward pass and its fusion.
-    smoothing: bool = False
 
 
 _NEVER_BLEND = 1 << 16
@@ -81,8 +79,6 @@ _NEVER_BLEND = 1 << 16
 WIENER_NOISE = 0.5
 # The prediction that vectors are polished against only has to show which way they are off.
 POLISH_TOLERANCE = 4
-# Hindsight is noise, and a seam in it does not show.
-HINDSIGHT_TOLERANCE = _NEVER_BLEND
 
 EFFORTS = {
     "fast": Effort(
@@ -137,8 +133,9 @@ EFFORTS = {
 
 # `normal` for an encoder, which can only look back: filtering from both sides gives it better frames to look at.
 _TWO_WAY_NORMAL = replace(EFFORTS["normal"], run_up=6, window=24, fusion=EFFORTS["best"].fusion)
-# Two-way filtering holds each frame of a window and its run-up, and an estimate of it. Large pictures get fewer.
-_TWO_WAY_BYTES = 1_200_000_000
+# Two-way filtering holds each frame of a window and its run-up, and an estimate of it. Large pictures get fewer: as
+# many as fit into the first of these, or 24 frames; but never more than fit into the second.
+_USUAL_BYTES, _MOST_BYTES, _ENOUGH_HELD = 500_000_000, 1_300_000_000, 24
 _ESTIMATE_BYTES = 3.3  # for each sample: the canvas, and the variances of its cell
 _LEAST_HELD = 6
 
@@ -148,7 +145,8 @@ def effort_for(name: str, two_way: bool, planes: tuple[Array, ...]) -> Effort:
     effort = _TWO_WAY_NORMAL if two_way and name == "normal" else EFFORTS[name]
     if not effort.window:
         return effort
-    fitting = _TWO_WAY_BYTES / sum(plane.nbytes + _ESTIMATE_BYTES * plane.size for plane in planes)
+    each = sum(plane.nbytes + _ESTIMATE_BYTES * plane.size for plane in planes)
+    fitting = min(max(_USUAL_BYTES / each, _ENOUGH_HELD), _MOST_BYTES / each)
     share = min(max(fitting, _LEAST_HELD) / (effort.window + 2 * effort.run_up), 1)
     return replace(effort, window=max(int(effort.window * share), 1), run_up=max(int(effort.run_up * share), 1))
 

@@ -47,8 +47,6 @@ class Weigher:
         self._real = Spreader(*shape, work.levels, work.spatial_levels)
         # What the temporal steps go by: the same, or more when they filter for an encoder.
         self._told = self._real if erased is None else Spreader(*shape, work.levels, 0)
-        trust = np.full(3 * work.levels + 1, 1, np.float32)
-        self.in_hindsight = Weighing(work.levels, Criteria(self._in_time.rules, trust), self._told.noise)
         self._frame: AnalysedFrame | None = None
         self._tolerance = for_encoder.Tolerance(PlaneNoise.white(0), 0)
 
