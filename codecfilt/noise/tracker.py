@@ -17,9 +17,9 @@ OPENING_FRAMES = 8
 # For this many frames after a cut, the filter is shown the frames that have been read ahead.
 _YOUNG_SCENE = 7
 # Steady noise need not be measured on every frame. But the first frames of a scene are, and so are those after a
-# change in the motion search's error by this factor: a key frame, a near repeat, a fade.
+# change by this factor in one of the `_signs`.
 _ALWAYS_MEASURED, _ALARM = 4, 1.06
-_LEAST_ERROR = 0.05  # below this, ratios of errors mean nothing
+_LEAST_SIGN = 0.05  # below this, ratios mean nothing
 # Evidence older than this many frames is dropped, so that a chunk's warm-up covers it.
 _MEMORY = 16
 
@@ -65,19 +65,29 @@ def with_history(frames: Iterable[TrackedFrame]) -> Iterator[tuple[TrackedFrame,
 
 def _measured(frames: Iterable[TrackedFrame], estimator: Estimator, interval: int) -> Iterator[_Measured]:
     age = waited = 0
-    measured_at = _LEAST_ERROR
+    measured_at = (_LEAST_SIGN, _LEAST_SIGN)
     for frame, history in with_history(frames):
         age, waited = age + 1 if frame.motion else 0, waited + 1
         if frame.repeated:  # a repeat is no new evidence
             yield _Measured(frame, age, None)
             continue
-        error = _LEAST_ERROR + (frame.motion.error if frame.motion else 0)
-        alarm = not 1 / _ALARM < error / measured_at < _ALARM
+        signs = _signs(frame)
+        alarm = not all(1 / _ALARM < now / then < _ALARM for now, then in zip(signs, measured_at, strict=True))
         if age < _ALWAYS_MEASURED or waited >= 2 * interval or alarm or _is_drawn(frame, interval):
-            waited, measured_at = 0, error
+            waited, measured_at = 0, signs
             yield _Measured(frame, age, estimator.measure(history))
         else:
             yield _Measured(frame, age, None)
+
+
+def _signs(frame: TrackedFrame) -> tuple[float, float]:
+    """What changes when the noise does.
+
+    The motion search's error shows key frames and near repeats. The picture's contrast shows fades and changes of
+    gain, which scale the noise, and during which that error is mostly the change itself.
+    """
+    error = frame.motion.error if frame.motion else 0
+    return _LEAST_SIGN + error, _LEAST_SIGN + float(frame.brightness[::4, ::4].std())
 
 
 def _is_drawn(frame: TrackedFrame, interval: int) -> bool:
