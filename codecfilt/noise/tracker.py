@@ -22,6 +22,9 @@ _ALWAYS_MEASURED, _ALARM = 4, 1.06
 _LEAST_SIGN = 0.05  # below this, ratios mean nothing
 # Evidence older than this many frames is dropped, so that a chunk's warm-up covers it.
 _MEMORY = 16
+# Where the motion search's error leaves its range by this factor, as when a camera switches its gain, evidence from
+# the other side says little. It takes this many frames to know a range: fewer may all be near repeats.
+_JUMP, _RANGE_FRAMES = 2.0, 3
 
 
 class _Measured(NamedTuple):
@@ -32,26 +35,47 @@ class _Measured(NamedTuple):
     evidence: Any
 
 
+class _Evidence(NamedTuple):
+    age: int
+    error: float
+    #: What the estimator measured, if anything.
+    found: Any
+
+
 def track_noise(frames: Iterable[TrackedFrame], estimator: Estimator, interval: int = 1) -> Iterator[AnalysedFrame]:
     """Steady noise is measured on one frame in about `interval`. `upcoming` frames are lent the current noise."""
     measured = _measured(frames, estimator, interval)
     ahead = deque(islice(measured, OPENING_FRAMES + 1))
-    behind: deque[tuple[int, Any]] = deque(maxlen=BEHIND)
+    behind: deque[_Evidence] = deque(maxlen=BEHIND)
     noise = NoiseProfile(())
     while ahead:
-        frame, age, evidence = ahead.popleft()
+        frame, age, evidence = current = ahead.popleft()
         scene = [later for later in takewhile(lambda item: item.age, ahead) if not later.frame.repeated]
         if not age:
             behind.clear()
         if evidence is not None:
-            earlier = [found for then, found in behind if age - then <= _MEMORY]
-            later_ones = [later.evidence for later in scene if later.evidence is not None]
-            noise = estimator.profile([*earlier, evidence, *later_ones], len(earlier))
+            own, *coming = (_Evidence(item.age, _error(item.frame), item.evidence) for item in (current, *scene))
+            while behind and age - behind[0].age > _MEMORY:
+                behind.popleft()
+            if len(coming) >= AHEAD and _jumps(behind, [own, *coming[:AHEAD]]):
+                behind.clear()
+            known = [*behind, own]
+            window = known + [later for later in coming if later.found is not None and not _jumps(known, [later])]
+            noise = estimator.profile([each.found for each in window], len(behind))
             noise = colour.from_decorrelated(noise) if frame.rgb else noise
-            behind.append((age, evidence))
+            behind.append(own)
         shown = scene if age < _YOUNG_SCENE and not frame.repeated else []
         yield analysed(frame, noise, upcoming=tuple(analysed(later.frame, noise) for later in shown))
         ahead.extend(islice(measured, max(AHEAD + 1 - len(ahead), 0)))
+
+
+def _jumps(before: Iterable[_Evidence], after: Iterable[_Evidence]) -> bool:
+    old, new = [each.error for each in before if each.age], [each.error for each in after]
+    return len(old) >= _RANGE_FRAMES and (min(new) > _JUMP * max(old) or min(old) > _JUMP * max(new))
+
+
+def _error(frame: TrackedFrame) -> float:
+    return _LEAST_SIGN + (frame.motion.error if frame.motion else 0)
 
 
 def with_history(frames: Iterable[TrackedFrame]) -> Iterator[tuple[TrackedFrame, list[Frame]]]:
@@ -86,8 +110,7 @@ def _signs(frame: TrackedFrame) -> tuple[float, float]:
     The motion search's error shows key frames and near repeats. The picture's contrast shows fades and changes of
     gain, which scale the noise, and during which that error is mostly the change itself.
     """
-    error = frame.motion.error if frame.motion else 0
-    return _LEAST_SIGN + error, _LEAST_SIGN + float(frame.brightness[::4, ::4].std())
+    return _error(frame), _LEAST_SIGN + float(frame.brightness[::4, ::4].std())
 
 
 def _is_drawn(frame: TrackedFrame, interval: int) -> bool:

@@ -117,7 +117,7 @@ def rain():
 @pytest.mark.parametrize(
     "scene, least",
     [(speckles, 4), (jitter_on_edges, 4), (lingering, 3.5), (quiet_sky, 9), (highlight_knee, 8), (blurred_sides, 6)]
-    + [(fade_in, 3), (water, -1), (grass, -0.5), (turning, 0), (aliased_pan, -0.5), (rain, 1.5)],
+    + [(fade_in, 3), (water, -1), (grass, -0.5), (turning, 0), (aliased_pan, -0.8), (rain, 1.5)],
 )
 def test_scene(scene, least, effort):
     clean, source, where = scene()

@@ -40,8 +40,8 @@ class Fit:
     half_at: float = 3.0
     #: Averaging along imperfect motion costs luma's detail a little contrast, and so does the encoder. These shares
     #: of it are added back at the finest level and at the others.
-    restored_fine: float = 0.03
-    restored: float = 0.03
+    restored_fine: float = 0.025
+    restored: float = 0.025
 
 
 FIT = Fit()
