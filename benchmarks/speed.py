@@ -22,6 +22,7 @@ from common import (
 )
 
 FRAMES = 300
+TUNED, TUNING = "normal, tuned", ("--tune-for", "x264:23")
 
 
 def warm_up(footage, **options):
@@ -39,8 +40,7 @@ def efforts(options, folder):
     source = noisy_footage(options.footage, folder / "noisy.y4m", FRAMES)
     warm_up(source)
     commands = {effort: denoise_command(source, "--effort", effort) for effort in EFFORTS}
-    single = {f"{effort}, 1 thread": [*command, "--threads", "1"] for effort, command in commands.items()}
-    times = race({"hqdn3d": ffmpeg_command(source, HQDN3D), **commands, **single})
+    times = race({"hqdn3d": ffmpeg_command(source, HQDN3D), **commands, TUNED: denoise_command(source, *TUNING)})
     header("filter", "fps", "share of hqdn3d's speed")
     for name, time in times.items():
         row(name, f"{FRAMES / time:.1f}", times["hqdn3d"] / time)
@@ -160,6 +160,7 @@ def memory(options, folder):
     commands = {"hqdn3d": ffmpeg_command("-", HQDN3D)} | {
         effort: denoise_command("-", "--effort", effort) for effort in EFFORTS
     }
+    commands[TUNED] = denoise_command("-", *TUNING)
     peaks = {name: [peak_megabytes(source, loops, command) for loops in (1, 10)] for name, command in commands.items()}
     header("filter", "100 frames", "1,000 frames", "times hqdn3d's")
     for name, (short, long) in peaks.items():
