@@ -1,6 +1,8 @@
 """A field of block vectors."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +28,8 @@ class MotionField:
     codec_share: float = 0.0
     #: The mean absolute difference that the matches left, on smoothed luma. It follows the noise.
     error: float = 0.0
+    #: What has been worked out from this field, for the next plane that needs it.
+    derived: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @classmethod
     def still(cls, height: int, width: int) -> "MotionField":

@@ -1,4 +1,7 @@
-"""The working form of a plane: int16 samples with fractional bits, inside a mirrored margin."""
+"""The working form of a plane: int16 samples with fractional bits, inside a mirrored margin.
+
+A ring stands in for a canvas of which only the last few rows are needed.
+"""
 
 import math
 from typing import Any
@@ -7,6 +10,7 @@ import numpy as np
 
 from codecfilt.core.arrays import Array
 from codecfilt.dsp.jit import kernel, step
+from codecfilt.dsp.simd import load16, reverse, ring_row, store
 
 # Thirteen bits leave room in int16 for the sum of four signed differences, which a Haar band is.
 BITS = 13
@@ -22,12 +26,11 @@ _SLACK_BYTES = 512
 _CACHE_LINE = 64
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: Any, rows_before: int = 0) -> Array:
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
     """An array that starts on a cache line and has readable memory on both sides."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    before = _SLACK_BYTES + rows_before * shape[-1] * np.dtype(dtype).itemsize
-    memory = np.zeros(before + _CACHE_LINE + size + _SLACK_BYTES, np.uint8)
-    start = before + -(memory.ctypes.data + before) % _CACHE_LINE
+    memory = np.zeros(_CACHE_LINE + size + 2 * _SLACK_BYTES, np.uint8)
+    start = _SLACK_BYTES + -memory.ctypes.data % _CACHE_LINE
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
@@ -49,42 +52,48 @@ def reflect(position: int, size: int) -> int:
 
 
 @step
-def _mirror_sides(row: Array, width: int) -> None:
-    right = row.size - MARGIN - width
-    if width >= right:  # one reflection is enough, so no division is needed
-        for x in range(MARGIN):
-            row[np.uintp(MARGIN - 1 - x)] = row[np.uintp(MARGIN + x)]
-        for x in range(right):
-            row[np.uintp(MARGIN + width + x)] = row[np.uintp(MARGIN + width - 1 - x)]
-    else:
+def mirror_sides(row: Array, width: int) -> None:
+    end, right = MARGIN + width, row.size - MARGIN - width
+    if width < right:  # one reflection is not enough
         for x in range(row.size):
             row[x] = row[MARGIN + reflect(x - MARGIN, width)]
+        return
+    for x in range(0, MARGIN, 16):
+        store(row, (MARGIN - 16 - x,), reverse(load16(row, (MARGIN + x,))))
+    for x in range(0, right, 16):
+        x = min(x, right - 16)  # the last run overlaps the one before
+        store(row, (end + x,), reverse(load16(row, (end - 16 - x,))))
+
+
+@step
+def mirror_row(rows: Array, height: int, y: int) -> None:
+    """Fill row y of a canvas or ring, which lies above or below the picture."""
+    source, target = ring_row(rows, MARGIN + reflect(y - MARGIN, height)), ring_row(rows, y)
+    for x in range(0, source.size, 16):
+        store(target, (x,), load16(source, (x,)))
 
 
 @kernel
 def mirror_margins(canvas: Array, height: int, width: int, top: int, bottom: int) -> None:
     """Fill every part of the margin that shows picture rows `top` to `bottom`."""
     for y in range(top, bottom):
-        _mirror_sides(canvas[MARGIN + y], width)
+        mirror_sides(canvas[MARGIN + y], width)
     for y in range(canvas.shape[0]):
         shown = reflect(y - MARGIN, height)
         if shown != y - MARGIN and top <= shown < bottom:
-            source, target = canvas[MARGIN + shown], canvas[y]
-            for x in range(source.size):
-                target[x] = source[x]
+            mirror_row(canvas, height, y)
 
 
-@kernel
-def import_rows(plane: Array, depth: int, canvas: Array, top: int, bottom: int) -> None:
+@step
+def import_row(source: Array, depth: int, row: Array) -> None:
     up, down = np.uint16(max(BITS - depth, 0) & 15), np.uint16(max(depth - BITS, 0) & 15)
-    for y in range(top, bottom):
-        source, target = plane[y], canvas[MARGIN + y, MARGIN:]
-        if plane.itemsize == 1:
-            for x in range(source.size):
-                target[x] = source[x] << (BITS - 8)
-        else:
-            for x in range(source.size):
-                target[x] = min(np.uint16(np.uint16(source[x] << up) >> down), np.uint16(PEAK))
+    target = row[MARGIN:]
+    if source.itemsize == 1:
+        for x in range(source.size):
+            target[x] = source[x] << (BITS - 8)
+    else:
+        for x in range(source.size):
+            target[x] = min(np.uint16(np.uint16(source[x] << up) >> down), np.uint16(PEAK))
 
 
 @kernel
@@ -112,17 +121,13 @@ def _export_row_deep(values: Array, source: Array, source_depth: int, depth: int
         target[x] = min(max(np.int32(wide >> down), np.int32(0)), peak)
 
 
-@kernel
-def export_rows(
-    rows: Array, first: int, source: Array, source_depth: int, target: Array, depth: int, top: int, bottom: int
-) -> None:
-    """Round canvas-wide `rows`, whose row `first` is picture row `top`, into `target`.
+@step
+def export_row(row: Array, y: int, source: Array, source_depth: int, target: Array, depth: int) -> None:
+    """Round a canvas's `row` into row y of `target`.
 
     Bits of `source` that are too fine for a canvas pass through unchanged.
     """
-    for y in range(top, bottom):
-        values = rows[first + y - top, MARGIN:]
-        if target.itemsize == 1:
-            _export_row_8(values, y & 1, target[y])
-        else:
-            _export_row_deep(values, source[y], source_depth, depth, y & 1, target[y])
+    if target.itemsize == 1:
+        _export_row_8(row[MARGIN:], y & 1, target[y])
+    else:
+        _export_row_deep(row[MARGIN:], source[y], source_depth, depth, y & 1, target[y])

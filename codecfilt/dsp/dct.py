@@ -1,10 +1,10 @@
-"""The orthonormal 8 x 8 cosine transform, on a block held as eight 8-lane vectors."""
+"""The orthonormal 8-point cosine transform, of each lane of eight vectors."""
 
 import math
 from typing import TypeAlias
 
 from codecfilt.dsp.jit import step
-from codecfilt.dsp.simd import Vec, transposed
+from codecfilt.dsp.simd import Vec
 
 Block: TypeAlias = tuple[Vec, ...]
 
@@ -23,7 +23,7 @@ def _odd_part(a: Vec, b: Vec, c: Vec, d: Vec) -> tuple[Vec, Vec, Vec, Vec]:
 
 
 @step
-def _down(x: Block) -> Block:
+def forward(x: Block) -> Block:
     odd = _odd_part(x[0] - x[7], x[1] - x[6], x[2] - x[5], x[3] - x[4])
     a, b, c, d = x[0] + x[7], x[1] + x[6], x[2] + x[5], x[3] + x[4]
     outer, inner, outer_step, inner_step = a + d, b + c, a - d, b - c
@@ -32,20 +32,9 @@ def _down(x: Block) -> Block:
 
 
 @step
-def _up(x: Block) -> Block:
+def inverse(x: Block) -> Block:
     odd = _odd_part(x[1], x[3], x[5], x[7])
     outer, inner = (x[0] + x[4]) * _C4, (x[0] - x[4]) * _C4
     outer_step, inner_step = x[2] * _C2 + x[6] * _C6, x[2] * _C6 - x[6] * _C2
     a, b, c, d = outer + outer_step, inner + inner_step, inner - inner_step, outer - outer_step
     return a + odd[0], b + odd[1], c + odd[2], d + odd[3], d - odd[3], c - odd[2], b - odd[1], a - odd[0]
-
-
-@step
-def forward(rows: Block) -> Block:
-    """Vector u, lane v is the coefficient of frequency u across and v down."""
-    return _down(transposed(_down(rows)))
-
-
-@step
-def inverse(coefficients: Block) -> Block:
-    return _up(transposed(_up(coefficients)))

@@ -1,12 +1,15 @@
-"""The undecimated Haar transform of a strip of a canvas, as two steps: measure the bands, then take parts away.
+"""The undecimated Haar transform of a canvas, a row of cells at a time: measure the bands, then take parts away.
 
 Level l combines samples 2**l apart into three detail bands (across, down, diagonal) and a low-pass picture for
 the next level. Bands are numbered 3 * l + orientation; the last level's low-pass picture is the final band.
 Bands are never stored: they are cheaper to work out again from the low-pass pictures than to read back.
-Energies and shares are kept per cell of 4 x 4 samples.
+Energies and shares are kept per cell of 4 x 4 samples. Rows count from the top of the canvas, margin included.
+
+A pass goes down the picture. For each `cell` of `turns`, it calls `measure`, sets the shares of that row of cells if
+`is_judged`, and calls `remove`. All that lies between those steps is in rings of a few rows, which stay in the cache.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -16,7 +19,6 @@ from codecfilt.dsp.jit import kernel, step
 from codecfilt.dsp.simd import (
     Vec,
     add_clamped,
-    floats8,
     load4,
     load16,
     maximum,
@@ -24,8 +26,11 @@ from codecfilt.dsp.simd import (
     mul_high,
     pair_products,
     pair_sums,
+    prefetch,
     repeat4,
+    ring_row,
     shorts16,
+    slide,
     store,
     to_float,
 )
@@ -36,50 +41,102 @@ WHOLE = 1 << 14  # a share of 1, in fixed point
 # Each further level divides it by four, because low-pass pictures are means.
 ENERGY_GAIN = 4 * CELL * CELL
 
-# Rows that are measured above and below a strip: a cell in which shares must be known, a cell for the window
+# Rows that matter above and below those of a pass: a cell in which shares must be known, a cell for the window
 # around those, and a cell for the reach of up to three levels.
 HALO = 3 * CELL
 
+_Rows: TypeAlias = tuple[Array, Array, Array, Array]  # of a row of cells
+_Four: TypeAlias = tuple[Vec, Vec, Vec, Vec]
+_Pair: TypeAlias = tuple[Vec, Vec]
+
 
 class Bands(NamedTuple):
-    """One thread's scratch for a strip. Row 0 of each array lies HALO rows above the strip."""
+    """One thread's scratch. All but `carry` are rings, or one for each level or band."""
 
     lows: Array
     energy: Array
     #: What is to be removed of each band of each cell.
     share: Array
     removed: Array
+    #: For each level, what a row of cells leaves for the next.
     carry: Array
 
 
 class Subtraction(NamedTuple):
-    """`target` becomes `minuend` less something. Its row `first` is scratch row 0; it may be `minuend` or `removed`."""
+    """`target` becomes `minuend` less something, from the row of cells `first` on. Each is a canvas or a ring."""
 
     minuend: Array
     target: Array
     first: int
 
 
-def new_bands(rows: int, width: int, levels: int) -> Bands:
-    rows += 2 * HALO + 2 * CELL  # coarse levels read a few rows too far on both sides, to no effect
-    cells = (3 * levels + 1, rows // CELL, width // CELL)
+def new_bands(width: int, levels: int, share_rows: int = 0) -> Bands:
+    """`share_rows` asks for that many rows of shares to be kept."""
+    cells = 2 * levels + 1 + (levels > 2)  # each level runs a cell behind the one before it, both ways
     return Bands(
-        aligned_zeros((levels - 1, rows, width), np.int16, rows_before=CELL),
-        aligned_zeros(cells, np.float32),
-        aligned_zeros(cells, np.int16),
-        aligned_zeros((rows, width), np.int16),
-        aligned_zeros((2 * CELL, 2 * width), np.int16),
+        aligned_zeros((max(levels - 1, 0), CELL * cells, width), np.int16),
+        aligned_zeros((3 * levels + 1, cells, width // CELL), np.float32),
+        aligned_zeros((3 * levels + 1, max(share_rows, cells), width // CELL), np.int16),
+        aligned_zeros((CELL * cells, width), np.int16),
+        aligned_zeros((levels, 2 * CELL * width), np.int16),
     )
 
 
 @step
-def _bands(picture: Array, y: int, x: int, spacing: int) -> tuple[Vec, Vec, Vec, Vec]:
-    """Sums of four samples around (y, x): low-pass, across, down, diagonal."""
-    y, x = y - (spacing >> 1), x - (spacing >> 1)
-    a, b = load16(picture, (y, x)), load16(picture, (y, x + spacing))
-    c, d = load16(picture, (y + spacing, x)), load16(picture, (y + spacing, x + spacing))
+def cells_of(top: int, bottom: int) -> tuple[int, int]:
+    """The rows of cells that hold picture rows `top` (a multiple of CELL) to `bottom`."""
+    return (MARGIN + top) // CELL, -(-(MARGIN + bottom) // CELL)
+
+
+@step
+def turns(first: int, end: int, levels: int) -> range:
+    """For a pass over the rows of cells `first` to `end`."""
+    return range(first - HALO // CELL - levels, end + levels - 1)
+
+
+@step
+def is_judged(cell: int, first: int) -> bool:
+    return cell >= first - 1
+
+
+@step
+def rows_read(cell: int, levels: int) -> int:
+    """The turn `cell` reads the picture above this row."""
+    return CELL * (cell + levels + 1) + 1
+
+
+@step
+def finished(cell: int, levels: int) -> int:
+    """The row of cells that the turn `cell` writes."""
+    return cell - levels + 1
+
+
+@step
+def _rows(picture: Array, y: int) -> _Rows:
+    return ring_row(picture, y), ring_row(picture, y + 1), ring_row(picture, y + 2), ring_row(picture, y + 3)
+
+
+@step
+def _tapped_rows(picture: Array, cell: int, spacing: int) -> tuple[_Rows, _Rows]:
+    """The upper and the lower samples of a row of cells."""
+    y = CELL * cell - (spacing >> 1)
+    return _rows(picture, y), _rows(picture, y + spacing)
+
+
+@step
+def _bands(upper: Array, lower: Array, x: int, spacing: int) -> _Four:
+    """Sums of four samples around x: low-pass, across, down, diagonal."""
+    x -= spacing >> 1
+    a, b, c, d = load16(upper, (x,)), load16(upper, (x + spacing,)), load16(lower, (x,)), load16(lower, (x + spacing,))
     upper_sum, upper_step, lower_sum, lower_step = a + b, a - b, c + d, c - d
     return upper_sum + lower_sum, upper_step + lower_step, upper_sum - lower_sum, upper_step - lower_step
+
+
+@step
+def _cell_bands(upper: _Rows, lower: _Rows, x: int, spacing: int) -> tuple[_Four, _Four, _Four, _Four]:
+    """For all four rows before anything is stored, so that the compiler can reuse what they have in common."""
+    a, b = _bands(upper[0], lower[0], x, spacing), _bands(upper[1], lower[1], x, spacing)
+    return a, b, _bands(upper[2], lower[2], x, spacing), _bands(upper[3], lower[3], x, spacing)
 
 
 @step
@@ -89,129 +146,172 @@ def _quarter(value: Vec, y: int) -> Vec:
 
 
 @step
+def _store_rows(rows: _Rows, x: int, values: _Four) -> None:
+    store(rows[0], (x,), values[0])
+    store(rows[1], (x,), values[1])
+    store(rows[2], (x,), values[2])
+    store(rows[3], (x,), values[3])
+
+
+@step
+def _load_rows(rows: _Rows, x: int) -> _Four:
+    return load16(rows[0], (x,)), load16(rows[1], (x,)), load16(rows[2], (x,)), load16(rows[3], (x,))
+
+
+@step
+def _fetch_next(rows: _Rows, x: int) -> None:
+    """Ask for a run's worth of the next row of cells, in memory order."""
+    prefetch(rows[0], (CELL * (rows[0].size + x),))
+    prefetch(rows[0], (CELL * (rows[0].size + x) + 32,))
+
+
+@step
 def _squares(band: Vec) -> Vec:
     return to_float(pair_products(band, band))
 
 
 @step
-def _measure_level(picture: Array, first: int, rows: int, level: int, last: bool, lows: Array, energy: Array) -> None:
-    for cell_y in range(rows // CELL):
-        for x in range(0, picture.shape[1], 16):
-            low_energy = across_energy = down_energy = diagonal_energy = floats8(-0.0)  # adding to -0 costs nothing
-            for row in range(CELL):
-                smooth, across, down, diagonal = _bands(picture, first + CELL * cell_y + row, x, 1 << level)
-                across_energy += _squares(across)
-                down_energy += _squares(down)
-                diagonal_energy += _squares(diagonal)
-                if last:
-                    low_energy += _squares(smooth)
-                else:
-                    store(lows, (level, CELL * cell_y + row, x), _quarter(smooth, row))
-            store(energy, (3 * level, cell_y, x >> 2), pair_sums(across_energy))
-            store(energy, (3 * level + 1, cell_y, x >> 2), pair_sums(down_energy))
-            store(energy, (3 * level + 2, cell_y, x >> 2), pair_sums(diagonal_energy))
-            if last:
-                store(energy, (3 * level + 3, cell_y, x >> 2), pair_sums(low_energy))
+def _energy(a: Vec, b: Vec, c: Vec, d: Vec) -> Vec:
+    return pair_sums(_squares(a) + _squares(b) + _squares(c) + _squares(d))
+
+
+@step
+def _measure_level(picture: Array, cell: int, level: int, last: bool, low_pass: bool, bands: Bands) -> None:
+    upper, lower = _tapped_rows(picture, cell, 1 << level)
+    energy, y = bands.energy[3 * level :], cell % bands.energy.shape[1]
+    lows = upper if last else _rows(bands.lows[level], CELL * cell)
+    for x in range(0, picture.shape[1], 16):
+        a, b, c, d = _cell_bands(upper, lower, x, 1 << level)
+        if not level:
+            _fetch_next(lower, x)
+        if not last:
+            _store_rows(lows, x, (_quarter(a[0], 0), _quarter(b[0], 1), _quarter(c[0], 2), _quarter(d[0], 3)))
+        elif low_pass:
+            store(energy, (3, y, x >> 2), _energy(a[0], b[0], c[0], d[0]))
+        store(energy, (0, y, x >> 2), _energy(a[1], b[1], c[1], d[1]))
+        store(energy, (1, y, x >> 2), _energy(a[2], b[2], c[2], d[2]))
+        store(energy, (2, y, x >> 2), _energy(a[3], b[3], c[3], d[3]))
 
 
 @kernel
-def measure_bands(canvas: Array, first: int, rows: int, levels: int, lows: Array, energy: Array) -> None:
-    """Fill `lows` and `energy` for `rows` canvas rows from row `first`. `levels` is 1, 2 or 3."""
-    for level in range(levels - 1):
-        _measure_level(lows[level - 1] if level else canvas, 0 if level else first, rows, level, False, lows, energy)
-    level = levels - 1
-    _measure_level(lows[level - 1] if level else canvas, 0 if level else first, rows, level, True, lows, energy)
+def measure(picture: Array, cell: int, levels: int, low_pass: bool, bands: Bands) -> None:
+    """Complete the energies of the row of cells below `cell`. `levels` is 1, 2 or 3.
+
+    Each case is spelt out, here and in `remove`, so that the compiler makes it a loop of constants.
+    """
+    if levels == 1:
+        _measure_level(picture, cell + 1, 0, True, low_pass, bands)
+        return
+    _measure_level(picture, cell + levels, 0, False, low_pass, bands)
+    if levels == 2:
+        _measure_level(bands.lows[0], cell + 1, 1, True, low_pass, bands)
+    else:
+        _measure_level(bands.lows[0], cell + 2, 1, False, low_pass, bands)
+        _measure_level(bands.lows[1], cell + 1, 2, True, low_pass, bands)
 
 
 @step
-def cells_to(top: int, bottom: int) -> int:
-    """The row of a strip's cells at which it ends."""
-    return -(-(HALO + bottom - top) // CELL)
-
-
-@step
-def measure_strip(canvas: Array, top: int, bottom: int, levels: int, bands: Bands) -> None:
-    """For picture rows `top` (a multiple of CELL) to `bottom`."""
-    measure_bands(canvas, MARGIN + top - HALO, cells_to(top, bottom) * CELL + HALO, levels, bands.lows, bands.energy)
+def measure_all(picture: Array, first: int, end: int, bands: Bands) -> None:
+    """Three levels of a picture so low that the rings hold its rows of cells `first` to `end`, less the outer two."""
+    for cell in range(first, end):
+        _measure_level(picture, cell, 0, False, True, bands)
+    for cell in range(first, end):
+        _measure_level(bands.lows[0], cell, 1, False, True, bands)
+    for cell in range(first + 1, end - 1):
+        _measure_level(bands.lows[1], cell, 2, True, True, bands)
 
 
 @step
 def _shares(share: Array, band: int, y: int, x: int) -> Vec:
-    return repeat4(load4(share, (band, y >> 2, x >> 2)))
+    return repeat4(load4(share, (band, y, x >> 2)))
 
 
 @step
-def _spread_cells(
-    picture: Array, first: int, y: int, level: int, last: bool, share: Array, removed: Array, carry: Array
+def _low_pass_part(a: Vec, b: Vec, c: Vec, d: Vec, share: Vec) -> _Four:
+    """mul_high rounds down. That cancels in the detail bands; the low-pass band is given half a step first."""
+    a, b, c, d = add_clamped(a, 2), add_clamped(b, 2), add_clamped(c, 2), add_clamped(d, 2)
+    return mul_high(a, share), mul_high(b, share), mul_high(c, share), mul_high(d, share)
+
+
+@step
+def _upper_and_lower(smooth: Vec, bands: _Four, shares: tuple[Vec, Vec, Vec]) -> tuple[_Pair, _Pair]:
+    """What a row of coefficients takes from its upper and its lower samples, as a sum and a step across."""
+    across, down, diagonal = mul_high(bands[1], shares[0]), mul_high(bands[2], shares[1]), mul_high(bands[3], shares[2])
+    return (smooth + down, across + diagonal), (smooth - down, across - diagonal)
+
+
+@step
+def _exchange(carry: Array, x: int, row: int, lower: _Pair) -> _Pair:
+    """Leave `lower` for the next row of cells, and take what the last one left."""
+    at = 2 * (CELL * x + 16 * row)
+    left = load16(carry, (at,)), load16(carry, (at + 16,))
+    store(carry, (at,), lower[0])
+    store(carry, (at + 16,), lower[1])
+    return left
+
+
+@step
+def _from_above(carry: Array, x: int, spacing: int, a: _Pair, b: _Pair, c: _Pair, d: _Pair) -> tuple[_Pair, ...]:
+    """For each of four rows, the lower part of the row that lies `spacing` above it."""
+    if spacing == 1:
+        return _exchange(carry, x, 0, d), a, b, c
+    if spacing == 2:
+        return _exchange(carry, x, 0, c), _exchange(carry, x, 1, d), a, b
+    return _exchange(carry, x, 0, a), _exchange(carry, x, 1, b), _exchange(carry, x, 2, c), _exchange(carry, x, 3, d)
+
+
+@step
+def _gathered(upper: _Pair, lower: _Pair, right_before: Vec, row: int, spacing: int) -> _Pair:
+    """The mean of the four estimates of each sample; and the right-hand ones, of which the next run needs the last."""
+    summed, step_across = upper[0] + lower[0], upper[1] + lower[1]
+    right = summed - step_across
+    return _quarter(add_clamped(summed + step_across, slide(right_before, right, spacing)), row), right
+
+
+@step
+def _less(value: Vec, removed: Vec) -> Vec:
+    return minimum(maximum(value - removed, 0), PEAK)
+
+
+@step
+def _remove_level(
+    picture: Array, cell: int, level: int, last: bool, low_pass: bool, bands: Bands, into: Subtraction
 ) -> None:
-    """Give the removed part of each coefficient in the four rows from y back to its four samples.
-
-    The upper two complete rows, which go to the first four rows of `carry`: left samples in its left half, right
-    ones in its right half. The lower two wait for their turn, below those if that comes with the next cells.
-    """
-    spacing, width = 1 << level, picture.shape[1]
-    for x in range(0, width, 16):
-        across_share, down_share = _shares(share, 3 * level, y, x), _shares(share, 3 * level + 1, y, x)
-        diagonal_share, low_share = _shares(share, 3 * level + 2, y, x), _shares(share, 3 * level + 3, y, x)
-        older = newer = (shorts16(0), shorts16(0))
-        for row in range(CELL):
-            smooth, across, down, diagonal = _bands(picture, first + y + row, x, spacing)
-            # mul_high rounds down. That cancels in the detail bands; the low-pass band is given half a step first.
-            smooth = mul_high(add_clamped(smooth, 2), low_share) if last else load16(removed, (y + row, x))
-            across, down = mul_high(across, across_share), mul_high(down, down_share)
-            diagonal = mul_high(diagonal, diagonal_share)
-            left, right, left_step, right_step = smooth + across, smooth - across, down + diagonal, down - diagonal
-            if row < spacing:
-                above = load16(carry, (CELL + row, x)), load16(carry, (CELL + row, width + x))
-            else:
-                above = newer if spacing == 1 else older
-            store(carry, (row, x), left + left_step + above[0])
-            store(carry, (row, width + x), right + right_step + above[1])
-            older, newer = newer, (left - left_step, right - right_step)
-            if row + spacing >= CELL:
-                store(carry, (row + spacing, x), newer[0])
-                store(carry, (row + spacing, width + x), newer[1])
-
-
-@step
-def _gather(carry: Array, row: int, x: int, level: int) -> Vec:
-    """The mean of the four estimates that `_spread_cells` left for the samples at x."""
-    before = (1 << level) >> 1
-    left = load16(carry, (row, x + before))
-    right = load16(carry, (row, (carry.shape[1] >> 1) + x + before - (1 << level)))
-    return _quarter(add_clamped(left, right), row)
-
-
-@step
-def _spread(picture: Array, first: int, y: int, level: int, last: bool, bands: Bands) -> None:
-    """Lets the compiler make a loop without branches for each case."""
-    if last:
-        _spread_cells(picture, first, y, level, True, bands.share, bands.removed, bands.carry)
-    else:
-        _spread_cells(picture, first, y, level, False, bands.share, bands.removed, bands.carry)
-
-
-@step
-def _rebuild_low(end: int, level: int, last: bool, bands: Bands) -> None:
-    """Turn `removed` from what this level's low-pass picture loses into what its input loses."""
-    for y in range(HALO - CELL, end + CELL, CELL):
-        _spread(bands.lows[level - 1], 0, y, level, last, bands)
-        for row in range(CELL):
-            for x in range(0, bands.removed.shape[1], 16):
-                store(bands.removed, (y + row - (1 << level >> 1), x), _gather(bands.carry, row, x, level))
+    """Turn `removed` from what this level's low-pass picture loses into what its input loses; at level 0, subtract."""
+    spacing, share, y = 1 << level, bands.share[3 * level :], cell % bands.share.shape[1]
+    upper, lower = _tapped_rows(picture, cell, spacing)
+    removed, minuend = _rows(bands.removed, CELL * cell), _rows(into.minuend, CELL * cell)
+    target = _rows(bands.removed if level or cell < into.first else into.target, CELL * cell - (spacing >> 1))
+    right_p = right_q = right_r = right_s = zero = shorts16(0)
+    for x in range(0, picture.shape[1], 16):
+        a, b, c, d = _cell_bands(upper, lower, x, spacing)
+        low = (zero, zero, zero, zero) if last else _load_rows(removed, x)
+        if last and low_pass:
+            low = _low_pass_part(a[0], b[0], c[0], d[0], _shares(share, 3, y, x))
+        shares = _shares(share, 0, y, x), _shares(share, 1, y, x), _shares(share, 2, y, x)
+        e, f = _upper_and_lower(low[0], a, shares), _upper_and_lower(low[1], b, shares)
+        g, h = _upper_and_lower(low[2], c, shares), _upper_and_lower(low[3], d, shares)
+        above = _from_above(bands.carry[level], x, spacing, e[1], f[1], g[1], h[1])
+        p, right_p = _gathered(e[0], above[0], right_p, 0, spacing)
+        q, right_q = _gathered(f[0], above[1], right_q, 1, spacing)
+        r, right_r = _gathered(g[0], above[2], right_r, 2, spacing)
+        s, right_s = _gathered(h[0], above[3], right_s, 3, spacing)
+        if not level:
+            _fetch_next(target, x)
+            whole = _load_rows(minuend, x)
+            p, q, r, s = _less(whole[0], p), _less(whole[1], q), _less(whole[2], r), _less(whole[3], s)
+        _store_rows(target, x - (spacing >> 1), (p, q, r, s))
 
 
 @kernel
-def remove_shares(canvas: Array, top: int, bottom: int, levels: int, bands: Bands, into: Subtraction) -> None:
-    """After `measure_strip`, rebuild the share of each band of `canvas`, and subtract that."""
-    first, end = MARGIN + top - HALO, HALO + bottom - top
-    if levels > 2:
-        _rebuild_low(end, 2, True, bands)
-    if levels > 1:
-        _rebuild_low(end, 1, levels == 2, bands)
-    for y in range(HALO - CELL, end, CELL):
-        _spread(canvas, first, y, 0, levels == 1, bands)
-        for row in range(min(CELL, end - y) if y >= HALO else 0):
-            for x in range(0, canvas.shape[1], 16):
-                result = load16(into.minuend, (first + y + row, x)) - _gather(bands.carry, row, x, 0)
-                store(into.target, (into.first + y + row, x), minimum(maximum(result, 0), PEAK))
+def remove(picture: Array, cell: int, levels: int, low_pass: bool, bands: Bands, into: Subtraction) -> None:
+    """Rebuild the share of each band of `picture`, and subtract that. The shares are known down to row `cell`."""
+    if levels == 1:
+        _remove_level(picture, cell, 0, True, low_pass, bands, into)
+        return
+    if levels == 2:
+        _remove_level(bands.lows[0], cell, 1, True, low_pass, bands, into)
+    else:
+        _remove_level(bands.lows[1], cell, 2, True, low_pass, bands, into)
+        _remove_level(bands.lows[0], cell - 1, 1, False, low_pass, bands, into)
+    _remove_level(picture, finished(cell, levels), 0, False, low_pass, bands, into)

@@ -75,6 +75,15 @@ class Kernel:
         return code or _compiler().machine_code_of(self, kinds, symbol)  # type: ignore[no-any-return]
 
 
+class Packed:
+    """Stands for `values` among a kernel's arguments. For those of many calls, which are then taken apart once."""
+
+    def __init__(self, *values: Any) -> None:
+        self.values = values  # the words hold addresses
+        self.words: list[Any] = []
+        self.kinds = _flatten(values, self.words)
+
+
 def _flatten(values: tuple[Any, ...], words: list[Any]) -> tuple[Any, ...]:
     """Adds a word for each array or number to `words`, and returns their kinds.
 
@@ -88,6 +97,9 @@ def _flatten(values: tuple[Any, ...], words: list[Any]) -> tuple[Any, ...]:
         elif type(value) is int or type(value) is bool or type(value) is float:
             words.append(value)
             kinds.append(type(value))
+        elif type(value) is Packed:
+            words += value.words
+            kinds += value.kinds
         elif isinstance(value, tuple):
             kinds.append((type(value), _flatten(value, words)))
         else:

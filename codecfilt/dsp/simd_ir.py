@@ -1,4 +1,4 @@
-"""What the primitives of simd.py mean, in generic LLVM IR that names no CPU."""
+"""What the primitives of simd.py mean, in LLVM IR that gives the same results on every CPU."""
 
 import functools
 import operator
@@ -9,6 +9,8 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from codecfilt.dsp import machine_code
 
 _I32 = ir.IntType(32)
 
@@ -88,6 +90,17 @@ def _emit_mul_high(builder: Any, a: Any, b: Any) -> Any:
     return builder.trunc(builder.lshr(product, ir.Constant(product.type, [16] * product.type.count)), a.type)
 
 
+def _emit_mul_round(builder: Any, a: Any, b: Any) -> Any:
+    if "+avx2" in machine_code.host()[2].split(",") and a.type.count == 16:  # LLVM does not find this one by itself
+        signature = ir.FunctionType(a.type, [a.type, a.type])
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, signature, "llvm.x86.avx2.pmul.hr.sw"), (a, b)
+        )
+    product = builder.mul(_widened(builder, a), _widened(builder, b))
+    half, shift = (ir.Constant(product.type, [value] * product.type.count) for value in (1 << 14, 15))
+    return builder.trunc(builder.lshr(builder.add(product, half), shift), a.type)
+
+
 def _placeholder(name: str) -> Any:
     def only_in_kernels(left: Any, right: Any) -> Any:
         raise TypeError(f"{name} works inside kernels only")
@@ -99,6 +112,7 @@ def _placeholder(name: str) -> Any:
 minimum = _placeholder("minimum")
 maximum = _placeholder("maximum")
 mul_high = _placeholder("mul_high")
+mul_round = _placeholder("mul_round")
 shift_right_unsigned = _placeholder("shift_right_unsigned")
 add_clamped = _placeholder("add_clamped")
 
@@ -107,12 +121,14 @@ for _operators, _integer, _real in (
     ((operator.sub, operator.isub), ir.IRBuilder.sub, _fusable(ir.IRBuilder.fsub)),
     ((operator.mul, operator.imul), ir.IRBuilder.mul, _fusable(ir.IRBuilder.fmul)),
     ((operator.truediv,), None, ir.IRBuilder.fdiv),
+    ((operator.and_,), ir.IRBuilder.and_, None),
     ((operator.rshift,), ir.IRBuilder.ashr, None),
     ((operator.lshift,), ir.IRBuilder.shl, None),
     ((shift_right_unsigned,), ir.IRBuilder.lshr, None),
     ((minimum,), *_picker("<")),
     ((maximum,), *_picker(">")),
     ((mul_high,), _emit_mul_high, None),
+    ((mul_round,), _emit_mul_round, None),
     ((add_clamped,), lambda builder, a, b: _call(builder, "sadd.sat", a.type, a, b), None),
 ):
     for _operator in _operators:
@@ -146,7 +162,7 @@ def _loader(lanes: int) -> Any:
     return load
 
 
-load4, load8, load16 = _loader(4), _loader(8), _loader(16)
+load4, load8, load16, load32 = _loader(4), _loader(8), _loader(16), _loader(32)
 
 
 @intrinsic
@@ -173,6 +189,30 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
     return types.none(array, index), emit
 
 
+@intrinsic
+def ring_row(typing: Any, rows: Any, y: Any) -> Any:
+    kind = rows.copy(ndim=1)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        ring, row = context.make_array(rows)(context, builder, args[0]), context.make_array(kind)(context, builder)
+        count, width = cgutils.unpack_tuple(builder, ring.shape)
+        index = builder.urem(context.cast(builder, args[1], y, types.intp), count)
+        data = builder.gep(ring.data, [builder.mul(index, width)])
+        context.populate_array(
+            row, data=data, shape=[width], strides=[ring.itemsize], itemsize=ring.itemsize, meminfo=None
+        )
+        return row._getvalue()
+
+    return (kind(rows, y), emit) if rows.ndim == 2 and rows.layout == "C" else None
+
+
+def _saturated(builder: Any, value: Any, dtype: Any) -> Any:
+    """Narrowing with saturation is one instruction, and without it several."""
+    for name, limit in (("smax", dtype.minval), ("smin", dtype.maxval)):
+        value = _call(builder, name, value.type, value, ir.Constant(value.type, [limit] * value.type.count))
+    return value
+
+
 def _converter(dtype: Any) -> Any:
     @intrinsic
     def convert(typing: Any, vector: Any) -> Any:
@@ -183,7 +223,9 @@ def _converter(dtype: Any) -> Any:
             if isinstance(dtype, types.Float):
                 return builder.sitofp(args[0], target)
             if isinstance(vector.dtype, types.Float):
-                return builder.trunc(builder.fptosi(args[0], ir.VectorType(_I32, vector.lanes)), target)
+                return builder.trunc(
+                    _saturated(builder, builder.fptosi(args[0], ir.VectorType(_I32, vector.lanes)), dtype), target
+                )
             if dtype.bitwidth == vector.dtype.bitwidth:
                 return args[0]
             if dtype.bitwidth < vector.dtype.bitwidth:
@@ -237,6 +279,38 @@ def join(typing: Any, left: Any, right: Any) -> Any:
     return VectorType(left.dtype, 2 * left.lanes)(left, right), emit
 
 
+@intrinsic
+def slide(typing: Any, before: Any, after: Any, count: Any) -> Any:
+    """A shuffle must be a constant. Where `count` is one too, the choice among them costs nothing."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        result = args[1]
+        for step in (1, 2, 4):
+            slid = _shuffle(builder, args[0], args[1], range(after.lanes - step, 2 * after.lanes - step))
+            result = builder.select(builder.icmp_signed("==", args[2], args[2].type(step)), slid, result)
+        return result
+
+    return after(before, after, count), emit
+
+
+@intrinsic
+def as_int16(typing: Any, vector: Any) -> Any:
+    result = VectorType(types.int16, vector.lanes // 2)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], context.get_value_type(result))
+
+    return result(vector), emit
+
+
+@intrinsic
+def reverse(typing: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _shuffle(builder, args[0], args[0], range(vector.lanes)[::-1])
+
+    return vector(vector), emit
+
+
 def _splatter(dtype: Any, lanes: int) -> Any:
     @intrinsic
     def splat(typing: Any, value: Any) -> Any:
@@ -250,7 +324,8 @@ def _splatter(dtype: Any, lanes: int) -> Any:
     return splat
 
 
-floats8, ints8, shorts16 = _splatter(types.float32, 8), _splatter(types.int32, 8), _splatter(types.int16, 16)
+floats8, floats16 = _splatter(types.float32, 8), _splatter(types.float32, 16)
+ints8, shorts16 = _splatter(types.int32, 8), _splatter(types.int16, 16)
 
 
 @intrinsic

@@ -1,11 +1,17 @@
-"""Threads that share a list of independent tasks."""
+"""Threads that share a list of independent tasks, and when it pays to call on them."""
 
+import time
 from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+
+# A thread that runs for this share of the time never waits for the others, and so sets the pace.
+_FULL_LOAD = 0.97
+_LOAD_MEMORY = 0.95  # from one frame to the next: measuring the noise comes in bursts of a few frames
+_PIPELINE_THREADS = 2  # with more than these, a core is always free
 
 
 class Workers:
@@ -17,6 +23,7 @@ class Workers:
         self._closed = False
 
     def map(self, function: Callable[[T], Any], tasks: Iterable[T]) -> list[Any]:
+        """A task may call this too. Threads that are free take part, and none waits for one that is busy."""
         pending = deque(enumerate(tasks))
         results: list[Any] = [None] * len(pending)
 
@@ -44,3 +51,24 @@ class Workers:
         """Stop: a `map` under way raises as soon as its running tasks end."""
         self._closed = True
         self._pool.shutdown(wait=False)
+
+
+class Load:
+    """One thread's use of the workers. Handing work over costs time, and gains only if this thread sets the pace."""
+
+    def __init__(self, workers: Workers) -> None:
+        self._workers = workers
+        self._clocks = time.thread_time(), time.perf_counter()
+        self._running = self._elapsed = 0.0
+        self.shared = False
+
+    def judge(self, in_bursts: bool = False) -> None:
+        """Once a frame. While work comes `in_bursts`, the steps before and after it have nothing to do."""
+        before, self._clocks = self._clocks, (time.thread_time(), time.perf_counter())
+        self._running = _LOAD_MEMORY * self._running + self._clocks[0] - before[0]
+        self._elapsed = _LOAD_MEMORY * self._elapsed + self._clocks[1] - before[1]
+        full = self._running > _FULL_LOAD * self._elapsed
+        self.shared = self._workers.count > (1 if in_bursts or full else _PIPELINE_THREADS)
+
+    def map(self, function: Callable[[T], Any], tasks: Iterable[T]) -> list[Any]:
+        return self._workers.map(function, tasks) if self.shared else [function(task) for task in tasks]

@@ -1,4 +1,9 @@
-"""Motion-compensated prediction on canvases: six-tap interpolation and overlapped blocks."""
+"""Motion-compensated prediction on canvases: six-tap interpolation and overlapped blocks.
+
+Tiles span the centres of four blocks, so row r of tiles starts half a block above row r of blocks.
+"""
+
+from typing import TypeAlias
 
 import numpy as np
 
@@ -6,10 +11,16 @@ from codecfilt.core.arrays import Array
 from codecfilt.core.motion_field import BLOCK, SUBPEL
 from codecfilt.dsp.canvas import MARGIN, PEAK, aligned_zeros
 from codecfilt.dsp.jit import kernel, step
-from codecfilt.dsp.simd import Vec, load16, maximum, minimum, mul_high, prefetch, shorts16, store
+from codecfilt.dsp.simd import Vec, load16, maximum, minimum, mul_round, prefetch, shorts16, store
 
 TAPS = 6
 _BEFORE = 2  # taps to the left of the sample
+_HALF = BLOCK // 2
+_ONE = 1 << 15  # for `mul_round`
+# Scratch is rows of BLOCK samples: a tile for each corner, then one filtered across, with the rows that its taps need.
+_FILTERED = 4 * BLOCK * BLOCK
+
+_Vector: TypeAlias = tuple[int, int]  # down and right, in sixteenths
 
 
 def interpolation_weights() -> Array:
@@ -20,9 +31,9 @@ def interpolation_weights() -> Array:
 
 
 def _fixed_point_weights() -> Array:
-    """As `_interpolate` uses them. The fourth tap's is too large for one, and takes the third's place too."""
-    weights = interpolation_weights()[:, [0, 1, 3, 3, 4, 5]] * 65536 * np.array([1, -1, 0.5, -0.5, 1, -1])
-    return np.clip(np.rint(weights), -32767, 32767).astype(np.int16)
+    """They sum to one exactly: a recursive filter multiplies any bias. Phase 0, whose one does not fit, is a copy."""
+    steps = np.rint(np.cumsum(interpolation_weights(), axis=1) * _ONE)
+    return np.diff(steps, prepend=0).astype(np.int32).astype(np.int16)
 
 
 def overlap_weights() -> Array:
@@ -32,11 +43,12 @@ def overlap_weights() -> Array:
 
 
 _WEIGHTS = _fixed_point_weights()
-_OVERLAP = np.rint(overlap_weights() * 32767).astype(np.int16)
+_OVERLAP = np.rint(overlap_weights() * _ONE).astype(np.int16)
 
 
-def new_scratch() -> Array:
-    return aligned_zeros((BLOCK, 4 * BLOCK), np.int16)
+def new_scratch(rows: int = BLOCK) -> Array:
+    """For tiles of up to this many rows."""
+    return aligned_zeros((_FILTERED + BLOCK * (rows + TAPS),), np.int16)
 
 
 @step
@@ -46,83 +58,107 @@ def _weights(phase: int) -> tuple[Vec, ...]:
 
 
 @step
-def _interpolate(a: Vec, b: Vec, c: Vec, d: Vec, e: Vec, f: Vec, weights: tuple[Vec, ...]) -> Vec:
-    """A recursive filter multiplies any bias.
-
-    So the taps weigh differences to `c`, which leaves flat areas exact. And since each product is rounded down, three
-    are added and three subtracted.
-    """
-    added = mul_high(a - c, weights[0]) + mul_high(d - c, weights[2]) + mul_high(e - c, weights[4])
-    return c + added - (mul_high(b - c, weights[1]) + mul_high(d - c, weights[3]) + mul_high(f - c, weights[5]))
-
-
-@step
-def _shifted_row(reference: Array, y: int, x: int, phase: int, weights: tuple[Vec, ...]) -> Vec:
-    if not phase:
-        return load16(reference, (y, x))
-    a, b, c = load16(reference, (y, x - 2)), load16(reference, (y, x - 1)), load16(reference, (y, x))
-    d, e, f = load16(reference, (y, x + 1)), load16(reference, (y, x + 2)), load16(reference, (y, x + 3))
-    return _interpolate(a, b, c, d, e, f, weights)
+def _interpolated(line: Array, at: int, spacing: int, weights: tuple[Vec, ...]) -> Vec:
+    """From the taps that start at `at`."""
+    a, b = mul_round(load16(line, (at,)), weights[0]), mul_round(load16(line, (at + spacing,)), weights[1])
+    c, d = (
+        mul_round(load16(line, (at + 2 * spacing,)), weights[2]),
+        mul_round(load16(line, (at + 3 * spacing,)), weights[3]),
+    )
+    e, f = (
+        mul_round(load16(line, (at + 4 * spacing,)), weights[4]),
+        mul_round(load16(line, (at + 5 * spacing,)), weights[5]),
+    )
+    return a + b + (c + d) + (e + f)
 
 
 @step
-def subtract_tile(
-    current: Array,
-    reference: Array,
-    y: int,
-    x: int,
-    rows: int,
-    vector: tuple[int, int],
-    out: Array,
-    out_y: int,
-    out_x: int,
-) -> None:
-    """`rows` rows of `current` at canvas position (y, x), less what lies `vector` sixteenths away in `reference`."""
+def _shift_across(reference: Array, y: int, x: int, rows: int, phase: int, scratch: Array, start: int) -> None:
+    weights, top, width = _weights(phase), reference[np.uintp(y)], reference.shape[1]
+    if phase:
+        for row in range(rows):
+            store(scratch, (start + BLOCK * row,), _interpolated(top, width * row + x - _BEFORE, 1, weights))
+    else:
+        for row in range(rows):
+            store(scratch, (start + BLOCK * row,), load16(top, (width * row + x,)))
+
+
+@kernel
+def predict_tile(reference: Array, y: int, x: int, rows: int, vector: _Vector, scratch: Array, start: int) -> None:
+    """What lies `vector` away from canvas position (y, x), into `scratch` from `start`. It may overshoot the range."""
     phase_y, phase_x = vector[0] & (SUBPEL - 1), vector[1] & (SUBPEL - 1)
     v, u = y + vector[0] // SUBPEL, x + vector[1] // SUBPEL
-    across, down = _weights(phase_x), _weights(phase_y)
-    lead = TAPS - 1 if phase_y else 0  # rows that must be read before the first result
-    a = b = c = d = e = shorts16(0)
-    for row in range(-lead, rows):
-        f = _shifted_row(reference, v + row + (lead + 1) // 2, u, phase_x, across)
-        if row >= 0:
-            predicted = minimum(maximum(_interpolate(a, b, c, d, e, f, down) if phase_y else f, 0), PEAK)
-            store(out, (out_y + row, out_x), load16(current, (y + row, x)) - predicted)
-        a, b, c, d, e = b, c, d, e, f
+    if not phase_y:
+        _shift_across(reference, v, u, rows, phase_x, scratch, start)
+        return
+    _shift_across(reference, v - _BEFORE, u, rows + TAPS - 1, phase_x, scratch, _FILTERED)
+    weights = _weights(phase_y)
+    for row in range(rows):
+        store(scratch, (start + BLOCK * row,), _interpolated(scratch, _FILTERED + BLOCK * row, BLOCK, weights))
 
 
 @step
-def _within(reference: Array, y: int, x: int, vector: tuple[int, int]) -> tuple[int, int]:
+def in_range(predicted: Vec) -> Vec:
+    return minimum(maximum(predicted, 0), PEAK)
+
+
+@step
+def _within(reference: Array, y: int, x: int, vector: _Vector) -> _Vector:
     """The vector, shortened where the whole tile at (y, x) and its taps would leave the canvas."""
     down = min(max(vector[0], (_BEFORE - y) * SUBPEL), (reference.shape[0] - BLOCK - TAPS - y) * SUBPEL)
     return down, min(max(vector[1], (_BEFORE - x) * SUBPEL), (reference.shape[1] - BLOCK - TAPS - x) * SUBPEL)
 
 
 @step
-def _corner_vector(vectors: Array, row: int, column: int, corner: int) -> tuple[int, int]:
-    y = min(max(row - 1 + (corner >> 1), 0), vectors.shape[0] - 1)
-    x = min(max(column - 1 + (corner & 1), 0), vectors.shape[1] - 1)
+def _vector(vectors: Array, row: int, column: int) -> _Vector:
+    """Of the nearest block that there is."""
+    y, x = np.uintp(min(max(row, 0), vectors.shape[0] - 1)), np.uintp(min(max(column, 0), vectors.shape[1] - 1))
     return np.int64(vectors[y, x, 0]), np.int64(vectors[y, x, 1])  # type: ignore[return-value]
 
 
 @step
-def _agreement(vectors: Array, row: int, column: int) -> tuple[int, int, int]:
-    """The mean of a tile's four vectors, and the largest difference among them."""
-    a, b = _corner_vector(vectors, row, column, 0), _corner_vector(vectors, row, column, 1)
-    c, d = _corner_vector(vectors, row, column, 2), _corner_vector(vectors, row, column, 3)
-    spread_y = max(a[0], b[0], c[0], d[0]) - min(a[0], b[0], c[0], d[0])
-    spread_x = max(a[1], b[1], c[1], d[1]) - min(a[1], b[1], c[1], d[1])
-    return (a[0] + b[0] + c[0] + d[0] + 2) >> 2, (a[1] + b[1] + c[1] + d[1] + 2) >> 2, max(spread_y, spread_x)
+def _mean(a: _Vector, b: _Vector, c: _Vector, d: _Vector) -> _Vector:
+    return (a[0] + b[0] + c[0] + d[0] + 2) >> 2, (a[1] + b[1] + c[1] + d[1] + 2) >> 2
 
 
 @step
-def _blend(corners: Array, line: int) -> Vec:
-    """Start from the first corner's residual, and move toward each other one by its weight."""
-    blended = first = load16(corners, (line, 0))
-    for corner in range(1, 4):
-        gap = load16(corners, (line, BLOCK * corner)) - first
-        blended += (mul_high(gap << 2, load16(_OVERLAP, (corner, line, 0))) + 1) >> 1
-    return blended
+def _spread(a: _Vector, b: _Vector, c: _Vector, d: _Vector) -> int:
+    down = max(a[0], b[0], c[0], d[0]) - min(a[0], b[0], c[0], d[0])
+    return max(down, max(a[1], b[1], c[1], d[1]) - min(a[1], b[1], c[1], d[1]))
+
+
+@step
+def _same(a: _Vector, b: _Vector) -> bool:
+    return a[0] == b[0] and a[1] == b[1]
+
+
+@step
+def _predict_corner(reference: Array, y: int, x: int, corners: tuple[_Vector, ...], corner: int, scratch: Array) -> int:
+    """Returns where its tile starts in `scratch`, which is that of an earlier corner with the same vector."""
+    for earlier in range(corner):
+        if _same(corners[earlier], corners[corner]):
+            return BLOCK * BLOCK * earlier
+    predict_tile(reference, y, x, BLOCK, _within(reference, y, x, corners[corner]), scratch, BLOCK * BLOCK * corner)
+    return BLOCK * BLOCK * corner
+
+
+@step
+def _pull(scratch: Array, start: int, corner: int, line: int, first: Vec) -> Vec:
+    return mul_round(load16(scratch, (start + BLOCK * line,)) - first, load16(_OVERLAP, (corner, line, 0)))
+
+
+@step
+def _blend_tile(reference: Array, y: int, x: int, corners: tuple[_Vector, ...], scratch: Array, out: Array) -> None:
+    """Start from the first corner's prediction, and move toward each other one by its weight."""
+    _predict_corner(reference, y, x, corners, 0, scratch)
+    b, c = _predict_corner(reference, y, x, corners, 1, scratch), _predict_corner(reference, y, x, corners, 2, scratch)
+    d = _predict_corner(reference, y, x, corners, 3, scratch)
+    for line in range(BLOCK):
+        first = load16(scratch, (BLOCK * line,))
+        moved = (
+            _pull(scratch, b, 1, line, first) + _pull(scratch, c, 2, line, first) + _pull(scratch, d, 3, line, first)
+        )
+        store(out, (line, x), in_range(first + moved))
 
 
 @step
@@ -132,31 +168,40 @@ def _fetch_ahead(canvas: Array, y: int, column: int) -> None:
         prefetch(canvas, (y, BLOCK * BLOCK * column + offset))
 
 
-@kernel
-def subtract_prediction(
-    current: Array, reference: Array, vectors: Array, tolerance: int, top: int, bottom: int, scratch: Array, out: Array
-) -> None:
-    """`current` less the warped `reference`, for picture rows `top` to `bottom`.
+@step
+def tile_top(row: int) -> int:
+    """On the canvas."""
+    return MARGIN + BLOCK * row - _HALF
 
-    Tiles span the centres of four blocks. Where those agree within `tolerance` sixteenths, one prediction
-    along their mean stands for all four.
+
+@step
+def tile_row(y: int) -> int:
+    """The row of tiles that holds canvas row y."""
+    return (y - MARGIN + _HALF) // BLOCK
+
+
+@kernel
+def predict_tiles(reference: Array, vectors: Array, tolerance: int, row: int, scratch: Array, out: Array) -> None:
+    """A row of tiles of the warped `reference`, into the first BLOCK rows of `out`.
+
+    Where a tile's four vectors agree within `tolerance` sixteenths, one prediction along their mean stands for all.
     """
-    half = BLOCK // 2
-    for row in range((top + half) // BLOCK, (bottom - 1 + half) // BLOCK + 1):
-        tile_top = BLOCK * row - half
-        y, first, last = MARGIN + tile_top, max(top - tile_top, 0), min(bottom - tile_top, BLOCK)
-        for column in range(vectors.shape[1] + 1):
-            x = MARGIN + BLOCK * column - half
-            down, right, spread = _agreement(vectors, row, column)
-            _fetch_ahead(reference, y + BLOCK + TAPS + down // SUBPEL, column)
-            _fetch_ahead(current, y + BLOCK, column)
-            _fetch_ahead(out, y + BLOCK, column)
-            if spread <= tolerance:
-                vector = _within(reference, y, x, (down, right))
-                subtract_tile(current, reference, y + first, x, last - first, vector, out, y + first, x)
-                continue
-            for corner in range(4):
-                vector = _within(reference, y, x, _corner_vector(vectors, row, column, corner))
-                subtract_tile(current, reference, y + first, x, last - first, vector, scratch, first, BLOCK * corner)
-            for line in range(first, last):
-                store(out, (y + line, x), _blend(scratch, line))
+    y = tile_top(row)
+    b, d = _vector(vectors, row - 1, 0), _vector(vectors, row, 0)
+    for column in range(vectors.shape[1] + 1):
+        a, b, c, d = b, _vector(vectors, row - 1, column), d, _vector(vectors, row, column)
+        x, mean = MARGIN + BLOCK * column - _HALF, _mean(a, b, c, d)
+        _fetch_ahead(reference, y + BLOCK + TAPS + mean[0] // SUBPEL, column)
+        if _spread(a, b, c, d) > tolerance:
+            _blend_tile(reference, y, x, (a, b, c, d), scratch, out)
+            continue
+        predict_tile(reference, y, x, BLOCK, _within(reference, y, x, mean), scratch, 0)
+        for line in range(BLOCK):
+            store(out, (line, x), in_range(load16(scratch, (BLOCK * line,))))
+
+
+@kernel
+def predict(reference: Array, vectors: Array, tolerance: int, scratch: Array, out: Array) -> None:
+    """The whole picture, into a canvas."""
+    for row in range(vectors.shape[0] + 1):
+        predict_tiles(reference, vectors, tolerance, row, scratch, out[tile_top(row) :])

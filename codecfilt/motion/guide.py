@@ -7,7 +7,9 @@ from codecfilt.dsp.canvas import MARGIN, aligned_zeros, mirror_margins, new_canv
 from codecfilt.dsp.jit import kernel, step
 from codecfilt.dsp.simd import (
     Vec,
+    as_int16,
     load16,
+    load32,
     minimum,
     pair_products,
     shift_right_unsigned,
@@ -42,7 +44,6 @@ class Guide:
                 _smooth_and_halve(luma, depth, self._column_sums, canvas)
             else:
                 _smooth(luma, depth, self._column_sums, canvas)
-            mirror_margins(canvas, height, width, 0, height)
 
     def brightness(self) -> Array:
         height, width = self.sizes[_CELL_LEVEL]
@@ -79,23 +80,34 @@ def _smooth(luma: Array, depth: int, sums: Array, canvas: Array) -> None:
         for x in range(0, luma.shape[1], 16):
             weighted = load16(sums, (x,)) + (load16(sums, (x + 1,)) << 1) + load16(sums, (x + 2,))
             store(canvas, (MARGIN + y, MARGIN + x), to_uint8(minimum((weighted + 8) >> 4, 255)))
+    mirror_margins(canvas, luma.shape[0], luma.shape[1], 0, luma.shape[0])
 
 
 @kernel
 def _smooth_and_halve(luma: Array, depth: int, sums: Array, canvas: Array) -> None:
     """A 4 x 4 binomial filter at every second sample."""
-    for y in range((luma.shape[0] + 1) >> 1):
+    height, width = (luma.shape[0] + 1) >> 1, (luma.shape[1] + 1) >> 1
+    for y in range(height):
         _sum_columns(luma, depth, (2 * y - 1, 2 * y, 2 * y + 1, 2 * y + 2), 3, sums)
         for x in range(0, luma.shape[1], 16):
             pairs = load16(sums, (x,)) + (load16(sums, (x + 1,)) << 1) + load16(sums, (x + 2,))
             weighted = to_int16(pair_products(pairs, shorts16(1)))
             store(canvas, (MARGIN + y, MARGIN + (x >> 1)), to_uint8(minimum((weighted + 32) >> 6, 255)))
+    mirror_margins(canvas, height, width, 0, height)
+
+
+@step
+def _pair_sums(source: Array, y: int, x: int) -> Vec:
+    """Of 32 samples, each pair read as one number."""
+    pairs = as_int16(load32(source, (y, x)))
+    return shift_right_unsigned(pairs, 8) + (pairs & 255)
 
 
 @kernel
 def _halve(source: Array, height: int, width: int, canvas: Array) -> None:
     for y in range(height):
-        for x in range(0, width, 8):
-            upper = to_int16(load16(source, (MARGIN + 2 * y, MARGIN + 2 * x)))
-            lower = to_int16(load16(source, (MARGIN + 2 * y + 1, MARGIN + 2 * x)))
-            store(canvas, (MARGIN + y, MARGIN + x), to_uint8((pair_products(upper + lower, shorts16(1)) + 2) >> 2))
+        for x in range(0, width, 16):
+            top, left = MARGIN + 2 * y, MARGIN + 2 * x
+            summed = _pair_sums(source, top, left) + _pair_sums(source, top + 1, left)
+            store(canvas, (MARGIN + y, MARGIN + x), to_uint8((summed + 2) >> 2))
+    mirror_margins(canvas, height, width, 0, height)

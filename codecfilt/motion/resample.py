@@ -12,17 +12,25 @@ def for_plane(field: MotionField, subsampling: tuple[int, int]) -> Array:
     down, across = subsampling
     if not down and not across:
         return field.vectors
-    rows, columns = field.vectors.shape[:2]
+    if subsampling not in field.derived:
+        field.derived[subsampling] = _reduced(field.vectors, down, across)
+    return field.derived[subsampling]  # type: ignore[no-any-return]
+
+
+def _reduced(vectors: Array, down: int, across: int) -> Array:
+    rows, columns = vectors.shape[:2]
     reduced = np.empty((-(-rows >> down), -(-columns >> across), 2), np.int16)
-    _reduce(field.vectors, down, across, reduced)
+    _reduce(vectors, down, across, reduced)
     return reduced
 
 
 def backward(field: MotionField) -> MotionField:
     """The field from the other frame back to this one."""
-    vectors = np.empty_like(field.vectors)
-    _invert(field.vectors, vectors)
-    return MotionField(vectors, vectors)
+    if "backward" not in field.derived:
+        vectors = np.empty_like(field.vectors)
+        _invert(field.vectors, vectors)
+        field.derived["backward"] = MotionField(vectors, vectors)
+    return field.derived["backward"]  # type: ignore[no-any-return]
 
 
 @kernel

@@ -1,5 +1,6 @@
 """Whole-sample block matching on one level of a guide. Vectors here count samples of that level."""
 
+import functools
 from typing import TypeAlias
 
 import numpy as np
@@ -11,6 +12,7 @@ from codecfilt.dsp.jit import kernel, step
 from codecfilt.dsp.simd import Vec, absolute_distance, join, load16, prefetch
 
 Vector: TypeAlias = tuple[int, int]  # down, right
+Block: TypeAlias = tuple[Vec, Vec]  # in halves: the compiler makes slow code of longer vectors
 Match: TypeAlias = tuple[int, int, Vector]  # cost, error, vector
 
 NO_VECTOR = -32768  # a hole in a field of seeds
@@ -22,18 +24,7 @@ _STEP_PENALTY = 1
 _PENALTY_CAP = 16
 _MAX_DESCENT_STEPS = 8
 _STEPS = np.array([(0, -1), (0, 1), (-1, 0), (1, 0)])
-
-
-@step
-def block_error(current: Array, reference: Array, y: int, x: int, vector: Vector) -> int:
-    """The sum of absolute differences between the block at canvas position (y, x) and its displaced twin."""
-    v, u = y + vector[0], x + vector[1]
-    error = np.int32(0)
-    for row in range(0, BLOCK, 8):
-        error = np.int32(
-            error + absolute_distance(_eight_rows(current, y + row, x), _eight_rows(reference, v + row, u))
-        )
-    return np.int64(error)  # type: ignore[return-value]
+_NO_PARENTS = np.empty((0, 0, 2), np.int16)
 
 
 @step
@@ -48,32 +39,41 @@ def _eight_rows(picture: Array, y: int, x: int) -> Vec:
 
 
 @step
+def _block(picture: Array, y: int, x: int) -> Block:
+    return _eight_rows(picture, y, x), _eight_rows(picture, y + 8, x)
+
+
+@step
 def _distance(a: Vector, b: Vector) -> int:
     return abs(a[0] - b[0]) + abs(a[1] - b[1])
 
 
 @step
-def _better(current: Array, reference: Array, y: int, x: int, expected: Vector, best: Match, vector: Vector) -> Match:
-    """`best`, or `vector` if that costs less."""
+def _better(block: Block, reference: Array, y: int, x: int, expected: Vector, best: Match, vector: Vector) -> Match:
+    """`best`, or `vector` if that costs less for the `block` at canvas position (y, x)."""
     # Refinement reads one sample around the block.
     if not (0 < y + vector[0] < reference.shape[0] - BLOCK and 0 < x + vector[1] < reference.shape[1] - BLOCK):
         return best
-    error, distance = block_error(current, reference, y, x, vector), _distance(vector, expected)
+    twin = _block(reference, y + vector[0], x + vector[1])
+    error = absolute_distance(block[0], twin[0]) + absolute_distance(block[1], twin[1])
+    distance = _distance(vector, expected)
     penalty = min(_FIRST_STEP_PENALTY + _STEP_PENALTY * (distance - 1), _PENALTY_CAP) if distance else 0
     cost = (error + 1) * (64 + penalty)
     return (cost, error, vector) if cost < best[0] else best
 
 
 @step
-def _descend(current: Array, reference: Array, y: int, x: int, expected: Vector, best: Match) -> Match:
+def _descend(block: Block, reference: Array, y: int, x: int, expected: Vector, best: Match) -> Match:
+    before = best[2]
     for _ in range(_MAX_DESCENT_STEPS):
         start = best[2]
         for side in range(4):
-            best = _better(
-                current, reference, y, x, expected, best, (start[0] + _STEPS[side, 0], start[1] + _STEPS[side, 1])
-            )
+            vector = start[0] + _STEPS[side, 0], start[1] + _STEPS[side, 1]
+            if _distance(vector, before):
+                best = _better(block, reference, y, x, expected, best, vector)
         if not _distance(best[2], start):
             break
+        before = start
     return best
 
 
@@ -112,7 +112,7 @@ def _gather(row: int, column: int, expected: Vector, parents: Array, seeds: Arra
 
 
 @step
-def _fetch_ahead(current: Array, reference: Array, y: int, down: int, column: int) -> None:
+def fetch_ahead(current: Array, reference: Array, y: int, down: int, column: int) -> None:
     """Ask for one block's worth of the next row of blocks, in memory order."""
     for offset in range(BLOCK * BLOCK * column, BLOCK * BLOCK * (column + 1), 64):
         prefetch(current, (y, offset))
@@ -128,18 +128,24 @@ def _match(
         for column in range(vectors.shape[1]):
             y, x = MARGIN + BLOCK * row, MARGIN + BLOCK * column
             expected = _expected(vectors, row, column, 0), _expected(vectors, row, column, 1)
-            _fetch_ahead(current, reference, y + BLOCK, expected[0], column)
+            fetch_ahead(current, reference, y + BLOCK, expected[0], column)
             count = _gather(row, column, expected, parents, seeds, candidates)
-            best = (1 << 40, 0, (0, 0))
+            block, best = _block(current, y, x), (1 << 40, 0, (0, 0))
             for index in range(count + len(lattice)):
                 listed = candidates[index] if index < count else lattice[index - count]
-                best = _better(current, reference, y, x, expected, best, (listed[0], listed[1]))
+                best = _better(block, reference, y, x, expected, best, (listed[0], listed[1]))
             # Where the neighbours' vector won, every fourth block looks around: enough to keep the field honest.
             if best[1] and (_distance(best[2], expected) or (2 * row + column) & 3 == 0):
-                best = _descend(current, reference, y, x, expected, best)
+                best = _descend(block, reference, y, x, expected, best)
             total_error += best[1]
             vectors[row, column, 0], vectors[row, column, 1] = best[2]
     return total_error
+
+
+@functools.cache
+def _lattice(reach: int) -> Array:
+    span = np.arange(-reach, reach + 1, 2) if reach else np.arange(0)
+    return np.column_stack([span.repeat(span.size), np.tile(span, span.size)])
 
 
 def match_blocks(
@@ -151,9 +157,7 @@ def match_blocks(
     `parents`, and every second position within `reach`. It then walks downhill.
     """
     vectors = np.empty((*grid, 2), np.int16)
-    span = np.arange(-reach, reach + 1, 2) if reach else np.arange(0)
-    lattice = np.column_stack([span.repeat(span.size), np.tile(span, span.size)])
-    coarse = np.empty((0, 0, 2), np.int16) if parents is None else parents
+    lattice, coarse = _lattice(reach), _NO_PARENTS if parents is None else parents
     stacked = np.array(seeds, np.int16).reshape(-1, *grid, 2)
     error = _match(current, reference, coarse, stacked, lattice, np.empty((len(seeds) + 6, 2), np.int64), vectors)
     return vectors, error / (grid[0] * grid[1] * BLOCK**2)

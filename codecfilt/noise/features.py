@@ -34,7 +34,7 @@ from codecfilt.dsp.simd import (
     to_int16,
     total,
 )
-from codecfilt.motion.compensate import subtract_tile
+from codecfilt.motion import compensate
 
 PATCH = BLOCK + 2 * CELL  # a block, and the reach of three levels around it
 WINDOW = PATCH + 2 * CELL  # a patch, and the taps that move it by a fraction of a sample
@@ -77,8 +77,8 @@ class _Scratch(NamedTuple):
     windows: Array
     #: The patch's two differences and its mean, side by side from row CELL on.
     signals: Array
-    lows: Array
-    energy: Array
+    bands: haar.Bands
+    tile: Array
 
 
 def tile_grid(shape: tuple[int, ...], chroma: bool) -> tuple[int, int]:
@@ -112,8 +112,8 @@ class FeatureMeter:
         self._scratch = _Scratch(
             canvas.aligned_zeros((WINDOW, 3 * WINDOW), np.int16),
             canvas.aligned_zeros((WINDOW, width), np.int16),
-            canvas.aligned_zeros((LEVELS - 1, WINDOW, width), np.int16, rows_before=CELL),
-            canvas.aligned_zeros((BANDS, PATCH // CELL, width // CELL), np.float32),
+            haar.new_bands(width, LEVELS),
+            compensate.new_scratch(PATCH),
         )
 
     def measure(self, frames: Sequence[Frame]) -> list[Array]:
@@ -199,8 +199,11 @@ def _subtract_twin(scratch: _Scratch, slot: int, vector: tuple[int, int]) -> Non
     """The patch less the one in window `slot`, which lies within a sample of where `vector` points."""
     offset = vector[0] % SUBPEL, vector[1] % SUBPEL + WINDOW * SUBPEL * slot
     for x in range(0, PATCH - BLOCK + 1, PATCH - BLOCK):
-        target_x = PATCH * (slot - 1) + x
-        subtract_tile(scratch.windows, scratch.windows, CELL, CELL + x, PATCH, offset, scratch.signals, CELL, target_x)
+        compensate.predict_tile(scratch.windows, CELL, CELL + x, PATCH, offset, scratch.tile, 0)
+        for row in range(PATCH):
+            twin = compensate.in_range(load16(scratch.tile, (BLOCK * row,)))
+            ours = load16(scratch.windows, (CELL + row, CELL + x))
+            store(scratch.signals, (CELL + row, PATCH * (slot - 1) + x), ours - twin)
 
 
 @step
@@ -233,8 +236,8 @@ def _unchanged_share(signals: Array) -> float:
 def _cells(energy: Array, band: int, signal: int) -> Vec:
     """The block's sixteen cells. A difference has twice the variance of one frame's noise, and a mean has half."""
     x = signal * PATCH // CELL + 1
-    upper = join(load4(energy, (band, 1, x)), load4(energy, (band, 2, x)))
-    lower = join(load4(energy, (band, 3, x)), load4(energy, (band, 4, x)))
+    upper = join(load4(energy, (band, 2, x)), load4(energy, (band, 3, x)))
+    lower = join(load4(energy, (band, 4, x)), load4(energy, (band, 5, x)))
     unit = (1 << 2 * min(band // 3, LEVELS - 1)) / (haar.ENERGY_GAIN * canvas.LEVEL**2)
     return join(upper, lower) * (unit * (2 if signal == 2 else 0.5)) + ENERGY_FLOOR
 
@@ -281,8 +284,8 @@ def _measure_patch(pictures: _Pictures, y: int, x: int, next_x: int, scratch: _S
         _subtract_twin(scratch, slot, near if slot == 1 else far)
     level = _block_mean(scratch.windows, 2 * CELL)
     _average_with_twin(scratch, int(level))
-    haar.measure_bands(scratch.signals, CELL, PATCH, LEVELS, scratch.lows, scratch.energy)
-    _pool_energies(scratch.energy, values)
+    haar.measure_all(scratch.signals, 1, 1 + PATCH // CELL, scratch.bands)
+    _pool_energies(scratch.bands.energy, values)
     values[_SHIFT] = (_block_mean(scratch.signals, CELL) / canvas.LEVEL) ** 2 + ENERGY_FLOOR
     values[_UNCHANGED] = 1 + 4 * _unchanged_share(scratch.signals)
     values[ABOVE_BLACK] = _BLACK_OFFSET + level / canvas.LEVEL

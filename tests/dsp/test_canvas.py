@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from codecfilt.core.frame import sample_type
-from codecfilt.dsp import canvas
+from codecfilt.dsp import canvas, samples
 from codecfilt.dsp.canvas import MARGIN
 from tests.support import inside, stress_data
 
@@ -25,7 +25,9 @@ def test_every_value_survives_the_canvas(depth, deepen):
     plane, out_depth = np.arange(1 << depth, dtype=sample_type(depth)).reshape(-1, 16), 16 if deepen else depth
     plane = np.concatenate([plane, plane[:1], plane])  # each value on an even row and on an odd one
     padded, result = canvas.new_canvas(*plane.shape), np.empty(plane.shape, sample_type(out_depth))
-    canvas.import_rows(plane, depth, padded, 0, len(plane))
-    canvas.export_rows(padded, MARGIN, plane, depth, result, out_depth, 0, len(plane))
+    source = samples.samples_of(plane, depth)
+    samples.fill_canvas(source, padded)
+    for y in range(len(plane)):
+        samples.write_row(padded[MARGIN + y], y, source, samples.samples_of(result, out_depth))
     assert np.array_equal(inside(padded, plane.shape), plane.astype(int) << 13 >> depth)
     assert np.array_equal(result, plane.astype(int) << (out_depth - depth))

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from codecfilt.dsp import canvas, haar
-from codecfilt.dsp.canvas import MARGIN, PEAK
-from codecfilt.dsp.haar import CELL, HALO, WHOLE
+from codecfilt.dsp import haar
+from codecfilt.dsp.canvas import PEAK
+from codecfilt.dsp.haar import CELL, WHOLE
 from tests.support import STRESS, inside, on_canvas, stress_data
 
 SIGNS = np.array([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]])  # low-pass, across, down, diagonal
@@ -37,27 +37,36 @@ def test_the_reference_is_a_transform():
     assert np.allclose(synthesise(analyse(picture, 3)), picture)
 
 
+def one_pass(picture, height, levels, low_pass, shares, minuend):
+    """The energies of all cells that are judged, and `minuend` less the `shares` of `picture`."""
+    scratch, result = haar.new_bands(picture.shape[1], levels), np.zeros_like(picture)
+    energy, first, end = np.zeros(shares.shape), *haar.cells_of.function(0, height)
+    for cell in haar.turns.function(first, end, levels):
+        haar.measure(picture, cell, levels, low_pass, scratch)
+        energy[:, cell + 1] = scratch.energy[:, (cell + 1) % scratch.energy.shape[1]]
+        if haar.is_judged(cell, first):
+            scratch.share[:, cell % scratch.share.shape[1]] = shares[:, cell]
+            haar.remove(picture, cell, levels, low_pass, scratch, haar.Subtraction(minuend, result, first))
+    return energy, result, slice(first - 2, end + min(levels, 2))
+
+
 @pytest.mark.parametrize("kind", STRESS)
 @pytest.mark.parametrize("levels", [1, 2, 3])
+@pytest.mark.parametrize("low_pass", [False, True])
 @pytest.mark.parametrize("shape", [(1, 1), (37, 45), (16, 64)])
-def test_energy_and_removal_match_numpy(kind, levels, shape):
+def test_energy_and_removal_match_numpy(kind, levels, low_pass, shape):
     padded = on_canvas(stress_data(kind, shape))
-    bands = analyse(padded.astype(float), levels)
-    scratch = haar.new_bands(shape[0], padded.shape[1], levels)
-    haar.measure_strip(padded, 0, shape[0], levels, scratch)
-    first, cells = MARGIN - haar.HALO, int(haar.cells_to(0, shape[0]))
+    bands, used = analyse(padded.astype(float), levels), 3 * levels + low_pass
+    wanted = (bands**2).reshape(len(bands), -1, CELL, padded.shape[1] // CELL, CELL).sum(axis=(2, 4))
+    shares = np.random.default_rng(1).integers(0, WHOLE + 1, wanted.shape)
+    energy, result, rows = one_pass(padded, shape[0], levels, low_pass, shares, padded)
+    known = np.s_[:used, rows, 4:-4]
+    assert np.allclose(
+        np.sqrt(energy[known]), np.sqrt(wanted[known]), rtol=1e-4, atol=12
+    )  # low-pass pictures are rounded
 
-    energy = (bands**2).reshape(len(bands), -1, CELL, padded.shape[1] // CELL, CELL).sum(axis=(2, 4))
-    ours = scratch.energy[:, HALO // CELL - 2 : cells + 2, 4:-4]
-    wanted = energy[:, MARGIN // CELL - 2 : first // CELL + cells + 2, 4:-4]
-    assert np.allclose(np.sqrt(ours), np.sqrt(wanted), rtol=1e-4, atol=12)  # low-pass pictures are rounded
-
-    scratch.share[:] = np.random.default_rng(1).integers(0, WHOLE + 1, scratch.share.shape)
-    shares = np.zeros((len(bands), padded.shape[0] + 64, padded.shape[1]))
-    shares[:, first : first + CELL * scratch.share.shape[1]] = scratch.share.repeat(CELL, 1).repeat(CELL, 2) / WHOLE
-    result = canvas.new_canvas(*shape)
-    haar.remove_shares(padded, 0, shape[0], levels, scratch, haar.Subtraction(padded, result, first))
-    expected = np.clip(padded - synthesise(bands * shares[:, : len(padded)]), 0, PEAK)
+    shares[used:] = 0
+    expected = np.clip(padded - synthesise(bands * shares.repeat(CELL, 1).repeat(CELL, 2) / WHOLE), 0, PEAK)
     error = inside(result - expected, shape)
     if kind == "extremes":  # estimates beyond the range saturate; they must never wrap around
         assert np.abs(error).max() < PEAK / 4 and np.median(np.abs(error)) <= 2
@@ -67,10 +76,7 @@ def test_energy_and_removal_match_numpy(kind, levels, shape):
 
 def test_rounding_has_no_bias():
     shape = (128, 256)
-    residual = on_canvas(np.random.default_rng(0).integers(-300, 301, shape))
-    level, result = on_canvas(np.full(shape, 4000)), canvas.new_canvas(*shape)
-    scratch = haar.new_bands(shape[0], residual.shape[1], 3)
-    haar.measure_strip(residual, 0, shape[0], 3, scratch)
-    scratch.share[:] = 0.9 * WHOLE
-    haar.remove_shares(residual, 0, shape[0], 3, scratch, haar.Subtraction(level, result, MARGIN - haar.HALO))
+    residual, level = on_canvas(np.random.default_rng(0).integers(-300, 301, shape)), on_canvas(np.full(shape, 4000))
+    shares = np.full((10, *np.array(level.shape) // CELL), int(0.9 * WHOLE))
+    result = one_pass(residual, shape[0], 3, True, shares, level)[1]
     assert abs(inside(result - (level - 0.9 * residual), shape).mean()) < 0.1

@@ -8,14 +8,14 @@ from codecfilt.dsp.jit import kernel
 from codecfilt.dsp.simd import store
 from codecfilt.dsp.swt import Transform
 from codecfilt.dsp.workers import Workers
-from codecfilt.stages.mcwave.wiener import _block
+from codecfilt.stages.mcwave.wiener import _samples
 from tests.support import stress_data
 
 
 def test_cosine_transform_matches_scipy():
     @kernel
     def both_ways(block, out):
-        coefficients = dct.forward(_block(block, 0, 0))
+        coefficients = dct.forward(_samples(block, 0, 0))
         back = dct.inverse(coefficients)
         for row in range(8):
             store(out, (0, row, 0), coefficients[row])
@@ -23,7 +23,7 @@ def test_cosine_transform_matches_scipy():
 
     block, out = stress_data("random", (8, 8)).astype(np.int16), np.empty((2, 8, 8), np.float32)
     both_ways(block, out)
-    assert np.allclose(out[0].T, fft.dctn(block.astype(float), norm="ortho"), atol=0.02)
+    assert np.allclose(out[0], fft.dct(block.astype(float), axis=0, norm="ortho"), atol=0.02)
     assert np.allclose(out[1], block, atol=0.02)
 
 

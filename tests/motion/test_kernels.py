@@ -24,29 +24,36 @@ def predict(reference, vectors, shape):
             moved = np.roll(reference.astype(float), -whole, (0, 1))
             for axis in (0, 1):
                 moved = ndimage.correlate1d(moved, weights[phase[axis]], axis, origin=-1)
-            result[tile] += window * np.clip(moved[tile], 0, PEAK)
-    return inside(result, shape)
+            result[tile] += window * moved[tile]
+    return np.clip(inside(result, shape), 0, PEAK)
+
+
+def warped(reference, vectors, shape):
+    out = canvas.new_canvas(*shape)
+    compensate.predict(reference, vectors, 0, compensate.new_scratch(), out)
+    return inside(out, shape)
 
 
 @pytest.mark.parametrize("kind", STRESS)
 @pytest.mark.parametrize("shape", [(2, 2), (37, 45)])
 def test_prediction_matches_numpy(kind, shape):
-    current, reference = (on_canvas(stress_data(kind, shape, seed=seed)) for seed in (0, 1))
+    reference = on_canvas(stress_data(kind, shape))
     vectors = np.random.default_rng(2).integers(-150, 150, (*grid_shape(*shape), 2)).astype(np.int16)
     vectors[0, :, 0], vectors[:, 0, 1] = 32, -16  # whole-sample shifts take a path of their own
-    out = canvas.new_canvas(*shape)
-    for top, bottom in ((0, shape[0] // 2), (shape[0] // 2, shape[0])):
-        compensate.subtract_prediction(current, reference, vectors, 0, top, bottom, compensate.new_scratch(), out)
-    assert np.abs(inside(current - out, shape) - predict(reference, vectors, shape)).max() <= 7
+    vectors[-1, -2:] = vectors[-1, -1]  # so do corners that agree
+    assert np.abs(warped(reference, vectors, shape) - predict(reference, vectors, shape)).max() <= 4
+
+
+def test_interpolation_has_no_bias():
+    reference = on_canvas(np.random.default_rng(0).integers(2000, 6000, (96, 128)))
+    vectors = np.random.default_rng(1).integers(-40, 40, (6, 8, 2)).astype(np.int16)
+    assert abs(np.mean(warped(reference, vectors, (96, 128)) - predict(reference, vectors, (96, 128)))) < 0.03
 
 
 def test_wild_vectors_stay_on_the_canvas():
-    flat, out = on_canvas(np.full((20, 20), 1000)), canvas.new_canvas(20, 20)
+    flat = on_canvas(np.full((20, 20), 1000))
     for value in (-32768, 32767):
-        compensate.subtract_prediction(
-            flat, flat, np.full((2, 2, 2), value, np.int16), 0, 0, 20, compensate.new_scratch(), out
-        )
-        assert np.abs(inside(out, (20, 20))).max() <= 4
+        assert np.abs(warped(flat, np.full((2, 2, 2), value, np.int16), (20, 20)) - 1000).max() <= 2
 
 
 @pytest.mark.parametrize("kind", STRESS)
@@ -81,11 +88,44 @@ def test_guides_are_binomial_filters(depth, shape):
 
 def test_polish_finds_a_small_error_in_the_vectors():
     before, after = (on_canvas(np.rint(picture * canvas.LEVEL)) for picture in pan(2, step=(0.25, -0.5)))
-    vectors, residual = np.full((6, 8, 2), (0, -4), np.int16), canvas.new_canvas(96, 128)
-    compensate.subtract_prediction(after, before, vectors, 0, 0, 96, compensate.new_scratch(), residual)
+    vectors, predicted = np.full((6, 8, 2), (0, -4), np.int16), canvas.new_canvas(96, 128)
+    compensate.predict(before, vectors, 0, compensate.new_scratch(), predicted)
     quadratics = refine.new_quadratics(vectors)
-    refine.fit_residual_quadratics(after, residual, quadratics, 0, 96)
+    for row, top in enumerate(range(MARGIN, MARGIN + 96, BLOCK)):
+        refine.fit_prediction_quadratics(after[top:], predicted[top - 8 :], 8, quadratics[row])
     assert np.abs(np.median(refine.polished(quadratics, vectors), axis=(0, 1)) - (4, -8)).max() <= 1
+
+
+def settled(quadratics, centres, smoothing):
+    """Sweeps over a chequerboard, a block at a time."""
+    field, (pull, edge, evidence, sweeps) = centres.astype(float), smoothing
+    blocks = list(np.ndindex(centres.shape[:2]))
+
+    def lowest(block, weight, drawn):
+        yy, xx, xy, *slopes = quadratics[block[0], :, block[1]]
+        step = np.linalg.solve(np.array([[yy, xy], [xy, xx]]) + (weight + 1) * np.eye(2), np.add(slopes, drawn))
+        return centres[block] + np.clip(step, -1, 1)
+
+    for block in blocks:
+        field[block] = lowest(block, pull, 0)
+    for sweep in range(2 * sweeps):
+        for block in (block for block in blocks if (sum(block) + sweep) % 2 == 0):
+            others = np.array([field[other] for other in blocks if np.abs(np.subtract(other, block)).sum() == 1])
+            weights = pull * edge**2 / (edge**2 + np.square(others - field[block]).sum(axis=1))
+            field[block] = lowest(block, weights.sum(), weights @ (others - centres[block]))
+    (yy, xx, xy), (y, x) = quadratics[:, :3, : field.shape[1]].transpose(1, 0, 2), field.transpose(2, 0, 1)
+    moving = (yy + pull) * y * y + (xx + pull) * x * x + 2 * xy * y * x > evidence
+    return np.rint(field * SUBPEL) * moving[..., None]
+
+
+@pytest.mark.parametrize("grid", [(1, 2), (3, 16), (4, 19)])
+def test_vectors_settle_as_in_a_plain_reading(grid):
+    rng = np.random.default_rng(0)
+    vectors = rng.integers(-12, 13, (*grid, 2)).astype(np.int16)
+    quadratics = refine.new_quadratics(vectors)
+    quadratics[:] = rng.uniform([[50], [50], [-40], [-60], [-60]], [[400], [400], [40], [60], [60]], quadratics.shape)
+    wrong = refine.polished(quadratics, vectors) - settled(quadratics, vectors / SUBPEL, refine._ON_RESIDUAL)
+    assert np.abs(wrong).max() <= 1 and np.mean(wrong != 0) < 0.03
 
 
 def test_fields_reverse_and_subsample():

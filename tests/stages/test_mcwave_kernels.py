@@ -10,7 +10,7 @@ from codecfilt.stages.mcwave.local_noise import LocalNoise
 from tests.support import inside, on_canvas, stress_data
 
 BEST = tuning.EFFORTS["best"]
-SHAPE, FIRST, END, ROWS = (10, 24, 40), 5, 11, 8  # maps for a picture of 8 x 24 cells, and one strip of all of it
+SHAPE, ROWS = (10, 24, 40), 8  # maps for a picture of 8 x 24 cells
 PICTURE = np.s_[:, 8:16, 8:32]
 
 
@@ -32,8 +32,8 @@ def by_cell(local):
     return np.broadcast_to(local.scales[:, local.rows], SHAPE)
 
 
-def strip_of(energy, share):
-    return shares.Strip(np.ascontiguousarray(energy[:, FIRST:]), FIRST, END, ROWS, share)
+def rows_of(energy, share):
+    return [shares.Cells(energy, share, y, y, ROWS) for y in range(8, 16)]
 
 
 def windowed(energy, sides):
@@ -49,15 +49,10 @@ def test_temporal_shares_are_a_kalman_update(maps, fusing):
     share, posterior = aligned_zeros(SHAPE, np.int16), aligned_zeros(SHAPE, np.int16)
     vectors = np.full((2, 6, 2), (0, 64), np.int16)  # one cell to the right
     lingering = filled(np.random.default_rng(1).uniform(0, 0.95, (12, 40)), np.float32)
-    shares.temporal_shares(
-        strip_of(energy, share),
-        shares.Criteria(rules, per_noise),
-        local,
-        shares.Link(vectors, 8, lingering),
-        shares.Variances(prior, own if fusing else np.empty((0, 0, 0), np.int16), posterior),
-        np.zeros((5, 2), np.int64),
-        aligned_zeros((11, 40), np.float32),
-    )
+    variances = shares.Variances(prior, own if fusing else np.empty((0, 0, 0), np.int16), posterior)
+    criteria, link = shares.Criteria(rules, per_noise), shares.Link(vectors, 0, 8, lingering)
+    for cells in rows_of(energy, share):
+        shares.temporal_shares(cells, criteria, local, link, variances, shares.new_scratch(40, 3))
     rule = tuning.Rule(*rules.T[..., None, None])
     seen = windowed(energy, rules[:, 0]) * per_noise[:, None, None] * by_cell(local)
     ours, theirs = own / WHOLE if fusing else 1, np.roll(prior, -1, axis=2) / WHOLE
@@ -67,7 +62,7 @@ def test_temporal_shares_are_a_kalman_update(maps, fusing):
     weight = (ours - common) / (ours + theirs - 2 * common)
     variance = (1 - weight) ** 2 * ours + weight**2 * theirs + 2 * weight * (1 - weight) * common
     left = np.s_[:, 8:16, 8:28]  # the last run of cells would leave the map, and is held at its edge
-    assert np.allclose(np.roll(share, FIRST, 1)[left] / WHOLE, weight[left], atol=2e-4)
+    assert np.allclose(share[left] / WHOLE, weight[left], atol=2e-4)
     assert np.allclose(posterior[left] / WHOLE, variance[left], atol=2e-4)
 
 
@@ -76,14 +71,13 @@ def test_spatial_shares_are_wiener_shrinkage(maps, restored):
     energy, local, variances, _ = maps
     rules, per_noise = tuning.spatial_table(BEST.spatial, 3), np.linspace(0.1, 0.5, 9, dtype=np.float32)
     rules[:, -1], share = restored, filled(np.ones(SHAPE), np.int16)
-    shares.spatial_shares(strip_of(energy, share), shares.Criteria(rules, per_noise), local, variances)
+    for cells in rows_of(energy, share):
+        shares.spatial_shares(cells, shares.Criteria(rules, per_noise), local, variances)
     rule = tuning.Shrink(*rules.T[..., None, None])
     noise, seen = variances[:9] / WHOLE + rule.floor, windowed(energy, rules[:, 0]) * per_noise[:, None, None]
     signal = rule.slope * np.maximum(seen * by_cell(local)[:9] - rule.threshold * noise, 0)
-    kept = 1 - np.roll(share, FIRST, 1)[PICTURE] / WHOLE
-    assert np.allclose(kept[:9], ((1 + restored) * signal / (noise + signal))[PICTURE], atol=2e-4) and np.all(
-        kept[9] == 1
-    )
+    kept = 1 - share[PICTURE] / WHOLE
+    assert np.allclose(kept[:9], ((1 + restored) * signal / (noise + signal))[PICTURE], atol=2e-4)
 
 
 def test_a_map_is_interpolated_over_the_cells():
@@ -110,10 +104,12 @@ def test_second_pass_is_overlapped_wiener_filtering(maps):
     _, local, variances, _ = maps
     shape, band_noise = (32, 96), np.linspace(1e6, 4e6, 10, dtype=np.float32)
     samples, pilot = (on_canvas(stress_data("random", shape, seed=seed)) for seed in (0, 1))
-    out = aligned_zeros(samples.shape, np.int16)
-    wiener.filter_rows(
-        samples, pilot, variances, local, ROWS, band_noise, 0.03, wiener.new_scratch(samples.shape[1]), out, 0, 32
-    )
+    out, scratch = aligned_zeros(samples.shape, np.int16), wiener.new_scratch(samples.shape[1])
+    for y in range(MARGIN - 4, MARGIN + 32, 4):
+        left = wiener.NoiseLeft(band_noise, local, variances)
+        wiener.filter_blocks(samples, pilot, y, int(np.clip((y + 4) // 4, 8, 15)), left, 0.03, scratch)
+        for done in range(y, y + 4):
+            wiener.take_row(done, scratch, out[done])
     sums, weights = np.zeros(samples.shape), np.zeros(samples.shape)
     for y in range(MARGIN - 4, MARGIN + 32, 4):
         for x in range(MARGIN - 4 - y % 8 // 2, MARGIN + 96, 4):
@@ -122,12 +118,9 @@ def test_second_pass_is_overlapped_wiener_filtering(maps):
             power = fft.dctn(pilot[block].astype(float), norm="ortho") ** 2
             gain = power / (power + noise)
             gain[0, 0] = 1
-            weight = wiener.WINDOW / np.sum(gain**2 * noise)
+            weight = np.outer(wiener.TAPER, wiener.TAPER) / np.sum(gain**2 * noise)
             gain *= 1.03
             gain[0, 0] = 1
             sums[block] += weight * fft.idctn(gain * fft.dctn(samples[block].astype(float), norm="ortho"), norm="ortho")
             weights[block] += weight
-    assert (
-        np.abs(out[:32, MARGIN : MARGIN + 96] - np.clip(inside(sums, shape) / inside(weights, shape), 0, 8191)).max()
-        <= 1
-    )
+    assert np.abs(inside(out, shape) - np.clip(inside(sums, shape) / inside(weights, shape), 0, 8191)).max() <= 1

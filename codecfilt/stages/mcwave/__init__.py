@@ -5,13 +5,14 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import chain, islice
+from operator import methodcaller
 
 import numpy as np
 
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import AnalysedFrame
 from codecfilt.core.noise_profile import NoiseProfile, PlaneNoise
-from codecfilt.dsp.workers import Workers
+from codecfilt.dsp.workers import Load, Workers
 from codecfilt.noise import colour
 from codecfilt.stages.base import Context
 from codecfilt.stages.mcwave import driver
@@ -49,7 +50,7 @@ def _filter(frames: Iterator[AnalysedFrame], effort: Effort, context: Context) -
         items = _filter_planes(context.ahead(items), slice(None), effort, context)
     else:
         # Planes do not depend on each other. Chroma shares a thread with the steps before it and luma gets one of
-        # its own: two even loads, whose buffers each stay in one core's cache.
+        # its own: two loads that are about even.
         chroma = _filter_planes(items, slice(1, None), effort, context)
         items = _filter_planes(context.ahead(chroma), slice(0, 1), effort, context)
     for frame, done in items:
@@ -75,20 +76,20 @@ def _filter_planes(items: Iterator[_Progress], which: slice, effort: Effort, con
     ahead = deque(islice(items, effort.window + effort.run_up))
     if not ahead:
         return
-    first = ahead[0][0]
-    planes = [Recursion(PlaneFilter(first, index, effort, context)) for index in range(len(first.planes))[which]]
+    first, load = ahead[0][0], Load(context.workers)
+    planes = [Recursion(PlaneFilter(first, index, effort, context, load)) for index in range(len(first.planes))[which]]
     results = None
     while ahead:
+        load.judge(in_bursts=bool(effort.window) or results is None)
         if results is None or effort.window:
-            for plane in planes:
-                plane.look_ahead([frame for frame, _ in ahead if not frame.repeated], fade=True)
+            load.map(methodcaller("look_ahead", [each for each, _ in ahead if not each.repeated], fade=True), planes)
         for _ in range(min(effort.window or 1, len(ahead))):
             frame, done = ahead.popleft()
             for plane in planes:
                 if frame.upcoming and plane.frames_foreseen <= len(frame.upcoming):  # a new scene has little past yet
                     plane.look_ahead([frame, *(replace(later, noise=frame.noise) for later in frame.upcoming)])
             if results is None or not frame.repeated:  # a repeat is no new evidence, and must stay a repeat
-                results = [plane.filter(frame) for plane in planes]
+                results = load.map(methodcaller("filter", frame), planes)
             yield frame, results + done
         wanted = effort.window + effort.run_up if effort.window else 1
         ahead.extend(islice(items, max(wanted - len(ahead), 0)))

@@ -1,59 +1,46 @@
-"""The compiled drivers of mcwave. Each takes one plane of one frame through its steps, strip by strip.
+"""The compiled drivers of mcwave. Each takes a strip of one plane through all its steps, a few rows at a time.
 
-Threads meet at the interpreter's lock only between calls. `strips` are rows of (top, bottom) in the picture.
+What lies between the steps is kept in rings, so that only the frame and the estimates travel to and from memory.
+A strip works out its own halo: threads meet only between calls.
 """
 
 from typing import NamedTuple
 
-import numpy as np
-
 from codecfilt.core.arrays import Array
-from codecfilt.dsp import canvas, haar
+from codecfilt.core.motion_field import BLOCK
+from codecfilt.dsp import canvas, haar, samples
 from codecfilt.dsp.canvas import MARGIN
 from codecfilt.dsp.haar import CELL, HALO, Bands, Subtraction
 from codecfilt.dsp.jit import kernel, step
-from codecfilt.motion import compensate
-from codecfilt.stages.mcwave import shares
+from codecfilt.dsp.samples import Samples
+from codecfilt.dsp.simd import load16, prefetch, ring_row, store
+from codecfilt.motion import compensate, refine
+from codecfilt.stages.mcwave import shares, wiener
 from codecfilt.stages.mcwave.local_noise import LocalNoise
-from codecfilt.stages.mcwave.shares import Criteria, Link, Strip, Variances
-
-# What `merge` is to do. A strip can be blended only once its neighbours have been compared.
-LOAD, MIRROR, COMPARE, BLEND = 1, 2, 4, 8
-_NO_NARROW, _NO_WIDE = np.empty((0, 0), np.uint8), np.empty((0, 0), np.uint16)
+from codecfilt.stages.mcwave.shares import Criteria, Link, Variances
 
 
-class Samples(NamedTuple):
-    """A plane of a frame. One of the two arrays is empty, so that one compiled form serves every depth."""
+class Strip(NamedTuple):
+    """Picture rows `top` (a multiple of BLOCK) to `bottom`, with scratch of their own."""
 
-    narrow: Array
-    wide: Array
-    depth: int
-
-
-def samples_of(plane: Array, depth: int) -> Samples:
-    return Samples(plane, _NO_WIDE, depth) if depth == 8 else Samples(_NO_NARROW, plane, depth)
-
-
-class Workspace(NamedTuple):
-    """One thread's scratch."""
-
+    top: int
+    bottom: int
     bands: Bands
-    #: For `subtract_prediction`, `temporal_shares` and the second pass.
+    judging: shares.Scratch
+    blocks: wiener.Scratch
     tiles: Array
-    origins: Array
-    rows: Array
-    blocks: Array
+    #: Two rows of tiles.
+    predicted: Array
+    #: Rings.
+    loaded: Array
+    residual: Array
 
 
 class Canvases(NamedTuple):
-    #: This frame's estimate, that of the other frame, their difference, and the result, which may be `ours`.
+    #: This frame's estimate, or empty for the frame as it came; that of the other frame; and the result.
     ours: Array
     theirs: Array
-    residual: Array
     result: Array
-    #: Of the picture within them.
-    height: int
-    width: int
 
 
 class Weighing(NamedTuple):
@@ -65,98 +52,105 @@ class Weighing(NamedTuple):
 
 
 @step
-def _strip(top: int, bottom: int, height: int, bands: Bands) -> Strip:
-    return Strip(
-        bands.energy, (MARGIN + top - HALO) // CELL, haar.cells_to(top, bottom), -(-height // CELL), bands.share
-    )
-
-
-@step
-def _prepare(
-    steps: int, top: int, bottom: int, source: Samples, pictures: Canvases, vectors: Array, tolerance: int, tiles: Array
-) -> None:
-    if steps & LOAD and source.depth == 8:
-        canvas.import_rows(source.narrow, source.depth, pictures.ours, top, bottom)
-    elif steps & LOAD:
-        canvas.import_rows(source.wide, source.depth, pictures.ours, top, bottom)
-    if steps & MIRROR:
-        canvas.mirror_margins(pictures.ours, pictures.height, pictures.width, top, bottom)
-    if steps & COMPARE:
-        ours, theirs, residual = pictures.ours, pictures.theirs, pictures.residual
-        compensate.subtract_prediction(ours, theirs, vectors, tolerance, top, bottom, tiles, residual)
-        canvas.mirror_margins(residual, pictures.height, pictures.width, top, bottom)
-
-
-@step
-def _blend(
-    top: int, bottom: int, pictures: Canvases, weighing: Weighing, link: Link, variances: Variances, scratch: Workspace
-) -> None:
-    levels, strip = weighing.levels, _strip(top, bottom, pictures.height, scratch.bands)
-    haar.measure_strip(pictures.residual, top, bottom, levels, scratch.bands)
-    shares.temporal_shares(strip, weighing.criteria, weighing.noise, link, variances, scratch.origins, scratch.rows)
-    into = Subtraction(pictures.ours, pictures.result, MARGIN + top - HALO)
-    haar.remove_shares(pictures.residual, top, bottom, levels, scratch.bands, into)
-    canvas.mirror_margins(pictures.result, pictures.height, pictures.width, top, bottom)
+def _compare_tiles(row: int, source: Samples, pictures: Canvases, link: Link, strip: Strip) -> None:
+    """Add a row of tiles to the residual."""
+    compensate.predict_tiles(pictures.theirs, link.vectors, link.tolerance, row, strip.tiles, strip.predicted)
+    top = compensate.tile_top(row)
+    for y in range(max(top, MARGIN), min(top + BLOCK, MARGIN + source.height)):
+        ours, residual = ring_row(pictures.ours if pictures.ours.size else strip.loaded, y), ring_row(strip.residual, y)
+        if not pictures.ours.size:
+            samples.read_row(source, y - MARGIN, ours)
+        for x in range(MARGIN, ours.size - MARGIN, 32):
+            prefetch(source.narrow, (y - MARGIN + BLOCK, x))
+            store(residual, (x,), load16(ours, (x,)) - load16(strip.predicted, (y - top, x)))
+            store(residual, (x + 16,), load16(ours, (x + 16,)) - load16(strip.predicted, (y - top, x + 16)))
+        canvas.mirror_sides(residual, source.width)
 
 
 @kernel
 def merge(
-    steps: int,
-    source: Samples,
-    pictures: Canvases,
-    weighing: Weighing,
-    link: Link,
-    tolerance: int,
-    variances: Variances,
-    strips: Array,
-    scratch: Workspace,
+    source: Samples, pictures: Canvases, weighing: Weighing, link: Link, variances: Variances, strip: Strip
 ) -> None:
-    """Move our estimate toward theirs, as far as each band of each cell agrees.
-
-    Blending follows two strips behind comparing, while those rows are still in the cache: the last strip may be too
-    short to hold all that the one before it reads.
-    """
-    for index in range(len(strips) + 2):
-        if index < len(strips):
-            _prepare(
-                steps, strips[index, 0], strips[index, 1], source, pictures, link.vectors, tolerance, scratch.tiles
-            )
-        if index >= 2 and steps & BLEND:
-            _blend(strips[index - 2, 0], strips[index - 2, 1], pictures, weighing, link, variances, scratch)
+    """Move our estimate toward theirs, as far as each band of each cell agrees."""
+    (first, end), levels, height = haar.cells_of(strip.top, strip.bottom), weighing.levels, source.height
+    into = Subtraction(pictures.ours if pictures.ours.size else strip.loaded, pictures.result, first)
+    in_halo = Variances(variances.prior, variances.own, variances.posterior[:0])
+    ready, last = CELL * first - HALO, CELL * end + HALO
+    tiles = compensate.tile_row(max(ready, MARGIN))
+    for cell in haar.turns(first, end, levels):
+        while ready < min(haar.rows_read(cell, levels), last):
+            shown = MARGIN + canvas.reflect(ready - MARGIN, height)
+            while compensate.tile_top(tiles) <= shown:
+                _compare_tiles(tiles, source, pictures, link, strip)
+                tiles += 1
+            if shown != ready:
+                canvas.mirror_row(strip.residual, height, ready)
+            ready += 1
+        haar.measure(strip.residual, cell, levels, True, strip.bands)
+        if haar.is_judged(cell, first):
+            cells, maps = shares.cells_at(cell, height, strip.bands), variances if first <= cell < end else in_halo
+            shares.temporal_shares(cells, weighing.criteria, weighing.noise, link, maps, strip.judging)
+            haar.remove(strip.residual, cell, levels, True, strip.bands, into)
+    canvas.mirror_margins(pictures.result, height, source.width, strip.top, strip.bottom)
 
 
 @kernel
-def export(rows: Array, first: int, source: Samples, target: Samples, top: int, bottom: int) -> None:
-    """As `canvas.export_rows`."""
-    if target.depth == 8:
-        canvas.export_rows(rows, first, source.narrow, source.depth, target.narrow, target.depth, top, bottom)
-    elif source.depth == 8:
-        canvas.export_rows(rows, first, source.narrow, source.depth, target.wide, target.depth, top, bottom)
-    else:
-        canvas.export_rows(rows, first, source.wide, source.depth, target.wide, target.depth, top, bottom)
+def fit_vectors(
+    source: Samples, theirs: Array, vectors: Array, tolerance: int, quadratics: Array, strip: Strip
+) -> None:
+    """How the error of each block's prediction changes around its vector."""
+    first = strip.top // BLOCK
+    for row in range(first, -(-strip.bottom // BLOCK) + 1):
+        compensate.predict_tiles(theirs, vectors, tolerance, row, strip.tiles, strip.predicted[BLOCK * (row & 1) :])
+        if row > first:  # the row of blocks between this row of tiles and the last is complete
+            for line in range(BLOCK):
+                samples.read_row(source, canvas.reflect(BLOCK * (row - 1) + line, source.height), strip.loaded[line])
+                canvas.mirror_sides(strip.loaded[line], source.width)
+            refine.fit_prediction_quadratics(
+                strip.loaded, strip.predicted, BLOCK * row - BLOCK // 2, quadratics[row - 1]
+            )
+
+
+@step
+def _write_rows(rows: Array, top: int, bottom: int, source: Samples, target: Samples) -> None:
+    for y in range(top, min(bottom, source.height)):
+        samples.write_row(ring_row(rows, MARGIN + y), y, source, target)
 
 
 @kernel
 def shrink(
-    source: Samples,
-    target: Samples,
-    pictures: Canvases,
-    weighing: Weighing,
-    variances: Array,
-    strips: Array,
-    scratch: Workspace,
+    source: Samples, target: Samples, pictures: Canvases, weighing: Weighing, variances: Array, strip: Strip
 ) -> None:
     """Take the noise that is left out of our estimate, into `target`; or into the `result` canvas, if there is one."""
-    ours, bands, levels, to_canvas = pictures.ours, scratch.bands, weighing.levels, pictures.result.size > 0
-    for index in range(len(strips)):
-        top, bottom = strips[index, 0], strips[index, 1]
-        if levels:
-            haar.measure_strip(ours, top, bottom, levels, bands)
-            strip = _strip(top, bottom, pictures.height, bands)
-            shares.spatial_shares(strip, weighing.criteria, weighing.noise, variances)
-            into = Subtraction(ours, pictures.result if to_canvas else bands.removed, (MARGIN + top - HALO) * to_canvas)
-            haar.remove_shares(ours, top, bottom, levels, bands, into)
-        if to_canvas:
-            canvas.mirror_margins(pictures.result, pictures.height, pictures.width, top, bottom)
-        else:
-            export(bands.removed if levels else ours, HALO if levels else MARGIN + top, source, target, top, bottom)
+    (first, end), levels, ours = haar.cells_of(strip.top, strip.bottom), weighing.levels, pictures.ours
+    if not levels:
+        _write_rows(ours, strip.top, strip.bottom, source, target)
+        return
+    into = Subtraction(ours, pictures.result if pictures.result.size else strip.bands.removed, first)
+    for cell in haar.turns(first, end, levels):
+        haar.measure(ours, cell, levels, False, strip.bands)
+        if haar.is_judged(cell, first):
+            cells = shares.cells_at(cell, source.height, strip.bands)
+            shares.spatial_shares(cells, weighing.criteria, weighing.noise, variances)
+            haar.remove(ours, cell, levels, False, strip.bands, into)
+        top = CELL * haar.finished(cell, levels) - MARGIN
+        if top >= strip.top and not pictures.result.size:
+            _write_rows(into.target, top, top + CELL, source, target)
+    if pictures.result.size:
+        canvas.mirror_margins(pictures.result, source.height, source.width, strip.top, strip.bottom)
+
+
+@kernel
+def second_pass(
+    source: Samples, target: Samples, pictures: Canvases, left: wiener.NoiseLeft, restored: float, strip: Strip
+) -> None:
+    """Filter our estimate into `target`, with the `result` of `shrink` as the pilot."""
+    blocks, row = strip.blocks, strip.loaded[0]
+    blocks.rows[:], blocks.row_weights[:] = 0, 0
+    for y in range(MARGIN + strip.top - CELL, MARGIN + strip.bottom, CELL):
+        middle = shares.cells_at(y // CELL + 1, source.height, strip.bands)
+        wiener.filter_blocks(pictures.ours, pictures.result, y, middle.map_y, left, restored, blocks)
+        for done in range(y, y + CELL):
+            wiener.take_row(done, blocks, row)
+            if strip.top <= done - MARGIN < strip.bottom:
+                samples.write_row(row, done - MARGIN, source, target)

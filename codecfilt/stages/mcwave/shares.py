@@ -6,31 +6,47 @@ Maps of variance cover a canvas, one entry per cell.
 
 from typing import NamedTuple
 
+import numpy as np
+
 from codecfilt.core.arrays import Array
 from codecfilt.core.motion_field import BLOCK, SUBPEL
-from codecfilt.dsp.haar import CELL, HALO, WHOLE
+from codecfilt.dsp.canvas import aligned_zeros
+from codecfilt.dsp.haar import CELL, WHOLE, Bands
 from codecfilt.dsp.jit import kernel, step
-from codecfilt.dsp.simd import Vec, floats8, load8, maximum, store, to_float, to_int16
+from codecfilt.dsp.simd import (
+    Vec,
+    floats16,
+    join,
+    load8,
+    load16,
+    maximum,
+    prefetch,
+    ring_row,
+    store,
+    to_float,
+    to_int16,
+)
 from codecfilt.stages.mcwave.local_noise import CELL_MARGIN, LocalNoise
-from codecfilt.stages.mcwave.tuning import Rule
+from codecfilt.stages.mcwave.tuning import Rule, Shrink
 
 _RIM = CELL_MARGIN // 2  # cells at each side of a canvas that lack a full window, and that no picture sample needs
 
-_TOP = HALO // CELL  # the row of a strip's energies at which the strip itself starts
+# Cells at a time. With fewer, the CPU waits for each division. The last run may reach into the rims, to no effect.
+_RUN = 16
 _EVIDENCE, _FIRST_BAND = 0, 1  # rows of the scratch array
 
 
-class Strip(NamedTuple):
-    """The cells that are judged in one call."""
+class Cells(NamedTuple):
+    """The row of cells that is judged in one call."""
 
-    #: By band. Its row 0 is row `first` of a map, and the strip ends at its row `bottom`.
+    #: Rings, by band. `share` is the result.
     energy: Array
-    first: int
-    bottom: int
+    share: Array
+    y: int
+    #: The nearest row of a map that lies in the picture.
+    map_y: int
     #: Rows of cells in the whole picture.
     cell_rows: int
-    #: The result, laid out as `energy` is.
-    share: Array
 
 
 class Criteria(NamedTuple):
@@ -41,7 +57,7 @@ class Criteria(NamedTuple):
 
 
 class Variances(NamedTuple):
-    #: Of the other frame; of this one, or empty if it still has all its noise; and of the result.
+    #: Of the other frame; of this one, or empty if it still has all its noise; and of the result, or empty to drop it.
     prior: Array
     own: Array
     posterior: Array
@@ -51,10 +67,24 @@ class Link(NamedTuple):
     """From this frame to the other one."""
 
     vectors: Array
+    #: As `compensate.predict_tiles` takes it.
+    tolerance: int
     #: In sixteenths of a sample. It changes from frame to frame, so that motion of less than a cell adds up.
     dither: int
     #: The correlation of the two frames' noise, laid out as one layer of a LocalNoise.
     lingering: Array
+
+
+class Scratch(NamedTuple):
+    rows: Array
+    origins: Array
+    #: Takes the variances that are not to be kept.
+    unwanted: Array
+
+
+def new_scratch(cells: int, levels: int) -> Scratch:
+    rows = aligned_zeros((_FIRST_BAND + 3 * levels + 1, cells), np.float32)
+    return Scratch(rows, np.zeros(cells // 8, np.int64), np.zeros(cells, np.int16))
 
 
 @step
@@ -64,20 +94,35 @@ def _rule(rules: Array, band: int) -> Rule:
 
 
 @step
-def _row_window(energy: Array, band: int, y: int, x: int, side: float) -> Vec:
-    return load8(energy, (band, y, x)) + (load8(energy, (band, y, x - 1)) + load8(energy, (band, y, x + 1))) * side
+def _around(energy: Array, y: int) -> tuple[Array, Array, Array]:
+    return ring_row(energy, y - 1), ring_row(energy, y), ring_row(energy, y + 1)
 
 
 @step
-def _window(energy: Array, band: int, y: int, x: int, side: float) -> Vec:
+def _column_window(rows: tuple[Array, Array, Array], x: int, side: float) -> Vec:
+    return load16(rows[1], (x,)) + (load16(rows[0], (x,)) + load16(rows[2], (x,))) * side
+
+
+@step
+def _window(rows: tuple[Array, Array, Array], x: int, side: float) -> Vec:
     """Energy over 3 x 3 cells, weighted (side, 1, side) each way."""
-    outer = _row_window(energy, band, y - 1, x, side) + _row_window(energy, band, y + 1, x, side)
-    return _row_window(energy, band, y, x, side) + outer * side
+    return (
+        _column_window(rows, x, side) + (_column_window(rows, x - 1, side) + _column_window(rows, x + 1, side)) * side
+    )
 
 
 @step
-def _variance(variances: Array, band: int, y: int, x: int) -> Vec:
-    return to_float(load8(variances, (band, y, x))) * (1 / WHOLE)
+def _variance(row: Array, x: int) -> Vec:
+    """The row below is fetched meanwhile: those of a map are too short for the hardware to catch on."""
+    prefetch(row, (x + row.size,))
+    return to_float(load16(row, (x,))) * (1 / WHOLE)
+
+
+@step
+def _prior_variance(first_row: Array, origins: Array, x: int) -> Vec:
+    left, right = origins[np.uintp(x >> 3)], origins[np.uintp((x >> 3) + 1)]
+    prefetch(first_row, (left + first_row.size,))
+    return to_float(join(load8(first_row, (left,)), load8(first_row, (right,)))) * (1 / WHOLE)
 
 
 @step
@@ -92,29 +137,32 @@ def _inside(y: int, cell_rows: int) -> int:
 
 
 @step
-def _trace_back(link: Link, y: int, cell_rows: int, width: int, origins: Array) -> None:
-    """Where each run of eight cells in row y was in the other frame."""
-    vectors, dither, per_block, span = link.vectors, link.dither, BLOCK // CELL, CELL * SUBPEL
-    row = min((y - CELL_MARGIN) // per_block, vectors.shape[0] - 1)
+def cells_at(y: int, height: int, bands: Bands) -> Cells:
+    cell_rows = -(-height // CELL)
+    return Cells(bands.energy, bands.share, y, _inside(y, cell_rows), cell_rows)
+
+
+@step
+def _trace_back(link: Link, cells: Cells, width: int, origins: Array) -> None:
+    """Where each run of eight cells was in the other frame, counted from the start of a band's map."""
+    y, dither, per_block, span = cells.map_y, link.dither, BLOCK // CELL, CELL * SUBPEL
+    vectors = link.vectors[min((y - CELL_MARGIN) // per_block, len(link.vectors) - 1)]
     for x in range(_RIM, width - _RIM, 8):
-        column = min(max(x + 4 - CELL_MARGIN, 0) // per_block, vectors.shape[1] - 1)
-        origins[x >> 3, 0] = _inside(y + (vectors[row, column, 0] + dither) // span, cell_rows)
-        origins[x >> 3, 1] = min(max(x + (vectors[row, column, 1] + dither) // span, _RIM), width - _RIM - 8)
+        column = np.uintp(min((x + 4 - CELL_MARGIN) // per_block, len(vectors) - 1))
+        row = _inside(y + (vectors[column, 0] + dither) // span, cells.cell_rows)
+        origins[np.uintp(x >> 3)] = width * row + min(
+            max(x + (vectors[column, 1] + dither) // span, _RIM), width - _RIM - 8
+        )
 
 
 @step
-def _own_variance(own: Array, band: int, y: int, x: int) -> Vec:
-    return _variance(own, band, y, x) if own.size else floats8(1)
-
-
-@step
-def _weigh_evidence(energy: Array, band: int, y: int, rule: Rule, per_noise: float, scale: Array, rows: Array) -> None:
+def _weigh_evidence(cells: Cells, band: int, rule: Rule, per_noise: float, scale: Array, rows: Array) -> None:
     """Put the band's windowed energy, in noise variances, in its row; add it to the evidence of all bands."""
-    side, weight = rule.window, rule.weight
-    for x in range(_RIM, energy.shape[2] - _RIM, 8):
-        seen = _window(energy, band, y, x, side) * (load8(scale, (x,)) * per_noise)
-        store(rows, (_FIRST_BAND + band, x), seen)
-        store(rows, (_EVIDENCE, x), load8(rows, (_EVIDENCE, x)) + seen * weight)
+    energy, own, evidence = _around(cells.energy[band], cells.y), rows[_FIRST_BAND + band], rows[_EVIDENCE]
+    for x in range(_RIM, own.size - _RIM, _RUN):
+        seen = _window(energy, x, rule.window) * (load16(scale, (x,)) * per_noise)
+        store(own, (x,), seen)
+        store(evidence, (x,), load16(evidence, (x,)) + seen * rule.weight)
 
 
 @step
@@ -133,53 +181,60 @@ def _fused(ours: Vec, theirs: Vec, common: Vec) -> tuple[Vec, Vec]:
     return weight, ours - weight * fresh
 
 
+@step
+def _update_band(
+    cells: Cells, band: int, rule: Rule, lingering: Array, variances: Variances, fusing: bool, scratch: Scratch
+) -> None:
+    seen, evidence, share = (
+        scratch.rows[_FIRST_BAND + band],
+        scratch.rows[_EVIDENCE],
+        ring_row(cells.share[band], cells.y),
+    )
+    prior, own = variances.prior[band, 0], variances.own[band, cells.map_y]
+    posterior = variances.posterior[band, cells.map_y] if variances.posterior.size else scratch.unwanted
+    for x in range(_RIM, share.size - _RIM, _RUN):
+        ours, theirs = _variance(own, x) if fusing else floats16(1), _prior_variance(prior, scratch.origins, x)
+        common = load16(lingering, (x,)) * ours * theirs
+        theirs += _mismatch(load16(seen, (x,)), ours + theirs, load16(evidence, (x,)), rule) + rule.drift
+        removed, left = _fused(ours, theirs, common)
+        store(share, (x,), _fixed(removed))
+        store(posterior, (x,), _fixed(left))
+        prefetch(posterior, (x + posterior.size,))
+
+
 @kernel
 def temporal_shares(
-    strip: Strip, criteria: Criteria, noise: LocalNoise, link: Link, variances: Variances, origins: Array, rows: Array
+    cells: Cells, criteria: Criteria, noise: LocalNoise, link: Link, variances: Variances, scratch: Scratch
 ) -> None:
     """A Kalman update for each band of each cell: the share of the residual that is noise.
 
     Noise that lingers is in both estimates, so that averaging them removes less of it, and the variances say so.
     """
-    energy, bands, width = strip.energy, criteria.per_noise.size, strip.energy.shape[2]
-    for y in range(_TOP - 1, strip.bottom + 1):
-        map_y = _inside(strip.first + y, strip.cell_rows)
-        noise_y, low_pass = noise.rows[map_y], len(noise.scales) - 1
-        _trace_back(link, map_y, strip.cell_rows, width, origins)
-        for x in range(_RIM, width - _RIM, 8):
-            store(rows, (_EVIDENCE, x), floats8(0))
-        for band in range(bands):
-            scale = noise.scales[low_pass if band == bands - 1 else min(band, low_pass), noise_y]
-            _weigh_evidence(energy, band, y, _rule(criteria.rules, band), criteria.per_noise[band], scale, rows)
-        for band in range(bands):
-            rule = _rule(criteria.rules, band)
-            for x in range(_RIM, width - _RIM, 8):
-                seen, evidence = load8(rows, (_FIRST_BAND + band, x)), load8(rows, (_EVIDENCE, x))
-                ours = _own_variance(variances.own, band, map_y, x)
-                theirs = _variance(variances.prior, band, origins[x >> 3, 0], origins[x >> 3, 1])
-                common = load8(link.lingering, (noise_y, x)) * ours * theirs
-                theirs += _mismatch(seen, ours + theirs, evidence, rule) + rule.drift
-                removed, left = _fused(ours, theirs, common)
-                store(strip.share, (band, y, x), _fixed(removed))
-                if _TOP <= y < strip.bottom:
-                    store(variances.posterior, (band, map_y, x), _fixed(left))
+    bands, noise_y, low_pass = criteria.per_noise.size, noise.rows[cells.map_y], len(noise.scales) - 1
+    _trace_back(link, cells, cells.energy.shape[2], scratch.origins)
+    for x in range(_RIM, scratch.rows.shape[1] - _RIM, _RUN):
+        store(scratch.rows, (_EVIDENCE, x), floats16(0))
+    for band in range(bands):
+        scale = noise.scales[low_pass if band == bands - 1 else min(band, low_pass), noise_y]
+        _weigh_evidence(cells, band, _rule(criteria.rules, band), criteria.per_noise[band], scale, scratch.rows)
+    for band in range(bands):
+        if variances.own.size:  # a loop without branches for each case
+            _update_band(cells, band, _rule(criteria.rules, band), link.lingering[noise_y], variances, True, scratch)
+        else:
+            _update_band(cells, band, _rule(criteria.rules, band), link.lingering[noise_y], variances, False, scratch)
 
 
 @kernel
-def spatial_shares(strip: Strip, criteria: Criteria, noise: LocalNoise, variances: Array) -> None:
+def spatial_shares(cells: Cells, criteria: Criteria, noise: LocalNoise, variances: Array) -> None:
     """Wiener shrinkage of each detail band against the variance that the temporal filter left in it."""
-    energy, rules, details, width = strip.energy, criteria.rules, criteria.per_noise.size, strip.energy.shape[2]
-    for y in range(_TOP - 1, strip.bottom + 1):
-        map_y = _inside(strip.first + y, strip.cell_rows)
-        for band in range(details):
-            side, threshold, slope, floor = rules[band, 0], rules[band, 1], rules[band, 2], rules[band, 3]
-            restored, tracked, per_noise = rules[band, 4], min(band, variances.shape[0] - 1), criteria.per_noise[band]
-            scale = noise.scales[min(band, len(noise.scales) - 1), noise.rows[map_y]]
-            for x in range(_RIM, width - _RIM, 8):
-                seen = _window(energy, band, y, x, side) if side else load8(energy, (band, y, x))
-                seen *= load8(scale, (x,)) * per_noise
-                left = _variance(variances, tracked, map_y, x) + floor
-                signal = maximum(seen - left * threshold, 0) * slope
-                store(strip.share, (band, y, x), _fixed((left - signal * restored) / (left + signal)))
-        for x in range(_RIM, width - _RIM, 8):
-            store(strip.share, (details, y, x), _fixed(floats8(0)))
+    for band in range(criteria.per_noise.size):
+        row, per_noise = criteria.rules[band], criteria.per_noise[band]
+        rule = Shrink(row[0], row[1], row[2], row[3], row[4])
+        energy, share = _around(cells.energy[band], cells.y), ring_row(cells.share[band], cells.y)
+        scale = noise.scales[min(band, len(noise.scales) - 1), noise.rows[cells.map_y]]
+        tracked = variances[min(band, len(variances) - 1), cells.map_y]
+        for x in range(_RIM, share.size - _RIM, _RUN):
+            seen = _window(energy, x, rule.window) if rule.window else load16(energy[1], (x,))
+            left = _variance(tracked, x) + rule.floor
+            signal = maximum(seen * (load16(scale, (x,)) * per_noise) - left * rule.threshold, 0) * rule.slope
+            store(share, (x,), _fixed((left - signal * rule.restored) / (left + signal)))

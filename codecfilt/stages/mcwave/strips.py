@@ -1,51 +1,59 @@
 """The strips of a plane, and how threads share them."""
 
+import functools
+import itertools
 from collections.abc import Callable
 
 import numpy as np
 
-from codecfilt.core.arrays import Array
 from codecfilt.core.motion_field import BLOCK
 from codecfilt.dsp import canvas, haar
 from codecfilt.dsp.haar import CELL
-from codecfilt.dsp.workers import Workers
+from codecfilt.dsp.jit import Packed
+from codecfilt.dsp.workers import Load
 from codecfilt.motion import compensate
-from codecfilt.stages.mcwave import wiener
-from codecfilt.stages.mcwave.driver import Workspace
+from codecfilt.stages.base import Context
+from codecfilt.stages.mcwave import shares, wiener
+from codecfilt.stages.mcwave.driver import Strip
+from codecfilt.stages.mcwave.tuning import Work
 
-# Larger strips leave the cache. Smaller ones mean more rows done twice at their borders, which sets the least height.
-_STRIP_SAMPLES = 400_000
-_LEAST_ROWS = 64
-
-
-def _new_workspace(rows: int, width: int, levels: int) -> Workspace:
-    return Workspace(
-        haar.new_bands(rows, width, levels),
-        compensate.new_scratch(),
-        np.zeros((width // (8 * CELL), 2), np.int64),
-        canvas.aligned_zeros((3 * levels + 2, width // CELL), np.float32),
-        wiener.new_scratch(width),
-    )
+# A strip works some 50 rows beyond its own, and handing it over holds the interpreter's lock. So it needs this many
+# rows, and this many samples times levels: about a millisecond's work.
+_LEAST_ROWS, _LEAST_WORK = 96, 700_000
+# A row of tiles, ahead of the rows that three levels of bands still have to read.
+_RING_ROWS = 3 * BLOCK
 
 
 class Strips:
-    def __init__(self, size: tuple[int, ...], levels: int, workers: Workers | None) -> None:
-        """Without `workers`, all is done on the calling thread."""
-        self._workers = workers
-        threads = workers.count if workers else 1
-        count = threads * -(-size[0] * size[1] // (threads * _STRIP_SAMPLES))
-        rows = max(-(-size[0] // (count * BLOCK)) * BLOCK, _LEAST_ROWS)
-        strips = np.array([(top, min(top + rows, size[0])) for top in range(0, size[0], rows)])
-        shares = np.array_split(strips, min(threads, len(strips)))
-        self._parts = [(share, _new_workspace(rows, canvas.canvas_shape(*size)[1], levels)) for share in shares]
+    def __init__(self, size: tuple[int, ...], work: Work, context: Context, load: Load) -> None:
+        self._size, self._work, self._keep_shares, self._load = size, work, context.followed, load
+        worth = size[0] * size[1] * work.levels * (1 + work.polish + work.second_pass) // _LEAST_WORK
+        self._most = max(min(context.workers.count, size[0] // _LEAST_ROWS, worth), 1)
+        self._made: dict[int, list[Packed]] = {}
 
     @property
-    def shared(self) -> bool:
-        return len(self._parts) > 1
+    def current(self) -> list[Strip]:
+        return [packed.values[0] for packed in self._packed()]
 
-    def run(self, work: Callable[[Array, Workspace], object]) -> None:
-        """On each thread's share of the strips."""
-        if self._workers and self.shared:
-            self._workers.map(lambda part: work(*part), self._parts)
-        else:
-            work(*self._parts[0])
+    def run(self, work: Callable[[Packed, Packed], object], *arguments: object) -> None:
+        """A kernel that takes `arguments` and a strip, on the whole plane."""
+        self._load.map(functools.partial(work, Packed(*arguments)), self._packed())
+
+    def _packed(self) -> list[Packed]:
+        count, height = self._most if self._load.shared else 1, self._size[0]
+        if count not in self._made:
+            borders = [*(round(height * index / (count * BLOCK)) * BLOCK for index in range(count)), height]
+            self._made[count] = [Packed(self._new(top, bottom)) for top, bottom in itertools.pairwise(borders)]
+        return self._made[count]
+
+    def _new(self, top: int, bottom: int) -> Strip:
+        (height, width), levels = canvas.canvas_shape(*self._size), max(self._work.levels, self._work.spatial_levels)
+        return Strip(
+            top,
+            bottom,
+            haar.new_bands(width, levels, height // CELL if self._keep_shares else 0),
+            shares.new_scratch(width // CELL, levels),
+            wiener.new_scratch(width if self._work.second_pass else 0),
+            compensate.new_scratch(),
+            *(canvas.aligned_zeros((rows, width), np.int16) for rows in (2 * BLOCK, _RING_ROWS, _RING_ROWS)),
+        )

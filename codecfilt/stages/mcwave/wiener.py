@@ -3,21 +3,39 @@
 Cosines hold fine, regular texture in fewer coefficients than Haar wavelets do.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from codecfilt.core.arrays import Array
+from codecfilt.core.noise_profile import BANDS
 from codecfilt.dsp import dct
 from codecfilt.dsp.canvas import MARGIN, PEAK, aligned_zeros
 from codecfilt.dsp.haar import CELL, WHOLE
 from codecfilt.dsp.jit import kernel, step
-from codecfilt.dsp.simd import Vec, floats8, load8, maximum, minimum, store, to_float, to_int16, total
-from codecfilt.stages.mcwave.local_noise import CELL_MARGIN, LocalNoise
+from codecfilt.dsp.simd import (
+    Vec,
+    floats8,
+    floats16,
+    load4,
+    load8,
+    load16,
+    maximum,
+    minimum,
+    prefetch,
+    ring_row,
+    store,
+    to_float,
+    to_int16,
+    total,
+    transposed,
+)
+from codecfilt.stages.mcwave.local_noise import LocalNoise
 
 SIDE = 8
 # Blocks are a cell apart both ways, and every second row of them is shifted by half a cell.
 # Block edges are the least reliable part of an estimate.
-_TAPER = np.sin(np.pi * (np.arange(SIDE) + 1.5) / (SIDE + 3))
-WINDOW = np.outer(_TAPER, _TAPER).astype(np.float32)
+TAPER = np.sin(np.pi * (np.arange(SIDE) + 1.5) / (SIDE + 3)).astype(np.float32)
 
 
 def _haar_band(across: int, down: int) -> int:
@@ -30,18 +48,41 @@ def _haar_band(across: int, down: int) -> int:
 
 
 BAND_OF = np.array([[_haar_band(across, down) for down in range(SIDE)] for across in range(SIDE)])
-_IN_BAND = (np.arange(10).reshape(-1, 1, 1) == BAND_OF).astype(np.float32)
+_IN_BAND = (np.arange(BANDS).reshape(-1, 1, 1) == BAND_OF).astype(np.float32)
 _BUT_MEAN = np.array([0, 1, 1, 1, 1, 1, 1, 1], np.float32)
 _KEEP_MEAN = np.array([1e8, 0, 0, 0, 0, 0, 0, 0], np.float32)  # as a pilot, it gives a block's mean a weight of one
 
 
-def new_scratch(width: int) -> Array:
-    """Rings of rows for the weighted sums and the weights."""
-    return aligned_zeros((2, SIDE, width), np.float32)
+class NoiseLeft(NamedTuple):
+    #: Each band's noise variance on the canvas's scale, its spread over the picture, and how much of it is left.
+    bands: Array
+    local: LocalNoise
+    variances: Array
+
+
+class Scratch(NamedTuple):
+    """For one row of blocks. Its blocks share their columns, so each is transformed downward once, and back once."""
+
+    #: For each column, its eight coefficients: of the estimate, of the pilot, and the weighted sum of the results.
+    estimate: Array
+    pilot: Array
+    summed: Array
+    #: The sum of those weights for each column.
+    weights: Array
+    #: The noise variance left in each band of each cell.
+    noise: Array
+    #: Rings of rows: the weighted sums of all rows of blocks, and their weights.
+    rows: Array
+    row_weights: Array
+
+
+def new_scratch(width: int) -> Scratch:
+    shapes = *[(width, SIDE)] * 3, (width,), (BANDS, width // CELL), (SIDE, width), (SIDE, width)
+    return Scratch(*(aligned_zeros(shape, np.float32) for shape in shapes))
 
 
 @step
-def _block(canvas: Array, y: int, x: int) -> dct.Block:
+def _samples(canvas: Array, y: int, x: int) -> dct.Block:
     return (
         to_float(load8(canvas, (y, x))), to_float(load8(canvas, (y + 1, x))),
         to_float(load8(canvas, (y + 2, x))), to_float(load8(canvas, (y + 3, x))),
@@ -51,16 +92,41 @@ def _block(canvas: Array, y: int, x: int) -> dct.Block:
 
 
 @step
-def _row_noise(
-    variances: Array, local: LocalNoise, band_noise: Array, y: int, x: int, across: int, bands: tuple[int, ...]
-) -> Vec:
-    """For each coefficient of frequency `across`, which lie in `bands`: the noise variance left in cell (y, x)."""
-    noise, row, column = floats8(0), np.uintp(local.rows[y]), np.uintp(x)
+def _columns(coefficients: Array, x: int) -> dct.Block:
+    at = SIDE * x
+    return (
+        load8(coefficients, (0, at)), load8(coefficients, (0, at + 8)),
+        load8(coefficients, (0, at + 16)), load8(coefficients, (0, at + 24)),
+        load8(coefficients, (0, at + 32)), load8(coefficients, (0, at + 40)),
+        load8(coefficients, (0, at + 48)), load8(coefficients, (0, at + 56)),
+    )  # fmt: skip
+
+
+@step
+def _transform_columns(canvas: Array, y: int, coefficients: Array) -> None:
+    for x in range(MARGIN - SIDE, canvas.shape[1] - MARGIN + SIDE, SIDE):
+        columns = transposed(dct.forward(_samples(canvas, y, x)))
+        prefetch(canvas, (y + SIDE, CELL * x))
+        for column in range(SIDE):
+            store(coefficients, (0, SIDE * (x + column)), columns[column])
+
+
+@step
+def _fill_noise(left: NoiseLeft, cell_y: int, noise: Array) -> None:
+    for band in range(BANDS):
+        scale = left.local.scales[min(band, len(left.local.scales) - 1), left.local.rows[cell_y]]
+        variances, whole = left.variances[band, cell_y], left.bands[band] / WHOLE
+        for x in range(0, noise.shape[1], 8):
+            store(noise, (band, x), (to_float(load8(variances, (x,))) + 1) * whole / load8(scale, (x,)))
+
+
+@step
+def _row_noise(noise: Array, cell: int, across: int, bands: tuple[int, ...]) -> Vec:
+    """For each coefficient of frequency `across`, which lie in `bands`."""
+    summed = floats8(-0.0)  # adding to -0 costs nothing
     for band in bands:
-        scale = local.scales[np.uintp(min(band, len(local.scales) - 1)), row, column]
-        left = np.float32(variances[band, np.uintp(y), column] + 1) * band_noise[band] / scale
-        noise += load8(_IN_BAND, (band, across, 0)) * left
-    return noise * (1 / WHOLE)
+        summed += load8(_IN_BAND, (band, across, 0)) * noise[band, np.uintp(cell)]
+    return summed
 
 
 @step
@@ -71,71 +137,57 @@ def _shrunk(value: Vec, pilot: Vec, noise: Vec, gain: Vec) -> tuple[Vec, Vec]:
 
 
 @step
-def _block_noise(variances: Array, local: LocalNoise, band_noise: Array, y: int, x: int) -> tuple[Vec, ...]:
-    """From the cell at (y, x), for frequencies 0, 1, 2 to 3, and 4 to 7 across."""
-    return (
-        _row_noise(variances, local, band_noise, y, x, 0, (9, 7, 4, 1)),
-        _row_noise(variances, local, band_noise, y, x, 1, (6, 8, 4, 1)),
-        _row_noise(variances, local, band_noise, y, x, 2, (3, 5, 1)),
-        _row_noise(variances, local, band_noise, y, x, 4, (0, 2)),
-    )
-
-
-@step
-def _filter_block(
-    samples: Array, pilot: Array, y: int, x: int, noise: tuple[Vec, ...], restored: float, scratch: Array
-) -> None:
-    first, second, middle, upper = noise
-    v, p = dct.forward(_block(samples, y, x)), dct.forward(_block(pilot, y, x))
-    gain = floats8(1 + restored)
+def _filter_block(x: int, restored: float, scratch: Scratch) -> None:
+    noise, cell, gain = scratch.noise, (x + SIDE // 2) // CELL, floats8(1 + restored)
+    first, second = _row_noise(noise, cell, 0, (9, 7, 4, 1)), _row_noise(noise, cell, 1, (6, 8, 4, 1))
+    middle, upper = _row_noise(noise, cell, 2, (3, 5, 1)), _row_noise(noise, cell, 4, (0, 2))
+    v, p = dct.forward(_columns(scratch.estimate, x)), dct.forward(_columns(scratch.pilot, x))
     a = _shrunk(v[0], p[0] + load8(_KEEP_MEAN, (0,)), first, load8(_BUT_MEAN, (0,)) * restored + 1)
     b, c, d = _shrunk(v[1], p[1], second, gain), _shrunk(v[2], p[2], middle, gain), _shrunk(v[3], p[3], middle, gain)
     e, f = _shrunk(v[4], p[4], upper, gain), _shrunk(v[5], p[5], upper, gain)
     g, h = _shrunk(v[6], p[6], upper, gain), _shrunk(v[7], p[7], upper, gain)
-    rows = dct.inverse((a[0], b[0], c[0], d[0], e[0], f[0], g[0], h[0]))
+    columns = dct.inverse((a[0], b[0], c[0], d[0], e[0], f[0], g[0], h[0]))
     trust = np.float32(1) / total(a[1] + b[1] + c[1] + d[1] + e[1] + f[1] + g[1] + h[1])
-    for row in range(SIDE):
-        ring, weight = (y + row) & (SIDE - 1), load8(WINDOW, (row, 0)) * trust
-        store(scratch, (0, ring, x), load8(scratch, (0, ring, x)) + rows[row] * weight)
-        store(scratch, (1, ring, x), load8(scratch, (1, ring, x)) + weight)
+    for column in range(SIDE):
+        at = 0, SIDE * (x + column)
+        store(scratch.summed, at, load8(scratch.summed, at) + columns[column] * (floats8(trust) * TAPER[column]))
+    for half in range(0, SIDE, CELL):  # a load that straddled the last block's store would stall
+        weights = load4(scratch.weights, (x + half,)) + load4(TAPER, (half,)) * trust
+        store(scratch.weights, (x + half,), weights)
 
 
 @step
-def _emit_row(y: int, scratch: Array, out: Array, out_y: int) -> None:
-    ring = y & (SIDE - 1)
-    for x in range(MARGIN, out.shape[1] - MARGIN, SIDE):
-        mean = load8(scratch, (0, ring, x)) / load8(scratch, (1, ring, x))
-        store(out, (out_y, x), to_int16(minimum(maximum(mean + 0.5, 0), PEAK)))
+def _add_to_rows(y: int, scratch: Scratch) -> None:
+    for x in range(MARGIN, scratch.weights.size - MARGIN, SIDE):
+        rows, weight = dct.inverse(transposed(_columns(scratch.summed, x))), load8(scratch.weights, (x,))
+        for row in range(SIDE):
+            at = (y + row) & (SIDE - 1), x
+            store(scratch.rows, at, load8(scratch.rows, at) + rows[row] * TAPER[row])
+            store(scratch.row_weights, at, load8(scratch.row_weights, at) + weight * TAPER[row])
+
+
+@step
+def take_row(y: int, scratch: Scratch, row: Array) -> None:
+    """Move a row that all its blocks have been added to out of the rings."""
+    sums, weights = ring_row(scratch.rows, y), ring_row(scratch.row_weights, y)
+    for x in range(MARGIN, row.size - MARGIN, 16):
+        store(row, (x,), to_int16(minimum(maximum(load16(sums, (x,)) / load16(weights, (x,)) + 0.5, 0), PEAK)))
+        store(sums, (x,), floats16(0))
+        store(weights, (x,), floats16(0))
 
 
 @kernel
-def filter_rows(
-    samples: Array,
-    pilot: Array,
-    variances: Array,
-    local: LocalNoise,
-    cell_rows: int,
-    band_noise: Array,
-    restored: float,
-    scratch: Array,
-    out: Array,
-    top: int,
-    bottom: int,
+def filter_blocks(
+    estimate: Array, pilot: Array, y: int, cell_y: int, left: NoiseLeft, restored: float, scratch: Scratch
 ) -> None:
-    """Picture rows `top` (a multiple of CELL) to `bottom` of the result, into `out` from its row 0.
+    """Add the row of blocks at canvas row y, whose noise is that of row `cell_y` of the maps, to the rings.
 
-    `band_noise` is each band's noise variance on the canvas's scale; `variances` say how much of it is left.
     The share `restored` is added to what is kept of each block, but for its mean.
     """
-    scratch[:] = 0
-    for y in range(MARGIN + top - CELL, MARGIN + bottom, CELL):
-        cell_y = min(max((y + SIDE // 2) // CELL, CELL_MARGIN), CELL_MARGIN + cell_rows - 1)
-        for x in range(MARGIN - CELL - (y & CELL) // 2, samples.shape[1] - MARGIN, CELL):
-            noise = _block_noise(variances, local, band_noise, cell_y, (x + SIDE // 2) // CELL)
-            _filter_block(samples, pilot, y, x, noise, restored, scratch)
-        for done in range(y, y + CELL):
-            if MARGIN + top <= done < MARGIN + bottom:
-                _emit_row(done, scratch, out, done - MARGIN - top)
-            for x in range(0, samples.shape[1], SIDE):
-                store(scratch, (0, done & (SIDE - 1), x), floats8(0))
-                store(scratch, (1, done & (SIDE - 1), x), floats8(0))
+    _transform_columns(estimate, y, scratch.estimate)
+    _transform_columns(pilot, y, scratch.pilot)
+    _fill_noise(left, cell_y, scratch.noise)
+    scratch.summed[:], scratch.weights[:] = 0, 0
+    for x in range(MARGIN - CELL - (y & CELL) // 2, estimate.shape[1] - MARGIN, CELL):
+        _filter_block(x, restored, scratch)
+    _add_to_rows(y, scratch)

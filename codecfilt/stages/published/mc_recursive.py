@@ -89,7 +89,7 @@ class McRecursive:
 class _Plane:
     def __init__(self, size: tuple[int, ...]) -> None:
         self._size = size
-        self._current, self._past, self._residual = (canvas.new_canvas(*size) for _ in range(3))
+        self._past, self._predicted = canvas.new_canvas(*size), canvas.new_canvas(*size)
         self._inside = np.s_[MARGIN : MARGIN + size[0], MARGIN : MARGIN + size[1]]
         self._scratch = compensate.new_scratch()
         self._variance = 1.0
@@ -100,12 +100,9 @@ class _Plane:
         if field is None or not noise_of(frame, index).sigma:
             self._variance = 1.0
         else:
-            canvas.import_rows(frame.planes[index], frame.depth, self._current, 0, height)
             vectors = resample.for_plane(field, (down, across))
-            compensate.subtract_prediction(
-                self._current, self._past, vectors, _ONE_PREDICTION, 0, height, self._scratch, self._residual
-            )
-            error = self._residual[self._inside] * np.float32(1 / LEVEL)
+            compensate.predict(self._past, vectors, _ONE_PREDICTION, self._scratch, self._predicted)
+            error = result - self._predicted[self._inside] * np.float32(1 / LEVEL)
             weight = current_weight(
                 error, block_weights.repeat(BLOCK >> down, 0).repeat(BLOCK >> across, 1)[:height, :width]
             )
