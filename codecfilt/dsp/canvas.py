@@ -84,50 +84,8 @@ def mirror_margins(canvas: Array, height: int, width: int, top: int, bottom: int
             mirror_row(canvas, height, y)
 
 
-@step
-def import_row(source: Array, depth: int, row: Array) -> None:
-    up, down = np.uint16(max(BITS - depth, 0) & 15), np.uint16(max(depth - BITS, 0) & 15)
-    target = row[MARGIN:]
-    if source.itemsize == 1:
-        for x in range(source.size):
-            target[x] = source[x] << (BITS - 8)
-    else:
-        for x in range(source.size):
-            target[x] = min(np.uint16(np.uint16(source[x] << up) >> down), np.uint16(PEAK))
-
-
 @kernel
 def move_toward(values: Array, goals: Array, share: float) -> None:
     weight = np.int32(share * 4096)
     for index in range(values.size):
         values[index] += np.int32(np.int32(np.int32(goals[index]) - values[index]) * weight + 2048) >> 12
-
-
-@step
-def _export_row_8(values: Array, parity: int, target: Array) -> None:
-    half = np.int16(LEVEL // 2 - parity)  # ties go up and down on alternate rows, so the mean stays
-    for x in range(target.size):
-        target[x] = min(max(np.int16(np.int16(values[x] + half) >> (BITS - 8)), np.int16(0)), np.int16(255))
-
-
-@step
-def _export_row_deep(values: Array, source: Array, source_depth: int, depth: int, parity: int, target: Array) -> None:
-    up, down = np.int32((16 - source_depth) & 15), np.int32((16 - depth) & 15)
-    dropped = max(BITS - depth, 0)
-    half, peak = np.int32((1 << int(down) >> 1) - parity if dropped else 0), np.int32((1 << depth) - 1)
-    for x in range(target.size):
-        below_canvas = np.int32(source[x] << up) & ((1 << (16 - BITS)) - 1)
-        wide = np.int32((np.int32(values[x]) << (16 - BITS)) + below_canvas + half)
-        target[x] = min(max(np.int32(wide >> down), np.int32(0)), peak)
-
-
-@step
-def export_row(row: Array, y: int, source: Array, source_depth: int, target: Array, depth: int) -> None:
-    """Round a canvas's `row` into row y of `target`.
-
-    Bits of `source` that are too fine for a canvas pass through unchanged.
-    """
-    if target.itemsize == 1:
-        _export_row_8(row[MARGIN:], y & 1, target[y])
-    else:
-        _export_row_deep(row[MARGIN:], source[y], source_depth, depth, y & 1, target[y])

@@ -5,6 +5,7 @@ that takes half the time, and `machine_code` optimises the whole kernel anyway.
 """
 
 import contextlib
+import gc
 import importlib
 import os
 import pickle
@@ -56,7 +57,10 @@ def machine_code_of(module: str, name: str, kinds: tuple[Any, ...], symbol: str)
 
 
 def _serve() -> None:
+    gc.disable()  # it would take a sixth of the time, to free little
     compiler = importlib.import_module("codecfilt.dsp.compiler")
+    # numba would make machine code of every step, which is never run. Should it rename this method, only time is lost.
+    importlib.import_module("numba.core.codegen").JITCodeLibrary._finalize_specific = lambda library: None
     answers, sys.stdout = sys.stdout.buffer, sys.stderr
     while True:
         module, name, kinds, symbol = pickle.load(sys.stdin.buffer)

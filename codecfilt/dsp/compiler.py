@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import serialize
 from numba.core.caching import FunctionCache
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 from codecfilt.dsp import machine_code, simd_ir
 from codecfilt.dsp.jit import Kernel
@@ -52,7 +52,8 @@ def dispatcher(kernel: Kernel) -> Any:
     }
     function = functools.wraps(source)(python_types.FunctionType(source.__code__, scope, None, source.__defaults__))
     if not kernel.allocates:
-        return numba.njit(forceinline=kernel.inlined, **_BARE)(function)
+        # Unlike njit, this does not compile a step anew for each constant that it is called with.
+        return register_jitable(forceinline=kernel.inlined, **_BARE)(function)
     compiled = numba.njit(**_ALGEBRA)(function)
     with contextlib.suppress(RuntimeError):  # with no writable folder, every run compiles
         compiled._cache = _AlgebraCache(function, kernel.store())

@@ -6,8 +6,9 @@ import numpy as np
 
 from codecfilt.core.arrays import Array
 from codecfilt.dsp import canvas
-from codecfilt.dsp.canvas import MARGIN
-from codecfilt.dsp.jit import kernel
+from codecfilt.dsp.canvas import BITS, LEVEL, MARGIN, PEAK, RUN
+from codecfilt.dsp.jit import kernel, step
+from codecfilt.dsp.simd import load32, maximum, minimum, store, to_uint8
 
 _NO_NARROW, _NO_WIDE = np.empty((0, 0), np.uint8), np.empty((0, 0), np.uint16)
 
@@ -28,24 +29,60 @@ def samples_of(plane: Array, depth: int) -> Samples:
     )
 
 
+@step
+def _read_narrow(source: Array, values: Array) -> None:
+    for x in range(source.size):
+        values[x] = source[x] << (BITS - 8)
+
+
+@step
+def _read_wide(source: Array, depth: int, values: Array) -> None:
+    up, down = np.uint16(max(BITS - depth, 0) & 15), np.uint16(max(depth - BITS, 0) & 15)
+    for x in range(source.size):
+        values[x] = min(np.uint16(np.uint16(source[x] << up) >> down), np.uint16(PEAK))
+
+
 @kernel
 def read_row(source: Samples, y: int, row: Array) -> None:
     """Picture row y, into a row of a canvas or ring. The margins stay as they are."""
     if source.depth == 8:
-        canvas.import_row(source.narrow[y], source.depth, row)
+        _read_narrow(source.narrow[y], row[MARGIN:])
     else:
-        canvas.import_row(source.wide[y], source.depth, row)
+        _read_wide(source.wide[y], source.depth, row[MARGIN:])
+
+
+@step
+def _write_narrow(values: Array, parity: int, target: Array) -> None:
+    half, runs = LEVEL // 2 - parity, target.size // RUN * RUN
+    for x in range(0, runs, RUN):
+        store(target, (x,), to_uint8(minimum(maximum((load32(values, (x,)) + half) >> (BITS - 8), 0), 255)))
+    for x in range(runs, target.size):
+        target[x] = min((values[x] + half) >> (BITS - 8), 255)
+
+
+@step
+def _write_wide(values: Array, source: Array, source_depth: int, depth: int, parity: int, target: Array) -> None:
+    up, down = np.int32((16 - source_depth) & 15), np.int32((16 - depth) & 15)
+    dropped = max(BITS - depth, 0)
+    half, peak = np.int32((1 << int(down) >> 1) - parity if dropped else 0), np.int32((1 << depth) - 1)
+    for x in range(target.size):
+        below_canvas = np.int32(source[x] << up) & ((1 << (16 - BITS)) - 1)
+        wide = np.int32((np.int32(values[x]) << (16 - BITS)) + below_canvas + half)
+        target[x] = min(max(np.int32(wide >> down), np.int32(0)), peak)
 
 
 @kernel
 def write_row(row: Array, y: int, source: Samples, target: Samples) -> None:
-    """As `canvas.export_row`."""
+    """Round a canvas's `row` into row y of `target`. Ties go up and down on alternate rows, so the mean stays.
+
+    Bits of `source` that are too fine for a canvas pass through unchanged.
+    """
     if target.depth == 8:
-        canvas.export_row(row, y, source.narrow, source.depth, target.narrow, target.depth)
+        _write_narrow(row[MARGIN:], y & 1, target.narrow[y])
     elif source.depth == 8:
-        canvas.export_row(row, y, source.narrow, source.depth, target.wide, target.depth)
+        _write_wide(row[MARGIN:], source.narrow[y], source.depth, target.depth, y & 1, target.wide[y])
     else:
-        canvas.export_row(row, y, source.wide, source.depth, target.wide, target.depth)
+        _write_wide(row[MARGIN:], source.wide[y], source.depth, target.depth, y & 1, target.wide[y])
 
 
 @kernel

@@ -1,9 +1,10 @@
 """Motion-compensated prediction on canvases: six-tap interpolation and overlapped blocks.
 
 Tiles span the centres of four blocks, so row r of tiles starts half a block above row r of blocks.
+Interpolation overshoots at edges: `in_range` makes samples of a prediction.
 """
 
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -21,6 +22,14 @@ _ONE = 1 << 15  # for `mul_round`
 _FILTERED = 4 * BLOCK * BLOCK
 
 _Vector: TypeAlias = tuple[int, int]  # down and right, in sixteenths
+
+
+class Place(NamedTuple):
+    """Where a tile goes: its rows lie `pitch` apart."""
+
+    line: Array
+    start: int
+    pitch: int
 
 
 def interpolation_weights() -> Array:
@@ -44,6 +53,11 @@ def overlap_weights() -> Array:
 
 _WEIGHTS = _fixed_point_weights()
 _OVERLAP = np.rint(overlap_weights() * _ONE).astype(np.int16)
+
+
+def new_tile_rows(count: int, width: int) -> Array:
+    """For this many rows of tiles of a canvas, laid out so that no tile's row straddles two cache lines."""
+    return aligned_zeros((_HALF + count * BLOCK * width,), np.int16)[_HALF:].reshape(-1, width)
 
 
 def new_scratch(rows: int = BLOCK) -> Array:
@@ -73,28 +87,28 @@ def _interpolated(line: Array, at: int, spacing: int, weights: tuple[Vec, ...]) 
 
 
 @step
-def _shift_across(reference: Array, y: int, x: int, rows: int, phase: int, scratch: Array, start: int) -> None:
+def _shift_across(reference: Array, y: int, x: int, rows: int, phase: int, out: Place) -> None:
     weights, top, width = _weights(phase), reference[np.uintp(y)], reference.shape[1]
     if phase:
         for row in range(rows):
-            store(scratch, (start + BLOCK * row,), _interpolated(top, width * row + x - _BEFORE, 1, weights))
+            store(out.line, (out.start + out.pitch * row,), _interpolated(top, width * row + x - _BEFORE, 1, weights))
     else:
         for row in range(rows):
-            store(scratch, (start + BLOCK * row,), load16(top, (width * row + x,)))
+            store(out.line, (out.start + out.pitch * row,), load16(top, (width * row + x,)))
 
 
 @kernel
-def predict_tile(reference: Array, y: int, x: int, rows: int, vector: _Vector, scratch: Array, start: int) -> None:
-    """What lies `vector` away from canvas position (y, x), into `scratch` from `start`. It may overshoot the range."""
+def predict_tile(reference: Array, y: int, x: int, rows: int, vector: _Vector, scratch: Array, out: Place) -> None:
+    """What lies `vector` away from canvas position (y, x)."""
     phase_y, phase_x = vector[0] & (SUBPEL - 1), vector[1] & (SUBPEL - 1)
     v, u = y + vector[0] // SUBPEL, x + vector[1] // SUBPEL
     if not phase_y:
-        _shift_across(reference, v, u, rows, phase_x, scratch, start)
+        _shift_across(reference, v, u, rows, phase_x, out)
         return
-    _shift_across(reference, v - _BEFORE, u, rows + TAPS - 1, phase_x, scratch, _FILTERED)
+    _shift_across(reference, v - _BEFORE, u, rows + TAPS - 1, phase_x, Place(scratch, _FILTERED, BLOCK))
     weights = _weights(phase_y)
     for row in range(rows):
-        store(scratch, (start + BLOCK * row,), _interpolated(scratch, _FILTERED + BLOCK * row, BLOCK, weights))
+        store(out.line, (out.start + out.pitch * row,), _interpolated(scratch, _FILTERED + BLOCK * row, BLOCK, weights))
 
 
 @step
@@ -138,8 +152,9 @@ def _predict_corner(reference: Array, y: int, x: int, corners: tuple[_Vector, ..
     for earlier in range(corner):
         if _same(corners[earlier], corners[corner]):
             return BLOCK * BLOCK * earlier
-    predict_tile(reference, y, x, BLOCK, _within(reference, y, x, corners[corner]), scratch, BLOCK * BLOCK * corner)
-    return BLOCK * BLOCK * corner
+    out = Place(scratch, BLOCK * BLOCK * corner, BLOCK)
+    predict_tile(reference, y, x, BLOCK, _within(reference, y, x, corners[corner]), scratch, out)
+    return out.start
 
 
 @step
@@ -158,7 +173,7 @@ def _blend_tile(reference: Array, y: int, x: int, corners: tuple[_Vector, ...], 
         moved = (
             _pull(scratch, b, 1, line, first) + _pull(scratch, c, 2, line, first) + _pull(scratch, d, 3, line, first)
         )
-        store(out, (line, x), in_range(first + moved))
+        store(out, (line, x), first + moved)
 
 
 @step
@@ -194,10 +209,10 @@ def predict_tiles(reference: Array, vectors: Array, tolerance: int, row: int, sc
         _fetch_ahead(reference, y + BLOCK + TAPS + mean[0] // SUBPEL, column)
         if _spread(a, b, c, d) > tolerance:
             _blend_tile(reference, y, x, (a, b, c, d), scratch, out)
-            continue
-        predict_tile(reference, y, x, BLOCK, _within(reference, y, x, mean), scratch, 0)
-        for line in range(BLOCK):
-            store(out, (line, x), in_range(load16(scratch, (BLOCK * line,))))
+        else:
+            predict_tile(
+                reference, y, x, BLOCK, _within(reference, y, x, mean), scratch, Place(out[0], x, out.shape[1])
+            )
 
 
 @kernel

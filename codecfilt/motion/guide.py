@@ -3,15 +3,17 @@
 import numpy as np
 
 from codecfilt.core.arrays import Array
-from codecfilt.dsp.canvas import MARGIN, aligned_zeros, mirror_margins, new_canvas
+from codecfilt.dsp.canvas import MARGIN, RUN, aligned_zeros, mirror_margins, new_canvas
 from codecfilt.dsp.jit import kernel, step
 from codecfilt.dsp.simd import (
     Vec,
     as_int16,
-    load16,
+    join,
     load32,
+    maximum,
     minimum,
     pair_products,
+    prefetch,
     shift_right_unsigned,
     shorts16,
     store,
@@ -22,6 +24,7 @@ from codecfilt.dsp.simd import (
 # The search starts at the first size that is this narrow, so its reach grows with the picture.
 _COARSEST_WIDTH = 256
 _CELL_LEVEL = 2  # the size at which one sample is a 4 x 4 cell
+_ROWS_AHEAD = 6  # are fetched meanwhile
 
 
 class Guide:
@@ -33,7 +36,7 @@ class Guide:
         while len(self.sizes) <= _CELL_LEVEL or max(self.sizes[-1]) > _COARSEST_WIDTH:
             self.sizes.append((-(-self.sizes[-1][0] // 2), -(-self.sizes[-1][1] // 2)))
         self.levels = [new_canvas(*size, np.uint8) for size in self.sizes]
-        self._column_sums = aligned_zeros((width + 3,), np.int16)
+        self._column_sums = aligned_zeros((width + 2 * RUN,), np.int16)
 
     def fill(self, luma: Array, depth: int) -> None:
         for level in range(self._finest, len(self.levels)):
@@ -52,7 +55,7 @@ class Guide:
 
 @step
 def _eight_bits(luma: Array, y: int, x: int, drop: int) -> Vec:
-    return shift_right_unsigned(to_int16(load16(luma, (y, x))), drop)
+    return shift_right_unsigned(to_int16(load32(luma, (y, x))), drop)
 
 
 @step
@@ -61,26 +64,37 @@ def _sum_columns(luma: Array, depth: int, rows: tuple[int, int, int, int], middl
     height, width = luma.shape
     a, b, c, d = max(rows[0], 0), rows[1], min(rows[2], height - 1), min(rows[3], height - 1)
     drop = 0 if luma.itemsize == 1 else depth - 8
-    for x in range(0, width if width >= 16 else 0, 16):
-        x = min(x, width - 16)  # the last run overlaps the one before, since a plane has no margin
+    for x in range(0, width if width >= RUN else 0, RUN):
+        x = min(x, width - RUN)  # the last run overlaps the one before, since a plane has no margin
+        prefetch(luma, (d + _ROWS_AHEAD, x))
         outer = _eight_bits(luma, a, x, drop) + _eight_bits(luma, d, x, drop)
-        store(sums, (x + 1,), outer + (_eight_bits(luma, b, x, drop) + _eight_bits(luma, c, x, drop)) * middle_weight)
-    for x in range(width if width < 16 else 0):
-        sums[x + 1] = (
-            (luma[a, x] >> drop) + (luma[d, x] >> drop) + ((luma[b, x] >> drop) + (luma[c, x] >> drop)) * middle_weight
-        )
-    sums[0], sums[width + 1], sums[width + 2] = sums[1], sums[width], sums[width]
+        store(sums, (RUN + x,), outer + (_eight_bits(luma, b, x, drop) + _eight_bits(luma, c, x, drop)) * middle_weight)
+    for x in range(width if width < RUN else 0):
+        middle = (luma[b, x] >> drop) + (luma[c, x] >> drop)
+        sums[RUN + x] = (luma[a, x] >> drop) + (luma[d, x] >> drop) + middle * middle_weight
+    sums[RUN - 1], sums[RUN + width], sums[RUN + width + 1] = sums[RUN], sums[RUN + width - 1], sums[RUN + width - 1]
+
+
+@step
+def _across(sums: Array, x: int) -> Vec:
+    return load32(sums, (RUN + x - 1,)) + (load32(sums, (RUN + x,)) << 1) + load32(sums, (RUN + x + 1,))
+
+
+@step
+def _bytes(values: Vec) -> Vec:
+    return to_uint8(minimum(maximum(values, 0), 255))
 
 
 @kernel
 def _smooth(luma: Array, depth: int, sums: Array, canvas: Array) -> None:
     """A 3 x 3 binomial filter: it leaves 3/8 of white noise, and makes the match error smooth enough to fit."""
-    for y in range(luma.shape[0]):
+    height, width = luma.shape
+    for y in range(height):
         _sum_columns(luma, depth, (y - 1, y, y, y + 1), 1, sums)
-        for x in range(0, luma.shape[1], 16):
-            weighted = load16(sums, (x,)) + (load16(sums, (x + 1,)) << 1) + load16(sums, (x + 2,))
-            store(canvas, (MARGIN + y, MARGIN + x), to_uint8(minimum((weighted + 8) >> 4, 255)))
-    mirror_margins(canvas, luma.shape[0], luma.shape[1], 0, luma.shape[0])
+        for x in range(0, width, RUN):
+            prefetch(canvas, (MARGIN + y + _ROWS_AHEAD, MARGIN + x))
+            store(canvas, (MARGIN + y, MARGIN + x), _bytes((_across(sums, x) + 8) >> 4))
+    mirror_margins(canvas, height, width, 0, height)
 
 
 @kernel
@@ -89,10 +103,10 @@ def _smooth_and_halve(luma: Array, depth: int, sums: Array, canvas: Array) -> No
     height, width = (luma.shape[0] + 1) >> 1, (luma.shape[1] + 1) >> 1
     for y in range(height):
         _sum_columns(luma, depth, (2 * y - 1, 2 * y, 2 * y + 1, 2 * y + 2), 3, sums)
-        for x in range(0, luma.shape[1], 16):
-            pairs = load16(sums, (x,)) + (load16(sums, (x + 1,)) << 1) + load16(sums, (x + 2,))
-            weighted = to_int16(pair_products(pairs, shorts16(1)))
-            store(canvas, (MARGIN + y, MARGIN + (x >> 1)), to_uint8(minimum((weighted + 32) >> 6, 255)))
+        for x in range(0, luma.shape[1], RUN):
+            prefetch(luma, (2 * y + 1 + _ROWS_AHEAD, x))
+            weighted = to_int16(pair_products(_across(sums, x), join(shorts16(1), shorts16(1))))
+            store(canvas, (MARGIN + y, MARGIN + (x >> 1)), _bytes((weighted + 32) >> 6))
     mirror_margins(canvas, height, width, 0, height)
 
 

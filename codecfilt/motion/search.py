@@ -55,7 +55,8 @@ def _better(block: Block, reference: Array, y: int, x: int, expected: Vector, be
     if not (0 < y + vector[0] < reference.shape[0] - BLOCK and 0 < x + vector[1] < reference.shape[1] - BLOCK):
         return best
     twin = _block(reference, y + vector[0], x + vector[1])
-    error = absolute_distance(block[0], twin[0]) + absolute_distance(block[1], twin[1])
+    # In 32 bits: widened first, the sum is no longer compiled to the CPU's instruction for it.
+    error = int(np.int32(absolute_distance(block[0], twin[0]) + absolute_distance(block[1], twin[1])))
     distance = _distance(vector, expected)
     penalty = min(_FIRST_STEP_PENALTY + _STEP_PENALTY * (distance - 1), _PENALTY_CAP) if distance else 0
     cost = (error + 1) * (64 + penalty)

@@ -199,7 +199,9 @@ def _subtract_twin(scratch: _Scratch, slot: int, vector: tuple[int, int]) -> Non
     """The patch less the one in window `slot`, which lies within a sample of where `vector` points."""
     offset = vector[0] % SUBPEL, vector[1] % SUBPEL + WINDOW * SUBPEL * slot
     for x in range(0, PATCH - BLOCK + 1, PATCH - BLOCK):
-        compensate.predict_tile(scratch.windows, CELL, CELL + x, PATCH, offset, scratch.tile, 0)
+        compensate.predict_tile(
+            scratch.windows, CELL, CELL + x, PATCH, offset, scratch.tile, compensate.Place(scratch.tile, 0, BLOCK)
+        )
         for row in range(PATCH):
             twin = compensate.in_range(load16(scratch.tile, (BLOCK * row,)))
             ours = load16(scratch.windows, (CELL + row, CELL + x))

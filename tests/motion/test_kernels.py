@@ -4,7 +4,7 @@ from scipy import ndimage
 
 from codecfilt.core.motion_field import BLOCK, SUBPEL, MotionField, grid_shape
 from codecfilt.dsp import canvas
-from codecfilt.dsp.canvas import MARGIN, PEAK
+from codecfilt.dsp.canvas import MARGIN
 from codecfilt.motion import compensate, flow, refine, resample, search
 from codecfilt.motion.guide import Guide
 from tests.support import STRESS, inside, on_canvas, pan, stress_data
@@ -25,7 +25,7 @@ def predict(reference, vectors, shape):
             for axis in (0, 1):
                 moved = ndimage.correlate1d(moved, weights[phase[axis]], axis, origin=-1)
             result[tile] += window * moved[tile]
-    return np.clip(inside(result, shape), 0, PEAK)
+    return inside(result, shape)
 
 
 def warped(reference, vectors, shape):

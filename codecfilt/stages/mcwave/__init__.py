@@ -11,6 +11,7 @@ import numpy as np
 
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import AnalysedFrame
+from codecfilt.core.motion_field import MotionField
 from codecfilt.core.noise_profile import NoiseProfile, PlaneNoise
 from codecfilt.dsp.workers import Load, Workers
 from codecfilt.noise import colour
@@ -40,8 +41,10 @@ class McWave:
 def _compile_drivers() -> None:
     """On the first run ever, while the first frames wait for the kernels that analyse them."""
     blank = np.zeros((1, 1), np.uint8)
-    frame = AnalysedFrame((blank,), noise=NoiseProfile.white([1]), brightness=blank)
-    Recursion(PlaneFilter(frame, 0, EFFORTS["normal"], Context(Workers(1), 8))).filter(frame)
+    frame = AnalysedFrame((blank,), motion=MotionField.still(1, 1), noise=NoiseProfile.white([1]), brightness=blank)
+    recursion = Recursion(PlaneFilter(frame, 0, EFFORTS["normal"], Context(Workers(1), 8)))
+    recursion.advance(frame)
+    recursion.filter(frame)
 
 
 def _filter(frames: Iterator[AnalysedFrame], effort: Effort, context: Context) -> Iterator[AnalysedFrame]:

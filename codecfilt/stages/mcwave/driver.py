@@ -62,8 +62,9 @@ def _compare_tiles(row: int, source: Samples, pictures: Canvases, link: Link, st
             samples.read_row(source, y - MARGIN, ours)
         for x in range(MARGIN, ours.size - MARGIN, 32):
             prefetch(source.narrow, (y - MARGIN + BLOCK, x))
-            store(residual, (x,), load16(ours, (x,)) - load16(strip.predicted, (y - top, x)))
-            store(residual, (x + 16,), load16(ours, (x + 16,)) - load16(strip.predicted, (y - top, x + 16)))
+            for run in (x, x + 16):
+                predicted = compensate.in_range(load16(strip.predicted, (y - top, run)))
+                store(residual, (run,), load16(ours, (run,)) - predicted)
         canvas.mirror_sides(residual, source.width)
 
 

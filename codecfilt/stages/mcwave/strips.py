@@ -55,5 +55,7 @@ class Strips:
             shares.new_scratch(width // CELL, levels),
             wiener.new_scratch(width if self._work.second_pass else 0),
             compensate.new_scratch(),
-            *(canvas.aligned_zeros((rows, width), np.int16) for rows in (2 * BLOCK, _RING_ROWS, _RING_ROWS)),
+            compensate.new_tile_rows(2, width),
+            canvas.aligned_zeros((_RING_ROWS, width), np.int16),
+            canvas.aligned_zeros((_RING_ROWS, width), np.int16),
         )

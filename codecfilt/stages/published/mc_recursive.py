@@ -102,7 +102,7 @@ class _Plane:
         else:
             vectors = resample.for_plane(field, (down, across))
             compensate.predict(self._past, vectors, _ONE_PREDICTION, self._scratch, self._predicted)
-            error = result - self._predicted[self._inside] * np.float32(1 / LEVEL)
+            error = result - self._predicted[self._inside].clip(0, canvas.PEAK) * np.float32(1 / LEVEL)
             weight = current_weight(
                 error, block_weights.repeat(BLOCK >> down, 0).repeat(BLOCK >> across, 1)[:height, :width]
             )
