@@ -119,7 +119,10 @@ def side_data(picture: av.VideoFrame) -> dict[str, Any]:
 
 def exported_vectors(picture: av.VideoFrame) -> Array | None:
     vectors = side_data(picture).get("MOTION_VECTORS")
-    return None if vectors is None else vectors.to_ndarray().copy()
+    if vectors is None:
+        return None
+    table = vectors.to_ndarray()
+    return table.view(np.uint8).copy().view(table.dtype)  # type: ignore[no-any-return]  # NumPy copies records field by field
 
 
 def exported_quantisers(picture: av.VideoFrame) -> Array | None:

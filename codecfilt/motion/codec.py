@@ -1,9 +1,12 @@
 """The decoder's vectors as seeds for block matching."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from codecfilt.core.arrays import Array
 from codecfilt.core.motion_field import BLOCK, SUBPEL
+from codecfilt.dsp.jit import kernel
 from codecfilt.motion.search import NO_VECTOR
 
 # FFmpeg does not say how many frames away a vector points, so it is tried at each of these distances.
@@ -11,18 +14,38 @@ from codecfilt.motion.search import NO_VECTOR
 DISTANCES = (1, 2, 3, 4)
 
 
+class _Exported(NamedTuple):
+    """Columns of FFmpeg's table, under its names."""
+
+    dst_y: Array
+    dst_x: Array
+    motion_y: Array
+    motion_x: Array
+    motion_scale: Array
+    #: Above zero for a vector to the future.
+    source: Array
+
+
 def import_vectors(exported: Array, grid: tuple[int, int]) -> Array:
     """A field in sixteenths of a sample, pointing to the past, with NO_VECTOR where the codec gave none."""
     field = np.full((*grid, 2), NO_VECTOR, np.int16)
-    rows, columns = exported["dst_y"] // BLOCK, exported["dst_x"] // BLOCK
-    usable = (rows >= 0) & (rows < grid[0]) & (columns >= 0) & (columns < grid[1]) & (exported["motion_scale"] > 0)
-    to_future = exported["source"] > 0
-    # Later assignments win, and a vector to the past is better than a mirrored one to the future.
-    for chosen, sign in ((usable & to_future, -1), (usable & ~to_future, 1)):
-        scale = sign * SUBPEL / exported["motion_scale"][chosen]
-        for axis, name in enumerate(("motion_y", "motion_x")):
-            field[rows[chosen], columns[chosen], axis] = np.clip(exported[name][chosen] * scale, -32767, 32767)
+    _place(_Exported(*(exported[name].astype(np.int32) for name in _Exported._fields)), field)
     return field
+
+
+@kernel
+def _place(exported: _Exported, field: Array) -> None:
+    for sign in (-1, 1):  # the later wins, and a vector to the past is better than a mirrored one to the future
+        for index in range(exported.source.size):
+            row, column, scale = (
+                exported.dst_y[index] // BLOCK,
+                exported.dst_x[index] // BLOCK,
+                exported.motion_scale[index],
+            )
+            inside = 0 <= row < field.shape[0] and 0 <= column < field.shape[1]
+            if inside and scale > 0 and (exported.source[index] > 0) == (sign < 0):
+                field[row, column, 0] = min(max(exported.motion_y[index] * sign * SUBPEL / scale, -32767), 32767)
+                field[row, column, 1] = min(max(exported.motion_x[index] * sign * SUBPEL / scale, -32767), 32767)
 
 
 def seeds_from(imported: Array, level: int) -> list[Array]:

@@ -12,6 +12,7 @@ import numpy as np
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import AnalysedFrame
 from codecfilt.core.noise_profile import BAND_SHARES, BANDS, NoiseMap, PlaneNoise
+from codecfilt.dsp.jit import kernel
 from codecfilt.noise import features
 from codecfilt.stages.mcwave.tuning import Rule
 
@@ -63,7 +64,8 @@ class Tolerance:
 def tolerance(frame: AnalysedFrame, index: int, noise: PlaneNoise, sigma: float, fit: Fit) -> Tolerance:
     """`sigma` is the change in luma that the encoder does not deliver, in 8-bit levels."""
     grid = features.tile_grid(frame.planes[index].shape, index > 0)
-    means, textures = _tile_statistics(frame.brightness, grid)
+    means, textures = np.empty((2, *grid), np.float32)
+    _tile_statistics(frame.brightness, means, textures)
     variance = (sigma * (fit.chroma if index else 1)) ** 2
     by_band = np.array([1, fit.medium, fit.low_pass, fit.low_pass], np.float32)[np.arange(BANDS) // 3, None, None]
     erased = by_band * (variance * ((textures + _LEAST_TEXTURE) / _USUAL_TEXTURE) ** (-2 * fit.texture))
@@ -92,13 +94,17 @@ def restored(sigma: float, weight: float, fit: Fit) -> Array:
     return shares * (weight * sigma**2 / (sigma**2 + _HALF_RESTORED_AT**2))
 
 
-def _tile_statistics(brightness: Array, grid: tuple[int, int]) -> tuple[Array, Array]:
-    """The mean and the variance of the cells of the block in the middle of each tile."""
-    rows, columns = (
-        np.clip(
-            (2 * np.arange(tiles)[:, None] + 1) * size // (2 * tiles) + np.arange(-2, _CELLS_IN_BLOCK - 2), 0, size - 1
-        )
-        for tiles, size in zip(grid, brightness.shape, strict=True)
-    )
-    cells = brightness[rows[:, None, :, None], columns[None, :, None, :]].reshape(*grid, -1).astype(np.float32)
-    return cells.mean(axis=2), cells.var(axis=2)
+@kernel
+def _tile_statistics(brightness: Array, means: Array, variances: Array) -> None:
+    """Of the cells of the block in the middle of each tile."""
+    (rows, columns), (height, width) = means.shape, brightness.shape
+    for row in range(rows):
+        top = (2 * row + 1) * height // (2 * rows) - _CELLS_IN_BLOCK // 2
+        for column in range(columns):
+            left, summed, squares = (2 * column + 1) * width // (2 * columns) - _CELLS_IN_BLOCK // 2, 0, 0
+            for y in range(top, top + _CELLS_IN_BLOCK):
+                for x in range(left, left + _CELLS_IN_BLOCK):
+                    value = brightness[min(max(y, 0), height - 1), min(max(x, 0), width - 1)]
+                    summed, squares = summed + value, squares + value * value
+            means[row, column] = mean = summed / _CELLS_IN_BLOCK**2
+            variances[row, column] = squares / _CELLS_IN_BLOCK**2 - mean * mean
