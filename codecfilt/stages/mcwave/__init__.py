@@ -81,7 +81,7 @@ def _filter_planes(items: Iterator[_Progress], which: slice, effort: Effort, con
         return
     first, load = ahead[0][0], Load(context.workers)
     planes = [Recursion(PlaneFilter(first, index, effort, context, load)) for index in range(len(first.planes))[which]]
-    results = None
+    results, wanted = None, effort.window + effort.run_up if effort.window else 1
     while ahead:
         load.judge(in_bursts=bool(effort.window) or results is None)
         if results is None or effort.window:
@@ -94,5 +94,4 @@ def _filter_planes(items: Iterator[_Progress], which: slice, effort: Effort, con
             if results is None or not frame.repeated:  # a repeat is no new evidence, and must stay a repeat
                 results = load.map(methodcaller("filter", frame), planes)
             yield frame, results + done
-        wanted = effort.window + effort.run_up if effort.window else 1
-        ahead.extend(islice(items, max(wanted - len(ahead), 0)))
+            ahead.extend(islice(items, max(wanted - len(ahead), 0)))  # one by one, so that analysis runs alongside

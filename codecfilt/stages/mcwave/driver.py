@@ -41,8 +41,6 @@ class Canvases(NamedTuple):
     ours: Array
     theirs: Array
     result: Array
-    #: The other frame's estimate, moved along the vectors. It is made if there is a `theirs`, and kept unless empty.
-    predicted: Array
 
 
 class Weighing(NamedTuple):
@@ -56,19 +54,16 @@ class Weighing(NamedTuple):
 @step
 def _compare_tiles(row: int, source: Samples, pictures: Canvases, link: Link, strip: Strip) -> None:
     """Add a row of tiles to the residual."""
+    compensate.predict_tiles(pictures.theirs, link.vectors, link.tolerance, row, strip.tiles, strip.predicted)
     top = compensate.tile_top(row)
-    tiles = pictures.predicted[top:] if pictures.predicted.size else strip.predicted
-    if pictures.theirs.size:
-        compensate.predict_tiles(pictures.theirs, link.vectors, link.tolerance, row, strip.tiles, tiles)
     for y in range(max(top, MARGIN), min(top + BLOCK, MARGIN + source.height)):
         ours, residual = ring_row(pictures.ours if pictures.ours.size else strip.loaded, y), ring_row(strip.residual, y)
         if not pictures.ours.size:
             samples.read_row(source, y - MARGIN, ours)
         for x in range(MARGIN, ours.size - MARGIN, 32):
             prefetch(source.narrow, (y - MARGIN + BLOCK, x))
-            prefetch(tiles, (y - top + BLOCK, x))
             for run in (x, x + 16):
-                predicted = compensate.in_range(load16(tiles, (y - top, run)))
+                predicted = compensate.in_range(load16(strip.predicted, (y - top, run)))
                 store(residual, (run,), load16(ours, (run,)) - predicted)
         canvas.mirror_sides(residual, source.width)
 

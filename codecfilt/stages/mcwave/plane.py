@@ -48,8 +48,6 @@ class Neighbour:
     noise: PlaneNoise
     #: The vectors for this plane, kept from their first use.
     vectors: Array | None = None
-    #: True once the estimate's samples have been moved along them. Its variances stay where they were.
-    moved: bool = False
 
 
 class PlaneFilter:
@@ -58,10 +56,10 @@ class PlaneFilter:
     ) -> None:
         self._index, self._context = index, context
         self._size, self._subsampling = frame.planes[index].shape, frame.subsampling(index)
-        self._work = effort.chroma if index else effort.luma
-        self._strips = Strips(self._size, self._work, context, load or Load(context.workers))
+        self._work = work = effort.chroma if index else effort.luma
+        self._strips = Strips(self._size, work, context, load or Load(context.workers))
         self._weigher = Weigher(frame, index, effort, context.erased[min(index, 1)] if context.erased else None)
-        self._free_canvas = canvas.new_canvas(*self._size)
+        self._pilot = canvas.new_canvas(*self._size) if work.second_pass else _NO_CANVAS
         self._spare: list[Estimate] = []
         # One-way filtering needs few buffers once it has opened; the rest make room for the frames in flight.
         self._most_spare = effort.window + 2 * effort.run_up if effort.window else 4
@@ -71,10 +69,10 @@ class PlaneFilter:
         """As the temporal steps take it."""
         return self._weigher.told(frame)
 
-    def advance(self, frame: AnalysedFrame, other: Neighbour | None, move: bool = False) -> Estimate:
-        """The estimate of `frame` from itself and from its neighbour. With `move`, that keeps its prediction."""
+    def advance(self, frame: AnalysedFrame, other: Neighbour | None) -> Estimate:
+        """The estimate of `frame` from itself and from its neighbour."""
         if other is not None:
-            return self._merged(frame, _AS_IT_CAME, other, move)
+            return self._merged(frame, _AS_IT_CAME, other)
         estimate = self._new_estimate()
         fill_canvas(self._source(frame), estimate.samples)
         estimate.variances[:] = WHOLE
@@ -82,17 +80,13 @@ class PlaneFilter:
 
     def fuse(self, frame: AnalysedFrame, estimate: Estimate, other: Neighbour) -> Estimate:
         """`estimate`, improved by a neighbouring frame's estimate that was made from different frames."""
-        return self._merged(frame, estimate, other, False)
+        return self._merged(frame, estimate, other)
 
     def finish(self, frame: AnalysedFrame, estimate: Estimate) -> tuple[Array, PlaneNoise]:
         """Shrink the noise that is left in `estimate`. Returns the samples, and the noise still in them."""
         weighing, noise, source = self._weigher.in_space(frame), frame.noise.planes[self._index], self._source(frame)
         plane = np.empty(self._size, sample_type(self._context.depth))
-        target, pilot = (
-            samples_of(plane, self._context.depth),
-            self._free_canvas if self._work.second_pass else _NO_CANVAS,
-        )
-        pictures = Canvases(estimate.samples, _NO_CANVAS, pilot, _NO_CANVAS)
+        target, pictures = samples_of(plane, self._context.depth), Canvases(estimate.samples, _NO_CANVAS, self._pilot)
         self._strips.run(driver.shrink, source, target, pictures, weighing, estimate.variances)
         if self._work.second_pass:
             bands = np.maximum(noise.bands, LEAST_VARIANCE) * canvas.LEVEL**2 * tuning.WIENER_NOISE
@@ -115,31 +109,25 @@ class PlaneFilter:
     def _source(self, frame: AnalysedFrame) -> Samples:
         return samples_of(frame.planes[self._index], frame.depth)
 
-    def _merged(self, frame: AnalysedFrame, ours: Estimate, other: Neighbour, move: bool) -> Estimate:
-        weighing, result = self._weigher.in_time(frame, fusing=ours is not _AS_IT_CAME), self._new_estimate()
-        self._turn += 1
-        dither = _DITHER[self._turn % len(_DITHER)]
-        link = Link(self._vectors(frame, other), self._work.tolerance, dither, self._weigher.lingering(other.noise))
-        theirs, predicted = (
-            (_NO_CANVAS, other.estimate.samples) if other.moved else (other.estimate.samples, _NO_CANVAS)
-        )
-        pictures = Canvases(ours.samples, theirs, result.samples, self._free_canvas if move else predicted)
-        variances = Variances(other.estimate.variances, ours.variances, result.variances)
-        self._strips.run(driver.merge, self._source(frame), pictures, weighing, link, variances)
-        if move:
-            other.estimate, other.moved = Estimate(self._free_canvas, other.estimate.variances), True
-            self._free_canvas = theirs
-        return result
-
-    def _vectors(self, frame: AnalysedFrame, other: Neighbour) -> Array:
+    def _merged(self, frame: AnalysedFrame, ours: Estimate, other: Neighbour) -> Estimate:
+        source, result = self._source(frame), self._new_estimate()
+        weighing = self._weigher.in_time(frame, fusing=ours is not _AS_IT_CAME)
         if other.vectors is None:
             other.vectors = resample.for_plane(other.motion, self._subsampling)
             if self._work.polish:  # the shared field was found on noisy frames; the other estimate is cleaner
-                quadratics, source = refine.new_quadratics(other.vectors), self._source(frame)
-                theirs = other.estimate.samples
-                self._strips.run(driver.fit_vectors, source, theirs, other.vectors, tuning.POLISH_TOLERANCE, quadratics)
-                other.vectors = refine.polished(quadratics, other.vectors)
-        return other.vectors
+                other.vectors = self._polished(source, other.estimate, other.vectors)
+        self._turn += 1
+        dither = _DITHER[self._turn % len(_DITHER)]
+        link = Link(other.vectors, self._work.tolerance, dither, self._weigher.lingering(other.noise))
+        pictures = Canvases(ours.samples, other.estimate.samples, result.samples)
+        variances = Variances(other.estimate.variances, ours.variances, result.variances)
+        self._strips.run(driver.merge, source, pictures, weighing, link, variances)
+        return result
+
+    def _polished(self, source: Samples, theirs: Estimate, vectors: Array) -> Array:
+        quadratics = refine.new_quadratics(vectors)
+        self._strips.run(driver.fit_vectors, source, theirs.samples, vectors, tuning.POLISH_TOLERANCE, quadratics)
+        return refine.polished(quadratics, vectors)
 
     def _variance_kept(self, estimate: Estimate, strip: Strip) -> Array:
         """For each band of a profile and each of a strip's rows of cells, the mean."""

@@ -25,7 +25,7 @@ class Recursion:
         """Run backward over the coming `frames`, so that each of them is filtered from both sides."""
         earlier, self._future = self._future, deque([None] * bool(frames))
         for frame in frames[:0:-1]:
-            estimate = self._plane.advance(frame, self._future[0], move=True)  # the fusion takes the same prediction
+            estimate = self._plane.advance(frame, self._future[0])
             noise = self._plane.noise_of(frame)
             self._future.appendleft(
                 Neighbour(estimate, resample.backward(frame.motion), noise) if frame.motion else None
@@ -35,10 +35,8 @@ class Recursion:
         # The last pass ran up through the first of these frames, knowing less of what follows. Fading from its
         # estimates to the new ones spreads the difference out, which would otherwise show as a pulse. The fade
         # is quadratic because the last of the old estimates are hardly filtered at all.
-        for position, (old, new) in enumerate(zip(earlier, list(self._future), strict=False), 1):
-            if old and new and fade and old.moved != new.moved:  # the first, where the fade has hardly begun
-                self._future[position - 1], old = old, new
-            elif old and new and fade:
+        for position, (old, new) in enumerate(zip(earlier, self._future, strict=False), 1):
+            if old and new and fade:
                 self._plane.mix(new.estimate, old.estimate, (1 - position / len(earlier)) ** 2)
             self._plane.recycle(old.estimate if old else None)
 

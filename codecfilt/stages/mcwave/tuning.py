@@ -4,12 +4,15 @@ Variances and energies are in units of a band's noise variance. The numbers are 
 noise estimated blind, on four standard test clips, and checked on two others. training/filter_rules.py fits them anew.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from codecfilt.core.arrays import Array
+from codecfilt.dsp.canvas import canvas_shape
+from codecfilt.dsp.haar import CELL
 
 
 class Rule(NamedTuple):
@@ -135,9 +138,13 @@ EFFORTS = {
 _TWO_WAY_NORMAL = replace(EFFORTS["normal"], run_up=6, window=24, fusion=EFFORTS["best"].fusion)
 # Two-way filtering holds each frame of a window and its run-up, and an estimate of it. Large pictures get fewer: as
 # many as fit into the first of these, or 24 frames; but never more than fit into the second.
-_USUAL_BYTES, _MOST_BYTES, _ENOUGH_HELD = 500_000_000, 1_300_000_000, 24
-_ESTIMATE_BYTES = 3.3  # for each sample: the canvas, and the variances of its cell
+_USUAL_BYTES, _MOST_BYTES, _ENOUGH_HELD = 470_000_000, 1_300_000_000, 24
 _LEAST_HELD = 6
+
+
+def _estimate_bytes(plane: Array, work: Work) -> float:
+    """Two for each sample of a canvas, and two for each band of each cell."""
+    return math.prod(canvas_shape(*plane.shape)) * (2 + 2 * (3 * work.levels + 1) / CELL**2)
 
 
 def effort_for(name: str, two_way: bool, planes: tuple[Array, ...]) -> Effort:
@@ -145,7 +152,8 @@ def effort_for(name: str, two_way: bool, planes: tuple[Array, ...]) -> Effort:
     effort = _TWO_WAY_NORMAL if two_way and name == "normal" else EFFORTS[name]
     if not effort.window:
         return effort
-    each = sum(plane.nbytes + _ESTIMATE_BYTES * plane.size for plane in planes)
+    works = effort.luma, effort.chroma, effort.chroma
+    each = sum(plane.nbytes + _estimate_bytes(plane, work) for plane, work in zip(planes, works, strict=False))
     fitting = min(max(_USUAL_BYTES / each, _ENOUGH_HELD), _MOST_BYTES / each)
     share = min(max(fitting, _LEAST_HELD) / (effort.window + 2 * effort.run_up), 1)
     return replace(effort, window=max(int(effort.window * share), 1), run_up=max(int(effort.run_up * share), 1))
