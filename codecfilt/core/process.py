@@ -20,6 +20,11 @@ def keep_freed_memory() -> None:
 def release_memory() -> None:
     """Between tasks. PyAV's objects hold whole codecs in reference cycles, which count for nothing to the collector."""
     gc.collect()
+    release_holes()
+
+
+def release_holes() -> None:
+    """glibc seldom reuses the place of one of FFmpeg's aligned buffers, so frames that are held long leave holes."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
 

@@ -9,6 +9,7 @@ from operator import methodcaller
 
 import numpy as np
 
+from codecfilt.core import process
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import AnalysedFrame
 from codecfilt.core.motion_field import MotionField
@@ -35,6 +36,7 @@ class McWave:
         first = next(frames, None)
         if first is not None:
             effort = effort_for(context.effort, bool(context.erased) and not context.live, first.planes)
+            first = replace(first, upcoming=()) if effort.window else first  # this name would keep them for good
             yield from (_filter_rgb if first.rgb else _filter)(chain([first], frames), effort, context)
 
 
@@ -79,11 +81,13 @@ def _filter_planes(items: Iterator[_Progress], which: slice, effort: Effort, con
     ahead = deque(islice(items, effort.window + effort.run_up))
     if not ahead:
         return
-    first, load = ahead[0][0], Load(context.workers)
-    planes = [Recursion(PlaneFilter(first, index, effort, context, load)) for index in range(len(first.planes))[which]]
+    frame, load = ahead[0][0], Load(context.workers)
+    planes = [Recursion(PlaneFilter(frame, index, effort, context, load)) for index in range(len(frame.planes))[which]]
     results, wanted = None, effort.window + effort.run_up if effort.window else 1
     while ahead:
         load.judge(in_bursts=bool(effort.window) or results is None)
+        if effort.window:
+            process.release_holes()
         if results is None or effort.window:
             load.map(methodcaller("look_ahead", [each for each, _ in ahead if not each.repeated], fade=True), planes)
         for _ in range(min(effort.window or 1, len(ahead))):
