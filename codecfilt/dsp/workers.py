@@ -2,7 +2,7 @@
 
 import time
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -20,7 +20,7 @@ class Workers:
     def __init__(self, count: int) -> None:
         self.count = count
         self._pool = ThreadPoolExecutor(max(count - 1, 1), thread_name_prefix="codecfilt-filter")
-        self._closed = False
+        self.closed = False
 
     def map(self, function: Callable[[T], Any], tasks: Iterable[T]) -> list[Any]:
         """A task may call this too. Threads that are free take part, and none waits for one that is busy."""
@@ -29,7 +29,7 @@ class Workers:
 
         def drain() -> None:
             while True:
-                if self._closed:
+                if self.closed:
                     raise InterruptedError("the job was stopped")
                 try:
                     index, task = pending.popleft()
@@ -49,7 +49,7 @@ class Workers:
 
     def close(self) -> None:
         """Stop: a `map` under way raises as soon as its running tasks end."""
-        self._closed = True
+        self.closed = True
         self._pool.shutdown(wait=False)
 
 
@@ -70,5 +70,7 @@ class Load:
         full = self._running > _FULL_LOAD * self._elapsed
         self.shared = self._workers.count > (1 if in_bursts or full else _PIPELINE_THREADS)
 
-    def map(self, function: Callable[[T], Any], tasks: Iterable[T]) -> list[Any]:
-        return self._workers.map(function, tasks) if self.shared else [function(task) for task in tasks]
+    def map(self, function: Callable[[T], Any], tasks: Sequence[T]) -> list[Any]:
+        if self._workers.closed or (self.shared and len(tasks) > 1):
+            return self._workers.map(function, tasks)
+        return [function(task) for task in tasks]

@@ -7,7 +7,9 @@ from hypothesis import strategies as st
 
 import codecfilt
 from codecfilt import denoise
+from codecfilt.dsp.workers import Load
 from codecfilt.media.pixels import new_picture
+from codecfilt.stages.mcwave.strips import Strips
 from tests.support import coloured, frame_psnrs, noisy, pan, psnr, same
 
 every_effort = pytest.mark.parametrize("effort", ["fast", "normal", "best"])
@@ -104,10 +106,24 @@ def test_repeated_frames_stay_repeats(effort):
 
 
 @every_effort
-def test_the_result_does_not_depend_on_the_threads(effort):
-    clip = tuple(noisy(plane) for plane in coloured(pan(6, (333, 150), (2.5, 1))))
-    first, *others = (denoise(clip, effort=effort, filter="mcwave,mcwave", threads=threads) for threads in (1, 2, 5))
-    assert all(same(first, other) for other in others)
+@pytest.mark.parametrize("tune_for", ["none", "x264:28"])
+def test_the_result_does_not_depend_on_the_threads_or_their_load(effort, tune_for, monkeypatch):
+    def at_random(load, in_bursts):
+        load.shared = in_bursts or rng.random() < 0.5
+
+    def counted(strips):
+        counts.add(len(found := packed(strips)))
+        return found
+
+    rng, counts, packed = np.random.default_rng(0), set(), Strips._packed
+    monkeypatch.setattr("codecfilt.stages.mcwave.strips._LEAST_WORK", 1)
+    monkeypatch.setattr("codecfilt.stages.mcwave.strips._LEAST_ROWS", 40)
+    monkeypatch.setattr(Strips, "_packed", counted)
+    monkeypatch.setattr(Load, "judge", at_random)
+    clip = tuple(noisy(plane) for plane in coloured(pan(12, (333, 150), (2.5, 1))))
+    options = {"effort": effort, "filter": "mcwave,mcwave", "tune_for": tune_for}
+    first, *others = (denoise(clip, threads=threads, **options) for threads in (1, 2, 7))
+    assert all(same(first, other) for other in others) and {1, 2, 7} <= counts
 
 
 @pytest.mark.parametrize("effort", ["fast", "normal"])

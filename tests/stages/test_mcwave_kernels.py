@@ -5,7 +5,7 @@ from scipy import fft, ndimage
 from codecfilt.core.noise_profile import BAND_SHARES, NoiseMap, PlaneNoise
 from codecfilt.dsp.canvas import MARGIN, aligned_zeros
 from codecfilt.dsp.haar import WHOLE
-from codecfilt.stages.mcwave import local_noise, shares, tuning, wiener
+from codecfilt.stages.mcwave import for_encoder, local_noise, shares, tuning, wiener
 from codecfilt.stages.mcwave.local_noise import LocalNoise
 from tests.support import inside, on_canvas, stress_data
 
@@ -124,3 +124,13 @@ def test_second_pass_is_overlapped_wiener_filtering(maps):
             sums[block] += weight * fft.idctn(gain * fft.dctn(samples[block].astype(float), norm="ortho"), norm="ortho")
             weights[block] += weight
     assert np.abs(inside(out, shape) - np.clip(inside(sums, shape) / inside(weights, shape), 0, 8191)).max() <= 1
+
+
+@pytest.mark.parametrize(("shape", "grid"), [((1, 1), (1, 1)), ((37, 50), (5, 12))])
+def test_tile_statistics_are_those_of_the_middle_block(shape, grid):
+    brightness, found = stress_data("random", shape, 255).astype(np.uint8), np.empty((2, *grid), np.float32)
+    for_encoder._tile_statistics(brightness, *found)
+    for tile in np.ndindex(grid):
+        y, x = (2 * np.array(tile) + 1) * shape // (2 * np.array(grid))
+        block = np.pad(brightness, 2, "edge")[y : y + 4, x : x + 4]
+        assert found[:, *tile] == pytest.approx([block.mean(), block.var()], abs=0.01)
