@@ -13,7 +13,6 @@ from common import (
     CLIPS,
     EFFORTS,
     FOOTAGE,
-    HQDN3D,
     NOISES,
     clips_in,
     denoise_command,
@@ -22,12 +21,14 @@ from common import (
     noisy_file,
     noisy_footage,
     psnr,
+    race,
     read,
     row,
     run,
     seconds,
 )
 from matplotlib.figure import Figure
+from speed import FRAMES, contenders, warm_up
 
 FACTORS = (0.7, 1.0, 1.4)
 GRAPHS = {
@@ -56,8 +57,8 @@ def score(command, clean, folder):
     return psnr(read(folder / "out.y4m")[0], clean[0])
 
 
-def frontier(options, folder):
-    peers = peer_commands()
+def qualities(options, folder, peers):
+    """By filter and noise, the mean over the clips."""
     scores = {name: {kind: [] for kind in NOISES} for name in (*peers, *EFFORTS)}
     for kind, sigma in NOISES.items():
         strengths = {}
@@ -73,29 +74,32 @@ def frontier(options, folder):
                 scores[name][kind].append(tried[strengths[name]])
             for effort in EFFORTS:
                 scores[effort][kind].append(score(denoise_command(source, "--effort", effort), clean, folder))
-    speeds = {}
-    for name in scores:
-        frames = TIMED_FRAMES.get(name, 300)
-        source = folder / f"{frames}.y4m"
-        if not source.exists():
-            noisy_footage(options.footage, source, frames)
-        command = (
-            ffmpeg_command(source, HQDN3D)
-            if name == "hqdn3d"
-            else peers[name](source, 8)
-            if name in peers
-            else denoise_command(source, "--effort", name)
-        )
-        speeds[name] = frames / np.median(
-            [seconds(command) for _ in range(3 if name in ("hqdn3d", "fast", "normal") else 1)]
-        )
-    header("filter", *NOISES, "mean", "1080p fps", "share of hqdn3d's speed")
-    points = {}
-    for name, by_noise in scores.items():
-        means = [float(np.mean(values)) for values in by_noise.values()]
-        points[name] = speeds[name] / speeds["hqdn3d"], float(np.mean(means))
-        row(name, *means, points[name][1], f"{speeds[name]:.3g}", f"{points[name][0]:.2g}")
-    draw(points, options.plot)
+    return {name: [float(np.mean(values)) for values in by_noise.values()] for name, by_noise in scores.items()}
+
+
+def speeds(options, folder, peers):
+    """Frames a second of noisy 1080p. Those that are quick take turns."""
+    source = noisy_footage(options.footage, folder / "noisy.y4m", FRAMES)
+    warm_up(source)
+    quick = {name: command(source, 8) for name, command in peers.items() if name not in TIMED_FRAMES}
+    found = {name: FRAMES / time for name, time in race(quick | contenders(source), rounds=5).items()}
+    for name in (name for name in peers if name in TIMED_FRAMES):
+        short = noisy_footage(options.footage, folder / "short.y4m", TIMED_FRAMES[name])
+        found[name] = TIMED_FRAMES[name] / seconds(peers[name](short, 8))
+    return found
+
+
+def frontier(options, folder):
+    peers = peer_commands()
+    scores, rates = qualities(options, folder, peers), speeds(options, folder, peers)
+    header("filter", *NOISES, "mean")
+    for name, means in scores.items():
+        row(name, *means, float(np.mean(means)))
+    print()
+    header("filter", "fps", "share of hqdn3d's speed")
+    for name, rate in rates.items():
+        row(name, f"{rate:.3g}", f"{rate / rates['hqdn3d']:.3g}")
+    draw({name: (rates[name] / rates["hqdn3d"], np.mean(means)) for name, means in scores.items()}, options.plot)
 
 
 def draw(points, path):

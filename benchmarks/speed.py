@@ -4,6 +4,7 @@ import json
 import os
 import statistics
 import subprocess
+import sys
 
 from common import (
     CODECFILT,
@@ -26,8 +27,8 @@ TUNED, TUNING = "normal, tuned", ("--tune-for", "x264:23")
 
 
 def warm_up(footage, **options):
-    for effort in EFFORTS:
-        seconds(denoise_command(footage, "--effort", effort, "-t", "0.2"), stderr=subprocess.DEVNULL, **options)
+    for settings in (*(("--effort", effort) for effort in EFFORTS), TUNING):
+        seconds(denoise_command(footage, *settings, "-t", "0.6"), stderr=subprocess.DEVNULL, **options)
 
 
 def report(source, folder, *options):
@@ -35,12 +36,16 @@ def report(source, folder, *options):
     return json.loads((folder / "run.json").read_text())
 
 
+def contenders(source):
+    commands = {effort: denoise_command(source, "--effort", effort) for effort in EFFORTS}
+    return {"hqdn3d": ffmpeg_command(source, HQDN3D), **commands, TUNED: denoise_command(source, *TUNING)}
+
+
 def efforts(options, folder):
     """Noisy 1080p y4m to a pipe."""
     source = noisy_footage(options.footage, folder / "noisy.y4m", FRAMES)
     warm_up(source)
-    commands = {effort: denoise_command(source, "--effort", effort) for effort in EFFORTS}
-    times = race({"hqdn3d": ffmpeg_command(source, HQDN3D), **commands, TUNED: denoise_command(source, *TUNING)})
+    times = race(contenders(source))
     header("filter", "fps", "share of hqdn3d's speed")
     for name, time in times.items():
         row(name, f"{FRAMES / time:.1f}", times["hqdn3d"] / time)
@@ -100,47 +105,34 @@ def sizes(options, folder):
 
 
 def encoding(options, folder):
-    """To x264 medium at CRF 23."""
-    source = noisy_footage(options.footage, folder / "noisy.y4m", 100)
-    commands = {
-        "ffmpeg, plain": [
-            *FFMPEG,
-            "-i",
-            source,
-            "-c:v",
-            "libx264",
-            "-preset",
-            "medium",
-            "-crf",
-            "23",
-            folder / "plain.mp4",
-        ],
-        "codecfilt": denoise_command(source, "--preset", "medium", "--crf", "23", target=folder / "ours.mp4"),
-    }
-    times = race(commands, rounds=1)
-    header("encode", "seconds", "share of the plain encode's time")
-    for name, time in times.items():
-        row(name, time, time / times["ffmpeg, plain"])
+    """To x264 medium at CRF 23: the footage with noise added, and three times over as it is."""
+    looped = folder / f"looped{options.footage.suffix}"
+    subprocess.run([*FFMPEG, "-stream_loop", "2", "-i", options.footage, "-an", "-c", "copy", looped], check=True)
+    sources = {"with noise added": noisy_footage(options.footage, folder / "noisy.y4m", 100), "as it is": looped}
+    header("footage", "seconds, plain", "seconds, denoised", "ratio")
+    for name, source in sources.items():
+        settings = "-c:v", "libx264", "-preset", "medium", "-crf", "23", "-fps_mode", "passthrough"
+        ours = denoise_command(source, "--preset", "medium", "--crf", "23", target=folder / "ours.mp4")
+        times = race({"plain": [*FFMPEG, "-i", source, *settings, folder / "plain.mp4"], "ours": ours})
+        row(name, *times.values(), times["ours"] / times["plain"])
 
 
 def start(options, folder):
     source = noisy_footage(options.footage, folder / "one.y4m", 1)
     commands = {
+        "import av, numpy": [sys.executable, "-c", "import av, numpy"],
         "--help": [*CODECFILT, "--help"],
         "one 1080p frame": denoise_command(source),
-        "ffmpeg, one frame": ffmpeg_command(source, HQDN3D),
     }
     warm_up(source)
-    header("job", "seconds")
-    for name, time in race(commands, rounds=5).items():
-        row(name, time)
-    command = denoise_command(noisy_footage(options.footage, folder / "few.mp4", 5, "640:360"))
-    row(
-        "first run ever",
-        statistics.median(
-            seconds(command, env=os.environ | {"NUMBA_CACHE_DIR": str(folder / str(n))}) for n in range(3)
-        ),
+    times = race(commands, rounds=9)
+    first = denoise_command(noisy_footage(options.footage, folder / "few.mp4", 5, "640:360"), target=folder / "o.mp4")
+    times["first run ever"] = statistics.median(
+        seconds(first, env=os.environ | {"NUMBA_CACHE_DIR": str(folder / str(n))}) for n in range(3)
     )
+    header("job", "seconds", "times the import")
+    for name, time in times.items():
+        row(name, time, time / times["import av, numpy"])
 
 
 def peak_megabytes(source, loops, command):
@@ -154,17 +146,15 @@ def peak_megabytes(source, loops, command):
 
 
 def memory(options, folder):
-    """Peak resident megabytes at 1080p, without an encoder."""
-    source = noisy_footage(options.footage, folder / "noisy.y4m", 100)
-    warm_up(source)
-    commands = {"hqdn3d": ffmpeg_command("-", HQDN3D)} | {
-        effort: denoise_command("-", "--effort", effort) for effort in EFFORTS
-    }
-    commands[TUNED] = denoise_command("-", *TUNING)
-    peaks = {name: [peak_megabytes(source, loops, command) for loops in (1, 10)] for name, command in commands.items()}
-    header("filter", "100 frames", "1,000 frames", "times hqdn3d's")
-    for name, (short, long) in peaks.items():
-        row(name, round(short), round(long), long / peaks["hqdn3d"][1], digits=1)
+    """Peak resident megabytes without an encoder, on 60 frames and on 600."""
+    commands = contenders("-")
+    header("filter", "picture", "short", "ten times as long", "times hqdn3d's")
+    for height in (1080, 2160):
+        source = noisy_footage(options.footage, folder / "noisy.y4m", 60, f"-2:{height}")
+        warm_up(source)
+        peaks = {name: [peak_megabytes(source, loops, each) for loops in (1, 10)] for name, each in commands.items()}
+        for name, (short, long) in peaks.items():
+            row(name, f"{height}p", round(short), round(long), long / peaks["hqdn3d"][1], digits=1)
 
 
 if __name__ == "__main__":

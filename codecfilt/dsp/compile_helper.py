@@ -59,8 +59,9 @@ def machine_code_of(module: str, name: str, kinds: tuple[Any, ...], symbol: str)
 def _serve() -> None:
     gc.disable()  # it would take a sixth of the time, to free little
     compiler = importlib.import_module("codecfilt.dsp.compiler")
-    # numba would make machine code of every step, which is never run. Should it rename this method, only time is lost.
-    importlib.import_module("numba.core.codegen").JITCodeLibrary._finalize_specific = lambda library: None
+    # These two make numba emit machine code for every step, which is never run. If they go, only time is lost.
+    codegen = importlib.import_module("numba.core.codegen")
+    codegen.JITCodeLibrary._finalize_specific = codegen.JITCPUCodegen.set_env = lambda *arguments: None
     answers, sys.stdout = sys.stdout.buffer, sys.stderr
     while True:
         module, name, kinds, symbol = pickle.load(sys.stdin.buffer)

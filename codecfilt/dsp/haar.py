@@ -6,7 +6,7 @@ Bands are never stored: they are cheaper to work out again from the low-pass pic
 Energies and shares are kept per cell of 4 x 4 samples. Rows count from the top of the canvas, margin included.
 
 A pass goes down the picture. For each `cell` of `turns`, it calls `measure`, sets the shares of that row of cells if
-`is_judged`, and calls `remove`. All that lies between those steps is in rings of a few rows, which stay in the cache.
+`needs_shares`, and calls `remove`. What lies between those steps is in rings of a few rows, which stay in the cache.
 """
 
 from typing import NamedTuple, TypeAlias
@@ -72,7 +72,7 @@ class Subtraction(NamedTuple):
 
 def new_bands(width: int, levels: int, share_rows: int = 0) -> Bands:
     """`share_rows` asks for that many rows of shares to be kept."""
-    cells = 2 * levels + 1 + (levels > 2)  # each level runs a cell behind the one before it, both ways
+    cells = 2 * levels + 1  # each level runs a cell behind the one before it, both ways
     return Bands(
         aligned_zeros((max(levels - 1, 0), CELL * cells, width), np.int16),
         aligned_zeros((3 * levels + 1, cells, width // CELL), np.float32),
@@ -95,7 +95,7 @@ def turns(first: int, end: int, levels: int) -> range:
 
 
 @step
-def is_judged(cell: int, first: int) -> bool:
+def needs_shares(cell: int, first: int) -> bool:
     return cell >= first - 1
 
 

@@ -2,7 +2,7 @@
 
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -20,16 +20,16 @@ class Workers:
     def __init__(self, count: int) -> None:
         self.count = count
         self._pool = ThreadPoolExecutor(max(count - 1, 1), thread_name_prefix="codecfilt-filter")
-        self.closed = False
+        self._closed = False
 
-    def map(self, function: Callable[[T], Any], tasks: Iterable[T]) -> list[Any]:
+    def map(self, function: Callable[[T], Any], tasks: Iterable[T], alone: bool = False) -> list[Any]:
         """A task may call this too. Threads that are free take part, and none waits for one that is busy."""
         pending = deque(enumerate(tasks))
         results: list[Any] = [None] * len(pending)
 
         def drain() -> None:
             while True:
-                if self.closed:
+                if self._closed:
                     raise InterruptedError("the job was stopped")
                 try:
                     index, task = pending.popleft()
@@ -37,7 +37,7 @@ class Workers:
                     return
                 results[index] = function(task)
 
-        helpers = [self._pool.submit(drain) for _ in range(min(self.count, len(results)) - 1)]
+        helpers = [] if alone else [self._pool.submit(drain) for _ in range(min(self.count, len(results)) - 1)]
         try:
             drain()
         finally:
@@ -49,7 +49,7 @@ class Workers:
 
     def close(self) -> None:
         """Stop: a `map` under way raises as soon as its running tasks end."""
-        self.closed = True
+        self._closed = True
         self._pool.shutdown(wait=False)
 
 
@@ -62,7 +62,7 @@ class Load:
         self._running = self._elapsed = 0.0
         self.shared = False
 
-    def judge(self, in_bursts: bool = False) -> None:
+    def update(self, in_bursts: bool = False) -> None:
         """Once a frame. While work comes `in_bursts`, the steps before and after it have nothing to do."""
         before, self._clocks = self._clocks, (time.thread_time(), time.perf_counter())
         self._running = _LOAD_MEMORY * self._running + self._clocks[0] - before[0]
@@ -70,7 +70,5 @@ class Load:
         full = self._running > _FULL_LOAD * self._elapsed
         self.shared = self._workers.count > (1 if in_bursts or full else _PIPELINE_THREADS)
 
-    def map(self, function: Callable[[T], Any], tasks: Sequence[T]) -> list[Any]:
-        if self._workers.closed or (self.shared and len(tasks) > 1):
-            return self._workers.map(function, tasks)
-        return [function(task) for task in tasks]
+    def map(self, function: Callable[[T], Any], tasks: Iterable[T]) -> list[Any]:
+        return self._workers.map(function, tasks, alone=not self.shared)

@@ -79,7 +79,7 @@ def test_noise(cli):
     assert 5.5 < report["y"]["sigma"] < 7 and 3 < report["u"]["sigma"] < 4.5
 
 
-def test_a_long_file_is_judged_by_all_its_parts(cli):
+def test_a_long_file_needs_shares_by_all_its_parts(cli):
     ffmpeg("-f lavfi -i color=gray:s=64x64:d=32,noise=alls=20:allf=t:enable=gte(t\\,16) -c:v ffv1 in.mkv")
     whole, end = (
         json.loads(cli("noise", "in.mkv", "--json", "-", *more).out)["y"]["sigma"] for more in ([], ["-ss", "30"])

@@ -44,7 +44,7 @@ def one_pass(picture, height, levels, low_pass, shares, minuend):
     for cell in haar.turns.function(first, end, levels):
         haar.measure(picture, cell, levels, low_pass, scratch)
         energy[:, cell + 1] = scratch.energy[:, (cell + 1) % scratch.energy.shape[1]]
-        if haar.is_judged(cell, first):
+        if haar.needs_shares(cell, first):
             scratch.share[:, cell % scratch.share.shape[1]] = shares[:, cell]
             haar.remove(picture, cell, levels, low_pass, scratch, haar.Subtraction(minuend, result, first))
     return energy, result, slice(first - 2, end + min(levels, 2))

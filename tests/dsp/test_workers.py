@@ -16,7 +16,7 @@ def test_work_is_shared_by_the_thread_that_sets_the_pace(monkeypatch, threads, b
     load = Load(Workers(threads))
     for _ in range(50):
         now[0] += 0.01
-        load.judge(in_bursts)
+        load.update(in_bursts)
     assert load.shared == shared
 
 

@@ -119,7 +119,7 @@ def test_the_result_does_not_depend_on_the_threads_or_their_load(effort, tune_fo
     monkeypatch.setattr("codecfilt.stages.mcwave.strips._LEAST_WORK", 1)
     monkeypatch.setattr("codecfilt.stages.mcwave.strips._LEAST_ROWS", 40)
     monkeypatch.setattr(Strips, "_packed", counted)
-    monkeypatch.setattr(Load, "judge", at_random)
+    monkeypatch.setattr(Load, "update", at_random)
     clip = tuple(noisy(plane) for plane in coloured(pan(12, (333, 150), (2.5, 1))))
     options = {"effort": effort, "filter": "mcwave,mcwave", "tune_for": tune_for}
     first, *others = (denoise(clip, threads=threads, **options) for threads in (1, 2, 7))

@@ -36,7 +36,8 @@ class McWave:
         first = next(frames, None)
         if first is not None:
             effort = effort_for(context.effort, bool(context.erased) and not context.live, first.planes)
-            first = replace(first, upcoming=()) if effort.window else first  # this name would keep them for good
+            if effort.window:  # it has no use for them, and `first` would keep them in memory to the end
+                first = replace(first, upcoming=())
             yield from (_filter_rgb if first.rgb else _filter)(chain([first], frames), effort, context)
 
 
@@ -85,7 +86,7 @@ def _filter_planes(items: Iterator[_Progress], which: slice, effort: Effort, con
     planes = [Recursion(PlaneFilter(frame, index, effort, context, load)) for index in range(len(frame.planes))[which]]
     results, wanted = None, effort.window + effort.run_up if effort.window else 1
     while ahead:
-        load.judge(in_bursts=bool(effort.window) or results is None)
+        load.update(in_bursts=bool(effort.window) or results is None)
         if effort.window:
             process.release_holes()
         if results is None or effort.window:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from codecfilt.core.arrays import Array
 from codecfilt.core.motion_field import BLOCK
 from codecfilt.dsp import canvas, haar, samples
-from codecfilt.dsp.canvas import MARGIN
+from codecfilt.dsp.canvas import MARGIN, RUN
 from codecfilt.dsp.haar import CELL, HALO, Bands, Subtraction
 from codecfilt.dsp.jit import kernel, step
 from codecfilt.dsp.samples import Samples
@@ -26,12 +26,12 @@ class Strip(NamedTuple):
     top: int
     bottom: int
     bands: Bands
-    judging: shares.Scratch
+    cells: shares.Scratch
     blocks: wiener.Scratch
     tiles: Array
     #: Two rows of tiles.
     predicted: Array
-    #: Rings.
+    #: Rings, of the frame as it came and of that less the prediction.
     loaded: Array
     residual: Array
 
@@ -60,12 +60,24 @@ def _compare_tiles(row: int, source: Samples, pictures: Canvases, link: Link, st
         ours, residual = ring_row(pictures.ours if pictures.ours.size else strip.loaded, y), ring_row(strip.residual, y)
         if not pictures.ours.size:
             samples.read_row(source, y - MARGIN, ours)
-        for x in range(MARGIN, ours.size - MARGIN, 32):
+        for x in range(MARGIN, ours.size - MARGIN, RUN):
             prefetch(source.narrow, (y - MARGIN + BLOCK, x))
             for run in (x, x + 16):
                 predicted = compensate.in_range(load16(strip.predicted, (y - top, run)))
                 store(residual, (run,), load16(ours, (run,)) - predicted)
         canvas.mirror_sides(residual, source.width)
+
+
+@step
+def _complete_row(y: int, tiles: int, source: Samples, pictures: Canvases, link: Link, strip: Strip) -> int:
+    """See to row y of the residual, which may lie in the margin. Takes and returns the next row of `tiles`."""
+    shown = MARGIN + canvas.reflect(y - MARGIN, source.height)
+    while compensate.tile_top(tiles) <= shown:
+        _compare_tiles(tiles, source, pictures, link, strip)
+        tiles += 1
+    if shown != y:
+        canvas.mirror_row(strip.residual, source.height, y)
+    return tiles
 
 
 @kernel
@@ -80,17 +92,11 @@ def merge(
     tiles = compensate.tile_row(max(ready, MARGIN))
     for cell in haar.turns(first, end, levels):
         while ready < min(haar.rows_read(cell, levels), last):
-            shown = MARGIN + canvas.reflect(ready - MARGIN, height)
-            while compensate.tile_top(tiles) <= shown:
-                _compare_tiles(tiles, source, pictures, link, strip)
-                tiles += 1
-            if shown != ready:
-                canvas.mirror_row(strip.residual, height, ready)
-            ready += 1
+            tiles, ready = _complete_row(ready, tiles, source, pictures, link, strip), ready + 1
         haar.measure(strip.residual, cell, levels, True, strip.bands)
-        if haar.is_judged(cell, first):
+        if haar.needs_shares(cell, first):
             cells, maps = shares.cells_at(cell, height, strip.bands), variances if first <= cell < end else in_halo
-            shares.temporal_shares(cells, weighing.criteria, weighing.noise, link, maps, strip.judging)
+            shares.temporal_shares(cells, weighing.criteria, weighing.noise, link, maps, strip.cells)
             haar.remove(strip.residual, cell, levels, True, strip.bands, into)
     canvas.mirror_margins(pictures.result, height, source.width, strip.top, strip.bottom)
 
@@ -130,7 +136,7 @@ def shrink(
     into = Subtraction(ours, pictures.result if pictures.result.size else strip.bands.removed, first)
     for cell in haar.turns(first, end, levels):
         haar.measure(ours, cell, levels, False, strip.bands)
-        if haar.is_judged(cell, first):
+        if haar.needs_shares(cell, first):
             cells = shares.cells_at(cell, source.height, strip.bands)
             shares.spatial_shares(cells, weighing.criteria, weighing.noise, variances)
             haar.remove(ours, cell, levels, False, strip.bands, into)

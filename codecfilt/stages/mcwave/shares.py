@@ -31,7 +31,8 @@ from codecfilt.stages.mcwave.tuning import Rule, Shrink
 
 _RIM = CELL_MARGIN // 2  # cells at each side of a canvas that lack a full window, and that no picture sample needs
 
-# Cells at a time. With fewer, the CPU waits for each division. The last run may reach into the rims, to no effect.
+# Cells at a time. With fewer, the CPU waits for each division. The last run may end in the rim of the next row,
+# to no effect; so every row needs the slack of `aligned_zeros` behind it.
 _RUN = 16
 _EVIDENCE, _FIRST_BAND = 0, 1  # rows of the scratch array
 
@@ -84,7 +85,7 @@ class Scratch(NamedTuple):
 
 def new_scratch(cells: int, levels: int) -> Scratch:
     rows = aligned_zeros((_FIRST_BAND + 3 * levels + 1, cells), np.float32)
-    return Scratch(rows, np.zeros(cells // 8, np.int64), np.zeros(cells, np.int16))
+    return Scratch(rows, np.zeros(cells // 8, np.int64), aligned_zeros((cells,), np.int16))
 
 
 @step
@@ -106,9 +107,8 @@ def _column_window(rows: tuple[Array, Array, Array], x: int, side: float) -> Vec
 @step
 def _window(rows: tuple[Array, Array, Array], x: int, side: float) -> Vec:
     """Energy over 3 x 3 cells, weighted (side, 1, side) each way."""
-    return (
-        _column_window(rows, x, side) + (_column_window(rows, x - 1, side) + _column_window(rows, x + 1, side)) * side
-    )
+    beside = _column_window(rows, x - 1, side) + _column_window(rows, x + 1, side)
+    return _column_window(rows, x, side) + beside * side
 
 
 @step
@@ -150,9 +150,8 @@ def _trace_back(link: Link, cells: Cells, width: int, origins: Array) -> None:
     for x in range(_RIM, width - _RIM, 8):
         column = np.uintp(min((x + 4 - CELL_MARGIN) // per_block, len(vectors) - 1))
         row = _inside(y + (vectors[column, 0] + dither) // span, cells.cell_rows)
-        origins[np.uintp(x >> 3)] = width * row + min(
-            max(x + (vectors[column, 1] + dither) // span, _RIM), width - _RIM - 8
-        )
+        start = min(max(x + (vectors[column, 1] + dither) // span, _RIM), width - _RIM - 8)
+        origins[np.uintp(x >> 3)] = width * row + start
 
 
 @step
@@ -185,11 +184,8 @@ def _fused(ours: Vec, theirs: Vec, common: Vec) -> tuple[Vec, Vec]:
 def _update_band(
     cells: Cells, band: int, rule: Rule, lingering: Array, variances: Variances, fusing: bool, scratch: Scratch
 ) -> None:
-    seen, evidence, share = (
-        scratch.rows[_FIRST_BAND + band],
-        scratch.rows[_EVIDENCE],
-        ring_row(cells.share[band], cells.y),
-    )
+    seen, evidence = scratch.rows[_FIRST_BAND + band], scratch.rows[_EVIDENCE]
+    share = ring_row(cells.share[band], cells.y)
     prior, own = variances.prior[band, 0], variances.own[band, cells.map_y]
     posterior = variances.posterior[band, cells.map_y] if variances.posterior.size else scratch.unwanted
     for x in range(_RIM, share.size - _RIM, _RUN):
