@@ -17,7 +17,7 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session", autouse=True)
 def compiled(tmp_path_factory):
     """So that no test meets the first run's wait, or the line that explains it."""
-    codecfilt.transcode(support.NOISY, tmp_path_factory.mktemp("warm") / "out.y4m", duration=0.2)
+    codecfilt.transcode(support.NOISY, tmp_path_factory.mktemp("warm") / "out.y4m", tune_for="x264:23")
 
 
 @pytest.fixture(autouse=True)

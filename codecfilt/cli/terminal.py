@@ -82,7 +82,7 @@ def explain_first_run(quiet: bool) -> None:
 
     if not quiet:
         on_first_compile(
-            lambda: say("codecfilt: compiling kernels for this CPU; this takes about twenty seconds, and only once")
+            lambda: say("codecfilt: compiling kernels for this CPU; this takes about fifteen seconds, and only once")
         )
 
 
