@@ -34,6 +34,10 @@ class Copy:
 
     def __init__(self, output: av.container.OutputContainer, source: Any) -> None:
         self.stream: Any = output.add_stream_from_template(source, opaque=True)
+        # From FFmpeg 9 on, all that an edit list hides counts as padding, which players skip. But we leave it out.
+        hidden = source.container.format.name.startswith("mov") and getattr(source.codec_context, "initial_padding", 0)
+        if hidden > _PRIMING_SAMPLES:
+            self.stream.codec_context.initial_padding = 0
 
     def convert(self, packet: Any) -> Iterator[Any]:
         """None ends the stream."""
