@@ -55,8 +55,12 @@ def processors(options, folder):
     """The default effort, compiled for AVX2 and no more, and for the baseline of this architecture."""
     source = noisy_footage(options.footage, folder / "noisy.y4m", FRAMES)
     header("compiled for", "fps", "share of hqdn3d's speed")
-    for name in ("haswell", "generic"):
-        environment = os.environ | {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(folder)}
+    for name, features in ("haswell", "+avx2"), ("generic", ""):
+        environment = os.environ | {
+            "NUMBA_CPU_NAME": name,
+            "NUMBA_CPU_FEATURES": features,
+            "NUMBA_CACHE_DIR": str(folder),
+        }
         seconds(denoise_command(source, "-t", "0.2"), env=environment)
         times = race({"peer": ffmpeg_command(source, HQDN3D), "ours": denoise_command(source)}, env=environment)
         row(name, f"{FRAMES / times['ours']:.1f}", times["peer"] / times["ours"])

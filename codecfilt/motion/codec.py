@@ -48,14 +48,34 @@ def _place(exported: _Exported, field: Array) -> None:
                 field[row, column, 1] = min(max(exported.motion_x[index] * sign * SUBPEL / scale, -32767), 32767)
 
 
-def seeds_from(imported: Array, level: int) -> list[Array]:
+def seeds_from(imported: Array, level: int) -> Array:
     """Whole-sample fields for one frame's distance, one for each distance that `imported` may span."""
-    imported = imported[:: 1 << level, :: 1 << level]
-    spans = (SUBPEL << level) * np.array(DISTANCES, np.float32).reshape(-1, 1, 1, 1)
-    return list(np.where(imported == NO_VECTOR, NO_VECTOR, np.rint(imported / spans)).astype(np.int16))
+    imported = np.ascontiguousarray(imported[:: 1 << level, :: 1 << level])
+    seeds = np.empty((len(DISTANCES), *imported.shape), np.int16)
+    _divide(imported.reshape(-1), SUBPEL << level, seeds.reshape(len(DISTANCES), -1))
+    return seeds
 
 
-def share_taken(seeds: list[Array], matches: Array) -> float:
+@kernel
+def _divide(imported: Array, unit: int, seeds: Array) -> None:
+    for which, distance in enumerate(DISTANCES):
+        span = np.float32(unit * distance)
+        for index in range(imported.size):
+            seeds[which, index] = NO_VECTOR if imported[index] == NO_VECTOR else np.rint(imported[index] / span)
+
+
+@kernel
+def share_taken(seeds: Array, matches: Array) -> float:
     """The share of blocks that ended within a sample of one of their seeds."""
-    near = np.abs(np.array(seeds, np.int32) - matches) <= 1
-    return float((near[..., 0] & near[..., 1]).any(axis=0).mean())
+    taken = 0
+    for row in range(matches.shape[0]):
+        for column in range(matches.shape[1]):
+            for seed in range(len(seeds)):
+                down, right = (
+                    seeds[seed, row, column, 0] - matches[row, column, 0],
+                    seeds[seed, row, column, 1] - matches[row, column, 1],
+                )
+                if abs(down) <= 1 and abs(right) <= 1:
+                    taken += 1
+                    break
+    return taken / (matches.shape[0] * matches.shape[1])

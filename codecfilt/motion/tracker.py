@@ -74,14 +74,14 @@ class MotionTracker:
 
     def _match(self, frame: Frame, current: Guide, reference: Guide) -> tuple[MotionField, float]:
         full_grid, level = grid_shape(*current.sizes[0]), self._finest
-        imported, from_codec = None, []
+        imported, from_codec = None, np.empty(0)
         if frame.codec_vectors is not None and self._mode != "search":
             imported = codec.import_vectors(frame.codec_vectors, full_grid)
             from_codec = codec.seeds_from(imported, level)
         # `auto` never relies on the codec alone: its vectors may span any number of frames, or be false zeros.
         wide = imported is None or self._mode == "auto"
         parents = _search_coarser_levels(current, reference, level) if wide else None
-        seeds = from_codec if self._last_matches is None else [self._last_matches, *from_codec]
+        seeds = [*from_codec] if self._last_matches is None else [self._last_matches, *from_codec]
         pictures = current.levels[level], reference.levels[level]
         matches, error = match_blocks(*pictures, grid_shape(*current.sizes[level]), parents, seeds)
         self._last_matches = matches

@@ -6,13 +6,14 @@ training/encoder_tuning.py fits the numbers here, on real encodes.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import AnalysedFrame
 from codecfilt.core.noise_profile import BAND_SHARES, BANDS, NoiseMap, PlaneNoise
-from codecfilt.dsp.jit import kernel
+from codecfilt.dsp.jit import kernel, step
 from codecfilt.noise import features
 from codecfilt.stages.mcwave.tuning import Rule
 
@@ -61,24 +62,58 @@ class Tolerance:
     weight: float
 
 
+class _Terms(NamedTuple):
+    """Of the larger of two variances that a band of a tile is told."""
+
+    #: The noise in each band, and the factor on it where it is faint.
+    noise: Array
+    faint: float
+    #: What the encoder erases at each level where the texture is usual, and the power of the texture on that.
+    erased: tuple[float, ...]
+    texture: float
+    #: The noise's variance at which the weight is a half.
+    half_at: float
+
+
 def tolerance(frame: AnalysedFrame, index: int, noise: PlaneNoise, sigma: float, fit: Fit) -> Tolerance:
     """`sigma` is the change in luma that the encoder does not deliver, in 8-bit levels."""
     grid = features.tile_grid(frame.planes[index].shape, index > 0)
-    means, textures = np.empty((2, *grid), np.float32)
-    _tile_statistics(frame.brightness, means, textures)
-    variance = (sigma * (fit.chroma if index else 1)) ** 2
-    by_band = np.array([1, fit.medium, fit.low_pass, fit.low_pass], np.float32)[np.arange(BANDS) // 3, None, None]
-    erased = by_band * (variance * ((textures + _LEAST_TEXTURE) / _USUAL_TEXTURE) ** (-2 * fit.texture))
-    if noise.map is None:
-        factors, lingering = noise.curve_table()[means.astype(np.uint8)], np.zeros(grid, np.float32)
-    else:
-        factors, lingering = noise.map.factors, noise.map.lingering
-    real = noise.bands.astype(np.float32)[:, None, None] * factors
-    weight = variance / (variance + float(real.mean(axis=(1, 2)) @ BAND_SHARES) / fit.half_at + 1e-12)
-    told = np.maximum(real * fit.noise**weight, erased) + 1e-6
-    bands = told.mean(axis=(1, 2), keepdims=True)
-    shared = lingering * np.float32(1 - weight)  # what the encoder erases is worth removing whether it lingers or not
-    return Tolerance(PlaneNoise(bands.ravel().astype(float), noise.curve, NoiseMap(told / bands, shared)), weight)
+    statistics, told, bands = np.empty((2, *grid), np.float32), np.empty((BANDS, *grid), np.float32), np.empty(BANDS)
+    _tile_statistics(frame.brightness, statistics[0], statistics[1])
+    noise_map = noise.map or NoiseMap(
+        noise.curve_table()[statistics[:1].astype(np.uint8)].repeat(BANDS, 0), np.zeros(grid, np.float32)
+    )
+    variance = float(sigma * (fit.chroma if index else 1)) ** 2
+    erased = variance, variance * fit.medium, variance * fit.low_pass, variance * fit.low_pass
+    terms = _Terms(noise.bands, float(fit.noise), erased, -2.0 * fit.texture, variance * fit.half_at)
+    weight = _tell(terms, noise_map.factors, statistics[1], told, bands)
+    shared = noise_map.lingering * np.float32(1 - weight)  # what the encoder erases goes whether it lingers or not
+    return Tolerance(PlaneNoise(bands, noise.curve, NoiseMap(told, shared)), weight)
+
+
+@step
+def _weight(terms: _Terms, factors: Array) -> float:
+    variance = 1e-12
+    for band in range(BANDS):
+        variance += terms.noise[band] * BAND_SHARES[band] * factors[band].mean()
+    return terms.half_at / (terms.half_at + variance)
+
+
+@kernel
+def _tell(terms: _Terms, factors: Array, textures: Array, told: Array, bands: Array) -> float:
+    """Fills `bands`, and `told` with each tile's factor on them. Uses `textures` up. Returns the weight."""
+    weight, (rows, columns) = _weight(terms, factors), textures.shape
+    for tile in np.ndindex(rows, columns):
+        textures[tile] = ((textures[tile] + _LEAST_TEXTURE) / _USUAL_TEXTURE) ** terms.texture
+    for band in range(BANDS):
+        noise, erased, summed = terms.noise[band] * terms.faint**weight, terms.erased[band // 3], 0.0
+        for row, column in np.ndindex(rows, columns):
+            told[band, row, column] = max(noise * factors[band, row, column], erased * textures[row, column]) + 1e-6
+            summed += told[band, row, column]
+        bands[band] = summed / textures.size
+        for row, column in np.ndindex(rows, columns):
+            told[band, row, column] /= bands[band]
+    return weight
 
 
 def softened(rules: Array, weight: float, fusing: bool, fit: Fit) -> Array:
