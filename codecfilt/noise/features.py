@@ -6,6 +6,7 @@ trained on exactly these numbers, so any change here needs new ones.
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -104,6 +105,24 @@ def plainness_of(values: Array) -> Array:
     texture = (values[..., CONTENT + 3 : CONTENT + 6] - values[..., CHANGE + 3 : CHANGE + 6]).mean(axis=-1)
     stillness = values[..., _SPREADS + 7] - _CHANCE_STILLNESS
     return np.exp(-np.maximum(texture, 0) - 3 * np.maximum(stillness, 0))  # type: ignore[no-any-return]
+
+
+def scale_down(planes: Sequence[Array], most_sigma: float) -> list[float]:
+    """Lower the energies of each plane whose finest level shows more than `most_sigma` in most tiles.
+
+    Returns by how much, as logarithms.
+    """
+    excesses = []
+    for values in planes:
+        # Without a twin, the mean is the frame itself, with twice the noise that it is taken to have.
+        first, limit = (CHANGE, most_sigma**2) if values[0, 0, _HAS_TWIN] else (CONTENT, 2 * most_sigma**2)
+        finest = np.sort(values[..., first : first + 3], axis=None)
+        excesses.append(excess := max(float(finest[finest.size // 2]) - math.log(limit), 0))
+        if excess:
+            values[..., :_SPREADS] = np.maximum(values[..., :_SPREADS] - excess, math.log(ENERGY_FLOOR))
+    for chroma in planes[1:] if excesses[0] else ():
+        chroma[..., FROM_LUMA + 1 :] -= excesses[0]
+    return excesses
 
 
 class FeatureMeter:

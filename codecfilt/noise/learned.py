@@ -17,6 +17,8 @@ _LEAST_SIDE = 8
 # Keeps the network's answers finite on pictures unlike any that it was shown.
 _LOG_RANGE = (-9.0, 11.0)
 _LEAST_VARIANCE = 1e-3
+# The network was shown no stronger noise, and would take it for picture. So that is scaled down to this first.
+_MOST_SIGMA = 24
 # The filter's model of lingering noise has no room for noise that never changes.
 MOST_LINGERING = 0.95
 # Real footage has more fine detail that shimmers than the examples have, so the network is a little too bold on it.
@@ -36,6 +38,8 @@ class _Evidence(NamedTuple):
     brightness: Array
     #: Each tile's say in the summary. The network is surest where nothing but noise shows.
     plainness: Array
+    #: The logarithm of the factor by which its variances were lowered for the network.
+    excess: float
 
 
 class MapEstimator:
@@ -47,15 +51,18 @@ class MapEstimator:
         self._networks: dict[tuple[int, ...], Network] = {}
 
     def measure(self, history: Sequence[Frame]) -> list[_Evidence | None]:
+        planes = self._meter.measure(history)
+        excesses = features.scale_down(planes, _MOST_SIGMA)
         return [
             _Evidence(
                 self._network(values.shape[:2]).describe(values),
                 features.luma_of(values, index > 0),
                 features.plainness_of(values),
+                excesses[index],
             )
-            if min(plane.shape) >= _LEAST_SIDE
+            if min(history[0].planes[index].shape) >= _LEAST_SIDE
             else None
-            for index, (plane, values) in enumerate(zip(history[0].planes, self._meter.measure(history), strict=True))
+            for index, values in enumerate(planes)
         ]
 
     def profile(self, window: Sequence[list[_Evidence | None]], own: int) -> NoiseProfile:
@@ -66,6 +73,7 @@ class MapEstimator:
                 continue
             brightness = frames[own].brightness
             outputs = self._network(brightness.shape).estimate([frame.described for frame in frames], own)
+            outputs[..., VARIANCES : VARIANCES + BANDS] += frames[own].excess
             planes.append(plane_noise(outputs, brightness, frames[own].plainness))
         return NoiseProfile(tuple(planes))
 

@@ -19,6 +19,14 @@ def tracked(luma):
     )
 
 
+@pytest.mark.parametrize("frames", [1, 8])
+@pytest.mark.parametrize(("sigma", "median_first"), [(35, False), (70, False), (70, True)])
+def test_noise_stronger_than_any_in_training_is_still_noise(sigma, median_first, frames):
+    clean = pan(frames, SIZE)
+    clip = codecfilt.denoise(noisy(clean, sigma), filter="adaptive-median" if median_first else "none")
+    assert codecfilt.estimate_noise(clip).y.sigma == pytest.approx((clip - clean).std(), rel=0.2)
+
+
 @pytest.mark.parametrize("estimator", ["profile", "pca", "median"])
 @pytest.mark.parametrize("depth", [8, 10])
 def test_white_noise_is_measured_per_plane_in_8_bit_levels(estimator, depth):
