@@ -1,7 +1,10 @@
 """Real encodes of a clip in memory, their scores, and BD-rates. The fitting of the encoder tuning uses it too."""
 
+import contextlib
+import gc
 import itertools
 import json
+import platform
 import subprocess
 import tempfile
 from fractions import Fraction
@@ -15,10 +18,13 @@ from scipy.interpolate import PchipInterpolator
 
 from codecfilt.core.frame import Frame
 from codecfilt.media import pixels
+from codecfilt.media.output.encoders import ordinary_priority
 
 _X265 = "log-level=none:pools=1:frame-threads=1:info=0"
+# x264's AVX-512 code gives other bytes from run to run.
+_X86 = platform.machine().lower() in ("x86_64", "amd64")
 ENCODERS = {  # CRFs from transparent to lean, and fixed settings on one thread
-    "libx264": ((20, 24, 28, 32), {"preset": "medium"}),
+    "libx264": ((20, 24, 28, 32), {"preset": "medium", "x264-params": "asm=AVX2"} if _X86 else {"preset": "medium"}),
     "libx265": ((20, 24, 28, 32), {"preset": "medium", "x265-params": _X265}),
     "libsvtav1": ((24, 32, 40, 48), {"preset": "8", "svtav1-params": "lp=1"}),
     "libvpx-vp9": ((22, 29, 36, 43), {"cpu-used": "4", "b": "0"}),
@@ -61,6 +67,8 @@ def through_encoder(frames, codec, crf, **options):
     encoder.height, encoder.width, encoder.pix_fmt = *first.planes[0].shape, _name(first)
     encoder.time_base, encoder.framerate, encoder.thread_count = Fraction(1, 30), 30, 1
     encoder.options = ENCODERS[codec][1] | {"crf": str(crf)} | options
+    with ordinary_priority():
+        encoder.open()
     packets = []
     for time, frame in enumerate(frames):
         picture = pixels.new_picture(frame.planes, _name(first), first.depth)
@@ -100,16 +108,39 @@ def psnr(frames, reference):
     return float(np.average(10 * np.log10(255**2 / np.maximum(errors, 255**2 / 1e6)).mean(axis=0), weights=(6, 1, 1)))
 
 
+def _compared(frames, reference, name, **options):
+    """Runs one of FFmpeg's metrics. Returns the metadata that it left on each frame."""
+    graph, (height, width), form = av.filter.Graph(), frames[0].planes[0].shape, _name(frames[0])
+    graph.threads = 1
+    sources = [graph.add("buffer", f"video_size={width}x{height}:pix_fmt={form}:time_base=1/30:frame_rate=30") for _ in range(2)]
+    metric, found = graph.add(name, None, **options), []
+    for pad, source in enumerate(sources):
+        source.link_to(metric, 0, pad)
+    graph.link_nodes(metric, graph.add("buffersink")).configure()
+    for time, pair in enumerate([*zip(frames, reference, strict=True), (None, None)]):
+        for source, frame in zip(sources, pair, strict=True):
+            if picture := frame and pixels.new_picture(frame.planes, form, frame.depth):
+                picture.pts = time
+            source.push(picture)
+        with contextlib.suppress(av.BlockingIOError, av.EOFError):
+            while True:
+                found.append(dict(graph.vpull().metadata))
+    return found
+
+
 def vmaf(frames, reference, step):
     with tempfile.TemporaryDirectory() as folder:
-        inputs = []
-        for name, clip in ("a", frames), ("b", reference):
-            options, data = _raw(clip)
-            Path(folder, name).write_bytes(data)
-            inputs += [*options, "-i", name]
-        graph = f"libvmaf=model=version=vmaf_v0.6.1neg:n_subsample={step}:log_fmt=json:log_path=log"
-        subprocess.run([*FFMPEG, *inputs, "-lavfi", graph, "-f", "null", "-"], check=True, cwd=folder)
-        return json.loads(Path(folder, "log").read_text())["pooled_metrics"]["vmaf"]["mean"]
+        log, model = Path(folder, "log"), "version=vmaf_v0.6.1neg"
+        _compared(frames, reference, "libvmaf", model=model, n_subsample=str(step), log_fmt="json", log_path=str(log))
+        if not log.exists():
+            gc.collect()  # the scores are written when the graph is freed
+        return json.loads(log.read_text())["pooled_metrics"]["vmaf"]["mean"]
+
+
+def xpsnr(frames, reference):
+    """Of Y, U and V, weighted 6:1:1. The filter takes the original first."""
+    scores = [[float(found[f"lavfi.xpsnr.xpsnr.{plane}"]) for plane in "yuv"] for found in _compared(reference, frames, "xpsnr")]
+    return float(np.average(np.minimum(scores, 60).mean(axis=0), weights=(6, 1, 1)))
 
 
 def point(frames, reference, codec, crf, vmaf_step=3, **options):

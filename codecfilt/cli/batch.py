@@ -66,12 +66,13 @@ def _table(result: dict[str, Any]) -> str:
         due = "planned" in result and found and row.get("status", "planned") == "planned"
         return [*search, terminal.time_text(found["seconds"]) if due else ""]
 
-    rows = [
-        [row["target"], row["status"], row["frames"] or "", row["chunks"] or "", *sizes(row), *predicted(row)]
-        for row in result["files"]
-    ]
-    rows.append(["all", "", "", "", *sizes(result), *predicted(result)])
-    names = ["file", "status", "frames", "chunks", "before", "after", "change", "CRF", "VMAF", "time"]
+    def counts(row: dict[str, Any]) -> list[Any]:
+        share = row["filtered_share"]
+        return [row["frames"] or "", "" if share is None else f"{share:.0%}", row["chunks"] or ""]
+
+    rows = [[row["target"], row["status"], *counts(row), *sizes(row), *predicted(row)] for row in result["files"]]
+    rows.append(["all", "", "", "", "", *sizes(result), *predicted(result)])
+    names = ["file", "status", "frames", "filtered", "chunks", "before", "after", "change", "CRF", "VMAF", "time"]
     columns = [column for column in zip(names, *rows, strict=True) if any(column[1:])]
     first = (
         f"Dry run: {result['planned']} to do, with sizes and times predicted"

@@ -56,7 +56,8 @@ def _summary(result: "TranscodeResult") -> list[str]:
     if settings["crop"]:
         lines.append(f"  crop     {settings['crop']}")
     if result.noise:
-        lines.append(f"  tuning   {'noise only' if result.tuned_for == 'none' else 'for ' + result.tuned_for}")
+        tuning = "noise only" if result.tuned_for == "none" else f"for {result.tuned_for}"
+        lines.append(f"  tuning   {tuning}; {result.filtered_share:.0%} of the frames were filtered")
         sigmas = ", ".join(f"{name} {plane.sigma:.2f}" for name, plane in zip("YUV", result.noise.planes, strict=False))
         lines.append(f"  noise    {result.noise.verdict}: sigma {sigmas}")
         lines.append(f"  motion   {settings['motion']}: {result.codec_vector_share:.0%} of blocks took a codec vector")

@@ -1,5 +1,6 @@
 """The encoder and rate that the filter works for."""
 
+import math
 from typing import Any, NamedTuple
 
 from codecfilt.core import parsing
@@ -8,6 +9,7 @@ from codecfilt.core.errors import UsageError, unknown
 ENCODER_ALIASES = {"h264": "libx264", "x264": "libx264", "hevc": "libx265", "h265": "libx265", "x265": "libx265"}
 ENCODER_ALIASES |= {"av1": "libsvtav1", "svtav1": "libsvtav1", "svt-av1": "libsvtav1", "vp9": "libvpx-vp9"}
 AUTO, NONE = "auto", "none"
+_LEAST_ERASED = 0.01
 
 
 class Calibration(NamedTuple):
@@ -46,9 +48,15 @@ class Target(NamedTuple):
 
     @property
     def erased(self) -> float:
-        """The change from frame to frame that the encoder would pay for and not deliver, in 8-bit levels."""
+        """The change from frame to frame that the encoder usually pays for and does not deliver, in 8-bit levels."""
         known = CALIBRATIONS[self.codec]
         return float(known.sigma * 2 ** ((self.crf - known.default_crf) / known.doubling))
+
+
+def like_x264(erased: float) -> Target:
+    """The target that usually erases this much."""
+    known = CALIBRATIONS["libx264"]
+    return Target("libx264", known.default_crf + known.doubling * math.log2(max(erased, _LEAST_ERASED) / known.sigma))
 
 
 def target_of(tune_for: str) -> Target | None:

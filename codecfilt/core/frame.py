@@ -10,6 +10,7 @@ import numpy as np
 from codecfilt.core.arrays import Array
 from codecfilt.core.motion_field import MotionField
 from codecfilt.core.noise_profile import NoiseProfile
+from codecfilt.core.outlook import Outlook
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,8 @@ class Frame:
     quantisers: Array | None = None
     #: True if the planes are G, B and R.
     rgb: bool = False
+    #: From the stage that filters for an encoder on: what it made of this frame.
+    outlook: Outlook | None = None
 
     @property
     def cargo(self) -> Any:
@@ -88,6 +91,13 @@ def _halvings(full: int, reduced: int) -> int:
 
 def sample_type(depth: int) -> type[np.unsignedinteger[Any]]:
     return np.uint8 if depth == 8 else np.uint16
+
+
+def at_depth(plane: Array, depth: int, new_depth: int) -> Array:
+    """The very same array, if the depths are equal."""
+    if new_depth < depth:
+        return from_levels(plane * np.float32(2.0 ** (8 - depth)), new_depth)
+    return plane if depth == new_depth else plane.astype(sample_type(new_depth)) << (new_depth - depth)
 
 
 def from_levels(levels: Array, depth: int) -> Array:

@@ -1,8 +1,8 @@
-"""A field of block vectors."""
+"""What leads from one frame to another: a field of block vectors, and a change of exposure."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,3 +35,13 @@ class MotionField:
     def still(cls, height: int, width: int) -> "MotionField":
         zeros = np.zeros((*grid_shape(height, width), 2), np.int16)
         return cls(zeros, zeros)
+
+
+class Exposure(NamedTuple):
+    """A pixel of the other frame shows here as `gain * pixel + offset`, in 8-bit levels."""
+
+    gain: float = 1.0
+    offset: float = 0.0
+
+    def inverse(self) -> "Exposure":
+        return Exposure(1 / self.gain, -self.offset / self.gain)

@@ -224,6 +224,7 @@ def _summary(rows: list[dict[str, Any]], seconds: float, notices: Notices) -> di
         "chunks": None,
         "noise": None,
         "tuned_for": None,
+        "filtered_share": None,
         "predicted": None,
         "warnings": [],
     }

@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import itertools
+import statistics
 from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
@@ -92,7 +93,8 @@ def _encode(
         if times_hash(read) != chunk["times"] or reader.damage.corrupt or not stream["frames"]:
             raise NotChunkable("its frames do not decode as its packets promise")
         noise = pipeline.noise.result()
-    return stream | {"noise": noise and noise.to_dict(), "warnings": notices.messages, "tuned_for": pipeline.tuned_for}
+    tuning = {"tuned_for": pipeline.tuned_for, "filtered_share": pipeline.filtered_share}
+    return stream | tuning | {"noise": noise and noise.to_dict(), "warnings": notices.messages}
 
 
 def _noted(frames: Iterator[Frame], chunk: Chunk, times: list[int]) -> Iterator[Frame]:
@@ -139,8 +141,11 @@ def join_chunks(job: Job, chunked: Plan, receipts: list[dict[str, Any]], setting
             noise.add(from_dict(receipt["noise"], source), chunk["frames"])
     mean = noise.result()
     warnings = list(dict.fromkeys([*notices.messages, *(text for receipt in receipts for text in receipt["warnings"])]))
+    counts = [receipt.get("frames", receipt["chunk"]["frames"]) for receipt in receipts]
+    shares = [receipt.get("filtered_share", float(bool(receipt["noise"]))) for receipt in receipts]
     return {
-        "frames": sum(receipt.get("frames", receipt["chunk"]["frames"]) for receipt in receipts),
+        "frames": sum(counts),
+        "filtered_share": statistics.fmean(shares, counts),
         "noise": mean and mean.to_dict(),
         "warnings": warnings,
         "tuned_for": receipts[0].get("tuned_for", "none"),

@@ -58,6 +58,8 @@ class TranscodeResult:
     tuned_for: str = "none"
     #: After a search for --vmaf: the `crf` that it found, and the `vmaf`, `bytes` and `seconds` expected there.
     predicted: dict[str, Any] | None = None
+    #: The share of the frames that were filtered. Tuning leaves the others as they came, since that would not pay.
+    filtered_share: float = 1.0
 
     @property
     def fps(self) -> float:
@@ -210,4 +212,5 @@ class Transcode:
             settings=settings.to_dict(),
             warnings=notices.messages,
             tuned_for=pipeline.tuned_for,
+            filtered_share=pipeline.filtered_share,
         )

@@ -94,7 +94,8 @@ def _predict(task: Task, settings: Settings) -> Outcome:
     predicted = _decide(job, _programme(job, settings), settings, always_predict=True).predicted
     assert predicted is not None
     skipped = job.falls_short(_saving(job, predicted["bytes"]))
-    found = {"status": "skipped"} if skipped else {"status": "planned", "bytes": predicted["bytes"]}
+    found: dict[str, Any] = {"status": "skipped"} if skipped else {"status": "planned", "bytes": predicted["bytes"]}
+    found["filtered_share"] = predicted.get("filtered_share")
     return Outcome(found | {"source_bytes": job.source.stat().st_size, "predicted": predicted, "chunks_encoded": 0})
 
 
@@ -166,7 +167,8 @@ def _whole(task: Task, settings: Settings, programme: Programme | None = None) -
         .run(settings)
         .to_dict()
     )
-    return _publish(job, {key: result[key] for key in ("frames", "noise", "warnings", "tuned_for")}, 1, 1, settings)
+    found = {key: result[key] for key in ("frames", "noise", "warnings", "tuned_for", "filtered_share")}
+    return _publish(job, found, 1, 1, settings)
 
 
 def _facts(job: Job) -> dict[str, Any]:

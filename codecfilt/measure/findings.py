@@ -15,6 +15,7 @@ METRICS = {"psnr_y": "PSNR", "ssim": "SSIM", "vmaf": "VMAF", "vmaf_neg": "VMAF-N
 _WORTHWHILE = 0.05
 # At equal CRF, a filtered encode may be this much further from the clean clip before that counts as harm.
 _HARM_DB = 0.2
+_LEFT_ALONE = "Don't bother: no frame was filtered, so the result is that of a plain encode."
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,7 @@ def summarise(
             {
                 "crf": crf,
                 "tuned_for": ladder.tuned_for[crf],
+                "filtered_share": ladder.filtered_share(crf),
                 "saving": rows[FILTERED]["saving"],
                 PLAIN: rows[PLAIN],
                 FILTERED: rows[FILTERED],
@@ -128,6 +130,8 @@ def recommend_without_reference(points: list[dict[str, Any]], bd_rate: dict[str,
     """Against the source, removed noise counts as damage. So a saving at equal quality is real, and may be more."""
     percent, best = bd_rate["psnr_y"]["percent"], max(points, key=lambda point: point["saving"])
     at_crf = f"at CRF {best['crf']} it saves {best['saving']:.0%}"
+    if not any(point.get("filtered_share", 1) for point in points):
+        return _LEFT_ALONE
     if percent is not None and percent <= -100 * _WORTHWHILE:
         return f"Denoise: {at_crf}, and at equal PSNR against the source {-percent:.0f}%."
     if best["saving"] < _WORTHWHILE:

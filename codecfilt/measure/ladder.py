@@ -6,6 +6,7 @@ All of it streams in step, so memory depends on the encoders' look-ahead and not
 import contextlib
 import functools
 import itertools
+import statistics
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -89,6 +90,8 @@ class Ladder:
         self._crfs = list(crfs)
         #: For the filtered video at each CRF, as --tune-for takes it.
         self.tuned_for: dict[float, str] = {}
+        #: For each of its versions, the share of each segment's frames that was filtered.
+        self._filtered_shares: dict[float | None, list[float]] = {}
         self.stopwatch = Stopwatch()
         self.noise = ProfileMean()
         self.plan: EncoderPlan | None = None
@@ -145,6 +148,12 @@ class Ladder:
             for rung in rungs.values():
                 rung.finish()
 
+    def filtered_share(self, crf: float) -> float:
+        return statistics.fmean(self._filtered_shares.get(crf) or self._filtered_shares[None])
+
+    def _note_share(self, crf: float | None, pipeline: Pipeline) -> None:
+        self._filtered_shares.setdefault(crf, []).append(pipeline.filtered_share)
+
     def _version(self, label: str, crf: float, info: VideoInfo) -> _Version:
         """A chain runs once for each CRF only if it is tuned to that, as it would be in `denoise`."""
         chain, settings = self.chains[label], replace(self._settings, crf=crf)
@@ -168,6 +177,8 @@ class Ladder:
             else:
                 pipeline = stack.enter_context(Pipeline(replace(self._settings, filter=chain, crf=crf)))
                 pipeline.stay_on_this_thread()
+                if label == FILTERED:
+                    stack.callback(self._note_share, crf, pipeline)
                 if label == FILTERED and first:
                     pipeline.noise = self.noise
                 video = pipeline.filter_video(video, None if crf is None else round_trip.CONTAINER)

@@ -59,6 +59,8 @@ def remarks(result: Measurement) -> list[str]:
     lines = [
         "Saving at equal CRF: " + ", ".join(f"{point['saving']:.0%} at {point['crf']}" for point in result.points) + "."
     ]
+    shares = (f"{point['filtered_share']:.0%} at {point['crf']}" for point in result.points)
+    lines.append(f"Frames that were filtered: {', '.join(shares)}.")
     for point in result.points if result.sampled else ():
         (least, most), (low, high) = point[FILTERED]["bytes_interval"], point[FILTERED]["saving_interval"]
         lines.append(

@@ -51,6 +51,8 @@ _SPEED, _ROUGHNESS, _OUTSIDE, _HAS_TWIN, _HAS_FAR_TWIN, _IS_CHROMA = range(50, 5
 KIND, QUANTISER = 56, 59  # I, P and B; H.264's step
 FROM_LUMA, _LUMA_SOURCES = 60, [ABOVE_BLACK, CHANGE + 2, CHANGE + 5, CONTENT + 5]
 COUNT = 64
+#: What tells a change that is noise from one that is a bad match: the second level's spreads, and the motion.
+OF_MOTION = [*range(_SPREADS + 4, _SPREADS + 8), _SHIFT, _UNCHANGED, _SPEED, _ROUGHNESS]
 
 # Added to energies before their logarithm is taken: a quarter of what rounding to 8 bits leaves.
 ENERGY_FLOOR = 0.02

@@ -97,7 +97,7 @@ def _measured(frames: Iterable[TrackedFrame], estimator: Estimator, interval: in
             continue
         signs = _signs(frame)
         alarm = not all(1 / _ALARM < now / then < _ALARM for now, then in zip(signs, measured_at, strict=True))
-        if age < _ALWAYS_MEASURED or waited >= 2 * interval or alarm or _is_drawn(frame, interval):
+        if age < _ALWAYS_MEASURED or waited >= 2 * interval or alarm or is_drawn(frame, interval):
             waited, measured_at = 0, signs
             yield _Measured(frame, age, estimator.measure(history))
         else:
@@ -113,6 +113,6 @@ def _signs(frame: TrackedFrame) -> tuple[float, float]:
     return _error(frame), _LEAST_SIGN + float(frame.brightness[::4, ::4].std())
 
 
-def _is_drawn(frame: TrackedFrame, interval: int) -> bool:
+def is_drawn(frame: TrackedFrame, interval: int) -> bool:
     """By the picture and not by a count, so that it does not matter where a run starts."""
     return zlib.crc32(frame.brightness[::8].tobytes()) % interval == 0

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from codecfilt.core.arrays import Array
-from codecfilt.core.frame import Frame, sample_type
+from codecfilt.core.frame import Frame, at_depth
 from codecfilt.core.settings import Settings
 from codecfilt.media.video import VideoInfo
 
@@ -17,15 +17,11 @@ def restrained(frame: Frame, source: Frame, settings: Settings) -> Frame:
         limit = settings.limit if settings.strengths[min(index, 1)] else 0
         if limit is None and not settings.keep_noise:
             continue
-        original = deepened(source.planes[index], source.depth, frame.depth)
+        original = at_depth(source.planes[index], source.depth, frame.depth)
         if share := np.float32(settings.keep_noise):
             plane = np.rint(plane + share * np.subtract(original, plane, dtype=np.float32)).astype(plane.dtype)
         planes[index] = plane if limit is None else _within(plane, original, int(limit * (1 << frame.depth - 8)))
     return replace(source, planes=tuple(planes), depth=frame.depth)
-
-
-def deepened(plane: Array, depth: int, new_depth: int) -> Array:
-    return plane if depth == new_depth else plane.astype(sample_type(new_depth)) << (new_depth - depth)
 
 
 def _within(plane: Array, original: Array, steps: int) -> Array:

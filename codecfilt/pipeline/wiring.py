@@ -8,7 +8,7 @@ from typing import Any
 
 from codecfilt.core.encoder_target import NONE, target_of
 from codecfilt.core.errors import CodecfiltError, UsageError
-from codecfilt.core.frame import AnalysedFrame, Frame, analysed
+from codecfilt.core.frame import AnalysedFrame, Frame, analysed, at_depth
 from codecfilt.core.noise_profile import NoiseProfile, ProfileMean
 from codecfilt.core.settings import Settings
 from codecfilt.dsp.workers import Workers
@@ -24,7 +24,7 @@ from codecfilt.noise.estimators import ESTIMATORS
 from codecfilt.noise.storage import as_profile
 from codecfilt.noise.tracker import track_noise
 from codecfilt.pipeline import fields
-from codecfilt.pipeline.levels import deepened, restrained, stretched
+from codecfilt.pipeline.levels import restrained, stretched
 from codecfilt.pipeline.threads import Stopwatch, Threads
 from codecfilt.stages.base import Context
 from codecfilt.stages.registry import parse_chain, tunable
@@ -52,6 +52,7 @@ class Pipeline:
         self.stopwatch = Stopwatch()
         self.noise = ProfileMean()
         self._codec_share_sum, self._fields_seen = 0.0, 0
+        self._frames_out = self._frames_left_alone = 0
 
     def __enter__(self) -> "Pipeline":
         return self
@@ -76,6 +77,11 @@ class Pipeline:
     @property
     def codec_vector_share(self) -> float:
         return self._codec_share_sum / max(self._fields_seen, 1)
+
+    @property
+    def filtered_share(self) -> float:
+        """Of the frames so far. The others reached the encoder as they came."""
+        return (self._frames_out - self._frames_left_alone) / max(self._frames_out, 1)
 
     def stay_on_this_thread(self) -> None:
         """Read and analyse frames on the thread that asks for them. Stages still share their work out."""
@@ -112,7 +118,7 @@ class Pipeline:
     def filter(self, frames: Iterator[Frame], depth: int, interlaced: bool = False) -> Iterator[Frame]:
         if not self._stages:
             return (
-                replace(frame, planes=tuple(deepened(p, frame.depth, depth) for p in frame.planes), depth=depth)
+                replace(frame, planes=tuple(at_depth(p, frame.depth, depth) for p in frame.planes), depth=depth)
                 for frame in frames
             )
         if interlaced:  # the two streams draw on one source, so they share a thread
@@ -179,6 +185,7 @@ class Pipeline:
                 ahead,
                 self._erased() if position == self._tuned_stage else None,
                 encoder_options.is_live(self._settings),
+                self._target,
             )
             frames = stage.run(frames, context)
             if followed:
@@ -188,6 +195,8 @@ class Pipeline:
                 raise CodecfiltError(
                     f"the filter {self._settings.filter!r} added a frame or ignored the bit depth; tell its authors"
                 )
+            self._frames_out += 1
+            self._frames_left_alone += len(self._stages) == 1 and bool(frame.outlook and frame.outlook.left_alone)
             yield restrained(frame, sources.popleft(), self._settings)
         if sources:
             raise CodecfiltError(

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+from codecfilt.core.encoder_target import Target
 from codecfilt.core.frame import AnalysedFrame
 from codecfilt.dsp.workers import Workers
 
@@ -22,11 +23,13 @@ class Context:
     analyse: Callable[[Iterator[AnalysedFrame]], Iterator[AnalysedFrame]] = iter
     #: Runs an iterator ahead on a thread of its own, where the job allows that.
     ahead: Callable[[Iterator[Any]], Iterator[Any]] = iter
-    #: For luma and chroma, the change from frame to frame that the encoder would not deliver, as a sigma of luma.
+    #: For luma and chroma, the change from frame to frame that the encoder usually does not deliver, as a sigma of luma.
     #: None unless this stage is the one to filter for the encoder.
     erased: tuple[float, float] | None = None
     #: True if frames may not be held back for that.
     live: bool = False
+    #: The encoder and CRF that `erased` is usual for.
+    target: Target | None = None
 
 
 class Stage(Protocol):

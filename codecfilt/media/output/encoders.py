@@ -183,7 +183,7 @@ def add_video_stream(output: av.container.OutputContainer, plan: EncoderPlan, se
     if plan.codec == "libx265" and output.format.name in ("mp4", "mov"):
         encoder.codec_tag = "hvc1"  # Apple's players refuse FFmpeg's default tag
     try:
-        with log.captured() as messages, _ordinary_priority():
+        with log.captured() as messages, ordinary_priority():
             encoder.open()
     except av.FFmpegError as error:
         why = (
@@ -204,7 +204,7 @@ def add_video_stream(output: av.container.OutputContainer, plan: EncoderPlan, se
 
 
 @contextlib.contextmanager
-def _ordinary_priority() -> Iterator[None]:
+def ordinary_priority() -> Iterator[None]:
     """As root, SVT-AV1 moves its threads, and the one that opens it, to real-time priority, starving all others."""
     if not hasattr(os, "sched_getscheduler"):
         yield

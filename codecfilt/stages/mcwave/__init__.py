@@ -11,6 +11,7 @@ import numpy as np
 
 from codecfilt.core import process
 from codecfilt.core.arrays import Array
+from codecfilt.core.encoder_target import like_x264
 from codecfilt.core.frame import AnalysedFrame
 from codecfilt.core.motion_field import MotionField
 from codecfilt.core.noise_profile import NoiseProfile, PlaneNoise
@@ -18,6 +19,7 @@ from codecfilt.dsp.workers import Load, Workers
 from codecfilt.noise import colour
 from codecfilt.stages.base import Context
 from codecfilt.stages.mcwave import driver
+from codecfilt.stages.mcwave.outlooks import with_outlooks
 from codecfilt.stages.mcwave.plane import PlaneFilter
 from codecfilt.stages.mcwave.recursion import Recursion
 from codecfilt.stages.mcwave.tuning import EFFORTS, Effort, effort_for
@@ -36,9 +38,9 @@ class McWave:
         first = next(frames, None)
         if first is not None:
             effort = effort_for(context.effort, bool(context.erased) and not context.live, first.planes)
-            if effort.window:  # it has no use for them, and `first` would keep them in memory to the end
-                first = replace(first, upcoming=())
-            yield from (_filter_rgb if first.rgb else _filter)(chain([first], frames), effort, context)
+            run, frames = _filter_rgb if first.rgb else _filter, chain(iter([first]), frames)
+            del first  # it would keep the frames that follow it in memory to the end
+            yield from run(frames, effort, context)
 
 
 def _compile_drivers() -> None:
@@ -51,14 +53,21 @@ def _compile_drivers() -> None:
 
 
 def _filter(frames: Iterator[AnalysedFrame], effort: Effort, context: Context) -> Iterator[AnalysedFrame]:
+    if context.erased:
+        frames = with_outlooks(frames, context.target or like_x264(context.erased[0]), context.erased)
+    return filter_frames(frames, effort, context)
+
+
+def filter_frames(frames: Iterator[AnalysedFrame], effort: Effort, context: Context) -> Iterator[AnalysedFrame]:
+    """For an encoder, the frames have their outlooks already."""
     items: Iterator[_Progress] = ((frame, []) for frame in frames)
     if effort.window:  # two windows, one for each thread, would hold every frame twice as long
-        items = _filter_planes(context.ahead(items), slice(None), effort, context)
+        items = _filter_some(context.ahead(items), slice(None), effort, context)
     else:
         # Planes do not depend on each other. Chroma shares a thread with the steps before it and luma gets one of
         # its own: two loads that are about even.
-        chroma = _filter_planes(items, slice(1, None), effort, context)
-        items = _filter_planes(context.ahead(chroma), slice(0, 1), effort, context)
+        chroma = _filter_some(items, slice(1, None), effort, context)
+        items = _filter_some(context.ahead(chroma), slice(0, 1), effort, context)
     for frame, done in items:
         planes, left = zip(*done, strict=True)
         yield replace(frame, planes=planes, depth=context.depth, noise=NoiseProfile(left))
@@ -75,10 +84,10 @@ def _filter_rgb(frames: Iterator[AnalysedFrame], effort: Effort, context: Contex
     for result in _filter(map(decorrelated, frames), effort, replace(context, depth=colour.DEPTH)):
         source, converted = waiting.popleft()
         planes = colour.recombined(source, converted.planes, result.planes, context.depth)
-        yield replace(source, planes=planes, depth=context.depth, noise=colour.from_decorrelated(result.noise))
+        yield replace(source, planes=planes, depth=context.depth, noise=colour.from_decorrelated(result.noise), outlook=result.outlook)
 
 
-def _filter_planes(items: Iterator[_Progress], which: slice, effort: Effort, context: Context) -> Iterator[_Progress]:
+def _filter_some(items: Iterator[_Progress], which: slice, effort: Effort, context: Context) -> Iterator[_Progress]:
     ahead = deque(islice(items, effort.window + effort.run_up))
     if not ahead:
         return

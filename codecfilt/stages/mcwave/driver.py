@@ -13,7 +13,7 @@ from codecfilt.dsp.canvas import MARGIN, RUN
 from codecfilt.dsp.haar import CELL, HALO, Bands, Subtraction
 from codecfilt.dsp.jit import kernel, step
 from codecfilt.dsp.samples import Samples
-from codecfilt.dsp.simd import load16, prefetch, ring_row, store
+from codecfilt.dsp.simd import Vec, load16, mul_round, prefetch, ring_row, shorts16, store
 from codecfilt.motion import compensate, refine
 from codecfilt.stages.mcwave import shares, wiener
 from codecfilt.stages.mcwave.local_noise import LocalNoise
@@ -52,6 +52,11 @@ class Weighing(NamedTuple):
 
 
 @step
+def _exposed(predicted: Vec, link: Link) -> Vec:
+    return predicted + mul_round(predicted, shorts16(link.brightening[0])) + link.brightening[1]
+
+
+@step
 def _compare_tiles(row: int, source: Samples, pictures: Canvases, link: Link, strip: Strip) -> None:
     """Add a row of tiles to the residual."""
     compensate.predict_tiles(pictures.theirs, link.vectors, link.tolerance, row, strip.tiles, strip.predicted)
@@ -63,7 +68,7 @@ def _compare_tiles(row: int, source: Samples, pictures: Canvases, link: Link, st
         for x in range(MARGIN, ours.size - MARGIN, RUN):
             prefetch(source.narrow, (y - MARGIN + BLOCK, x))
             for run in (x, x + 16):
-                predicted = compensate.in_range(load16(strip.predicted, (y - top, run)))
+                predicted = compensate.in_range(_exposed(load16(strip.predicted, (y - top, run)), link))
                 store(residual, (run,), load16(ours, (run,)) - predicted)
         canvas.mirror_sides(residual, source.width)
 

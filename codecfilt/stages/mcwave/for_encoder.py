@@ -13,133 +13,139 @@ import numpy as np
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import AnalysedFrame
 from codecfilt.core.noise_profile import BAND_SHARES, BANDS, NoiseMap, PlaneNoise
-from codecfilt.dsp.jit import kernel, step
+from codecfilt.core.outlook import Tolerance
 from codecfilt.noise import features
 from codecfilt.stages.mcwave.tuning import Rule
 
 
 @dataclass(frozen=True)
 class Fit:
+    #: The variance that the finest level is told at strength 1, against the encoder's squared error: luma, chroma.
+    luma: float = 0.6
+    chroma: float = 0.6
     #: The variance that is told at the second level and below it, against that at the finest.
-    medium: float = 0.62
-    low_pass: float = 0.45
-    #: Chroma's sigma against luma's.
-    chroma: float = 0.43
-    #: Sigma falls as this power of a tile's variance. Encoders spare texture less, but its changes are more often real.
-    texture: float = 0.04
+    medium: float = 0.7
+    low_pass: float = 0.35
+    #: Nothing is told more than this many times the variance that is usual at the CRF. More would still save a
+    #: little, but takes real detail from water and grass.
+    most: float = 2.0
     #: Faint noise is counted this many times, since the encoder would pay for what the filter left of it.
-    noise: float = 1.2
+    noise: float = 1.4
     #: And what is left of it this many times, by the spatial filter.
     noise_left: float = 1.5
     #: Factors on the rules. A change costs bits whether it is noise or not, so they give way more gradually.
-    threshold: float = 1.0
-    slope: float = 0.1
-    joint_slope: float = 0.1
-    drift: float = 3.0
+    slope: float = 0.17
+    joint_slope: float = 0.14
+    drift: float = 2.5
     #: A further factor on the slopes, where the forward and the backward estimate are joined.
-    fusion: float = 1.0
-    #: Where the noise's variance is this many times the tolerated one, half of all that applies.
+    fusion: float = 0.5
+    #: As in `Rule`. It keeps flashes and moving edges out of their neighbours, which gentle slopes would not.
+    curve: float = 0.3
+    #: Where the noise's variance is this many times the usual one, half of all that applies.
     half_at: float = 3.0
-    #: Averaging along imperfect motion costs luma's detail a little contrast, and so does the encoder. These shares
-    #: of it are added back at the finest level and at the others.
-    restored_fine: float = 0.025
-    restored: float = 0.025
+    #: Averaging along imperfect motion costs luma's detail a little contrast, and so does the encoder. This share
+    #: of it is added back.
+    restored: float = 0.032
 
 
 FIT = Fit()
-_USUAL_TEXTURE, _LEAST_TEXTURE = 50.0, 2.0  # variances of the means of 4 x 4 cells within a block
-_CELLS_IN_BLOCK = 4
+# Chroma's usual sigma against luma's.
+_CHROMA_SIGMA = 0.43
 _HALF_RESTORED_AT = 0.8
+# Noise counts as visible from the first of these sigmas on, and in full from the second.
+_VISIBLE = (0.8, 1.25)
+# The same for the share of a plane that shows such noise: the map has a few stray tiles on any moving picture.
+_VISIBLE_AREA = (0.08, 0.2)
+# From this strength on, faint noise is removed in full.
+_FULL_STRENGTH = 0.5
+# What is told where nothing is to be removed. Dividing by less could overflow.
+_NEXT_TO_NONE = 1e-3
+_LEVEL_OF_BAND = np.minimum(np.arange(BANDS) // 3, 2)
 
 
-@dataclass(frozen=True)
-class Tolerance:
-    """For one plane of one frame."""
+class Advice(NamedTuple):
+    """For each of luma's tiles."""
 
-    #: What the temporal filter is told.
-    told: PlaneNoise
-    #: From 0, where the noise dwarfs what the encoder erases, to 1.
-    weight: float
-
-
-class _Terms(NamedTuple):
-    """Of the larger of two variances that a band of a tile is told."""
-
-    #: The noise in each band, and the factor on it where it is faint.
-    noise: Array
-    faint: float
-    #: What the encoder erases at each level where the texture is usual, and the power of the texture on that.
-    erased: tuple[float, ...]
-    texture: float
-    #: The noise's variance at which the weight is a half.
-    half_at: float
+    #: The squared error that the encoder will make there: in luma, and in chroma.
+    errors: Array
+    #: The factor on what is taken for erased. It is 0 where filtering does not pay.
+    strength: Array
 
 
-def tolerance(frame: AnalysedFrame, index: int, noise: PlaneNoise, sigma: float, fit: Fit) -> Tolerance:
-    """`sigma` is the change in luma that the encoder does not deliver, in 8-bit levels."""
+def ramp(values: Array | float, ends: tuple[float, float]) -> Array:
+    """0 up to the first of `ends`, and 1 from the second on."""
+    return np.clip((values - ends[0]) / (ends[1] - ends[0]), 0, 1)  # type: ignore[return-value]
+
+
+def mapped(frame: AnalysedFrame, index: int) -> PlaneNoise:
+    """A plane's noise with a map. Where it has none, its brightness curve makes one."""
+    noise = frame.noise.planes[index]
+    if noise.map is not None:
+        return noise
     grid = features.tile_grid(frame.planes[index].shape, index > 0)
-    statistics, told, bands = np.empty((2, *grid), np.float32), np.empty((BANDS, *grid), np.float32), np.empty(BANDS)
-    _tile_statistics(frame.brightness, statistics[0], statistics[1])
-    noise_map = noise.map or NoiseMap(
-        noise.curve_table()[statistics[:1].astype(np.uint8)].repeat(BANDS, 0), np.zeros(grid, np.float32)
+    factors = noise.curve_table()[frame.brightness.flat[features.nearest(grid, frame.brightness.shape)]]
+    return PlaneNoise(noise.bands, noise.curve, NoiseMap(np.tile(factors, (BANDS, 1, 1)), np.zeros(grid, np.float32)))
+
+
+def band_variances(noise: PlaneNoise) -> Array:
+    """(BANDS, rows, columns)."""
+    assert noise.map is not None
+    return noise.bands[:, None, None] * noise.map.factors
+
+
+def visibility(noise: PlaneNoise) -> Array:
+    """For each tile, from 0 to 1: how far its noise must go whether that pays or not."""
+    visible = ramp(np.sqrt(np.einsum("b,byx->yx", BAND_SHARES, band_variances(noise))), _VISIBLE)
+    return np.maximum(visible * ramp(visible.mean(), _VISIBLE_AREA), ramp(noise.sigma, _VISIBLE))
+
+
+def tolerances(noises: list[PlaneNoise], advice: Advice, sigmas: tuple[float, float], strengths: tuple[float, float]) -> tuple[Tolerance, ...]:
+    """For each plane; or none, if nothing is to be removed.
+
+    `sigmas` are as `Context.erased`, and `strengths` the user's factors on them, which they hold already.
+    """
+    visible = [visibility(noise) for noise in noises]
+    if not advice.strength.any() and not any(each.any() for each in visible):
+        return ()
+    found = []
+    for index, noise in enumerate(noises):
+        kind, under = min(index, 1), features.nearest(visible[index].shape, advice.strength.shape)
+        usual, strength = (sigmas[kind] * (1, _CHROMA_SIGMA)[kind]) ** 2, advice.strength.flat[under]
+        error = advice.errors[kind].flat[under] * strengths[kind] ** 2
+        erased = np.minimum((FIT.luma, FIT.chroma)[kind] * strength * error, FIT.most * usual)
+        found.append(_tolerance(noise, erased, usual, ramp(strength, (0, _FULL_STRENGTH)), visible[index]))
+    return tuple(found)
+
+
+def _tolerance(noise: PlaneNoise, erased: Array, usual: float, paying: Array, visible: Array) -> Tolerance:
+    assert noise.map is not None
+    real = band_variances(noise) * np.maximum(visible, paying)
+    half_at = FIT.half_at * usual
+    weight = float(paying.mean() * half_at / (half_at + BAND_SHARES @ real.mean(axis=(1, 2)) + _NEXT_TO_NONE))
+    by_band = np.array([1, FIT.medium, FIT.low_pass])[_LEVEL_OF_BAND, None, None] * erased
+    lingering = noise.map.lingering * np.float32(1 - weight)  # what the encoder erases goes whether it lingers or not
+    in_time, in_space = (
+        _as_noise(variances, noise, lingering)
+        for variances in (np.maximum(real * FIT.noise**weight, by_band), real * FIT.noise_left**weight)
     )
-    variance = float(sigma * (fit.chroma if index else 1)) ** 2
-    erased = variance, variance * fit.medium, variance * fit.low_pass, variance * fit.low_pass
-    terms = _Terms(noise.bands, float(fit.noise), erased, -2.0 * fit.texture, variance * fit.half_at)
-    weight = _tell(terms, noise_map.factors, statistics[1], told, bands)
-    shared = noise_map.lingering * np.float32(1 - weight)  # what the encoder erases goes whether it lingers or not
-    return Tolerance(PlaneNoise(bands, noise.curve, NoiseMap(told, shared)), weight)
+    return Tolerance(in_time, in_space, weight)
 
 
-@step
-def _weight(terms: _Terms, factors: Array) -> float:
-    variance = 1e-12
-    for band in range(BANDS):
-        variance += terms.noise[band] * BAND_SHARES[band] * factors[band].mean()
-    return terms.half_at / (terms.half_at + variance)
+def _as_noise(variances: Array, like: PlaneNoise, lingering: Array) -> PlaneNoise:
+    variances = np.maximum(variances, _NEXT_TO_NONE)
+    bands = variances.mean(axis=(1, 2))
+    return PlaneNoise(bands, like.curve, NoiseMap((variances / bands[:, None, None]).astype(np.float32), lingering))
 
 
-@kernel
-def _tell(terms: _Terms, factors: Array, textures: Array, told: Array, bands: Array) -> float:
-    """Fills `bands`, and `told` with each tile's factor on them. Uses `textures` up. Returns the weight."""
-    weight, (rows, columns) = _weight(terms, factors), textures.shape
-    for tile in np.ndindex(rows, columns):
-        textures[tile] = ((textures[tile] + _LEAST_TEXTURE) / _USUAL_TEXTURE) ** terms.texture
-    for band in range(BANDS):
-        noise, erased, summed = terms.noise[band] * terms.faint**weight, terms.erased[band // 3], 0.0
-        for row, column in np.ndindex(rows, columns):
-            told[band, row, column] = max(noise * factors[band, row, column], erased * textures[row, column]) + 1e-6
-            summed += told[band, row, column]
-        bands[band] = summed / textures.size
-        for row, column in np.ndindex(rows, columns):
-            told[band, row, column] /= bands[band]
-    return weight
-
-
-def softened(rules: Array, weight: float, fusing: bool, fit: Fit) -> Array:
+def softened(rules: Array, weight: float, fusing: bool) -> Array:
     """A table of `Rule`s, moved by `weight` toward those that suit an encoder."""
-    more = fit.fusion if fusing else 1
-    factors = Rule(1, fit.threshold, fit.slope * more, 1, fit.threshold, fit.joint_slope * more, fit.drift)
-    return rules * np.array(factors, np.float32) ** weight
+    more = FIT.fusion if fusing else 1
+    factors = Rule(1, 1, FIT.slope * more, 1, 1, FIT.joint_slope * more, FIT.drift, 1)
+    moved = rules * np.array(factors, np.float32) ** weight
+    moved[:, Rule._fields.index("curve")] += FIT.curve * weight
+    return moved
 
 
-def restored(sigma: float, weight: float, fit: Fit) -> Array:
-    """For each detail band of luma. An encoder that erases next to nothing needs next to none."""
-    shares = np.repeat(np.array([fit.restored_fine, fit.restored, fit.restored], np.float32), 3)
-    return shares * (weight * sigma**2 / (sigma**2 + _HALF_RESTORED_AT**2))
-
-
-@kernel
-def _tile_statistics(brightness: Array, means: Array, variances: Array) -> None:
-    """Of the cells of the block in the middle of each tile."""
-    (rows, columns), (height, width) = means.shape, brightness.shape
-    for row in range(rows):
-        top = (2 * row + 1) * height // (2 * rows) - _CELLS_IN_BLOCK // 2
-        for column in range(columns):
-            left, summed, squares = (2 * column + 1) * width // (2 * columns) - _CELLS_IN_BLOCK // 2, 0, 0
-            for y in range(top, top + _CELLS_IN_BLOCK):
-                for x in range(left, left + _CELLS_IN_BLOCK):
-                    value = brightness[min(max(y, 0), height - 1), min(max(x, 0), width - 1)]
-                    summed, squares = summed + value, squares + value * value
-            means[row, column] = mean = summed / _CELLS_IN_BLOCK**2
-            variances[row, column] = squares / _CELLS_IN_BLOCK**2 - mean * mean
+def restored(sigma: float, weight: float) -> float:
+    """For luma's detail bands. An encoder that erases next to nothing needs next to none."""
+    return FIT.restored * weight * sigma**2 / (sigma**2 + _HALF_RESTORED_AT**2)

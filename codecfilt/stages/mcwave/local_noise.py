@@ -48,15 +48,16 @@ class Spreader:
         self._size, self._subsampling = size, subsampling
         self._details, self._low_pass = 3 * max(levels, spatial_levels), slice(3 * levels, BANDS)
         self._spread: PlaneNoise | None = None
+        self._brightness: Array | None = None
         self._lingering_of: NoiseMap | None = None
         self._lingering: Array
         self._lay_out(None)
 
     def spread(self, noise: PlaneNoise, brightness: Array) -> None:
         """By the map, or else by the curve over `brightness`."""
-        if noise.map is not None and noise is self._spread:
+        if noise is self._spread and (noise.map is not None or brightness is self._brightness):
             return
-        self._spread = noise
+        self._spread, self._brightness = noise, brightness
         grid = None if noise.map is None else noise.map.lingering.shape
         if grid != self._grid:
             self._lay_out(grid)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from codecfilt.core.arrays import Array
-from codecfilt.core.frame import AnalysedFrame, sample_type
-from codecfilt.core.motion_field import MotionField
+from codecfilt.core.frame import AnalysedFrame, at_depth, sample_type
+from codecfilt.core.motion_field import Exposure, MotionField
 from codecfilt.core.noise_profile import BANDS, PlaneNoise
 from codecfilt.dsp import canvas
 from codecfilt.dsp.canvas import MARGIN
@@ -46,6 +46,7 @@ class Neighbour:
     motion: MotionField
     #: Of the later of the two frames, whose map says how much of it lingers from the earlier one.
     noise: PlaneNoise
+    exposure: Exposure
     #: The vectors for this plane, kept from their first use.
     vectors: Array | None = None
 
@@ -68,6 +69,10 @@ class PlaneFilter:
     def noise_of(self, frame: AnalysedFrame) -> PlaneNoise:
         """As the temporal steps take it."""
         return self._weigher.told(frame)
+
+    def exposure_of(self, frame: AnalysedFrame) -> Exposure:
+        """Against the frame before. It is followed only for an encoder."""
+        return frame.outlook.exposures[self._index] if self._context.erased and frame.outlook else Exposure()
 
     def advance(self, frame: AnalysedFrame, other: Neighbour | None) -> Estimate:
         """The estimate of `frame` from itself and from its neighbour."""
@@ -97,6 +102,13 @@ class PlaneFilter:
             noise = noise.times(kept.mean(axis=1) / WHOLE)
         return plane, noise
 
+    def unchanged(self, frame: AnalysedFrame) -> tuple[Array, PlaneNoise]:
+        """In place of `finish`, for a frame that is left alone."""
+        return at_depth(frame.planes[self._index], frame.depth, self._context.depth), frame.noise.planes[self._index]
+
+    def leaves_alone(self, frame: AnalysedFrame) -> bool:
+        return bool(self._context.erased and frame.outlook and frame.outlook.left_alone)
+
     def mix(self, estimate: Estimate, other: Estimate, share: float) -> None:
         """Move `estimate` toward another of the same frame."""
         for ours, theirs in ((estimate.samples, other.samples), (estimate.variances, other.variances)):
@@ -118,7 +130,8 @@ class PlaneFilter:
                 other.vectors = self._polished(source, other.estimate, other.vectors)
         self._turn += 1
         dither = _DITHER[self._turn % len(_DITHER)]
-        link = Link(other.vectors, self._work.tolerance, dither, self._weigher.lingering(other.noise))
+        brightening = round((other.exposure.gain - 1) * 32768), round(other.exposure.offset * canvas.LEVEL)
+        link = Link(other.vectors, self._work.tolerance, dither, self._weigher.lingering(other.noise), brightening)
         pictures = Canvases(ours.samples, other.estimate.samples, result.samples)
         variances = Variances(other.estimate.variances, ours.variances, result.variances)
         self._strips.run(driver.merge, source, pictures, weighing, link, variances)

@@ -74,6 +74,8 @@ class Link(NamedTuple):
     dither: int
     #: The correlation of the two frames' noise, laid out as one layer of a LocalNoise.
     lingering: Array
+    #: What a prediction gains of itself, in 32768ths, and then in all, where the exposure changes.
+    brightening: tuple[int, int] = (0, 0)
 
 
 class Scratch(NamedTuple):
@@ -91,7 +93,7 @@ def new_scratch(cells: int, levels: int) -> Scratch:
 @step
 def _rule(rules: Array, band: int) -> Rule:
     row = rules[band]
-    return Rule(row[0], row[1], row[2], row[3], row[4], row[5], row[6])
+    return Rule(row[0], row[1], row[2], row[3], row[4], row[5], row[6], row[7])
 
 
 @step
@@ -169,7 +171,8 @@ def _mismatch(seen: Vec, expected: Vec, evidence: Vec, rule: Rule) -> Vec:
     """The variance that a prediction has from being wrong: what the band, or all bands, show beyond the noise."""
     alone = maximum(seen - expected * rule.threshold, 0) * rule.slope
     together = maximum(evidence - expected * rule.joint_threshold, 0) * rule.joint_slope
-    return alone + together
+    found = alone + together
+    return found + found * found * rule.curve
 
 
 @step

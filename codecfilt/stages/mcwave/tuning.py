@@ -31,6 +31,8 @@ class Rule(NamedTuple):
     joint_slope: float
     #: Error that every prediction is assumed to add. It bounds how long the filter remembers.
     drift: float
+    #: The error that is found grows by this share of its own square, so that a plain mismatch leaves no ghost at all.
+    curve: float = 0.0
 
 
 class Shrink(NamedTuple):

@@ -5,6 +5,7 @@ import numpy as np
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import AnalysedFrame
 from codecfilt.core.noise_profile import PlaneNoise
+from codecfilt.core.outlook import Tolerance
 from codecfilt.dsp import canvas, haar
 from codecfilt.stages.mcwave import for_encoder, tuning
 from codecfilt.stages.mcwave.driver import Weighing
@@ -47,42 +48,33 @@ class Weigher:
         self._real = Spreader(*shape, work.levels, work.spatial_levels)
         # What the temporal steps go by: the same, or more when they filter for an encoder.
         self._told = self._real if erased is None else Spreader(*shape, work.levels, 0)
-        self._frame: AnalysedFrame | None = None
-        self._tolerance = for_encoder.Tolerance(PlaneNoise.white(0), 0)
+
+    def _tolerance(self, frame: AnalysedFrame) -> Tolerance:
+        if self._erased is not None and frame.outlook:
+            return frame.outlook.tolerances[self._index]
+        noise = frame.noise.planes[self._index]
+        return Tolerance(noise, noise, 0)
 
     def told(self, frame: AnalysedFrame) -> PlaneNoise:
         """The noise as the temporal steps take it."""
-        if frame is not self._frame:
-            noise, self._frame = frame.noise.planes[self._index], frame
-            if self._erased is None:
-                self._tolerance = for_encoder.Tolerance(noise, 0)
-            else:
-                self._tolerance = for_encoder.tolerance(frame, self._index, noise, self._erased, for_encoder.FIT)
-            self._told.spread(self._tolerance.told, frame.brightness)
-        return self._tolerance.told
+        return self._tolerance(frame).in_time
 
     def in_time(self, frame: AnalysedFrame, fusing: bool) -> Weighing:
-        noise, table = self.told(frame), self._in_fusion if fusing else self._in_time
-        weight = self._tolerance.weight
-        return table.against(
-            noise, self._told, for_encoder.softened(table.rules, weight, fusing, for_encoder.FIT) if weight else None
-        )
+        tolerance, table = self._tolerance(frame), self._in_fusion if fusing else self._in_time
+        self._told.spread(tolerance.in_time, frame.brightness)
+        rules = for_encoder.softened(table.rules, tolerance.weight, fusing) if tolerance.weight else None
+        return table.against(tolerance.in_time, self._told, rules)
 
     def lingering(self, noise: PlaneNoise) -> Array:
         return self._told.lingering(noise)
 
     def in_space(self, frame: AnalysedFrame) -> Weighing:
-        self.told(frame)
-        noise, rules = frame.noise.planes[self._index], self._in_space.rules
-        if self._erased is not None:
-            self._real.spread(noise, frame.brightness)
-            noise = noise.times(for_encoder.FIT.noise_left**self._tolerance.weight)
+        tolerance, rules = self._tolerance(frame), self._in_space.rules
+        self._real.spread(tolerance.in_space, frame.brightness)
         if self._erased and not self._index:
             rules = rules.copy()
-            rules[:, _RESTORED] = for_encoder.restored(self._erased, self._tolerance.weight, for_encoder.FIT)[
-                : len(rules)
-            ]
-        return self._in_space.against(noise, self._real, rules)
+            rules[:, _RESTORED] = for_encoder.restored(self._erased, tolerance.weight)
+        return self._in_space.against(tolerance.in_space, self._real, rules)
 
 
 def mean_restored(weighing: Weighing) -> float:

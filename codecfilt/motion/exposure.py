@@ -1,0 +1,99 @@
+"""How a plane's brightness changes from one frame to the next, as in a fade or when a camera changes its gain."""
+
+import numpy as np
+
+from codecfilt.core.arrays import Array
+from codecfilt.core.frame import Frame
+from codecfilt.core.motion_field import BLOCK, SUBPEL, Exposure
+from codecfilt.dsp.jit import kernel, step
+from codecfilt.dsp.simd import load16, shift_right_unsigned, shorts16, to_float, to_int16, total
+
+# Blocks that are compared, at most, down and across: enough to know the change within a few hundredths of a level.
+_MOST_BLOCKS = 16
+_FEWEST_BLOCKS = 6
+# A block that the line misses by this many times the usual miss counts half: it shows an object, not the light.
+_OUTLIER, _LEAST_MISS, _ROUNDS = 2.0, 0.05, 4
+# As if the blocks' means had this much more variance, in squared levels. A flat picture then gets an offset, no gain.
+_FLATNESS = 4.0
+# A change counts half where it is this many times its own standard error, or as large as the usual miss.
+_SIGNIFICANT = 4.0
+# Beyond these the frames are too unlike for one to stand in for the other, and the gain would overflow a kernel.
+_GAINS = (0.55, 1.8)
+
+
+def exposure_change(frame: Frame, before: Frame, index: int) -> Exposure:
+    """Of plane `index`, from the frame `before` to `frame`, along its motion."""
+    assert frame.motion is not None
+    means = np.empty((2, _MOST_BLOCKS**2))
+    planes, shifts = (frame.planes[index], before.planes[index]), frame.subsampling(index)
+    count = int(_block_means(*planes, frame.depth, frame.motion.vectors, *shifts, means))
+    if count < _FEWEST_BLOCKS:
+        return Exposure()
+    line = np.zeros(2)
+    _fit_change(means[1, :count], means[0, :count], line)
+    return Exposure(1 + float(line[0]), float(line[1]))
+
+
+@step
+def _mean(plane: Array, y: int, x: int, depth: int) -> float:
+    """Of a block, in 8-bit levels. Its sixteen rows fit into 16 bits if each has 11."""
+    summed = shorts16(0)
+    for row in range(BLOCK):
+        summed += shift_right_unsigned(to_int16(load16(plane, (y + row, x))) << (16 - depth), 5)
+    return total(to_float(summed)) / (8 * BLOCK**2)  # type: ignore[no-any-return]
+
+
+@step
+def _mean_between(plane: Array, y: int, x: int, depth: int) -> float:
+    """Of the block at a position in sixteenths."""
+    top, left, down, across = y // SUBPEL, x // SUBPEL, y % SUBPEL / SUBPEL, x % SUBPEL / SUBPEL
+    mean = 0.0
+    for corner in range(4):
+        weight = (down if corner >> 1 else 1 - down) * (across if corner & 1 else 1 - across)
+        if weight:
+            mean += weight * _mean(plane, top + (corner >> 1), left + (corner & 1), depth)
+    return mean
+
+
+@kernel
+def _block_means(now: Array, before: Array, depth: int, vectors: Array, down: int, across: int, means: Array) -> int:
+    """Of evenly spread blocks, and of their twins where those lie in the picture. Returns their count."""
+    rows, columns, count = now.shape[0] // BLOCK, now.shape[1] // BLOCK, 0
+    for row in range(0, rows, rows // _MOST_BLOCKS + 1):
+        for column in range(0, columns, columns // _MOST_BLOCKS + 1):
+            vector = vectors[min(row << down, len(vectors) - 1), min(column << across, vectors.shape[1] - 1)]
+            y, x = SUBPEL * BLOCK * row + (vector[0] >> down), SUBPEL * BLOCK * column + (vector[1] >> across)
+            if 0 <= y <= SUBPEL * (now.shape[0] - BLOCK) and 0 <= x <= SUBPEL * (now.shape[1] - BLOCK):
+                means[0, count] = _mean(now, BLOCK * row, BLOCK * column, depth)
+                means[1, count] = _mean_between(before, y, x, depth)
+                count += 1
+    return count
+
+
+@step
+def _weighted_line(old: Array, new: Array, line: Array, tolerated: float) -> tuple[float, float]:
+    """Fit `line` anew, trusting the blocks that it fits. Returns the usual miss, and the mean square of the change."""
+    weights = levels = squares = changes = products = misses = 0.0
+    for block in range(old.size):
+        change = new[block] - old[block]
+        miss = abs(change - line[0] * old[block] - line[1])
+        weight = 1 / (1 + (miss / tolerated) ** 2)
+        weights, misses = weights + weight, misses + weight * miss
+        levels, squares = levels + weight * old[block], squares + weight * old[block] ** 2
+        changes, products = changes + weight * change, products + weight * change * old[block]
+    level, change = levels / weights, changes / weights
+    variance = squares / weights - level**2
+    line[0] = min(max((products / weights - level * change) / (variance + _FLATNESS), _GAINS[0] - 1), _GAINS[1] - 1)
+    line[1] = change - line[0] * level
+    return misses / weights + _LEAST_MISS, change**2 + line[0] ** 2 * variance
+
+
+@kernel
+def _fit_change(old: Array, new: Array, line: Array) -> None:
+    """The slope and offset of `new - old` against `old`, robustly; shrunk toward none unless they are plain to see."""
+    miss, change = _weighted_line(old, new, line, 1e3)
+    for _ in range(_ROUNDS):
+        miss, change = _weighted_line(old, new, line, _OUTLIER * miss)
+    doubt = miss**2 * max(_SIGNIFICANT**2 / old.size, 1.0)
+    trust = change**2 / (change**2 + doubt**2)
+    line[0], line[1] = trust * line[0], trust * line[1]

@@ -1,0 +1,84 @@
+"""A small network that says, for each tile, what the encoder will lose there and whether filtering pays.
+
+Filtering at strength t changes a tile's cost, which is its bits and its error together, by `harm * t - help * sqrt(t)`.
+Costs add up, so forecasts can be averaged over tiles and frames. training/encoder_forecast.py makes the weights.
+"""
+
+import functools
+from importlib import resources
+
+import numpy as np
+
+from codecfilt.core.arrays import Array
+from codecfilt.core.encoder_target import CALIBRATIONS, Target
+from codecfilt.core.noise_profile import PlaneNoise
+from codecfilt.noise import features
+from codecfilt.stages.mcwave.for_encoder import Advice, band_variances, ramp
+
+#: The layers of a forecast. `COST` is that of a plain encode, and only its ratios mean anything.
+LUMA_ERROR, CHROMA_ERROR, COST, HELP, HARM = range(5)
+#: The greatest strength that the examples tried.
+MOST_STRENGTH = 2.5
+# A scene is left alone unless it is forecast to save the first of these shares, and is filtered in full from the
+# second on. The first is about the forecast's own error on scenes that save next to nothing.
+WORTH_WHILE = (0.012, 0.025)
+# One patch says little of its tile, so forecasts are averaged with their neighbours, each way.
+_NEIGHBOURS = np.array([1, 2, 1]) / 4
+_NOISE_RATIOS = (-5.0, 1.0)  # logarithms. The user may have given any noise at all
+
+
+@functools.cache
+def shipped_weights() -> dict[str, Array]:
+    with (resources.files(__package__) / "forecast.npz").open("rb") as file:
+        return dict(np.load(file))
+
+
+def inputs_of(measured: Array, noise: PlaneNoise, target: Target) -> Array:
+    """(rows, columns, inputs), from luma's features and its noise. Variances are logarithms against the usual error."""
+    usual = 2 * np.log(target.erased)
+    change, long_change, content = (
+        _by_level(measured[..., first:]) for first in (features.CHANGE, features.LONG_CHANGE, features.CONTENT)
+    )
+    noise_levels = _by_level(np.log(band_variances(noise) + features.ENERGY_FLOOR).transpose(1, 2, 0))
+    job = [usual, *(float(codec == target.codec) for codec in CALIBRATIONS)]
+    parts = (
+        change - usual,
+        long_change - change,
+        content - usual,
+        np.clip(noise_levels - change, *_NOISE_RATIOS),
+        measured[..., features.OF_MOTION],
+        np.broadcast_to(job, (*measured.shape[:2], len(job))),
+    )
+    return np.concatenate(parts, axis=-1, dtype=np.float32)
+
+
+def _by_level(bands: Array) -> Array:
+    return bands[..., :9].reshape(*bands.shape[:2], 3, 3).mean(axis=-1)  # type: ignore[no-any-return]
+
+
+def forecast(measured: Array, noise: PlaneNoise, target: Target) -> Array:
+    """(layers, rows, columns). einsum keeps BLAS out, whose sums may depend on its threads."""
+    weights = shipped_weights()
+    inputs = np.clip(inputs_of(measured, noise, target), weights["lowest"], weights["highest"])
+    hidden = np.tanh(np.einsum("yxi,ih->yxh", inputs, weights["first"]) + weights["first_bias"])
+    layers = np.einsum("yxh,ho->oyx", hidden, weights["second"]) + weights["second_bias"][:, None, None]
+    layers[[LUMA_ERROR, CHROMA_ERROR]] += 2 * np.log(target.erased)
+    layers[[LUMA_ERROR, CHROMA_ERROR, COST, HARM]] = np.exp(layers[[LUMA_ERROR, CHROMA_ERROR, COST, HARM]])
+    layers[[HELP, HARM]] *= layers[COST]
+    return smoothed(layers)
+
+
+def smoothed(layers: Array) -> Array:
+    """Along the last two axes."""
+    before, own, after = _NEIGHBOURS
+    for _ in range(2):
+        padded = np.concatenate([layers[..., :1], layers, layers[..., -1:]], axis=-1)
+        layers = (before * padded[..., :-2] + own * padded[..., 1:-1] + after * padded[..., 2:]).swapaxes(-1, -2)
+    return layers
+
+
+def advice_from(layers: Array) -> Advice:
+    """Each tile gets the strength at which it costs least, as far as the picture as a whole gains enough by that."""
+    root = np.clip(layers[HELP] / (2 * layers[HARM]), 0, MOST_STRENGTH**0.5)
+    saving = (layers[HELP] * root - layers[HARM] * root**2).sum() / layers[COST].sum()
+    return Advice(layers[[LUMA_ERROR, CHROMA_ERROR]], (root * ramp(saving, WORTH_WHILE)) ** 2)

@@ -1,0 +1,91 @@
+"""Follows the forecasts through a stream. A frame's outlook depends on a few frames of its scene, and on nothing else."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from codecfilt.core.arrays import Array
+from codecfilt.core.encoder_target import Target
+from codecfilt.core.frame import AnalysedFrame
+from codecfilt.core.motion_field import Exposure
+from codecfilt.core.outlook import Outlook, Tolerance
+from codecfilt.motion.exposure import exposure_change
+from codecfilt.noise.features import FeatureMeter
+from codecfilt.noise.tracker import is_drawn
+from codecfilt.stages.mcwave import for_encoder, forecast
+
+# One frame in about this many is measured; but all of a scene's first ones, since there is little else to go by.
+_INTERVAL, _ALWAYS_MEASURED = 3, 8
+# Forecasts fade over this many frames, so that no strength steps and a chunk's warm-up covers them.
+_MEMORY = 24
+_HISTORY = 3  # frames that one measurement compares
+
+
+class _Scene:
+    """The forecasts for the recent frames of one scene."""
+
+    def __init__(self, measure: Callable[[list[AnalysedFrame]], Array]) -> None:
+        self._measure = measure
+        self._history: list[AnalysedFrame] = []
+        self._known: deque[tuple[int, Array]] = deque()
+        self._age = -1
+
+    def take(self, frame: AnalysedFrame) -> None:
+        self._age += 1
+        self._history = [replace(frame, upcoming=()), *self._history[: _HISTORY - 1]]
+        if not self._age:  # it has no frames before it, so those after it stand in
+            opening = [frame, *frame.upcoming]
+            for age in range(min(_HISTORY, len(opening)) - 1, len(opening)):
+                self._known.append((age, self._measure(opening[age::-1][:_HISTORY])))
+            return
+        waited = self._age - self._known[-1][0]
+        if waited > 0 and (self._age < _ALWAYS_MEASURED or waited >= 2 * _INTERVAL or is_drawn(frame, _INTERVAL)):
+            self._known.append((self._age, self._measure(self._history)))
+        while self._age - self._known[0][0] >= _MEMORY:
+            self._known.popleft()
+
+    @property
+    def latest(self) -> int:
+        """The age of the last frame that was measured."""
+        return self._known[-1][0]
+
+    def mean(self) -> Array:
+        weights = [min(1 - (self._age - age) / _MEMORY, 1) for age, _ in self._known]
+        return np.average([layers for _, layers in self._known], 0, weights)  # type: ignore[no-any-return]
+
+
+def with_outlooks(
+    frames: Iterable[AnalysedFrame], target: Target, sigmas: tuple[float, float]
+) -> Iterator[AnalysedFrame]:
+    """`sigmas` are as `Context.erased`. No frame is held back."""
+    meter, strengths = FeatureMeter(), (sigmas[0] / target.erased, sigmas[1] / target.erased)
+
+    def measure(history: list[AnalysedFrame]) -> Array:
+        return forecast.forecast(meter.measure_plane(history, 0), for_encoder.mapped(history[0], 0), target)
+
+    before: AnalysedFrame | None = None
+    for frame in frames:
+        if before is not None and frame.repeated:
+            yield replace(frame, outlook=before.outlook)
+            continue
+        if before is None or frame.motion is None:
+            scene, before = _Scene(measure), None
+        latest = None if before is None else scene.latest
+        scene.take(frame)
+        if before is None or scene.latest != latest or frame.noise is not before.noise:
+            noises = [for_encoder.mapped(frame, index) for index in range(len(frame.planes))]
+            tolerances = for_encoder.tolerances(noises, forecast.advice_from(scene.mean()), sigmas, strengths)
+        earlier = [frame, *frame.upcoming]
+        upcoming = tuple(with_outlook(*pair, tolerances) for pair in zip(frame.upcoming, earlier, strict=False))
+        before = with_outlook(frame, before, tolerances)
+        yield replace(before, upcoming=upcoming)
+
+
+def with_outlook(frame: AnalysedFrame, before: AnalysedFrame | None, tolerances: tuple[Tolerance, ...]) -> AnalysedFrame:
+    exposures = tuple(
+        exposure_change(frame, before, index) if before and frame.motion else Exposure()
+        for index in range(len(tolerances))
+    )
+    return replace(frame, outlook=Outlook(tolerances, exposures), upcoming=())

@@ -1,0 +1,174 @@
+"""Examples for the encoder's forecast: short clips as people have them, and what real encoders made of them."""
+
+import itertools
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import av
+import numpy as np
+from scipy import ndimage
+
+from benchmarks import encodes
+from codecfilt.core.arrays import Array
+from codecfilt.core.encoder_target import Target
+from codecfilt.core.frame import AnalysedFrame, Frame, from_levels
+from codecfilt.core.settings import Settings
+from codecfilt.dsp.workers import Workers
+from codecfilt.media import pixels
+from codecfilt.noise.features import FeatureMeter, tile_grid
+from codecfilt.pipeline.wiring import Pipeline
+from codecfilt.stages.base import Context
+from codecfilt.stages.mcwave import filter_frames, for_encoder, forecast
+from codecfilt.stages.mcwave.outlooks import with_outlook
+from codecfilt.stages.mcwave.tuning import effort_for
+from training.chance import Chance
+
+FRAMES, HEIGHT, WIDTH = 32, 160, 256
+_MOST_FRAMES = 110
+_MEASURED = (3, 8, 13, 18, 23, 28)  # frames; five apart, so that they meet every layer of the source's own encoder
+# Each encoder's share of the examples. The slow ones learn most of what they need from x264.
+_SHARES = {"libx264": 10, "libx265": 4, "libsvtav1": 4, "libvpx-vp9": 1}
+# The change in the logarithm of the size for one dB, and for one unit of VMAF as `encodes.Point` has it. One short
+# encode can show anything, so it is held within what whole clips show.
+_SLOPES = ((0.1, 0.6), (0.45, 3.0))
+_METER = FeatureMeter()
+
+Clip = list[tuple[Array, ...]]
+
+
+class Example(NamedTuple):
+    #: (frames, rows, columns, inputs), and the encoder's squared errors there: (frames, 2, rows, columns).
+    inputs: Array
+    errors: Array
+    #: Two strengths, and for each the change in size at equal PSNR and at equal VMAF-NEG, as logarithms.
+    strengths: Array
+    changes: Array
+    #: Which clip it was cut from.
+    clip: int
+
+
+def load(folder: Path) -> list[Clip]:
+    """Pictures are converted on one thread, here and below: a forked worker would wait for the others forever."""
+    clips = []
+    for path in sorted(folder.iterdir()):
+        with av.open(str(path)) as container:
+            pictures = itertools.islice(container.decode(video=0), _MOST_FRAMES)
+            clips.append([tuple(map(np.array, pixels.read_planes(p.reformat(format="yuv420p", threads=1), 8))) for p in pictures])
+    return clips
+
+
+def _filmed(chance: Chance, clip: Clip) -> list[Array]:
+    """A part of `clip` as it is, or at another size and speed and by a camera that moves. Planes are in levels."""
+    height, width = clip[0][0].shape
+    step = min(chance.pick((1, 2, 3), (6, 2, 1)), max(len(clip) // FRAMES, 1))
+    times = chance.whole(0, max(len(clip) - step * FRAMES, 0)) + step * np.arange(FRAMES)
+    times = np.abs((times + len(clip) - 1) % (2 * len(clip) - 2) - len(clip) + 1)  # a short one is played back
+    as_it_is = chance.maybe(0.4)
+    zoom = 1 if as_it_is else min(chance.scale(0.5, 5), height / HEIGHT, width / WIDTH)
+    size = np.array([HEIGHT, WIDTH]) * zoom // 2 * 2
+    path = np.zeros((FRAMES, 2))
+    if not as_it_is and chance.maybe(0.4):
+        path = np.cumsum(zoom * chance.scale(0.5, 8) * chance.field((FRAMES, 2), (chance.scale(1, 8), 0)), axis=0)
+    room, frames = np.array([height, width]) - size, []
+    corners = np.clip(chance.rng.uniform(0, room) // 16 * 16 + path - path.mean(axis=0), 0, room) // 2 * 2
+    for time, corner in zip(times, corners.astype(int), strict=True):
+        (top, left), (bottom, right) = corner, corner + size.astype(int)
+        cuts = [p[top >> s : bottom >> s, left >> s : right >> s] for p, s in zip(clip[time], (0, 1, 1), strict=True)]
+        picture = pixels.new_picture(cuts, "yuv420p", 8).reformat(WIDTH, HEIGHT, interpolation="BICUBIC", threads=1)
+        frames.append(pixels.read_planes(picture, 8))
+    return [np.array(plane, np.float32) for plane in zip(*frames, strict=True)]
+
+
+def _with_an_object(chance: Chance, scene: list[Array], other: list[Array]) -> list[Array]:
+    """Shapes that show `other` cross the scene, and cover and uncover it."""
+    shape = chance.smooth((HEIGHT, WIDTH), chance.scale(8, 50)) - chance.between(0.2, 1.2)
+    cover = np.clip(shape * chance.scale(3, 40), 0, 1)
+    path = np.cumsum(chance.scale(0.5, 5) * chance.field((FRAMES, 2), (chance.scale(2, 10), 0)), axis=0).astype(int)
+    for index, (ours, theirs) in enumerate(zip(scene, other, strict=True)):
+        step = 2 if index else 1
+        for time, shift in enumerate(path):
+            mask = np.roll(cover, 2 * shift, (0, 1))[::step, ::step]
+            ours[time] += mask * (np.roll(theirs[time], 2 * shift // step, (0, 1)) - ours[time])
+    return scene
+
+
+def _recorded(chance: Chance, scene: list[Array]) -> list[Frame]:
+    """Under other light, with a camera's faint noise, and compressed as it would lie in a library."""
+    light = np.ones((FRAMES, 1, 1), np.float32) * (chance.scale(0.25, 1.5) if chance.maybe(0.3) else 1)
+    if chance.maybe(0.08):
+        light *= np.linspace(chance.between(0, 0.6), 1, FRAMES)[:: chance.pick((1, -1)), None, None]
+    scene = [black + (plane - black) * light for plane, black in zip(scene, (16, 128, 128), strict=True)]
+    if noisy := chance.maybe(0.35):
+        blur = chance.pick((0, chance.scale(0.5, 2)))
+        sigma, lingering = chance.scale(0.3, 2.5), chance.pick((0, 0.7), (3, 1))
+        levels = sigma * np.array([1, *[chance.scale(0.2, 1)] * 2])
+        scene = [p + level * chance.field(p.shape, (lingering, blur, blur)) for p, level in zip(scene, levels, strict=True)]
+    frames = [Frame(tuple(from_levels(plane, 8) for plane in planes)) for planes in zip(*scene, strict=True)]
+    if chance.maybe(0.6 if noisy else 0.4):
+        return encodes.through_encoder(frames, "libx264", chance.whole(14, 27), preset="veryfast")[1]
+    return frames
+
+
+def _tile_errors(frames: list[Frame], decoded: list[Frame]) -> Array:
+    rows, columns = tile_grid((HEIGHT, WIDTH), False)
+    errors = [
+        np.square(np.array([a.levels(index) - b.levels(index) for a, b in zip(frames, decoded, strict=True)]))
+        for index in range(3)
+    ]
+    luma, u, v = (e.reshape(FRAMES, rows, -1, columns, e.shape[2] // columns).mean(axis=(2, 4)) for e in errors)
+    return ndimage.gaussian_filter1d(np.stack([luma, (u + v) / 2], axis=1), 3, axis=0, mode="nearest")
+
+
+class Trial:
+    """Encodes of one clip for one target: plain, and filtered by the errors of that."""
+
+    def __init__(self, frames: list[Frame], target: Target) -> None:
+        with Pipeline(Settings(threads=1)) as pipeline:
+            self.frames = list(pipeline.analyse(iter(frames)))
+        self.target, crfs = target, encodes.ENCODERS[target.codec][0]
+        self._plain, decoded = self._scored(self.frames, target.crf)
+        self.errors = _tile_errors(self.frames, decoded)
+        steps = self._plain - self._scored(self.frames, target.crf + crfs[1] - crfs[0])[0]
+        self._slopes = np.clip(steps[0] / np.maximum(steps[1:], 1e-3), *_SLOPES)
+
+    def change(self, strength: float) -> Array:
+        """In the logarithm of the size: at equal PSNR, and at equal VMAF-NEG."""
+        sigmas, told = (self.target.erased,) * 2, []
+        before: AnalysedFrame | None = None
+        for frame, errors in zip(self.frames, forecast.smoothed(self.errors), strict=True):
+            noises = [for_encoder.mapped(frame, index) for index in range(3)]
+            advice = for_encoder.Advice(errors, np.full(errors.shape[1:], strength))
+            told.append(before := with_outlook(frame, before, for_encoder.tolerances(noises, advice, sigmas, (1, 1))))
+        if all(frame.outlook.left_alone for frame in told):
+            return np.zeros(2)
+        effort, context = effort_for("normal", True, told[0].planes), Context(Workers(1), 8, erased=sigmas)
+        steps = self._scored(list(filter_frames(iter(told), effort, context)), self.target.crf)[0] - self._plain
+        return steps[0] - self._slopes * steps[1:]
+
+    def _scored(self, frames: list[AnalysedFrame], crf: float) -> tuple[Array, list[Frame]]:
+        size, decoded = encodes.through_encoder(frames, self.target.codec, int(crf))
+        vmaf = -np.log(100.5 - encodes.vmaf(decoded, self.frames, 3))
+        return np.array([np.log(size), encodes.psnr(decoded, self.frames), vmaf]), decoded
+
+
+def random_trial(chance: Chance, clips: list[Clip], clip: int, codec: str) -> Trial:
+    scene = _filmed(chance, clips[clip])
+    if chance.maybe(0.25):
+        scene = _with_an_object(chance, scene, _filmed(chance, chance.pick(clips)))
+    low, next_up, *_, high = encodes.ENCODERS[codec][0]
+    return Trial(_recorded(chance, scene), Target(codec, chance.whole(2 * low - next_up, high + (next_up - low) // 2)))
+
+
+def make(number: int, clips: list[Clip]) -> Example:
+    chance, clip = Chance(number), number % len(clips)
+    trial = random_trial(chance, clips, clip, chance.pick(list(_SHARES), list(_SHARES.values())))
+    inputs = []
+    for time in _MEASURED:
+        history = [replace(frame, repeated=False) for frame in trial.frames[time : time - 3 : -1]]
+        history = history[: 1 + len(list(itertools.takewhile(lambda frame: frame.motion, history)))]
+        noise = for_encoder.mapped(history[0], 0)
+        inputs.append(forecast.inputs_of(_METER.measure_plane(history, 0), noise, trial.target))
+    strengths = np.array([chance.scale(0.2, 0.8), chance.scale(1, forecast.MOST_STRENGTH)])
+    changes = np.array([trial.change(strength) for strength in strengths]) - trial.change(0)
+    return Example(np.array(inputs), trial.errors[list(_MEASURED)], strengths, changes, clip)
