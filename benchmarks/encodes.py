@@ -112,7 +112,10 @@ def _compared(frames, reference, name, **options):
     """Runs one of FFmpeg's metrics. Returns the metadata that it left on each frame."""
     graph, (height, width), form = av.filter.Graph(), frames[0].planes[0].shape, _name(frames[0])
     graph.threads = 1
-    sources = [graph.add("buffer", f"video_size={width}x{height}:pix_fmt={form}:time_base=1/30:frame_rate=30") for _ in range(2)]
+    sources = [
+        graph.add("buffer", f"video_size={width}x{height}:pix_fmt={form}:time_base=1/30:frame_rate=30")
+        for _ in range(2)
+    ]
     metric, found = graph.add(name, None, **options), []
     for pad, source in enumerate(sources):
         source.link_to(metric, 0, pad)
@@ -139,7 +142,10 @@ def vmaf(frames, reference, step):
 
 def xpsnr(frames, reference):
     """Of Y, U and V, weighted 6:1:1. The filter takes the original first."""
-    scores = [[float(found[f"lavfi.xpsnr.xpsnr.{plane}"]) for plane in "yuv"] for found in _compared(reference, frames, "xpsnr")]
+    scores = [
+        [float(found[f"lavfi.xpsnr.xpsnr.{plane}"]) for plane in "yuv"]
+        for found in _compared(reference, frames, "xpsnr")
+    ]
     return float(np.average(np.minimum(scores, 60).mean(axis=0), weights=(6, 1, 1)))
 
 

@@ -54,7 +54,9 @@ def load(folder: Path) -> list[Clip]:
     for path in sorted(folder.iterdir()):
         with av.open(str(path)) as container:
             pictures = itertools.islice(container.decode(video=0), _MOST_FRAMES)
-            clips.append([tuple(map(np.array, pixels.read_planes(p.reformat(format="yuv420p", threads=1), 8))) for p in pictures])
+            clips.append(
+                [tuple(map(np.array, pixels.read_planes(p.reformat(format="yuv420p", threads=1), 8))) for p in pictures]
+            )
     return clips
 
 
@@ -103,7 +105,9 @@ def _recorded(chance: Chance, scene: list[Array]) -> list[Frame]:
         blur = chance.pick((0, chance.scale(0.5, 2)))
         sigma, lingering = chance.scale(0.3, 2.5), chance.pick((0, 0.7), (3, 1))
         levels = sigma * np.array([1, *[chance.scale(0.2, 1)] * 2])
-        scene = [p + level * chance.field(p.shape, (lingering, blur, blur)) for p, level in zip(scene, levels, strict=True)]
+        scene = [
+            p + level * chance.field(p.shape, (lingering, blur, blur)) for p, level in zip(scene, levels, strict=True)
+        ]
     frames = [Frame(tuple(from_levels(plane, 8) for plane in planes)) for planes in zip(*scene, strict=True)]
     if chance.maybe(0.6 if noisy else 0.4):
         return encodes.through_encoder(frames, "libx264", chance.whole(14, 27), preset="veryfast")[1]

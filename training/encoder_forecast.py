@@ -23,14 +23,14 @@ from codecfilt.stages.mcwave import forecast
 from training import encoder_examples
 from training.encoder_examples import Example
 
-_EXAMPLES = 2400
-_ERROR_UNITS, _SAVING_UNITS = 24, 8
+_EXAMPLES = 2000
+_ERROR_UNITS, _SAVING_UNITS = 24, 16
 # One short encode is a noisy label, so several small networks are trained apart and averaged.
 _SAVING_NETWORKS = 4
 _STEPS, _BATCH, _TILES, _RATE = 1500, 128, 96, 0.02
-_ERROR_DECAY, _SAVING_DECAY = 1e-5, 2e-4
+_ERROR_DECAY, _SAVING_DECAY = 1e-5, 1e-4
 # PSNR does not see detail that is smoothed away, and VMAF is the noisier score.
-_VMAF_WEIGHT = 0.35
+_VMAF_WEIGHT = 0.2
 # A change in size beyond these is as good, or as bad, as any greater one. Labels count in units of the third.
 _CHANGES, _UNIT = (-0.3, 0.15), 0.05
 _ERROR_FLOOR = 0.01  # squared levels; a flat tile has none at all

@@ -1,6 +1,7 @@
 """`transcode`: from one file or pipe to another."""
 
 import os
+import threading
 import time
 from dataclasses import replace
 from typing import Any
@@ -25,12 +26,14 @@ def transcode(
     overwrite: bool = False,
     grain_table: PathLike | None = None,
     progress: Progress | None = None,
+    stop: threading.Event | None = None,
     **options: Any,
 ) -> TranscodeResult:
     """Denoise `source` into `target`, keeping its sound, subtitles and metadata.
 
     `options` are those of `codecfilt denoise`, spelled with underscores; docs/python.md lists them.
     `progress` is called after each frame with the count so far and the count expected, if that is known.
+    Setting `stop` ends the recording of a pipe or URL, and the file is finished with all that was read.
 
     >>> result = transcode("noisy.mp4", "clean.mp4", crf=20)  # doctest: +SKIP
     >>> result.frames, result.bytes, result.noise.y.sigma  # doctest: +SKIP
@@ -52,7 +55,7 @@ def transcode(
         if names.is_stream(source) or names.is_url(source)
         else Sampler(source, container, settings, programme).decide()
     )
-    job = Transcode(source, target, container, programme, Notices(settings.strict), progress, grain_table)
+    job = Transcode(source, target, container, programme, Notices(settings.strict), progress, grain_table, stop=stop)
     result = job.run(decided.applied_to(settings))
     if settings.keep_time:
         files.copy_time(source, target)

@@ -3,16 +3,15 @@
 import gc
 import logging
 import os
-import signal
 import sys
 import threading
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import click
 
 from codecfilt import __version__
-from codecfilt.cli import options
+from codecfilt.cli import options, signals
 from codecfilt.cli.batch import batch
 from codecfilt.cli.denoise import denoise
 from codecfilt.cli.filters import filters
@@ -23,8 +22,7 @@ from codecfilt.cli.terminal import WarningHandler, say
 from codecfilt.core import process
 from codecfilt.core.errors import CodecfiltError, UsageError
 
-DONE, FAILED, WRONG_USAGE, INTERRUPTED = 0, 1, 2, 130
-_STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+DONE, FAILED, WRONG_USAGE = 0, 1, 2
 
 
 @click.group(
@@ -65,7 +63,7 @@ def run(arguments: Sequence[str]) -> int:
         return FAILED
     except (KeyboardInterrupt, click.Abort):
         say("codecfilt: interrupted")
-        return INTERRUPTED
+        return signals.INTERRUPTED
     except SystemExit:  # click's answer to a closed pipe: the reader has all that it wants
         return DONE
     finally:
@@ -73,18 +71,10 @@ def run(arguments: Sequence[str]) -> int:
         logger.setLevel(level)
 
 
-def _interrupt(number: int, frame: Any) -> None:
-    for each in _STOP_SIGNALS:
-        signal.signal(each, signal.SIG_IGN)  # a second one must not cut the clean-up short
-    raise KeyboardInterrupt
-
-
 def main() -> NoReturn:
     process.spare_start_up()
     process.keep_freed_memory()
-    for number in _STOP_SIGNALS:
-        if number.name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN:  # nohup asks for that
-            signal.signal(number, _interrupt)
+    signals.listen()
     status = run(sys.argv[1:])
     if status:  # what could not be written is still buffered, and would fail again at the exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)

@@ -56,9 +56,10 @@ def batch(inputs: tuple[str, ...], out_dir: str, json_path: str | None, quiet: b
 def _table(result: dict[str, Any]) -> str:
     def sizes(row: dict[str, Any]) -> list[str]:
         after = row["bytes"] or (row.get("predicted") or {}).get("bytes")
-        if not row["source_bytes"] or not after:
+        before = row["excerpt_bytes"] or row["source_bytes"]
+        if not before or not after:
             return ["", "", ""]
-        return [*map(terminal.size_text, (row["source_bytes"], after)), f"{after / row['source_bytes'] - 1:+.0%}"]
+        return [*map(terminal.size_text, (before, after)), f"{after / before - 1:+.0%}"]
 
     def predicted(row: dict[str, Any]) -> list[str]:
         found = row.get("predicted") or {}

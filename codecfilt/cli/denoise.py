@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import codecfilt
-from codecfilt.cli import options, terminal
+from codecfilt.cli import options, signals, terminal
 
 if TYPE_CHECKING:
     from codecfilt.jobs.one_file import TranscodeResult
@@ -25,22 +25,29 @@ if TYPE_CHECKING:
 @options.output_options
 @options.option("Output", "--grain-table", metavar="FILE", help="Write the removed noise as an AV1 film grain table.")
 @options.report_options
-def denoise(source: str, target: str, json_path: str | None, quiet: bool, overwrite: bool, **settings: Any) -> None:
+def denoise(source: str, target: str, json_path: str | None, quiet: bool, overwrite: bool, **settings: Any) -> int:
     """Denoise IN and encode it to OUT, with its sound, subtitles and metadata. Either may be - for a pipe."""
     terminal.check_paths([source, settings["profile"]], [target, json_path, settings["grain_table"]], overwrite)
-    with terminal.progress_bar(quiet) as progress:
-        result = codecfilt.transcode(source, target, overwrite=overwrite, progress=progress, **settings)
+    from codecfilt.media.input.live import is_live
+
+    with terminal.progress_bar(quiet) as progress, signals.finishing(is_live(source)) as stop:
+        result = codecfilt.transcode(source, target, overwrite=overwrite, progress=progress, stop=stop, **settings)
     terminal.write_json(json_path, result.to_dict())
     if not quiet:
         for line in _summary(result):
             terminal.say(line)
+    return signals.INTERRUPTED if stop.is_set() else 0
 
 
 def _summary(result: "TranscodeResult") -> list[str]:
     settings = result.settings
-    sizes = f"{terminal.size_text(result.source_bytes)} -> {terminal.size_text(result.bytes)}"
-    if result.source_bytes and result.bytes:
-        sizes += f" ({result.bytes / result.source_bytes - 1:+.0%})"
+    is_excerpt = settings["start"] or settings["duration"]
+    before = result.excerpt_bytes if is_excerpt else result.source_bytes
+    sizes = terminal.size_text(result.bytes)
+    if before or not is_excerpt:
+        sizes = f"{terminal.size_text(before)}{' in the excerpt' if is_excerpt else ''} -> {sizes}"
+    if before and result.bytes:
+        sizes += f" ({result.bytes / before - 1:+.0%})"
     rate = "".join(f", {name} {settings[name]:g}" for name in ("crf", "bitrate") if settings[name] is not None)
     lines = [
         f"{result.target}: {result.frames} frames in {result.timings['total']:.1f} s ({result.fps:.1f} fps)",

@@ -89,6 +89,13 @@ input_options = _group(
     _input("--input-size", metavar="WxH", help="Read raw video of this size."),
     _input("--input-pix-fmt", metavar="NAME", help="Pixel format of raw video. Default: yuv420p."),
     _input("--input-rate", metavar="FPS", help="Frame rate of raw video or pictures. Default: 25."),
+    _input(
+        "--input-option",
+        "input_options",
+        metavar="KEY=VALUE",
+        multiple=True,
+        help="An option of FFmpeg's demuxer or protocol, such as rtsp_transport=tcp. Repeatable.",
+    ),
     _input("--pre-vf", metavar="FILTERS", help="libavfilter chain to run before ours, such as yadif."),
 )
 encoder_options = _group(
@@ -114,6 +121,7 @@ encoder_options = _group(
 output_options = _group(
     _rate("--crf", "-crf", metavar="N", help="Constant quality. Default: the encoder's."),
     _rate("--vmaf", metavar="N", help="Search the highest CRF whose mean VMAF reaches N, such as 95."),
+    _rate("--vmaf-scale", metavar="auto|WxH", help="Score as on a screen of this size; auto is 1080p."),
     _rate("--size", metavar="BYTES", help="Fit the whole file into this, such as 700M."),
     _rate("--bitrate", "-b:v", "bitrate", metavar="RATE", help="Mean bitrate, such as 2500k."),
     _rate("--two-pass", is_flag=True, help="Hit --bitrate more closely, and spend it better."),

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from codecfilt.core import files
+from codecfilt.core.passwords import hidden
 
 
 def printable(text: str) -> str:
@@ -17,7 +18,7 @@ def printable(text: str) -> str:
 
 def say(text: str, lines: bool = False) -> None:
     with contextlib.suppress(OSError):
-        print(text if lines else printable(text), file=sys.stderr, flush=True)
+        print(hidden(text if lines else printable(text)), file=sys.stderr, flush=True)
 
 
 class WarningHandler(logging.Handler):

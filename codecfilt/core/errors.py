@@ -3,9 +3,14 @@
 import difflib
 from collections.abc import Iterable
 
+from codecfilt.core.passwords import hidden
+
 
 class CodecfiltError(Exception):
     """The job could not be done."""
+
+    def __init__(self, *arguments: object) -> None:
+        super().__init__(*(hidden(each) if isinstance(each, str) else each for each in arguments))
 
 
 class UsageError(CodecfiltError, ValueError):

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable
 
 from codecfilt.core.errors import CodecfiltError
+from codecfilt.core.passwords import hidden
 
 #: Takes the frames that are done, and those that are expected if that is known.
 Progress = Callable[[int, int | None], None]
@@ -20,7 +21,7 @@ class Notices:
 
     def changed(self, message: str) -> None:
         """Something was converted in the way that users would expect."""
-        if message not in self.messages:
+        if (message := hidden(message)) not in self.messages:
             self.messages.append(message)
             if not self._silent:
                 _log.warning(message)

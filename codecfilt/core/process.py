@@ -5,9 +5,17 @@ import gc
 import math
 import os
 import sys
+import threading
+from collections.abc import Hashable
 from pathlib import Path
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # mallopt's parameters
+_locks: dict[tuple[int, Hashable], threading.Lock] = {}
+
+
+def lock_for(subject: Hashable) -> threading.Lock:
+    """A forked child gets its own, since the thread that held its parent's is not there to let go."""
+    return _locks.setdefault((os.getpid(), subject), threading.Lock())
 
 
 def keep_freed_memory() -> None:

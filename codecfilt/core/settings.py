@@ -8,6 +8,7 @@ from typing import Any
 
 from codecfilt.core import encoder_target, parsing
 from codecfilt.core.errors import UsageError, unknown
+from codecfilt.core.passwords import hidden_options
 from codecfilt.core.process import available_cores, visible_cores
 
 EFFORTS = ("fast", "normal", "best")
@@ -15,6 +16,7 @@ MOTION_MODES = ("auto", "codec", "search", "encoder", "zero")
 ESTIMATORS = ("profile", "pca", "median")
 
 FILTER, INPUT, ENCODER, OUTPUT = "filter", "input", "encoder", "output"
+FOUND = "found"
 
 
 def _setting(group: str, default: Any = None, parse: Callable[[Any, str], Any] = lambda value, _: str(value)) -> Any:
@@ -42,6 +44,10 @@ def _crop(value: Any, name: str) -> str:
     if parsing.word(value) == "auto":
         return "auto"
     return ":".join(str(part) for part in parsing.window(value, name) if part is not None)
+
+
+def _screen(value: Any, name: str) -> str:
+    return "auto" if parsing.word(value) == "auto" else "{}x{}".format(*parsing.size(value, name))
 
 
 def _positive_time(value: Any, name: str) -> float:
@@ -73,6 +79,7 @@ class Settings:
     input_size: tuple[int, int] | None = _setting(INPUT, None, parsing.size)
     input_pix_fmt: str | None = _setting(INPUT, None, parsing.pixel_format)
     input_rate: Fraction | None = _setting(INPUT, None, parsing.rate)
+    input_options: Mapping[str, str] | None = _setting(INPUT, None, parsing.assignments)
     pre_vf: str | None = _setting(INPUT)
 
     codec: str | None = _setting(ENCODER, None, parsing.word)
@@ -84,6 +91,8 @@ class Settings:
     crf: float | None = _setting(OUTPUT, None, lambda value, name: parsing.number(value, name, 0, 63))
     bitrate: int | None = _setting(OUTPUT, None, parsing.bitrate)
     vmaf: float | None = _setting(OUTPUT, None, lambda value, name: parsing.number(value, name, 1, 100))
+    #: "auto", or WIDTHxHEIGHT.
+    vmaf_scale: str | None = _setting(OUTPUT, None, _screen)
     size: int | None = _setting(OUTPUT, None, parsing.file_size)
     two_pass: bool = _setting(OUTPUT, False, _flag)
     #: "auto", or a window as it was typed.
@@ -98,6 +107,9 @@ class Settings:
     copy_ts: bool = _setting(OUTPUT, False, _flag)
     subtitles: bool = _setting(OUTPUT, True, _flag)
     strict: bool = _setting(OUTPUT, False, _flag)
+
+    #: No option, but a finding of --crop auto: what is brighter than this many levels above black is no bar.
+    bar_limit: float | None = _setting(FOUND)
 
     @classmethod
     def of(cls, options: Mapping[str, Any], groups: Collection[str] = (FILTER, INPUT, ENCODER, OUTPUT)) -> "Settings":
@@ -118,6 +130,8 @@ class Settings:
         given += [f"the encoder's {key}" for key in ("crf", "qp", "b") if key in (self.encoder_options or {})]
         if (self.vmaf or self.size) and len(given) > 1:
             raise UsageError(f"{given[0]} and {given[1]} both set the rate; leave one out")
+        if self.vmaf_scale and not self.vmaf:
+            raise UsageError("--vmaf-scale says how --vmaf is scored; give --vmaf too, or leave it out")
         if self.two_pass and (self.crf is not None or not (self.bitrate or self.size)):
             raise UsageError("--two-pass serves to hit a rate; give --bitrate or --size, and no --crf or --vmaf")
         if (self.audio_codec or self.audio_bitrate) and not self.audio:
@@ -140,8 +154,9 @@ class Settings:
         return self.threads or (self.thread_count if self.thread_count < visible_cores() else 0)
 
     def to_dict(self) -> dict[str, Any]:
-        """As JSON values that `of` takes back."""
-        values = {item.name: getattr(self, item.name) for item in fields(self)}
+        """As JSON values that `of` takes back, but for passwords."""
+        values = {item.name: getattr(self, item.name) for item in fields(self) if item.metadata["group"] != FOUND}
+        values["input_options"] = self.input_options and hidden_options(self.input_options)
         if self.profile is not None and not isinstance(self.profile, str):
             values["profile"] = self.profile.to_dict()
         rates = {name: values[name] and str(values[name]) for name in ("input_rate", "fps")}

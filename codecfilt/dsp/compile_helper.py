@@ -2,6 +2,9 @@
 
 There, threads do not wait for each other's turn at numba, and numba can be told not to optimise every step apart:
 that takes half the time, and `machine_code` optimises the whole kernel anyway.
+
+A request goes to the helper's standard input. The answer comes in a file that is made for it alone, so nothing that
+Python prints, and no answer to another request, can be taken for it.
 """
 
 import contextlib
@@ -11,49 +14,69 @@ import os
 import pickle
 import subprocess
 import sys
+import tempfile
 import threading
+import time
 import weakref
 from pathlib import Path
 from typing import Any
 
+# Seconds. The largest kernel takes ten; after this many, the helper is taken to hang.
+_PATIENCE, _LOOK_INTERVAL = 90.0, 0.005
+
 _own = threading.local()
+_failed = threading.Event()  # what kept one helper from working would keep the next one too
 
 
 class _Helper:
     def __init__(self) -> None:
         paths = os.pathsep.join(filter(None, [str(Path(__file__).parents[2]), *sys.path]))
-        self.process: Any = subprocess.Popen(
+        self.owner = os.getpid()
+        self._process: Any = subprocess.Popen(
             [sys.executable, "-P", "-m", __name__],
             stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
+            bufsize=0,
+            start_new_session=True,  # Ctrl-C on live input does not end the job, which may still need its kernels
             env=os.environ | {"NUMBA_OPT": "0", "NUMBA_DISABLE_JIT": "0", "PYTHONPATH": paths},
         )
-        self.stop = weakref.finalize(self, _stop, self.process)
+        weakref.finalize(self, _stop, self._process, self.owner)
+
+    def ask(self, module: str, name: str, kinds: tuple[Any, ...]) -> tuple[str, bytes]:
+        """The symbol of what it compiled, and the code."""
+        with tempfile.TemporaryDirectory(prefix="codecfilt-") as folder:
+            answer, deadline = Path(folder, "answer"), time.monotonic() + _PATIENCE
+            self._process.stdin.write(pickle.dumps((module, name, kinds, str(answer))))
+            while not answer.exists():
+                if self._process.poll() is not None or time.monotonic() > deadline:
+                    raise ChildProcessError("the helper gave no answer")
+                time.sleep(_LOOK_INTERVAL)
+            symbol, _, code = answer.read_bytes().partition(b"\n")
+        return symbol.decode(), code
 
 
-def _stop(process: Any) -> None:
-    process.kill()
-    process.wait()
-    for pipe in (process.stdin, process.stdout):
-        with contextlib.suppress(OSError):
-            pipe.close()
+def _stop(process: Any, owner: int) -> None:
+    if os.getpid() == owner:  # a forked child has a copy of its parent's helper
+        process.kill()
+        process.wait()
+    with contextlib.suppress(OSError):
+        process.stdin.close()
 
 
 def machine_code_of(module: str, name: str, kinds: tuple[Any, ...], symbol: str) -> bytes | None:
     """None if it did not work, for whatever reason. Compiling in this process then either works or says why."""
-    if getattr(sys, "frozen", False) or not sys.executable:
+    if getattr(sys, "frozen", False) or not sys.executable or _failed.is_set() or not module.startswith("codecfilt."):
         return None
     helper, _own.helper = getattr(_own, "helper", None), None  # one that is interrupted is not used again
     try:
-        helper = helper or _Helper()
-        helper.process.stdin.write(pickle.dumps((module, name, kinds, symbol)))
-        helper.process.stdin.flush()
-        code = pickle.load(helper.process.stdout)
-    except (OSError, EOFError, pickle.PickleError):
+        helper = helper if helper and helper.owner == os.getpid() else _Helper()
+        answered, code = helper.ask(module, name, kinds)
+    except (OSError, pickle.PickleError):
+        _failed.set()
         return None
     _own.helper = helper
-    return bytes(code)
+    return code if answered == symbol else None  # it differs if the source has changed since this process began
 
 
 def _serve() -> None:
@@ -62,13 +85,12 @@ def _serve() -> None:
     # These two make numba emit machine code for every step, which is never run. If they go, only time is lost.
     codegen = importlib.import_module("numba.core.codegen")
     codegen.JITCodeLibrary._finalize_specific = codegen.JITCPUCodegen.set_env = lambda *arguments: None
-    answers, sys.stdout = sys.stdout.buffer, sys.stderr
     while True:
-        module, name, kinds, symbol = pickle.load(sys.stdin.buffer)
-        answers.write(
-            pickle.dumps(compiler.machine_code_of(getattr(importlib.import_module(module), name), kinds, symbol))
-        )
-        answers.flush()
+        module, name, kinds, answer = pickle.load(sys.stdin.buffer)
+        kernel, partial = getattr(importlib.import_module(module), name), Path(f"{answer}.partial")
+        symbol = kernel.symbol(kinds)
+        partial.write_bytes(f"{symbol}\n".encode() + compiler.machine_code_of(kernel, kinds, symbol))
+        partial.rename(answer)
 
 
 if __name__ == "__main__":

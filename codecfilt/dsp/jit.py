@@ -9,15 +9,17 @@ import ctypes
 import functools
 import importlib
 import struct
-import threading
 from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from codecfilt.core import process
+from codecfilt.core.errors import CodecfiltError
 from codecfilt.dsp import machine_code
-from codecfilt.dsp.kernel_store import KernelStore, cache_folder, source_hash
+from codecfilt.dsp.kernel_folders import cache_folders
+from codecfilt.dsp.kernel_store import KernelStore, source_hash
 
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_char_p)
 _compile_listeners: list[Callable[[], None]] = []
@@ -39,7 +41,6 @@ class Kernel:
         self.function, self.inlined, self.allocates = function, inlined, allocates
         self.__doc__ = function.__doc__
         self._entries: dict[Hashable, tuple[Any, struct.Struct]] = {}
-        self._lock = threading.Lock()
 
     def __call__(self, *arguments: Any) -> Any:
         """Takes arrays, numbers and tuples of those. Releases the GIL. A result comes back as a float."""
@@ -51,19 +52,25 @@ class Kernel:
         return entry(layout.pack(*words))
 
     def store(self) -> KernelStore:
-        name, path = f"{self.function.__module__}.{self.function.__name__}", Path(self.function.__code__.co_filename)
-        return KernelStore(cache_folder(), name, source_hash(path))
+        module = self.function.__module__
+        path = Path(self.function.__globals__.get("__file__") or self.function.__code__.co_filename)
+        return KernelStore(cache_folders(), f"{module}.{self.function.__name__}", source_hash(path))
+
+    def symbol(self, kinds: tuple[Any, ...]) -> str:
+        return self.store().symbol((kinds, machine_code.host()))
 
     def _load(self, kinds: tuple[Any, ...], words: list[Any]) -> tuple[Any, struct.Struct]:
-        with self._lock:
+        with process.lock_for(self):
             if kinds not in self._entries:
-                store, key = self.store(), (kinds, machine_code.host())
-                code = store.load(key)
-                if code is None:
-                    code = self._compiled(kinds, store.symbol(key))
+                store, key, symbol = self.store(), (kinds, machine_code.host()), self.symbol(kinds)
+                address = machine_code.load(store.load(key) or b"", symbol)
+                if not address:
+                    address = machine_code.load(code := self._compiled(kinds, symbol), symbol)
+                    if not address:
+                        raise CodecfiltError(f"{symbol}: this kernel cannot be loaded; reinstall numba and llvmlite")
                     store.save(key, code)
                 layout = struct.Struct("".join("d" if type(word) is float else "q" for word in words))
-                self._entries[kinds] = _ENTRY(machine_code.load(code, store.symbol(key))), layout
+                self._entries[kinds] = _ENTRY(address), layout
             return self._entries[kinds]
 
     def _compiled(self, kinds: tuple[Any, ...], symbol: str) -> bytes:

@@ -5,10 +5,14 @@ import functools
 import hashlib
 import os
 import re
+import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-_PACKAGE = Path(__file__).parent.parent
+from codecfilt.dsp.kernel_folders import PACKAGE as _PACKAGE
+from codecfilt.dsp.kernel_folders import is_trusted
+
 _IMPORT = re.compile(rb"^from codecfilt([\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 _COMPILER = ("compiler.py",)
 _CHECK_BYTES = hashlib.sha256().digest_size
@@ -28,62 +32,60 @@ def _source_and_imports(path: Path) -> tuple[bytes, list[Path]]:
 def source_hash(path: Path) -> str:
     """Of a module and all that it imports from this package, since kernels take in their steps and constants."""
     reached = [path, *(_PACKAGE / "dsp" / name for name in _COMPILER)]
+    if not all(each.suffix == ".py" and each.is_file() for each in reached):
+        return _installation_mark()
     for each in reached:
         reached += [other for other in dict.fromkeys(_source_and_imports(each)[1]) if other not in reached]
     return hashlib.sha256(b"\0".join(_source_and_imports(each)[0] for each in reached)).hexdigest()[:20]
 
 
 @functools.cache
-def cache_folder() -> Path:
-    """The first of these that can be written to."""
-    asked = os.environ.get("NUMBA_CACHE_DIR")
-    personal = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "codecfilt")
-    for folder in (*([Path(asked, "codecfilt").absolute()] if asked else []), _PACKAGE / "__pycache__", personal):
-        with contextlib.suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                return folder
-    return _PACKAGE / "__pycache__"  # it may hold kernels from when the package was installed
+def _installation_mark() -> str:
+    """For a package without its source: that of its compiled modules, or of the program or archive that holds them."""
+    holders = [*sorted(_PACKAGE.rglob("*.pyc")), *_PACKAGE.parents, Path(sys.executable or "")]
+    marks = [(path.name, (s := path.stat()).st_size, s.st_mtime_ns) for path in holders if path.is_file()]
+    return hashlib.sha256(repr(marks[-1:] if getattr(sys, "frozen", False) else marks).encode()).hexdigest()[:20]
 
 
 class KernelStore:
     """One file for each compiled form of a function: a hash of the rest, then its code."""
 
-    def __init__(self, folder: Path, name: str, source: str) -> None:
-        self._folder, self._name, self._source = folder, name, source
+    def __init__(self, folders: Sequence[Path], name: str, source: str) -> None:
+        self._folders, self._name, self._source = folders, name, source
 
     def load(self, key: Any) -> bytes | None:
-        path = self._path(key)
-        try:
-            content = path.read_bytes()
-        except OSError:
-            return None
-        check, payload = content[:_CHECK_BYTES], content[_CHECK_BYTES:]
-        return payload if check == _check(path, payload) else None
+        for path in self._paths(key):
+            with contextlib.suppress(OSError), path.open("rb") as file:
+                check, payload = file.read(_CHECK_BYTES), file.read()
+                if is_trusted(os.fstat(file.fileno())) and check == _check(path, payload):
+                    return payload
+        return None
 
     def save(self, key: Any, payload: bytes) -> None:
         """A full or read-only folder costs the next run its wait, and nothing else."""
-        path = self._path(key)
-        partial = path.with_name(f"{os.urandom(6).hex()}.partial")
-        with contextlib.suppress(OSError):
-            try:
-                partial.write_bytes(_check(path, payload) + payload)
-                os.replace(partial, path)
-            finally:
-                partial.unlink(missing_ok=True)
-            for other in self._folder.glob(f"{self._name}.*.kernel"):
-                if self._source not in other.name:
-                    other.unlink()
+        for path in self._paths(key):
+            partial = path.with_name(f"{os.urandom(6).hex()}.partial")
+            with contextlib.suppress(OSError):
+                try:
+                    partial.touch(0o644)
+                    partial.write_bytes(_check(path, payload) + payload)
+                    os.replace(partial, path)
+                finally:
+                    partial.unlink(missing_ok=True)
+                for other in path.parent.glob(f"{self._name}.*.kernel"):
+                    if self._source not in other.name:
+                        other.unlink()
+                return
 
     def is_empty(self) -> bool:
-        return not any(self._folder.glob(f"{self._name}.{self._source}.*.kernel"))
+        return not any(any(folder.glob(f"{self._name}.{self._source}.*.kernel")) for folder in self._folders)
 
     def symbol(self, key: Any) -> str:
         """A name that no other compiled form of any function has."""
         return f"{self._name}.{self._source}.{hashlib.sha256(repr(key).encode()).hexdigest()[:20]}"
 
-    def _path(self, key: Any) -> Path:
-        return self._folder / f"{self.symbol(key)}.kernel"
+    def _paths(self, key: Any) -> list[Path]:
+        return [folder / f"{self.symbol(key)}.kernel" for folder in self._folders]
 
 
 def _check(path: Path, payload: bytes) -> bytes:

@@ -3,14 +3,13 @@
 import contextlib
 import functools
 import os
-import threading
 from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
 
-_lock = threading.Lock()
+from codecfilt.core import process
 
 
 @functools.cache
@@ -53,8 +52,10 @@ def _engine() -> Any:
 
 
 def load(code: bytes, symbol: str) -> int:
-    """The address of `symbol`. The code stays for the life of the process."""
-    with _lock:
+    """The address of `symbol`, or 0 if `code` does not have it. The code stays for the life of the process."""
+    if symbol.encode() + b"\0" not in code:
+        return 0
+    with process.lock_for(_engine):
         engine = _engine()
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()

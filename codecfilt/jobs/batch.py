@@ -149,6 +149,7 @@ def _shaping_options(settings: Settings) -> dict[str, Any]:
         replace(settings, profile=as_profile(settings.profile), threads=0, keep_time=False).to_dict(),
         Settings().to_dict(),
     )
+    values["input_options"] = settings.input_options and dict(settings.input_options)
     return {name: value for name, value in values.items() if value != defaults[name] and value != {}}
 
 
@@ -220,6 +221,7 @@ def _summary(rows: list[dict[str, Any]], seconds: float, notices: Notices) -> di
         "error": None,
         "frames": None,
         "source_bytes": None,
+        "excerpt_bytes": None,
         "bytes": None,
         "chunks": None,
         "noise": None,
@@ -233,6 +235,7 @@ def _summary(rows: list[dict[str, Any]], seconds: float, notices: Notices) -> di
         "files": rows,
         **{status: sum(row["status"] == status for row in rows) for status in ("done", "kept", "skipped", "failed")},
         **{size: sum(row[size] for row in rows if row["bytes"]) for size in ("source_bytes", "bytes")},
+        "excerpt_bytes": sum(row["excerpt_bytes"] or 0 for row in rows if row["bytes"]) or None,
         "seconds": seconds,
         "warnings": notices.messages,
     }

@@ -81,7 +81,7 @@ def _encode(
         except NoFrames as error:
             raise NotChunkable(str(error)) from error
         read: list[int] = []
-        video = prepared(Video(video.info, _noted(video.frames, chunk, read)), settings)
+        video = prepared(Video(video.info, _noted(video.frames, chunk, read)), settings, notices)
         video = pipeline.filter_video(Video(video.info, pipeline.ahead(video.frames, "decode")), container)
         video, settings = settle_grain(video, settings)
         video = finished(video, settings)
@@ -120,13 +120,15 @@ def join_chunks(job: Job, chunked: Plan, receipts: list[dict[str, Any]], setting
         with Reader(source, settings, Notices(silent=True), programme=chunked.programme) as reader:
             info = output_info(reader.video(), settings, notices)
             report_uncarried(reader, target, notices)
+            shown = reader.shown
         plan = writer.settle(info, target, container, settings, notices)
-        reader = stack.enter_context(Reader(source, settings, notices, programme=chunked.programme))
+        reader = stack.enter_context(Reader(source, settings, notices, programme=chunked.programme, all_streams=True))
+        reader.shown = shown
         muxer = Muxer(target, container, reader, settings, notices)
         destination = stack.enter_context(open_destination(str(job.staged), False, target))
         stack.callback(muxer.abandon)
         reader.read_until(reader.begin or reader.shift)  # cover art comes first, and the header needs it
-        stream = muxer.open(destination.url, True, lambda output: add_video_stream(output, plan, settings, target))
+        stream = muxer.open(destination, lambda output: add_video_stream(output, plan, settings, target))
         if any(receipt["headers"] != packet_log.headers_of(stream) for receipt in receipts):
             raise NotChunkable("its chunks were made by different versions of the encoder")
         delay = max(receipt["delay"] for receipt in receipts)

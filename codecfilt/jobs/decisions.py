@@ -2,6 +2,7 @@
 
 import functools
 import logging
+import math
 import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -21,7 +22,8 @@ from codecfilt.media.input.programme import Programme
 from codecfilt.media.input.reader import Reader
 from codecfilt.media.output import encoder_options
 from codecfilt.media.output.containers import Container
-from codecfilt.media.output.encoders import add_video_stream, choose_codec, plan_encoder
+from codecfilt.media.output.destination import Destination
+from codecfilt.media.output.encoders import choose_codec
 from codecfilt.media.output.muxer import Muxer
 from codecfilt.media.video import Video, VideoInfo
 from codecfilt.pipeline.edges import output_info
@@ -35,6 +37,7 @@ _FOR_BARS, _FOR_TUNING, _FOR_ROUGH_SCORE, _FOR_SCORE = (60, 2), (5, 24), (8, 32)
 _FOR_SIZE, _SIZE_SHARE, _FEWEST_FOR_SIZE = (32, 48), 0.15, 4
 # What a container adds to each video frame, in bytes, and as a share.
 _OVERHEADS, _USUAL_OVERHEAD = {"mpegts": (130, 0.03), "vob": (20, 0.015), "avi": (24, 0.0), "flv": (20, 0.0)}, (12, 0.0)
+_VIDEO_HEADERS = 600  # bytes
 _LEAST_BITRATE = 2000
 
 
@@ -81,10 +84,12 @@ class Sampler:
 
     def __init__(self, name: str, container: Container, settings: Settings, programme: Programme) -> None:
         self._name, self._container, self._settings, self._programme = name, container, settings, programme
+        self._others: int | None = None
 
     @functools.cached_property
     def excerpts(self) -> Excerpts:
-        return Excerpts(self._name, self._settings, self._programme)
+        crop = None if self._settings.crop == AUTO else self._settings.crop  # it changes neither count nor time
+        return Excerpts(self._name, replace(self._settings, crop=crop), self._programme)
 
     @property
     def is_short(self) -> bool:
@@ -92,10 +97,8 @@ class Sampler:
         return len(self._spans_for_size()) == 1
 
     def decide(self) -> Decided:
-        settings, options, predicted = self._settings, {}, None
-        if settings.crop == AUTO:
-            options["crop"] = self._find_crop()
-        settings = replace(settings, **options)  # type: ignore[arg-type]
+        options, predicted = self._find_crop() if self._settings.crop == AUTO else {}, None
+        settings = replace(self._settings, **options)
         if not (settings.vmaf or settings.size or settings.bitrate):
             return Decided(options)
         info = self._info(settings)
@@ -122,8 +125,15 @@ class Sampler:
     def attempt(
         self, spans: Sequence[Span], settings: Settings, score: bool = False, on_frame: Callable[[], None] | None = None
     ) -> trials.Trial:
-        samples, whole = self.excerpts.read(spans, settings), list(spans) == [(0, self.excerpts.count)]
-        return trials.try_samples(samples, self._name, self._container, settings, whole, score, on_frame)
+        """Its seconds go by frames, since a recorder may have paused anywhere."""
+        excerpts = self.excerpts
+        whole = list(spans) == [(0, excerpts.count)]
+        samples = excerpts.whole(settings) if whole else excerpts.read(spans, settings)
+        rest = replace(settings, post_vf=None) if excerpts.chained and not whole else settings
+        trial = trials.try_samples(samples, self._name, self._container, rest, whole, score, on_frame)
+        if not trial.frames and not whole:  # no frame decodes there
+            return self.attempt([(0, excerpts.count)], settings, score, on_frame)
+        return replace(trial, seconds=excerpts.seconds * (1 if whole else trial.read / excerpts.count))
 
     def _spans_for_size(self) -> list[Span]:
         most, length = _FOR_SIZE
@@ -135,25 +145,25 @@ class Sampler:
         with Reader(self._name, settings, Notices(silent=True), programme=self._programme) as reader:
             return output_info(reader.video(), settings)
 
-    def _find_crop(self) -> str | None:
+    def _find_crop(self) -> dict[str, Any]:
         from codecfilt.measure.bars import without_bars  # SciPy takes long to import
 
-        plain = replace(self._settings, crop=None, pre_vf=None)
-        info = self._info(replace(plain, post_vf=None, fps=None))
-        samples = self.excerpts.read(self.excerpts.spread(*_FOR_BARS), plain)
-        window = without_bars((frame for sample in samples for frame in sample.frames), info)
+        plain = replace(self._settings, crop=None, pre_vf=None, post_vf=None, fps=None)
+        info, excerpts = self._info(plain), Excerpts(self._name, plain, self._programme)
+        samples = excerpts.read(excerpts.spread(*_FOR_BARS), plain)
+        window, limit = without_bars((frame for sample in samples for frame in sample.frames), info)
         found = None if window == (info.width, info.height, 0, 0) else ":".join(map(str, window))
         _log.info(f"{self._name}: " + (f"cropping to {found}" if found else "no black bars found"))
-        return found
+        return {"crop": found, "bar_limit": limit} if found else {"crop": None}
 
     def _search(self, codec: str, info: VideoInfo, settings: Settings) -> dict[str, Any]:
         assert settings.vmaf
-        if reason := scoring.why_no_vmaf(info):
+        if reason := scoring.why_no_vmaf(scoring.on_screen(info, settings.vmaf_scale)):
             raise CodecfiltError(f"{self._name}: --vmaf cannot be used, since {reason}; give --crf instead")
 
         def scored(spans: list[Span], crf: float) -> trials.Trial:
             trial = self.attempt(spans, replace(settings, crf=crf), score=True)
-            _log.info(f"{self._name}: CRF {crf:g} gives VMAF {trial.vmaf:.1f} on {sum(trial.frames)} frames")
+            _log.info(f"{self._name}: CRF {crf:g} gives VMAF {trial.vmaf:.1f} on {trial.frames} frames")
             return trial
 
         rough, close = (self.excerpts.spread(*sizes) for sizes in (_FOR_ROUGH_SCORE, _FOR_SCORE))
@@ -162,24 +172,25 @@ class Sampler:
         if found.vmaf < settings.vmaf - 0.05:
             raise CodecfiltError(
                 f"{self._name}: VMAF {settings.vmaf:g} is out of reach: {codec} gives {found.vmaf:.1f} at CRF "
-                f"{found.crf:g}; ask for less, or encode without loss with --codec ffv1"
+                f"{found.crf:g}, and a still picture scores 97 against itself; ask for {math.floor(found.vmaf)} or less"
             )
         prediction = self._prediction(found.trial, found.bitrate, replace(settings, crf=found.crf))
         return {"crf": found.crf, "vmaf": round(found.vmaf, 2)} | prediction
 
     def _prediction(self, trial: trials.Trial, bitrate: Any, settings: Settings) -> dict[str, Any]:
         seconds, (per_frame, share) = self.excerpts.seconds, _OVERHEADS.get(self._container.muxer, _USUAL_OVERHEAD)
-        scale = seconds / sum(trial.seconds)
-        size = (
-            bitrate / 8 * seconds * (1 + share) + per_frame * sum(trial.frames) * scale + self._beside_video(settings)
-        )
-        return {"bytes": round(size), "seconds": trial.elapsed * scale * (1 + settings.two_pass)}
+        scale = seconds / trial.seconds
+        size = bitrate / 8 * seconds * (1 + share) + per_frame * trial.frames * scale + self._beside_video(settings)
+        elapsed = trial.elapsed * scale * (1 + settings.two_pass)
+        return {"bytes": round(size), "seconds": elapsed, "filtered_share": trial.filtered_share}
 
     def _bitrate_for_size(self, settings: Settings) -> int:
         assert settings.size
         seconds, (per_frame, share) = self.excerpts.seconds, _OVERHEADS.get(self._container.muxer, _USUAL_OVERHEAD)
-        rest = self._beside_video(settings) + per_frame * self.excerpts.count
-        bitrate = round(8 * (passes.AIM * settings.size - rest) / (1 + share) / seconds)
+        rest = self._beside_video(settings) + round(
+            per_frame * (settings.fps * seconds if settings.fps else self.excerpts.count)
+        )
+        bitrate = round(8 * passes.room_for_video(settings.size, rest) / (1 + share) / seconds)
         if bitrate < _LEAST_BITRATE:
             raise CodecfiltError(
                 f"{self._name}: --size {settings.size} leaves no room for the picture beside {rest} bytes of sound and "
@@ -188,22 +199,30 @@ class Sampler:
         return bitrate
 
     def _beside_video(self, settings: Settings) -> int:
-        """The size of an output with all the other streams, as they are copied or converted, and no frame."""
+        """The size of an output with all the other streams, as they are copied or converted.
+
+        It has no video stream, since FFmpeg would hold all the others in memory while it waited for VP9.
+        """
         if not self._container.audio_codec:
             return 0
-        plan, notices = plan_encoder(self._info(settings), self._container, settings), Notices(silent=True)
-        with (
-            tempfile.TemporaryDirectory(prefix="codecfilt-") as folder,
-            Reader(self._name, settings, notices, programme=self._programme) as reader,
-        ):
-            path, muxer = Path(folder, "rest"), Muxer(self._name, self._container, reader, settings, notices)
-            try:
-                reader.read_until(reader.begin or reader.shift)  # cover art comes first, and the header needs it
-                muxer.open(
-                    names.file_url(path), True, lambda output: add_video_stream(output, plan, settings, self._name)
-                )
-                reader.read_until(None)
-                muxer.finish()
-            finally:
-                muxer.abandon()
-            return path.stat().st_size if path.exists() else 0
+        notices = Notices(silent=True)
+        if self._others is None:
+            with (
+                tempfile.TemporaryDirectory(prefix="codecfilt-") as folder,
+                Reader(self._name, settings, notices, programme=self._programme, all_streams=True) as reader,
+            ):
+                path, muxer = Path(folder, "rest"), Muxer(self._name, self._container, reader, settings, notices)
+                if muxer.carries_others:
+                    _write_others(reader, muxer, Destination(names.file_url(path), path, seekable=True))
+                self._others = _VIDEO_HEADERS + (path.stat().st_size if path.exists() else 0)
+        return self._others
+
+
+def _write_others(reader: Reader, muxer: Muxer, destination: Destination) -> None:
+    try:
+        reader.read_until(reader.begin or reader.shift)  # cover art comes first, and the header needs it
+        muxer.open(destination, None)
+        reader.read_until(None)
+        muxer.finish()
+    finally:
+        muxer.abandon()

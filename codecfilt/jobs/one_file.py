@@ -3,24 +3,30 @@
 import contextlib
 import itertools
 import os
+import threading
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from codecfilt.core import files
-from codecfilt.core.errors import UsageError
+from codecfilt.core import files, process
+from codecfilt.core.errors import CodecfiltError, UsageError
 from codecfilt.core.files import PathLike
+from codecfilt.core.frame import Frame
 from codecfilt.core.noise_profile import NoiseProfile
 from codecfilt.core.notices import Notices, Progress
+from codecfilt.core.passwords import hidden
 from codecfilt.core.settings import Settings
 from codecfilt.jobs import decisions, passes
 from codecfilt.jobs.decisions import Sampler
-from codecfilt.media import graph
+from codecfilt.media import graph, names
+from codecfilt.media.input import live
+from codecfilt.media.input.index import excerpt_bytes
 from codecfilt.media.input.programme import Programme
 from codecfilt.media.input.reader import Reader
 from codecfilt.media.output import writer
 from codecfilt.media.output.containers import Container, container_for
-from codecfilt.media.output.destination import open_destination, size_on_disk
+from codecfilt.media.output.destination import Destination, in_place, open_destination, size_on_disk, spooled
 from codecfilt.media.output.encoders import choose_codec
 from codecfilt.media.output.muxer import Muxer
 from codecfilt.media.output.tracks import check_sound_settings
@@ -60,6 +66,8 @@ class TranscodeResult:
     predicted: dict[str, Any] | None = None
     #: The share of the frames that were filtered. Tuning leaves the others as they came, since that would not pay.
     filtered_share: float = 1.0
+    #: With `start` or `duration`, what that part of the source takes.
+    excerpt_bytes: int | None = None
 
     @property
     def fps(self) -> float:
@@ -120,6 +128,18 @@ class _Missed(Exception):
     """The file is not of the size that was asked for. It holds the factor on the bitrate for another try."""
 
 
+@dataclass
+class _Written:
+    """How far one try at the output has got."""
+
+    frames: int = 0
+    video_bytes: int = 0
+    #: Of the whole file, where it has to fit a size.
+    bytes: int | None = None
+    #: What ended live input early.
+    failure: CodecfiltError | None = None
+
+
 @dataclass(frozen=True)
 class Transcode:
     """A job whose paths have been checked."""
@@ -133,6 +153,8 @@ class Transcode:
     grain_table: PathLike | None = None
     #: Where the output really goes. `target` then only gives its name in messages.
     store_as: str | None = None
+    #: Ends live input.
+    stop: threading.Event | None = None
 
     def run(self, settings: Settings) -> TranscodeResult:
         """With `settings` that have been decided."""
@@ -148,8 +170,7 @@ class Transcode:
                     break
                 except _Missed as missed:
                     final = replace(final, bitrate=round(final.bitrate * missed.args[0]))
-        for message in passes.shortfall(self.target, settings.size, result.bytes):
-            self.notices.changed(message)
+                process.release_memory()
         return replace(result, settings=settings.to_dict())
 
     def _first_pass(self, sampler: Sampler, settings: Settings) -> float:
@@ -158,59 +179,110 @@ class Transcode:
         return sampler.attempt([(0, count)], settings, on_frame=on_frame).bitrate
 
     def _write(self, settings: Settings, attempt: int) -> TranscodeResult:
-        started, source, target, container, notices = (
-            time.perf_counter(),
-            self.source,
-            self.target,
-            self.container,
-            self.notices,
-        )
+        started, pipeline, written = time.perf_counter(), Pipeline(settings), _Written()
         with contextlib.ExitStack() as stack:
-            pipeline = Pipeline(settings)
+            vectors = pipeline.wants_codec_vectors
             reader = stack.enter_context(
-                Reader(source, settings, notices, pipeline.wants_codec_vectors, self.programme)
+                Reader(self.source, settings, self.notices, vectors, self.programme, all_streams=True, stop=self.stop)
             )
-            muxer = Muxer(target, container, reader, settings, notices)
-            destination = stack.enter_context(
-                open_destination(self.store_as or target, container.muxer == "image2", target)
-            )
+            muxer = Muxer(self.target, self.container, reader, settings, self.notices)
+            destination = self._open_destination(settings, written, stack)
             stack.callback(muxer.abandon)
             stack.enter_context(pipeline)
-            video = source_video(reader, pipeline, settings)
-            report_uncarried(reader, target, notices)
-            video, tune_for = decisions.tune_for_pipe(source, video, container, settings)
-            video, settings = settle_grain(pipeline.filter_video(video, container, tune_for), settings)
-            video = finished(video, settings)
-            plan = writer.settle(video.info, target, container, settings, notices)
-            frames, video_bytes, expected = 0, 0, reader.expected_frames
-            expected = expected and round(expected * video.info.rate / reader.rate)
-            writing = writer.write_video(video, plan, target, container, destination, muxer, settings, notices)
-            for frames, video_bytes in pipeline.stopwatch.timed(writing, "encode"):  # noqa: B007
+            video, settings = self._filtered(reader, pipeline, settings, written)
+            plan = writer.settle(video.info, self.target, self.container, settings, self.notices)
+            expected = reader.expected_frames and round(reader.expected_frames * video.info.rate / reader.rate)
+            writing = writer.write_video(
+                video, plan, self.target, self.container, destination, muxer, settings, self.notices
+            )
+            for written.frames, written.video_bytes in pipeline.stopwatch.timed(writing, "encode"):
                 if self.progress:
-                    self.progress(frames, expected)
-            if settings.size and destination.seekable:
-                total = os.stat(destination.file).st_size
-                if factor := passes.correction(target, settings.size, total, video_bytes, attempt):
+                    self.progress(written.frames, expected)
+            if settings.size:
+                written.bytes = os.stat(destination.file).st_size
+                if factor := passes.correction(self.target, settings.size, written.bytes, written.video_bytes, attempt):
                     raise _Missed(factor)
             noise = pipeline.noise.result()
             if self.grain_table is not None and noise is not None:
                 write_grain_table(self.grain_table, noise, settings)
-        return TranscodeResult(
-            source=source,
-            target=target,
-            frames=frames,
+        if live.is_live(self.source):
+            self._name_ending(written, bool(reader.damage.hung_up or (names.is_url(self.source) and not expected)))
+        result = TranscodeResult(
+            source=hidden(self.source),
+            target=self.target,
+            frames=written.frames,
             width=plan.info.width,
             height=plan.info.height,
             codec=plan.codec,
             pix_fmt=plan.pix_fmt,
-            source_bytes=size_on_disk(source),
-            bytes=size_on_disk(self.store_as or target),
-            video_bytes=video_bytes,
+            source_bytes=size_on_disk(self.source),
+            bytes=size_on_disk(self.store_as or self.target),
+            video_bytes=written.video_bytes,
             noise=noise,
             codec_vector_share=pipeline.codec_vector_share,
             timings={"total": time.perf_counter() - started, **pipeline.stopwatch.seconds},
             settings=settings.to_dict(),
-            warnings=notices.messages,
+            warnings=self.notices.messages,
             tuned_for=pipeline.tuned_for,
             filtered_share=pipeline.filtered_share,
+            excerpt_bytes=excerpt_bytes(self.source, settings),
         )
+        for remark in passes.remarks(
+            self.target, settings.size, written.bytes, result.excerpt_bytes or result.source_bytes
+        ):
+            self.notices.changed(remark)
+        return result
+
+    def _filtered(
+        self, reader: Reader, pipeline: Pipeline, settings: Settings, written: _Written
+    ) -> tuple[Video, Settings]:
+        """As it reaches the encoder, and the encoder's settings."""
+        video = source_video(reader, pipeline, settings)
+        if live.is_live(self.source):
+            video = Video(video.info, _until_failure(video.frames, written))
+        report_uncarried(reader, self.target, self.notices)
+        video, tune_for = decisions.tune_for_pipe(self.source, video, self.container, settings)
+        video, settings = settle_grain(pipeline.filter_video(video, self.container, tune_for), settings)
+        return finished(video, settings, self.notices), settings
+
+    def _open_destination(self, settings: Settings, written: _Written, stack: contextlib.ExitStack) -> Destination:
+        """What has been recorded of live input stays, whatever happens. MP4 is of no use until it is closed."""
+        target, pictures = self.store_as or self.target, self.container.muxer == "image2"
+        if not live.is_live(self.source) or names.is_stream(target):
+            destination = stack.enter_context(open_destination(target, pictures, self.target))
+            return (
+                stack.enter_context(spooled(destination)) if settings.size and not destination.seekable else destination
+            )
+        stack.enter_context(self._kept_after_failure(written, inner := contextlib.ExitStack()))
+        if pictures or self.container.is_quicktime:
+            return inner.enter_context(open_destination(target, pictures, self.target))
+        return inner.enter_context(in_place(target))
+
+    @contextlib.contextmanager
+    def _kept_after_failure(self, written: _Written, destination: contextlib.ExitStack) -> Iterator[None]:
+        with destination:
+            try:
+                yield
+            except BaseException:
+                if not written.video_bytes:
+                    raise
+                destination.close()
+                self.notices.changed(f"{self.target}: what had been encoded so far is kept")
+                raise
+
+    def _name_ending(self, written: _Written, hung_up: bool) -> None:
+        kept = f"{files.shown(self.target)} is finished with the {written.frames} frames that were read"
+        if written.failure:
+            raise CodecfiltError(f"{written.failure}; {kept}") from None
+        if self.stop and self.stop.is_set():
+            self.notices.changed(f"stopped; {kept}")
+        elif hung_up:
+            self.notices.changed(f"{self.source}: the stream ended; {kept}")
+
+
+def _until_failure(frames: Iterator[Frame], written: _Written) -> Iterator[Frame]:
+    """An error in reading ends the frames, so that those under way still reach the file."""
+    try:
+        yield from frames
+    except CodecfiltError as error:
+        written.failure = error

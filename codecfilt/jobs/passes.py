@@ -1,20 +1,22 @@
 """Encoding twice, to hit a bitrate or a size."""
 
 import contextlib
-import gc
 import os
 import re
 import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+from codecfilt.core import process
 from codecfilt.core.errors import CodecfiltError
 from codecfilt.core.settings import Settings
 from codecfilt.media.output.encoder_options import X26X, with_parameters
 
 # A file lands between these shares of --size, and aims between them.
-_LEAST_SHARE, AIM = 0.95, 0.98
+_LEAST_SHARE, _AIM = 0.95, 0.98
+_LEAST_AIM = 0.9  # of what the other streams leave, where they take nearly all
 MOST_ATTEMPTS = 4
+_INFLATED = 1.1
 _MOST_CORRECTION = 2.0  # a greater miss is not the rate control's: the pictures need no more, or cannot do with less
 
 
@@ -33,7 +35,7 @@ def second_pass(codec: str, settings: Settings, first_pass: Callable[[Settings],
         return
     with tempfile.TemporaryDirectory(prefix="codecfilt-") as folder:
         first_pass(_for_pass(1, codec, settings, os.path.join(folder, "stats")))
-        gc.collect()  # the encoder finishes its files when it is freed
+        process.release_memory()  # the encoder finishes its files when it is freed
         yield _for_pass(2, codec, settings, os.path.join(folder, "stats"))
 
 
@@ -46,13 +48,18 @@ def _for_pass(number: int, codec: str, settings: Settings, stats: str) -> Settin
     return with_parameters(codec, settings, f"pass={number}:stats={escaped}:slow-firstpass=0")
 
 
+def room_for_video(wanted: int, rest: float) -> float:
+    """The bytes to aim at, beside `rest` of the size that is `wanted`. Only the video's part is uncertain."""
+    return max(_AIM * wanted - rest, _LEAST_AIM * (wanted - rest))
+
+
 def _bounded(factor: float) -> float:
     return min(max(factor, 1 / _MOST_CORRECTION), _MOST_CORRECTION)
 
 
 def correction(name: str, wanted: int, total: int, video: int, attempt: int) -> float | None:
     """The factor on the bitrate for another try at the size `wanted`, or None if the file stands as it is."""
-    factor = (AIM * wanted - (total - video)) / max(video, 1)
+    factor = room_for_video(wanted, total - video) / max(video, 1)
     if total > wanted and attempt >= MOST_ATTEMPTS:
         raise CodecfiltError(
             f"{name}: the encoder cannot get under {wanted} bytes ({total} at the last try); "
@@ -65,8 +72,14 @@ def correction(name: str, wanted: int, total: int, video: int, attempt: int) -> 
     return _bounded(factor)
 
 
-def shortfall(name: str, wanted: int | None, total: int | None) -> list[str]:
-    """A warning, if there is cause for one."""
-    if not wanted or not total or total >= _LEAST_SHARE * wanted:
-        return []
-    return [f"{name}: it takes only {total / wanted:.0%} of --size, since the encoder found no use for more"]
+def remarks(name: str, wanted: int | None, total: int | None, before: int | None) -> list[str]:
+    """Warnings on a file of `total` bytes that was made for --size `wanted`, out of `before` bytes."""
+    found = []
+    if wanted and total and total < _LEAST_SHARE * wanted:
+        found.append(f"{name}: it takes only {total / wanted:.0%} of --size, since the encoder found no use for more")
+    if wanted and total and before and total > _INFLATED * before:
+        found.append(
+            f"{name}: --size makes it {total / before:.1f} times as large as its source, which fits already; "
+            "keep the source, or give --crf instead"
+        )
+    return found

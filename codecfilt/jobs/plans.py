@@ -64,7 +64,7 @@ class Plan:
         )
 
     def save(self, job: Job) -> None:
-        state.write_record(job.scratch / "plan.json", vars(self) | {"programme": self.programme.to_dict()}, version=2)
+        state.write_record(job.scratch / "plan.json", vars(self) | {"programme": self.programme.to_dict()}, version=3)
 
     def rescaled(self, factor: float) -> "Plan":
         """For another try at the size. No finished chunk fits it."""
@@ -104,7 +104,7 @@ def plan_chunks(job: Job, container: Container, programme: Programme, settings: 
     source, target, notices = str(job.source), str(job.target), Notices(settings.strict, silent=True)
     if not (graph.forgets(settings.pre_vf) and graph.forgets(settings.post_vf) and "timestamps" in container.keeps):
         return None
-    with Reader(source, settings, notices, programme=programme) as reader:
+    with Reader(source, settings, notices, programme=programme, all_streams=True) as reader:
         if reader.seconds is not None and reader.seconds < 1.5 * job.chunk_seconds:
             return None
         info, shift = output_info(reader.video(), settings), round(reader.shift / reader.time_base)
@@ -145,8 +145,9 @@ def _shared_bitrates(
         count = min(max((end - start) // (4 * _SAMPLE_FRAMES), 1), _SAMPLES_IN_CHUNK)
         length = min(_SAMPLE_FRAMES, end - start)
         samples = [(start + int((n + 0.5) * (end - start) / count - length / 2), length) for n in range(count)]
-        needs.append(sampler.attempt(samples, steady).bitrate)
+        needs.append(sampler.attempt(samples, steady).bitrate * (end - start))
     lengths = np.diff([*(index.pts[start] for start, _ in spans), 2 * index.pts[-1] - index.pts[-2]])
+    needs = list(needs / lengths)  # samples tell what a frame takes, and a chunk may hold pauses
     shares = np.maximum(np.divide(needs, np.average(needs, weights=lengths)) ** _SHARE_POWER, _LEAST_SHARE)
     return [round(share) for share in (settings.bitrate or 0) * shares / np.average(shares, weights=lengths)]
 

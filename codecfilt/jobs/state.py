@@ -13,8 +13,8 @@ from codecfilt.core.files import copy_time, move_over, write_whole
 
 FOLDER = ".codecfilt"
 FORMAT = "codecfilt-batch-state"
-# Each record is written with the lowest version that says all of it. Plans, decisions and skipped files have 2.
-VERSIONS = (1, 2)
+# Each record is written with the lowest version that says all of it. Skipped files have 2, plans and decisions 3.
+VERSIONS = (1, 2, 3)
 _SAMPLE_BYTES = 1 << 16
 
 

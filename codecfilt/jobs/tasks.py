@@ -16,6 +16,7 @@ from codecfilt.jobs.decisions import Decided, Sampler
 from codecfilt.jobs.one_file import Transcode, checked_container, write_grain_table
 from codecfilt.jobs.plans import Chunk, Plan, plan_chunks
 from codecfilt.jobs.state import Job
+from codecfilt.media.input.index import excerpt_bytes
 from codecfilt.media.input.programme import Programme, look_through
 from codecfilt.media.output.containers import Container
 from codecfilt.noise.storage import from_dict
@@ -82,8 +83,18 @@ def _decide(job: Job, programme: Programme, settings: Settings, always_predict: 
     return decided
 
 
+def _sizes(job: Job) -> dict[str, Any]:
+    excerpt = excerpt_bytes(str(job.source), Settings.of(job.options))
+    return {"source_bytes": job.source.stat().st_size, "excerpt_bytes": excerpt}
+
+
+def _size_before(job: Job) -> int:
+    sizes = _sizes(job)
+    return int(sizes["excerpt_bytes"] or sizes["source_bytes"])
+
+
 def _saving(job: Job, size: float) -> float:
-    return 1 - size / job.source.stat().st_size
+    return 1 - size / _size_before(job)
 
 
 def _predict(task: Task, settings: Settings) -> Outcome:
@@ -96,7 +107,7 @@ def _predict(task: Task, settings: Settings) -> Outcome:
     skipped = job.falls_short(_saving(job, predicted["bytes"]))
     found: dict[str, Any] = {"status": "skipped"} if skipped else {"status": "planned", "bytes": predicted["bytes"]}
     found["filtered_share"] = predicted.get("filtered_share")
-    return Outcome(found | {"source_bytes": job.source.stat().st_size, "predicted": predicted, "chunks_encoded": 0})
+    return Outcome(found | _sizes(job) | {"predicted": predicted, "chunks_encoded": 0})
 
 
 def _prepare(task: Task, settings: Settings) -> Outcome:
@@ -111,7 +122,7 @@ def _prepare(task: Task, settings: Settings) -> Outcome:
         decided = _decide(job, programme, settings, always_predict=False)
         job.scratch.mkdir(parents=True, exist_ok=True)
         if decided != Decided():
-            state.write_record(job.scratch / "decided.json", vars(decided), version=2)
+            state.write_record(job.scratch / "decided.json", vars(decided), version=3)
         if decided.predicted and job.falls_short(
             saving := _saving(job, _BENEFIT_OF_DOUBT * decided.predicted["bytes"])
         ):
@@ -152,7 +163,7 @@ def _join(task: Task, asked: Settings) -> Outcome:
         if factor := passes.correction(str(job.target), settings.size, total, video, plan.attempt):
             plan.rescaled(factor).save(job)
             return _join(task, asked)
-        found["warnings"] += passes.shortfall(str(job.target), settings.size, total)
+        found["warnings"] += passes.remarks(str(job.target), settings.size, total, _size_before(job))
     return _publish(job, found, len(plan.chunks), 0, settings)
 
 
@@ -172,7 +183,7 @@ def _whole(task: Task, settings: Settings, programme: Programme | None = None) -
 
 
 def _facts(job: Job) -> dict[str, Any]:
-    return {"source_bytes": job.source.stat().st_size, "predicted": (_stored_decisions(job) or Decided()).predicted}
+    return _sizes(job) | {"predicted": (_stored_decisions(job) or Decided()).predicted}
 
 
 def _skip(job: Job, saving: float, encoded: int) -> Outcome:
@@ -182,8 +193,8 @@ def _skip(job: Job, saving: float, encoded: int) -> Outcome:
 
 def _publish(job: Job, found: dict[str, Any], count: int, encoded: int, settings: Settings) -> Outcome:
     size = job.staged.stat().st_size
-    if job.falls_short(_saving(job, size)):
-        return _skip(job, _saving(job, size), encoded)
+    if job.min_saving is not None and job.falls_short(saving := _saving(job, size)):
+        return _skip(job, saving, encoded)
     result = found | _facts(job) | {"bytes": size, "chunks": count}
     if job.grain_suffix and found["noise"]:
         job.target.parent.mkdir(parents=True, exist_ok=True)

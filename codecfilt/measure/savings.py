@@ -14,6 +14,7 @@ from codecfilt.core import parsing
 from codecfilt.core.errors import CodecfiltError, UsageError
 from codecfilt.core.files import PathLike
 from codecfilt.core.notices import Notices, Progress
+from codecfilt.core.passwords import hidden
 from codecfilt.core.settings import ENCODER, FILTER, INPUT, Settings
 from codecfilt.measure.findings import Measurement, summarise
 from codecfilt.measure.ladder import LAVFI, Ladder
@@ -95,9 +96,9 @@ def measure_savings(
     if reason := scoring.why_no_vmaf(ladder.plan.info):
         notices.changed(f"{inputs.source}: VMAF is left out: {reason}")
     described = {
-        "source": inputs.source,
-        "title": inputs.title,
-        "reference": inputs.reference,
+        "source": hidden(inputs.source),
+        "title": inputs.title and hidden(inputs.title),
+        "reference": inputs.reference and hidden(inputs.reference),
         "added_noise": add_noise and f"{add_noise} (seed {inputs.seed})",
         "settings": settings.to_dict(),
         "warnings": notices.messages,
@@ -136,6 +137,11 @@ class _Inputs:
             if reader.expected_frames and len(choose_segments(reader.expected_frames)) == 1:
                 return [Segment()]
         found = [index_frames(self.source, self.settings)]
+        if not graph.forgets(self.settings.pre_vf):
+            self.notices.changed(
+                f"{self.source}: --pre-vf may count or remember frames, so all are measured; --duration limits that"
+            )
+            return [Segment()]
         if self.reference:  # --pre-vf may change the count, and then places in the two files do not correspond
             found.append(None if self.settings.pre_vf else index_frames(self.reference, self._reference_settings))
         self.indexes = tuple(index for index in found if index is not None)
@@ -163,7 +169,7 @@ class _Inputs:
             self.title = next(
                 (value for key, value in reader.container.metadata.items() if key.lower() == "title"), None
             )
-            video = graph.apply(self._excerpt(reader, 0, segment), settings.pre_vf, settings.threads)
+            video = graph.apply(self._excerpt(reader, 0, segment), settings.pre_vf, settings.threads, self.notices)
             if noise := self.noise:
                 clean, to_spoil = branches(video.frames, 2)
                 noisy = (noise.added_to(frame, self.seed, index) for index, frame in enumerate(to_spoil, segment.first))

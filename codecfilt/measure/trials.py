@@ -9,18 +9,19 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from codecfilt.core.encoder_target import CALIBRATIONS
+from codecfilt.core import process
+from codecfilt.core.encoder_target import CALIBRATIONS, NONE
 from codecfilt.core.settings import Settings
 from codecfilt.media.output import round_trip
 from codecfilt.media.output.containers import Container
 from codecfilt.media.output.encoders import plan_encoder
 from codecfilt.media.output.writer import Conformer
 from codecfilt.media.scoring import VmafScorer
-from codecfilt.media.video import Video
+from codecfilt.media.video import Extent, Video
 from codecfilt.pipeline.edges import finished, settle_grain
 from codecfilt.pipeline.threads import branches
 from codecfilt.pipeline.wiring import Pipeline
@@ -34,23 +35,39 @@ _BITRATE_ROUNDS, _NEAR_ENOUGH = 3, 1.5  # the tuning changes little within this 
 
 @dataclass(frozen=True)
 class Trial:
-    """What each sample came to. Frames and seconds are those of the output."""
+    """What the samples came to together."""
 
-    frames: list[int]
-    seconds: list[float]
-    bytes: list[float]
+    #: Those that they gave to the encoder, and those that they took from the input.
+    frames: int
+    read: int
+    #: How long they play; or for samples of a file, their share of its length by frames.
+    seconds: float
+    bytes: float
     #: Of each frame that was scored.
     scores: list[float]
     #: The wall time that it took.
     elapsed: float
+    #: Of the frames.
+    filtered_share: float
 
     @property
     def bitrate(self) -> float:
-        return 8 * sum(self.bytes) / sum(self.seconds)
+        return 8 * self.bytes / self.seconds
 
     @property
     def vmaf(self) -> float:
         return float(np.mean(self.scores))
+
+
+class _Encoded(NamedTuple):
+    """One sample."""
+
+    read: int
+    #: The bytes of each frame.
+    sizes: list[float]
+    seconds: float
+    scores: list[float]
+    filtered_share: float
 
 
 def try_samples(
@@ -66,16 +83,32 @@ def try_samples(
 
     With `score`, VMAF is taken against the frames with only their noise removed.
     """
-    started, rows, scores = time.perf_counter(), [], []
+    started, done = time.perf_counter(), []
     with tempfile.TemporaryDirectory(prefix="codecfilt-") as folder:
         for sample in samples:
-            *row, found = _try_sample(
-                sample, name, container, settings, whole, Path(folder) if score else None, on_frame
+            done.append(
+                _try_sample(sample, name, container, settings, whole, Path(folder) if score else None, on_frame)
             )
-            rows.append(row)
-            scores += found
-    frames, seconds, sizes = (list(column) for column in zip(*rows, strict=True))
-    return Trial(frames, seconds, sizes, scores, time.perf_counter() - started)  # type: ignore[arg-type]
+            process.release_memory()
+    return Trial(
+        frames=sum(len(each.sizes) for each in done),
+        read=sum(each.read for each in done),
+        seconds=sum(each.seconds for each in done),
+        bytes=sum(sum(each.sizes) for each in done),
+        scores=[value for each in done for value in each.scores],
+        elapsed=time.perf_counter() - started,
+        filtered_share=sum(each.filtered_share for each in done) / max(len(done), 1),
+    )
+
+
+def _filtered(
+    sample: Video, container: Container, settings: Settings, tune_for: str, stack: contextlib.ExitStack
+) -> tuple[Video, Settings, Pipeline]:
+    """As it reaches the encoder, the encoder's settings, and what filters it."""
+    pipeline = stack.enter_context(Pipeline(replace(settings, tune_for=tune_for)))
+    pipeline.stay_on_this_thread()
+    video, grained = settle_grain(pipeline.filter_video(sample, container), settings)
+    return finished(video, settings), grained, pipeline
 
 
 def _try_sample(
@@ -86,43 +119,45 @@ def _try_sample(
     whole: bool,
     folder: Path | None,
     on_frame: Callable[[], None] | None,
-) -> tuple[int, float, float, list[float]]:
+) -> _Encoded:
+    """With a `folder` for the scores, it is filtered a second time, untuned, to be its own reference."""
+    read = itertools.count()
+    copies = branches((frame for frame, _ in zip(sample.frames, read, strict=False)), 2 if folder else 1)
     with contextlib.ExitStack() as stack:
-        versions = []
-        for frames, tune_for in zip(
-            branches(sample.frames, 2 if folder else 1), (settings.tune_for, "none"), strict=False
-        ):
-            pipeline = stack.enter_context(Pipeline(replace(settings, tune_for=tune_for)))
-            pipeline.stay_on_this_thread()
-            video, grained = settle_grain(pipeline.filter_video(Video(sample.info, frames), container), settings)
-            versions.append(finished(video, settings))
-        info = versions[0].info
-        plan = plan_encoder(info, container, grained)
-        conformer, codec = (
-            Conformer(info, plan, settings.threads),
-            round_trip.RoundTrip(plan, grained, name, decodes=bool(folder)),
+        video, grained, pipeline = _filtered(
+            Video(sample.info, copies[0]), container, settings, settings.tune_for, stack
         )
-        scorer = VmafScorer(plan.info, folder, _SCORED_EVERY, settings.thread_count) if folder else None
+        plan = plan_encoder(video.info, container, grained)
+        conformer = Conformer(video.info, plan, settings.threads)
+        codec, scorer = round_trip.RoundTrip(plan, grained, name, decodes=bool(folder)), None
+        if folder:
+            untuned = _filtered(Video(sample.info, copies[1]), container, settings, NONE, stack)[0].frames
+            scorer = VmafScorer(plan.info, folder, _SCORED_EVERY, settings.thread_count, settings.vmaf_scale)
         references: deque[Any] = deque()
         sizes: list[float] = []
-        ticks = []
-        for same in itertools.chain(zip(*(version.frames for version in versions), strict=True), [()]):
-            pictures = [conformer.convert(frame) for frame in same]
-            references += pictures[1:]
-            if on_frame and same:
-                on_frame()
-            ticks += [(frame.props.pts, frame.props.pts + frame.props.duration) for frame in same[:1]]
-            for decoded, size in codec.push(pictures[0] if pictures else None):
+        span = Extent()
+        for frame in itertools.chain(video.frames, [None]):
+            if frame is not None:
+                span.add(frame)
+                references += [conformer.convert(next(untuned))] if scorer else []
+                if on_frame:
+                    on_frame()
+            for decoded, size in codec.push(conformer.convert(frame) if frame else None):
                 sizes.append(size)
                 if scorer:
-                    scorer.add(
-                        *(round_trip.as_format(p, plan.info.pixels.name) for p in (decoded, references.popleft()))
-                    )
-    if not whole and len(sizes) > 1:
-        share = min(len(sizes) / _KEY_FRAME_INTERVALS.get(plan.codec, _USUAL_INTERVAL), 1)
-        sizes[0] = share * sizes[0] + (1 - share) * min(sizes[0], float(np.mean(sizes[1:])))
-    seconds = float((ticks[-1][1] - ticks[0][0]) * info.time_base)
-    return len(ticks), seconds, sum(sizes), scorer.finish()["vmaf"] if scorer else []
+                    form = plan.info.pixels.name
+                    scorer.add(round_trip.as_format(decoded, form), round_trip.as_format(references.popleft(), form))
+    sizes = sizes if whole else _as_in_the_whole(sizes, plan.codec)
+    scores = scorer.finish()["vmaf"] if scorer else []
+    return _Encoded(next(read), sizes, span.seconds(video.info), scores, pipeline.filtered_share)
+
+
+def _as_in_the_whole(sizes: list[float], codec: str) -> list[float]:
+    """The opening key frame counts only as often as the whole would have one."""
+    if len(sizes) < 2:
+        return sizes
+    share = min(len(sizes) / _KEY_FRAME_INTERVALS.get(codec, _USUAL_INTERVAL), 1)
+    return [share * sizes[0] + (1 - share) * min(sizes[0], float(np.mean(sizes[1:]))), *sizes[1:]]
 
 
 def equivalent_crf(attempt: Callable[[Settings], Trial], codec: str, settings: Settings) -> float:

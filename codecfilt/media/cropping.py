@@ -1,7 +1,8 @@
 """Cutting the edges off frames."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,7 +10,12 @@ from codecfilt.core import parsing
 from codecfilt.core.arrays import Array
 from codecfilt.core.errors import UsageError
 from codecfilt.core.frame import Frame
+from codecfilt.core.notices import Notices
 from codecfilt.media.video import Video, VideoInfo
+
+#: Bars are judged by the means of runs of this many pixels: that forgives noise, and not a subtitle or a star.
+RUN = 8
+_RINGING = 2  # lines beside the picture, into which an encoder smears its edge
 
 
 class Window(NamedTuple):
@@ -32,6 +38,43 @@ def alignment(info: VideoInfo) -> tuple[int, int]:
     """The rows and columns at whose multiples a cut leaves chroma and fields where they were."""
     down, across = info.pixels.subsampling
     return (2 if info.field_order else 1) << down, 1 << across
+
+
+def above_black(frame: Frame, info: VideoInfo, part: Any = ...) -> Array:
+    """The brightness of a `part` of the frame, in 8-bit levels."""
+    planes = [plane[part] for plane in frame.planes[: 3 if frame.rgb else 1]]
+    return np.maximum.reduce(planes) * np.float32(2.0 ** (8 - frame.depth)) - (0 if info.full_range else 16)  # type: ignore[no-any-return]
+
+
+def with_bars_watched(video: Video, window: Window, limit: float, notices: Notices) -> Video:
+    """--crop auto goes by samples. This names the first frame that shows more than `limit` outside the `window`."""
+    info, (width, height, x, y) = video.info, window
+    top, bottom, left, right = y - _RINGING, y + height + _RINGING, x - _RINGING, x + width + _RINGING
+    bars = np.s_[: max(top, 0), :], np.s_[bottom:, :], np.s_[:, : max(left, 0)], np.s_[:, right:]
+    brightest = (limit + (0 if info.full_range else 16)) * 2 ** (info.pixels.depth - 8)
+
+    def shows_picture(frame: Frame, side: int) -> bool:
+        if not frame.rgb and frame.planes[0][bars[side]].max(initial=0) <= brightest:
+            return False
+        lines = above_black(frame, info, bars[side])
+        lines = lines if side < 2 else lines.T
+        runs = lines[:, : lines.shape[1] // RUN * RUN].reshape(len(lines), lines.shape[1] // RUN, RUN)
+        return bool((runs.mean(axis=2) > limit).any())
+
+    def frames() -> Iterator[Frame]:
+        for frame in video.frames:
+            found = any(shows_picture(frame, side) for side in range(len(bars)))
+            if found:
+                notices.lost(
+                    f"at {float(frame.props.pts * info.time_base):.1f} s there is picture in the bars that --crop auto "
+                    f"cuts off at {width}:{height}:{x}:{y}; leave --crop out, or give it a larger window"
+                )
+            yield frame
+            if found:
+                break
+        yield from video.frames
+
+    return Video(info, frames())
 
 
 def cropped(video: Video, window: Window) -> Video:

@@ -8,22 +8,18 @@ from dataclasses import replace
 import av
 
 from codecfilt.core.errors import CodecfiltError, UsageError, unknown
+from codecfilt.core.notices import Notices
 from codecfilt.media import log
 from codecfilt.media.video import Video, VideoInfo, describe, fraction, to_frame, to_picture
 
-_FORGETFUL = {"crop", "scale", "zscale", "pad", "hflip", "vflip", "transpose", "null"}
-_FORGETFUL |= {
-    "format",
-    "colorspace",
-    "colormatrix",
-    "tonemap",
-    "setsar",
-    "setdar",
-    "setparams",
-    "setrange",
-    "setfield",
-}
-_FORGETFUL |= {"yadif", "bwdif", "w3fdif", "estdif", "fieldorder"}
+_FORGETFUL = {"crop", "scale", "zscale", "pad", "hflip", "vflip", "transpose", "rotate", "lenscorrection", "null"}
+_FORGETFUL |= {"format", "colorspace", "colormatrix", "tonemap", "setsar", "setdar", "setparams", "setrange"}
+_FORGETFUL |= {"yadif", "bwdif", "w3fdif", "estdif", "fieldorder", "setfield"}
+_FORGETFUL |= {"eq", "hue", "lut", "lutyuv", "lutrgb", "lut1d", "lut3d", "curves", "colorlevels", "colorbalance"}
+_FORGETFUL |= {"unsharp", "cas", "gblur", "boxblur", "avgblur", "drawbox", "delogo", "fillborders", "deblock"}
+# These are there to choose frames, or to change their rate.
+_CHOOSING = {"select", "trim", "fps", "framerate", "framestep", "decimate", "mpdecimate", "thumbnail", "tile", "loop"}
+_CHOOSING |= {"minterpolate", "interlace", "tinterlace", "weave", "detelecine", "pullup", "shuffleframes"}
 _COUNTING = re.compile(r"\b(n|pos|random|ld)\b")  # in expressions: the frame's number, and what keeps a state
 
 
@@ -75,7 +71,7 @@ class Chain:
     """Takes pictures made by `to_picture`, gives them the properties that PyAV cannot set, and filters them."""
 
     def __init__(self, info: VideoInfo, text: str, threads: int = 0) -> None:
-        self._text = text
+        self.text = text
         marks = f"field_mode={info.field_order or 'prog'}:chroma_location={info.siting or 'auto'}"
         filters = [("setparams", marks), ("setsar", f"{info.aspect or 0}:max=65535"), *split_chain(text)]
         self._graph = graph = av.filter.Graph()
@@ -98,20 +94,36 @@ class Chain:
         except (av.BlockingIOError, av.EOFError):
             return
         except av.FFmpegError as error:
-            raise CodecfiltError(f"the graph {self._text!r} failed: {log.reason(error)}; check its options") from error
+            raise CodecfiltError(f"the graph {self.text!r} failed: {log.reason(error)}; check its options") from error
 
     def run(self, pictures: Iterable[av.VideoFrame]) -> Iterator[av.VideoFrame]:
         for picture in itertools.chain(pictures, [None]):
             yield from self.push(picture)
 
 
-def apply(video: Video, text: str | None, threads: int = 0) -> Video:
+def _watched(chain: Chain, pictures: Iterable[av.VideoFrame], notices: Notices | None) -> Iterator[av.VideoFrame]:
+    """Names the frames that a chain swallows unasked, as those do that need neighbours on both sides."""
+    taken = given = 0
+    for picture in itertools.chain(pictures, [None]):
+        taken += picture is not None
+        for result in chain.push(picture):
+            given += 1
+            yield result
+    if notices and 0 < given < taken and not any(name in _CHOOSING for name, _ in split_chain(chain.text)):
+        before, after = (taken - given) // 2, (taken - given + 1) // 2
+        notices.lost(
+            f"the graph {chain.text!r} swallowed {taken - given} of {taken} frames; to keep them, start it with "
+            f"tpad=start={before}:stop={after}:start_mode=clone:stop_mode=clone"
+        )
+
+
+def apply(video: Video, text: str | None, threads: int = 0, notices: Notices | None = None) -> Video:
     """The video that comes out of the chain `text`. This reads as many frames as the chain needs to give one."""
     if not text:
         return video
     before = video.info
     steady = (replace(frame, props=replace(frame.props, duration=before.frame_duration)) for frame in video.frames)
-    pictures = Chain(before, text, threads).run(to_picture(frame, before) for frame in steady)
+    pictures = _watched(Chain(before, text, threads), (to_picture(frame, before) for frame in steady), notices)
     first = next(pictures, None)
     if first is None:
         raise CodecfiltError(f"the graph {text!r} gave no frames; check its options")

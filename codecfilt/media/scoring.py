@@ -4,10 +4,12 @@ import gc
 import json
 import tempfile
 from dataclasses import replace
+from fractions import Fraction
 from pathlib import Path
 
 import av
 
+from codecfilt.core import parsing
 from codecfilt.core.errors import CodecfiltError
 from codecfilt.media.graph import add_source
 from codecfilt.media.video import VideoInfo
@@ -17,6 +19,8 @@ PSNR_CAP = 60.0
 # The 4K model stands for a viewer who is nearer to the screen. Both of its sides must be over halfway there.
 _4K_LEAST_SIDES = (1300, 2900)
 _VMAF_LEAST_SIDE = 64  # its coarsest scale must still hold its filters
+_SCREEN = (1080, 1920)  # the short and the long side that the usual model was made for
+_SMALL = 1.6  # a screen enlarges 720p less than this, which changes its score by a point or two
 
 
 def why_no_vmaf(info: VideoInfo) -> str | None:
@@ -34,15 +38,43 @@ def vmaf_model(info: VideoInfo) -> str:
     return "vmaf_4k_v0.6.1" if large else "vmaf_v0.6.1"
 
 
+def on_screen(info: VideoInfo, scale: str | None) -> VideoInfo:
+    """The video at the size that --vmaf-scale has it scored at. `auto` fills a 1080p screen, and shrinks nothing."""
+    if scale != "auto":
+        width, height = parsing.size(scale, "--vmaf-scale") if scale else (info.width, info.height)
+        return replace(info, width=width, height=height)
+    shown = info.width * (info.aspect or 1), info.height
+    factor = min(Fraction(side) / own for side, own in zip(_SCREEN, sorted(shown), strict=True))
+    return (
+        replace(info, width=2 * round(shown[0] * factor / 2), height=2 * round(shown[1] * factor / 2))
+        if factor > 1
+        else info
+    )
+
+
+def doubts(info: VideoInfo, scale: str | None) -> list[str]:
+    """Where a score says less than it seems to."""
+    found = []
+    if not scale and on_screen(info, "auto").height > _SMALL * info.height:
+        found.append(
+            f"VMAF scores {info.width}x{info.height} as if seen from far away, so it will look worse than its score "
+            "on a full screen; --vmaf-scale auto scores it as on a 1080p screen"
+        )
+    if info.is_hdr:
+        found.append("VMAF's model is not made for HDR, and may miss banding; look at the result, or give --crf")
+    return found
+
+
 class Scorer:
     """Takes pairs of pictures in the format of `info`. `finish` gives each metric's value for each pair."""
 
-    def __init__(self, info: VideoInfo, folder: Path) -> None:
+    def __init__(self, info: VideoInfo, folder: Path, scale: str | None = None) -> None:
+        screen = on_screen(info, scale)
         self._luma = "g" if info.pixels.family == "gbr" else "y"
         self._series: dict[str, list[float]] = {"psnr_y": [], "ssim_y": [], "ssim": []}
-        self._log = None if why_no_vmaf(info) else Path(tempfile.mkdtemp(dir=folder)) / "vmaf.json"
+        self._log = None if why_no_vmaf(screen) else Path(tempfile.mkdtemp(dir=folder)) / "vmaf.json"
         self._pairs = 0
-        self._graph: av.filter.Graph | None = _scoring_graph(info, self._filters(vmaf_model(info)))
+        self._graph: av.filter.Graph | None = _scoring_graph(info, screen, self._filters(vmaf_model(screen)))
 
     def add(self, picture: av.VideoFrame | None, reference: av.VideoFrame | None) -> None:
         assert self._graph is not None
@@ -87,9 +119,9 @@ class Scorer:
 class VmafScorer(Scorer):
     """Plain VMAF alone, of one frame in `every`."""
 
-    def __init__(self, info: VideoInfo, folder: Path, every: int, threads: int) -> None:
+    def __init__(self, info: VideoInfo, folder: Path, every: int, threads: int, scale: str | None = None) -> None:
         self._options = {"n_subsample": str(every), "n_threads": str(threads if threads > 1 else 0), "log_fmt": "json"}
-        super().__init__(info, folder)
+        super().__init__(info, folder, scale)
 
     def _filters(self, model: str) -> list[tuple[str, dict[str, str]]]:
         return [("libvmaf", self._options | {"model": f"version={model}:name=vmaf", "log_path": str(self._log)})]
@@ -98,12 +130,13 @@ class VmafScorer(Scorer):
         pass
 
 
-def _scoring_graph(info: VideoInfo, filters: list[tuple[str, dict[str, str]]]) -> av.filter.Graph:
+def _scoring_graph(info: VideoInfo, screen: VideoInfo, filters: list[tuple[str, dict[str, str]]]) -> av.filter.Graph:
     graph = av.filter.Graph()
     graph.threads = 1
     ends = []
     for _ in range(2):
-        nodes = add_source(graph, replace(info, aspect=None)), graph.add("settb", "1"), graph.add("setpts", "N")
+        nodes = [add_source(graph, replace(info, aspect=None)), graph.add("settb", "1"), graph.add("setpts", "N")]
+        nodes += [graph.add("scale", f"{screen.width}:{screen.height}:flags=bicubic")] if screen != info else []
         graph.link_nodes(*nodes)
         ends.append(nodes[-1])
     metrics = [graph.add(name, None, **options) for name, options in filters]

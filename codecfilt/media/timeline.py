@@ -21,6 +21,8 @@ _LEAST_STEP_BACK = 0.1
 _LEAST_STEP_AHEAD, _USUAL_STEPS = 1.0, 5
 # How far apart in time the packets of different streams may be stored.
 INTERLEAVING = 3.0
+#: Of the picture against its audio.
+NOTICEABLE_DELAY = Fraction(45, 1000)
 _MOST_HELD = 2000  # packets, in case their times never advance
 _LEAST_GAP = Fraction(1, 1000)  # what Matroska's clock can tell apart
 _BROADCAST_WRAP = Fraction(1 << 33, 90_000)
@@ -31,7 +33,8 @@ _PULLDOWN_SLACK = 0.45  # frames
 
 def is_broadcast(container: Any) -> bool:
     """Whether the clock is a transmitter's or a recorder's, which starts anywhere and may jump."""
-    return bool(container.format.flags & av.format.Flags.ts_discont.value)
+    # FFmpeg flags Ogg too, but a gap there is a scene in which nothing moves.
+    return bool(container.format.flags & av.format.Flags.ts_discont.value) and container.format.name != "ogg"
 
 
 def zero_of(container: Any, first_shown: Fraction | None, keep_clock: bool) -> Fraction:
@@ -69,6 +72,7 @@ class Clock:
 
     When one stream jumps, packets are held until the others have jumped too. All then get one offset: the least with
     which none of them overlaps its own past. `named` is told where that was, and by how many seconds the clock jumped.
+    With `keep_gaps`, only jumps back are closed up.
     """
 
     def __init__(
@@ -78,7 +82,9 @@ class Clock:
         period: Fraction,
         broadcast: bool,
         named: Callable[[float, float], None],
+        keep_gaps: bool = False,
     ) -> None:
+        self._closes_gaps = broadcast and not keep_gaps
         self._tracks = {index: _Track() for index in streams}
         self._video, self._period, self._broadcast, self._named = video, period, broadcast, named
         self._offset = self._earlier_offset = Fraction(0)
@@ -123,7 +129,7 @@ class Clock:
         if in_order and time < last - _LEAST_STEP_BACK:
             return True
         patience = max(_LEAST_STEP_AHEAD, _USUAL_STEPS * self._tracks[packet.stream.index].longest_step)
-        return self._broadcast and time > now + patience
+        return self._closes_gaps and time > now + patience
 
     def _now(self) -> float:
         return max(track.end for track in self._tracks.values())

@@ -21,6 +21,7 @@ UNSPECIFIED = 2  # of primaries, transfer and matrix
 RGB_MATRIX, BT709_MATRIX = 0, 1
 FIELD_ORDER_CODES = {"": 1, "tff": 2, "bff": 3}
 _FRAME_KINDS = {0: "", 1: "I", 2: "P", 3: "B"}
+_HDR_TRANSFERS = (16, 18)  # PQ and HLG
 _MACROBLOCK = 16
 _DELTA_QP = 4  # its place among the int32 of an AVVideoBlockParams
 _UPRIGHT = (1 << 16, 0, 0, 0, 1 << 16, 0, 0, 0, 1 << 30)
@@ -66,6 +67,10 @@ class VideoInfo:
         return max(round(1 / (self.rate * self.time_base)), 1)
 
     @property
+    def is_hdr(self) -> bool:
+        return self.transfer in _HDR_TRANSFERS
+
+    @property
     def full_range(self) -> bool:
         return self.range == FULL_RANGE or self.pixels.family == "gbr"
 
@@ -74,6 +79,20 @@ class VideoInfo:
 class Video:
     info: VideoInfo
     frames: Iterator[Frame]
+
+
+class Extent:
+    """Counts frames as they pass, and the time that they cover."""
+
+    def __init__(self) -> None:
+        self.count = self._start = self._end = 0
+
+    def add(self, frame: Frame) -> None:
+        self._start = self._start if self.count else frame.props.pts
+        self.count, self._end = self.count + 1, max(frame.props.pts + frame.props.duration, self._start + 1)
+
+    def seconds(self, info: VideoInfo) -> float:
+        return float((self._end - self._start) * info.time_base)
 
 
 def fraction(value: Any) -> Fraction | None:

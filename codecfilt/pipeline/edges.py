@@ -7,7 +7,7 @@ from codecfilt.core.errors import UsageError
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
 from codecfilt.media import graph
-from codecfilt.media.cropping import alignment, cropped, window_in
+from codecfilt.media.cropping import alignment, cropped, window_in, with_bars_watched
 from codecfilt.media.retiming import at_constant_rate
 from codecfilt.media.video import Video, VideoInfo
 from codecfilt.noise.grain import svt_grain_level
@@ -21,18 +21,21 @@ def prepared(video: Video, settings: Settings, notices: Notices | None = None) -
         window = asked._replace(x=asked.x // columns * columns, y=asked.y // rows * rows)
         if window != asked and notices:
             notices.changed(f"--crop {settings.crop} would split chroma samples, so it starts at {window.x}:{window.y}")
+        if settings.bar_limit is not None and notices:
+            video = with_bars_watched(video, window, settings.bar_limit, notices)
         video = cropped(video, window)
-    return graph.apply(video, settings.pre_vf, settings.threads)
+    return graph.apply(video, settings.pre_vf, settings.threads, notices)
 
 
-def finished(video: Video, settings: Settings) -> Video:
+def finished(video: Video, settings: Settings, notices: Notices | None = None) -> Video:
     """The filter's output as the encoder takes it."""
-    video = graph.apply(video, settings.post_vf, settings.threads)
+    video = graph.apply(video, settings.post_vf, settings.threads, notices)
     return at_constant_rate(video, settings.fps) if settings.fps else video
 
 
 def output_info(video: Video, settings: Settings, notices: Notices | None = None) -> VideoInfo:
     """What an input will be like when it reaches the encoder. This reads its first frames."""
+    settings = replace(settings, bar_limit=None)
     with Pipeline(replace(settings, filter="none")) as pipeline:
         return finished(pipeline.filter_video(prepared(video, settings, notices)), settings).info
 

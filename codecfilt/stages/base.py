@@ -23,7 +23,7 @@ class Context:
     analyse: Callable[[Iterator[AnalysedFrame]], Iterator[AnalysedFrame]] = iter
     #: Runs an iterator ahead on a thread of its own, where the job allows that.
     ahead: Callable[[Iterator[Any]], Iterator[Any]] = iter
-    #: For luma and chroma, the change from frame to frame that the encoder usually does not deliver, as a sigma of luma.
+    #: For luma and chroma, the change from frame to frame that the encoder usually erases, as a sigma of luma.
     #: None unless this stage is the one to filter for the encoder.
     erased: tuple[float, float] | None = None
     #: True if frames may not be held back for that.

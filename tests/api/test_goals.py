@@ -47,14 +47,14 @@ def test_the_search_finds_the_highest_crf(codec, steepness, wanted):
     def score(crf):
         return 99.5 - 6 * np.exp(steepness * (crf - known.default_crf) / known.halving / 2)
 
-    rough, close = (lambda crf, off=off: Trial([1], [1], [1], [score(crf) + off], 0) for off in (1.5, 0))
+    rough, close = (lambda crf, off=off: Trial(1, 1, 1, 1, [score(crf) + off], 0, 1) for off in (1.5, 0))
     found = highest_crf(wanted, known, rough, close)
     assert score(found.crf) > wanted - 0.5 and (found.crf == known.crfs[1] or score(found.crf + 1) < wanted + 0.5)
 
 
 def test_an_unreachable_score_is_an_error():
     ffmpeg("-f lavfi -i smptebars=s=96x64:d=0.2 still.y4m")  # VMAF gives a still picture less than 100
-    with pytest.raises(codecfilt.CodecfiltError, match="out of reach.*ask for less"):
+    with pytest.raises(codecfilt.CodecfiltError, match="out of reach.*ask for 97 or less"):
         transcode("still.y4m", "a.mp4", vmaf=99.9)
     assert not Path("a.mp4").exists()
 

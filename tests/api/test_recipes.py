@@ -20,6 +20,7 @@ FOOTAGE = {
 
 @pytest.mark.parametrize("recipe", RECIPES)
 def test_recipe(cli, recipe):
+    recipe = recipe.replace("rtsp://camera/stream", "cctv/gate.ts")
     name, words, inputs = next(footage for mark, footage in FOOTAGE.items() if f" {mark}" in recipe)
     Path(name).parent.mkdir(exist_ok=True)
     make(name, words, inputs)

@@ -10,7 +10,7 @@ CODE = b"\x31\xc0\xc3"
 
 @pytest.mark.parametrize("spoil", [lambda _: b"", lambda data: data[:-2], lambda data: data[:-2] + b"\x08."])
 def test_a_damaged_file_is_a_miss_and_is_mended(spoil):
-    store = KernelStore(Path(), "add", "source")
+    store = KernelStore([Path()], "add", "source")
     store.save("ints", CODE)
     assert store.load("ints") == CODE and store.load("floats") is None
     (path,) = Path().iterdir()
@@ -21,9 +21,9 @@ def test_a_damaged_file_is_a_miss_and_is_mended(spoil):
 
 
 def test_other_source_finds_nothing_and_clears_the_old_away():
-    KernelStore(Path(), "add", "before").save("ints", CODE)
-    assert KernelStore(Path(), "add", "after").load("ints") is None
-    KernelStore(Path(), "add", "after").save("ints", CODE)
+    KernelStore([Path()], "add", "before").save("ints", CODE)
+    assert KernelStore([Path()], "add", "after").load("ints") is None
+    KernelStore([Path()], "add", "after").save("ints", CODE)
     assert len(list(Path().iterdir())) == 1
 
 

@@ -161,6 +161,18 @@ def test_version_1_state_is_resumed(run):
     )
 
 
+def test_state_of_version_2_resumes(run):
+    """As release 87cd02a left it: one file finished, and two of the three chunks of another."""
+    shutil.copytree(Path(__file__).with_name("state-v2"), ".", dirs_exist_ok=True)
+    os.rename("out/state", f"out/{state.FOLDER}")
+    for name in ("done.mkv", "half.mkv"):
+        os.utime(name, ns=(10**18, 10**18))
+    rows = run("done.mkv", "half.mkv", "--chunk-seconds", 0.2, "--codec", "vp9", "--bitrate", "60k", "--crop", "auto")
+    assert [(row["status"], row["chunks_encoded"]) for row in rows] == [("kept", 0), ("done", 1)]
+    assert planes("out/half.mkv")[0].shape == (15, 48, 64) and rows[1]["tuned_for"] == "libvpx-vp9:12"
+    assert len(packets("out/half.mkv")) == len(packets("half.mkv"))
+
+
 def test_newer_state_and_a_second_run_are_refused(run):
     run(make("a.mkv"))
     with filelock.FileLock(f"out/{state.FOLDER}/lock"):

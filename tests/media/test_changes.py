@@ -29,7 +29,7 @@ def test_from_a_pipe_such_sound_fails_with_a_way_out_that_works():
     line = f"cat {changing_sound('aac', channels=6)} | {shlex.join(COMMAND)} denoise - a.mp4 --filter none"
     refused = subprocess.run(line, shell=True, capture_output=True, text=True)
     assert refused.returncode == 1 and "--audio-codec aac" in refused.stderr
-    subprocess.run(f"{line} --audio-codec aac", shell=True, check=True, capture_output=True)
+    subprocess.run(f"{line} --audio-codec aac -y", shell=True, check=True, capture_output=True)
     assert seconds_heard("a.mp4") > 1.95
 
 

@@ -62,7 +62,7 @@ def test_a_track_without_a_decoder_is_dropped_with_a_warning():
     data = Path(record("a.mkv", 1, "-c:a flac -write_crc32 0")).read_bytes()
     Path("a.mkv").write_bytes(data.replace(b"A_FLAC", b"A_WHAT"))
     result = transcode("a.mkv", "out.mkv", **QUICK)
-    assert result.frames == 25 and "audio track 1 (unknown), so it is dropped" in result.warnings[0]
+    assert result.frames == 25 and "audio track 1 (unknown) is dropped, since this FFmpeg" in result.warnings[0]
 
 
 def test_a_gap_in_converted_sound_is_filled():

@@ -70,15 +70,21 @@ def earlier_output():
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
-def test_a_signal_ends_a_run_that_waits_for_input(earlier_output, number):
-    with subprocess.Popen(
-        [*COMMAND, "denoise", "-", "out.mkv", "-y"], stdin=subprocess.PIPE, stderr=subprocess.PIPE
-    ) as process:
-        process.stdin.write(Path(make("in.y4m", seconds=1)).read_bytes())
-        process.stdin.flush()
+def test_a_signal_ends_a_run_on_a_file(earlier_output, number):
+    command = [*COMMAND, "denoise", make("in.y4m", seconds=4), "out.mkv", "-y", "--pre-vf", "realtime=speed=0.1"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE) as process:
         wait_for(lambda: list(Path().glob(".*partial*")))
         process.send_signal(number)
         assert process.wait(30) == 130 and b"Traceback" not in process.stderr.read()
+
+
+def test_a_signal_ends_a_run_that_waits_for_input_in_vain(earlier_output):
+    os.mkfifo("pipe")
+    with subprocess.Popen([*COMMAND, "denoise", "pipe", "out.mkv", "-y"], stderr=subprocess.PIPE) as process:
+        with open("pipe", "wb"):
+            process.send_signal(signal.SIGINT)
+            assert process.wait(30) == 130
+        assert process.stderr.read() == b"codecfilt: interrupted\n"
 
 
 @pytest.mark.parametrize("words", [["--codec", "ffv1"], ["--format", "y4m"]])

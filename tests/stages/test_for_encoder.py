@@ -1,15 +1,21 @@
 """--tune-for."""
 
+import json
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import codecfilt
 from codecfilt import denoise, transcode
 from codecfilt.core.encoder_target import target_of
+from codecfilt.core.frame import Frame
 from codecfilt.media.pixels import new_picture
-from codecfilt.stages.mcwave import tuning
+from codecfilt.motion.exposure import exposure_change
+from codecfilt.motion.tracker import MotionTracker
+from codecfilt.stages.mcwave import forecast, tuning
 from tests.support import CLEAN, COMMAND, NOISY, coloured, make, noisy, pan, planes, psnr, same
 
 
@@ -116,3 +122,70 @@ def test_two_way_memory_is_bounded_in_bytes(effort):
         return (chosen.window + 2 * chosen.run_up) * height**2
 
     assert held(4320) < 1.3 * held(2160) < 4 * held(1080)
+
+
+@pytest.mark.parametrize("depth", [8, 10, 16])
+@pytest.mark.parametrize("gain, offset", [(1, 0), (0.9, 1.6), (1.05, -3), (1, 0.8)])
+def test_a_change_of_exposure_is_found_along_the_motion(depth, gain, offset):
+    first, second = pan(2, (160, 192))
+    second = gain * second + offset
+    second[40:70, 60:100] += 40  # an object, not the light
+    before, frame = MotionTracker("auto").track(Frame((noisy(p, 1, depth=depth),), depth) for p in (first, second))
+    found = exposure_change(frame, before, 0)
+    assert [found.gain * level + found.offset for level in (70, 170)] == pytest.approx(
+        [gain * level + offset for level in (70, 170)], abs=0.25
+    )
+
+
+@pytest.mark.parametrize("effort", ["fast", "normal"])
+def test_a_fade_keeps_its_brightness_and_contrast(effort):
+    light = np.linspace(0.5, 0.05, 30)[:, None, None]
+    clean = 16 + (pan(30, (128, 192), (0, 0)) - 16) * light
+    result = denoise(noisy(clean, 1.5), tune_for="x264:32", effort=effort)
+    assert np.abs(result.mean(axis=(1, 2)) - clean.mean(axis=(1, 2))).max() < 0.15
+    assert result.std(axis=(1, 2)) == pytest.approx(clean.std(axis=(1, 2)), rel=0.05)
+
+
+def test_a_faint_flash_stays_in_its_frame():
+    dark, patch = 16 + (pan(21, (128, 192), (0, 0)) - 16) * 0.4, np.s_[30:80, 20:70]
+    lit = dark.copy()
+    lit[10][patch] += 8
+    left = (denoise(noisy(lit, 1.5), tune_for="x264:30") - dark)[9:12, *patch].mean(axis=(1, 2))
+    assert left == pytest.approx([0, 8, 0], abs=0.5)
+
+
+def churning(count):
+    """Soft, clean and deforming fast: no frame helps its neighbours."""
+    field = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal((count, 128, 192)), (1.5, 9, 9))
+    return noisy(128 + 35 * field / field.std(), 0)
+
+
+@pytest.mark.parametrize("effort", ["fast", "normal"])
+def test_where_filtering_does_not_pay_frames_stay_bit_exact(effort):
+    """The scene after the cut has noise that can be seen."""
+    grainy = pan(16, (128, 192))
+    clip = np.concatenate([churning(16), noisy(grainy, 4)])
+    result = denoise(clip, tune_for="x264:20", effort=effort)
+    assert np.array_equal(result[:16], clip[:16]) and psnr(result[16:], grainy) > psnr(clip[16:], grainy) + 3
+    assert np.array_equal(denoise(clip[:16].astype(np.uint16) << 2, bit_depth=10, tune_for="x264:20") >> 2, clip[:16])
+
+
+def test_the_share_of_filtered_frames_is_reported(cli, run):
+    clip = np.concatenate([churning(12), noisy(pan(12, (128, 192)), 4)])
+    header = b"YUV4MPEG2 W192 H128 F25:1 Cmono\n"
+    Path("in.y4m").write_bytes(header + b"".join(b"FRAME\n" + frame.tobytes() for frame in clip))
+    done = cli("denoise", "in.y4m", "out.mkv", "--crf", 20, "--json", "-")
+    assert json.loads(done.out)["filtered_share"] == 0.5 and "50% of the frames were filtered" in done.err
+    assert [run("in.y4m", "-f", "mkv", "--crf", 20, *more)[0]["filtered_share"] for more in (["--dry-run"], [])] == [
+        0.5
+    ] * 2
+    assert codecfilt.measure_savings("in.y4m", crf=20).points[0]["filtered_share"] == 0.5
+    assert transcode("in.y4m", "all.mkv", tune_for="none").filtered_share == 1
+
+
+def test_each_tile_gets_the_strength_at_which_it_costs_least():
+    layers = np.ones((5, 1, 3))
+    layers[forecast.HELP], layers[forecast.HARM] = [-0.1, 0.1, 0.9], 0.1
+    assert forecast.advice_from(layers).strength[0] == pytest.approx([0, 0.25, forecast.MOST_STRENGTH])
+    layers[forecast.COST] = 1000  # the same savings are now too small a share to trust
+    assert not forecast.advice_from(layers).strength.any()

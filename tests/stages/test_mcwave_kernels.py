@@ -47,6 +47,7 @@ def windowed(energy, sides):
 def test_temporal_shares_are_a_kalman_update(maps, fusing):
     energy, local, prior, own = maps
     rules, per_noise = tuning.temporal_table(BEST.temporal, 3), np.linspace(0.05, 0.3, 10, dtype=np.float32)
+    rules[::2, -1] = 0.2  # the curve
     share, posterior = aligned_zeros(SHAPE, np.int16), aligned_zeros(SHAPE, np.int16)
     vectors = np.full((2, 6, 2), (0, 64), np.int16)  # one cell to the right
     lingering = filled(np.random.default_rng(1).uniform(0, 0.95, (12, 40)), np.float32)
@@ -58,8 +59,9 @@ def test_temporal_shares_are_a_kalman_update(maps, fusing):
     seen = windowed(energy, rules[:, 0]) * per_noise[:, None, None] * by_cell(local)
     ours, theirs = own / WHOLE if fusing else 1, np.roll(prior, -1, axis=2) / WHOLE
     expected, common = ours + theirs, lingering[local.rows] * ours * theirs
-    theirs = theirs + rule.drift + rule.slope * np.maximum(seen - rule.threshold * expected, 0)
-    theirs += rule.joint_slope * np.maximum((seen * rule.weight).sum(axis=0) - rule.joint_threshold * expected, 0)
+    found = rule.slope * np.maximum(seen - rule.threshold * expected, 0)
+    found += rule.joint_slope * np.maximum((seen * rule.weight).sum(axis=0) - rule.joint_threshold * expected, 0)
+    theirs = theirs + rule.drift + found + rule.curve * found**2
     weight = (ours - common) / (ours + theirs - 2 * common)
     variance = (1 - weight) ** 2 * ours + weight**2 * theirs + 2 * weight * (1 - weight) * common
     left = np.s_[:, 8:16, 8:28]  # the last run of cells would leave the map, and is held at its edge

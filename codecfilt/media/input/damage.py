@@ -24,6 +24,8 @@ class Damage:
     pictures: int = 0
     corrupt: int = 0
     read_error: str = ""
+    #: Why the connection to a camera or server broke.
+    hung_up: str = ""
     last_byte: int = 0
     #: After a seek, counts no longer add up to the whole stream's.
     sought: bool = False
@@ -55,6 +57,10 @@ class Damage:
             self._next_dts = packet.dts + packet.duration
         if self._gap_at and self._broken_at and abs(self._gap_at - self._broken_at) < _NEAR_PACKETS:
             self.dropouts, self._broken_at, self._gap_at = self.dropouts + 1, None, None
+
+    def is_last_frame_only(self) -> bool:
+        """Whether it is no more than a stop does, which cuts through a frame."""
+        return max(int(self.coded) - self.pictures, self.refused) + self.corrupt <= 1 and not self.dropouts
 
     def faults(self, name: str, stream: Any, end: Fraction | None, rate: Fraction) -> list[str]:
         """`end` is the time at which the stream turned out to end; None if it was not read that far."""

@@ -1,7 +1,9 @@
 """An input's packets, and the excerpt of it that was asked for."""
 
 import contextlib
+import operator
 import os
+import re
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -15,7 +17,7 @@ from codecfilt.core.errors import UsageError
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
 from codecfilt.media import log, names, timeline
-from codecfilt.media.input import opening
+from codecfilt.media.input import live, opening
 from codecfilt.media.input.damage import RESYNCING, Damage
 from codecfilt.media.video import fraction
 
@@ -27,15 +29,35 @@ _MAX_READ_ERRORS = 20
 # The first frame to be shown is among this many packets from the first key frame on, which is among this many.
 _REORDERED, _LONGEST_LEAD_IN = 5, 600
 _JUMPS_NAMED = 5
+# A camera does not wait. This much rides out a minute of 8 Mb/s, such as the first run's compiling.
+_CAMERA_BYTES = 64 << 20
 
 
 class Demuxer:
-    """Yields the packets of one video stream, and hands those of all others to `on_packet`."""
+    """Yields the packets of one video stream, and hands those of all others to `on_packet`.
 
-    def __init__(self, name: str, settings: Settings, notices: Notices) -> None:
+    Live input ends when `stop` is set. `thorough` is as for `opening.open_input`.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        settings: Settings,
+        notices: Notices,
+        stop: threading.Event | None = None,
+        thorough: bool = False,
+    ) -> None:
         self.name, self._settings, self.notices = names.as_path(name), settings, notices
         self.damage = Damage()
-        self.container = opening.open_input(self.name, settings, notices, self.damage)
+        opening.check_input(self.name, settings)
+        self._pipe = live.Pipe(self.name, stop) if live.is_pipe(self.name) else None
+        self._connection: live.ReadAhead[Any] | None = None
+        self._stop, self._pace = stop, live.Pace()
+        try:
+            self.container = opening.open_input(self.name, settings, notices, self.damage, self._pipe, thorough)
+        except BaseException:
+            self._end_reading()
+            raise
         self._busy = threading.RLock()  # the container may not be closed while another thread reads from it
         self._closed = False
         try:
@@ -50,7 +72,10 @@ class Demuxer:
             raise
         self.codec = self.stream.codec_context.codec.canonical_name
         self.time_base = fraction(self.stream.time_base) or Fraction(1, 90000)
-        origin = Fraction(self.container.start_time or 0, av.time_base)
+        # Streams that start late may not move the clock: those who read the video alone do not see them.
+        with Demuxer(name, settings, Notices(silent=True)) if thorough else contextlib.nullcontext() as hasty:
+            origin = hasty.origin if hasty else Fraction(self.container.start_time or 0, av.time_base)
+        self.origin: Fraction = origin
         self.start = Fraction(settings.start).limit_denominator(10**6)
         #: The excerpt, in seconds on the source's clock; None where it is open.
         self.begin = origin + self.start if self.start else None
@@ -61,13 +86,17 @@ class Demuxer:
         self.on_packet: Callable[[Any], None] | None = None
         steady = [s.index for s in self.container.streams if s.type in ("audio", "video") and not opening.is_cover(s)]
         broadcast = timeline.is_broadcast(self.container)
-        self.clock = timeline.Clock(steady, self.stream.index, 1 / self.rate, broadcast, self._name_jump)
+        self.clock = timeline.Clock(
+            steady, self.stream.index, 1 / self.rate, broadcast, self._name_jump, keep_gaps=settings.copy_ts
+        )
         self._ready: deque[Any] = deque()
         self._demuxing: Iterator[Any] | None = None
         self._position: Fraction | None = None
         #: What is taken from every timestamp, so that an excerpt or a broadcast begins at zero.
-        self.shift = Fraction(0)
-        if self.begin is None or settings.copy_ts:
+        self.shift: Fraction = Fraction(0)
+        if hasty:
+            self.shift = hasty.shift
+        elif self.begin is None or settings.copy_ts:
             self.shift = timeline.zero_of(self.container, self._first_shown(), settings.copy_ts)
         else:
             self.shift = self.begin
@@ -80,9 +109,28 @@ class Demuxer:
 
     def close(self) -> None:
         self._closed = True
-        if self._busy.acquire(timeout=0.5):  # else it is stuck on a silent pipe, and goes with its thread
+        if self._end_reading() and self._busy.acquire(timeout=0.5):  # else it is stuck, and goes with its thread
             self.container.close()
             self._busy.release()
+
+    def _end_reading(self) -> bool:
+        """False if FFmpeg still waits for a silent camera."""
+        if self._pipe:
+            self._pipe.end()
+        return self._connection is None or self._connection.close()
+
+    def listing(self) -> list[str]:
+        """What FFmpeg prints of each stream. PyAV gives neither their side data, nor those that started late."""
+        with self._busy, log.captured(av.logging.INFO):
+            parts = re.split(r"Stream #0:(\d+)", self.container.dumps_format())  # type: ignore[attr-defined]
+        found = dict(zip(map(int, parts[1::2]), parts[2::2], strict=True))
+        return [found.get(index, "") for index in range(max(found, default=-1) + 1)]
+
+    def late_streams(self) -> list[tuple[str, str]]:
+        """The type and the title of each stream that has turned up since the input was opened."""
+        late = list(enumerate(self.listing()))[len(self.container.streams) :]
+        kinds = ((index, re.match(r".*?: (Audio|Video|Subtitle): (\w+)", text)) for index, text in late)
+        return [(kind[1].lower(), f"{kind[1].lower()} track {index} ({kind[2]})") for index, kind in kinds if kind]
 
     @property
     def seconds(self) -> float | None:
@@ -116,7 +164,7 @@ class Demuxer:
         """Whether a packet's frame belongs to the excerpt. One without a time is taken to."""
         if packet.is_discard or packet.pts is None:
             return not packet.is_discard
-        time = packet.pts * self.time_base
+        time = packet.pts * (fraction(packet.time_base) or self.time_base)
         return (self.begin is None or time >= self.begin) and (self.end is None or time < self.end)
 
     def packets(self) -> Iterator[Any]:
@@ -159,20 +207,38 @@ class Demuxer:
             listening: Any = log.captured(av.logging.ERROR) if resyncing else contextlib.nullcontext([])
             try:
                 with listening as messages:
-                    self._demuxing = self._demuxing or self.container.demux()
+                    self._demuxing = self._demuxing or self._stored()
                     packet = next(self._demuxing)
             except (StopIteration, IndexError):  # the second, if a stream appeared after the header
                 break
-            except av.FFmpegError as error:
+            except (av.FFmpegError, OSError) as error:
+                if names.is_url(self.name) and not isinstance(error, av.InvalidDataError):
+                    self.damage.hung_up = "it fell silent" if isinstance(error, av.ExitError) else log.reason(error)
+                    break
                 failures, self._demuxing = failures + 1, None
                 self.damage.read_error = log.reason(error)
                 continue
             finally:
                 self.damage.hear(messages)
             if packet.size:
+                self._watch_pace(packet)
                 return packet
         self._demuxing = iter(())
         return None
+
+    def _stored(self) -> Iterator[Any]:
+        if not names.is_url(self.name):
+            return self.container.demux()
+        most = live.PIPE_BYTES if self.container.duration else _CAMERA_BYTES
+        self._connection = live.ReadAhead(self.container.demux(), operator.attrgetter("size"), most, self._stop)
+        return self._connection
+
+    def _watch_pace(self, packet: Any) -> None:
+        if self._connection and not self.container.duration and self._pace.is_behind(packet, self._connection.newest):
+            self.notices.changed(
+                f"{self.name}: it sends faster than this machine filters and encodes, and may soon drop frames or "
+                "hang up; try --effort fast, or a faster --preset"
+            )
 
     def _first_shown(self) -> Fraction | None:
         """Streams state when their first packet is shown, which may not decode, or may not be the earliest."""

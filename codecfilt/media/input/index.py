@@ -1,12 +1,18 @@
-"""Where a file's frames are, found without decoding them."""
+"""What a file's packets tell without being decoded: where its frames are, and what lies in an excerpt."""
 
+import contextlib
+import os
 from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
 
+import av
 import numpy as np
 
 from codecfilt.core.arrays import Array
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
+from codecfilt.media import timeline
 from codecfilt.media.input.demuxer import Demuxer
 
 
@@ -35,3 +41,42 @@ def index_frames(name: str, settings: Settings) -> FrameIndex | None:
             return None
     pts, is_key = np.array(sorted(entries), np.int64).reshape(-1, 2).T
     return FrameIndex(pts, is_key.astype(bool)) if len(pts) and np.all(np.diff(pts) > 0) else None
+
+
+def subtitles_showing(name: str, settings: Settings) -> list[Any]:
+    """The packets of those that begin before --start and end after it."""
+    found = []
+    with Demuxer(name, settings, Notices(silent=True)) as source:
+        begin = source.begin or 0
+
+        def look_at(packet: Any) -> None:
+            if packet.stream.type == "subtitle" and packet.pts is not None:
+                start, end = (ticks * packet.time_base for ticks in (packet.pts, packet.pts + (packet.duration or 0)))
+                found.extend([packet] * (start < begin < end))
+
+        source.on_packet = look_at
+        source.stream.discard = av.stream.Discard.nonkey  # its key frames are enough to say how far reading has got
+        source.read_until(begin + Fraction(timeline.INTERLEAVING))
+    return found
+
+
+def excerpt_bytes(name: str, settings: Settings) -> int | None:
+    """What all streams take within --start and --duration. None without those, or if packets do not say their times."""
+    if not (settings.start or settings.duration) or not os.path.isfile(name):
+        return None
+    total = 0
+    with Demuxer(name, settings, Notices(silent=True)) as source:
+
+        def count(packet: Any) -> None:
+            nonlocal total
+            total += packet.size * (packet.pts is not None and source.shows(packet))
+
+        source.on_packet = count
+        if source.begin is not None and source.can_seek and not timeline.is_broadcast(source.container):
+            with contextlib.suppress(av.FFmpegError):  # then it is read from the start
+                source.seek(int(source.begin / source.time_base))
+        for packet in source.packets():
+            count(packet)
+            if source.end is not None and (packet.dts or 0) * source.time_base > source.end + timeline.INTERLEAVING:
+                break
+    return total or None

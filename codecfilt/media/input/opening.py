@@ -1,6 +1,5 @@
 """Opening an input safely, and choosing its video stream."""
 
-import contextlib
 import os
 import sys
 from pathlib import Path
@@ -8,25 +7,18 @@ from typing import Any
 
 import av
 
-from codecfilt.core.errors import CodecfiltError, UsageError
+from codecfilt.core.errors import CodecfiltError, NoFrames, UsageError
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
 from codecfilt.media import log, names, pixels
+from codecfilt.media.input import live
+from codecfilt.media.input import options as input_options
 from codecfilt.media.input.damage import Damage
 
 MAX_SIDE = 16384
 MAX_PIXELS = 140_000_000
 _RAW_SUFFIXES = (".yuv", ".raw", ".rgb", ".gray")
-_PIPE_BYTES = 1 << 20  # the most that Linux grants without privileges
-_URL_TIMEOUT_SECONDS = 30.0
-
-
-def widen_pipe(descriptor: int) -> None:
-    """A default pipe holds 64 kB, which makes a 1080p frame cost 50 switches between processes."""
-    with contextlib.suppress(ImportError, AttributeError, OSError):
-        import fcntl
-
-        fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
+_LONGEST_PROBE = 1 << 62  # microseconds
 
 
 def check_size(name: str, width: int, height: int) -> None:
@@ -37,11 +29,31 @@ def check_size(name: str, width: int, height: int) -> None:
         )
 
 
+def check_input(name: str, settings: Settings) -> None:
+    """Before anything is read."""
+    input_options.check(settings.input_options or {})
+    if name == names.PIPE and (sys.stdin is None or sys.stdin.isatty()):
+        raise UsageError("-: standard input is a terminal; pipe video in, or name a file")
+
+
 def open_input(
-    name: str, settings: Settings, notices: Notices, damage: Damage | None = None
+    name: str,
+    settings: Settings,
+    notices: Notices,
+    damage: Damage | None = None,
+    pipe: live.Pipe | None = None,
+    thorough: bool = False,
 ) -> av.container.InputContainer:
-    """`damage` is told what the demuxer skipped while the streams were probed."""
+    """`damage` is told what the demuxer skipped while the streams were probed. A pipe is read through `pipe`.
+
+    With `thorough`, a whole file is probed, so that it has the streams that start late too.
+    """
     url, demuxer, options = _locate(name, notices)
+    given = dict(settings.input_options or {})
+    options["merge_pmt_versions"] = "1"  # where a transport stream moves a track to another PID, it stays one track
+    if thorough:  # without `nobuffer`, all that is probed would be held in memory
+        lengths = {"probesize": str(max(os.path.getsize(name), 32)), "analyzeduration": str(_LONGEST_PROBE)}
+        given |= lengths | {"fflags": f"{given.get('fflags', '')}+nobuffer", "scan_all_pmts": "1"}
     if settings.input_size:
         check_size(name, *settings.input_size)
         pixels.planar_form(settings.input_pix_fmt or "yuv420p")
@@ -57,18 +69,27 @@ def open_input(
     try:
         with log.captured(av.logging.ERROR) as messages:
             container = av.open(
-                url,
+                pipe or url,
+                "r",
                 format=demuxer,
-                container_options=options,
+                container_options=options | given,
                 options={"max_pixels": str(MAX_PIXELS)},  # probing decodes too
-                timeout=_URL_TIMEOUT_SECONDS if names.is_url(name) else None,
+                buffer_size=live.PIPE_BYTES,
+                timeout=input_options.patience(given) if names.is_url(name) else None,
                 **TOLERANT_TAGS,
             )
         if damage:
             damage.hear(messages)
+        if thorough:
+            container.seek(0, unsupported_byte_offset=True)
         return container
-    except av.FFmpegError as error:
+    except (av.FFmpegError, OSError) as error:
         why = log.reason(error, messages)
+        if names.is_url(name):  # FFmpeg's error holds the URL, password and all
+            why = "it did not answer in time" if isinstance(error, av.ExitError) else why
+            raise NoFrames(
+                f"{name}: cannot be read as video: {why}; check the address, the login and any --input-option"
+            ) from None
         if "whitelist" in why:
             raise CodecfiltError(
                 f"{name}: it names a URL, which is opened only when typed; give the URL itself"
@@ -77,7 +98,7 @@ def open_input(
             raise CodecfiltError(
                 f"{name}: {why}, or over the limit of {MAX_SIDE} a side; scale the video down first"
             ) from error
-        raise CodecfiltError(f"{name}: cannot be read as video: {why}; check that it is a whole video file") from error
+        raise NoFrames(f"{name}: cannot be read as video: {why}; check that it is a whole video file") from error
 
 
 # Tags that are not UTF-8 pass through unchanged. PyAV 19 does that by itself, and has no such argument.
@@ -87,9 +108,6 @@ TOLERANT_TAGS: dict[str, Any] = {"metadata_errors": "surrogateescape"} if int(av
 def _locate(name: str, notices: Notices) -> tuple[str, str | None, dict[str, str]]:
     """The URL, demuxer and options that open `name` and nothing else: a playlist may name local files only."""
     if name == names.PIPE:
-        if sys.stdin is None or sys.stdin.isatty():
-            raise UsageError("-: standard input is a terminal; pipe video in, or name a file")
-        widen_pipe(0)
         return "pipe:0", None, {"protocol_whitelist": "pipe"}
     if names.is_url(name):
         return name, None, {"protocol_blacklist": "file"}  # some protocols wrap a file, which no check would see

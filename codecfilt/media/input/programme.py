@@ -32,6 +32,8 @@ class Sound:
     rate: int
     #: True if its packets cannot all be decoded with the first one's headers.
     changes_headers: bool
+    #: FFmpeg's name of the layout that has those channels; "" if unknown.
+    layout: str = ""
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,8 @@ class Programme:
     mean_rate: str | None = None
     #: By stream index.
     sounds: dict[int, Sound] = field(default_factory=dict)
+    #: True if some streams are found only by probing the whole file.
+    late_streams: bool = False
 
     def applied_to(self, info: VideoInfo) -> VideoInfo:
         if self.shape:
@@ -59,7 +63,7 @@ class Programme:
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> "Programme":
         sounds = {int(index): Sound(**sound) for index, sound in data["sounds"].items()}
-        return cls(data["shape"], data["field_order"], data["mean_rate"], sounds)
+        return cls(data["shape"], data["field_order"], data["mean_rate"], sounds, data.get("late_streams", False))
 
 
 def look_through(name: str, settings: Settings, needs_rate: bool = False) -> Programme:
@@ -71,12 +75,15 @@ def look_through(name: str, settings: Settings, needs_rate: bool = False) -> Pro
         return Programme()
     with Demuxer(name, settings, Notices(silent=True)) as source:
         changing = source.codec in _CHANGING_CODECS or source.container.format.name in _CHANGING_FORMATS
-        if changing or timeline.is_broadcast(source.container):
-            return _Look(source, pictures=True).programme()
-        if not needs_rate or source.codec == "rawvideo" or _keeps_its_rate(source):
+        found = (
+            _Look(source, pictures=True).programme() if changing or timeline.is_broadcast(source.container) else None
+        )
+        if found and not found.late_streams:
+            return found
+        if not found and (not needs_rate or source.codec == "rawvideo" or _keeps_its_rate(source)):
             return Programme()
-    with Demuxer(name, settings, Notices(silent=True)) as source:
-        return _Look(source, pictures=False).programme()
+    with Demuxer(name, settings, Notices(silent=True), thorough=bool(found)) as source:
+        return replace(_Look(source, pictures=bool(found)).programme(), late_streams=bool(found))
 
 
 def _keeps_its_rate(source: Demuxer) -> bool:
@@ -103,6 +110,9 @@ class _Look:
         self._sounds: dict[int, Sound] = {}
         self._headers: dict[int, bytes] = {}
         self._heard_at: dict[int, Fraction] = {}
+        # Streams that the header lists, but of which nothing had come when the probing ended.
+        self._silent_at_first = {s.index for s in source.container.streams.audio if s.codec_context and not s.rate}
+        self._undescribed = False
         source.on_packet = self._listen if pictures else None
 
     def programme(self) -> Programme:
@@ -119,7 +129,8 @@ class _Look:
         # A container's own aspect ratio overrides that of the frames, unless they differ among themselves.
         shape = shapes.most_common(1)[0][0] if len(shapes) > 1 else None
         order = orders.most_common(1)[0][0] if orders else None
-        return Programme(shape, order, self._mean_rate(count, times), self._sounds)
+        late = self._pictures and (self._undescribed or bool(self._source.late_streams()))
+        return Programme(shape, order, self._mean_rate(count, times), self._sounds, late)
 
     def _mean_rate(self, count: float, times: list[int]) -> str | None:
         source = self._source
@@ -155,6 +166,7 @@ class _Look:
 
     def _listen(self, packet: Any) -> None:
         stream, source = packet.stream, self._source
+        self._undescribed |= stream.index in self._silent_at_first
         if stream.type != "audio" or stream.codec_context is None or packet.pts is None:
             return
         time, index, headers = packet.pts * Fraction(str(packet.time_base)), stream.index, headers_of(packet)
@@ -165,12 +177,16 @@ class _Look:
             return
         with contextlib.suppress(av.FFmpegError):  # a damaged packet tells nothing
             for sound in stream.codec_context.decode(packet):
-                known = self._sounds.get(index, Sound(sound.layout.nb_channels, sound.sample_rate, False))
-                differs = (sound.layout.nb_channels, sound.sample_rate) != (known.channels, known.rate)
+                known = self._sounds.get(index, Sound(0, sound.sample_rate, False))
+                differs = bool(known.channels) and (sound.layout.nb_channels, sound.sample_rate) != (
+                    known.channels,
+                    known.rate,
+                )
                 self._sounds[index] = Sound(
                     max(known.channels, sound.layout.nb_channels),
                     max(known.rate, sound.sample_rate),
                     known.changes_headers or new_headers or (differs and headers is not None),
+                    sound.layout.name if sound.layout.nb_channels > known.channels else known.layout,
                 )
                 self._heard_at[index] = time
                 if headers is not None:

@@ -2,9 +2,11 @@
 
 import contextlib
 import itertools
+import os
 import re
+import threading
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any
@@ -15,12 +17,13 @@ from codecfilt.core.errors import NoFrames
 from codecfilt.core.frame import Frame
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
-from codecfilt.media import log, timeline
+from codecfilt.media import timeline
 from codecfilt.media.cropping import Window, cropped
-from codecfilt.media.input import opening
+from codecfilt.media.input import live, opening
 from codecfilt.media.input.changes import ChangeWatch
 from codecfilt.media.input.decoding import TALKATIVE, Decoder
 from codecfilt.media.input.demuxer import Demuxer
+from codecfilt.media.input.index import subtitles_showing
 from codecfilt.media.input.programme import Programme
 from codecfilt.media.video import (
     Video,
@@ -45,12 +48,22 @@ _UNCARRIED = {
 
 
 class Reader(Demuxer):
-    """One video stream of an input as frames. With `vectors`, they carry the codec's motion vectors if it has any."""
+    """One video stream of an input as frames. With `vectors`, they carry the codec's motion vectors if it has any.
+
+    With `all_streams`, it has those that the programme says start late too, which takes a pass over the file.
+    """
 
     def __init__(
-        self, name: str, settings: Settings, notices: Notices, vectors: bool = False, programme: Programme | None = None
+        self,
+        name: str,
+        settings: Settings,
+        notices: Notices,
+        vectors: bool = False,
+        programme: Programme | None = None,
+        all_streams: bool = False,
+        stop: threading.Event | None = None,
     ) -> None:
-        super().__init__(name, settings, notices)
+        super().__init__(name, settings, notices, stop, all_streams and bool(programme and programme.late_streams))
         self.programme = programme or Programme()
         self._vectors = vectors and self.codec in TALKATIVE
         self._decoder = Decoder(self, settings, self._vectors)
@@ -59,6 +72,8 @@ class Reader(Demuxer):
         #: What the video has that cannot reach any output, and its frames as they are coded. Known after `video`.
         self.uncarried: list[str] = []
         self.coded: VideoInfo | None = None
+        #: The part of those that players show.
+        self.shown = Window(self.stream.codec_context.width, self.stream.codec_context.height, 0, 0)
 
     def close(self) -> None:
         super().close()
@@ -80,12 +95,11 @@ class Reader(Demuxer):
             coded = describe(first, self.time_base, self.rate)
             coded = replace(coded, aspect=fraction(self.stream.sample_aspect_ratio) or coded.aspect)
             coded = self.programme.applied_to(coded)
-        self.coded, listed = coded, self._listed_side_data()
+        self.coded, listed = coded, self.listing()[self.stream.index].partition("Side data:")[2]
         found = listed.upper().replace("STEREO3D: 2D", "") + " ".join(side_data(first))
         self.uncarried = [what for what, mark in _UNCARRIED.items() if mark in found]
-        return cropped(
-            Video(coded, self._frames(itertools.chain([first], pictures), coded)), _header_crop(listed, coded)
-        )
+        self.shown = _header_crop(listed, coded)
+        return cropped(Video(coded, self._frames(itertools.chain([first], pictures), coded)), self.shown)
 
     def _why_no_frames(self) -> str:
         if self.end is not None and self._passed_end:
@@ -109,9 +123,15 @@ class Reader(Demuxer):
             self._step, self.time_base, bool(self.stated_rate), lambda: self.notices.changed(message)
         )
         # AVI stores no presentation times, and those that FFmpeg guesses for reordered frames are not in order.
+        # A picture's `dts` is that of the packet that made the decoder give it out, and so has the gaps.
         untimed = self.container.format.name == "avi" and self._decoder.context.has_b_frames
+        delay: int | None = None
         for picture in self._decoded(packets):
-            picture.pts = rising.next(None if untimed else picture.pts if picture.pts is not None else picture.dts)
+            stated = picture.dts if untimed or picture.pts is None else picture.pts
+            if untimed and stated is not None:
+                delay = stated if delay is None else delay
+                stated -= delay
+            picture.pts = rising.next(stated)
             picture.duration = picture.duration if picture.duration > 0 and self.stated_rate else self._step
             yield picture
 
@@ -137,10 +157,7 @@ class Reader(Demuxer):
                 yield picture
             else:
                 self.damage.refused = 0  # decoding seldom starts cleanly in the middle
-        with self._busy:
-            faults = [] if self._closed else self.damage.faults(self.name, self.stream, end, self.rate)
-        if faults:
-            self.notices.lost(f"{self.name}: {'; '.join(faults)}; the rest was kept, but look for a better copy")
+        self._name_losses(end)
 
     def _skipped(self, pts: int) -> Iterator[Any]:
         """The packets from the last key frame but one before `pts`, found by reading those before it."""
@@ -175,10 +192,26 @@ class Reader(Demuxer):
             self.on_packet, self.damage.refused = deliver, 0
             if (first is not None and (first.pts or 0) <= pts) or pts - back <= start - second:
                 if deliver:
+                    self.on_packet = self._after_showing_lines(deliver)
                     for packet in held:
-                        deliver(packet)
+                        self.on_packet(packet)
                 return itertools.chain([first] if first else [], pictures)
             back = 2 * back or second
+
+    def _after_showing_lines(self, deliver: Callable[[Any], None]) -> Callable[[Any], None]:
+        """A seek passes over the subtitles that are still showing where it lands. They are fetched apart."""
+        begin = self.begin
+        if begin is None or not self._settings.subtitles or not self.container.streams.subtitles:
+            return deliver
+        for packet in subtitles_showing(self.name, self._settings):
+            packet.stream = self.container.streams[packet.stream_index]
+            deliver(packet)
+
+        def deliver_others(packet: Any) -> None:
+            if packet.stream.type != "subtitle" or packet.pts is None or packet.pts * packet.time_base >= begin:
+                deliver(packet)
+
+        return deliver_others
 
     def _frames(self, pictures: Iterator[av.VideoFrame], info: VideoInfo) -> Iterator[Frame]:
         shift, watch = round(self.shift / self.time_base), ChangeWatch(self.name, info, self.notices)
@@ -191,12 +224,21 @@ class Reader(Demuxer):
                 frame = replace(frame, codec_vectors=vectors, quantisers=exported_quantisers(picture))
             yield frame
 
-    def _listed_side_data(self) -> str:
-        """PyAV does not give a stream's side data; FFmpeg prints it."""
-        with self._busy, log.captured(av.logging.INFO):
-            listing = self.container.dumps_format()  # type: ignore[attr-defined]
-        streams = re.split(r"Stream #0:\d+", listing)
-        return streams[self.stream.index + 1].partition("Side data:")[2] if len(streams) > self.stream.index + 1 else ""
+    def _name_losses(self, end: Fraction | None) -> None:
+        with self._busy:
+            if self._closed:
+                return
+            faults = self.damage.faults(self.name, self.stream, end, self.rate)
+            late = self.late_streams() if self.on_packet else []
+        if self.damage.hung_up:
+            self.notices.lost(f"{self.name}: the connection broke ({self.damage.hung_up}); all up to there was kept")
+        if faults and not (self._stop and self._stop.is_set() and self.damage.is_last_frame_only()):
+            way_out = "" if live.is_live(self.name) else ", but look for a better copy"
+            self.notices.lost(f"{self.name}: {'; '.join(faults)}; the rest was kept{way_out}")
+        unwanted = {"audio": not self._settings.audio, "subtitle": not self._settings.subtitles}
+        for title in (title for kind, title in late if not unwanted.get(kind)):
+            way_out = "copy it to .mkv with ffmpeg first" if os.path.isfile(self.name) else "from a file it is kept"
+            self.notices.lost(f"{self.name}: {title} starts too late to get into the header, and is dropped; {way_out}")
 
 
 def _header_crop(listed: str, info: VideoInfo) -> Window:

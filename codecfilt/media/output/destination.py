@@ -1,14 +1,16 @@
-"""Where the output goes: a file, numbered pictures or a pipe. Files appear only when they are whole."""
+"""Where the output goes: a file, numbered pictures or a pipe. Files appear only when whole, but for live recordings."""
 
 import contextlib
+import os
 import shutil
+import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from codecfilt.core import files
 from codecfilt.media import names
-from codecfilt.media.input.opening import widen_pipe
+from codecfilt.media.input.live import widen_pipe
 
 
 @dataclass(frozen=True)
@@ -17,6 +19,8 @@ class Destination:
     url: str
     file: Path | int
     seekable: bool
+    #: True if it has its final name while it is written, so that it outlasts a kill.
+    in_place: bool = False
 
 
 def size_on_disk(name: str) -> int | None:
@@ -40,6 +44,30 @@ def open_destination(target: str, pictures: bool, name: str) -> Iterator[Destina
         raise
     except OSError as error:
         raise files.write_error(name, error) from error
+
+
+@contextlib.contextmanager
+def in_place(target: str) -> Iterator[Destination]:
+    """For what is recorded live. Nothing is made or replaced until the muxer writes its header."""
+    existed = os.path.lexists(target)
+    try:
+        yield Destination(names.file_url(target), Path(target), seekable=True, in_place=True)
+    except BaseException as error:
+        if not existed:
+            Path(target).unlink(missing_ok=True)
+        if isinstance(error, OSError):
+            raise files.write_error(target, error) from error
+        raise
+
+
+@contextlib.contextmanager
+def spooled(pipe: Destination) -> Iterator[Destination]:
+    """A file that goes into `pipe` if the block ends well: what has been sent cannot be measured, or taken back."""
+    with tempfile.TemporaryDirectory(prefix="codecfilt-") as folder:
+        path = Path(folder, "output")
+        yield Destination(names.file_url(path), path, seekable=False)
+        with path.open("rb") as written, open(pipe.file, "wb", closefd=not isinstance(pipe.file, int)) as sent:
+            shutil.copyfileobj(written, sent)
 
 
 def _picture_folder(target: str) -> Iterator[Destination]:

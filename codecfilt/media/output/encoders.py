@@ -26,7 +26,8 @@ _SMALL_CLOCK_CODECS = ("mpeg1video", "mpeg2video", "mpeg4")  # they count frames
 _SHUNNED_FORMATS = {"libvpx-vp9": ("yuva422", "yuva444", "yuva420p1", "gbrap"), "tiff": ("yuv",)}
 _MAX_SVT_RATE = 240
 _ROUNDED_RATE = 5e-7  # FFmpeg reads Matroska's 60000/1001 as 19001/317; 29.97 is meant as it is typed
-_HDR_TRANSFERS = (16, 18)  # PQ and HLG
+# Bits a second beyond which an encoder refuses to start. --size may leave room for far more than a short clip can use.
+_MOST_BITRATES, _USUAL_MOST_BITRATE = {"libsvtav1": 100_000_000}, 800_000_000
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ def _default_codec(container: Container, info: VideoInfo | None) -> str:
             return (deep or able)[0]
     usual = container.video_codecs[0]
     # Players know HDR in HEVC. Few decode ten-bit H.264, and older ones skip its HDR data.
-    hdr = info is not None and info.transfer in _HDR_TRANSFERS and info.pixels.depth > 8
+    hdr = info is not None and info.is_hdr and info.pixels.depth > 8
     return "libx265" if hdr and usual == "libx264" and "timestamps" in container.keeps else usual
 
 
@@ -176,7 +177,8 @@ def add_video_stream(output: av.container.OutputContainer, plan: EncoderPlan, se
     if info.aspect:
         encoder.sample_aspect_ratio = info.aspect
     if settings.bitrate:
-        encoder.bit_rate = settings.bitrate
+        most = _MOST_BITRATES.get(plan.codec, _USUAL_MOST_BITRATE)
+        encoder.bit_rate = min(settings.bitrate, most) if settings.size else settings.bitrate
     prepare_encoder(output, encoder)
     if info.display_matrix:
         stream.set_display_matrix(info.display_matrix)

@@ -17,11 +17,14 @@ from codecfilt.media.input.opening import is_cover
 from codecfilt.media.input.reader import Reader
 from codecfilt.media.output import tags
 from codecfilt.media.output.containers import Container, open_output, open_unchecked
+from codecfilt.media.output.destination import Destination
 from codecfilt.media.output.tracks import Tracks
 from codecfilt.media.video import fraction
 
 _STRICTLY_RISING = ("mp4", "mov", "3gp", "avi", "nut", "vob")  # muxers that refuse two packets with one decoding time
 _FINE_CLOCKS = ("nut", "mpegts", "ivf")
+# What FFmpeg holds back is lost in a kill: by default five seconds of Matroska, and ten more beside subtitles.
+_LIVE_CLUSTER_MILLISECONDS, _LIVE_INTERLEAVING_MICROSECONDS = "1000", "4000000"
 
 
 class Muxer:
@@ -42,24 +45,29 @@ class Muxer:
         self.has_sound = bool(reader.container.streams.audio)
         if lost := tags.lost_tags(reader, container, self._sources):
             notices.lost(f"{target}: {container.name} cannot hold the source's {', '.join(lost)}; mkv would")
-        reader.on_packet = self._take if self._tracks.carried else None
+        reader.on_packet = self._take if self._tracks.carried or container.audio_codec else None
 
-    def open(self, url: str, seekable: bool, add_video: Callable[[av.container.OutputContainer], Any]) -> Any:
-        """Write the header. Returns the stream that `add_video` made."""
+    def open(self, destination: Destination, add_video: Callable[[av.container.OutputContainer], Any] | None) -> Any:
+        """Write the header. Returns the stream that `add_video` made; without that, there is none."""
         with self._lock, self._failures():
             output = (open_unchecked if self._tracks.unchecked else open_output)(
-                url, self._container, self._options(seekable)
+                destination.url, self._container, self._options(destination)
             )
+            video = None
             for source in self._sources:
-                if source.index == self._reader.stream.index:
+                if source.index != self._reader.stream.index:
+                    stream = self._tracks.add_stream(output, source.index, self._waiting)
+                elif add_video:
                     stream = video = add_video(output)
                 else:
-                    stream = self._tracks.add_stream(output, source.index, self._waiting)
+                    continue
                 tags.copy_stream_tags(source, stream, self._container)
             tags.copy_file_tags(self._reader, output, video, self._container)
-            if self._container.muxer == "mp4" and video.codec_context.color_range:
-                output.container_options["movflags"] += "+write_colr"  # else a range without other tags is lost
-            self._restore_cadence(video)
+            if video is not None:
+                self._tracks.name_displaced(video.codec_context.width, video.codec_context.height)
+                if self._container.muxer == "mp4" and video.codec_context.color_range:
+                    output.container_options["movflags"] += "+write_colr"  # else a range without other tags is lost
+                self._restore_cadence(video)
             self._output = output
             output.start_encoding()
             waiting, self._waiting = self._waiting, []
@@ -73,6 +81,10 @@ class Muxer:
             if self._cadence:
                 self._cadence.restore(packet)
             self._mux(packet, stream)
+
+    @property
+    def carries_others(self) -> bool:
+        return bool(self._tracks.carried)
 
     def finish(self) -> None:
         with self._lock, self._failures():
@@ -91,8 +103,8 @@ class Muxer:
                 if output is not None:
                     output.close()
 
-    def _options(self, seekable: bool) -> dict[str, str]:
-        muxer, options = self._container.muxer, {}
+    def _options(self, destination: Destination) -> dict[str, str]:
+        muxer, seekable, options = self._container.muxer, destination.seekable, {}
         if self._container.is_quicktime:
             flags = "+faststart" if seekable else "+frag_keyframe+delay_moov+default_base_moof"
             if tags.needs_key_list(self._reader, self._container, self._sources):
@@ -101,10 +113,14 @@ class Muxer:
         elif muxer in ("matroska", "webm"):
             # Sound that is primed before zero would otherwise push every frame later.
             options = {"avoid_negative_ts": "disabled"}
-        return options if seekable else options | {"flush_packets": "1"}
+            options |= {"cluster_time_limit": _LIVE_CLUSTER_MILLISECONDS} if destination.in_place else {}
+        options |= {"max_interleave_delta": _LIVE_INTERLEAVING_MICROSECONDS} if destination.in_place else {}
+        return options if seekable and not destination.in_place else options | {"flush_packets": "1"}
 
     def _take(self, packet: Any) -> None:
         with self._lock, self._failures():
+            if not self._tracks.admits(packet):
+                return
             if self._output is None:
                 self._waiting.append(packet)
             else:

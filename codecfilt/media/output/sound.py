@@ -8,15 +8,17 @@ import av
 
 from codecfilt.core.errors import unknown
 from codecfilt.media.input.programme import Sound
+from codecfilt.media.output import channels
+from codecfilt.media.output.containers import Container
 
 _ALIASES = {"opus": "libopus", "mp3": "libmp3lame", "vorbis": "libvorbis"}
 _USUAL = ("aac", "opus", "mp3", "ac3", "flac", "copy")
 _BITS_PER_CHANNEL = 96_000  # transparent for AAC and Opus
 _MOST_BITS = {"ac3": 640_000}
-_LAYOUTS = {1: "mono", 2: "stereo", 3: "3.0", 4: "quad", 5: "5.0", 6: "5.1", 7: "6.1", 8: "7.1"}
-_MOST_CHANNELS = {"mp2": 2, "libmp3lame": 2, "ac3": 6, "eac3": 6}
-# A gap longer than this is filled with silence, since many players play packets end to end. A very long one is left.
-_FILLED_GAPS = (Fraction(1, 100), 60)
+# Audio follows its timestamps, since many players play packets end to end. A drift beyond the first of these seconds
+# is stretched away, by up to this share; one beyond the second is filled with silence, or cut.
+_DRIFTS, _MOST_STRETCH = (0.008, 0.1), 0.04
+_LONGEST_SILENCE = 60  # seconds; a longer gap is left as it is
 
 
 def encoder_name(asked: str) -> str:
@@ -29,69 +31,93 @@ def encoder_name(asked: str) -> str:
     return found.name
 
 
-def most_channels(codec: str) -> int:
-    return _MOST_CHANNELS.get(codec, max(_LAYOUTS))
-
-
 class SoundConversion:
     """The output has the most channels and the highest rate that the track is known to reach."""
 
     def __init__(
-        self, output: av.container.OutputContainer, source: Any, codec: str, bitrate: int | None, sound: Sound
+        self,
+        output: av.container.OutputContainer,
+        container: Container,
+        source: Any,
+        codec: str,
+        bitrate: int | None,
+        sound: Sound,
     ) -> None:
         self._decoder = source.codec_context
         rates = sorted(av.Codec(codec, "w").audio_rates or [sound.rate])
         self._rate = 48000 if codec == "libopus" else next((rate for rate in rates if rate >= sound.rate), rates[-1])
-        self.channels = min(sound.channels, most_channels(codec))
-        self._layout = _LAYOUTS[self.channels]
-        usual = min(min(_BITS_PER_CHANNEL, 4 * self._rate) * self.channels, _MOST_BITS.get(codec, 1 << 30))
+        #: The source's layout as far as it was known beforehand, and the output's.
+        self.expected = channels.named(av.AudioLayout(sound.layout or f"{sound.channels} channels"))
+        self.layout = channels.layout_for(self.expected, codec, self._rate, container)
+        count = min(av.AudioLayout(self.layout).nb_channels, sound.channels + 1)  # silent ones take next to nothing
+        usual = min(min(_BITS_PER_CHANNEL, 4 * self._rate) * count, _MOST_BITS.get(codec, 1 << 30))
         self.stream: Any = output.add_stream(
-            codec, self._rate, layout=self._layout, bit_rate=bitrate or usual, time_base=Fraction(1, self._rate)
+            codec,
+            self._rate,
+            channels.encoder_options(codec, self.layout),
+            layout=self.layout,
+            bit_rate=bitrate or usual,
+            time_base=Fraction(1, self._rate),
         )
         encoder: Any = self.stream.codec_context
         encoder.format = self._format = _deepest_format(codec, self._decoder.format) or encoder.format.name
-        self._resampler: Any = None
-        self._form: tuple[Any, ...] = ()
-        #: Samples given to the encoder so far, and seconds taken from the decoder, both counted from time zero.
+        self._graph: Any = None
+        self._form: tuple[str, str, int] | None = None
+        #: Counted from time zero: samples given to the encoder, and seconds up to which the decoder has got.
         self._written: int | None = None
-        self._heard = Fraction(0)
-        self.mixed_down = False
+        self._heard = self._origin = Fraction(0)
+        #: The source's channels that had no place of their own, and by how many seconds it overlapped itself.
+        self.mixed_down: list[str] = []
+        self.overlap = Fraction(0)
 
     def convert(self, packet: Any) -> Iterator[Any]:
         """None ends the stream."""
         for sound in self._decoder.decode(packet):
-            yield from self._catch_up(sound)
-            if (form := (sound.format.name, sound.layout.name, sound.sample_rate)) != self._form:
+            time = self._heard if sound.pts is None else sound.pts * Fraction(str(sound.time_base))
+            form, gap = (sound.format.name, sound.layout.name, sound.sample_rate), time - self._heard
+            if form != self._form or gap > _LONGEST_SILENCE:
                 yield from self._resample(None)
-                self._resampler, self._form = av.AudioResampler(self._format, self._layout, self._rate), form
-                self.mixed_down |= sound.layout.nb_channels > self.channels
-            self._heard += Fraction(sound.samples, sound.sample_rate)
-            sound.pts = None
+                if self._written is None or gap > _LONGEST_SILENCE:
+                    self._written, gap = round(time * self._rate), Fraction(0)
+                self._start_resampling(sound)
+            self.overlap = max(self.overlap - gap, Fraction(0))
+            self._heard = time + Fraction(sound.samples, sound.sample_rate)
+            sound.pts = round((time - self._origin) * sound.sample_rate)
             yield from self._resample(sound)
         if packet is None:
             yield from self._resample(None)
             yield from self.stream.encode(None)
 
-    def _catch_up(self, sound: av.AudioFrame) -> Iterator[Any]:
-        time = self._heard if sound.pts is None else sound.pts * Fraction(str(sound.time_base))
-        gap = time - self._heard
-        if self._written is None or gap > _FILLED_GAPS[1]:
-            self._written, self._heard = round(time * self._rate), time
-        elif gap > _FILLED_GAPS[0]:
-            silence = av.AudioFrame(self._format, self._layout, round(gap * self._rate))
-            for plane in silence.planes:
-                plane.update(bytes([128 * self._format.startswith("u8")]) * plane.buffer_size)
-            silence.sample_rate, self._heard = self._rate, time
-            yield from self._encode(silence)
+    def _start_resampling(self, sound: av.AudioFrame) -> None:
+        """From where the output has got to."""
+        self._form, layout = (sound.format.name, sound.layout.name, sound.sample_rate), channels.named(sound.layout)
+        self.mixed_down = self.mixed_down or channels.homeless(layout, self.layout)
+        self._origin = Fraction(self._written or 0, self._rate)
+        following = f"async={_MOST_STRETCH * sound.sample_rate}:min_comp={_DRIFTS[0]}:min_hard_comp={_DRIFTS[1]}"
+        self._graph = graph = av.filter.Graph()
+        graph.threads, rate = 1, sound.sample_rate
+        graph.link_nodes(
+            graph.add(
+                "abuffer",
+                f"time_base=1/{rate}:sample_rate={rate}:sample_fmt={sound.format.name}:channel_layout={layout}",
+            ),
+            graph.add("aresample", f"{following}:first_pts=0"),
+            graph.add("aformat", f"sample_fmts={self._format}:sample_rates={self._rate}:channel_layouts={self.layout}"),
+            graph.add("abuffersink"),
+        ).configure()
 
     def _resample(self, sound: av.AudioFrame | None) -> Iterator[Any]:
-        for resampled in self._resampler.resample(sound) if self._resampler else ():
-            yield from self._encode(resampled) if resampled is not None else ()
-
-    def _encode(self, sound: av.AudioFrame) -> Iterator[Any]:
-        sound.pts, sound.time_base = self._written, Fraction(1, self._rate)
-        self._written = (self._written or 0) + sound.samples
-        yield from self.stream.encode(sound)
+        if self._graph is None:
+            return
+        self._graph.push(sound)
+        while True:
+            try:
+                resampled = self._graph.pull()
+            except (av.BlockingIOError, av.EOFError):
+                return
+            resampled.pts, resampled.time_base = self._written, Fraction(1, self._rate)
+            self._written += resampled.samples
+            yield from self.stream.encode(resampled)
 
 
 def _deepest_format(codec: str, source: Any) -> str | None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import av
 
+from codecfilt.core.passwords import hidden
 from codecfilt.media.input.opening import is_cover
 from codecfilt.media.input.reader import Reader
 from codecfilt.media.output.containers import Container
@@ -33,7 +34,7 @@ _MOV_LANGUAGES = "und eng fra ger ita dut spa dan por nor heb jpn ara fin gre tu
 
 
 def _current(tags: dict[str, str]) -> dict[str, str]:
-    return {key: value for key, value in tags.items() if not key.lower().startswith(_STALE)}
+    return {key: hidden(value) for key, value in tags.items() if not key.lower().startswith(_STALE)}
 
 
 def _find(tags: dict[str, str], *keys: str) -> str | None:
@@ -85,17 +86,17 @@ def copy_stream_tags(source: Any, target: Any, container: Container) -> None:
         target.disposition = source.disposition
     if title := _find(source.metadata, "title") or _find(source.metadata, "name"):  # MP4's demuxer says name
         target.metadata.pop("name", None)
-        target.metadata["title"] = title
+        target.metadata["title"] = title = hidden(title)
         if container.muxer in ("mp4", "mov"):
             target.metadata["handler_name"] = title  # where most players look
 
 
 def copy_file_tags(reader: Reader, output: av.container.OutputContainer, video: Any, container: Container) -> None:
     output.metadata.update(_current(reader.container.metadata))
-    for tags in (output.metadata, video.metadata):
+    for tags in (output.metadata, video.metadata if video else {}):
         for key in [key for key in tags if key.lower() == "timecode"]:
             del tags[key]
-    if timecode := _timecode(reader):
+    if video and (timecode := _timecode(reader)):
         video.metadata["timecode"] = _advanced(timecode, reader)
     chapters = []
     for chapter in reader.container.chapters() if "chapters" in container.keeps else ():

@@ -16,11 +16,14 @@ from codecfilt.media import log, timeline
 from codecfilt.media.input.opening import is_cover
 from codecfilt.media.input.programme import Sound, headers_of
 from codecfilt.media.input.reader import Reader
+from codecfilt.media.output import channels
 from codecfilt.media.output.containers import CONTAINERS, Container, open_output, open_unchecked, prepare_encoder
 from codecfilt.media.output.sound import SoundConversion, encoder_name
 from codecfilt.media.video import fraction
 
 _TEXT_CODECS = ("subrip", "srt", "ass", "ssa", "mov_text", "webvtt", "text")
+_BITMAP_CODECS = ("hdmv_pgs_subtitle", "dvd_subtitle", "dvb_subtitle", "xsub")
+_MOST_PADDING = 3  # pixels that an encoder may need added
 # What browsers, phones and televisions all decode from MP4.
 _PLAYABLE_IN_MP4 = ("aac", "mp3", "ac3", "eac3", "alac", "opus", "flac")
 _WRAPPED = ("pcm_", "adpcm_", "gsm", "wma", "g7")
@@ -132,6 +135,17 @@ def _is_bookkeeping(stream: Any, reader: Reader) -> bool:
     return "timecode" in stream.metadata or (codec_name(stream) == "bin_data" and bool(reader.container.chapters()))
 
 
+def _why_unreadable(stream: Any, reader: Reader) -> str | None:
+    """With the way out, where the fault is not the container's."""
+    if stream.type in ("audio", "video", "subtitle") and stream.codec_context is None:
+        return "this FFmpeg build does not know its codec; keep the source if you need it"
+    if stream.type == "audio" and not (stream.codec_context.sample_rate and stream.codec_context.channels):
+        if os.path.isfile(reader.name):
+            return "it is empty or damaged; keep the source if you need it"
+        return "none of it had come when the output's header was written; from a file it is kept"
+    return None
+
+
 def _title(stream: Any) -> str:
     language = f", {stream.language}" if stream.language and stream.language != "und" else ""
     kind = "cover art" if stream.type == "video" and is_cover(stream) else stream.type
@@ -167,6 +181,8 @@ class Tracks:
             self.carried[stream.index] = stream, self._sound_codec(stream, container.audio_codec, refusal)
         elif _can_copy(stream, container):
             self.carried[stream.index] = stream, None
+        elif why := _why_unreadable(stream, self._reader):
+            self._notices.lost(f"{self._reader.name}: {_title(stream)} is dropped, since {why}")
         elif stream.type == "subtitle" and codec_name(stream) in _TEXT_CODECS and container.text_codec:
             self.carried[stream.index] = stream, container.text_codec
             self._notices.changed(f"{refusal} as it is; it is converted to {container.text_codec}")
@@ -200,7 +216,7 @@ class Tracks:
         return usual
 
     def _sound_of(self, stream: Any) -> Sound:
-        first = Sound(stream.codec_context.channels, stream.codec_context.sample_rate, False)
+        first = Sound(stream.codec_context.channels, stream.codec_context.sample_rate, False, stream.layout.name)
         return self._reader.programme.sounds.get(stream.index, first)
 
     def add_stream(self, output: av.container.OutputContainer, index: int, waiting: list[Any]) -> Any:
@@ -221,7 +237,8 @@ class Tracks:
         return self._carriers[index].stream
 
     def _sound_conversion(self, output: av.container.OutputContainer, source: Any, codec: str) -> SoundConversion:
-        conversion = SoundConversion(output, source, codec, self._settings.audio_bitrate, self._sound_of(source))
+        bitrate, sound = self._settings.audio_bitrate, self._sound_of(source)
+        conversion = SoundConversion(output, self._container, source, codec, bitrate, sound)
         prepare_encoder(output, conversion.stream.codec_context)
         try:
             with log.captured(av.logging.ERROR) as messages:
@@ -234,11 +251,9 @@ class Tracks:
         return conversion
 
     def convert(self, packet: Any) -> list[tuple[Any, Any]]:
-        """The packets to write for one that was read, each with its output stream."""
+        """The packets to write for one that was admitted, each with its output stream."""
         index = packet.stream.index
-        if index not in self._carriers or not self._in_excerpt(packet):
-            return []
-        return self._converted(index, packet)
+        return self._converted(index, packet) if index in self._carriers else []
 
     def flush(self) -> list[tuple[Any, Any]]:
         return [pair for index in self._carriers for pair in self._converted(index, None)]
@@ -259,12 +274,38 @@ class Tracks:
         except (av.FFmpegError, ValueError):
             self.name_damage(carrier.stream)
             return []
-        if isinstance(carrier, SoundConversion) and carrier.mixed_down:
-            self._notices.lost(
-                f"{self._target}: {_title(source)} is mixed down to {carrier.channels} channels; "
-                "from a file, mkv would keep them all"
-            )
+        if isinstance(carrier, SoundConversion):
+            self._name_changes(carrier, source)
         return converted
+
+    def _name_changes(self, conversion: SoundConversion, source: Any) -> None:
+        if conversion.mixed_down:
+            if channels.homeless(conversion.expected, conversion.layout):
+                why = f"{conversion.stream.codec_context.name} in {self._container.name} has no layout that holds them"
+                way_out = "mkv with --audio-codec flac or copy would keep them"
+            else:
+                why, way_out = "they turned up on the way", "read from a .ts file, they are kept"
+            self._notices.lost(
+                f"{self._target}: {_title(source)} is mixed down to {conversion.layout} and loses "
+                f"{', '.join(conversion.mixed_down)}, since {why}; {way_out}"
+            )
+        if conversion.overlap > timeline.NOTICEABLE_DELAY:
+            self._notices.changed(
+                f"{self._reader.name}: {_title(source)} has more samples than its timestamps leave room for; "
+                "it is shortened to stay in step with the picture"
+            )
+
+    def name_displaced(self, width: int, height: int) -> None:
+        """Bitmap subtitles hold their place in pixels of the source. The output's picture has this size."""
+        shown = self._reader.shown
+        if 0 <= width - shown.width <= _MOST_PADDING and 0 <= height - shown.height <= _MOST_PADDING:
+            return
+        for stream, _ in self.carried.values():
+            if codec_name(stream) in _BITMAP_CODECS:
+                self._notices.lost(
+                    f"{self._target}: {_title(stream)} is drawn for {shown.width}x{shown.height}, and may be misplaced "
+                    f"or cut off at {width}x{height}; keep the picture's size, or give --no-subtitles"
+                )
 
     def _check_headers(self, packet: Any) -> None:
         """A pipe cannot be looked through beforehand, so there a change comes to light only now."""
@@ -278,9 +319,11 @@ class Tracks:
             "and a copy could not be played from there on; add --audio-codec aac, or write to .ts"
         )
 
-    def _in_excerpt(self, packet: Any) -> bool:
-        """Also moves the packet to the excerpt's clock."""
+    def admits(self, packet: Any) -> bool:
+        """Whether a packet is to be carried. If so, it is moved to the excerpt's clock."""
         reader, time_base = self._reader, fraction(packet.time_base)
+        if packet.stream.index not in self.carried:
+            return False
         if packet.pts is None or time_base is None or is_cover(packet.stream):
             return True
         time = packet.pts * time_base
@@ -301,6 +344,8 @@ class Tracks:
             begin is not None and packet.stream.index not in self._started and (time < begin or not packet.is_keyframe)
         ):
             return False
+        if reader.end is not None and packet.stream.type == "subtitle" and packet.duration:
+            packet.duration = min(packet.duration, max(reader.end // time_base - packet.pts, 1))
         if not packet.is_discard:
             self._started.add(packet.stream.index)
         timeline.shift_packet(packet, -reader.shift)

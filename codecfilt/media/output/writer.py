@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from fractions import Fraction
 from typing import Any
 
 import av
@@ -12,7 +11,7 @@ from codecfilt.core.errors import UsageError
 from codecfilt.core.frame import Frame
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
-from codecfilt.media import graph, names, timeline
+from codecfilt.media import graph, names, scoring, timeline
 from codecfilt.media.output import rehearsal, y4m
 from codecfilt.media.output.containers import Y4M, Container
 from codecfilt.media.output.destination import Destination
@@ -20,7 +19,6 @@ from codecfilt.media.output.encoders import EncoderPlan, add_video_stream, encod
 from codecfilt.media.output.muxer import Muxer
 from codecfilt.media.video import FULL_RANGE, Video, VideoInfo, to_picture
 
-_NOTICEABLE_DELAY = Fraction(45, 1000)  # of the picture against its sound
 # What the hardware in phones and televisions decodes.
 _PLAYABLE_IN_MP4 = {"libx264": ("yuv420p", "yuvj420p"), "libx265": ("yuv420p", "yuvj420p", "yuv420p10le")}
 
@@ -60,6 +58,8 @@ def settle(info: VideoInfo, target: str, container: Container, settings: Setting
             f"{target}: the video is full range, and many encoders ignore y4m's tag for that; "
             "tell yours, or convert with --post-vf scale=out_range=limited"
         )
+    for doubt in scoring.doubts(plan.info, settings.vmaf_scale) if settings.vmaf else ():
+        notices.changed(f"{target}: {doubt}")
     if lost := rehearsal.lost_properties(plan, container):
         notices.lost(f"{target}: {holder} cannot hold the {', '.join(lost)}; {rehearsal.way_to_keep(info, lost)}")
     return plan
@@ -82,9 +82,7 @@ def write_video(
         return _write_y4m(graph.apply(video, plan.conversion, settings.threads), plan.info, destination)
     if container.muxer == "image2" and not names.is_sequence(target):
         video = Video(video.info, _only_one(video.frames, target))
-    stream = muxer.open(
-        destination.url, destination.seekable, lambda output: add_video_stream(output, plan, settings, target)
-    )
+    stream = muxer.open(destination, lambda output: add_video_stream(output, plan, settings, target))
     return _write_encoded(
         map(Conformer(video.info, plan, settings.threads).convert, video.frames), stream, muxer, target
     )
@@ -136,7 +134,7 @@ def _at_steady_rate(
             time = frame.props.pts * info.time_base
             if first is None:
                 first = round(time * rate) if "timestamps" in container.keeps else 0
-                if time - first / rate > max(_NOTICEABLE_DELAY, 1 / rate):
+                if time - first / rate > max(timeline.NOTICEABLE_DELAY, 1 / rate):
                     (notices.lost if has_sound else notices.changed)(
                         f"{target}: the picture starts {float(time):.2f} s late, which {holder} cannot say; "
                         "mkv, mp4 or nut would keep that"

@@ -84,7 +84,13 @@ def _filter_rgb(frames: Iterator[AnalysedFrame], effort: Effort, context: Contex
     for result in _filter(map(decorrelated, frames), effort, replace(context, depth=colour.DEPTH)):
         source, converted = waiting.popleft()
         planes = colour.recombined(source, converted.planes, result.planes, context.depth)
-        yield replace(source, planes=planes, depth=context.depth, noise=colour.from_decorrelated(result.noise), outlook=result.outlook)
+        yield replace(
+            source,
+            planes=planes,
+            depth=context.depth,
+            noise=colour.from_decorrelated(result.noise),
+            outlook=result.outlook,
+        )
 
 
 def _filter_some(items: Iterator[_Progress], which: slice, effort: Effort, context: Context) -> Iterator[_Progress]:

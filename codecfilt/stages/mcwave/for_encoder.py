@@ -24,23 +24,23 @@ class Fit:
     luma: float = 0.6
     chroma: float = 0.6
     #: The variance that is told at the second level and below it, against that at the finest.
-    medium: float = 0.7
-    low_pass: float = 0.35
+    medium: float = 0.8
+    low_pass: float = 0.5
     #: Nothing is told more than this many times the variance that is usual at the CRF. More would still save a
     #: little, but takes real detail from water and grass.
     most: float = 2.0
     #: Faint noise is counted this many times, since the encoder would pay for what the filter left of it.
-    noise: float = 1.4
+    noise: float = 1.8
     #: And what is left of it this many times, by the spatial filter.
-    noise_left: float = 1.5
+    noise_left: float = 1.2
     #: Factors on the rules. A change costs bits whether it is noise or not, so they give way more gradually.
-    slope: float = 0.17
-    joint_slope: float = 0.14
+    slope: float = 0.115
+    joint_slope: float = 0.1
     drift: float = 2.5
     #: A further factor on the slopes, where the forward and the backward estimate are joined.
-    fusion: float = 0.5
+    fusion: float = 0.8
     #: As in `Rule`. It keeps flashes and moving edges out of their neighbours, which gentle slopes would not.
-    curve: float = 0.3
+    curve: float = 0.2
     #: Where the noise's variance is this many times the usual one, half of all that applies.
     half_at: float = 3.0
     #: Averaging along imperfect motion costs luma's detail a little contrast, and so does the encoder. This share
@@ -53,9 +53,9 @@ FIT = Fit()
 _CHROMA_SIGMA = 0.43
 _HALF_RESTORED_AT = 0.8
 # Noise counts as visible from the first of these sigmas on, and in full from the second.
-_VISIBLE = (0.8, 1.25)
-# The same for the share of a plane that shows such noise: the map has a few stray tiles on any moving picture.
-_VISIBLE_AREA = (0.08, 0.2)
+_VISIBLE = (0.85, 1.2)
+# The same for a part of a plane, and for that part's share of it: the map has stray tiles on any moving picture.
+_VISIBLE_IN_PART, _VISIBLE_AREA = (1.2, 1.7), (0.08, 0.2)
 # From this strength on, faint noise is removed in full.
 _FULL_STRENGTH = 0.5
 # What is told where nothing is to be removed. Dividing by less could overflow.
@@ -95,11 +95,13 @@ def band_variances(noise: PlaneNoise) -> Array:
 
 def visibility(noise: PlaneNoise) -> Array:
     """For each tile, from 0 to 1: how far its noise must go whether that pays or not."""
-    visible = ramp(np.sqrt(np.einsum("b,byx->yx", BAND_SHARES, band_variances(noise))), _VISIBLE)
+    visible = ramp(np.sqrt(np.einsum("b,byx->yx", BAND_SHARES, band_variances(noise))), _VISIBLE_IN_PART)
     return np.maximum(visible * ramp(visible.mean(), _VISIBLE_AREA), ramp(noise.sigma, _VISIBLE))
 
 
-def tolerances(noises: list[PlaneNoise], advice: Advice, sigmas: tuple[float, float], strengths: tuple[float, float]) -> tuple[Tolerance, ...]:
+def tolerances(
+    noises: list[PlaneNoise], advice: Advice, sigmas: tuple[float, float], strengths: tuple[float, float]
+) -> tuple[Tolerance, ...]:
     """For each plane; or none, if nothing is to be removed.
 
     `sigmas` are as `Context.erased`, and `strengths` the user's factors on them, which they hold already.

@@ -21,7 +21,7 @@ LUMA_ERROR, CHROMA_ERROR, COST, HELP, HARM = range(5)
 MOST_STRENGTH = 2.5
 # A scene is left alone unless it is forecast to save the first of these shares, and is filtered in full from the
 # second on. The first is about the forecast's own error on scenes that save next to nothing.
-WORTH_WHILE = (0.012, 0.025)
+WORTH_WHILE = (0.008, 0.018)
 # One patch says little of its tile, so forecasts are averaged with their neighbours, each way.
 _NEIGHBOURS = np.array([1, 2, 1]) / 4
 _NOISE_RATIOS = (-5.0, 1.0)  # logarithms. The user may have given any noise at all

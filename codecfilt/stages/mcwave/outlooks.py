@@ -1,4 +1,4 @@
-"""Follows the forecasts through a stream. A frame's outlook depends on a few frames of its scene, and on nothing else."""
+"""Follows the forecasts through a stream. A frame's outlook depends on a few frames of its scene alone."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -83,7 +83,9 @@ def with_outlooks(
         yield replace(before, upcoming=upcoming)
 
 
-def with_outlook(frame: AnalysedFrame, before: AnalysedFrame | None, tolerances: tuple[Tolerance, ...]) -> AnalysedFrame:
+def with_outlook(
+    frame: AnalysedFrame, before: AnalysedFrame | None, tolerances: tuple[Tolerance, ...]
+) -> AnalysedFrame:
     exposures = tuple(
         exposure_change(frame, before, index) if before and frame.motion else Exposure()
         for index in range(len(tolerances))

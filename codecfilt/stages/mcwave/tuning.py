@@ -137,7 +137,10 @@ EFFORTS = {
 
 
 # `normal` for an encoder, which can only look back: filtering from both sides gives it better frames to look at.
-_TWO_WAY_NORMAL = replace(EFFORTS["normal"], run_up=6, window=24, fusion=EFFORTS["best"].fusion)
+# What it removes is too faint to hide a prediction that is a little off, so more tiles are blended.
+_TWO_WAY_NORMAL = replace(
+    EFFORTS["normal"], luma=Work(2, 2, tolerance=2), run_up=6, window=24, fusion=EFFORTS["best"].fusion
+)
 # Two-way filtering holds each frame of a window and its run-up, and an estimate of it. Large pictures get fewer: as
 # many as fit into the first of these, or 24 frames; but never more than fit into the second.
 _USUAL_BYTES, _MOST_BYTES, _ENOUGH_HELD = 470_000_000, 1_300_000_000, 24

@@ -1,0 +1,50 @@
+"""What Ctrl-C and its kin do."""
+
+import contextlib
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from codecfilt.core.errors import NoFrames
+
+INTERRUPTED = 130
+_STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
+# `timeout` and closing terminals send two signals at once. No one presses a key twice within this many seconds.
+_ECHO = 0.05
+
+_finishing: list[threading.Event] = []
+_first_at = 0.0
+
+
+def _handle(number: int, frame: Any) -> None:
+    global _first_at
+    if _finishing and not _finishing[0].is_set():
+        _first_at = time.monotonic()
+        _finishing[0].set()
+    elif not _finishing or time.monotonic() - _first_at > _ECHO:
+        for each in _STOP_SIGNALS:
+            signal.signal(each, signal.SIG_IGN)  # a further one must not cut the clean-up short
+        raise KeyboardInterrupt
+
+
+def listen() -> None:
+    for number in _STOP_SIGNALS:
+        if number.name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN:  # nohup asks for that
+            signal.signal(number, _handle)
+
+
+@contextlib.contextmanager
+def finishing(wanted: bool) -> Iterator[threading.Event]:
+    """If that is `wanted`, the first signal within the block only sets the event."""
+    stop = threading.Event()
+    _finishing[:] = [stop] * wanted
+    try:
+        yield stop
+    except NoFrames as error:
+        if stop.is_set():  # the stop came before the first frame
+            raise KeyboardInterrupt from error
+        raise
+    finally:
+        _finishing.clear()

@@ -1,0 +1,24 @@
+"""Keeps the password of a URL out of all that is shown or stored."""
+
+import re
+from collections.abc import Mapping
+
+HIDDEN = "***"
+_SECRET_KEY = r"[\w-]*(?:pass|pwd|secret|token|auth|key|cookie|headers|signature)[\w-]*"
+# People type passwords as they are, with slashes, at signs and even spaces in them.
+_BEFORE_HOST = re.compile(r"(://[^/:\s]*:)(?:\S*@|[^/@\n]*@)")
+_URL = re.compile(r"://\S+")
+_PARAMETER = re.compile(rf"((?<=[?&;/_]){_SECRET_KEY}=)[^&\s]*?(?=&|[:;,'\"]?$)", re.IGNORECASE)
+
+
+def hidden(text: str) -> str:
+    """Both forms that cameras use: before the host, and as a parameter."""
+    text = _BEFORE_HOST.sub(rf"\1{HIDDEN}@", text)
+    return _URL.sub(lambda url: _PARAMETER.sub(rf"\1{HIDDEN}", url[0]), text)
+
+
+def hidden_options(options: Mapping[str, str]) -> dict[str, str]:
+    return {
+        key: HIDDEN if re.fullmatch(_SECRET_KEY, key, re.IGNORECASE) else hidden(value)
+        for key, value in options.items()
+    }

@@ -1,0 +1,96 @@
+"""Nothing that happens around a run can spoil the kernel cache."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import codecfilt
+from codecfilt.dsp import kernel_folders, machine_code
+from codecfilt.dsp.kernel_store import KernelStore
+
+UNIX = pytest.mark.skipif(not hasattr(os, "fork"), reason="it needs Unix's fork and permissions")
+PROLOGUE = """
+import os, sys, time, numpy as np
+from codecfilt.dsp import canvas, compile_helper, jit
+jit.on_first_compile(lambda: print("compiling"))
+def moved(kind=np.int16):
+    values = np.zeros(4, kind)
+    canvas.move_toward(values, np.full(4, 100, kind), 0.5)
+    assert values.tolist() == [50] * 4
+"""
+
+
+def python(code="moved()", **variables):
+    own = {"NUMBA_CACHE_DIR": os.path.abspath("kernels"), "PYTHONDONTWRITEBYTECODE": "1"} | variables
+    done = subprocess.run(
+        [sys.executable, "-c", PROLOGUE + code], env=os.environ | own, capture_output=True, timeout=80
+    )
+    assert done.returncode == 0, done.stderr.decode()
+    return done.stdout.decode()
+
+
+@UNIX
+def test_a_forked_child_does_not_use_its_parents_helper():
+    code = """
+moved()
+parents = compile_helper._own.helper
+parents.ask = None
+if not os.fork():
+    moved(np.int32)
+    sys.exit(0)
+assert os.wait()[1] == 0
+del parents.ask
+moved(np.int64)
+assert compile_helper._own.helper is parents
+"""
+    python(code)
+    assert python("moved(), moved(np.int32), moved(np.int64)") == ""
+
+
+def test_a_helper_that_prints_and_hangs_costs_only_time():
+    Path("site").mkdir()
+    Path("site/sitecustomize.py").write_text(
+        "import os, time\nprint('hi')\ntime.sleep(60 * ('NUMBA_OPT' in os.environ))"
+    )
+    assert "compiling" in python("compile_helper._PATIENCE = 0.5; moved()", PYTHONPATH=os.path.abspath("site"))
+
+
+def test_code_under_another_kernels_name_is_a_miss():
+    swap = """
+moved()
+kinds = [jit._flatten((np.zeros(4, kind), np.zeros(4, kind), 0.5), []) for kind in (np.int16, np.int32)]
+store, (ours, other) = canvas.move_toward.store(), ((each, jit.machine_code.host()) for each in kinds)
+store.save(other, store.load(ours))
+moved(np.int32)
+assert store.load(other) != store.load(ours)
+"""
+    python(swap)
+    assert machine_code.load(b"\x31\xc0\xc3", "absent") == 0
+
+
+def test_a_package_without_its_source_and_a_read_only_one():
+    package = shutil.copytree(Path(codecfilt.__file__).parent, "site/codecfilt", ignore=lambda *_: ["__pycache__"])
+    subprocess.run([sys.executable, "-m", "compileall", "-q", "-b", package], check=True)
+    for path in Path(package).rglob("*.py"):
+        path.unlink()
+    places = {"PYTHONPATH": os.path.abspath("site"), "NUMBA_CACHE_DIR": "", "XDG_CACHE_HOME": os.path.abspath("home")}
+    assert "compiling" in python(**places) and list(Path(package).glob("__pycache__/*.kernel"))
+    assert python("os.access = lambda *_: False; moved()", **places) == ""
+
+
+@UNIX
+def test_what_others_can_write_is_not_trusted(monkeypatch, caplog):
+    store = KernelStore([Path()], "add", "source")
+    store.save("ints", b"code")
+    next(Path().glob("*.kernel")).chmod(0o666)
+    assert store.load("ints") is None
+    Path("shared/codecfilt").mkdir(parents=True)
+    monkeypatch.setenv("NUMBA_CACHE_DIR", "shared")
+    assert kernel_folders.cache_folders.__wrapped__() == (Path("shared/codecfilt").absolute(),)
+    Path("shared/codecfilt").chmod(0o777)
+    assert Path("shared/codecfilt").absolute() not in kernel_folders.cache_folders.__wrapped__()
+    assert "others can write" in caplog.text
