@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,13 +10,16 @@ from codecfilt.api import arrays
 from codecfilt.core.arrays import Array
 from codecfilt.core.errors import NoFrames, UsageError
 from codecfilt.core.files import PathLike
+from codecfilt.core.frame import Frame
 from codecfilt.core.noise_profile import NoiseProfile
 from codecfilt.core.notices import Notices
+from codecfilt.core.repairs import AUTO
 from codecfilt.core.settings import FILTER, INPUT, Settings
 from codecfilt.jobs.one_file import source_video
 from codecfilt.media.input.reader import Reader
 from codecfilt.pipeline import fields
 from codecfilt.pipeline.wiring import Pipeline
+from codecfilt.repair.survey import Survey, way_out
 
 # A long file is judged by this many excerpts of this many frames; a pipe by as many frames from its start.
 _EXCERPTS = 12
@@ -32,11 +35,20 @@ def estimate_noise(
 
     >>> estimate_noise("noisy.mp4").y.sigma  # doctest: +SKIP
     """
-    settings = Settings.of(options, [FILTER, INPUT])
+    return _estimate(source, bit_depth, Settings.of(options, [FILTER, INPUT]), None)
+
+
+def noise_and_faults(name: str, options: Mapping[str, Any]) -> tuple[NoiseProfile, dict[str, dict[str, Any]]]:
+    """The noise as it was recorded; and for each fault, the `share` of the frames with it and the `flag` for it."""
+    profile = _estimate(name, None, Settings.of(options, [FILTER, INPUT]), survey := Survey())
+    return profile, {fault: {"share": share, "flag": way_out(fault)} for fault, share in survey.shares().items()}
+
+
+def _estimate(source: Any, bit_depth: int | None, settings: Settings, survey: Survey | None) -> NoiseProfile:
     with Pipeline(settings) as pipeline:
         pipeline.stay_on_this_thread()
         if isinstance(source, str | os.PathLike):
-            _analyse_file(os.fspath(source), pipeline, settings)
+            _analyse_file(os.fspath(source), pipeline, settings, survey)
         else:
             for _ in pipeline.analyse(arrays.frames_of(*arrays.checked_planes(source, bit_depth))):
                 pass
@@ -46,13 +58,19 @@ def estimate_noise(
     return profile
 
 
-def _analyse_file(name: str, pipeline: Pipeline, settings: Settings) -> None:
-    notices = Notices()
+def _analyse_file(name: str, pipeline: Pipeline, settings: Settings, survey: Survey | None) -> None:
+    notices, repairer = Notices(), Pipeline(replace(settings, repair=AUTO, strength=1, threads=1))
 
     def read(reader: Reader, count: int) -> None:
         video = source_video(reader, pipeline, settings, reader.first_pts)
-        frames = itertools.islice(video.frames, count)
-        for _ in fields.by_field(frames, pipeline.analyse) if video.info.field_order else pipeline.analyse(frames):
+        frames, interlaced = itertools.islice(video.frames, count), bool(video.info.field_order)
+        for each in (pipeline, repairer):
+            each.expect(video.info)
+
+        def analyse(frames: Iterator[Frame]) -> Iterator[Frame]:
+            return pipeline.analyse(survey.as_recorded(repairer.repair(frames), not interlaced) if survey else frames)
+
+        for _ in fields.by_field(frames, analyse) if interlaced else analyse(frames):
             pass
 
     with Reader(name, settings, notices) as reader:

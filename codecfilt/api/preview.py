@@ -15,6 +15,7 @@ from codecfilt.core.errors import UsageError
 from codecfilt.core.frame import Frame
 from codecfilt.core.motion_field import BLOCK, SUBPEL
 from codecfilt.core.notices import Notices
+from codecfilt.core.repairs import NONE
 from codecfilt.core.settings import FILTER, INPUT, Settings
 from codecfilt.jobs.one_file import source_video
 from codecfilt.measure.plots import MAP_COLOURS, rendered
@@ -22,7 +23,7 @@ from codecfilt.media.cropping import window_in
 from codecfilt.media.input.reader import Reader
 from codecfilt.media.video import Video, VideoInfo, to_rgb
 from codecfilt.pipeline.threads import branches
-from codecfilt.pipeline.wiring import WARM_UP_FRAMES, Pipeline
+from codecfilt.pipeline.wiring import Pipeline, warm_up_frames
 
 _LEAST_PANEL_WIDTH = 480  # smaller pictures are enlarged by a whole factor, so that samples stay sharp
 _TITLE_HEIGHT = 32
@@ -31,6 +32,7 @@ _ARROWS_ACROSS = 48
 # The difference is amplified until its standard deviation is this many levels, within these gains.
 _DIFFERENCE_SPREAD = 32
 _GAINS = (2, 32)
+_FULL_MARK = 12  # a repair of this many levels is shown in full colour
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class _Moment:
     source: Frame
     result: Frame
     seconds: float
+    repairs_asked: bool
 
 
 def write_preview(source: str, target: str, at: str | None, crop: str | None, options: Mapping[str, Any]) -> float:
@@ -63,7 +66,7 @@ def _filter_up_to(name: str, at: float | None, settings: Settings) -> _Moment:
     if os.path.isfile(name):
         with Reader(name, settings, notices) as reader:
             at = settings.start + (reader.seconds or 0) / 2 if at is None else at
-            skipped = max(at - float(WARM_UP_FRAMES / reader.rate), 0)
+            skipped = max(at - float(warm_up_frames(settings) / reader.rate), 0)
     at = settings.start if at is None else at
     settings = replace(settings, start=skipped, duration=None)
     pipeline = Pipeline(settings)
@@ -81,7 +84,7 @@ def _filter_up_to(name: str, at: float | None, settings: Settings) -> _Moment:
                 break
         if at > seconds + result.props.duration * clock + 1e-3 and at > (reader.seconds or 0) + skipped:
             raise UsageError(f"{name}: --at {at:g} lies past its end at {seconds:.2f} s; give an earlier time")
-        return _Moment(video.info, source, result, seconds)
+        return _Moment(video.info, source, result, seconds, settings.repair != NONE)
 
 
 def _draw(moment: _Moment, crop: tuple[slice, slice]) -> Figure:
@@ -93,7 +96,7 @@ def _draw(moment: _Moment, crop: tuple[slice, slice]) -> Figure:
         (f"source at {moment.seconds:.2f} s", before),
         ("result", after),
         (f"removed from luma, x{gain} (rms {np.sqrt(np.mean(removed**2)):.2f})", _grey(128 + gain * removed)),
-        ("motion before refinement", backdrop),
+        _repairs_panel(moment, crop, backdrop) if moment.repairs_asked else ("motion before refinement", backdrop),
         ("motion after refinement", backdrop),
         ("noise map", backdrop),
     ]
@@ -111,6 +114,8 @@ def _draw(moment: _Moment, crop: tuple[slice, slice]) -> Figure:
         motion = moment.result.motion
         if index == 5:
             title += _draw_map(axes, moment)
+        elif index == 3 and moment.repairs_asked:
+            pass
         elif index >= 3 and motion is not None:
             _draw_arrows(
                 axes,
@@ -124,6 +129,17 @@ def _draw(moment: _Moment, crop: tuple[slice, slice]) -> Figure:
         axes.set_title(title, fontsize=11)
         axes.set_axis_off()
     return figure
+
+
+def _repairs_panel(moment: _Moment, crop: tuple[slice, slice], backdrop: Array) -> tuple[str, Array]:
+    """Red where luma was darkened, and blue where it was brightened."""
+    repairs = moment.result.repairs
+    if repairs is None:
+        return "repaired: nothing", backdrop
+    change = np.subtract(repairs.after[0], repairs.before[0], dtype=np.float32)[crop] / (1 << moment.source.depth - 8)
+    cover = np.clip(np.abs(change) / _FULL_MARK, 0, 1)[..., None]
+    marks = np.where(change[..., None] < 0, (255, 0, 0), (0, 0, 255))
+    return f"repaired: {', '.join(repairs.faults)}", (backdrop + cover * (marks - backdrop)).astype(np.uint8)
 
 
 def _draw_map(axes: Any, moment: _Moment) -> str:

@@ -62,6 +62,9 @@ def _summary(result: "TranscodeResult") -> list[str]:
         )
     if settings["crop"]:
         lines.append(f"  crop     {settings['crop']}")
+    if settings["repair"] != "none":
+        mended = ", ".join(f"{fault} in {share:.0%}" for fault, share in result.repaired.items())
+        lines.append(f"  repair   {f'{mended} of the frames' if mended else 'nothing was found'}")
     if result.noise:
         tuning = "noise only" if result.tuned_for == "none" else f"for {result.tuned_for}"
         lines.append(f"  tuning   {tuning}; {result.filtered_share:.0%} of the frames were filtered")

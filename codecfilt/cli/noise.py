@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-import codecfilt
 from codecfilt.cli import options, terminal
 from codecfilt.core import files
 
@@ -36,18 +35,22 @@ def noise(
     overwrite: bool,
     **settings: Any,
 ) -> None:
-    """Measure the noise of IN by plane, scale and brightness, as standard deviations in 8-bit levels."""
+    """Measure the noise of IN by plane, scale and brightness, as sigmas in 8-bit levels, and name any faults."""
     terminal.check_paths([source], [plot, save_profile, json_path], overwrite)
     terminal.explain_first_run(quiet)
-    profile = codecfilt.estimate_noise(source, **settings)
-    for path in (json_path, save_profile):
-        terminal.write_json(path, profile.to_dict())
+    from codecfilt.api.noise_estimate import noise_and_faults
+
+    profile, faults = noise_and_faults(source, settings)
+    terminal.write_json(json_path, profile.to_dict() | {"faults": faults})
+    terminal.write_json(save_profile, profile.to_dict())
     if plot:
         from codecfilt.measure.plots import profile_plot
 
         files.write_whole(plot, profile_plot(profile))
     if not quiet and "-" not in (json_path, save_profile):
         terminal.show(_report(profile))
+        for fault, found in faults.items():
+            terminal.show(f"Fault: {fault} in {found['share']:.0%} of the frames; {found['flag']} mends it.")
 
 
 def _report(profile: "NoiseProfile") -> str:

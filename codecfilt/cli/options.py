@@ -80,6 +80,11 @@ filter_options = _group(
         metavar="auto|none|CODEC:CRF",
         help="Also remove what this encoder would pay for and not show. Default: the job's own.",
     ),
+    _filtering(
+        "--repair",
+        metavar="none|auto|NAME,...",
+        help="Also mend flicker, dust, scratches, pixels or stripes; auto mends those that a scene shows.",
+    ),
     analysis_options,
 )
 input_options = _group(

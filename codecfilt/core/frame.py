@@ -11,6 +11,7 @@ from codecfilt.core.arrays import Array
 from codecfilt.core.motion_field import MotionField
 from codecfilt.core.noise_profile import NoiseProfile
 from codecfilt.core.outlook import Outlook
+from codecfilt.core.repairs import Repairs
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,8 @@ class Frame:
     rgb: bool = False
     #: From the stage that filters for an encoder on: what it made of this frame.
     outlook: Outlook | None = None
+    #: None unless --repair changed it.
+    repairs: Repairs | None = None
 
     @property
     def cargo(self) -> Any:

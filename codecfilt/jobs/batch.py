@@ -227,6 +227,7 @@ def _summary(rows: list[dict[str, Any]], seconds: float, notices: Notices) -> di
         "noise": None,
         "tuned_for": None,
         "filtered_share": None,
+        "repaired": {},
         "predicted": None,
         "warnings": [],
     }

@@ -15,6 +15,7 @@ from codecfilt.core.errors import CodecfiltError, NoFrames
 from codecfilt.core.frame import Frame
 from codecfilt.core.noise_profile import ProfileMean
 from codecfilt.core.notices import Notices
+from codecfilt.core.repairs import FAULTS
 from codecfilt.core.settings import Settings
 from codecfilt.jobs import passes, state
 from codecfilt.jobs.one_file import report_uncarried
@@ -93,7 +94,7 @@ def _encode(
         if times_hash(read) != chunk["times"] or reader.damage.corrupt or not stream["frames"]:
             raise NotChunkable("its frames do not decode as its packets promise")
         noise = pipeline.noise.result()
-    tuning = {"tuned_for": pipeline.tuned_for, "filtered_share": pipeline.filtered_share}
+    tuning = {"tuned_for": pipeline.tuned_for, "filtered_share": pipeline.filtered_share, "repaired": pipeline.repaired}
     return stream | tuning | {"noise": noise and noise.to_dict(), "warnings": notices.messages}
 
 
@@ -147,6 +148,11 @@ def join_chunks(job: Job, chunked: Plan, receipts: list[dict[str, Any]], setting
     shares = [receipt.get("filtered_share", float(bool(receipt["noise"]))) for receipt in receipts]
     return {
         "frames": sum(counts),
+        "repaired": {
+            fault: share
+            for fault in FAULTS
+            if (share := statistics.fmean([receipt.get("repaired", {}).get(fault, 0) for receipt in receipts], counts))
+        },
         "filtered_share": statistics.fmean(shares, counts),
         "noise": mean and mean.to_dict(),
         "warnings": warnings,

@@ -6,7 +6,7 @@ import os
 import threading
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from codecfilt.core import files, process
@@ -68,6 +68,8 @@ class TranscodeResult:
     filtered_share: float = 1.0
     #: With `start` or `duration`, what that part of the source takes.
     excerpt_bytes: int | None = None
+    #: For each fault that `repair` mended, the share of the frames in which it did.
+    repaired: dict[str, float] = field(default_factory=dict)
 
     @property
     def fps(self) -> float:
@@ -225,6 +227,7 @@ class Transcode:
             warnings=self.notices.messages,
             tuned_for=pipeline.tuned_for,
             filtered_share=pipeline.filtered_share,
+            repaired=pipeline.repaired,
             excerpt_bytes=excerpt_bytes(self.source, settings),
         )
         for remark in passes.remarks(

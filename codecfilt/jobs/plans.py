@@ -25,7 +25,7 @@ from codecfilt.media.output.encoder_options import with_parameters
 from codecfilt.media.output.encoders import EncoderPlan, add_video_stream
 from codecfilt.media.output.muxer import Muxer
 from codecfilt.pipeline.edges import output_info
-from codecfilt.pipeline.wiring import WARM_UP_FRAMES
+from codecfilt.pipeline.wiring import warm_up_frames
 
 # A cut may lie this share of a chunk away from its even place, to meet a key frame.
 _LEEWAY = 0.25
@@ -119,7 +119,7 @@ def plan_chunks(job: Job, container: Container, programme: Programme, settings: 
     chunks: list[Chunk] = [
         {
             "number": number,
-            "warm_up_pts": int(index.pts[max(start - WARM_UP_FRAMES, 0)]),
+            "warm_up_pts": int(index.pts[max(start - warm_up_frames(settings), 0)]),
             "first_pts": int(index.pts[start]) - shift,
             "frames": end - start,
             "times": times_hash(index.pts[start:end] - shift),

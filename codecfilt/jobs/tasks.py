@@ -178,7 +178,7 @@ def _whole(task: Task, settings: Settings, programme: Programme | None = None) -
         .run(settings)
         .to_dict()
     )
-    found = {key: result[key] for key in ("frames", "noise", "warnings", "tuned_for", "filtered_share")}
+    found = {key: result[key] for key in ("frames", "noise", "warnings", "tuned_for", "filtered_share", "repaired")}
     return _publish(job, found, 1, 1, settings)
 
 

@@ -175,7 +175,8 @@ class Ladder:
                         f"{chain} changes the frame size, so it cannot be scored; put that part in --pre-vf"
                     )
             else:
-                pipeline = stack.enter_context(Pipeline(replace(self._settings, filter=chain, crf=crf)))
+                repair = "none" if label == PLAIN else self._settings.repair
+                pipeline = stack.enter_context(Pipeline(replace(self._settings, filter=chain, crf=crf, repair=repair)))
                 pipeline.stay_on_this_thread()
                 if label == FILTERED:
                     stack.callback(self._note_share, crf, pipeline)

@@ -13,6 +13,8 @@ _MOST_BLOCKS = 16
 _FEWEST_BLOCKS = 6
 # A block that the line misses by this many times the usual miss counts half: it shows an object, not the light.
 _OUTLIER, _LEAST_MISS, _ROUNDS = 2.0, 0.05, 4
+# On a slope, the motion search takes a part of the change for motion. A block with this one, in levels, counts half.
+_STEEP = 0.15
 # As if the blocks' means had this much more variance, in squared levels. A flat picture then gets an offset, no gain.
 _FLATNESS = 4.0
 # A change counts half where it is this many times its own standard error, or as large as the usual miss.
@@ -24,13 +26,13 @@ _GAINS = (0.55, 1.8)
 def exposure_change(frame: Frame, before: Frame, index: int) -> Exposure:
     """Of plane `index`, from the frame `before` to `frame`, along its motion."""
     assert frame.motion is not None
-    means = np.empty((2, _MOST_BLOCKS**2))
+    means = np.empty((3, _MOST_BLOCKS**2))
     planes, shifts = (frame.planes[index], before.planes[index]), frame.subsampling(index)
     count = int(_block_means(*planes, frame.depth, frame.motion.vectors, *shifts, means))
     if count < _FEWEST_BLOCKS:
         return Exposure()
     line = np.zeros(2)
-    _fit_change(means[1, :count], means[0, :count], line)
+    _fit_change(means[1, :count], means[0, :count], means[2, :count], line)
     return Exposure(1 + float(line[0]), float(line[1]))
 
 
@@ -55,9 +57,19 @@ def _mean_between(plane: Array, y: int, x: int, depth: int) -> float:
     return mean
 
 
+@step
+def _squared_slope(plane: Array, y: int, x: int, depth: int) -> float:
+    """How much a block's mean changes if it is a pixel off."""
+    mean, down, across = _mean(plane, y, x, depth), y - 1 if y else min(1, len(plane) - BLOCK), x - 1 if x else 0
+    return (_mean(plane, down, x, depth) - mean) ** 2 + (_mean(plane, y, across, depth) - mean) ** 2
+
+
 @kernel
 def _block_means(now: Array, before: Array, depth: int, vectors: Array, down: int, across: int, means: Array) -> int:
-    """Of evenly spread blocks, and of their twins where those lie in the picture. Returns their count."""
+    """Of evenly spread blocks, and of their twins where those lie in the picture; and the say of each.
+
+    Returns their count.
+    """
     rows, columns, count = now.shape[0] // BLOCK, now.shape[1] // BLOCK, 0
     for row in range(0, rows, rows // _MOST_BLOCKS + 1):
         for column in range(0, columns, columns // _MOST_BLOCKS + 1):
@@ -66,18 +78,19 @@ def _block_means(now: Array, before: Array, depth: int, vectors: Array, down: in
             if 0 <= y <= SUBPEL * (now.shape[0] - BLOCK) and 0 <= x <= SUBPEL * (now.shape[1] - BLOCK):
                 means[0, count] = _mean(now, BLOCK * row, BLOCK * column, depth)
                 means[1, count] = _mean_between(before, y, x, depth)
+                means[2, count] = 1 / (1 + _squared_slope(now, BLOCK * row, BLOCK * column, depth) / _STEEP**2)
                 count += 1
     return count
 
 
 @step
-def _weighted_line(old: Array, new: Array, line: Array, tolerated: float) -> tuple[float, float]:
+def _weighted_line(old: Array, new: Array, says: Array, line: Array, tolerated: float) -> tuple[float, float]:
     """Fit `line` anew, trusting the blocks that it fits. Returns the usual miss, and the mean square of the change."""
     weights = levels = squares = changes = products = misses = 0.0
     for block in range(old.size):
         change = new[block] - old[block]
         miss = abs(change - line[0] * old[block] - line[1])
-        weight = 1 / (1 + (miss / tolerated) ** 2)
+        weight = says[block] / (1 + (miss / tolerated) ** 2)
         weights, misses = weights + weight, misses + weight * miss
         levels, squares = levels + weight * old[block], squares + weight * old[block] ** 2
         changes, products = changes + weight * change, products + weight * change * old[block]
@@ -89,11 +102,11 @@ def _weighted_line(old: Array, new: Array, line: Array, tolerated: float) -> tup
 
 
 @kernel
-def _fit_change(old: Array, new: Array, line: Array) -> None:
+def _fit_change(old: Array, new: Array, says: Array, line: Array) -> None:
     """The slope and offset of `new - old` against `old`, robustly; shrunk toward none unless they are plain to see."""
-    miss, change = _weighted_line(old, new, line, 1e3)
+    miss, change = _weighted_line(old, new, says, line, 1e3)
     for _ in range(_ROUNDS):
-        miss, change = _weighted_line(old, new, line, _OUTLIER * miss)
+        miss, change = _weighted_line(old, new, says, line, _OUTLIER * miss)
     doubt = miss**2 * max(_SIGNIFICANT**2 / old.size, 1.0)
     trust = change**2 / (change**2 + doubt**2)
     line[0], line[1] = trust * line[0], trust * line[1]

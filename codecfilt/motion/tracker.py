@@ -36,6 +36,7 @@ class MotionTracker:
         self._guides: list[Guide] = []
         self._last_matches: Array | None = None
         self._usual_error = 0.0
+        self._latest: Array | None = None  # the luma in the first guide, after `retrack`
 
     def track(self, frames: Iterable[Frame]) -> Iterator[TrackedFrame]:
         previous: TrackedFrame | None = None
@@ -54,6 +55,22 @@ class MotionTracker:
                 current = replace(current, motion=self._follow(current, previous), codec_vectors=None)
             previous = current
             yield current
+
+    def retrack(self, frame: TrackedFrame, previous: TrackedFrame | None) -> TrackedFrame:
+        """For a frame whose pixels have changed: its brightness, and with `previous` its motion. Cuts stay."""
+        if not self._guides:
+            self._guides = [Guide(*frame.planes[0].shape, self._finest) for _ in range(2)]
+        motion = frame.motion
+        follows = previous is not None and motion is not None and not frame.repeated and self._mode != "zero"
+        if previous is not None and follows and previous.planes[0] is not self._latest:
+            self._guides[0].fill(previous.planes[0], previous.depth)
+        self._guides.reverse()
+        self._guides[0].fill(frame.planes[0], frame.depth)
+        self._latest = frame.planes[0]
+        if motion is not None and follows:
+            field, error = self._match(frame, *self._guides)
+            motion = replace(field, error=error, codec_share=motion.codec_share)
+        return replace(frame, brightness=self._guides[0].brightness(), motion=motion)
 
     def _follow(self, frame: TrackedFrame, previous: TrackedFrame) -> MotionField | None:
         current, reference = self._guides

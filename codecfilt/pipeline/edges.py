@@ -36,7 +36,7 @@ def finished(video: Video, settings: Settings, notices: Notices | None = None) -
 def output_info(video: Video, settings: Settings, notices: Notices | None = None) -> VideoInfo:
     """What an input will be like when it reaches the encoder. This reads its first frames."""
     settings = replace(settings, bar_limit=None)
-    with Pipeline(replace(settings, filter="none")) as pipeline:
+    with Pipeline(replace(settings, filter="none", repair="none")) as pipeline:
         return finished(pipeline.filter_video(prepared(video, settings, notices)), settings).info
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import Frame
+from codecfilt.core.repairs import Repairs
 from codecfilt.pipeline.threads import branches
 
 Filter = Callable[[Iterator[Frame]], Iterator[Frame]]
@@ -18,7 +19,17 @@ def by_field(frames: Iterator[Frame], run: Filter) -> Iterator[Frame]:
     tops, bottoms = run(_field(frame, 0) for frame in upper), run(_field(frame, 1) for frame in lower)
     for top, bottom, frame in zip(tops, bottoms, whole, strict=True):
         planes = tuple(map(_weave, top.planes, bottom.planes, frame.planes))
-        yield replace(top, planes=planes, props=frame.props)
+        yield replace(top, planes=planes, props=frame.props, repairs=_woven_repairs(top, bottom, frame))
+
+
+def _woven_repairs(top: Frame, bottom: Frame, frame: Frame) -> Repairs | None:
+    if not (top.repairs or bottom.repairs):
+        return None
+    halves = [
+        half.repairs or Repairs((), (), _field(frame, parity).planes) for parity, half in enumerate((top, bottom))
+    ]
+    after = tuple(map(_weave, halves[0].after, halves[1].after, frame.planes))
+    return Repairs(tuple(dict.fromkeys(halves[0].faults + halves[1].faults)), frame.planes, after)
 
 
 def _field(frame: Frame, parity: int) -> Frame:

@@ -11,15 +11,21 @@ from codecfilt.media.video import VideoInfo
 
 
 def restrained(frame: Frame, source: Frame, settings: Settings) -> Frame:
-    """Apply --keep-noise and --limit, and put back planes whose strength is zero."""
+    """Apply --keep-noise and --limit, and put back planes whose strength is zero.
+
+    `source` may have been repaired. Its faults are no noise to keep, but the limit counts from what was recorded.
+    """
     planes = list(frame.planes)
     for index, plane in enumerate(planes):
         limit = settings.limit if settings.strengths[min(index, 1)] else 0
         if limit is None and not settings.keep_noise:
             continue
-        original = at_depth(source.planes[index], source.depth, frame.depth)
         if share := np.float32(settings.keep_noise):
-            plane = np.rint(plane + share * np.subtract(original, plane, dtype=np.float32)).astype(plane.dtype)
+            noisy = at_depth(source.planes[index], source.depth, frame.depth)
+            plane = np.rint(plane + share * np.subtract(noisy, plane, dtype=np.float32)).astype(plane.dtype)
+        original = at_depth(
+            (source.repairs.before if source.repairs else source.planes)[index], source.depth, frame.depth
+        )
         planes[index] = plane if limit is None else _within(plane, original, int(limit * (1 << frame.depth - 8)))
     return replace(source, planes=tuple(planes), depth=frame.depth)
 

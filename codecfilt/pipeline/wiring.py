@@ -1,14 +1,16 @@
 """Wires motion, noise and the stages together."""
 
-from collections import deque
+import functools
+from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from types import TracebackType
 from typing import Any
 
+from codecfilt.core import repairs
 from codecfilt.core.encoder_target import NONE, target_of
 from codecfilt.core.errors import CodecfiltError, UsageError
-from codecfilt.core.frame import AnalysedFrame, Frame, analysed, at_depth
+from codecfilt.core.frame import AnalysedFrame, Frame, TrackedFrame, analysed, at_depth
 from codecfilt.core.noise_profile import NoiseProfile, ProfileMean
 from codecfilt.core.settings import Settings
 from codecfilt.dsp.workers import Workers
@@ -17,7 +19,7 @@ from codecfilt.media.output import encoder_options
 from codecfilt.media.output.containers import Container
 from codecfilt.media.output.encoders import tuning_target
 from codecfilt.media.side_encode import with_encoder_vectors
-from codecfilt.media.video import Video
+from codecfilt.media.video import Video, VideoInfo
 from codecfilt.motion.tracker import MotionTracker
 from codecfilt.noise import colour
 from codecfilt.noise.estimators import ESTIMATORS
@@ -26,6 +28,7 @@ from codecfilt.noise.tracker import track_noise
 from codecfilt.pipeline import fields
 from codecfilt.pipeline.levels import restrained, stretched
 from codecfilt.pipeline.threads import Stopwatch, Threads
+from codecfilt.repair import chain
 from codecfilt.stages.base import Context
 from codecfilt.stages.registry import parse_chain, tunable
 
@@ -34,7 +37,13 @@ _THREADS_FOR_ONE_ANALYSIS = 4  # with more, motion and noise on one thread would
 _NOISE_INTERVALS = {"fast": 6, "normal": 4, "best": 1}
 _BETWEEN_STAGES = 16  # bits
 # Frames after which the recursive filter and the noise estimate have all but forgotten how they started.
-WARM_UP_FRAMES = 24
+_WARM_UP_FRAMES = 24
+_LIMITED_BLACK = 16
+
+
+def warm_up_frames(settings: Settings) -> int:
+    """How many frames before one must be filtered for it to come out as in a run over the whole."""
+    return _WARM_UP_FRAMES + chain.WARM_UP_FRAMES * (settings.repair != repairs.NONE)
 
 
 class Pipeline:
@@ -44,6 +53,9 @@ class Pipeline:
         self._settings = settings
         stages = parse_chain(settings.filter)
         self._stages = stages if any(settings.strengths) else []
+        self._faults = repairs.keenness(settings.repair) if any(settings.strengths) else {}
+        self._black = _LIMITED_BLACK
+        self._repair_counts: Counter[str] = Counter()
         self._given_noise = NoiseProfile.white(settings.sigma) if settings.sigma else as_profile(settings.profile)
         self._target = target_of(settings.tune_for)
         self._tuned_stage = tunable(settings.filter) if self._stages else None
@@ -63,7 +75,7 @@ class Pipeline:
 
     @property
     def filters(self) -> bool:
-        return bool(self._stages)
+        return bool(self._stages or self._faults)
 
     @property
     def has_spare_threads(self) -> bool:
@@ -83,6 +95,12 @@ class Pipeline:
         """Of the frames so far. The others reached the encoder as they came."""
         return (self._frames_out - self._frames_left_alone) / max(self._frames_out, 1)
 
+    @property
+    def repaired(self) -> dict[str, float]:
+        """For each fault that was mended, the share of the frames so far in which it was."""
+        counts = self._repair_counts
+        return {fault: counts[fault] / self._frames_out for fault in repairs.FAULTS if counts[fault]}
+
     def stay_on_this_thread(self) -> None:
         """Read and analyse frames on the thread that asks for them. Stages still share their work out."""
         self._threads = Threads(enabled=False)
@@ -96,6 +114,10 @@ class Pipeline:
         """As --tune-for takes it."""
         return str(self._target) if self._target and self._tuned_stage else NONE
 
+    def expect(self, info: VideoInfo) -> None:
+        """What frames do not say of themselves. Arrays are taken to have the limited range."""
+        self._black = 0 if info.full_range else _LIMITED_BLACK
+
     def filter_video(self, video: Video, container: Container | None = None, tune_for: str | None = None) -> Video:
         """If --pix-fmt asks for more bits than the source has, they carry the filter's precision.
 
@@ -105,6 +127,7 @@ class Pipeline:
         self._target = tuning_target(
             container, replace(self._settings, tune_for=tune_for or self._settings.tune_for), info
         )
+        self.expect(info)
         if info.pixels.family == "gbr" and len(set(self._settings.strengths)) > 1:
             raise UsageError("RGB video has no chroma for --chroma-strength to act on; add --pre-vf format=yuv444p")
         deeper = info.pixels.at_least(max(pixels.planar_form(wanted).depth if wanted else 8, info.pixels.depth))
@@ -116,16 +139,20 @@ class Pipeline:
         return Video(replace(info, pixels=form), frames)
 
     def filter(self, frames: Iterator[Frame], depth: int, interlaced: bool = False) -> Iterator[Frame]:
-        if not self._stages:
+        if not self.filters:
             return (
                 replace(frame, planes=tuple(at_depth(p, frame.depth, depth) for p in frame.planes), depth=depth)
                 for frame in frames
             )
+        if not self._stages:
+            only = functools.partial(self._only_repaired, depth=depth)
+            return self.ahead(fields.by_field(frames, only) if interlaced else only(frames), "filter")
         if interlaced:  # the two streams draw on one source, so they share a thread
             return self.ahead(
                 fields.by_field(frames, lambda half: self._run_stages(self.analyse(half), depth, iter)), "filter"
             )
-        known = self.ahead(self.analyse(frames, apart=True), None) if self.has_spare_threads else self.analyse(frames)
+        apart = self.has_spare_threads or bool(self._faults)
+        known = self.ahead(self.analyse(frames, apart=True), None) if apart else self.analyse(frames)
         return self.ahead(self._run_stages(known, depth, lambda items: self.ahead(items, "filter")), "filter")
 
     def analyse(self, frames: Iterator[Frame], apart: bool = False) -> Iterator[AnalysedFrame]:
@@ -133,18 +160,46 @@ class Pipeline:
 
         With `apart` and threads to spare, motion is found on a thread of its own.
         """
-        for frame in self._measured(frames, apart):
+        for frame in self._measured(self.repair(frames, apart), apart):
             self.noise.add(frame.noise)
             if frame.motion is not None:
                 self._codec_share_sum += frame.motion.codec_share
                 self._fields_seen += 1
             yield self._at_strength(frame)
 
-    def _measured(self, frames: Iterator[Frame], apart: bool = False) -> Iterator[AnalysedFrame]:
-        settings, given = self._settings, self._given_noise
-        if settings.motion == "encoder":
+    def repair(self, frames: Iterator[Frame], apart: bool = False) -> Iterator[TrackedFrame]:
+        """The frames with their motion, and with the repairs that were asked for."""
+        moving = self._tracked(frames)
+        if not self._faults:
+            return moving
+        ahead = functools.partial(self.ahead, step="repair") if apart else iter
+        return self.stopwatch.timed(
+            chain.repaired(moving, self._faults, self._black, self._new_tracker, ahead), "repair"
+        )
+
+    def _new_tracker(self) -> MotionTracker:
+        return MotionTracker(self._settings.motion, self._settings.effort == "fast")
+
+    def _tracked(self, frames: Iterator[Frame]) -> Iterator[TrackedFrame]:
+        if self._settings.motion == "encoder":
             frames = with_encoder_vectors(frames)
-        moving = self.stopwatch.timed(MotionTracker(settings.motion, settings.effort == "fast").track(frames), "motion")
+        return self.stopwatch.timed(self._new_tracker().track(frames), "motion")
+
+    def _only_repaired(self, frames: Iterator[Frame], depth: int) -> Iterator[Frame]:
+        for frame in self.repair(frames):
+            deep = replace(frame, planes=tuple(at_depth(p, frame.depth, depth) for p in frame.planes), depth=depth)
+            yield self._finished(deep, frame)
+
+    def _finished(self, frame: Frame, source: Frame) -> Frame:
+        self._frames_out += 1
+        self._frames_left_alone += len(self._stages) < 2 and (
+            frame.outlook.left_alone if frame.outlook else not self._stages
+        )
+        self._repair_counts.update(source.repairs.faults if source.repairs else ())
+        return restrained(frame, source, self._settings)
+
+    def _measured(self, moving: Iterator[TrackedFrame], apart: bool = False) -> Iterator[AnalysedFrame]:
+        settings, given = self._settings, self._given_noise
         if self._settings.thread_count > _THREADS_FOR_ONE_ANALYSIS and apart:
             moving = self.ahead(moving, None)
         if given is not None:
@@ -168,10 +223,8 @@ class Pipeline:
                 yield frame
 
         def analyse_again(frames: Iterator[Frame]) -> Iterator[AnalysedFrame]:
-            return map(
-                self._at_strength,
-                self._measured(replace(frame, motion=None, repeated=False, upcoming=()) for frame in frames),
-            )
+            afresh = (replace(frame, motion=None, repeated=False, upcoming=()) for frame in frames)
+            return map(self._at_strength, self._measured(self._tracked(afresh)))
 
         frames = remembered(frames)
         for position, stage in enumerate(self._stages, 1):
@@ -195,9 +248,7 @@ class Pipeline:
                 raise CodecfiltError(
                     f"the filter {self._settings.filter!r} added a frame or ignored the bit depth; tell its authors"
                 )
-            self._frames_out += 1
-            self._frames_left_alone += len(self._stages) == 1 and bool(frame.outlook and frame.outlook.left_alone)
-            yield restrained(frame, sources.popleft(), self._settings)
+            yield self._finished(frame, sources.popleft())
         if sources:
             raise CodecfiltError(
                 f"the filter {self._settings.filter!r} dropped {len(sources)} frames; tell its authors"

@@ -30,17 +30,19 @@ class Fit:
     #: little, but takes real detail from water and grass.
     most: float = 2.0
     #: Faint noise is counted this many times, since the encoder would pay for what the filter left of it.
-    noise: float = 1.8
+    noise: float = 1.6
     #: And what is left of it this many times, by the spatial filter.
-    noise_left: float = 1.2
+    noise_left: float = 1.5
     #: Factors on the rules. A change costs bits whether it is noise or not, so they give way more gradually.
     slope: float = 0.115
     joint_slope: float = 0.1
     drift: float = 2.5
     #: A further factor on the slopes, where the forward and the backward estimate are joined.
     fusion: float = 0.8
-    #: As in `Rule`. It keeps flashes and moving edges out of their neighbours, which gentle slopes would not.
-    curve: float = 0.2
+    #: As in `Rule`. It keeps moving edges out of their neighbours, which gentle slopes would not. The low-pass band
+    #: gives way sooner, since an encoder keeps even a faint flash.
+    curve: float = 0.1
+    low_pass_curve: float = 1.5
     #: Where the noise's variance is this many times the usual one, half of all that applies.
     half_at: float = 3.0
     #: Averaging along imperfect motion costs luma's detail a little contrast, and so does the encoder. This share
@@ -60,6 +62,7 @@ _VISIBLE_IN_PART, _VISIBLE_AREA = (1.2, 1.7), (0.08, 0.2)
 _FULL_STRENGTH = 0.5
 # What is told where nothing is to be removed. Dividing by less could overflow.
 _NEXT_TO_NONE = 1e-3
+_CURVE = Rule._fields.index("curve")
 _LEVEL_OF_BAND = np.minimum(np.arange(BANDS) // 3, 2)
 
 
@@ -144,7 +147,7 @@ def softened(rules: Array, weight: float, fusing: bool) -> Array:
     more = FIT.fusion if fusing else 1
     factors = Rule(1, 1, FIT.slope * more, 1, 1, FIT.joint_slope * more, FIT.drift, 1)
     moved = rules * np.array(factors, np.float32) ** weight
-    moved[:, Rule._fields.index("curve")] += FIT.curve * weight
+    moved[:-1, _CURVE], moved[-1, _CURVE] = FIT.curve * weight, FIT.low_pass_curve * weight
     return moved
 
 

@@ -21,9 +21,16 @@ LUMA_ERROR, CHROMA_ERROR, COST, HELP, HARM = range(5)
 MOST_STRENGTH = 2.5
 # A scene is left alone unless it is forecast to save the first of these shares, and is filtered in full from the
 # second on. The first is about the forecast's own error on scenes that save next to nothing.
-WORTH_WHILE = (0.008, 0.018)
+WORTH_WHILE = (0.005, 0.014)
+# Drawn and heavily compressed video has less noise than these sigmas. Any change to it may tip the encoder's choices
+# either way, so it must be forecast to save this much more.
+_FILMED, _MARGIN_WITHOUT_NOISE = (0.3, 0.5), 0.011
 # One patch says little of its tile, so forecasts are averaged with their neighbours, each way.
 _NEIGHBOURS = np.array([1, 2, 1]) / 4
+# From these sigmas on, the examples run out. Such footage gains from the full strength.
+_NOISY = (1.6, 2.4)
+# The network learned from whole pictures, and is surer of those than of any tile in them.
+_OWN_SAY = 0.5
 _NOISE_RATIOS = (-5.0, 1.0)  # logarithms. The user may have given any noise at all
 
 
@@ -77,8 +84,16 @@ def smoothed(layers: Array) -> Array:
     return layers
 
 
-def advice_from(layers: Array) -> Advice:
-    """Each tile gets the strength at which it costs least, as far as the picture as a whole gains enough by that."""
-    root = np.clip(layers[HELP] / (2 * layers[HARM]), 0, MOST_STRENGTH**0.5)
-    saving = (layers[HELP] * root - layers[HARM] * root**2).sum() / layers[COST].sum()
-    return Advice(layers[[LUMA_ERROR, CHROMA_ERROR]], (root * ramp(saving, WORTH_WHILE)) ** 2)
+def advice_from(layers: Array, sigma: float) -> Advice:
+    """Each tile leans toward the strength at which it costs least, as far as the whole picture gains enough by that.
+
+    `sigma` is that of luma's noise.
+    """
+    own, common = (
+        np.clip(each[HELP] / (2 * each[HARM]), 0, MOST_STRENGTH**0.5) for each in (layers, layers.sum(axis=(1, 2)))
+    )
+    root = common + _OWN_SAY * (own - common)
+    saving = (layers[HELP] * own - layers[HARM] * own**2).sum() / layers[COST].sum()
+    saving -= _MARGIN_WITHOUT_NOISE * (1 - ramp(sigma, _FILMED))
+    strength = np.maximum((root * ramp(saving, WORTH_WHILE)) ** 2, MOST_STRENGTH * ramp(sigma, _NOISY))
+    return Advice(layers[[LUMA_ERROR, CHROMA_ERROR]], strength)

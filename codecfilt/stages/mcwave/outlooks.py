@@ -76,7 +76,8 @@ def with_outlooks(
         scene.take(frame)
         if before is None or scene.latest != latest or frame.noise is not before.noise:
             noises = [for_encoder.mapped(frame, index) for index in range(len(frame.planes))]
-            tolerances = for_encoder.tolerances(noises, forecast.advice_from(scene.mean()), sigmas, strengths)
+            advice = forecast.advice_from(scene.mean(), noises[0].sigma)
+            tolerances = for_encoder.tolerances(noises, advice, sigmas, strengths)
         earlier = [frame, *frame.upcoming]
         upcoming = tuple(with_outlook(*pair, tolerances) for pair in zip(frame.upcoming, earlier, strict=False))
         before = with_outlook(frame, before, tolerances)

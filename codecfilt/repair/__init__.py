@@ -1,0 +1,1 @@
+"""Mends faults that are no even noise. docs/repair.md describes each."""

@@ -1,0 +1,109 @@
+"""Runs the repairs in their order, on frames whose motion has been found."""
+
+import functools
+import itertools
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+
+from codecfilt.core.frame import TrackedFrame
+from codecfilt.core.repairs import DUST, FLICKER, PIXELS, SCRATCHES, STRIPES
+from codecfilt.motion.tracker import MotionTracker
+from codecfilt.repair.dust import DustRepair
+from codecfilt.repair.flicker import FlickerRepair
+from codecfilt.repair.pixels import PixelRepair
+from codecfilt.repair.scratches import repair_scratches
+from codecfilt.repair.spans import LENGTH, Span, spans
+from codecfilt.repair.stripes import repair_stripes
+
+#: A repair looks at a span. If that has its fault, it returns what mends the frame at each place.
+Repair = Callable[[Span], Callable[[int, TrackedFrame], TrackedFrame] | None]
+#: Frames before one that its repairs depend on, but for a trace.
+WARM_UP_FRAMES = 2 * LENGTH
+# Repairs that change this share of the pixels can have misled the motion search.
+_MISLEADING = 0.01
+_MOST_REPEATS = 2  # of one frame, as in silent film and cartoons
+
+
+def repaired(
+    frames: Iterable[TrackedFrame],
+    named: Mapping[str, bool],
+    black: float,
+    new_tracker: Callable[[], MotionTracker],
+    ahead: Callable[[Iterator[TrackedFrame]], Iterator[TrackedFrame]] = iter,
+) -> Iterator[TrackedFrame]:
+    """`named` has the faults to look for, and for each whether to look keenly. `black` is in 8-bit levels.
+
+    `ahead` may move the first half of the work to a thread of its own.
+    """
+    makers: dict[str, Callable[[bool], Repair]] = {
+        PIXELS: PixelRepair,
+        STRIPES: lambda keen: functools.partial(repair_stripes, named=keen),
+        SCRATCHES: lambda keen: functools.partial(repair_scratches, named=keen),
+        FLICKER: lambda keen: FlickerRepair(keen, black, new_tracker()),
+        DUST: DustRepair,
+    }
+
+    def one_pass(frames: Iterator[TrackedFrame], *faults: str) -> Iterator[TrackedFrame]:
+        repairs = [makers[fault](named[fault]) for fault in faults if fault in named]
+        return _with_repairs(frames, repairs) if repairs else frames
+
+    def run(frames: Iterator[TrackedFrame]) -> Iterator[TrackedFrame]:
+        frames = _with_new_brightness(one_pass(frames, PIXELS, STRIPES, SCRATCHES), new_tracker())
+        frames = ahead(_with_new_motion(one_pass(frames, FLICKER), new_tracker(), lambda frame: bool(frame.repairs)))
+        return _with_new_motion(one_pass(frames, DUST), new_tracker(), _had_impulses)
+
+    return _but_for_repeats(frames, run)
+
+
+def _with_repairs(frames: Iterator[TrackedFrame], repairs: Sequence[Repair]) -> Iterator[TrackedFrame]:
+    for span in spans(frames):
+        menders = [mender for repair in repairs if (mender := repair(span))]
+        for place in span.own:
+            yield functools.reduce(lambda frame, mend: mend(place, frame), menders, span.looks[place].frame)
+
+
+def _had_impulses(frame: TrackedFrame) -> bool:
+    if not frame.repairs or DUST not in frame.repairs.faults:
+        return False
+    others = len(frame.repairs.faults) > 1  # they may have changed every pixel, so it cannot be told
+    return not others and bool((frame.repairs.before[0][::8] != frame.planes[0][::8]).mean() > _MISLEADING)
+
+
+def _with_new_brightness(frames: Iterator[TrackedFrame], tracker: MotionTracker) -> Iterator[TrackedFrame]:
+    for frame in frames:
+        yield tracker.retrack(frame, None) if frame.repairs else frame
+
+
+def _with_new_motion(
+    frames: Iterator[TrackedFrame], tracker: MotionTracker, was_misled: Callable[[TrackedFrame], bool]
+) -> Iterator[TrackedFrame]:
+    before, misled_before = None, False
+    for frame in frames:
+        misled = was_misled(frame)
+        before = tracker.retrack(frame, before) if misled or misled_before else frame
+        misled_before = misled
+        yield before
+
+
+def _but_for_repeats(
+    frames: Iterable[TrackedFrame], run: Callable[[Iterator[TrackedFrame]], Iterator[TrackedFrame]]
+) -> Iterator[TrackedFrame]:
+    """A repeat would hide its original's dust, and must stay a repeat. So it gets that frame's result."""
+    repeats: deque[list[TrackedFrame]] = deque()
+
+    def distinct() -> Iterator[TrackedFrame]:
+        for frame in frames:
+            if frame.repeated and len(repeats[-1]) < _MOST_REPEATS:
+                repeats[-1].append(replace(frame, planes=()))
+                continue
+            repeats.append([])
+            yield frame  # a long still goes through now and then, or all of it would be held
+
+    last = None
+    for result, _ in itertools.pairwise(itertools.chain(run(distinct()), [None])):  # its repeats are all known by then
+        assert result is not None
+        if not result.repeated or last is None:
+            last = result
+        for frame in (result, *repeats.popleft()):
+            yield replace(frame, planes=last.planes, brightness=last.brightness, repairs=last.repairs)

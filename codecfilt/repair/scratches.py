@@ -1,0 +1,170 @@
+"""Scratches: thin upright lines that run through most of the frame, and do not move with the picture.
+
+A post or a door frame is such a line too. A scratch gives itself away by trembling, or by coming and going at once.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from codecfilt.core.arrays import Array
+from codecfilt.core.frame import TrackedFrame
+from codecfilt.core.repairs import SCRATCHES
+from codecfilt.repair.spans import Look, Span, level_of, mended, rounded
+
+_PARTS, _PARTS_CROSSED, _MOST_ROWS_IN_PART = 8, 6, 48
+# A scratch is judged against the columns this far to each side, or a little further in a wide picture.
+_REACH, _WIDTH_PER_REACH = 3, 1000
+# In 8-bit levels: the least depth that is mended, and that counts as evidence.
+_LEAST_DEPTH, _SURE_DEPTH, _SURE_DEPTH_IF_NAMED = 4.0, 7.0, 4.0
+_MOST_LINES = 24
+_EVEN = 0.3  # a scratch is as deep in one part as in another, within this share
+# A line whose sides differ by this many times its depth is the ringing of an edge, such as that of a black bar.
+_MOST_UNEVEN = 1.5
+# A line is followed through this many frames each way, up to this many pixels a frame.
+_FOLLOWED, _MOST_WANDER = 5, 3
+# Under this share of its depth, a line has gone. From this share on it is there, in a frame or in a part of one.
+_GONE, _THERE = 0.25, 0.45
+# Pixels: the change of speed from frame to frame that is trembling; and the speed against the picture of a line that
+# does not belong to it.
+_TREMBLING, _ADRIFT = 0.4, 0.5
+_LEAST_EVIDENCE, _LEAST_EVIDENCE_IF_NAMED = 9, 2  # lines, counted in each frame
+
+
+class _Profile(NamedTuple):
+    #: (parts, columns): each column's mean, and how far that stands out from both sides.
+    means: Array
+    ridges: Array
+    #: How far it does so in most parts.
+    depths: Array
+
+
+class _Line(NamedTuple):
+    x: int
+    #: Whether it shows the scene to be scratched; and whether it is mended if the scene is.
+    sure: bool
+    likely: bool
+
+
+def _reach(width: int) -> int:
+    return _REACH + width // _WIDTH_PER_REACH
+
+
+def _profile(look: Look, index: int = 0) -> _Profile:
+    def measure() -> _Profile:
+        plane = look.frame.planes[index]
+        count, reach = min(len(plane) // _PARTS, _MOST_ROWS_IN_PART), _reach(plane.shape[1])
+        rows = plane[np.linspace(0, len(plane) - 1, _PARTS * count).astype(int)].reshape(_PARTS, count, -1)
+        means = rows.sum(axis=1, dtype=np.float32) / np.float32(count * level_of(look.frame))
+        padded = np.pad(means, ((0, 0), (reach, reach)), "edge")
+        left, right = means - padded[:, : -2 * reach], means - padded[:, 2 * reach :]
+        ridges = np.maximum(np.minimum(left, right), 0) + np.minimum(np.maximum(left, right), 0)
+        ordered = np.sort(ridges, axis=0)
+        depths = np.maximum(ordered[_PARTS - _PARTS_CROSSED], 0) + np.minimum(ordered[_PARTS_CROSSED - 1], 0)
+        return _Profile(means, ridges, depths)
+
+    return look.once((SCRATCHES, index), measure)
+
+
+def _centre(profile: _Profile, x: int) -> float:
+    """To a fraction of a pixel, by a parabola through the means."""
+    if not 0 < x < len(profile.depths) - 1:
+        return x
+    left, middle, right = profile.means[:, x - 1 : x + 2].T
+    shifts = (left - right) / (2 * (left - 2 * middle + right) + 1e-6)
+    return x + float(np.clip(np.sort(shifts)[_PARTS // 2 - 1 : _PARTS // 2 + 1].mean(), -1, 1))
+
+
+def _follow(span: Span, place: int, x: int, way: int) -> tuple[list[float], bool]:
+    """The line's speed against the picture in each frame that it lasts; and whether it then goes at once."""
+    profile = _profile(span.looks[place])
+    depth, at, speeds = profile.depths[x], _centre(profile, x), []
+    for other in range(place + way, place + way * (_FOLLOWED + 1), way):
+        if not 0 <= other < len(span.looks):
+            break
+        carried = -way * float(span.looks[max(other, other - way)].shift()[1])
+        profile, best = _profile(span.looks[other]), (-np.inf, 0)
+        for centre in {round(at), round(at + carried)}:
+            start = max(centre - _MOST_WANDER, 0)
+            shares = profile.depths[start : max(centre + _MOST_WANDER + 1, 0)] / depth
+            best = max(best, (shares.max(), start + int(shares.argmax()))) if len(shares) else best
+        if best[0] < _THERE:
+            inside = 2 * _MOST_WANDER < at + carried < len(profile.depths) - 2 * _MOST_WANDER
+            return speeds, bool(inside and best[0] < _GONE)
+        before, at = at, _centre(profile, best[1])
+        speeds.append(way * (at - before - carried))
+    return speeds, False
+
+
+def _judged(span: Span, place: int, x: int, named: bool) -> _Line:
+    (back, came), (forth, goes) = _follow(span, place, x, -1), _follow(span, place, x, 1)
+    speeds = np.array([*back[::-1], *forth])
+    if len(speeds) < 2:  # it may be a post that flies past
+        return _Line(x, False, came and goes or bool(len(speeds)) and (came or goes))
+    trembles = len(speeds) > 3 and np.median(np.abs(np.diff(speeds))) > _TREMBLING
+    deep = abs(_profile(span.looks[place]).depths[x]) > (_SURE_DEPTH_IF_NAMED if named else _SURE_DEPTH)
+    ridges = np.abs(_profile(span.looks[place]).ridges[:, x])
+    deep &= named or np.count_nonzero(np.abs(ridges / np.median(ridges) - 1) < _EVEN) >= _PARTS_CROSSED
+    adrift = np.abs(speeds).mean() > _ADRIFT
+    around = span.looks[max(place - _FOLLOWED, 0) : place + _FOLLOWED]
+    shaken = np.abs([look.shift()[1] for look in around]).mean() > _MOST_WANDER  # then posts are lost and found too
+    sure = deep and (named and adrift or not shaken and (trembles or came and goes))
+    return _Line(x, bool(sure), bool(trembles or came or goes or adrift))
+
+
+def _unevenness(profile: _Profile, columns: Array) -> Array:
+    """Between the two sides of each."""
+    width = len(profile.depths)
+    left, right = (profile.means[:, np.clip(columns + way * _reach(width), 0, width - 1)] for way in (-1, 1))
+    return np.abs(np.median(left - right, axis=0))  # type: ignore[no-any-return]
+
+
+def _lines(span: Span, place: int, named: bool) -> list[_Line]:
+    def measure() -> list[_Line]:
+        depths = np.pad(np.abs(_profile(span.looks[place]).depths), 1)
+        inner = depths[1:-1]
+        peaks = np.flatnonzero((inner > _LEAST_DEPTH) & (inner >= depths[:-2]) & (inner > depths[2:]))
+        peaks = peaks[_unevenness(_profile(span.looks[place]), peaks) < _MOST_UNEVEN * inner[peaks]]
+        return [_judged(span, place, int(x), named) for x in peaks[np.argsort(-inner[peaks])][:_MOST_LINES]]
+
+    return span.looks[place].once(SCRATCHES, measure)
+
+
+def _mend(look: Look, frame: TrackedFrame, index: int, columns: list[int]) -> Array:
+    """What the columns have beyond a straight line across the scratch is taken from the parts that it runs through."""
+    plane, profile, luma = frame.planes[index].copy(), _profile(look, index), _profile(look)
+    (height, width), across = plane.shape, frame.subsampling(index)[1]
+    means, reach = profile.means.copy(), max(_reach(width << across) >> across, 2)
+    for x in columns:
+        crossed = luma.ridges[:, x] / luma.depths[x] > _THERE
+        left, right = max((x >> across) - reach, 0), min((x >> across) + reach, width - 1)
+        part = means[:, left : right + 1]
+        excess = np.median((part - np.linspace(part[:, 0], part[:, -1], right - left + 1, axis=1))[crossed], axis=0)
+        if index and np.abs(excess).max() < _LEAST_DEPTH / 2:
+            continue
+        shares = crossed | (np.roll(crossed, 1) & np.roll(crossed, -1))  # texture may hide it in one part
+        part -= shares[:, None] * excess
+        down = np.interp((np.arange(height) + 0.5) / height * _PARTS - 0.5, np.arange(_PARTS), shares)
+        plane[:, left : right + 1] = rounded(
+            plane[:, left : right + 1] / level_of(frame) - down[:, None] * excess, frame
+        )
+    return plane
+
+
+def repair_scratches(span: Span, named: bool) -> Callable[[int, TrackedFrame], TrackedFrame] | None:
+    shapes = [plane.shape for plane in span.looks[0].frame.planes]
+    if min(map(min, shapes)) < 2 * _PARTS:
+        return None
+    step = 1 if named else 3
+    evidence = step * sum(line.sure for place in span.sample(step) for line in _lines(span, place, named))
+    if evidence < (_LEAST_EVIDENCE_IF_NAMED if named else _LEAST_EVIDENCE):
+        return None
+
+    def mend(place: int, frame: TrackedFrame) -> TrackedFrame:
+        columns = [line.x for line in _lines(span, place, named) if line.likely]
+        if not columns:
+            return frame
+        return mended(frame, SCRATCHES, [_mend(span.looks[place], frame, i, columns) for i in range(len(shapes))])
+
+    return mend

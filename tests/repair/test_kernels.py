@@ -1,0 +1,78 @@
+"""Each against a plain NumPy reading."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from codecfilt.dsp.canvas import LEVEL, MARGIN
+from codecfilt.repair import flicker, pixels, specks, stripes
+from tests.support import STRESS, inside, on_canvas, stress_data
+
+SHAPE = (24, 40)
+
+
+@pytest.mark.parametrize("kind", STRESS)
+def test_typical_steps_are_tukeys_means(kind):
+    parts, found = stress_data(kind, (2, *SHAPE), 255).astype(np.uint8), np.zeros((2, 39), np.float32)
+    stripes._typical_steps(parts, 0.25, np.empty((2, 39), np.float32), found)
+    steps, typical = np.diff(parts.astype(float)) / 4, np.zeros((2, 1, 39))
+    for width in stripes._WIDTHS:
+        weights = np.maximum(1 - ((steps - typical) / width) ** 2, 0) ** 2
+        typical += (weights * (steps - typical)).sum(1, keepdims=True) / (weights.sum(1, keepdims=True) + 1e-3)
+    assert np.allclose(found, typical[:, 0], atol=2e-2)
+
+
+@pytest.mark.parametrize("kind", STRESS)
+def test_subtracting_and_multiplying_stay_in_range(kind):
+    plane, rng = stress_data(kind, SHAPE, 255).astype(np.uint8), np.random.default_rng(0)
+    rows, columns = (rng.normal(0, 5, side).astype(np.float32) for side in SHAPE)
+    stripes._subtract(plane, rows, columns, 3, 255, out := np.empty_like(plane))
+    error = out - np.clip(plane - rows[:, None] - columns, 0, 255)
+    assert np.abs(error).max() < 1 and abs(error.mean()) < 0.05
+    across = rng.uniform(0.8, 1.2, (2, SHAPE[1])).astype(np.float32)
+    flicker._multiply(plane, 1 + rows / 50, across, 14.0, 255, out)
+    gains = (1 + rows[:, None] / 50) * flicker._enlarged(across, 0, SHAPE[0])
+    assert np.abs(out - np.clip(14 + (plane - 14.0) * gains, 0, 255)).max() < 0.501
+
+
+def test_light_is_compared_along_the_motion_and_objects_do_not_count():
+    before = ndimage.gaussian_filter(stress_data("random", SHAPE, 200).astype(float), 2) + 30
+    now = 14 + (np.roll(before, -1, axis=1) - 14) * 1.1
+    now[4:10, 4:12] += 60
+    cells, vectors = np.empty((3, *SHAPE), np.float32), np.full((6, 10, 2), (0, 64), np.int16)
+    flicker._compare(np.rint(now).astype(np.uint8), np.rint(before).astype(np.uint8), vectors, 16.0, *cells)
+    assert flicker._typical(*cells, (1, 2))[0] == pytest.approx(np.log(1.1), abs=2e-3)
+
+
+def test_peaks_and_pits_are_listed():
+    summed = stress_data("near zero", SHAPE).astype(np.int32)
+    summed[5, 7], summed[15, 30], summed[9:12] = 90, -90, 90
+    found = np.zeros((9, 2), np.int64)
+    assert found[: int(pixels._list_peaks(summed, 40, found))].tolist() == [[5, 7], [15, 30]]
+
+
+def test_specks_are_the_connected_parts_of_what_lies_outside_both_neighbours():
+    first, second = (100 * LEVEL + stress_data("near zero", SHAPE, seed=seed) for seed in (0, 1))
+    change = np.zeros(SHAPE, int)
+    change[2:5, 3:9], change[5, 9], change[12:20, 39], change[20, 5] = 50, 10, -60, 4
+    pictures = specks.Pictures(*map(on_canvas, (first + LEVEL * change, first, second)), *SHAPE, float(LEVEL))
+    marks, places = np.zeros(pictures.now.shape, np.int8), np.empty((99, 2), np.int32)
+    table = np.empty((9, specks.COLUMNS), np.int32)
+    table = table[: int(specks.find_specks(pictures, marks, places, table))]
+    assert np.array_equal(inside(marks, SHAPE), np.sign(change) * (np.abs(change) > 4))
+    assert table[:, specks.AREA].tolist() == [19, 8] and table[1, specks.CONTRAST] == pytest.approx(-60 * LEVEL, abs=9)
+    assert (table[0, specks.TOP : specks.RIGHT + 1] - MARGIN).tolist() == [2, 5, 3, 9]
+    specks.fill(pictures, places[:27], out := pictures.now.copy())
+    assert np.array_equal(
+        inside(out, SHAPE), np.where(np.abs(change) > 4, (first + second) // 2, first + LEVEL * change)
+    )
+
+
+def test_impulses_go_and_all_else_stays():
+    first, second, now = (100 * LEVEL + 8 * stress_data("near zero", SHAPE, seed=seed) for seed in range(3))
+    hit = np.zeros(SHAPE, bool)
+    hit[1::3, 1::4] = True
+    first[4, 5] = 0  # a neighbour's own impulse
+    pictures = specks.Pictures(*map(on_canvas, (np.where(hit, 200 * LEVEL, now), first, second)), *SHAPE, float(LEVEL))
+    specks.remove_impulses(pictures, out := pictures.now.copy())
+    assert np.array_equal(inside(out, SHAPE)[~hit], now[~hit]) and np.abs(inside(out, SHAPE) - now).max() <= 2 * LEVEL
