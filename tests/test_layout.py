@@ -5,7 +5,21 @@ import graphlib
 from pathlib import Path
 
 PACKAGE = Path(__file__).parent.parent / "codecfilt"
-LAYERS = ["cli", "api", "jobs", "measure", "pipeline", "stages", "repair", "noise", "motion", "dsp", "media", "core"]
+LAYERS = [
+    "cli",
+    "api",
+    "jobs",
+    "measure",
+    "pipeline",
+    "stages",
+    "repair",
+    "noise",
+    "motion",
+    "dsp",
+    "media",
+    "bitstream",
+    "core",
+]
 
 
 def imports_of(path):

@@ -31,19 +31,27 @@ class Recording:
 
 def record(chance: Chance, scene: Array, drawn: bool, plain: bool = False) -> Recording:
     """With `plain`, the noise is mostly white and seldom compressed."""
+    film = not drawn and not plain and chance.maybe(0.08)
+    if film:
+        scene = _as_film(chance, scene)
     clean = [scene[:, 0], *(_halved(scene[:, index]) for index in (1, 2))]
+    if not drawn and chance.maybe(0.03):  # a sensor's columns; they never change, so they count as picture
+        clean[0] += chance.scale(0.5, 5) * chance.normal(SIZE[1])
     if chance.maybe(0.07):  # sky or a wall, with nothing but the noise in it
         clean[0] += scenes.region(chance, 0.15) * (chance.between(30, 225) + 3 * chance.smooth(SIZE, 40) - clean[0])
-    if chance.maybe(0.08):
+    if chance.maybe(0.6 if film else 0.08):
         clean[1:] = [np.full_like(clean[1], 128)] * 2
     clean = [np.clip(plane, 0, 255) for plane in clean]
     silent = chance.maybe(0.7 if drawn else 0.1)
-    noisy = clean if silent else _with_noise(chance, clean, 0.6 if plain else 0.27)
+    if silent:
+        noisy = clean
+    else:
+        noisy = _with_film_grain(chance, clean) if film else _with_noise(chance, clean, 0.6 if plain else 0.27)
     held = chance.maybe(0.06)
     for probability, edit in ((0.05, _knee), (0.05, _panels), (0.08, _overlay), (0.05, _fade), (held, _held)):
         if chance.maybe(probability):
             clean, noisy = edit(chance, clean, noisy)
-    compressed = held or chance.maybe(0.15 if plain else 0.4)
+    compressed = held or chance.maybe(0.15 if plain else 0.65 if film else 0.4)
     depth = 8 if compressed or chance.maybe(0.9) else 10
     steps = 1 << depth - 8
     noisy = [np.rint(np.clip(plane, 0, 255) * steps) / np.float32(steps) for plane in noisy]
@@ -62,6 +70,25 @@ def record(chance: Chance, scene: Array, drawn: bool, plain: bool = False) -> Re
 
 def _halved(plane: Array) -> Array:
     return (plane[..., ::2, ::2] + plane[..., 1::2, ::2] + plane[..., ::2, 1::2] + plane[..., 1::2, 1::2]) / 4
+
+
+def _as_film(chance: Chance, scene: Array) -> Array:
+    blur = chance.scale(0.3, 1.6)  # of the lens, and of each copy
+    scene = ndimage.gaussian_filter(scene, (0, 0, blur, blur), truncate=3)
+    for damage in (scenes.weaving, scenes.flickering):
+        scene = damage(chance, scene) if chance.maybe(0.8) else scene
+    return scene
+
+
+def _with_film_grain(chance: Chance, clean: Planes) -> Planes:
+    """Coarse, new in each frame, and strongest in the middle tones. Black-and-white film has none in chroma."""
+    blur, floor = chance.scale(0.6, 2.6), chance.between(0.2, 1)
+    strength = chance.scale(1.2, min(12, 14 / blur)) * (floor + (1 - floor) * np.sin(np.pi * clean[0] / 255))
+    in_colour = _halved(strength) * chance.scale(0.2, 0.8) * (clean[1].std() > 0)
+    return [
+        plane + level * _grain(chance, plane.shape, blur, 0, chance.between(0.1, 0.4) * chance.maybe(0.3))
+        for plane, level in zip(clean, (strength, in_colour, in_colour), strict=True)
+    ]
 
 
 def _with_noise(chance: Chance, clean: Planes, white: float) -> Planes:
@@ -130,7 +157,10 @@ def _course(chance: Chance) -> Array:
     times = np.arange(FRAMES, dtype=np.float32)[:, None, None]
     jump = np.where(times < chance.whole(1, FRAMES - 1), 1, chance.scale(0.1, 0.7))[:: chance.pick((1, -1))]
     ramp = np.exp(-chance.between(0.02, 0.15) * times)[:: chance.pick((1, -1))]
-    return chance.pick((times * 0 + 1, jump, ramp), (20, 2, 1)).astype(np.float32)
+    surge = np.exp(
+        -chance.between(0.15, 0.45) * np.clip(chance.whole(4, FRAMES) - times, 0, 6)
+    )  # gain in failing light
+    return chance.pick((times * 0 + 1, jump, ramp, surge), (20, 2, 1, 1)).astype(np.float32)
 
 
 def _jitter(chance: Chance, luma: Array) -> Array:

@@ -152,7 +152,30 @@ def _aliased(chance: Chance, sources: Sources) -> Array:
     if chance.maybe(0.5):
         layer[0] += chance.between(0.3, 1) * ((other := still(chance, sources, least_zoom=1.3)[0]) - other.mean())
     stride = np.array([chance.between(1.05, 1.9), chance.between(1, 1.7)], np.float32)[:, None, None]
-    return _filmed(layer, (_path(chance, chance.scale(0.15, 3)) - _SIDE / 2) * stride + _SIDE / 2)
+    path = (_path(chance, chance.scale(0.15, 3)) - _SIDE / 2) * stride + _SIDE / 2
+    if chance.maybe(0.15):  # fields shown as frames, so that the lines bob
+        path[1::2, 0] += stride[0] / 2
+    return _filmed(layer, np.rint(path) if chance.maybe(0.15) else path)  # the worst scalers take the nearest pixel
+
+
+def weaving(chance: Chance, scene: Array) -> Array:
+    """No frame of a film lies in the gate just as the one before did."""
+    shifts = chance.scale(0.1, 1.5) * chance.normal(FRAMES, 2, 1, 1)
+    return np.array([sampled(frame, _PLACES + shift) for frame, shift in zip(scene, shifts, strict=True)])
+
+
+def flickering(chance: Chance, scene: Array) -> Array:
+    """Luma's gain changes from frame to frame: as a whole, in patches, or in bands that roll."""
+    gain = chance.scale(0.005, 0.08) * chance.field((FRAMES, 1, 1), (chance.pick((0, 0, 2)), 0, 0))
+    if chance.maybe(0.4):
+        size = chance.scale(20, 80)
+        gain = gain + chance.scale(0.005, 0.04) * np.array([chance.smooth(SIZE, size) for _ in range(FRAMES)])
+    if chance.maybe(0.2):
+        phase = _PLACES[0] / chance.scale(5, 40) + chance.between(0.3, 3) * np.arange(FRAMES)[:, None, None]
+        gain = gain + chance.scale(0.01, 0.06) * np.sin(phase)
+    scene = scene.copy()
+    scene[:, 0] *= 1 + gain
+    return scene
 
 
 def _sway(chance: Chance, size: float, amount: float) -> Array:
@@ -276,6 +299,6 @@ def _graded(chance: Chance, scene: Array) -> Array:
     middle = scene[:, 0].mean()
     scene *= contrast
     scene[:, 0] += chance.pick((middle, 16 + (middle - 16) * contrast, chance.between(50, 190))) - middle * contrast
-    if chance.maybe(0.08):  # flickering lamps, or an exposure that hunts
-        scene[:, 0] *= 1 + chance.scale(0.005, 0.08) * chance.field((FRAMES, 1, 1), (chance.pick((0, 2)), 0, 0))
+    if chance.maybe(0.08):  # lamps, or an exposure that hunts
+        scene = flickering(chance, scene)
     return scene + _GREY

@@ -16,12 +16,15 @@ from codecfilt.core.frame import Frame
 from codecfilt.core.motion_field import BLOCK, SUBPEL
 from codecfilt.core.notices import Notices
 from codecfilt.core.repairs import NONE
-from codecfilt.core.settings import FILTER, INPUT, Settings
+from codecfilt.core.settings import ENCODER, FILTER, INPUT, Settings
 from codecfilt.jobs.one_file import source_video
 from codecfilt.measure.plots import MAP_COLOURS, rendered
 from codecfilt.media.cropping import window_in
 from codecfilt.media.input.reader import Reader
+from codecfilt.media.output import round_trip
 from codecfilt.media.video import Video, VideoInfo, to_rgb
+from codecfilt.pipeline.edges import check_grain
+from codecfilt.pipeline.grain import with_grain
 from codecfilt.pipeline.threads import branches
 from codecfilt.pipeline.wiring import Pipeline, warm_up_frames
 
@@ -48,9 +51,11 @@ def write_preview(source: str, target: str, at: str | None, crop: str | None, op
     """Returns the time of the frame that is shown."""
     if not target.lower().endswith(".png"):
         raise UsageError(f"{target}: a preview is a PNG picture; end its name in .png")
-    moment = _filter_up_to(
-        source, None if at is None else parsing.seconds(at, "--at"), Settings.of(options, [FILTER, INPUT])
-    )
+    settings = Settings.of(options, [FILTER, INPUT, ENCODER])
+    if settings.grain and not settings.grain_share:
+        raise UsageError(f"--grain {settings.grain} is made inside SVT-AV1, and cannot be shown; give auto or a share")
+    check_grain(settings, table=False)
+    moment = _filter_up_to(source, None if at is None else parsing.seconds(at, "--at"), settings)
     files.write_whole(target, rendered(_draw(moment, parse_crop(crop, moment.info.width, moment.info.height))))
     return moment.seconds
 
@@ -75,7 +80,8 @@ def _filter_up_to(name: str, at: float | None, settings: Settings) -> _Moment:
         video = source_video(reader, pipeline, settings)
         sources, to_filter = branches(video.frames, 2)
         clock = float(video.info.time_base)
-        results = pipeline.filter_video(Video(video.info, to_filter)).frames
+        filtered = pipeline.filter_video(Video(video.info, to_filter))
+        results = (with_grain(filtered, settings, (1, 1)) if settings.grain_share else filtered).frames
         first = next(results)
         origin = 0 if skipped else first.props.pts
         for result in itertools.chain([first], results):
@@ -89,12 +95,14 @@ def _filter_up_to(name: str, at: float | None, settings: Settings) -> _Moment:
 
 def _draw(moment: _Moment, crop: tuple[slice, slice]) -> Figure:
     before, after = (to_rgb(frame, moment.info)[crop] for frame in (moment.source, moment.result))
+    grainy = moment.result.props.grain is not None
+    shown = round_trip.with_its_grain(moment.result, moment.info)[crop] if grainy else after
     removed = (moment.source.levels(0) - moment.result.levels(0))[crop]
     gain = int(np.clip(_DIFFERENCE_SPREAD / (removed.std() + 1e-6), *_GAINS))
     backdrop = np.full_like(after, 128) + after // 2
     panels = [
         (f"source at {moment.seconds:.2f} s", before),
-        ("result", after),
+        ("result, with its grain as in AV1" if grainy else "result", shown),
         (f"removed from luma, x{gain} (rms {np.sqrt(np.mean(removed**2)):.2f})", _grey(128 + gain * removed)),
         _repairs_panel(moment, crop, backdrop) if moment.repairs_asked else ("motion before refinement", backdrop),
         ("motion after refinement", backdrop),

@@ -121,7 +121,11 @@ encoder_options = _group(
         multiple=True,
         help="Any other option of the encoder. Repeatable.",
     ),
-    _encoding("--grain", metavar="N|auto", help="With SVT-AV1, have the decoder put grain back: 1 to 50."),
+    _encoding(
+        "--grain",
+        metavar="auto|N%|N",
+        help="Have the player put the removed noise back, or N% of it. A plain N, 1 to 50, is SVT-AV1's own grain.",
+    ),
 )
 output_options = _group(
     _rate("--crf", "-crf", metavar="N", help="Constant quality. Default: the encoder's."),

@@ -17,6 +17,7 @@ from codecfilt.cli import options, terminal
 @click.argument("target", metavar="OUT.png")
 @click.option("--at", metavar="TIME", help="Which moment. Default: the middle.")
 @click.option("--crop", metavar="W:H[:X:Y]", help="Show only this part, as in ffmpeg's crop; WxH+X+Y works too.")
+@click.option("--grain", metavar="auto|N%", help="Show the result with the grain that a player would put back.")
 @options.filter_options
 @options.input_options
 @options.quiet_option

@@ -37,7 +37,10 @@ def _flag(value: Any, name: str) -> bool:
 
 
 def _grain(value: Any, name: str) -> int | str:
-    return "auto" if parsing.word(value) == "auto" else parsing.whole(value, name, 0, 50)
+    if (text := parsing.word(value)).endswith("%"):
+        percent = parsing.number(text[:-1].strip(), f"the per cent in {name}", 0, 200)
+        return f"{percent:g}%" if percent else 0
+    return "auto" if text == "auto" else parsing.whole(value, name, 0, 50)
 
 
 def _crop(value: Any, name: str) -> str:
@@ -144,6 +147,11 @@ class Settings:
     def strengths(self) -> tuple[float, float]:
         """Of luma and of chroma."""
         return self.strength, self.strength if self.chroma_strength is None else self.chroma_strength
+
+    @property
+    def grain_share(self) -> float | None:
+        """Of the removed noise, that players are to put back. None without --grain, or with a level of SVT-AV1's."""
+        return None if isinstance(self.grain, int) else 1.0 if self.grain == "auto" else float(self.grain[:-1]) / 100
 
     @property
     def thread_count(self) -> int:

@@ -78,7 +78,7 @@ def run_batch(
         )
     # Without --format each file has a container of its own, and only VP9 takes a CRF beside a bitrate.
     usual = "webm" if settings.crf is not None and settings.bitrate and not settings.codec else "mkv"
-    checked_container(f"any.{usual}", settings, grain_table=False)
+    checked_container(f"any.{usual}", settings, grain_table is not None)
     pairs, shaping = pair_up(inputs, Path(out_dir), settings.format, notices), _shaping_options(settings)
     jobs = [
         Job(

@@ -28,8 +28,10 @@ from codecfilt.media.output.destination import open_destination
 from codecfilt.media.output.encoders import add_video_stream, choose_codec, plan_encoder
 from codecfilt.media.output.muxer import Muxer
 from codecfilt.media.video import Video, VideoInfo
+from codecfilt.noise.grain_av1 import grain_table
 from codecfilt.noise.storage import from_dict
-from codecfilt.pipeline.edges import finished, output_info, prepared, settle_grain
+from codecfilt.pipeline.edges import output_info, prepared, ready_to_encode
+from codecfilt.pipeline.grain import noted, steady_entry
 from codecfilt.pipeline.wiring import Pipeline
 
 
@@ -82,15 +84,16 @@ def _encode(
         except NoFrames as error:
             raise NotChunkable(str(error)) from error
         read: list[int] = []
-        video = prepared(Video(video.info, _noted(video.frames, chunk, read)), settings, notices)
+        video = prepared(Video(video.info, _with_times_noted(video.frames, chunk, read)), settings, notices)
         video = pipeline.filter_video(Video(video.info, pipeline.ahead(video.frames, "decode")), container)
-        video, settings = settle_grain(video, settings)
-        video = finished(video, settings)
+        video = ready_to_encode(video, container, settings, None, for_table=bool(job.grain_suffix))
         start = chunk["first_pts"] * reader.time_base if chunk["number"] else None
         own = _between(video, start, following[0]["first_pts"] * reader.time_base if following else None)
         encoding = plan_encoder(video.info, container, settings)
-        pictures = map(writer.Conformer(video.info, encoding, settings.threads).convert, own)
-        stream = packet_log.write_log(pictures, encoding, container, settings, path)
+        entries: list[tuple[float, str]] = []
+        convert = writer.Conformer(video.info, encoding, settings.threads).convert
+        stream = packet_log.write_log(noted(own, video.info, entries), convert, encoding, container, settings, path)
+        stream["grain"] = entries if job.grain_suffix else []
         if times_hash(read) != chunk["times"] or reader.damage.corrupt or not stream["frames"]:
             raise NotChunkable("its frames do not decode as its packets promise")
         noise = pipeline.noise.result()
@@ -98,7 +101,7 @@ def _encode(
     return stream | tuning | {"noise": noise and noise.to_dict(), "warnings": notices.messages}
 
 
-def _noted(frames: Iterator[Frame], chunk: Chunk, times: list[int]) -> Iterator[Frame]:
+def _with_times_noted(frames: Iterator[Frame], chunk: Chunk, times: list[int]) -> Iterator[Frame]:
     """Adds the times of the chunk's own input frames to `times`."""
     for frame in frames:
         if frame.props.pts >= chunk["first_pts"] and len(times) < chunk["frames"]:
@@ -111,6 +114,14 @@ def _between(video: Video, start: Fraction | None, end: Fraction | None) -> Iter
     tick = video.info.time_base
     begun = itertools.dropwhile(lambda frame: start is not None and frame.props.pts * tick < start, video.frames)
     return itertools.takewhile(lambda frame: end is None or frame.props.pts * tick < end, begun)
+
+
+def _grain_entries(receipt: dict[str, Any], time_base: Fraction, settings: Settings) -> list[tuple[float, str]]:
+    """Earlier releases kept only a chunk's mean noise."""
+    if "grain" in receipt:
+        return [(seconds, text) for seconds, text in receipt["grain"]]
+    noise = receipt["noise"] and from_dict(receipt["noise"], "a chunk")
+    return [(float(receipt["chunk"]["first_pts"] * time_base), steady_entry(noise, settings))]
 
 
 def join_chunks(job: Job, chunked: Plan, receipts: list[dict[str, Any]], settings: Settings) -> dict[str, Any]:
@@ -138,6 +149,9 @@ def join_chunks(job: Job, chunked: Plan, receipts: list[dict[str, Any]], setting
             muxer.write(packet, stream)
         reader.read_until(None)
         muxer.finish()
+    if job.grain_suffix:
+        entries = [entry for receipt in receipts for entry in _grain_entries(receipt, reader.time_base, settings)]
+        files.write_whole(job.staged_table, grain_table(entries))
     noise = ProfileMean()
     for chunk, receipt in zip(chunks, receipts, strict=True):
         if receipt["noise"]:

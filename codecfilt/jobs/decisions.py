@@ -20,7 +20,7 @@ from codecfilt.measure.search import highest_crf
 from codecfilt.media import names, scoring
 from codecfilt.media.input.programme import Programme
 from codecfilt.media.input.reader import Reader
-from codecfilt.media.output import encoder_options
+from codecfilt.media.output import encoder_options, grain
 from codecfilt.media.output.containers import Container
 from codecfilt.media.output.destination import Destination
 from codecfilt.media.output.encoders import choose_codec
@@ -177,8 +177,13 @@ class Sampler:
         prediction = self._prediction(found.trial, found.bitrate, replace(settings, crf=found.crf))
         return {"crf": found.crf, "vmaf": round(found.vmaf, 2)} | prediction
 
+    def _overheads(self, settings: Settings) -> tuple[int, float]:
+        """What the container and the grain add to each frame, in bytes; and what the container adds as a share."""
+        per_frame, share = _OVERHEADS.get(self._container.muxer, _USUAL_OVERHEAD)
+        return per_frame + (grain.BYTES[choose_codec(self._container, settings)] if settings.grain_share else 0), share
+
     def _prediction(self, trial: trials.Trial, bitrate: Any, settings: Settings) -> dict[str, Any]:
-        seconds, (per_frame, share) = self.excerpts.seconds, _OVERHEADS.get(self._container.muxer, _USUAL_OVERHEAD)
+        seconds, (per_frame, share) = self.excerpts.seconds, self._overheads(settings)
         scale = seconds / trial.seconds
         size = bitrate / 8 * seconds * (1 + share) + per_frame * trial.frames * scale + self._beside_video(settings)
         elapsed = trial.elapsed * scale * (1 + settings.two_pass)
@@ -186,7 +191,7 @@ class Sampler:
 
     def _bitrate_for_size(self, settings: Settings) -> int:
         assert settings.size
-        seconds, (per_frame, share) = self.excerpts.seconds, _OVERHEADS.get(self._container.muxer, _USUAL_OVERHEAD)
+        seconds, (per_frame, share) = self.excerpts.seconds, self._overheads(settings)
         rest = self._beside_video(settings) + round(
             per_frame * (settings.fps * seconds if settings.fps else self.excerpts.count)
         )

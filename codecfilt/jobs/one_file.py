@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from codecfilt.core import files, process
-from codecfilt.core.errors import CodecfiltError, UsageError
+from codecfilt.core.errors import CodecfiltError
 from codecfilt.core.files import PathLike
 from codecfilt.core.frame import Frame
 from codecfilt.core.noise_profile import NoiseProfile
@@ -31,10 +31,10 @@ from codecfilt.media.output.encoders import choose_codec
 from codecfilt.media.output.muxer import Muxer
 from codecfilt.media.output.tracks import check_sound_settings
 from codecfilt.media.video import Video
-from codecfilt.noise.grain import grain_table as format_grain_table
-from codecfilt.pipeline.edges import finished, prepared, settle_grain
+from codecfilt.noise.grain_av1 import grain_table
+from codecfilt.pipeline.edges import check_grain, prepared, ready_to_encode
+from codecfilt.pipeline.grain import noted
 from codecfilt.pipeline.wiring import Pipeline
-from codecfilt.stages.registry import parse_chain
 
 
 @dataclass(frozen=True)
@@ -88,10 +88,7 @@ def checked_container(target: str, settings: Settings, grain_table: bool) -> Con
     check_sound_settings(container, settings)
     for chain in filter(None, (settings.pre_vf, settings.post_vf)):
         graph.split_chain(chain)
-    if not (parse_chain(settings.filter) and any(settings.strengths)) and grain_table:
-        raise UsageError(
-            "--grain-table describes the noise that is removed, and these settings remove none; leave it out"
-        )
+    check_grain(settings, grain_table)
     return container
 
 
@@ -116,16 +113,6 @@ def report_uncarried(reader: Reader, target: str, notices: Notices) -> None:
         )
 
 
-def write_grain_table(path: PathLike, noise: NoiseProfile, settings: Settings) -> None:
-    """Of the noise that was removed, which a strength above one does not add to."""
-    files.write_whole(
-        path,
-        format_grain_table(
-            noise.scaled(*(min(strength, 1) * (1 - settings.keep_noise) for strength in settings.strengths))
-        ),
-    )
-
-
 class _Missed(Exception):
     """The file is not of the size that was asked for. It holds the factor on the bitrate for another try."""
 
@@ -140,6 +127,7 @@ class _Written:
     bytes: int | None = None
     #: What ended live input early.
     failure: CodecfiltError | None = None
+    grain_entries: list[tuple[float, str]] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -191,7 +179,7 @@ class Transcode:
             destination = self._open_destination(settings, written, stack)
             stack.callback(muxer.abandon)
             stack.enter_context(pipeline)
-            video, settings = self._filtered(reader, pipeline, settings, written)
+            video = self._filtered(reader, pipeline, settings, written)
             plan = writer.settle(video.info, self.target, self.container, settings, self.notices)
             expected = reader.expected_frames and round(reader.expected_frames * video.info.rate / reader.rate)
             writing = writer.write_video(
@@ -205,8 +193,8 @@ class Transcode:
                 if factor := passes.correction(self.target, settings.size, written.bytes, written.video_bytes, attempt):
                     raise _Missed(factor)
             noise = pipeline.noise.result()
-            if self.grain_table is not None and noise is not None:
-                write_grain_table(self.grain_table, noise, settings)
+            if self.grain_table is not None:
+                files.write_whole(self.grain_table, grain_table(written.grain_entries))
         if live.is_live(self.source):
             self._name_ending(written, bool(reader.damage.hung_up or (names.is_url(self.source) and not expected)))
         result = TranscodeResult(
@@ -236,17 +224,16 @@ class Transcode:
             self.notices.changed(remark)
         return result
 
-    def _filtered(
-        self, reader: Reader, pipeline: Pipeline, settings: Settings, written: _Written
-    ) -> tuple[Video, Settings]:
-        """As it reaches the encoder, and the encoder's settings."""
+    def _filtered(self, reader: Reader, pipeline: Pipeline, settings: Settings, written: _Written) -> Video:
+        """As it reaches the encoder."""
         video = source_video(reader, pipeline, settings)
         if live.is_live(self.source):
             video = Video(video.info, _until_failure(video.frames, written))
         report_uncarried(reader, self.target, self.notices)
         video, tune_for = decisions.tune_for_pipe(self.source, video, self.container, settings)
-        video, settings = settle_grain(pipeline.filter_video(video, self.container, tune_for), settings)
-        return finished(video, settings, self.notices), settings
+        video, for_table = pipeline.filter_video(video, self.container, tune_for), self.grain_table is not None
+        video = ready_to_encode(video, self.container, settings, self.notices, for_table)
+        return Video(video.info, noted(video.frames, video.info, written.grain_entries)) if for_table else video
 
     def _open_destination(self, settings: Settings, written: _Written, stack: contextlib.ExitStack) -> Destination:
         """What has been recorded of live input stays, whatever happens. MP4 is of no use until it is closed."""

@@ -104,6 +104,10 @@ class Job:
         """Where the output is made."""
         return self.scratch / f"output{self.relative.suffix}"
 
+    @property
+    def staged_table(self) -> Path:
+        return self.scratch / "grain.table"
+
     def current_fingerprint(self) -> str:
         identity = content_mark(self.source), self.source.stat().st_mtime_ns
         return digest([identity, self.options, self.chunk_seconds, self.grain_suffix])

@@ -6,20 +6,19 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from codecfilt.core.errors import CodecfiltError
-from codecfilt.core.files import write_error
+from codecfilt.core.files import move_over, write_error
 from codecfilt.core.notices import Notices
 from codecfilt.core.process import available_cores
 from codecfilt.core.settings import Settings
 from codecfilt.jobs import chunks, passes, state
 from codecfilt.jobs.chunks import NotChunkable
 from codecfilt.jobs.decisions import Decided, Sampler
-from codecfilt.jobs.one_file import Transcode, checked_container, write_grain_table
+from codecfilt.jobs.one_file import Transcode, checked_container
 from codecfilt.jobs.plans import Chunk, Plan, plan_chunks
 from codecfilt.jobs.state import Job
 from codecfilt.media.input.index import excerpt_bytes
 from codecfilt.media.input.programme import Programme, look_through
 from codecfilt.media.output.containers import Container
-from codecfilt.noise.storage import from_dict
 
 PREPARE, CHUNK, JOIN, WHOLE, PREDICT = "prepare", "chunk", "join", "whole", "predict"
 # A file is skipped on a prediction only if it would fall short even at this share of the predicted size.
@@ -164,7 +163,7 @@ def _join(task: Task, asked: Settings) -> Outcome:
             plan.rescaled(factor).save(job)
             return _join(task, asked)
         found["warnings"] += passes.remarks(str(job.target), settings.size, total, _size_before(job))
-    return _publish(job, found, len(plan.chunks), 0, settings)
+    return _publish(job, found, len(plan.chunks), 0)
 
 
 def _whole(task: Task, settings: Settings, programme: Programme | None = None) -> Outcome:
@@ -172,14 +171,16 @@ def _whole(task: Task, settings: Settings, programme: Programme | None = None) -
     job.scratch.mkdir(parents=True, exist_ok=True)
     programme = programme or _programme(job, settings)
     settings = _decide(job, programme, settings, always_predict=False).applied_to(settings)
-    container = _container(job, settings)
+    container, table = _container(job, settings), job.staged_table if job.grain_suffix else None
     result = (
-        Transcode(str(job.source), str(job.target), container, programme, notices, store_as=str(job.staged))
+        Transcode(
+            str(job.source), str(job.target), container, programme, notices, None, table, store_as=str(job.staged)
+        )
         .run(settings)
         .to_dict()
     )
     found = {key: result[key] for key in ("frames", "noise", "warnings", "tuned_for", "filtered_share", "repaired")}
-    return _publish(job, found, 1, 1, settings)
+    return _publish(job, found, 1, 1)
 
 
 def _facts(job: Job) -> dict[str, Any]:
@@ -191,14 +192,14 @@ def _skip(job: Job, saving: float, encoded: int) -> Outcome:
     return Outcome(result | {"status": "skipped", "chunks_encoded": encoded})
 
 
-def _publish(job: Job, found: dict[str, Any], count: int, encoded: int, settings: Settings) -> Outcome:
+def _publish(job: Job, found: dict[str, Any], count: int, encoded: int) -> Outcome:
     size = job.staged.stat().st_size
     if job.min_saving is not None and job.falls_short(saving := _saving(job, size)):
         return _skip(job, saving, encoded)
     result = found | _facts(job) | {"bytes": size, "chunks": count}
-    if job.grain_suffix and found["noise"]:
+    if job.staged_table.exists():
         job.target.parent.mkdir(parents=True, exist_ok=True)
-        write_grain_table(job.outputs[-1], from_dict(found["noise"], str(job.source)), settings)
+        move_over(job.staged_table, job.outputs[-1])
     job.publish(result)
     return Outcome(result | {"status": "done", "chunks_encoded": encoded})
 

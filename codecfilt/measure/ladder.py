@@ -26,7 +26,6 @@ from codecfilt.media.output.encoders import EncoderPlan, plan_encoder, tuning_ta
 from codecfilt.media.output.writer import Conformer
 from codecfilt.media.scoring import Scorer
 from codecfilt.media.video import Video, VideoInfo
-from codecfilt.pipeline.edges import settle_grain
 from codecfilt.pipeline.threads import Stopwatch, branches
 from codecfilt.pipeline.wiring import Pipeline
 from codecfilt.stages.registry import tunable
@@ -111,7 +110,6 @@ class Ladder:
             videos = self._filtered(source, list(dict.fromkeys(keys.values())), stack)
             videos |= {(CLEAN, None): clean} if clean else {}
             first = keys[FILTERED, self._crfs[0]]
-            videos[first], settings = settle_grain(videos[first], settings)
             self.plan = plan = self.plan or plan_encoder(videos[first].info, round_trip.CONTAINER, settings)
             conformers = {key: self._conformer(video, plan) for key, video in videos.items()}
             references: dict[float, dict[str, _Version]] = {

@@ -22,7 +22,7 @@ from codecfilt.media.output.encoders import plan_encoder
 from codecfilt.media.output.writer import Conformer
 from codecfilt.media.scoring import VmafScorer
 from codecfilt.media.video import Extent, Video
-from codecfilt.pipeline.edges import finished, settle_grain
+from codecfilt.pipeline.edges import finished
 from codecfilt.pipeline.threads import branches
 from codecfilt.pipeline.wiring import Pipeline
 
@@ -103,12 +103,11 @@ def try_samples(
 
 def _filtered(
     sample: Video, container: Container, settings: Settings, tune_for: str, stack: contextlib.ExitStack
-) -> tuple[Video, Settings, Pipeline]:
-    """As it reaches the encoder, the encoder's settings, and what filters it."""
+) -> tuple[Video, Pipeline]:
+    """As it reaches the encoder, and what filters it. No grain is signalled, since it would count as error."""
     pipeline = stack.enter_context(Pipeline(replace(settings, tune_for=tune_for)))
     pipeline.stay_on_this_thread()
-    video, grained = settle_grain(pipeline.filter_video(sample, container), settings)
-    return finished(video, settings), grained, pipeline
+    return finished(pipeline.filter_video(sample, container), settings), pipeline
 
 
 def _try_sample(
@@ -124,12 +123,10 @@ def _try_sample(
     read = itertools.count()
     copies = branches((frame for frame, _ in zip(sample.frames, read, strict=False)), 2 if folder else 1)
     with contextlib.ExitStack() as stack:
-        video, grained, pipeline = _filtered(
-            Video(sample.info, copies[0]), container, settings, settings.tune_for, stack
-        )
-        plan = plan_encoder(video.info, container, grained)
+        video, pipeline = _filtered(Video(sample.info, copies[0]), container, settings, settings.tune_for, stack)
+        plan = plan_encoder(video.info, container, settings)
         conformer = Conformer(video.info, plan, settings.threads)
-        codec, scorer = round_trip.RoundTrip(plan, grained, name, decodes=bool(folder)), None
+        codec, scorer = round_trip.RoundTrip(plan, settings, name, decodes=bool(folder)), None
         if folder:
             untuned = _filtered(Video(sample.info, copies[1]), container, settings, NONE, stack)[0].frames
             scorer = VmafScorer(plan.info, folder, _SCORED_EVERY, settings.thread_count, settings.vmaf_scale)

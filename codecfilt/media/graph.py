@@ -2,12 +2,16 @@
 
 import itertools
 import re
+from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from fractions import Fraction
 
 import av
 
 from codecfilt.core.errors import CodecfiltError, UsageError, unknown
+from codecfilt.core.frame import Frame
+from codecfilt.core.grain_model import Grain
 from codecfilt.core.notices import Notices
 from codecfilt.media import log
 from codecfilt.media.video import Video, VideoInfo, describe, fraction, to_frame, to_picture
@@ -20,6 +24,7 @@ _FORGETFUL |= {"unsharp", "cas", "gblur", "boxblur", "avgblur", "drawbox", "delo
 # These are there to choose frames, or to change their rate.
 _CHOOSING = {"select", "trim", "fps", "framerate", "framestep", "decimate", "mpdecimate", "thumbnail", "tile", "loop"}
 _CHOOSING |= {"minterpolate", "interlace", "tinterlace", "weave", "detelecine", "pullup", "shuffleframes"}
+_SCALERS = ("scale", "zscale")
 _COUNTING = re.compile(r"\b(n|pos|random|ld)\b")  # in expressions: the frame's number, and what keeps a state
 
 
@@ -70,10 +75,15 @@ def add_source(graph: av.filter.Graph, info: VideoInfo) -> av.filter.context.Fil
 class Chain:
     """Takes pictures made by `to_picture`, gives them the properties that PyAV cannot set, and filters them."""
 
-    def __init__(self, info: VideoInfo, text: str, threads: int = 0) -> None:
+    def __init__(self, info: VideoInfo, text: str, threads: int = 0, only: list[tuple[str, str]] | None = None) -> None:
+        """`only` are those of its filters that are to run, if not all."""
         self.text = text
         marks = f"field_mode={info.field_order or 'prog'}:chroma_location={info.siting or 'auto'}"
-        filters = [("setparams", marks), ("setsar", f"{info.aspect or 0}:max=65535"), *split_chain(text)]
+        filters = [
+            ("setparams", marks),
+            ("setsar", f"{info.aspect or 0}:max=65535"),
+            *(split_chain(text) if only is None else only),
+        ]
         self._graph = graph = av.filter.Graph()
         graph.threads = threads
         try:
@@ -101,6 +111,24 @@ class Chain:
             yield from self.push(picture)
 
 
+class _Grains:
+    """Carries each frame's grain past a chain: by its time, or where the chain changes that, as frames come and go."""
+
+    def __init__(self, info: VideoInfo, retimed: bool) -> None:
+        self._time_base, self._retimed = info.time_base, retimed
+        self._changes: deque[tuple[Fraction, Grain | None]] = deque()
+
+    def note(self, frame: Frame) -> Frame:
+        if not self._changes or frame.props.grain is not self._changes[-1][1]:
+            self._changes.append((frame.props.pts * self._time_base, frame.props.grain))
+        return frame
+
+    def restore(self, frame: Frame, info: VideoInfo) -> Frame:
+        while len(self._changes) > 1 and (self._retimed or self._changes[1][0] <= frame.props.pts * info.time_base):
+            self._changes.popleft()
+        return replace(frame, props=replace(frame.props, grain=self._changes[0][1]))
+
+
 def _watched(chain: Chain, pictures: Iterable[av.VideoFrame], notices: Notices | None) -> Iterator[av.VideoFrame]:
     """Names the frames that a chain swallows unasked, as those do that need neighbours on both sides."""
     taken = given = 0
@@ -122,7 +150,10 @@ def apply(video: Video, text: str | None, threads: int = 0, notices: Notices | N
     if not text:
         return video
     before = video.info
-    steady = (replace(frame, props=replace(frame.props, duration=before.frame_duration)) for frame in video.frames)
+    grains = _Grains(before, retimed=any(name == "setpts" for name, _ in split_chain(text)))
+    steady = (
+        replace(f, props=replace(f.props, duration=before.frame_duration)) for f in map(grains.note, video.frames)
+    )
     pictures = _watched(Chain(before, text, threads), (to_picture(frame, before) for frame in steady), notices)
     first = next(pictures, None)
     if first is None:
@@ -144,4 +175,24 @@ def apply(video: Video, text: str | None, threads: int = 0, notices: Notices | N
     frames = (
         to_frame(p, after, p.pts or 0, p.duration or after.frame_duration) for p in itertools.chain([first], pictures)
     )
-    return Video(after, frames)
+    return Video(after, (grains.restore(frame, after) for frame in frames))
+
+
+def magnification(info: VideoInfo, text: str | None) -> tuple[float, float]:
+    """By how much a chain scales the picture, down and across. Cropping and padding do not."""
+    down = across = 1.0
+    for place, (name, _) in enumerate(split_chain(text) if text else ()):
+        if text and name in _SCALERS:
+            sizes = [_size_after(info, text, count) for count in (place, place + 1)]
+            down, across = down * sizes[1][0] / sizes[0][0], across * sizes[1][1] / sizes[0][1]
+    return down, across
+
+
+def _size_after(info: VideoInfo, text: str, count: int) -> tuple[int, int]:
+    """Of a chain's first `count` filters, without those that may give nothing for one frame."""
+    blank = av.VideoFrame(info.width, info.height, info.pixels.name)
+    blank.pts, blank.time_base, blank.color_range, blank.colorspace = 0, info.time_base, info.range, info.matrix
+    picture = next(
+        Chain(info, text, 1, [each for each in split_chain(text)[:count] if each[0] in _FORGETFUL]).run([blank]), blank
+    )
+    return picture.height, picture.width

@@ -13,6 +13,7 @@ from av.sidedata.sidedata import SideDataContainer
 
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import Frame
+from codecfilt.core.grain_model import Grain
 from codecfilt.media import log, pixels
 from codecfilt.media.pixels import PixelFormat
 
@@ -34,6 +35,8 @@ class FrameProps:
     pts: int
     duration: int
     alpha: Array | None = None
+    #: What players are to add to it.
+    grain: Grain | None = None
 
 
 @dataclass(frozen=True)

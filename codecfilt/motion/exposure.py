@@ -14,7 +14,7 @@ _FEWEST_BLOCKS = 6
 # A block that the line misses by this many times the usual miss counts half: it shows an object, not the light.
 _OUTLIER, _LEAST_MISS, _ROUNDS = 2.0, 0.05, 4
 # On a slope, the motion search takes a part of the change for motion. A block with this one, in levels, counts half.
-_STEEP = 0.15
+_STEEP = 0.4
 # As if the blocks' means had this much more variance, in squared levels. A flat picture then gets an offset, no gain.
 _FLATNESS = 4.0
 # A change counts half where it is this many times its own standard error, or as large as the usual miss.
@@ -31,8 +31,10 @@ def exposure_change(frame: Frame, before: Frame, index: int) -> Exposure:
     count = int(_block_means(*planes, frame.depth, frame.motion.vectors, *shifts, means))
     if count < _FEWEST_BLOCKS:
         return Exposure()
-    line = np.zeros(2)
-    _fit_change(means[1, :count], means[0, :count], means[2, :count], line)
+    new, old, says = means[:, :count]
+    changes = np.sort(new - old)  # their quartiles give a start that no object can draw away
+    line, miss = np.array([0, changes[count // 2]]), float(changes[3 * count // 4] - changes[count // 4]) / 2
+    _fit_change(old, new, says, miss + _LEAST_MISS, line)
     return Exposure(1 + float(line[0]), float(line[1]))
 
 
@@ -102,9 +104,9 @@ def _weighted_line(old: Array, new: Array, says: Array, line: Array, tolerated: 
 
 
 @kernel
-def _fit_change(old: Array, new: Array, says: Array, line: Array) -> None:
+def _fit_change(old: Array, new: Array, says: Array, miss: float, line: Array) -> None:
     """The slope and offset of `new - old` against `old`, robustly; shrunk toward none unless they are plain to see."""
-    miss, change = _weighted_line(old, new, says, line, 1e3)
+    change = 0.0
     for _ in range(_ROUNDS):
         miss, change = _weighted_line(old, new, says, line, _OUTLIER * miss)
     doubt = miss**2 * max(_SIGNIFICANT**2 / old.size, 1.0)

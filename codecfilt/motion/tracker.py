@@ -59,7 +59,8 @@ class MotionTracker:
     def retrack(self, frame: TrackedFrame, previous: TrackedFrame | None) -> TrackedFrame:
         """For a frame whose pixels have changed: its brightness, and with `previous` its motion. Cuts stay."""
         if not self._guides:
-            self._guides = [Guide(*frame.planes[0].shape, self._finest) for _ in range(2)]
+            height, width = frame.planes[0].shape
+            self._guides = [Guide(height, width, self._finest) for _ in range(2)]
         motion = frame.motion
         follows = previous is not None and motion is not None and not frame.repeated and self._mode != "zero"
         if previous is not None and follows and previous.planes[0] is not self._latest:

@@ -1,6 +1,5 @@
 """What is done to a video just before the filter, and just after it."""
 
-import itertools
 from dataclasses import replace
 
 from codecfilt.core.errors import UsageError
@@ -8,10 +7,13 @@ from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
 from codecfilt.media import graph
 from codecfilt.media.cropping import alignment, cropped, window_in, with_bars_watched
+from codecfilt.media.output.containers import Container
+from codecfilt.media.output.encoders import choose_codec, plan_encoder
 from codecfilt.media.retiming import at_constant_rate
 from codecfilt.media.video import Video, VideoInfo
-from codecfilt.noise.grain import svt_grain_level
+from codecfilt.pipeline.grain import with_grain
 from codecfilt.pipeline.wiring import Pipeline
+from codecfilt.stages.registry import parse_chain
 
 
 def prepared(video: Video, settings: Settings, notices: Notices | None = None) -> Video:
@@ -40,13 +42,17 @@ def output_info(video: Video, settings: Settings, notices: Notices | None = None
         return finished(pipeline.filter_video(prepared(video, settings, notices)), settings).info
 
 
-def settle_grain(video: Video, settings: Settings) -> tuple[Video, Settings]:
-    """Turn --grain auto into a level, by the noise at the start of the filtered `video`."""
-    if settings.grain != "auto":
-        return video, settings
-    first = next(video.frames)
-    if first.noise is None:
-        raise UsageError("--grain auto follows the noise that is removed, and these settings remove none; give a level")
-    return Video(video.info, itertools.chain([first], video.frames)), replace(
-        settings, grain=svt_grain_level(first.noise)
-    )
+def ready_to_encode(
+    video: Video, container: Container, settings: Settings, notices: Notices | None, for_table: bool = False
+) -> Video:
+    """As `finished`, with the grain for --grain, or `for_table`."""
+    if settings.grain_share or for_table:
+        unchecked = replace(settings, grain=0, codec=choose_codec(container, settings, video.info))
+        video = with_grain(video, settings, plan_encoder(video.info, container, unchecked).info.pixels.subsampling)
+    return finished(video, settings, notices)
+
+
+def check_grain(settings: Settings, table: bool) -> None:
+    flag = "--grain-table" if table else f"--grain {settings.grain}"
+    if (table or settings.grain_share) and not (parse_chain(settings.filter) and any(settings.strengths)):
+        raise UsageError(f"{flag} describes the noise that is removed, and these settings remove none; leave it out")

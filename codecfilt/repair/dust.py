@@ -80,7 +80,7 @@ def _sorted(a: Array, b: Array, c: Array) -> tuple[Array, Array, Array]:
 def _beyond(span: Span, place: int, way: int) -> Iterator[tuple[int, MotionField]]:
     """The frames on one side, with the motion that leads there. A near repeat has the same dust, and is passed over."""
     errors = [look.frame.motion.error if look.frame.motion else np.inf for look in span.looks]
-    least, vectors = _NEAR_REPEAT * statistics.median(errors), np.int16(0)
+    least, vectors = _NEAR_REPEAT * statistics.median(errors), np.zeros((), np.int16)
     for other in range(place + way, len(span.looks) if way > 0 else -1, way):
         later = span.looks[max(other, other - way)]
         motion = later.once((DUST, "motion"), functools.partial(_without_strays, later.frame))
@@ -107,12 +107,12 @@ def _judged(table: Array, pictures: Pictures, named: bool) -> tuple[Array, Array
     ring, discord = ((table[:, column] - _MEAN_ERROR * pictures.sigma) / contrast for column in (RING, DISCORD))
     stands_out = table[:, STANDS_OUT] / table[:, CONTRAST]
     stark = contrast > 3 * pictures.sigma + (_SURE_CONTRAST_IF_NAMED if named else _SURE_CONTRAST)
-    likely = np.where(
+    likely: Array = np.where(
         _is_dropout(table), ring < 2 * _RING_ERRORS[0], (ring < _RING_ERRORS[0]) & (stands_out > _STANDING_OUT[0])
     )
     likely &= (discord < _DISCORDS[0]) & (area < max(_LARGEST * pictures.height * pictures.width, 100))
     sure = likely & stark & (ring < _RING_ERRORS[1]) & (discord < _DISCORDS[1]) & (stands_out > _STANDING_OUT[1])
-    return likely & ((area >= _LEAST_AREA) | stark), sure
+    return np.asarray(likely & ((area >= _LEAST_AREA) | stark)), sure
 
 
 def _meetings(ours: Array, theirs: Array) -> tuple[Array, Array]:
@@ -186,7 +186,9 @@ class DustRepair:
         some = np.s_[MARGIN : MARGIN + shape[0] : shape[0] // 48 + 1, MARGIN : MARGIN + shape[1] : shape[1] // 48 + 1]
         # Predictions are smoothed by their interpolation, so the frame itself has the greater share of this.
         sigma = SIGMAS_PER_MEDIAN * float(np.median(np.abs(filled[0][some] - predicted[0][some]))) / 1.35
-        return Pictures(filled[0], predicted[0], predicted[1], *shape, max(sigma, _LEAST_SIGMA)), tuple(filled[1:])
+        return Pictures(filled[0], predicted[0], predicted[1], shape[0], shape[1], max(sigma, _LEAST_SIGMA)), tuple(
+            filled[1:]
+        )
 
     def _found(self, span: Span, place: int, index: int) -> _Found:
         sides = tuple(other - place for other, _ in _neighbours(span, place))

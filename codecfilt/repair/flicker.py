@@ -216,8 +216,8 @@ def _mender(found: list[_Change], named: bool, black: float) -> Callable[[int, T
 def _between(cells: Array, y: float, x: float) -> tuple[float, float]:
     """The brightness there, and the squared slope."""
     top, left = min(int(y), len(cells) - 2), min(int(x), cells.shape[1] - 2)
-    a, b = np.float32(cells[top, left]), np.float32(cells[top, left + 1])
-    c, d = np.float32(cells[top + 1, left]), np.float32(cells[top + 1, left + 1])
+    a, b = float(cells[top, left]), float(cells[top, left + 1])
+    c, d = float(cells[top + 1, left]), float(cells[top + 1, left + 1])
     upper, lower = a + (b - a) * (x - left), c + (d - c) * (x - left)
     return upper + (lower - upper) * (y - top), (lower - upper) ** 2 + ((b - a + d - c) / 2) ** 2
 

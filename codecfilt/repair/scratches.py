@@ -79,7 +79,8 @@ def _centre(profile: _Profile, x: int) -> float:
 def _follow(span: Span, place: int, x: int, way: int) -> tuple[list[float], bool]:
     """The line's speed against the picture in each frame that it lasts; and whether it then goes at once."""
     profile = _profile(span.looks[place])
-    depth, at, speeds = profile.depths[x], _centre(profile, x), []
+    depth, at = profile.depths[x], _centre(profile, x)
+    speeds: list[float] = []
     for other in range(place + way, place + way * (_FOLLOWED + 1), way):
         if not 0 <= other < len(span.looks):
             break

@@ -186,5 +186,5 @@ def test_grey_noise_in_rgb_gives_a_grain_table_without_chroma(cli):
     for options in ({}, {"profile": "saved.json"}):
         codecfilt.transcode(name, "out.nut", grain_table="grain.tbl", overwrite=True, **options)
         rows = {words[0]: words[3::2] for words in map(str.split, Path("grain.tbl").read_text().splitlines())}
-        luma, *chroma = (max(map(int, rows[name])) for name in ("sY", "sCb", "sCr"))
+        luma, *chroma = (max(map(int, rows[name]), default=0) for name in ("sY", "sCb", "sCr"))
         assert max(chroma) < luma / 8

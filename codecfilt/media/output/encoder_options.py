@@ -127,7 +127,7 @@ def _parameters(codec: str, info: VideoInfo, settings: Settings) -> list[str]:
     if codec == "libx265":
         parameters += ["log-level=error", *([f"pools={threads}"] if threads else [])]
     if codec == "libsvtav1":
-        grain = 1 if settings.grain == "auto" else settings.grain  # left as auto where only the headers matter
+        grain = 0 if settings.grain_share else settings.grain
         os.environ.setdefault("SVT_LOG", "1")  # errors only; it prints past FFmpeg's log
         parameters += [f"lp={min(threads, 6)}"] if threads else []
         parameters += [f"film-grain={grain}", "film-grain-denoise=0"] if grain else []

@@ -11,6 +11,8 @@ from typing import Any
 
 import av
 
+from codecfilt.bitstream.av1 import with_grain_flag
+from codecfilt.bitstream.bits import BitstreamError
 from codecfilt.core.encoder_target import AUTO, CALIBRATIONS, ENCODER_ALIASES, Target, target_of
 from codecfilt.core.errors import CodecfiltError, UsageError, unknown
 from codecfilt.core.settings import Settings
@@ -20,10 +22,12 @@ from codecfilt.media.output.containers import RAW, Y4M, Container, prepare_encod
 from codecfilt.media.video import BT709_MATRIX, FIELD_ORDER_CODES, FULL_RANGE, LIMITED_RANGE, RGB_MATRIX, VideoInfo
 
 _USUAL = ("libx264", "libx265", "libsvtav1", "libvpx-vp9", "ffv1")
+_GRAINY = ("libsvtav1", "libx265", "libx264")
 _WHOLE_CHROMA_ONLY = ("libx264", "libx265")  # they refuse a size that cuts a chroma sample in half
 _SMALL_CLOCK_CODECS = ("mpeg1video", "mpeg2video", "mpeg4")  # they count frames, not ticks of a fine clock
 # Formats that an encoder lists, and that it then refuses or that few programs read.
 _SHUNNED_FORMATS = {"libvpx-vp9": ("yuva422", "yuva444", "yuva420p1", "gbrap"), "tiff": ("yuv",)}
+_WITHOUT_AV1 = ("mpegts", "h264", "hevc", "mov")  # these muxers keep their own codec for --grain
 _MAX_SVT_RATE = 240
 _ROUNDED_RATE = 5e-7  # FFmpeg reads Matroska's 60000/1001 as 19001/317; 29.97 is meant as it is typed
 # Bits a second beyond which an encoder refuses to start. --size may leave room for far more than a short clip can use.
@@ -41,6 +45,8 @@ class EncoderPlan:
     conversion: str
     #: True if frames are numbered at `info.rate` instead of timed.
     counts_frames: bool = False
+    #: True if we write grain into its packets.
+    signals_grain: bool = False
 
 
 def _formats(codec: str, container: Container, shunned: bool = False) -> list[str] | None:
@@ -71,7 +77,7 @@ def _default_codec(container: Container, info: VideoInfo | None) -> str:
 def choose_codec(container: Container, settings: Settings, info: VideoInfo | None = None) -> str:
     """Also checks all that can be checked of the encoder's settings before any frame is read."""
     codec = ENCODER_ALIASES.get(settings.codec or "", settings.codec)
-    if codec is None and settings.grain:
+    if codec is None and settings.grain and container.muxer not in _WITHOUT_AV1:
         codec = "libsvtav1"
     codec = codec or _default_codec(container, info)
     try:
@@ -95,8 +101,14 @@ def choose_codec(container: Container, settings: Settings, info: VideoInfo | Non
         )
     if container.only and found.canonical_name not in container.only:
         raise UsageError(f"{container.name} cannot hold {codec}; use .mkv, or --codec {container.video_codecs[0]}")
-    if settings.grain and codec != "libsvtav1":
-        raise UsageError(f"--grain works with --codec libsvtav1, not {codec}; for other AV1 encoders use --grain-table")
+    if settings.grain_share and found.name not in _GRAINY:
+        raise UsageError(
+            f"{codec} has no film grain; use --codec {', '.join(_GRAINY)}, or for other AV1 encoders --grain-table"
+        )
+    if settings.grain and not settings.grain_share and codec != "libsvtav1":
+        raise UsageError(
+            f"--grain {settings.grain} is a level of libsvtav1, not of {codec}; give auto, or a share such as 60%"
+        )
     encoder_options.check(found.name, settings)
     if settings.pix_fmt:
         pixels.planar_form(settings.pix_fmt)
@@ -143,7 +155,28 @@ def plan_encoder(info: VideoInfo, container: Container, settings: Settings) -> E
     if counts_frames := "timestamps" not in container.keeps or codec in _SMALL_CLOCK_CODECS:
         rate = _one_rate(info, can_skip=bool(container.audio_codec))
         stored = replace(stored, rate=rate, time_base=1 / rate)
-    return EncoderPlan(codec, pix_fmt, stored, ",".join(steps), counts_frames)
+    if settings.grain_share:
+        _check_grain(codec, pix_fmt, stored)
+    return EncoderPlan(codec, pix_fmt, stored, ",".join(steps), counts_frames, bool(settings.grain_share))
+
+
+def _check_grain(codec: str, pix_fmt: str, stored: VideoInfo) -> None:
+    if codec == "libx264" and (pix_fmt != "yuv420p" or stored.full_range):
+        way = "--pix-fmt yuv420p" if pix_fmt not in ("yuv420p", "yuvj420p") else ""
+        way += " --post-vf scale=out_range=limited" * stored.full_range
+        raise UsageError(
+            f"H.264's grain makes players show garbage on {'full-range ' * stored.full_range}{pix_fmt}; "
+            f"use --codec av1 or x265, or add {way.strip()}"
+        )
+    if stored.pixels.family == "gbr" or stored.pixels.alpha:
+        raise UsageError(f"players put no grain on {pix_fmt}; add --pix-fmt yuv444p, or leave --grain out")
+
+
+def grain_error(target: str, codec: str, error: BitstreamError) -> CodecfiltError:
+    return CodecfiltError(
+        f"{target}: grain cannot be written into what {codec} made, since {error}; "
+        "leave out --grain, or any --encoder-option"
+    )
 
 
 def _one_rate(info: VideoInfo, can_skip: bool) -> Fraction:
@@ -196,6 +229,11 @@ def add_video_stream(output: av.container.OutputContainer, plan: EncoderPlan, se
         raise (UsageError if chosen else CodecfiltError)(
             f"{target}: {why}; change them, or use --codec ffv1"
         ) from error
+    if plan.signals_grain and plan.codec == "libsvtav1" and encoder.extradata:
+        try:
+            encoder.extradata = with_grain_flag(encoder.extradata)
+        except BitstreamError as error:
+            raise grain_error(target, plan.codec, error) from error
     # Keys inside x264-params and its kin are refused in the log alone.
     refused = [*encoder.options, *(text.strip().rstrip(".") for text in messages if _is_refusal(text))]
     if refused:

@@ -8,29 +8,36 @@ import io
 import itertools
 import struct
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 import av
 
+from codecfilt.core.frame import Frame
 from codecfilt.core.settings import Settings
 from codecfilt.media.output.containers import Container, open_output
-from codecfilt.media.output.encoders import EncoderPlan, add_video_stream, encode
+from codecfilt.media.output.encoders import EncoderPlan, add_video_stream
+from codecfilt.media.output.grain import encode_frames
 
 RECORD = struct.Struct("<qqI?")  # presentation time, duration, size, key frame
 
 
 def write_log(
-    pictures: Iterable[av.VideoFrame], plan: EncoderPlan, container: Container, settings: Settings, path: Path
+    frames: Iterable[Frame],
+    convert: Callable[[Frame], av.VideoFrame],
+    plan: EncoderPlan,
+    container: Container,
+    settings: Settings,
+    path: Path,
 ) -> dict[str, Any]:
     """Encode as if into `container`. Returns how far frames are reordered, the stream's headers, and its amounts."""
     output = open_output(io.BytesIO(), container)
     stream = add_video_stream(output, plan, settings, str(path))
     times, size, end = [], 0, 0
     with path.open("wb") as file:
-        for packet in itertools.chain.from_iterable(encode(pictures, stream, str(path))):
+        for packet in itertools.chain.from_iterable(encode_frames(frames, convert, stream, plan, str(path))):
             file.write(RECORD.pack(packet.pts, packet.duration, packet.size, packet.is_keyframe))
             file.write(packet)
             times.append(packet.pts)

@@ -51,7 +51,7 @@ def lost_properties(plan: EncoderPlan, container: Container) -> list[str]:
     stated = {name: read for name, read in _PROPERTIES.items() if read(plan.info)}
     if not stated:
         return []
-    small = replace(plan, info=replace(plan.info, width=_SIDE, height=_SIDE))
+    small = replace(plan, signals_grain=False, info=replace(plan.info, width=_SIDE, height=_SIDE))
     try:
         back = _read_back(_written(small, container, Settings(threads=1)), small.info)
     except (av.FFmpegError, StopIteration, IndexError):

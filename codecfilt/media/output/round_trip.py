@@ -1,16 +1,21 @@
 """An encoder whose packets are counted and decoded again, and go to no file."""
 
 import io
+import itertools
 from typing import Any
 
 import av
 
 from codecfilt.core.arrays import Array
 from codecfilt.core.errors import CodecfiltError
+from codecfilt.core.frame import Frame
 from codecfilt.core.settings import Settings
 from codecfilt.media import log, pixels
 from codecfilt.media.output.containers import CONTAINERS, open_output
-from codecfilt.media.output.encoders import EncoderPlan, add_video_stream
+from codecfilt.media.output.encoders import EncoderPlan, add_video_stream, plan_encoder
+from codecfilt.media.output.grain import encode_frames
+from codecfilt.media.output.writer import Conformer
+from codecfilt.media.video import VideoInfo
 
 CONTAINER = CONTAINERS["mkv"]  # it holds every codec
 
@@ -53,3 +58,15 @@ def as_format(picture: av.VideoFrame, name: str) -> av.VideoFrame:
 
 def as_rgb(picture: av.VideoFrame) -> Array:
     return picture.reformat(format="rgb24").to_ndarray()
+
+
+def with_its_grain(frame: Frame, info: VideoInfo) -> Array:
+    """For showing, in RGB: the frame as it comes back from AV1 at its finest, with the grain that a decoder adds."""
+    settings = Settings(codec="libsvtav1", crf=1, preset="10", grain="auto", pix_fmt="yuv420p10le")
+    plan = plan_encoder(info, CONTAINER, settings)
+    output = open_output(io.BytesIO(), CONTAINER)
+    stream = add_video_stream(output, plan, settings, "the preview")
+    encoded = encode_frames([frame], Conformer(info, plan, 1).convert, stream, plan, "the preview")
+    decoder = av.CodecContext.create("libdav1d", "r")
+    pictures = [back for packet in [*itertools.chain(*encoded), None] for back in decoder.decode(packet)]  # type: ignore[attr-defined]
+    return as_rgb(pictures[0])

@@ -15,7 +15,8 @@ from codecfilt.media import graph, names, scoring, timeline
 from codecfilt.media.output import rehearsal, y4m
 from codecfilt.media.output.containers import Y4M, Container
 from codecfilt.media.output.destination import Destination
-from codecfilt.media.output.encoders import EncoderPlan, add_video_stream, encode, plan_encoder
+from codecfilt.media.output.encoders import EncoderPlan, add_video_stream, plan_encoder
+from codecfilt.media.output.grain import encode_frames
 from codecfilt.media.output.muxer import Muxer
 from codecfilt.media.video import FULL_RANGE, Video, VideoInfo, to_picture
 
@@ -58,6 +59,11 @@ def settle(info: VideoInfo, target: str, container: Container, settings: Setting
             f"{target}: the video is full range, and many encoders ignore y4m's tag for that; "
             "tell yours, or convert with --post-vf scale=out_range=limited"
         )
+    if plan.signals_grain and plan.codec != "libsvtav1":
+        notices.changed(
+            f"{target}: many players ignore grain in {plan.codec}'s video, and show the clean picture instead; "
+            "all must apply that of --codec av1"
+        )
     for doubt in scoring.doubts(plan.info, settings.vmaf_scale) if settings.vmaf else ():
         notices.changed(f"{target}: {doubt}")
     if lost := rehearsal.lost_properties(plan, container):
@@ -83,9 +89,8 @@ def write_video(
     if container.muxer == "image2" and not names.is_sequence(target):
         video = Video(video.info, _only_one(video.frames, target))
     stream = muxer.open(destination, lambda output: add_video_stream(output, plan, settings, target))
-    return _write_encoded(
-        map(Conformer(video.info, plan, settings.threads).convert, video.frames), stream, muxer, target
-    )
+    convert = Conformer(video.info, plan, settings.threads).convert
+    return _write_encoded(encode_frames(video.frames, convert, stream, plan, target), stream, muxer)
 
 
 class Conformer:
@@ -165,11 +170,9 @@ def _write_y4m(video: Video, info: VideoInfo, destination: Destination) -> Itera
             yield count, written
 
 
-def _write_encoded(
-    pictures: Iterable[av.VideoFrame], stream: Any, muxer: Muxer, target: str
-) -> Iterator[tuple[int, int]]:
+def _write_encoded(encoded: Iterable[list[Any]], stream: Any, muxer: Muxer) -> Iterator[tuple[int, int]]:
     written = 0
-    for earlier, packets in enumerate(encode(pictures, stream, target)):
+    for earlier, packets in enumerate(encoded):
         for packet in packets:
             written += packet.size
             muxer.write(packet, stream)

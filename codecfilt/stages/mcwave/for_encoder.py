@@ -22,13 +22,13 @@ from codecfilt.stages.mcwave.tuning import Rule
 class Fit:
     #: The variance that the finest level is told at strength 1, against the encoder's squared error: luma, chroma.
     luma: float = 0.6
-    chroma: float = 0.6
+    chroma: float = 0.4
     #: The variance that is told at the second level and below it, against that at the finest.
     medium: float = 0.8
     low_pass: float = 0.5
     #: Nothing is told more than this many times the variance that is usual at the CRF. More would still save a
     #: little, but takes real detail from water and grass.
-    most: float = 2.0
+    most: float = 1.7
     #: Faint noise is counted this many times, since the encoder would pay for what the filter left of it.
     noise: float = 1.6
     #: And what is left of it this many times, by the spatial filter.
@@ -36,7 +36,7 @@ class Fit:
     #: Factors on the rules. A change costs bits whether it is noise or not, so they give way more gradually.
     slope: float = 0.115
     joint_slope: float = 0.1
-    drift: float = 2.5
+    drift: float = 1.3
     #: A further factor on the slopes, where the forward and the backward estimate are joined.
     fusion: float = 0.8
     #: As in `Rule`. It keeps moving edges out of their neighbours, which gentle slopes would not. The low-pass band

@@ -1,0 +1,48 @@
+"""The power spectrum that a plane's band variances stand for."""
+
+import functools
+
+import numpy as np
+
+from codecfilt.core.arrays import Array
+from codecfilt.core.noise_profile import BAND_SHARES, LEVELS, PlaneNoise
+
+SIDE = 64
+#: In cycles per pixel, along either axis of a spectrum.
+FREQUENCIES = np.fft.fftfreq(SIDE)
+_ROUNDS = 30
+# A bicubic scaler keeps about half of the power at this share of the lower of the two highest frequencies.
+_SCALER_CUT_OFF, _SCALER_ORDER = 0.85, 6
+
+
+@functools.cache
+def _responses() -> Array:
+    """The share of each frequency's power that each band gets."""
+    low, found = np.ones((SIDE, SIDE)), []
+    for level in range(LEVELS):
+        smooth = np.cos(np.pi * FREQUENCIES * 2**level) ** 2
+        pairs = (smooth, 1 - smooth), (1 - smooth, smooth), (1 - smooth, 1 - smooth)
+        found += [low * np.outer(*pair) for pair in pairs]
+        low = low * np.outer(smooth, smooth)
+    return np.array([*found, low])
+
+
+def spectrum_of(noise: PlaneNoise) -> Array:
+    """A smooth one that has the plane's variance in each Haar band. Its mean is the variance of a pixel."""
+    bands, wanted = _responses(), noise.bands + 1e-3 * noise.sigma**2 + 1e-9
+    power = np.ones((SIDE, SIDE))
+    for _ in range(_ROUNDS):  # the bands overlap, so each is corrected toward its variance until they agree
+        have = np.einsum("byx,yx->b", bands, power) / (SIDE**2 * BAND_SHARES)
+        power *= np.einsum("b,byx->yx", wanted / have, bands)
+    return power
+
+
+def magnified(power: Array, factors: tuple[float, float]) -> Array:
+    """After the picture has been scaled by these `factors`, down and across."""
+    for axis, factor in enumerate(factors):
+        if factor != 1:
+            before = np.abs(FREQUENCIES) * factor
+            kept = factor / (1 + (before / (_SCALER_CUT_OFF * min(factor, 1) / 2)) ** _SCALER_ORDER)
+            power = power.take(np.minimum(np.rint(before * SIDE).astype(int), SIDE // 2), axis)
+            power = power * np.expand_dims(kept, 1 - axis)
+    return power
