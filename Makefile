@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-windows test-vapoursynth lint
 
 demo: $(VENV)/.installed
 	mkdir -p out
@@ -11,6 +11,15 @@ demo: $(VENV)/.installed
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n 2
+
+test-windows: $(BIN)/pip
+	$(BIN)/python tests/under_wine.py -q -n 2
+
+# VapourSynth's wheels need Python 3.12: make test-vapoursynth PYTHON=python3.12 VENV=.venv-vapoursynth
+test-vapoursynth: $(BIN)/pip
+	$(BIN)/pip install -q -e ".[bench,vapoursynth]" hypothesis pytest
+	$(BIN)/python -c "import vapoursynth"
+	$(BIN)/pytest -q tests/test_vapoursynth.py
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

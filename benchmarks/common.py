@@ -47,8 +47,9 @@ def clips_in(path):
     )
 
 
-def read(path):
+def read(path, **decoder_options):
     with av.open(str(path)) as container:
+        container.streams.video[0].codec_context.options = decoder_options
         frames = [
             [np.frombuffer(p, np.uint8).reshape(p.height, -1)[:, : p.width].copy() for p in f.planes]
             for f in container.decode(video=0)

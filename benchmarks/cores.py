@@ -11,8 +11,8 @@ from collections import Counter
 from common import FOOTAGE, header, noisy_footage, row, run
 
 import codecfilt
-from codecfilt.core import process
-from codecfilt.dsp import jit
+from codecfilt.core import system
+from codecfilt.kernels import jit
 
 FRAMES = 300
 SERIAL_STEPS = ("decode", "motion", "noise")
@@ -64,6 +64,6 @@ def estimate(options, folder):
 
 
 if __name__ == "__main__":
-    process.keep_freed_memory()  # as the command line does
+    system.keep_freed_memory()  # as the command line does
     time_kernels()
     run(__doc__, {"estimate": estimate}, footage=FOOTAGE)

@@ -17,8 +17,8 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from codecfilt.core.frame import Frame
+from codecfilt.core.system import ordinary_priority
 from codecfilt.media import pixels
-from codecfilt.media.output.encoders import ordinary_priority
 
 _X265 = "log-level=none:pools=1:frame-threads=1:info=0"
 # x264's AVX-512 code gives other bytes from run to run.
@@ -29,7 +29,6 @@ ENCODERS = {  # CRFs from transparent to lean, and fixed settings on one thread
     "libsvtav1": ((24, 32, 40, 48), {"preset": "8", "svtav1-params": "lp=1"}),
     "libvpx-vp9": ((22, 29, 36, 43), {"cpu-used": "4", "b": "0"}),
 }
-MCSTF = {"x265-params": f"{_X265}:mcstf=1"}
 FFMPEG = [imageio_ffmpeg.get_ffmpeg_exe(), "-v", "error", "-y", "-nostdin"]
 
 
@@ -39,6 +38,8 @@ class Point(NamedTuple):
     psnr: float
     #: VMAF-NEG, which gives nothing for sharpening. It flattens toward 100, so this is -log(100.5 - score).
     vmaf: float
+    #: Weighted as PSNR is. Nothing here is fitted to it.
+    xpsnr: float
 
 
 def middle_of(path, size=(640, 368), count=None):
@@ -150,8 +151,13 @@ def xpsnr(frames, reference):
 
 
 def point(frames, reference, codec, crf, vmaf_step=3, **options):
-    size, decoded = through_encoder(frames, codec, crf, **options)
-    return Point(size, psnr(decoded, reference), -np.log(100.5 - vmaf(decoded, reference, vmaf_step)))
+    return scored(*through_encoder(frames, codec, crf, **options), reference, vmaf_step)
+
+
+def scored(size, decoded, reference, vmaf_step):
+    return Point(
+        size, psnr(decoded, reference), -np.log(100.5 - vmaf(decoded, reference, vmaf_step)), xpsnr(decoded, reference)
+    )
 
 
 def curve(points, metric):

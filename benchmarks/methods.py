@@ -6,7 +6,7 @@ import numpy as np
 from common import CLIPS, HQDN3D, clips_in, ffmpeg_command, header, psnr, read, row, run, seconds, with_noise, write
 
 import codecfilt
-from codecfilt.core import process
+from codecfilt.core import system
 from codecfilt.core.frame import Frame
 from codecfilt.noise.synthetic import SyntheticNoise
 
@@ -81,5 +81,5 @@ def impulses(options, folder):
 
 
 if __name__ == "__main__":
-    process.keep_freed_memory()  # as the command line does
+    system.keep_freed_memory()  # as the command line does
     run(__doc__, {f.__name__: f for f in (quality, speed, tennis, impulses)}, clips=CLIPS)

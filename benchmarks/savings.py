@@ -1,10 +1,13 @@
 """What the filter saves in front of real encoders; and how well `measure`'s samples predict a whole film."""
 
+import itertools
 import logging
 import os
 import subprocess
 import time
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import encodes
 import numpy as np
@@ -14,6 +17,7 @@ import codecfilt
 from codecfilt.core.frame import Frame
 
 FRAMES = 40
+METRICS = ("psnr", "vmaf", "xpsnr")
 PEERS = ("hqdn3d", "atadenoise")
 
 
@@ -22,34 +26,63 @@ def tuned(frames, codec, crf):
     return [Frame(each) for each in zip(*codecfilt.denoise(planes, tune_for=f"{codec}:{crf}", threads=1), strict=True)]
 
 
-def bd_rates(path, codec):
-    """For each filter, by PSNR and by VMAF-NEG."""
-    frames, crfs = encodes.middle_of(path, count=FRAMES), encodes.ENCODERS[codec][0]
+def ladder(frames, codec, version=None):
+    """`version` gives the frames to encode at each CRF, if they are not the source's."""
+    crfs = encodes.ENCODERS[codec][0]
+    return [encodes.point(version(crf) if version else frames, frames, codec, crf, 5) for crf in crfs]
 
-    def ladder(version, **options):
-        return [encodes.point(version(crf), frames, codec, crf, 5, **options) for crf in crfs]
 
-    plain, ladders = ladder(lambda _: frames), {"codecfilt": ladder(lambda crf: tuned(frames, codec, crf))}
-    for peer in PEERS:
-        filtered = encodes.through_ffmpeg(frames, peer)
-        ladders[peer] = ladder(lambda _, filtered=filtered: filtered)
-    if codec == "libx265":
-        ladders["mcstf"] = ladder(lambda _: frames, **encodes.MCSTF)
-    return {
-        name: [encodes.bd_rate(plain, points, metric) for metric in ("psnr", "vmaf")]
-        for name, points in ladders.items()
-    }
+def for_each_clip(options, ladders_of):
+    """For each of the ladders, and each clip: its BD-rates against the one named plain."""
+
+    def bd_rates(path):
+        ladders = ladders_of(encodes.middle_of(path, count=FRAMES))
+        plain = ladders.pop("plain")
+        return {name: [encodes.bd_rate(plain, points, each) for each in METRICS] for name, points in ladders.items()}
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        found = list(pool.map(bd_rates, clips_in(options.footage)))
+    return {name: np.array([clip[name] for clip in found]) for name in found[0]}
+
+
+def shown(rates):
+    return " / ".join(f"{rate:+.1%}" for rate in rates)
 
 
 def footage(options, folder):
-    """Mean BD-rate against a plain encode, PSNR / VMAF-NEG, scored against the files as they are."""
-    names = ("codecfilt", *PEERS, "mcstf")
-    header("encoder", *names)
+    """BD-rate against a plain encode, PSNR / VMAF-NEG / XPSNR, scored against the files as they are."""
+    header("encoder", "mean", "worst clip, by each metric")
     for codec in encodes.ENCODERS:
-        with ThreadPoolExecutor(os.cpu_count()) as pool:
-            found = list(pool.map(lambda path, codec=codec: bd_rates(path, codec), clips_in(options.footage)))
-        means = {name: np.mean([clip[name] for clip in found], axis=0) for name in found[0]}
-        row(codec, *("{:+.1%} / {:+.1%}".format(*means[name]) if name in means else "" for name in names))
+
+        def ladders(frames, codec=codec):
+            return {"plain": ladder(frames, codec), "ours": ladder(frames, codec, partial(tuned, frames, codec))}
+
+        rates = for_each_clip(options, ladders)["ours"]
+        row(codec, shown(rates.mean(axis=0)), shown(rates.max(axis=0)))
+
+
+def rivals(options, folder):
+    """Other ways to a smaller file than x264 medium makes. The time is the processor's, with filtering."""
+    seconds = Counter()
+
+    def ladders(frames):
+        versions = {
+            "plain": lambda _: frames,
+            "codecfilt": partial(tuned, frames, "libx264"),
+            "veryslow": lambda _: frames,
+        }
+        versions |= {peer: lambda _, peer=peer: encodes.through_ffmpeg(frames, peer) for peer in PEERS}
+        found = {name: [] for name in versions}
+        for (name, version), crf in itertools.product(versions.items(), encodes.ENCODERS["libx264"][0]):
+            start, preset = time.thread_time(), "veryslow" if name == "veryslow" else "medium"
+            encoded = encodes.through_encoder(version(crf), "libx264", crf, preset=preset)
+            seconds[name] += time.thread_time() - start
+            found[name].append(encodes.scored(*encoded, frames, 5))
+        return found
+
+    header("way", "mean", "time")
+    for name, rates in for_each_clip(options, ladders).items():
+        row(name, shown(rates.mean(axis=0)), "" if name in PEERS else seconds[name] / seconds["plain"], digits=1)
 
 
 def added(options, folder):
@@ -119,7 +152,7 @@ if __name__ == "__main__":
     os.environ.setdefault("SVT_LOG", "1")
     run(
         __doc__,
-        {f.__name__: f for f in (footage, added, sampling)},
+        {f.__name__: f for f in (footage, rivals, added, sampling)},
         clips=CLIPS,
-        footage=(SAMPLES / "noisy.mp4", "a folder of camera files"),
+        footage=(SAMPLES / "noisy.mp4", "a folder of video files"),
     )

@@ -1,3 +1,5 @@
+import compileall
+import gc
 import json
 from collections import deque
 
@@ -18,6 +20,8 @@ settings.load_profile("seeded")
 def compiled(tmp_path_factory):
     """So that no test meets the first run's wait, or the line that explains it."""
     codecfilt.transcode(support.NOISY, tmp_path_factory.mktemp("warm") / "out.y4m", tune_for="x264:23")
+    compileall.compile_dir(codecfilt.__path__[0], quiet=2)  # under PYTHONDONTWRITEBYTECODE, each command would do it
+    gc.freeze()  # jobs collect between their trials, and need not go through all that the tests import
 
 
 @pytest.fixture(autouse=True)

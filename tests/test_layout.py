@@ -2,11 +2,13 @@
 
 import ast
 import graphlib
+import re
 from pathlib import Path
 
 PACKAGE = Path(__file__).parent.parent / "codecfilt"
 LAYERS = [
     "cli",
+    "vapoursynth",
     "api",
     "jobs",
     "measure",
@@ -16,6 +18,7 @@ LAYERS = [
     "noise",
     "motion",
     "dsp",
+    "kernels",
     "media",
     "bitstream",
     "core",
@@ -23,13 +26,15 @@ LAYERS = [
 
 
 def imports_of(path):
-    """Also those inside functions, and those for types alone."""
+    """Also those inside functions, those for types alone, and those by `import_module`."""
     for node in ast.walk(ast.parse(path.read_text("utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             inner = (f"{node.module}.{alias.name}" for alias in node.names)
             yield from (name if name in MODULES else node.module for name in inner)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith("import_module"):
+            yield from (name.value for name in node.args if isinstance(name, ast.Constant))
 
 
 MODULES = {
@@ -50,6 +55,11 @@ def test_imports_point_down_the_layers():
 
 def test_there_is_no_circle():
     assert set(graphlib.TopologicalSorter(IMPORTS).static_order()) >= set(MODULES)
+
+
+def test_one_module_knows_the_system():
+    asks = re.compile(r"sys\.platform|os\.name\b|platform\.system|hasattr\((os|signal)\b|\bWINDOWS\b|\bfcntl\b")
+    assert [name for name, path in MODULES.items() if asks.search(path.read_text("utf-8"))] == ["codecfilt.core.system"]
 
 
 def test_only_media_knows_pyav():

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from codecfilt.core.arrays import Array
-from codecfilt.core.process import available_cores
+from codecfilt.core.system import available_cores
 from codecfilt.stages.mcwave import forecast
 from training import encoder_examples
 from training.encoder_examples import Example

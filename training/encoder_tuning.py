@@ -3,7 +3,8 @@
     python -m training.encoder_tuning shape CLIPS       for stages/mcwave/for_encoder.py, with x264
     python -m training.encoder_tuning CODEC CLIPS       that encoder's sigma and doubling, for core/encoder_target.py
 
-CLIPS is a folder of camera footage. Keep other clips back, to check the result with benchmarks/savings.py.
+CLIPS is a folder of camera footage and of video that was compressed before. Keep other clips back, to check the result
+with benchmarks/savings.py. After changing either, make the forecast again with training/encoder_forecast.py.
 """
 
 import argparse
@@ -25,7 +26,7 @@ _SIZE, _FRAMES, _VMAF_STEP = (480, 288), 40, 5
 # VMAF is the noisier score here, and the one that contrast alone can raise.
 _VMAF_WEIGHT = 0.2
 # Left as they are: the first is held by noisy clips against their originals, and the others by eye.
-_HELD = ("half_at", "restored_fine", "restored")
+_HELD = ("half_at", "restored", "low_pass_curve")
 _GENERATIONS, _CANDIDATES, _KEPT, _SPREAD, _NARROWING = 6, 12, 4, 0.55, 0.88
 _SIGMA_FACTORS = np.array([0.45, 0.67, 1, 1.5, 2.2])
 
@@ -40,11 +41,13 @@ class Clip:
         plain = [encodes.point(self._frames, self._frames, codec, crf, _VMAF_STEP) for crf in crfs]
         self._curves = [encodes.curve(plain, metric) for metric in ("psnr", "vmaf")]
 
-    def loss(self, crf: int, sigma: float) -> float:
+    def loss(self, crf: int, strength: float = 1) -> float:
         """The change in size against a plain encode of the same quality, by PSNR and VMAF together."""
-        filtered = list(McWave().run(iter(self._frames), Context(Workers(1), 8, erased=(sigma, sigma))))
+        target = Target(self._codec, crf)
+        context = Context(Workers(1), 8, erased=(strength * target.erased,) * 2, target=target)
+        filtered = list(McWave().run(iter(self._frames), context))
         point = encodes.point(filtered, self._frames, self._codec, crf, _VMAF_STEP)
-        psnr, vmaf = (point.bytes / np.exp(curve(at)) - 1 for curve, at in zip(self._curves, point[1:], strict=True))
+        psnr, vmaf = (point.bytes / np.exp(curve(at)) - 1 for curve, at in zip(self._curves, point[1:3], strict=True))
         return float((1 - _VMAF_WEIGHT) * psnr + _VMAF_WEIGHT * vmaf)
 
 
@@ -57,20 +60,17 @@ def fit_shape(clips: list[Clip]) -> None:
     """An evolution strategy: encodes are too jumpy for gradients, and the mean of the better candidates is steady."""
     start, rng = for_encoder.FIT, np.random.default_rng(0)
     free = {name: value for name, value in asdict(start).items() if name not in _HELD}
-    centre = np.log([*free.values(), *(Target("libx264", crf).erased for crf in two_crfs("libx264"))])
+    centre = np.log(list(free.values()))
 
     def loss(logs: np.ndarray) -> float:
-        *values, fine, coarse = np.exp(logs).tolist()
-        for_encoder.FIT = replace(start, **dict(zip(free, values, strict=True)))
-        pairs = list(zip(two_crfs("libx264"), (fine, coarse), strict=True))
-        return float(np.mean([clip.loss(*pair) for clip in clips for pair in pairs]))
+        for_encoder.FIT = replace(start, **dict(zip(free, np.exp(logs).tolist(), strict=True)))
+        return float(np.mean([clip.loss(crf) for clip in clips for crf in two_crfs("libx264")]))
 
     for generation in range(_GENERATIONS):
         steps = rng.normal(0, _SPREAD * _NARROWING**generation, (_CANDIDATES // 2, len(centre)))
-        steps[:, -2:] /= 2  # sigmas, where the others are mostly variances
         candidates = centre + np.concatenate([steps, -steps])
         centre = candidates[np.argsort([loss(each) for each in candidates])[:_KEPT]].mean(axis=0)
-        found = dict(zip([*free, *two_crfs("libx264")], np.exp(centre).round(3).tolist(), strict=True))
+        found = dict(zip(free, np.exp(centre).round(3).tolist(), strict=True))
         print(f"{loss(centre):+.2%}", found, flush=True)
 
 
@@ -79,7 +79,7 @@ def fit_codec(codec: str, clips: list[Clip]) -> None:
     best = []
     for crf in two_crfs(codec):
         sigmas = Target(codec, crf).erased * _SIGMA_FACTORS
-        losses = [np.mean([clip.loss(crf, sigma) for clip in clips]) for sigma in sigmas]
+        losses = [np.mean([clip.loss(crf, factor) for clip in clips]) for factor in _SIGMA_FACTORS]
         finer = np.linspace(*np.log2(sigmas[[0, -1]]), 100)
         best.append(finer[np.polyval(np.polyfit(np.log2(sigmas), losses, 2), finer).argmin()])
         print(

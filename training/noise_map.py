@@ -17,7 +17,7 @@ from torch import Tensor
 
 import codecfilt.noise
 from codecfilt.core.noise_profile import BANDS
-from codecfilt.core.process import available_cores
+from codecfilt.core.system import available_cores
 from codecfilt.noise import features
 from codecfilt.noise.network import AHEAD, BEHIND
 from training import examples, scenes, sources

@@ -65,7 +65,7 @@ def _analyse_file(name: str, pipeline: Pipeline, settings: Settings, survey: Sur
         video = source_video(reader, pipeline, settings, reader.first_pts)
         frames, interlaced = itertools.islice(video.frames, count), bool(video.info.field_order)
         for each in (pipeline, repairer):
-            each.expect(video.info)
+            each.expect(video.info.full_range)
 
         def analyse(frames: Iterator[Frame]) -> Iterator[Frame]:
             return pipeline.analyse(survey.as_recorded(repairer.repair(frames), not interlaced) if survey else frames)

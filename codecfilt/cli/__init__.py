@@ -19,7 +19,7 @@ from codecfilt.cli.measure import measure
 from codecfilt.cli.noise import noise
 from codecfilt.cli.preview import preview
 from codecfilt.cli.terminal import WarningHandler, say
-from codecfilt.core import process
+from codecfilt.core import process, system
 from codecfilt.core.errors import CodecfiltError, UsageError
 
 DONE, FAILED, WRONG_USAGE = 0, 1, 2
@@ -73,7 +73,7 @@ def run(arguments: Sequence[str]) -> int:
 
 def main() -> NoReturn:
     process.spare_start_up()
-    process.keep_freed_memory()
+    system.keep_freed_memory()
     signals.listen()
     status = run(sys.argv[1:])
     if status:  # what could not be written is still buffered, and would fail again at the exit

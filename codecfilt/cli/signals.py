@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from codecfilt.core.errors import NoFrames
+from codecfilt.core.system import STOP_SIGNALS
 
 INTERRUPTED = 130
-_STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
 # `timeout` and closing terminals send two signals at once. No one presses a key twice within this many seconds.
 _ECHO = 0.05
 
@@ -24,13 +24,13 @@ def _handle(number: int, frame: Any) -> None:
         _first_at = time.monotonic()
         _finishing[0].set()
     elif not _finishing or time.monotonic() - _first_at > _ECHO:
-        for each in _STOP_SIGNALS:
+        for each in STOP_SIGNALS:
             signal.signal(each, signal.SIG_IGN)  # a further one must not cut the clean-up short
         raise KeyboardInterrupt
 
 
 def listen() -> None:
-    for number in _STOP_SIGNALS:
+    for number in STOP_SIGNALS:
         if number.name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN:  # nohup asks for that
             signal.signal(number, _handle)
 

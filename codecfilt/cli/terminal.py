@@ -60,8 +60,6 @@ def show(text: str, end: str = "\n") -> None:
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     try:
         print(text.encode(encoding, "backslashreplace").decode(encoding), end=end, flush=True)
-    except BrokenPipeError:
-        raise
     except OSError as error:
         raise files.write_error("-", error) from error
 
@@ -79,7 +77,7 @@ def write_json(path: str | None, data: Any) -> None:
 
 
 def explain_first_run(quiet: bool) -> None:
-    from codecfilt.dsp.jit import on_first_compile
+    from codecfilt.kernels.jit import on_first_compile
 
     if not quiet:
         on_first_compile(

@@ -5,10 +5,12 @@ import errno
 import os
 import secrets
 import shutil
-import stat
+import tempfile
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 
+from codecfilt.core import system
 from codecfilt.core.errors import CodecfiltError
 
 PathLike = str | os.PathLike[str]
@@ -20,24 +22,51 @@ def shown(name: PathLike) -> str:
     return "standard output" if name == "-" else str(name)
 
 
-def write_error(target: PathLike, error: OSError) -> CodecfiltError:
+def in_use_error(target: PathLike) -> CodecfiltError:
+    return CodecfiltError(f"{target}: it is open in another program; close it there, and run this again")
+
+
+def write_error(target: PathLike, error: OSError) -> Exception:
+    """A reader that has closed the pipe has all that it wants, so that is no failure of ours."""
+    if system.is_closed_pipe(error, os.fspath(target)):
+        return BrokenPipeError(errno.EPIPE, "Broken pipe")  # FFmpeg's subclass would pass for damage
+    if system.is_in_use(Path(target)):
+        return in_use_error(target)
     return CodecfiltError(
         f"{shown(target)}: cannot write: {error.strerror}; check the free space, the name and its permissions"
     )
 
 
+def folded(path: PathLike) -> str:
+    """The same for all names that any file system takes for one: in case, accents, or a final dot or space."""
+    parts = Path(unicodedata.normalize("NFC", os.fspath(path)).casefold()).parts
+    return "/".join(part.rstrip(". ") for part in parts)
+
+
+def are_one_name(first: PathLike, second: PathLike) -> bool:
+    """Whether two files that may not exist yet would be the same. Only their file system knows, so it is tried."""
+    paths = [Path(os.path.realpath(each)) for each in (first, second)]
+    if folded(paths[0]) != folded(paths[1]) or str(paths[0]) == str(paths[1]):
+        return str(paths[0]) == str(paths[1])
+    folders = [next(folder for folder in path.parents if folder.is_dir()) for path in paths]
+    if not folders[0].samefile(folders[1]):
+        return False
+    try:
+        with tempfile.TemporaryDirectory(PARTIAL_SUFFIX, ".", folders[0]) as trial:
+            ours, theirs = (Path(trial, *path.parts[len(folders[0].parts) :]) for path in paths)
+            ours.mkdir(parents=True)
+            return theirs.exists()
+    except OSError:
+        return True  # neither could be written there anyway
+
+
 def move_over(new: Path, target: PathLike) -> None:
-    """Rename `new`. What it replaces hands down its permissions, and as far as we may, its owner."""
+    """Rename `new`. What it replaces hands down its permissions."""
     final = os.path.realpath(target)
     with contextlib.suppress(FileNotFoundError):
-        old = os.stat(final)
-        for owner in (old.st_uid, -1) if hasattr(os, "chown") else ():  # others than root can still keep the group
-            with contextlib.suppress(OSError):
-                os.chown(new, owner, old.st_gid)
-        with contextlib.suppress(PermissionError):  # some file systems have no permissions to set
-            os.chmod(new, stat.S_IMODE(old.st_mode))
+        system.take_over_access(new, os.stat(final))
     try:
-        os.replace(new, final)
+        system.replace(new, final)
     except OSError as error:
         if error.errno != errno.EXDEV:
             raise
@@ -55,22 +84,41 @@ def partial_name(target: Path) -> Path:
 
 
 @contextlib.contextmanager
-def whole_file(target: PathLike) -> Iterator[Path]:
-    """A path to write to, which becomes `target` if the block ends well. Devices and named pipes are written as is."""
+def whole_file(target: PathLike, precious: bool = False) -> Iterator[Path]:
+    """A path to write to, which becomes `target` if the block ends well. Devices and named pipes are written as is.
+
+    What is `precious` took long to make, and is kept even if it cannot get that name.
+    """
     if os.path.exists(target) and not os.path.isfile(target):
         yield Path(target)
         return
     final = Path(os.path.realpath(target))
-    partial = partial_name(final)
+    partial, keep = partial_name(final), False
     try:
         partial.touch(0o600 if final.exists() else 0o666)  # what it replaces may be private
         yield partial
         with partial.open("rb+") as written:
             os.fsync(written.fileno())  # else a power cut could leave the new name on unwritten data
-        move_over(partial, final)
+        try:
+            move_over(partial, final)
+        except OSError as error:
+            keep = precious
+            if precious:
+                raise kept_aside(partial, target, error) from error
+            raise
     finally:
         with contextlib.suppress(OSError):
-            partial.unlink()
+            if not keep:
+                partial.unlink()
+
+
+def kept_aside(finished: Path, target: PathLike, error: OSError) -> CodecfiltError:
+    """Gives what could not become `target` a name that can be seen, if that is possible, and says where it is."""
+    why = "it is open in another program" if system.is_in_use(Path(target)) else f"cannot write: {error.strerror}"
+    aside = finished.with_name(f"finished-{secrets.token_hex(4)}{Path(target).suffix * finished.is_file()}")
+    with contextlib.suppress(OSError):
+        finished = finished.rename(aside)
+    return CodecfiltError(f"{target}: {why}; the result is whole, and is kept as {finished}")
 
 
 def write_whole(target: PathLike, content: str | bytes) -> None:

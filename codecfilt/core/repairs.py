@@ -1,11 +1,13 @@
 """The faults that can be repaired, and what was done to a frame."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from codecfilt.core import parsing
-from codecfilt.core.arrays import Array
 from codecfilt.core.errors import UsageError, unknown
+
+if TYPE_CHECKING:  # --help needs this module, and must not wait for NumPy
+    from codecfilt.core.arrays import Array
 
 AUTO, NONE = "auto", "none"
 #: In the order in which they are mended.
@@ -16,8 +18,8 @@ FAULTS = PIXELS, STRIPES, SCRATCHES, FLICKER, DUST = "pixels", "stripes", "scrat
 class Repairs:
     faults: tuple[str, ...]
     #: The frame's planes as they were recorded, and after the repairs.
-    before: tuple[Array, ...]
-    after: tuple[Array, ...]
+    before: tuple["Array", ...]
+    after: tuple["Array", ...]
 
 
 def parse(value: Any, name: str) -> str:

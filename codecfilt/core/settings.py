@@ -9,7 +9,7 @@ from typing import Any
 from codecfilt.core import encoder_target, parsing, repairs
 from codecfilt.core.errors import UsageError, unknown
 from codecfilt.core.passwords import hidden_options
-from codecfilt.core.process import available_cores, visible_cores
+from codecfilt.core.system import available_cores, visible_cores
 
 EFFORTS = ("fast", "normal", "best")
 MOTION_MODES = ("auto", "codec", "search", "encoder", "zero")

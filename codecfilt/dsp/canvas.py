@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from codecfilt.core.arrays import Array
-from codecfilt.dsp.jit import kernel, step
-from codecfilt.dsp.simd import load16, reverse, ring_row, store
+from codecfilt.kernels.jit import kernel, step
+from codecfilt.kernels.simd import load16, reverse, ring_row, store
 
 # Thirteen bits leave room in int16 for the sum of four signed differences, which a Haar band is.
 BITS = 13

@@ -3,8 +3,8 @@
 import math
 from typing import TypeAlias
 
-from codecfilt.dsp.jit import step
-from codecfilt.dsp.simd import Vec
+from codecfilt.kernels.jit import step
+from codecfilt.kernels.simd import Vec
 
 Block: TypeAlias = tuple[Vec, ...]
 

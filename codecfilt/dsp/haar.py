@@ -15,8 +15,8 @@ import numpy as np
 
 from codecfilt.core.arrays import Array
 from codecfilt.dsp.canvas import MARGIN, PEAK, aligned_zeros
-from codecfilt.dsp.jit import kernel, step
-from codecfilt.dsp.simd import (
+from codecfilt.kernels.jit import kernel, step
+from codecfilt.kernels.simd import (
     Vec,
     add_clamped,
     load4,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from codecfilt.core.arrays import Array
-from codecfilt.dsp.jit import kernel, step
+from codecfilt.kernels.jit import kernel, step
 
 PATCH = 8
 SAMPLES = PATCH * PATCH

@@ -7,8 +7,8 @@ import numpy as np
 from codecfilt.core.arrays import Array
 from codecfilt.dsp import canvas
 from codecfilt.dsp.canvas import BITS, LEVEL, MARGIN, PEAK, RUN
-from codecfilt.dsp.jit import kernel, step
-from codecfilt.dsp.simd import load32, maximum, minimum, store, to_uint8
+from codecfilt.kernels.jit import kernel, step
+from codecfilt.kernels.simd import load32, maximum, minimum, store, to_uint8
 
 _NO_NARROW, _NO_WIDE = np.empty((0, 0), np.uint8), np.empty((0, 0), np.uint16)
 

@@ -8,8 +8,8 @@ import numpy as np
 import pywt
 
 from codecfilt.core.arrays import Array
-from codecfilt.dsp.jit import kernel, step
-from codecfilt.dsp.simd import Vec, floats8, join, load16, store
+from codecfilt.kernels.jit import kernel, step
+from codecfilt.kernels.simd import Vec, floats8, join, load16, store
 
 Details = tuple[Array, Array, Array]  # across, down, diagonal
 LEAST_WIDTH = 32  # of a plane before padding: kernels work in runs of this many samples

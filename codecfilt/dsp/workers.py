@@ -1,5 +1,6 @@
 """Threads that share a list of independent tasks, and when it pays to call on them."""
 
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -11,6 +12,7 @@ T = TypeVar("T")
 # A thread that runs for this share of the time never waits for the others, and so sets the pace.
 _FULL_LOAD = 0.97
 _LOAD_MEMORY = 0.95  # from one frame to the next: measuring the noise comes in bursts of a few frames
+_LONGEST_TASK = 0.25  # seconds
 _PIPELINE_THREADS = 2  # with more than these, a core is always free
 
 
@@ -19,7 +21,10 @@ class Workers:
 
     def __init__(self, count: int) -> None:
         self.count = count
-        self._pool = ThreadPoolExecutor(max(count - 1, 1), thread_name_prefix="codecfilt-filter")
+        threads = self._threads = set[threading.Thread]()
+        self._pool = ThreadPoolExecutor(
+            max(count - 1, 1), "codecfilt-filter", lambda: threads.add(threading.current_thread())
+        )
         self._closed = False
 
     def map(self, function: Callable[[T], Any], tasks: Iterable[T], alone: bool = False) -> list[Any]:
@@ -51,6 +56,11 @@ class Workers:
         """Stop: a `map` under way raises as soon as its running tasks end."""
         self._closed = True
         self._pool.shutdown(wait=False)
+
+    def join(self) -> None:
+        """After `close`. A thread that waits for the compiler is left behind."""
+        for thread in self._threads - {threading.current_thread()}:  # the collector may close us on any thread
+            thread.join(_LONGEST_TASK)
 
 
 class Load:

@@ -26,9 +26,8 @@ from codecfilt.noise.storage import as_profile
 
 # Long enough that a chunk's extra key frame and warm-up cost about 1%, short enough to lose little at a stop.
 DEFAULT_CHUNK_SECONDS = 60
-_MOST_ROUNDS = (
-    2 + passes.MOST_ATTEMPTS
-)  # of chunks for one file; more means that the disk does not keep what is written
+# Of chunks for one file. More means that the disk does not keep what is written.
+_MOST_ROUNDS = 2 + passes.MOST_ATTEMPTS
 
 
 @dataclass
@@ -72,7 +71,7 @@ def run_batch(
     least = None if min_saving is None else parsing.share(min_saving, "--min-saving")
     if scheduler and count:
         raise UsageError("--workers starts processes here, and --scheduler uses those of a cluster; leave one out")
-    if grain_table is not None and (not grain_table.startswith(".") or os.sep in grain_table):
+    if grain_table is not None and (not grain_table.startswith(".") or {"/", os.sep} & set(grain_table)):
         raise UsageError(
             f"in a batch --grain-table is added to each output's name; give a suffix such as .tbl, not {grain_table!r}"
         )
@@ -82,16 +81,15 @@ def run_batch(
     pairs, shaping = pair_up(inputs, Path(out_dir), settings.format, notices), _shaping_options(settings)
     jobs = [
         Job(
-            source.absolute(),
-            Path(out_dir).absolute(),
-            name,
-            shaping,
-            seconds,
-            grain_table,
-            overwrite,
-            "",
-            least,
-            settings.keep_time,
+            source=source.absolute(),
+            out_dir=Path(out_dir).absolute(),
+            relative=name,
+            options=shaping,
+            chunk_seconds=seconds,
+            grain_suffix=grain_table,
+            overwrite=overwrite,
+            min_saving=least,
+            keep_time=settings.keep_time,
         )
         for name, source in pairs.items()
     ]

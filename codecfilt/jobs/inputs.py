@@ -1,10 +1,12 @@
 """Which files a batch takes, and where each one goes."""
 
+import glob
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from codecfilt.core.errors import CodecfiltError, UsageError
+from codecfilt.core.files import folded
 from codecfilt.core.notices import Notices
 from codecfilt.media import names
 from codecfilt.media.output.containers import CONTAINERS
@@ -19,13 +21,13 @@ def pair_up(inputs: Sequence[str], out_dir: Path, format_name: str | None, notic
     """Each source by its target's path within `out_dir`. Refuses before any work if two would meet."""
     pairs: dict[Path, Path] = {}
     taken: dict[str, Path] = {}  # in one letter case, since the folder may not tell them apart
-    for name in map(names.as_path, inputs):
+    for name in _expanded(inputs):
         if name == names.PIPE or names.is_url(name):
             raise UsageError(f"{name}: batch takes files and folders; use `codecfilt denoise` for a pipe or URL")
         root = Path(name) if os.path.isdir(name) else Path(name).parent
         for source in _videos_in(root, out_dir, notices) if os.path.isdir(name) else [Path(name)]:
             relative = _renamed(source.relative_to(root), format_name, notices)
-            other = taken.setdefault(str(relative).casefold(), source)
+            other = taken.setdefault(folded(relative), source)
             if os.path.realpath(other) != os.path.realpath(source):
                 raise UsageError(
                     f"{other} and {source} would both become {out_dir / relative}; rename one, or run them apart"
@@ -34,6 +36,13 @@ def pair_up(inputs: Sequence[str], out_dir: Path, format_name: str | None, notic
     if not pairs:
         raise CodecfiltError(f"{', '.join(inputs)}: no video files found; check the folder, or name the files")
     return pairs
+
+
+def _expanded(inputs: Sequence[str]) -> Iterator[str]:
+    """Windows's shells leave * and ? to the program. Brackets are common in names, so they mean nothing here."""
+    for name in map(names.as_path, inputs):
+        wild = {"*", "?"} & set(name) and not os.path.exists(name)
+        yield from (wild and sorted(glob.glob(name.replace("[", "[[]")))) or [name]
 
 
 def _videos_in(folder: Path, out_dir: Path, notices: Notices) -> Iterator[Path]:

@@ -193,8 +193,8 @@ class Transcode:
                 if factor := passes.correction(self.target, settings.size, written.bytes, written.video_bytes, attempt):
                     raise _Missed(factor)
             noise = pipeline.noise.result()
-            if self.grain_table is not None:
-                files.write_whole(self.grain_table, grain_table(written.grain_entries))
+        if self.grain_table is not None:  # after the video, which must not be lost for its sake
+            files.write_whole(self.grain_table, grain_table(written.grain_entries))
         if live.is_live(self.source):
             self._name_ending(written, bool(reader.damage.hung_up or (names.is_url(self.source) and not expected)))
         result = TranscodeResult(

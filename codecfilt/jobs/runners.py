@@ -6,12 +6,14 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Iterator
+import time
+from collections.abc import Collection, Iterator
 from typing import Any, Protocol
 
+from codecfilt.core import system
 from codecfilt.core.errors import CodecfiltError, UsageError
 from codecfilt.core.notices import Notices
-from codecfilt.core.process import available_cores, keep_freed_memory, release_memory
+from codecfilt.core.process import release_memory
 from codecfilt.jobs.tasks import Outcome, Task, run_task
 
 _CONNECT_SECONDS = 15
@@ -42,24 +44,30 @@ def _start_worker() -> None:
         multiprocessing.parent_process().join()  # type: ignore[union-attr]
         os._exit(1)  # even after kill -9, no worker may go on writing
 
-    for name in ("SIGINT", "SIGHUP"):  # a terminal sends these to all its processes, and the parent decides
-        if hasattr(signal, name):
-            signal.signal(getattr(signal, name), signal.SIG_IGN)
+    for number in system.TERMINAL_SIGNALS:  # the parent decides
+        signal.signal(number, signal.SIG_IGN)
     threading.Thread(target=follow_parent, daemon=True).start()
 
 
 def _run_in_worker(task: Task) -> Outcome:
-    keep_freed_memory()
+    system.keep_freed_memory()
     try:
         return run_task(task)
     finally:
         release_memory()
 
 
+def _finished(running: Collection[futures.Future[Outcome]], when: str) -> set[futures.Future[Outcome]]:
+    while True:
+        done, waiting = futures.wait(running, system.LONGEST_WAIT, when)
+        if not waiting or (done and when == futures.FIRST_COMPLETED):
+            return done
+
+
 class LocalRunner:
     def __init__(self, workers: int | None, threads: int, notices: Notices) -> None:
-        cores = available_cores()
-        self.slots = min(workers or max(cores // (threads or 1), 1), cores)
+        cores = system.available_cores()
+        self.slots = min(workers or max(cores // (threads or 1), 1), cores, system.MOST_WORKERS)
         self.threads = min(threads or cores, cores // self.slots)
         if self.slots < (workers or 0) or self.threads < threads:
             notices.changed(
@@ -77,14 +85,14 @@ class LocalRunner:
             while queue and len(running) < self.slots:
                 task = queue.popleft()
                 running[self._submit(task)] = task
-            done = futures.wait(running, return_when=futures.FIRST_COMPLETED).done
+            done = _finished(running, futures.FIRST_COMPLETED)
             if any(isinstance(future.exception(), futures.BrokenExecutor) for future in done):
-                done = futures.wait(running).done
+                done = _finished(running, futures.ALL_COMPLETED)
             for future in done:
                 task = running.pop(future)
                 if isinstance(future.exception(), futures.BrokenExecutor):
                     # A dead worker takes the pool with it. Each task gets a second try alone, which finds the culprit.
-                    future = self._submit(task)
+                    (future,) = _finished([self._submit(task)], futures.ALL_COMPLETED)
                 error = future.exception()
                 yield task, _failure(task, error) if error else future.result()
 
@@ -140,6 +148,8 @@ class ClusterRunner:
                     future = self._client.submit(_run_in_worker, task, pure=False)
                     running[future.key] = task
                     finishing.add(future)
+                while not finishing.has_ready():
+                    time.sleep(system.LONGEST_WAIT)
                 for future in finishing.next_batch():
                     task = running.pop(future.key)
                     yield task, _failure(task, future.exception()) if future.status == "error" else future.result()

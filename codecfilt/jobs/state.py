@@ -60,7 +60,7 @@ def write_record(path: Path, content: dict[str, Any], version: int = 1) -> None:
     write_whole(path, json.dumps({"format": FORMAT, "version": version, "check": digest(content), "content": content}))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Job:
     """One file of a batch. It holds only paths and settings, and is all that is sent to a worker."""
 

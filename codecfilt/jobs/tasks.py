@@ -8,8 +8,8 @@ from typing import Any
 from codecfilt.core.errors import CodecfiltError
 from codecfilt.core.files import move_over, write_error
 from codecfilt.core.notices import Notices
-from codecfilt.core.process import available_cores
 from codecfilt.core.settings import Settings
+from codecfilt.core.system import available_cores, is_in_use
 from codecfilt.jobs import chunks, passes, state
 from codecfilt.jobs.chunks import NotChunkable
 from codecfilt.jobs.decisions import Decided, Sampler
@@ -56,7 +56,7 @@ def run_task(task: Task) -> Outcome:
     except CodecfiltError as error:
         return Outcome(error=str(error))
     except OSError as error:
-        if error.errno in _NO_ROOM:
+        if error.errno in _NO_ROOM or is_in_use(job.target):
             return Outcome(error=str(write_error(job.target, error)))
         return Outcome(error=f"{error.filename or job.source}: {error.strerror}; check that every worker can reach it")
 

@@ -3,7 +3,8 @@
 import os
 import re
 from pathlib import Path
-from urllib.parse import unquote
+
+from codecfilt.core import files, system
 
 PIPE = "-"
 IMAGE_CODECS = {
@@ -11,7 +12,7 @@ IMAGE_CODECS = {
     **{".bmp": "bmp", ".dpx": "dpx", ".pgm": "pgm", ".ppm": "ppm"},
 }
 _NUMBER = re.compile(r"%(0\d)?d")
-_FILE_URL = re.compile(r"file:(?://(?:localhost)?)?(/.*)", re.IGNORECASE | re.DOTALL)
+_FILE_URL = re.compile(r"file:(?://([^/]*))?(/.*)", re.IGNORECASE | re.DOTALL)
 _PLAYLIST_MARKS = (b"#EXTM3U", b"ffconcat version")
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
 
@@ -21,7 +22,7 @@ def as_path(name: str) -> str:
     url = _FILE_URL.fullmatch(name)
     if not url or os.path.exists(name):
         return name
-    return url[1] if os.path.exists(url[1]) else unquote(url[1], errors="surrogateescape")
+    return system.path_of_url((url[1] or "").lower(), url[2])
 
 
 def is_url(name: str) -> bool:
@@ -55,7 +56,8 @@ def numbered(pattern: str, number: int) -> Path:
 def sequence_files(pattern: str) -> dict[int, Path]:
     """The existing files of a sequence, by rising number."""
     before, _, after = _around_number(pattern)
-    shape, folder = re.compile(rf"{re.escape(before)}([0-9]+){re.escape(after)}"), Path(pattern).parent
+    shape = re.compile(rf"{re.escape(before)}([0-9]+){re.escape(after)}", re.IGNORECASE)  # the disk has the last word
+    folder = Path(pattern).parent
     numbers = {
         int(match[1]) for name in (os.listdir(folder) if folder.is_dir() else ()) if (match := shape.fullmatch(name))
     }
@@ -93,8 +95,9 @@ def listed_files(path: Path, depth: int = 3) -> list[Path]:
 def could_number(pattern: str, path: str) -> bool:
     """Whether writing the sequence `pattern` could write `path`."""
     before, _, after = _around_number(pattern)
-    number = re.fullmatch(rf"{re.escape(before)}([0-9]+){re.escape(after)}", Path(path).name)
-    return bool(number and os.path.realpath(numbered(pattern, int(number[1]))) == os.path.realpath(path))
+    shape = re.escape(files.folded(f"{before}\0{after}")).replace("\0", "([0-9]+)")
+    number = re.fullmatch(shape, files.folded(Path(path).name))
+    return bool(number and files.are_one_name(numbered(pattern, int(number[1])), path))
 
 
 def file_url(path: str | Path) -> str:

@@ -2,14 +2,15 @@
 
 import gc
 import json
-import tempfile
+import shutil
+import weakref
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
 
 import av
 
-from codecfilt.core import parsing
+from codecfilt.core import parsing, system
 from codecfilt.core.errors import CodecfiltError
 from codecfilt.media.graph import add_source
 from codecfilt.media.video import VideoInfo
@@ -72,7 +73,9 @@ class Scorer:
         screen = on_screen(info, scale)
         self._luma = "g" if info.pixels.family == "gbr" else "y"
         self._series: dict[str, list[float]] = {"psnr_y": [], "ssim_y": [], "ssim": []}
-        self._log = None if why_no_vmaf(screen) else Path(tempfile.mkdtemp(dir=folder)) / "vmaf.json"
+        self._log = None if why_no_vmaf(screen) else system.folder_for_c_library(folder) / "vmaf.json"
+        if self._log:
+            weakref.finalize(self, shutil.rmtree, self._log.parent, ignore_errors=True)
         self._pairs = 0
         self._graph: av.filter.Graph | None = _scoring_graph(info, screen, self._filters(vmaf_model(screen)))
 

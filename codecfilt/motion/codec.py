@@ -6,7 +6,7 @@ import numpy as np
 
 from codecfilt.core.arrays import Array
 from codecfilt.core.motion_field import BLOCK, SUBPEL
-from codecfilt.dsp.jit import kernel
+from codecfilt.kernels.jit import kernel
 from codecfilt.motion.search import NO_VECTOR
 
 # FFmpeg does not say how many frames away a vector points, so it is tried at each of these distances.

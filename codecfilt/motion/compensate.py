@@ -11,8 +11,8 @@ import numpy as np
 from codecfilt.core.arrays import Array
 from codecfilt.core.motion_field import BLOCK, SUBPEL
 from codecfilt.dsp.canvas import MARGIN, PEAK, aligned_zeros
-from codecfilt.dsp.jit import kernel, step
-from codecfilt.dsp.simd import Vec, load16, maximum, minimum, mul_round, prefetch, shorts16, store
+from codecfilt.kernels.jit import kernel, step
+from codecfilt.kernels.simd import Vec, load16, maximum, minimum, mul_round, prefetch, shorts16, store
 
 TAPS = 6
 _BEFORE = 2  # taps to the left of the sample

@@ -5,15 +5,16 @@ import numpy as np
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import Frame
 from codecfilt.core.motion_field import BLOCK, SUBPEL, Exposure
-from codecfilt.dsp.jit import kernel, step
-from codecfilt.dsp.simd import load16, shift_right_unsigned, shorts16, to_float, to_int16, total
+from codecfilt.kernels.jit import kernel, step
+from codecfilt.kernels.simd import load16, shift_right_unsigned, shorts16, to_float, to_int16, total
 
 # Blocks that are compared, at most, down and across: enough to know the change within a few hundredths of a level.
 _MOST_BLOCKS = 16
 _FEWEST_BLOCKS = 6
 # A block that the line misses by this many times the usual miss counts half: it shows an object, not the light.
 _OUTLIER, _LEAST_MISS, _ROUNDS = 2.0, 0.05, 4
-# On a slope, the motion search takes a part of the change for motion. A block with this one, in levels, counts half.
+# On a slope, the motion search takes a part of the change for motion. A block counts half if its slope
+# makes this many levels in one pixel, or on the way from the usual vector to its own.
 _STEEP = 0.4
 # As if the blocks' means had this much more variance, in squared levels. A flat picture then gets an offset, no gain.
 _FLATNESS = 4.0
@@ -28,7 +29,9 @@ def exposure_change(frame: Frame, before: Frame, index: int) -> Exposure:
     assert frame.motion is not None
     means = np.empty((3, _MOST_BLOCKS**2))
     planes, shifts = (frame.planes[index], before.planes[index]), frame.subsampling(index)
-    count = int(_block_means(*planes, frame.depth, frame.motion.vectors, *shifts, means))
+    vectors = frame.motion.vectors
+    usual = np.sort(vectors[::2, ::2].reshape(-1, 2), axis=0)
+    count = int(_block_means(*planes, frame.depth, vectors, usual[len(usual) // 2], *shifts, means))
     if count < _FEWEST_BLOCKS:
         return Exposure()
     new, old, says = means[:, :count]
@@ -67,10 +70,12 @@ def _squared_slope(plane: Array, y: int, x: int, depth: int) -> float:
 
 
 @kernel
-def _block_means(now: Array, before: Array, depth: int, vectors: Array, down: int, across: int, means: Array) -> int:
+def _block_means(
+    now: Array, before: Array, depth: int, vectors: Array, usual: Array, down: int, across: int, means: Array
+) -> int:
     """Of evenly spread blocks, and of their twins where those lie in the picture; and the say of each.
 
-    Returns their count.
+    Returns their count. `usual` is the median vector.
     """
     rows, columns, count = now.shape[0] // BLOCK, now.shape[1] // BLOCK, 0
     for row in range(0, rows, rows // _MOST_BLOCKS + 1):
@@ -80,7 +85,9 @@ def _block_means(now: Array, before: Array, depth: int, vectors: Array, down: in
             if 0 <= y <= SUBPEL * (now.shape[0] - BLOCK) and 0 <= x <= SUBPEL * (now.shape[1] - BLOCK):
                 means[0, count] = _mean(now, BLOCK * row, BLOCK * column, depth)
                 means[1, count] = _mean_between(before, y, x, depth)
-                means[2, count] = 1 / (1 + _squared_slope(now, BLOCK * row, BLOCK * column, depth) / _STEEP**2)
+                stray = ((vector[0] - usual[0]) / SUBPEL) ** 2 + ((vector[1] - usual[1]) / SUBPEL) ** 2
+                doubt = _squared_slope(now, BLOCK * row, BLOCK * column, depth) * (1 + stray)
+                means[2, count] = 1 / (1 + doubt / _STEEP**2)
                 count += 1
     return count
 

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from codecfilt.core.arrays import Array
 from codecfilt.core.motion_field import BLOCK, SUBPEL, MotionField
-from codecfilt.dsp.jit import kernel, step
+from codecfilt.kernels.jit import kernel, step
 
 _CELL = 4
 _WINDOW_SIGMA = 1.5  # in cells

@@ -4,8 +4,8 @@ import numpy as np
 
 from codecfilt.core.arrays import Array
 from codecfilt.dsp.canvas import MARGIN, RUN, aligned_zeros, mirror_margins, new_canvas
-from codecfilt.dsp.jit import kernel, step
-from codecfilt.dsp.simd import (
+from codecfilt.kernels.jit import kernel, step
+from codecfilt.kernels.simd import (
     Vec,
     as_int16,
     join,

@@ -12,8 +12,8 @@ import numpy as np
 from codecfilt.core.arrays import Array
 from codecfilt.core.motion_field import BLOCK, SUBPEL
 from codecfilt.dsp.canvas import MARGIN
-from codecfilt.dsp.jit import kernel, step
-from codecfilt.dsp.simd import (
+from codecfilt.kernels.jit import kernel, step
+from codecfilt.kernels.simd import (
     Vec,
     floats8,
     floats16,

@@ -4,7 +4,7 @@ import numpy as np
 
 from codecfilt.core.arrays import Array
 from codecfilt.core.motion_field import BLOCK, SUBPEL, MotionField
-from codecfilt.dsp.jit import kernel
+from codecfilt.kernels.jit import kernel
 
 
 def for_plane(field: MotionField, subsampling: tuple[int, int]) -> Array:

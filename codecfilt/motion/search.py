@@ -8,8 +8,8 @@ import numpy as np
 from codecfilt.core.arrays import Array
 from codecfilt.core.motion_field import BLOCK
 from codecfilt.dsp.canvas import MARGIN
-from codecfilt.dsp.jit import kernel, step
-from codecfilt.dsp.simd import Vec, absolute_distance, join, load16, prefetch
+from codecfilt.kernels.jit import kernel, step
+from codecfilt.kernels.simd import Vec, absolute_distance, join, load16, prefetch
 
 Vector: TypeAlias = tuple[int, int]  # down, right
 Block: TypeAlias = tuple[Vec, Vec]  # in halves: the compiler makes slow code of longer vectors

@@ -13,7 +13,7 @@ import numpy as np
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import Frame, sample_type
 from codecfilt.core.noise_profile import NoiseProfile, PlaneNoise
-from codecfilt.dsp.jit import kernel
+from codecfilt.kernels.jit import kernel
 
 # Orthogonal, and scaled so that each result spans the range of the samples. Columns are G, B and R.
 _DECORRELATE = np.array([[1 / 3, 1 / 3, 1 / 3], [0, -1 / 2, 1 / 2], [1 / 2, -1 / 4, -1 / 4]])

@@ -18,8 +18,8 @@ from codecfilt.core.motion_field import BLOCK, SUBPEL
 from codecfilt.core.noise_profile import BANDS, LEVELS
 from codecfilt.dsp import canvas, haar
 from codecfilt.dsp.haar import CELL
-from codecfilt.dsp.jit import kernel, step
-from codecfilt.dsp.simd import (
+from codecfilt.kernels.jit import kernel, step
+from codecfilt.kernels.simd import (
     Vec,
     join,
     load4,

@@ -8,7 +8,7 @@ import numpy as np
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import Frame
 from codecfilt.core.noise_profile import BAND_SHARES, BANDS, BIN_WIDTH, BINS, NoiseMap, NoiseProfile, PlaneNoise
-from codecfilt.dsp.jit import kernel, step
+from codecfilt.kernels.jit import kernel, step
 from codecfilt.noise import features
 from codecfilt.noise.network import LINGERING, MARGINS, VARIANCE_FLOOR, VARIANCES, Network, Weights, shipped_weights
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from codecfilt.core.arrays import Array
 from codecfilt.core.noise_profile import BANDS, LEVELS
-from codecfilt.dsp.jit import kernel, step
-from codecfilt.dsp.simd import Vec, floats8, join, load16, maximum, minimum, store
+from codecfilt.kernels.jit import kernel, step
+from codecfilt.kernels.simd import Vec, floats8, join, load16, maximum, minimum, store
 
 WIDTH = 32  # channels that describe a tile in a frame
 # Frames before and after that the long mean over time takes in; the short one takes AHEAD on both sides.

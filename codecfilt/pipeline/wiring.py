@@ -19,7 +19,7 @@ from codecfilt.media.output import encoder_options
 from codecfilt.media.output.containers import Container
 from codecfilt.media.output.encoders import tuning_target
 from codecfilt.media.side_encode import with_encoder_vectors
-from codecfilt.media.video import Video, VideoInfo
+from codecfilt.media.video import Video
 from codecfilt.motion.tracker import MotionTracker
 from codecfilt.noise import colour
 from codecfilt.noise.estimators import ESTIMATORS
@@ -44,6 +44,11 @@ _LIMITED_BLACK = 16
 def warm_up_frames(settings: Settings) -> int:
     """How many frames before one must be filtered for it to come out as in a run over the whole."""
     return _WARM_UP_FRAMES + chain.WARM_UP_FRAMES * (settings.repair != repairs.NONE)
+
+
+def check_planes(rgb: bool, settings: Settings) -> None:
+    if rgb and len(set(settings.strengths)) > 1:
+        raise UsageError("RGB video has no chroma for --chroma-strength to act on; add --pre-vf format=yuv444p")
 
 
 class Pipeline:
@@ -72,6 +77,7 @@ class Pipeline:
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         self._workers.close()
         self._threads.stop()
+        self._workers.join()
 
     @property
     def filters(self) -> bool:
@@ -114,9 +120,9 @@ class Pipeline:
         """As --tune-for takes it."""
         return str(self._target) if self._target and self._tuned_stage else NONE
 
-    def expect(self, info: VideoInfo) -> None:
+    def expect(self, full_range: bool) -> None:
         """What frames do not say of themselves. Arrays are taken to have the limited range."""
-        self._black = 0 if info.full_range else _LIMITED_BLACK
+        self._black = 0 if full_range else _LIMITED_BLACK
 
     def filter_video(self, video: Video, container: Container | None = None, tune_for: str | None = None) -> Video:
         """If --pix-fmt asks for more bits than the source has, they carry the filter's precision.
@@ -127,9 +133,8 @@ class Pipeline:
         self._target = tuning_target(
             container, replace(self._settings, tune_for=tune_for or self._settings.tune_for), info
         )
-        self.expect(info)
-        if info.pixels.family == "gbr" and len(set(self._settings.strengths)) > 1:
-            raise UsageError("RGB video has no chroma for --chroma-strength to act on; add --pre-vf format=yuv444p")
+        self.expect(info.full_range)
+        check_planes(info.pixels.family == "gbr", self._settings)
         deeper = info.pixels.at_least(max(pixels.planar_form(wanted).depth if wanted else 8, info.pixels.depth))
         form = deeper if deeper.subsampling == info.pixels.subsampling else info.pixels
         stretch = form.depth > info.pixels.depth and (info.full_range or form.alpha)

@@ -16,7 +16,7 @@ from codecfilt.core.arrays import Array
 from codecfilt.core.frame import TrackedFrame
 from codecfilt.core.motion_field import BLOCK, SUBPEL
 from codecfilt.core.repairs import FLICKER
-from codecfilt.dsp.jit import kernel, step
+from codecfilt.kernels.jit import kernel, step
 from codecfilt.motion.tracker import MotionTracker
 from codecfilt.repair.spans import LENGTH, SIGMAS_PER_MEDIAN, Look, Span, level_of, mended
 

@@ -13,7 +13,7 @@ from codecfilt.core.arrays import Array
 from codecfilt.core.frame import TrackedFrame
 from codecfilt.core.motion_field import BLOCK, SUBPEL
 from codecfilt.core.repairs import PIXELS
-from codecfilt.dsp.jit import kernel, step
+from codecfilt.kernels.jit import kernel, step
 from codecfilt.repair.spans import Span, level_of, mended, rounded
 
 _REACH = 4

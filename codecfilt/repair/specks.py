@@ -6,7 +6,7 @@ import numpy as np
 
 from codecfilt.core.arrays import Array
 from codecfilt.dsp.canvas import LEVEL, MARGIN
-from codecfilt.dsp.jit import kernel, step
+from codecfilt.kernels.jit import kernel, step
 
 #: The columns of a table of specks. Levels are a canvas's; `RING` is the error of the prediction around it.
 FIRST, AREA, TOP, BOTTOM, LEFT, RIGHT, CONTRAST, RING, DISCORD, STANDS_OUT = range(10)

@@ -12,7 +12,7 @@ import numpy as np
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import TrackedFrame
 from codecfilt.core.repairs import STRIPES
-from codecfilt.dsp.jit import kernel, step
+from codecfilt.kernels.jit import kernel, step
 from codecfilt.repair.spans import SIGMAS_PER_MEDIAN, Look, Span, level_of, mended
 
 _PARTS, _MOST_IN_PART, _FEWEST_IN_PART, _FEWEST_LINES = 4, 96, 6, 32

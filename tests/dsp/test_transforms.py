@@ -4,10 +4,10 @@ import pywt
 from scipy import fft, signal
 
 from codecfilt.dsp import dct, dwt
-from codecfilt.dsp.jit import kernel
-from codecfilt.dsp.simd import store
 from codecfilt.dsp.swt import Transform
 from codecfilt.dsp.workers import Workers
+from codecfilt.kernels.jit import kernel
+from codecfilt.kernels.simd import store
 from codecfilt.stages.mcwave.wiener import _samples
 from tests.support import stress_data
 

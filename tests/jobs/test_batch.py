@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import codecfilt
-from codecfilt.core import process as machine
+from codecfilt.core import system as machine
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
 from codecfilt.jobs import plans, runners, state, tasks
@@ -256,7 +256,7 @@ def test_a_containers_quota_is_found(groups, limits, cores):
 
 def test_the_quota_bounds_workers_and_threads(monkeypatch):
     monkeypatch.setattr(machine, "cpu_quota", lambda: 2.5)
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64))
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
     with contextlib.closing(runners.LocalRunner(None, 0, Notices())) as runner:
         assert runner.threads == 1 and Settings().thread_count == Settings().codec_threads == 3
 

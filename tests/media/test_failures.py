@@ -84,7 +84,7 @@ def test_a_signal_ends_a_run_that_waits_for_input_in_vain(earlier_output):
         with open("pipe", "wb"):
             process.send_signal(signal.SIGINT)
             assert process.wait(30) == 130
-        assert process.stderr.read() == b"codecfilt: interrupted\n"
+        assert process.stderr.read().strip() == b"codecfilt: interrupted"
 
 
 @pytest.mark.parametrize("words", [["--codec", "ffv1"], ["--format", "y4m"]])

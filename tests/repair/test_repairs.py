@@ -6,9 +6,9 @@ import pytest
 from scipy import ndimage
 
 import codecfilt
+from benchmarks import faults
 from codecfilt import denoise, transcode
 from codecfilt.media.pixels import new_picture
-from tests.repair import faults
 from tests.support import coloured, ffmpeg, frame_psnrs, make, noisy, pan, planes, same
 
 SIZE, ONLY = (144, 192), {"filter": "none", "repair": "auto"}

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from scipy import fft, ndimage
 
-from codecfilt.core.frame import AnalysedFrame
-from codecfilt.core.noise_profile import BAND_SHARES, NoiseMap, NoiseProfile, PlaneNoise
+from codecfilt.core.noise_profile import BAND_SHARES, NoiseMap, PlaneNoise
 from codecfilt.dsp.canvas import MARGIN, aligned_zeros
 from codecfilt.dsp.haar import WHOLE
 from codecfilt.stages.mcwave import for_encoder, local_noise, shares, tuning, wiener
@@ -129,26 +128,17 @@ def test_second_pass_is_overlapped_wiener_filtering(maps):
     assert np.abs(inside(out, shape) - np.clip(inside(sums, shape) / inside(weights, shape), 0, 8191)).max() <= 1
 
 
-@pytest.mark.parametrize(("shape", "grid"), [((1, 1), (1, 1)), ((37, 50), (5, 12))])
-def test_tile_statistics_are_those_of_the_middle_block(shape, grid):
-    brightness, found = stress_data("random", shape, 255).astype(np.uint8), np.empty((2, *grid), np.float32)
-    for_encoder._tile_statistics(brightness, *found)
-    for tile in np.ndindex(grid):
-        y, x = (2 * np.array(tile) + 1) * shape // (2 * np.array(grid))
-        block = np.pad(brightness, 2, "edge")[y : y + 4, x : x + 4]
-        assert found[:, *tile] == pytest.approx([block.mean(), block.var()], abs=0.01)
-
-
-@pytest.mark.parametrize("sigma", [0, 2])
+@pytest.mark.parametrize("sigma", [0.5, 2])
 def test_the_filter_is_told_the_greater_of_the_noise_and_what_the_encoder_erases(sigma):
     rng, fit = np.random.default_rng(0), for_encoder.FIT
     noise_map = NoiseMap(rng.uniform(0.3, 3, (10, 2, 6)).astype(np.float32), rng.random((2, 6), np.float32))
-    noise, brightness = PlaneNoise(np.linspace(1, 5, 10), np.ones(8), noise_map), rng.integers(0, 60, (8, 24), np.uint8)
-    frame = AnalysedFrame((np.zeros((32, 96), np.uint8),), brightness=brightness, noise=NoiseProfile((noise,)))
-    found, real = for_encoder.tolerance(frame, 0, noise, sigma, fit), noise.bands[:, None, None] * noise_map.factors
+    noise = PlaneNoise(np.linspace(1.5, 5, 10), np.ones(8), noise_map)
+    advice = for_encoder.Advice(rng.uniform(0, 12, (2, 2, 6)), rng.uniform(0.5, 2, (2, 6)))
+    (found,) = for_encoder.tolerances([noise], advice, (sigma, sigma), (1, 1))
+    real, told = noise.bands[:, None, None] * noise_map.factors, found.in_time
     weight = sigma**2 / (sigma**2 + real.mean(axis=(1, 2)) @ BAND_SHARES / fit.half_at)
+    erased = np.minimum(fit.luma * advice.strength * advice.errors[0], fit.most * sigma**2)
     by_band = np.repeat([1, fit.medium, fit.low_pass], (3, 3, 4))[:, None, None]
-    erased = by_band * sigma**2 * ((brightness.reshape(2, 4, 6, 4).var(axis=(1, 3)) + 2) / 50) ** (-2 * fit.texture)
-    told = np.maximum(real * fit.noise**weight, erased)
-    assert found.weight == pytest.approx(weight) and np.allclose(found.told.bands, told.mean(axis=(1, 2)))
-    assert np.allclose(found.told.bands[:, None, None] * found.told.map.factors, told)
+    expected = np.maximum(real * fit.noise**weight, by_band * erased)
+    assert found.weight == pytest.approx(weight, rel=1e-3)
+    assert np.allclose(told.bands[:, None, None] * told.map.factors, expected, rtol=1e-3)

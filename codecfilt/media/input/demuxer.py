@@ -16,6 +16,7 @@ import av
 from codecfilt.core.errors import UsageError
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
+from codecfilt.core.system import PIPE_BYTES
 from codecfilt.media import log, names, timeline
 from codecfilt.media.input import live, opening
 from codecfilt.media.input.damage import RESYNCING, Damage
@@ -229,7 +230,7 @@ class Demuxer:
     def _stored(self) -> Iterator[Any]:
         if not names.is_url(self.name):
             return self.container.demux()
-        most = live.PIPE_BYTES if self.container.duration else _CAMERA_BYTES
+        most = PIPE_BYTES if self.container.duration else _CAMERA_BYTES
         self._connection = live.ReadAhead(self.container.demux(), operator.attrgetter("size"), most, self._stop)
         return self._connection
 

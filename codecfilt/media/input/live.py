@@ -4,7 +4,6 @@ Nothing can interrupt FFmpeg while it waits for such input. So a thread of its o
 from that thread can be told to stop: the input then simply ends, after all that has arrived.
 """
 
-import contextlib
 import os
 import stat
 import threading
@@ -13,12 +12,11 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any, Generic, TypeVar
 
+from codecfilt.core.system import PIPE_BYTES, widen_pipe
 from codecfilt.media import names
 
 T = TypeVar("T")
 
-#: The most that Linux grants a pipe without privileges.
-PIPE_BYTES = 1 << 20
 # After a stop, reading goes on for this many seconds, to fetch what is under way in the system's and FFmpeg's buffers.
 _GRACE = 0.5
 _LOOK_INTERVAL = 0.05  # seconds; the stop is set by a signal handler, which may not take our lock
@@ -35,14 +33,6 @@ def is_pipe(name: str) -> bool:
     if name == names.PIPE or not names.is_stream(name):
         return name == names.PIPE
     return not (os.path.isdir(name) or stat.S_ISBLK(os.stat(name).st_mode))
-
-
-def widen_pipe(descriptor: int) -> None:
-    """A default pipe holds 64 kB, which makes a 1080p frame cost 50 switches between processes."""
-    with contextlib.suppress(ImportError, AttributeError, OSError):
-        import fcntl
-
-        fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, PIPE_BYTES)
 
 
 class ReadAhead(Generic[T]):

@@ -10,6 +10,7 @@ import av
 from codecfilt.core.errors import CodecfiltError, NoFrames, UsageError
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
+from codecfilt.core.system import PIPE_BYTES
 from codecfilt.media import log, names, pixels
 from codecfilt.media.input import live
 from codecfilt.media.input import options as input_options
@@ -74,7 +75,7 @@ def open_input(
                 format=demuxer,
                 container_options=options | given,
                 options={"max_pixels": str(MAX_PIXELS)},  # probing decodes too
-                buffer_size=live.PIPE_BYTES,
+                buffer_size=PIPE_BYTES,
                 timeout=input_options.patience(given) if names.is_url(name) else None,
                 **TOLERANT_TAGS,
             )

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from codecfilt.core import files
+from codecfilt.core.system import widen_pipe
 from codecfilt.media import names
-from codecfilt.media.input.live import widen_pipe
 
 
 @dataclass(frozen=True)
@@ -38,10 +38,8 @@ def open_destination(target: str, pictures: bool, name: str) -> Iterator[Destina
         elif pictures:
             yield from _picture_folder(target)
         else:
-            with files.whole_file(target) as partial:
+            with files.whole_file(target, precious=True) as partial:
                 yield Destination(names.file_url(partial), partial, seekable=partial.is_file())
-    except BrokenPipeError:
-        raise
     except OSError as error:
         raise files.write_error(name, error) from error
 
@@ -76,7 +74,13 @@ def _picture_folder(target: str) -> Iterator[Destination]:
     folder.mkdir(0o700)
     try:
         yield Destination(names.sequence_url(pattern), folder, seekable=True)
-        for number, path in names.sequence_files(pattern).items():
-            files.move_over(path, names.numbered(target, number) if numbered else target)
-    finally:
+    except BaseException:
         shutil.rmtree(folder, ignore_errors=True)
+        raise
+    for number, path in names.sequence_files(pattern).items():
+        final = names.numbered(target, number) if numbered else target
+        try:
+            files.move_over(path, final)
+        except OSError as error:
+            raise files.kept_aside(folder, final, error) from error
+    shutil.rmtree(folder, ignore_errors=True)

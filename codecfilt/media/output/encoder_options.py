@@ -1,46 +1,73 @@
 """What each encoder must be told, so that what was asked for comes out."""
 
-import os
 import re
 from dataclasses import replace
+from typing import Any
 
-from codecfilt.core import parsing
+import av
+
+from codecfilt.core import parsing, system
 from codecfilt.core.encoder_target import CALIBRATIONS
 from codecfilt.core.errors import UsageError, unknown
 from codecfilt.core.settings import Settings
+from codecfilt.media.output import hardware
+from codecfilt.media.output.hardware import X264_PRESETS
 from codecfilt.media.video import VideoInfo
 
 X26X = ("libx264", "libx265")
 _PARAMETER_OPTIONS = {"libx264": "x264-params", "libx265": "x265-params", "libsvtav1": "svtav1-params"}
-_X26X_PRESETS = "ultrafast superfast veryfast faster fast medium slow slower veryslow placebo"
 # FFmpeg's own encoders default to 200 kb/s at any size. They get this quantiser instead, which looks clean.
 _OLD_CODECS, _OLD_QUANTISER = ("mpeg1video", "mpeg2video", "mpeg4", "flv", "mjpeg"), "3"
+_HARDWARE_RATES = {"b", "rc", "cq", "qp", "qp_i", "qp_p", "global_quality"}
 _CAPPABLE = (*CALIBRATIONS, "libvpx", "mpeg1video", "mpeg2video", "mpeg4", "flv")
 
 
 def check(codec: str, settings: Settings) -> None:
     given = settings.encoder_options or {}
-    if settings.preset and codec in X26X and settings.preset not in _X26X_PRESETS.split():
-        raise unknown(f"{codec} preset", settings.preset, _X26X_PRESETS.split())
+    if settings.preset and codec in X26X and settings.preset not in X264_PRESETS:
+        raise unknown(f"{codec} preset", settings.preset, X264_PRESETS)
+    if settings.crf is not None and not (hardware.crf_range(codec) or "crf" in own_options(codec)):
+        raise UsageError(f"{codec} has no constant quality for --crf; leave that out, or give --bitrate")
     if settings.crf is not None and settings.bitrate and codec != "libvpx-vp9":
         raise UsageError(
             "--crf and --bitrate both set the rate; leave one out, or cap it with --encoder-option maxrate=..."
         )
     crf = parsing.number(given["crf"], "crf", -1) if "crf" in given else settings.crf
-    low, high = CALIBRATIONS[codec].crfs if codec in CALIBRATIONS else (0, 63)
+    low, high = CALIBRATIONS[codec].crfs if codec in CALIBRATIONS else hardware.crf_range(codec) or (0, 63)
     if crf is not None and not (low <= crf <= high and (codec in X26X or crf == int(crf))):
         kind = "number" if codec in X26X else "whole number"
         raise UsageError(
             f"{codec} has no CRF {crf:g}; give a {kind} from {low} to {high}, or --codec ffv1 for lossless"
         )
     if settings.vmaf and codec not in CALIBRATIONS:
-        raise UsageError(f"--vmaf searches for a CRF, and {codec} has none; use one of {', '.join(CALIBRATIONS)}")
-    if (settings.size or settings.two_pass) and codec not in _CAPPABLE:
+        raise UsageError(
+            f"--vmaf cannot search the CRF of {codec}; give --crf or --bitrate, or use {', '.join(CALIBRATIONS)}"
+        )
+    cappable = codec in _CAPPABLE or hardware.family_of(codec)
+    if (settings.size or settings.two_pass) and not cappable:
         raise UsageError(f"{codec} cannot aim at a rate, as --size and --two-pass need; use --codec libx264")
-    if "maxrate" in given and codec not in _CAPPABLE:
+    if "maxrate" in given and not cappable:
         raise UsageError(f"{codec} ignores maxrate; leave it out, or use --codec libx264")
     if 0 < _cap(settings) < (settings.bitrate or 0):
         raise UsageError("maxrate lies below --bitrate; raise the one, or lower the other")
+    _hardware_options(codec, settings)
+
+
+def own_options(codec: str) -> dict[str, Any]:
+    """By name: those that this encoder has, beside FFmpeg's general ones."""
+    return {option.name: option for option in av.CodecContext.create(codec, "w").supported_options.private}
+
+
+def _hardware_options(codec: str, settings: Settings) -> dict[str, str] | None:
+    """For the preset and the rate. None for other encoders."""
+    family, given = hardware.family_of(codec), settings.encoder_options or {}
+    if family is None:
+        return None
+    options = hardware.preset_options(codec, family, settings.preset) if settings.preset else {}
+    rate_given = settings.bitrate or settings.size or _HARDWARE_RATES & set(given)
+    if hardware.crf_range(codec) and (settings.crf is not None or not rate_given):
+        options |= hardware.quality_options(codec, settings.crf or hardware.default_crf(codec), _cap(settings))
+    return options | ({"bufsize": str(cap)} if (cap := _cap(settings)) else {})
 
 
 def with_parameters(codec: str, settings: Settings, parameters: str) -> Settings:
@@ -84,8 +111,8 @@ def _cap(settings: Settings) -> int:
 
 def for_encoder(codec: str, info: VideoInfo, settings: Settings) -> dict[str, str]:
     options = {"chroma_sample_location": info.siting} if info.siting else {}
-    if settings.preset:
-        options["preset"] = settings.preset
+    own_way = _hardware_options(codec, settings)
+    options |= _software_options(codec, settings) if own_way is None else own_way
     if info.field_order and codec in ("libx264", "mpeg2video", "mpeg4", "prores_ks"):
         options["flags"] = "+ildct+ilme"
     if codec == "ffv1" and any(
@@ -104,11 +131,12 @@ def for_encoder(codec: str, info: VideoInfo, settings: Settings) -> dict[str, st
             own += f":vbv-bufsize={cap[1]}"
         if parameters := _parameters(codec, info, settings) + [own] * bool(own):
             options[key] = ":".join(parameters)
-    return options | _rate_options(codec, settings) | given
+    return options | given
 
 
-def _rate_options(codec: str, settings: Settings) -> dict[str, str]:
-    options, cap = {}, _cap(settings)
+def _software_options(codec: str, settings: Settings) -> dict[str, str]:
+    """For the preset and the rate."""
+    options, cap = {"preset": settings.preset} if settings.preset else {}, _cap(settings)
     if settings.crf is not None or (codec == "libvpx-vp9" and not settings.bitrate):
         options["crf"] = f"{CALIBRATIONS[codec].default_crf if settings.crf is None else settings.crf:g}"
     if cap and codec != "libsvtav1":
@@ -128,7 +156,7 @@ def _parameters(codec: str, info: VideoInfo, settings: Settings) -> list[str]:
         parameters += ["log-level=error", *([f"pools={threads}"] if threads else [])]
     if codec == "libsvtav1":
         grain = 0 if settings.grain_share else settings.grain
-        os.environ.setdefault("SVT_LOG", "1")  # errors only; it prints past FFmpeg's log
+        system.default_variable("SVT_LOG", "1")  # errors only; it prints past FFmpeg's log
         parameters += [f"lp={min(threads, 6)}"] if threads else []
         parameters += [f"film-grain={grain}", "film-grain-denoise=0"] if grain else []
     return parameters

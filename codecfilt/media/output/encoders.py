@@ -1,9 +1,6 @@
 """Choosing and setting up the video encoder."""
 
-import contextlib
 import itertools
-import os
-import threading
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -16,8 +13,9 @@ from codecfilt.bitstream.bits import BitstreamError
 from codecfilt.core.encoder_target import AUTO, CALIBRATIONS, ENCODER_ALIASES, Target, target_of
 from codecfilt.core.errors import CodecfiltError, UsageError, unknown
 from codecfilt.core.settings import Settings
+from codecfilt.core.system import ordinary_priority
 from codecfilt.media import log, pixels, timeline
-from codecfilt.media.output import encoder_options, y4m
+from codecfilt.media.output import encoder_options, hardware, y4m
 from codecfilt.media.output.containers import RAW, Y4M, Container, prepare_encoder
 from codecfilt.media.video import BT709_MATRIX, FIELD_ORDER_CODES, FULL_RANGE, LIMITED_RANGE, RGB_MATRIX, VideoInfo
 
@@ -85,6 +83,8 @@ def choose_codec(container: Container, settings: Settings, info: VideoInfo | Non
     except ValueError:
         found = None
     if found is None or found.type != "video":
+        if family := hardware.family_of(codec):
+            raise UsageError(f"this system's PyAV has no {codec}, which needs {family.needs}; use --codec libx264")
         raise unknown("video encoder", codec, _USUAL)
     if container in (Y4M, RAW) and (
         codec != "rawvideo"
@@ -149,7 +149,7 @@ def plan_encoder(info: VideoInfo, container: Container, settings: Settings) -> E
             f"scale=interl=-1:in_range={info.range or 1}:out_range={stored.range or 1}{matrix}",
             f"format={pix_fmt}",
         ]
-    if codec in _WHOLE_CHROMA_ONLY:
+    if codec in _WHOLE_CHROMA_ONLY or hardware.family_of(codec):
         rows, columns = (1 << form.subsampling[0]) * (2 if info.field_order else 1), 1 << form.subsampling[1]
         stored = replace(stored, width=-(-info.width // columns) * columns, height=-(-info.height // rows) * rows)
     if counts_frames := "timestamps" not in container.keeps or codec in _SMALL_CLOCK_CODECS:
@@ -215,12 +215,16 @@ def add_video_stream(output: av.container.OutputContainer, plan: EncoderPlan, se
     prepare_encoder(output, encoder)
     if info.display_matrix:
         stream.set_display_matrix(info.display_matrix)
-    if plan.codec == "libx265" and output.format.name in ("mp4", "mov"):
+    if encoder.codec.canonical_name == "hevc" and output.format.name in ("mp4", "mov"):
         encoder.codec_tag = "hvc1"  # Apple's players refuse FFmpeg's default tag
     try:
         with log.captured() as messages, ordinary_priority():
             encoder.open()
     except av.FFmpegError as error:
+        if family := hardware.family_of(plan.codec):
+            raise CodecfiltError(
+                f"{target}: {hardware.refusal(plan.codec, family, log.reason(error, messages))}"
+            ) from error
         why = (
             f"{plan.codec} refuses {info.width}x{info.height} {plan.pix_fmt} with these settings: "
             f"{log.reason(error, messages)}"
@@ -241,27 +245,6 @@ def add_video_stream(output: av.container.OutputContainer, plan: EncoderPlan, se
             f"{target}: {plan.codec} did not take {'; '.join(refused)}; check the spelling, or leave it out"
         )
     return stream
-
-
-@contextlib.contextmanager
-def ordinary_priority() -> Iterator[None]:
-    """As root, SVT-AV1 moves its threads, and the one that opens it, to real-time priority, starving all others."""
-    if not hasattr(os, "sched_getscheduler"):
-        yield
-        return
-    policy, priority = os.sched_getscheduler(0), os.sched_getparam(0)
-    earlier = _thread_ids() - {threading.get_native_id()}
-    try:
-        yield
-    finally:
-        for thread in _thread_ids() - earlier | {threading.get_native_id()}:
-            with contextlib.suppress(OSError):  # it has ended
-                if os.sched_getscheduler(thread) in {os.SCHED_FIFO, os.SCHED_RR} - {policy}:
-                    os.sched_setscheduler(thread, policy, priority)
-
-
-def _thread_ids() -> set[int]:
-    return set(map(int, os.listdir("/proc/self/task"))) if os.path.isdir("/proc/self/task") else set()
 
 
 def _is_refusal(message: str) -> bool:

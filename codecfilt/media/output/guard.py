@@ -8,7 +8,7 @@ from collections.abc import Hashable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from codecfilt.core import files
+from codecfilt.core import files, system
 from codecfilt.core.errors import CodecfiltError, UsageError
 from codecfilt.media import names
 
@@ -22,7 +22,7 @@ def check_paths(reads: Iterable[Any], writes: Iterable[Any], overwrite: bool, ow
     inputs = {identity for name in _names(reads) for identity in _read_identities(name)}
     plain, outputs = _names(writes), _names(own)
     outputs = plain + outputs
-    taken: dict[Hashable, str] = {}
+    taken: dict[Hashable, list[str]] = {}
     for name in outputs:
         for path in _written_paths(name):
             identity = _identity(path)
@@ -30,10 +30,11 @@ def check_paths(reads: Iterable[Any], writes: Iterable[Any], overwrite: bool, ow
                 raise CodecfiltError(
                     f"{files.shown(path)}: this is also the input, which is never overwritten; choose another name"
                 )
-            if identity in taken:
-                raise UsageError(f"two outputs have the same name: {taken[identity]} and {name}; give each its own")
+            for other in taken.get(identity, ()):
+                if not isinstance(identity, str) or files.are_one_name(other, path):
+                    raise UsageError(f"two outputs have the same name: {other} and {path}; give each its own")
             if identity is not None:
-                taken[identity] = name
+                taken.setdefault(identity, []).append(path)
     _check_nesting(outputs)
     for name in plain:
         for path in _written_paths(name) if name != names.PIPE else ():
@@ -64,11 +65,14 @@ def _written_paths(name: str) -> list[str]:
 
 
 def _identity(path: str) -> Hashable:
-    """The same for all names of one file, whether it exists or not. None for a device that takes anything."""
+    """The same for all names of one file. None for a device that takes anything.
+
+    Of a file that does not exist yet it is a text, which names of other files may share.
+    """
     try:
         status = os.stat(1 if path == names.PIPE else path)
     except (OSError, ValueError):
-        return os.path.realpath(path.replace("\0", ""))
+        return files.folded(os.path.realpath(path.replace("\0", "")))
     if path != names.PIPE and stat.S_ISCHR(status.st_mode):
         return None
     return status.st_dev, status.st_ino
@@ -76,10 +80,12 @@ def _identity(path: str) -> Hashable:
 
 def _check_nesting(outputs: list[str]) -> None:
     """No output is a picture of another one's sequence, or lies where another needs a folder."""
-    real = {Path(os.path.realpath(name)): name for name in outputs if name != names.PIPE}
+    real = {name: Path(os.path.realpath(name)) for name in outputs if name != names.PIPE}
+    by_folded = {files.folded(path): name for name, path in real.items()}
     sequences = [name for name in outputs if names.is_sequence(name)]
-    for path, name in real.items():
-        others = [real[folder] for folder in path.parents if folder in real]
+    for name, path in real.items():
+        alike = ((by_folded.get(files.folded(folder)), folder) for folder in path.parents)
+        others = [other for other, folder in alike if other and files.are_one_name(other, folder)]
         others += [pattern for pattern in sequences if names.could_number(pattern, name)]
         if others:
             raise UsageError(f"the output {name} would be written over or inside {others[0]}; give each its own name")
@@ -94,5 +100,7 @@ def _check_place(target: str, overwrite: bool) -> None:
             raise CodecfiltError(f"{target}: the folder {path.parent} does not exist; create it first")
         if path.is_file() and not overwrite:
             raise CodecfiltError(f"{target}: the file exists; pass -y (overwrite=True) to replace it")
+        if path.is_file() and system.is_in_use(path):
+            raise files.in_use_error(target)
     except OSError as error:
         raise files.write_error(target, error) from error

@@ -12,6 +12,7 @@ from codecfilt.core.errors import CodecfiltError
 from codecfilt.core.files import write_error
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
+from codecfilt.core.system import is_closed_pipe
 from codecfilt.media import log, timeline
 from codecfilt.media.input.opening import is_cover
 from codecfilt.media.input.reader import Reader
@@ -163,11 +164,11 @@ class Muxer:
     def _failures(self) -> Any:
         try:
             yield
-        except BrokenPipeError:
-            raise BrokenPipeError(errno.EPIPE, "Broken pipe") from None  # FFmpeg's subclass would pass for damage
         except OSError as error:
             raise write_error(self._target, error) from error
         except av.FFmpegError as error:
+            if is_closed_pipe(error, self._target):
+                raise BrokenPipeError(errno.EPIPE, "Broken pipe") from None
             why = f"{self._container.name} refused a stream or packet ({log.reason(error)})"
             raise CodecfiltError(f"{self._target}: {why}; try .mkv, --no-audio or --no-subtitles") from error
 

@@ -11,7 +11,7 @@ import numpy as np
 from codecfilt.core.frame import Frame, sample_type
 from codecfilt.core.settings import Settings
 from codecfilt.media.graph import Chain
-from codecfilt.media.output import y4m
+from codecfilt.media.output import hardware, y4m
 from codecfilt.media.output.containers import CONTAINERS, Y4M, Container, open_output
 from codecfilt.media.output.encoders import EncoderPlan, add_video_stream, encode, plan_encoder
 from codecfilt.media.video import (
@@ -25,7 +25,8 @@ from codecfilt.media.video import (
     to_picture,
 )
 
-_SIDE = 128  # above every encoder's minimum
+# Above the least that an encoder takes. That of graphics chips is larger, and they spend no time on it.
+_SIDE, _HARDWARE_SIDE = 128, 320
 
 
 def _stated(code: int) -> int | None:
@@ -47,13 +48,14 @@ _PROPERTIES: dict[str, Callable[[VideoInfo], Any]] = {
 }
 
 
-def lost_properties(plan: EncoderPlan, container: Container) -> list[str]:
+def lost_properties(plan: EncoderPlan, container: Container, target: str = "") -> list[str]:
     stated = {name: read for name, read in _PROPERTIES.items() if read(plan.info)}
     if not stated:
         return []
-    small = replace(plan, signals_grain=False, info=replace(plan.info, width=_SIDE, height=_SIDE))
+    side = _HARDWARE_SIDE if hardware.family_of(plan.codec) else _SIDE
+    small = replace(plan, signals_grain=False, info=replace(plan.info, width=side, height=side))
     try:
-        back = _read_back(_written(small, container, Settings(threads=1)), small.info)
+        back = _read_back(_written(small, container, target or container.name), small.info)
     except (av.FFmpegError, StopIteration, IndexError):
         return list(stated)  # a bare stream of samples, which nothing can read without being told about it
     return [name for name, read in stated.items() if not _alike(read(back), read(plan.info))]
@@ -74,23 +76,24 @@ def way_to_keep(info: VideoInfo, properties: list[str]) -> str:
     return "keep the source if you need that"
 
 
-def _written(plan: EncoderPlan, container: Container, settings: Settings) -> bytes:
+def _written(plan: EncoderPlan, container: Container, target: str) -> bytes:
     info, form = plan.info, plan.info.pixels
-    chroma = (_SIDE >> form.subsampling[0], _SIDE >> form.subsampling[1])
-    shapes = [(_SIDE, _SIDE), *([] if form.family == "gray" else [chroma, chroma])]
+    chroma = (info.height >> form.subsampling[0], info.width >> form.subsampling[1])
+    shapes = [(info.height, info.width), *([] if form.family == "gray" else [chroma, chroma])]
     planes = tuple(np.zeros(shape, sample_type(form.depth)) for shape in shapes)
     if container is Y4M:
         return (
             y4m.header(info) + y4m.FRAME_HEADER + b"".join(plane.tobytes() for plane in planes + planes[: form.alpha])
         )
-    memory = io.BytesIO()
+    # With a bitrate, since not all hardware has a constant quality.
+    memory, settings = io.BytesIO(), Settings(threads=1, bitrate=10**6 if hardware.family_of(plan.codec) else None)
     with open_output(
         memory, replace(container, muxer="image2pipe") if container.muxer == "image2" else container
     ) as output:
-        stream = add_video_stream(output, plan, settings, container.name)
+        stream = add_video_stream(output, plan, settings, target)
         frame = Frame(planes, form.depth, props=FrameProps(0, info.frame_duration, planes[0]))
         pictures = Chain(info, f"format={plan.pix_fmt}", 1).run([to_picture(frame, info)])
-        for packets in encode(pictures, stream, container.name):
+        for packets in encode(pictures, stream, target):
             output.mux(packets)
     return memory.getvalue()
 

@@ -66,7 +66,7 @@ def settle(info: VideoInfo, target: str, container: Container, settings: Setting
         )
     for doubt in scoring.doubts(plan.info, settings.vmaf_scale) if settings.vmaf else ():
         notices.changed(f"{target}: {doubt}")
-    if lost := rehearsal.lost_properties(plan, container):
+    if lost := rehearsal.lost_properties(plan, container, target):
         notices.lost(f"{target}: {holder} cannot hold the {', '.join(lost)}; {rehearsal.way_to_keep(info, lost)}")
     return plan
 

@@ -9,7 +9,7 @@ from operator import methodcaller
 
 import numpy as np
 
-from codecfilt.core import process
+from codecfilt.core import system
 from codecfilt.core.arrays import Array
 from codecfilt.core.encoder_target import like_x264
 from codecfilt.core.frame import AnalysedFrame
@@ -103,7 +103,7 @@ def _filter_some(items: Iterator[_Progress], which: slice, effort: Effort, conte
     while ahead:
         load.update(in_bursts=bool(effort.window) or results is None)
         if effort.window:
-            process.release_holes()
+            system.release_holes()
         if results is None or effort.window:
             load.map(methodcaller("look_ahead", [each for each, _ in ahead if not each.repeated], fade=True), planes)
         for _ in range(min(effort.window or 1, len(ahead))):

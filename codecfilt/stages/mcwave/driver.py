@@ -11,9 +11,9 @@ from codecfilt.core.motion_field import BLOCK
 from codecfilt.dsp import canvas, haar, samples
 from codecfilt.dsp.canvas import MARGIN, RUN
 from codecfilt.dsp.haar import CELL, HALO, Bands, Subtraction
-from codecfilt.dsp.jit import kernel, step
 from codecfilt.dsp.samples import Samples
-from codecfilt.dsp.simd import Vec, load16, mul_round, prefetch, ring_row, shorts16, store
+from codecfilt.kernels.jit import kernel, step
+from codecfilt.kernels.simd import Vec, load16, mul_round, prefetch, ring_row, shorts16, store
 from codecfilt.motion import compensate, refine
 from codecfilt.stages.mcwave import shares, wiener
 from codecfilt.stages.mcwave.local_noise import LocalNoise

@@ -9,8 +9,8 @@ from codecfilt.core.noise_profile import BAND_SHARES, BANDS, NoiseMap, PlaneNois
 from codecfilt.dsp import canvas
 from codecfilt.dsp.canvas import MARGIN
 from codecfilt.dsp.haar import CELL
-from codecfilt.dsp.jit import kernel, step
-from codecfilt.dsp.simd import load8, store
+from codecfilt.kernels.jit import kernel, step
+from codecfilt.kernels.simd import load8, store
 
 CELL_MARGIN = MARGIN // CELL
 # Down the picture a map changes in steps of half a tile, too fine to show. A row for each cell would leave the cache.

@@ -12,8 +12,8 @@ from codecfilt.core.arrays import Array
 from codecfilt.core.motion_field import BLOCK, SUBPEL
 from codecfilt.dsp.canvas import aligned_zeros
 from codecfilt.dsp.haar import CELL, WHOLE, Bands
-from codecfilt.dsp.jit import kernel, step
-from codecfilt.dsp.simd import (
+from codecfilt.kernels.jit import kernel, step
+from codecfilt.kernels.simd import (
     Vec,
     floats16,
     join,

@@ -9,8 +9,8 @@ import numpy as np
 from codecfilt.core.motion_field import BLOCK
 from codecfilt.dsp import canvas, haar
 from codecfilt.dsp.haar import CELL
-from codecfilt.dsp.jit import Packed
 from codecfilt.dsp.workers import Load
+from codecfilt.kernels.jit import Packed
 from codecfilt.motion import compensate
 from codecfilt.stages.base import Context
 from codecfilt.stages.mcwave import shares, wiener

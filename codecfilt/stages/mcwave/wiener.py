@@ -12,8 +12,8 @@ from codecfilt.core.noise_profile import BANDS
 from codecfilt.dsp import dct
 from codecfilt.dsp.canvas import MARGIN, PEAK, aligned_zeros
 from codecfilt.dsp.haar import CELL, WHOLE
-from codecfilt.dsp.jit import kernel, step
-from codecfilt.dsp.simd import (
+from codecfilt.kernels.jit import kernel, step
+from codecfilt.kernels.simd import (
     Vec,
     floats8,
     floats16,

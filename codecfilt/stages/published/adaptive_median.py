@@ -7,7 +7,7 @@ import numpy as np
 
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import AnalysedFrame, from_levels
-from codecfilt.dsp.jit import kernel, step
+from codecfilt.kernels.jit import kernel, step
 from codecfilt.stages.base import Context, option
 
 _ROWS_PER_TASK = 64

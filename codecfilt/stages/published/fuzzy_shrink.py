@@ -9,8 +9,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import AnalysedFrame
 from codecfilt.core.noise_profile import BANDS
-from codecfilt.dsp.jit import kernel, step
 from codecfilt.dsp.swt import LEAST_WIDTH, Transform
+from codecfilt.kernels.jit import kernel, step
 from codecfilt.noise.estimators import MEDIAN_OF_NORMAL
 from codecfilt.stages.base import Context, option
 from codecfilt.stages.published.common import (

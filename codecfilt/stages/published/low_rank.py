@@ -10,9 +10,9 @@ import numpy as np
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import AnalysedFrame, from_levels
 from codecfilt.core.motion_field import BLOCK, SUBPEL
-from codecfilt.dsp.jit import algebra_kernel, step
 from codecfilt.dsp.patches import PATCH, SAMPLES, copy_patch, keep_best
-from codecfilt.dsp.simd import floats8, load8, maximum, total
+from codecfilt.kernels.jit import algebra_kernel, step
+from codecfilt.kernels.simd import floats8, load8, maximum, total
 from codecfilt.motion import resample
 from codecfilt.stages.base import Context, option
 from codecfilt.stages.published.adaptive_median import WINDOW_HELP, remove_impulses

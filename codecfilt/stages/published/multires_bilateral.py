@@ -9,7 +9,7 @@ from codecfilt.core.arrays import Array
 from codecfilt.core.frame import AnalysedFrame
 from codecfilt.core.noise_profile import BAND_SHARES, BANDS, LEVELS, PlaneNoise
 from codecfilt.dsp import dwt
-from codecfilt.dsp.jit import kernel
+from codecfilt.kernels.jit import kernel
 from codecfilt.noise.estimators import MEDIAN_OF_NORMAL
 from codecfilt.stages.base import Context, option
 from codecfilt.stages.published.common import LEAST_SIGMA, Filtered, band_index, band_sigma, each_plane, noise_of

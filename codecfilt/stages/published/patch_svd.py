@@ -8,9 +8,9 @@ import numpy as np
 
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import AnalysedFrame
-from codecfilt.dsp.jit import algebra_kernel, step
 from codecfilt.dsp.patches import PATCH, SAMPLES, copy_patch, keep_best
-from codecfilt.dsp.simd import floats8, load8, total
+from codecfilt.kernels.jit import algebra_kernel, step
+from codecfilt.kernels.simd import floats8, load8, total
 from codecfilt.motion import flow, resample
 from codecfilt.stages.base import Context, option
 from codecfilt.stages.published.aggregation import aggregated

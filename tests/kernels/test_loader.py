@@ -9,13 +9,15 @@ from pathlib import Path
 import pytest
 
 import codecfilt
-from codecfilt.dsp import kernel_folders, machine_code
-from codecfilt.dsp.kernel_store import KernelStore
+from codecfilt.kernels import folders as kernel_folders
+from codecfilt.kernels import machine_code
+from codecfilt.kernels.store import KernelStore
 
 UNIX = pytest.mark.skipif(not hasattr(os, "fork"), reason="it needs Unix's fork and permissions")
 PROLOGUE = """
 import os, sys, time, numpy as np
-from codecfilt.dsp import canvas, compile_helper, jit
+from codecfilt.dsp import canvas
+from codecfilt.kernels import compile_helper, jit
 jit.on_first_compile(lambda: print("compiling"))
 def moved(kind=np.int16):
     values = np.zeros(4, kind)

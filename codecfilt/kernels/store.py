@@ -10,10 +10,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from codecfilt.dsp.kernel_folders import PACKAGE as _PACKAGE
-from codecfilt.dsp.kernel_folders import is_trusted
+from codecfilt.kernels.folders import PACKAGE as _PACKAGE
+from codecfilt.kernels.folders import is_trusted
 
 _IMPORT = re.compile(rb"^from codecfilt([\w.]*) import (\([^)]*|.*)", re.MULTILINE)
+_MACHINERY = Path(__file__).parent
 _COMPILER = ("compiler.py",)
 _CHECK_BYTES = hashlib.sha256().digest_size
 
@@ -25,13 +26,15 @@ def _source_and_imports(path: Path) -> tuple[bytes, list[Path]]:
         place = _PACKAGE.joinpath(*module.decode().split("."))
         inside = [place / f"{name.decode()}.py" for name in re.findall(rb"\w+", names)]
         imported += [each for each in (inside if place.is_dir() else [place.with_suffix(".py")]) if each.is_file()]
+    if path.parent == _MACHINERY:  # nothing that it uses from outside ends up in a kernel
+        imported = [each for each in imported if each.parent == _MACHINERY]
     return source, imported
 
 
 @functools.cache
 def source_hash(path: Path) -> str:
     """Of a module and all that it imports from this package, since kernels take in their steps and constants."""
-    reached = [path, *(_PACKAGE / "dsp" / name for name in _COMPILER)]
+    reached = [path, *(_MACHINERY / name for name in _COMPILER)]
     if not all(each.suffix == ".py" and each.is_file() for each in reached):
         return _installation_mark()
     for each in reached:
@@ -52,6 +55,8 @@ class KernelStore:
 
     def __init__(self, folders: Sequence[Path], name: str, source: str) -> None:
         self._folders, self._name, self._source = folders, name, source
+        # File names are kept short, since Windows allows a whole path 260 characters.
+        self._family, self._edition = _digest(name, 10), _digest(source, 10)
 
     def load(self, key: Any) -> bytes | None:
         for path in self._paths(key):
@@ -72,20 +77,24 @@ class KernelStore:
                     os.replace(partial, path)
                 finally:
                     partial.unlink(missing_ok=True)
-                for other in path.parent.glob(f"{self._name}.*.kernel"):
-                    if self._source not in other.name:
+                for other in path.parent.glob(f"{self._family}.*.kernel"):
+                    if self._edition not in other.name:
                         other.unlink()
                 return
 
     def is_empty(self) -> bool:
-        return not any(any(folder.glob(f"{self._name}.{self._source}.*.kernel")) for folder in self._folders)
+        return not any(any(folder.glob(f"{self._family}.{self._edition}.*.kernel")) for folder in self._folders)
 
     def symbol(self, key: Any) -> str:
         """A name that no other compiled form of any function has."""
-        return f"{self._name}.{self._source}.{hashlib.sha256(repr(key).encode()).hexdigest()[:20]}"
+        return f"{self._name}.{self._source}.{_digest(repr(key), 20)}"
 
     def _paths(self, key: Any) -> list[Path]:
-        return [folder / f"{self.symbol(key)}.kernel" for folder in self._folders]
+        return [folder / f"{self._family}.{self._edition}.{_digest(repr(key), 16)}.kernel" for folder in self._folders]
+
+
+def _digest(text: str, length: int) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:length]
 
 
 def _check(path: Path, payload: bytes) -> bytes:

@@ -1,4 +1,4 @@
-"""Faults to add to luma of shape (frames, height, width), in 8-bit levels. The benchmark uses them too."""
+"""Faults to add to luma of shape (frames, height, width), in 8-bit levels. The tests use them too."""
 
 import numpy as np
 from scipy import ndimage

@@ -4,21 +4,17 @@ import contextlib
 import functools
 import logging
 import os
-import stat
 import sys
 from pathlib import Path
+
+from codecfilt.core import system
 
 PACKAGE = Path(__file__).parent.parent
 
 
 def is_trusted(status: os.stat_result) -> bool:
     """Whether only we, root or whoever installed the package can have written a file or folder."""
-    if not hasattr(os, "getuid"):  # Windows has no such bits, and keeps each user's folders private
-        return True
-    owners = {0, os.getuid()}
-    with contextlib.suppress(OSError):
-        owners.add(PACKAGE.stat().st_uid)
-    return status.st_uid in owners and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    return system.is_private(status, PACKAGE)
 
 
 @functools.cache
@@ -27,7 +23,7 @@ def cache_folders() -> tuple[Path, ...]:
     if asked := os.environ.get("NUMBA_CACHE_DIR"):
         folder = Path(asked, "codecfilt").absolute()
         if _is_usable(folder):
-            return (folder,) if os.access(folder, os.W_OK) else (folder, *_usual_folders())
+            return (folder,) if system.can_write(folder) else (folder, *_usual_folders())
         if folder.is_dir():
             logging.getLogger("codecfilt").warning(
                 f"{folder}: others can write to it, so no kernel is kept there; run chmod go-w on it, or name "
@@ -38,11 +34,11 @@ def cache_folders() -> tuple[Path, ...]:
 
 def _usual_folders() -> tuple[Path, ...]:
     """A frozen program may be unpacked anew for each run, so it keeps nothing beside itself."""
-    personal = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "codecfilt")
+    personal = system.cache_home() / "codecfilt"
     own = (
         [] if getattr(sys, "frozen", False) else [folder for folder in [PACKAGE / "__pycache__"] if _is_usable(folder)]
     )
-    if own and os.access(own[0], os.W_OK):
+    if own and system.can_write(own[0]):
         return tuple(own)
     return (*filter(_is_usable, [personal]), *own)
 

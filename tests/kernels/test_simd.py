@@ -5,8 +5,8 @@ import sys
 import numpy as np
 import pytest
 
-from codecfilt.dsp.jit import Packed, kernel
-from codecfilt.dsp.simd import load16, mul_round, ring_row, slide, store
+from codecfilt.kernels.jit import Packed, kernel
+from codecfilt.kernels.simd import load16, mul_round, ring_row, slide, store
 
 
 @kernel

@@ -7,19 +7,16 @@ kind of arguments into a piece of machine code that stands alone, and later runs
 import contextlib
 import ctypes
 import functools
-import importlib
 import struct
 from collections.abc import Callable, Hashable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from codecfilt.core import process
 from codecfilt.core.errors import CodecfiltError
-from codecfilt.dsp import machine_code
-from codecfilt.dsp.kernel_folders import cache_folders
-from codecfilt.dsp.kernel_store import KernelStore, source_hash
+from codecfilt.kernels import machine_code
+from codecfilt.kernels.source import KernelSource
 
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_char_p)
 _compile_listeners: list[Callable[[], None]] = []
@@ -31,15 +28,16 @@ def on_first_compile(listener: Callable[[], None]) -> None:
 
 
 def _compiler() -> Any:
-    return importlib.import_module("codecfilt.dsp.compiler")
+    from codecfilt.kernels import compiler
+
+    return compiler
 
 
-class Kernel:
+class Kernel(KernelSource):
     """A function for numba. Python can call it, and so can other kernels."""
 
     def __init__(self, function: Callable[..., Any], inlined: bool = False, allocates: bool = False) -> None:
-        self.function, self.inlined, self.allocates = function, inlined, allocates
-        self.__doc__ = function.__doc__
+        super().__init__(function, inlined, allocates)
         self._entries: dict[Hashable, tuple[Any, struct.Struct]] = {}
 
     def __call__(self, *arguments: Any) -> Any:
@@ -50,14 +48,6 @@ class Kernel:
         kinds = _flatten(arguments, words)
         entry, layout = self._entries.get(kinds) or self._load(kinds, words)
         return entry(layout.pack(*words))
-
-    def store(self) -> KernelStore:
-        module = self.function.__module__
-        path = Path(self.function.__globals__.get("__file__") or self.function.__code__.co_filename)
-        return KernelStore(cache_folders(), f"{module}.{self.function.__name__}", source_hash(path))
-
-    def symbol(self, kinds: tuple[Any, ...]) -> str:
-        return self.store().symbol((kinds, machine_code.host()))
 
     def _load(self, kinds: tuple[Any, ...], words: list[Any]) -> tuple[Any, struct.Struct]:
         with process.lock_for(self):
@@ -74,7 +64,7 @@ class Kernel:
             return self._entries[kinds]
 
     def _compiled(self, kinds: tuple[Any, ...], symbol: str) -> bytes:
-        from codecfilt.dsp import compile_helper
+        from codecfilt.kernels import compile_helper
 
         with contextlib.suppress(IndexError):
             _compile_listeners.pop()()

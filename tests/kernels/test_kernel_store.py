@@ -2,8 +2,8 @@ from pathlib import Path
 
 import pytest
 
-from codecfilt.dsp import kernel_store
-from codecfilt.dsp.kernel_store import KernelStore
+from codecfilt.kernels import store as kernel_store
+from codecfilt.kernels.store import KernelStore
 
 CODE = b"\x31\xc0\xc3"
 

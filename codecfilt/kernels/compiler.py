@@ -17,10 +17,10 @@ from numba.core import serialize
 from numba.core.caching import FunctionCache
 from numba.extending import intrinsic, register_jitable
 
-from codecfilt.dsp import machine_code, simd_ir
-from codecfilt.dsp.jit import Kernel
-from codecfilt.dsp.kernel_store import KernelStore
-from codecfilt.dsp.simd import Primitive
+from codecfilt.kernels import machine_code, simd_ir
+from codecfilt.kernels.simd import Primitive
+from codecfilt.kernels.source import KernelSource
+from codecfilt.kernels.store import KernelStore
 
 # error_model="numpy" drops the zero test on every division; _nrt=False drops reference counting on arrays.
 _BARE = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
@@ -43,7 +43,7 @@ define double @"{symbol}"(ptr %words) {{
 
 
 @functools.cache
-def dispatcher(kernel: Kernel) -> Any:
+def dispatcher(kernel: KernelSource) -> Any:
     """The kernel as numba knows it."""
     source = kernel.function
     names = source.__code__.co_names
@@ -62,7 +62,7 @@ def dispatcher(kernel: Kernel) -> Any:
 
 def _for_numba(value: Any, names: tuple[str, ...]) -> Any:
     """What a global of a function that uses `names` stands for."""
-    if isinstance(value, Kernel):
+    if isinstance(value, KernelSource):
         return dispatcher(value)
     if isinstance(value, Primitive):
         return getattr(simd_ir, value.name)
@@ -73,7 +73,7 @@ def _for_numba(value: Any, names: tuple[str, ...]) -> Any:
     return value
 
 
-def machine_code_of(kernel: Kernel, kinds: tuple[Any, ...], symbol: str) -> bytes:
+def machine_code_of(kernel: KernelSource, kinds: tuple[Any, ...], symbol: str) -> bytes:
     """A C function `symbol` that takes the words of arguments of these `kinds`, and returns a double."""
     body, arguments = dispatcher(kernel), _unpacker(types.Tuple([_type_of(kind) for kind in kinds]))
 

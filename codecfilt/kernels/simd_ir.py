@@ -10,7 +10,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from codecfilt.dsp import machine_code
+from codecfilt.kernels import machine_code
 
 _I32 = ir.IntType(32)
 

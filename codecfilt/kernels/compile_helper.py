@@ -21,6 +21,8 @@ import weakref
 from pathlib import Path
 from typing import Any
 
+from codecfilt.core import system
+
 # Seconds. The largest kernel takes ten; after this many, the helper is taken to hang.
 _PATIENCE, _LOOK_INTERVAL = 90.0, 0.005
 
@@ -38,8 +40,8 @@ class _Helper:
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
             bufsize=0,
-            start_new_session=True,  # Ctrl-C on live input does not end the job, which may still need its kernels
             env=os.environ | {"NUMBA_OPT": "0", "NUMBA_DISABLE_JIT": "0", "PYTHONPATH": paths},
+            **system.APART_FROM_TERMINAL,  # Ctrl-C on live input does not end the job, which may still need its kernels
         )
         weakref.finalize(self, _stop, self._process, self.owner)
 
@@ -64,9 +66,14 @@ def _stop(process: Any, owner: int) -> None:
         process.stdin.close()
 
 
+def _has_interpreter() -> bool:
+    """In a frozen program, or inside a host such as a VapourSynth editor, `sys.executable` would start that again."""
+    return not getattr(sys, "frozen", False) and Path(sys.executable or "").name.lower().startswith("python")
+
+
 def machine_code_of(module: str, name: str, kinds: tuple[Any, ...], symbol: str) -> bytes | None:
     """None if it did not work, for whatever reason. Compiling in this process then either works or says why."""
-    if getattr(sys, "frozen", False) or not sys.executable or _failed.is_set() or not module.startswith("codecfilt."):
+    if not _has_interpreter() or _failed.is_set() or not module.startswith("codecfilt."):
         return None
     helper, _own.helper = getattr(_own, "helper", None), None  # one that is interrupted is not used again
     try:
@@ -81,7 +88,8 @@ def machine_code_of(module: str, name: str, kinds: tuple[Any, ...], symbol: str)
 
 def _serve() -> None:
     gc.disable()  # it would take a sixth of the time, to free little
-    compiler = importlib.import_module("codecfilt.dsp.compiler")
+    from codecfilt.kernels import compiler
+
     # These two make numba emit machine code for every step, which is never run. If they go, only time is lost.
     codegen = importlib.import_module("numba.core.codegen")
     codegen.JITCodeLibrary._finalize_specific = codegen.JITCPUCodegen.set_env = lambda *arguments: None

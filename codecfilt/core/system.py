@@ -1,0 +1,223 @@
+"""All that differs between Linux, macOS and Windows. No other module asks which one it runs on."""
+
+import contextlib
+import ctypes
+import errno
+import math
+import os
+import signal
+import stat
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from urllib.parse import unquote
+
+WINDOWS = sys.platform == "win32"
+#: Those that ask a program to stop; and of them, those that a terminal sends to all its processes.
+STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
+TERMINAL_SIGNALS = [number for number in STOP_SIGNALS if number != signal.SIGTERM]
+#: On Windows, Ctrl-C cannot interrupt a wait. So the main thread waits for at most this many seconds at a time.
+LONGEST_WAIT = 0.1
+#: Windows can wait for 63 things at once, and a process pool needs two for itself.
+MOST_WORKERS = 61 if WINDOWS else sys.maxsize
+#: The most that Linux grants a pipe without privileges.
+PIPE_BYTES = 1 << 20
+#: For `subprocess.Popen`: a child that Ctrl-C does not reach. On Windows it gets a console of its own, unseen.
+APART_FROM_TERMINAL = (
+    {"creationflags": 0x0200 | 0x0800_0000} if WINDOWS else {"start_new_session": True}
+)  # CREATE_NEW_PROCESS_GROUP and CREATE_NO_WINDOW
+
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # mallopt's parameters
+_SHARING_VIOLATION, _STDOUT = 32, -11  # Windows's numbers
+# Virus scanners and indexers hold a new file for a moment. These are the seconds between tries at renaming it.
+_RENAME_PAUSES = (0.05, 0.1, 0.25, 0.6, 1.0) if WINDOWS else ()
+
+
+# Memory and processors
+
+
+def keep_freed_memory() -> None:
+    """glibc hands each freed frame back to the system, and the next one then costs a page fault per 4 kB."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_TRIM_THRESHOLD, 128 << 20)
+        mallopt(_MMAP_THRESHOLD, 32 << 20)
+
+
+def release_holes() -> None:
+    """glibc seldom reuses the place of one of FFmpeg's aligned buffers, so frames that are held long leave holes."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
+
+
+def visible_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def available_cores() -> int:
+    """A container may see all of a machine's cores, and be allowed the time of a few."""
+    return max(math.ceil(min(visible_cores(), cpu_quota())), 1)
+
+
+def cpu_quota(groups: Path = Path("/proc/self/cgroup"), mounted: Path = Path("/sys/fs/cgroup")) -> float:
+    """In cores: the tightest limit on our control group or one above it, of either version."""
+    least = math.inf
+    for line in _text(groups).splitlines():
+        _, controllers, path = line.split(":", 2)
+        if controllers and "cpu" not in controllers.split(","):
+            continue
+        own = Path(path.lstrip("/"))
+        for folder in (mounted / controllers / part for part in (own, *own.parents)):
+            words = " ".join(
+                _text(folder / name) for name in ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
+            ).split()
+            if len(words) == 2 and all(word.isdigit() and int(word) for word in words):
+                least = min(least, int(words[0]) / int(words[1]))
+    return least
+
+
+def _text(path: Path) -> str:
+    try:
+        return os.fsdecode(path.read_bytes())
+    except OSError:
+        return ""
+
+
+@contextlib.contextmanager
+def ordinary_priority() -> Iterator[None]:
+    """As root, SVT-AV1 moves its threads, and the one that opens it, to real-time priority, starving all others."""
+    if sys.platform != "linux":
+        yield
+        return
+    policy, priority = os.sched_getscheduler(0), os.sched_getparam(0)
+    earlier = _thread_ids() - {threading.get_native_id()}
+    try:
+        yield
+    finally:
+        for thread in _thread_ids() - earlier | {threading.get_native_id()}:
+            with contextlib.suppress(OSError):  # it has ended
+                if os.sched_getscheduler(thread) in {os.SCHED_FIFO, os.SCHED_RR} - {policy}:
+                    os.sched_setscheduler(thread, policy, priority)
+
+
+def _thread_ids() -> set[int]:
+    return set(map(int, os.listdir("/proc/self/task"))) if os.path.isdir("/proc/self/task") else set()
+
+
+def default_variable(name: str, value: str) -> None:
+    """For FFmpeg's libraries. On Windows they read the old C runtime's copy of the environment, not Python's."""
+    value = os.environ.setdefault(name, value)
+    if WINDOWS:
+        ctypes.CDLL("msvcrt")._wputenv(f"{name}={value}")
+
+
+# Pipes
+
+
+def widen_pipe(descriptor: int) -> None:
+    """A default pipe holds 64 kB, which makes a 1080p frame cost 50 switches between processes."""
+    if sys.platform == "linux":
+        import fcntl
+
+        with contextlib.suppress(OSError):
+            fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, PIPE_BYTES)
+
+
+def is_closed_pipe(error: BaseException, target: str) -> bool:
+    """Whether writing `target` failed because its reader has gone. Windows calls that an invalid argument."""
+    if WINDOWS and target == "-" and getattr(error, "errno", 0) == errno.EINVAL:
+        kernel, written = ctypes.WinDLL("kernel32"), ctypes.c_ulong()  # type: ignore[attr-defined]
+        kernel.GetStdHandle.restype = ctypes.c_ssize_t
+        # A muxer's refusal has the same number, so we try writing nothing.
+        return not kernel.WriteFile(ctypes.c_void_p(kernel.GetStdHandle(_STDOUT)), b"", 0, ctypes.byref(written), None)
+    return isinstance(error, BrokenPipeError)
+
+
+# Files and folders
+
+
+def path_of_url(host: str, path: str) -> str:
+    """Of a file: URL. The path begins with a slash."""
+    if host not in ("", "localhost"):
+        path = f"//{host}{path}"
+    elif WINDOWS and path[2:3] == ":":
+        path = path[1:]
+    return path if os.path.exists(path) else unquote(path, errors="surrogateescape")
+
+
+def is_in_use(path: str | Path) -> bool:
+    """Whether another program keeps this file from being replaced, as a player does on Windows."""
+    if not WINDOWS:
+        return False
+    delete_access, share_all, open_existing = 0x1_0000, 7, 3
+    kernel = ctypes.WinDLL("kernel32", use_last_error=True)  # type: ignore[attr-defined]
+    kernel.CreateFileW.restype = ctypes.c_ssize_t
+    handle = kernel.CreateFileW(os.fspath(path), delete_access, share_all, None, open_existing, 0, None)
+    if handle == -1:
+        return bool(ctypes.get_last_error() == _SHARING_VIOLATION)  # type: ignore[attr-defined]
+    kernel.CloseHandle(ctypes.c_void_p(handle))
+    return False
+
+
+def replace(new: str | Path, target: str | Path) -> None:
+    for pause in _RENAME_PAUSES:
+        with contextlib.suppress(PermissionError):
+            return os.replace(new, target)
+        time.sleep(pause)
+    os.replace(new, target)
+
+
+def take_over_access(path: Path, old: os.stat_result) -> None:
+    """Give `path` the permissions of an older file, and as far as we may, its owner."""
+    if WINDOWS:  # there, a file takes them from its folder
+        return
+    for owner in (old.st_uid, -1):  # others than root can still keep the group
+        with contextlib.suppress(OSError):
+            os.chown(path, owner, old.st_gid)
+    with contextlib.suppress(PermissionError):  # some file systems have no permissions to set
+        os.chmod(path, stat.S_IMODE(old.st_mode))
+
+
+def is_private(status: os.stat_result, installed: Path) -> bool:
+    """Whether only we, root or the owner of `installed` can have written a file or folder."""
+    if WINDOWS:  # it has no such bits, and keeps each user's folders private
+        return True
+    owners = {0, os.getuid()}
+    with contextlib.suppress(OSError):
+        owners.add(installed.stat().st_uid)
+    return status.st_uid in owners and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
+def can_write(folder: Path) -> bool:
+    if not os.access(folder, os.W_OK):
+        return False
+    if WINDOWS:  # it says yes for every folder, so we must try
+        try:
+            (probe := folder / f"{os.urandom(6).hex()}.probe").touch()
+            probe.unlink()
+        except OSError:
+            return False
+    return True
+
+
+def cache_home() -> Path:
+    usual = {"win32": os.environ.get("LOCALAPPDATA"), "darwin": "~/Library/Caches"}.get(sys.platform)
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser(usual or "~/.cache"))
+
+
+def folder_for_c_library(preferred: Path) -> Path:
+    """A new folder whose name any library can open. On Windows some, such as libvmaf, can open only ASCII."""
+    places = [preferred]
+    if WINDOWS and not str(preferred).isascii():
+        places = [_short_name(preferred), *(Path(os.environ.get(name, "")) for name in ("PUBLIC", "ProgramData"))]
+        places = [place for place in places if place.is_absolute() and str(place).isascii() and can_write(place)]
+    return Path(tempfile.mkdtemp(prefix="codecfilt-", dir=places[0] if places else preferred))
+
+
+def _short_name(path: Path) -> Path:
+    """Its DOS name, where the disk keeps those."""
+    found = ctypes.create_unicode_buffer(1 << 15)
+    ctypes.WinDLL("kernel32").GetShortPathNameW(str(path), found, len(found))  # type: ignore[attr-defined]
+    return Path(found.value)

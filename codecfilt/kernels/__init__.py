@@ -1,0 +1,1 @@
+"""Compiles hot loops with numba, keeps their machine code on disk, and calls it."""
