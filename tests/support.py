@@ -1,6 +1,8 @@
 """Footage, and ways to look at results, that many tests share."""
 
+import contextlib
 import functools
+import os
 import shlex
 import subprocess
 import sys
@@ -11,10 +13,12 @@ from typing import NamedTuple
 import av
 import imageio_ffmpeg
 import numpy as np
+import pytest
 import pywt.data
 from scipy import ndimage
 
 from codecfilt.core.frame import Frame
+from codecfilt.core.system import WINDOWS
 from codecfilt.dsp import canvas
 from codecfilt.dsp.canvas import MARGIN
 
@@ -24,6 +28,10 @@ COMMAND = [sys.executable, "-m", "codecfilt"]
 FFMPEG = [imageio_ffmpeg.get_ffmpeg_exe(), "-v", "error", "-y"]
 QUICK = {"filter": "none", "preset": "ultrafast"}
 TONE = "-f lavfi -i sine=d=0.4:r=48000"
+
+
+def needs_unix(what):
+    return pytest.mark.skipif(WINDOWS, reason=f"it needs Unix's {what}")
 
 
 class Run(NamedTuple):
@@ -37,8 +45,21 @@ def ffmpeg(words, *more):
 
 
 def shell(line):
-    line = line.replace("codecfilt", shlex.join(COMMAND)).replace("ffmpeg", shlex.join(FFMPEG))
-    return subprocess.run(["bash", "-o", "pipefail", "-c", line], check=True, capture_output=True, timeout=120)
+    """Commands with pipes between them, on any system."""
+    with contextlib.ExitStack() as stack:
+        processes = []
+        for program, *words in map(shlex.split, line.split(" | ")):
+            fed = processes[-1].stdout if processes else subprocess.DEVNULL
+            command = [*{"codecfilt": COMMAND, "ffmpeg": FFMPEG}[program], *words]
+            processes.append(stack.enter_context(subprocess.Popen(command, stdin=fed, stdout=subprocess.PIPE)))
+        for process in processes[:-1]:
+            process.stdout.close()
+        assert [process.wait(120) for process in processes] == [0] * len(processes)
+
+
+def link(target, name):
+    """Symbolic where that is possible. Windows lets few users make those, and Wine makes none."""
+    (os.link if WINDOWS else os.symlink)(target, name)
 
 
 def make(name, words="", inputs="", size="96x64", seconds=0.4):

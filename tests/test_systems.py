@@ -66,10 +66,6 @@ def test_batch_expands_wildcards_but_not_brackets(run):
     assert [Path(row["target"]).name for row in run("[1] ?.mk*", "--filter=none")] == ["[1] a.mkv", "[1] b.mkv"]
 
 
-def test_a_file_url():
-    assert codecfilt.transcode(Path(make("é 100%.mkv")).resolve().as_uri(), "out.mkv", **QUICK).frames == 10
-
-
 @pytest.mark.parametrize("options", [{"vmaf": 80}, {"size": "20k"}, {"size": "20k", "codec": "x265"}])
 def test_a_user_name_with_an_accent(monkeypatch, options):
     os.mkdir("José 夜")
@@ -89,15 +85,6 @@ def test_av1_is_quiet():
     command = [*COMMAND, "denoise", make("in.mkv"), "out.mkv", "-c:v", "av1", "--filter", "none", "-q"]
     plain = {name: value for name, value in os.environ.items() if name != "SVT_LOG"}
     assert subprocess.run(command, capture_output=True, env=plain, check=True).stderr == b""
-
-
-@pytest.mark.parametrize("form", ["y4m", "nut"])
-def test_a_reader_that_has_seen_enough_is_no_failure(form):
-    command = [*COMMAND, "denoise", NOISY, "-", "--format", form, "--filter", "none", "--no-audio", "-q"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
-        process.stdout.read(100_000)
-        process.stdout.close()
-        assert b"error" not in process.stderr.read().lower() and process.wait(30) == 0
 
 
 def test_kernel_files_have_short_names():

@@ -138,7 +138,9 @@ def test_mistakes_are_named_before_any_frame(clip, options, words):
         denoise(clip, **options)
 
 
-def test_vspipe_feeds_x264():
+def test_vspipe_feeds_x264(monkeypatch):
+    monkeypatch.setenv("XDG_CONFIG_HOME", str(Path.cwd()))
+    subprocess.run([Path(sys.executable).with_name("vapoursynth"), "config"], check=True)
     Path("script.vpy").write_text(
         f"import sys; sys.path.append({str(Path(__file__).parent.parent)!r})\n"
         "from tests.test_vapoursynth import YUV, clip_of, denoise\n"

@@ -85,6 +85,9 @@ def _text(path: Path) -> str:
         return ""
 
 
+# FFmpeg's libraries
+
+
 @contextlib.contextmanager
 def ordinary_priority() -> Iterator[None]:
     """As root, SVT-AV1 moves its threads, and the one that opens it, to real-time priority, starving all others."""
@@ -104,6 +107,12 @@ def ordinary_priority() -> Iterator[None]:
 
 def _thread_ids() -> set[int]:
     return set(map(int, os.listdir("/proc/self/task"))) if os.path.isdir("/proc/self/task") else set()
+
+
+def linked_library(extension: str, name: str) -> ctypes.CDLL:
+    """One that a wheel's `extension` module uses. Other systems than Windows find its functions through the module."""
+    bundled = Path(f"{Path(extension).parent}.libs").glob(f"{name}-*.dll")
+    return ctypes.CDLL(str(next(bundled, extension)) if WINDOWS else extension)
 
 
 def default_variable(name: str, value: str) -> None:

@@ -2,10 +2,15 @@
 
 import contextlib
 import threading
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import av.logging
+
+# PyAV 19 warns of options that went unused. We give some before the format is known, and check the user's ourselves.
+if _unused := getattr(av.error, "UnusedOptionWarning", None):
+    warnings.filterwarnings("ignore", category=_unused, module=r"codecfilt\.")
 
 
 class _Listeners:

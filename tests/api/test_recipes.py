@@ -6,7 +6,7 @@ import pytest
 
 from tests.support import TONE, make, shell, times
 
-MANUAL = (Path(__file__).parents[2] / "docs/recipes.md").read_text()
+MANUAL = (Path(__file__).parents[2] / "docs/recipes.md").read_text("utf-8")
 RECIPES = [line for block in re.findall(r"```sh\n(.*?)```", MANUAL, re.DOTALL) for line in block.splitlines()]
 FOOTAGE = {
     "phone/": ("phone/clip.mp4", "-crf 5", TONE),

@@ -1,5 +1,4 @@
 import json
-import os
 import re
 import subprocess
 import sys
@@ -8,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from codecfilt.cli import commands
-from tests.support import NOISY, describe, ffmpeg, make, pictures, times
+from tests.support import NOISY, describe, ffmpeg, link, make, pictures, times
 
 
 @pytest.mark.parametrize(
@@ -49,7 +48,7 @@ from tests.support import NOISY, describe, ffmpeg, make, pictures, times
     ],
 )
 def test_bad_input_gets_one_line_and_changes_nothing(cli, words, status, cause):
-    os.symlink(make("in.mkv", seconds=0.1), "link.mkv")
+    link(make("in.mkv", seconds=0.1), "link.mkv")
     Path("empty.mp4").touch()
     Path("notes.txt").write_text("Not a video.\n" * 200)
     ffmpeg("-f lavfi -i sine=d=0.1 sound.wav")

@@ -11,6 +11,7 @@ import av
 import distributed
 import filelock
 import numpy as np
+import psutil  # Dask brings it
 import pytest
 
 import codecfilt
@@ -192,8 +193,6 @@ def film(tmp_path_factory):
 
 
 def children(process):
-    import psutil  # Dask brings it
-
     return [child for child in psutil.Process(process.pid).children() if "spawn_main" in " ".join(child.cmdline())]
 
 
@@ -207,7 +206,7 @@ def test_kill_9(film, victim):
     wait_for(lambda: not any(worker.is_running() and worker.status() != "zombie" for worker in workers))
     finished = len(scratch("0*.json"))
     row = json.loads(subprocess.run(command, check=True, capture_output=True).stdout)["files"][0]
-    assert (process.returncode, row["chunks_encoded"]) == ((-9, 8 - finished) if victim == "run" else (0, 0))
+    assert (process.returncode != 0, row["chunks_encoded"]) == ((True, 8 - finished) if victim == "run" else (False, 0))
     assert same(planes("out/film.mkv"), film[1]) and not scratch()
 
 
@@ -223,7 +222,7 @@ def test_a_dask_cluster_that_loses_a_worker_mid_chunk(film):
             )
         )
         wait_for(lambda: len(scratch(".*partial")) == 2)  # both are inside a chunk
-        os.kill(next(iter(pids.values())), signal.SIGKILL)
+        psutil.Process(next(iter(pids.values()))).kill()
         assert process.wait(120) == 0
     assert same(planes("out/film.mkv"), film[1])
 

@@ -6,14 +6,13 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-
 import codecfilt
 from codecfilt.kernels import folders as kernel_folders
 from codecfilt.kernels import machine_code
 from codecfilt.kernels.store import KernelStore
+from tests.support import needs_unix
 
-UNIX = pytest.mark.skipif(not hasattr(os, "fork"), reason="it needs Unix's fork and permissions")
+UNIX = needs_unix("fork and permissions")
 PROLOGUE = """
 import os, sys, time, numpy as np
 from codecfilt.dsp import canvas

@@ -1,6 +1,5 @@
 import contextlib
 import os
-import resource
 import signal
 import socket
 import subprocess
@@ -12,12 +11,14 @@ import pytest
 import codecfilt
 from codecfilt import transcode
 from codecfilt.stages.mcwave.plane import PlaneFilter
-from tests.support import COMMAND, NOISY, QUICK, ffmpeg, make, times, wait_for
+from tests.support import COMMAND, NOISY, QUICK, ffmpeg, make, needs_unix, times, wait_for
 
 SPOILED_COPIES = """
-import random, resource, signal, sys, pathlib, logging, codecfilt
+import faulthandler, os, random, sys, pathlib, logging, codecfilt
 logging.disable()
-resource.setrlimit(resource.RLIMIT_DATA, (3 << 30, 3 << 30))
+if os.name == "posix":
+    import resource
+    resource.setrlimit(resource.RLIMIT_DATA, (3 << 30, 3 << 30))
 sources, outcomes = [pathlib.Path(name).read_bytes() for name in sys.argv[1:]], []
 for seed in range(200):
     rng, data = random.Random(seed), bytearray(sources[seed % len(sources)])
@@ -28,7 +29,7 @@ for seed in range(200):
         data[place] ^= 1 << rng.randrange(8)
     pathlib.Path("spoiled").write_bytes(data)
     print(seed, file=sys.stderr)
-    signal.alarm(60)
+    faulthandler.dump_traceback_later(60, exit=True)
     try:
         target = "out." + rng.choice(["mkv", "mp4"])
         outcomes.append(codecfilt.transcode("spoiled", target, overwrite=True, effort="fast", preset="ultrafast"))
@@ -39,10 +40,9 @@ print(len(outcomes))
 
 
 def test_200_spoiled_copies_give_no_crash_hang_or_traceback():
+    ffmpeg("-i", NOISY, "-t", 0.4, "-vf", "crop=192:128", "-crf", 16, "-c:a", "copy", "small.mp4")
     for name in ("end.mp4", "start.mp4", "a.mkv", "a.ts"):
-        ffmpeg(
-            "-i", NOISY, "-t", 0.4, "-c", "copy", *(["-movflags", "+faststart"] if name == "start.mp4" else []), name
-        )
+        ffmpeg("-i small.mp4 -c copy", *(["-movflags", "+faststart"] if name == "start.mp4" else []), name)
     run = subprocess.run(
         [sys.executable, "-c", SPOILED_COPIES, "end.mp4", "start.mp4", "a.mkv", "a.ts"], capture_output=True, text=True
     )
@@ -69,15 +69,17 @@ def earlier_output():
     assert Path("out.mkv").read_text() == "precious" and not list(Path().glob(".*partial*"))
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
-def test_a_signal_ends_a_run_on_a_file(earlier_output, number):
+@needs_unix("signals")
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
+def test_a_signal_ends_a_run_on_a_file(earlier_output, name):
     command = [*COMMAND, "denoise", make("in.y4m", seconds=4), "out.mkv", "-y", "--pre-vf", "realtime=speed=0.1"]
     with subprocess.Popen(command, stderr=subprocess.PIPE) as process:
         wait_for(lambda: list(Path().glob(".*partial*")))
-        process.send_signal(number)
+        process.send_signal(signal.Signals[name])
         assert process.wait(30) == 130 and b"Traceback" not in process.stderr.read()
 
 
+@needs_unix("signals")
 def test_a_signal_ends_a_run_that_waits_for_input_in_vain(earlier_output):
     os.mkfifo("pipe")
     with subprocess.Popen([*COMMAND, "denoise", "pipe", "out.mkv", "-y"], stderr=subprocess.PIPE) as process:
@@ -89,6 +91,8 @@ def test_a_signal_ends_a_run_that_waits_for_input_in_vain(earlier_output):
 
 @pytest.mark.parametrize("words", [["--codec", "ffv1"], ["--format", "y4m"]])
 def test_a_full_disk(earlier_output, words):
+    resource = pytest.importorskip("resource", reason="it needs Unix's limits on the size of files")
+
     def small_files():
         resource.setrlimit(resource.RLIMIT_FSIZE, (300_000, 300_000))
 
@@ -119,7 +123,10 @@ def test_huge_frames_are_refused(size):
         transcode("in.y4m", "out.mkv")
 
 
-@pytest.mark.parametrize("name", ["a b", "http:x", "pipe:0", "100%d", "-dash", "影片", os.fsdecode(b"caf\xe9")])
+UNIX_NAMES = [pytest.param(name, marks=needs_unix("file names")) for name in ("http:x", "pipe:0", "caf\udce9")]
+
+
+@pytest.mark.parametrize("name", ["a b", "100%d", "-dash", "影片", *UNIX_NAMES])
 def test_names_are_just_names(cli, name):
     os.rename(make("plain.mkv"), f"{name}.mkv")
     assert cli("denoise", "--filter", "none", "--json", "report.json", "--", f"{name}.mkv", f"{name}.mp4").status == 0

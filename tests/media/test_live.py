@@ -17,7 +17,7 @@ import codecfilt
 from codecfilt.core.passwords import hidden
 from codecfilt.media.input import live
 from tests.media.recordings import decoded, record, seconds_heard
-from tests.support import COMMAND, QUICK, wait_for
+from tests.support import COMMAND, QUICK, needs_unix, wait_for
 
 H264 = "-c:v libx264 -preset ultrafast -g 25 -c:a mp2"
 
@@ -36,6 +36,7 @@ def fed(target, *words, seconds=8):
             process.kill()
 
 
+@needs_unix("signals")
 @pytest.mark.parametrize("target, number", [("out.mkv", signal.SIGINT), ("out.mp4", signal.SIGTERM)])
 def test_a_first_signal_finishes_the_file(target, number):
     with fed(target, "--json", "report.json") as process:
@@ -53,6 +54,7 @@ def test_a_killed_recording_plays(target):
     assert len(decoded(target)) > 125
 
 
+@needs_unix("signals")
 def test_a_second_signal_stops_at_once_and_keeps_what_there_is():
     slow = "--post-vf", "realtime=speed=0.4", "--filter", "none"
     with fed("out.mkv", *slow) as process:
@@ -64,6 +66,7 @@ def test_a_second_signal_stops_at_once_and_keeps_what_there_is():
     assert 0 < len(decoded("out.mkv")) < 200
 
 
+@needs_unix("named pipes")
 def test_a_stop_while_the_streams_are_probed():
     """Two seconds are less than FFmpeg wants to see, and the pipe stays open."""
     data, stop = Path(record("in.ts", 2, H264)).read_bytes(), threading.Event()
@@ -84,7 +87,9 @@ def camera(data, ending):
             with server.accept()[0] as client:
                 client.sendall(data)
                 done.wait(0.5 if ending == "reset" else 60)
-                client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+                client.setsockopt(
+                    socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("HH" if os.name == "nt" else "ii", 1, 0)
+                )
 
         threading.Thread(target=serve, daemon=True).start()
         try:

@@ -1,5 +1,4 @@
 import os
-import pty
 import select
 import subprocess
 from pathlib import Path
@@ -7,12 +6,13 @@ from pathlib import Path
 import pytest
 
 import codecfilt
-from tests.support import COMMAND, NOISY, TONE, make, packets, planes, same, shell, times
+from tests.support import COMMAND, NOISY, TONE, make, needs_unix, packets, planes, same, shell, times
 
 
 def test_y4m_both_ways_with_its_header():
     make("in.y4m", "-vf setsar=4/3,setfield=bff,setrange=pc -r 30000/1001 -pix_fmt yuv422p10le -strict -1")
-    shell("cat in.y4m | codecfilt denoise - - | cat > piped.y4m")
+    piped = subprocess.run([*COMMAND, "denoise", "-", "-"], input=Path("in.y4m").read_bytes(), capture_output=True)
+    Path("piped.y4m").write_bytes(piped.stdout)
     codecfilt.transcode("in.y4m", "direct.y4m")
     assert (
         Path("piped.y4m").read_bytes().startswith(b"YUV4MPEG2 W96 H64 F30000:1001 Ib A4:3 C422p10 XCOLORRANGE=FULL\n")
@@ -38,13 +38,14 @@ def test_containers_in_pipes_carry_sound_and_timestamps(name):
 
 @pytest.mark.parametrize("name", ["y4m", "nut"])
 def test_a_closed_pipe_ends_the_run_quietly(name):
-    assert (
-        shell(f"codecfilt denoise {NOISY} - --no-audio --format {name} 2> log | head -c 1000 > /dev/null").returncode
-        == 0
-    )
-    assert all("warning" in line for line in Path("log").read_text().splitlines())
+    command = [*COMMAND, "denoise", NOISY, "-", "--format", name, "--no-audio"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.read(1000)
+        process.stdout.close()
+        assert all(b"warning" in line for line in process.stderr) and process.wait(30) == 0
 
 
+@needs_unix("select on pipes")
 def test_a_live_pipe_gets_all_but_two_frames_without_waiting():
     header, *frames = Path(make("in.y4m", seconds=1.2)).read_bytes().split(b"FRAME\n")
     with subprocess.Popen(
@@ -60,7 +61,7 @@ def test_a_live_pipe_gets_all_but_two_frames_without_waiting():
 
 
 def on_terminal(*arguments):
-    controller, terminal = pty.openpty()
+    controller, terminal = os.openpty()
     with subprocess.Popen(
         [*COMMAND, *map(str, arguments)], stdout=terminal, stderr=terminal, env=os.environ | {"TERM": "xterm"}
     ) as process:
@@ -75,6 +76,7 @@ def on_terminal(*arguments):
     return process.returncode, shown
 
 
+@needs_unix("terminals")
 def test_a_terminal_gets_a_progress_bar_and_never_video():
     status, shown = on_terminal("denoise", NOISY, "-")
     assert status == 2 and b"terminal" in shown and b"YUV4MPEG" not in shown

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import codecfilt
-from tests.support import COMMAND, QUICK, make
+from tests.support import COMMAND, QUICK, link, make, needs_unix
 
 
 def everything():
@@ -41,7 +41,7 @@ def everything():
 def test_an_overlap_is_refused_even_with_y(cli, command):
     Path("in").mkdir()
     make("in/a.mp4", seconds=0.08), make("%d.png", seconds=0.08)
-    os.symlink("in/a.mp4", "link.mp4"), os.link("in/a.mp4", "hard.mp4")
+    link("in/a.mp4", "link.mp4"), os.link("in/a.mp4", "hard.mp4")
     Path("list.ffconcat").write_text("ffconcat version 1.0\nfile 'in/a.mp4'\n")
     Path("p.json").write_bytes((Path(__file__).parents[1] / "noise/profile-v1.json").read_bytes())
     before = everything()
@@ -58,9 +58,10 @@ def test_standard_output_is_not_the_input():
 
 
 def test_a_file_url_is_read():
-    assert codecfilt.transcode(Path(make("a b.mkv")).resolve().as_uri(), "b.mkv", **QUICK).frames == 10
+    assert codecfilt.transcode(Path(make("é 100%.mkv")).resolve().as_uri(), "b.mkv", **QUICK).frames == 10
 
 
+@needs_unix("permissions")
 @pytest.mark.parametrize("mode", [0o600, 0o664])
 def test_a_replaced_file_keeps_its_permissions(cli, run, mode):
     Path("out").mkdir()

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import av.format
 
 from codecfilt.core.errors import UsageError
+from codecfilt.core.system import linked_library
 
 # These keep a playlist or a server from opening what the user never named, and a header from claiming all memory.
 _GUARDS = ("protocol_whitelist", "protocol_blacklist", "max_pixels", "safe", "enable_drefs", "use_absolute_path")
@@ -30,8 +31,8 @@ def patience(options: Mapping[str, str]) -> float:
 def _is_known(key: str) -> bool:
     """PyAV passes over an unknown option without a word, so FFmpeg is asked, where its functions can be found."""
     try:
-        library = ctypes.CDLL(av.format.__file__)
-        root, find = library.avformat_get_class, library.av_opt_find
+        root = linked_library(av.format.__file__, "avformat").avformat_get_class
+        find = linked_library(av.format.__file__, "avutil").av_opt_find
     except (OSError, AttributeError):
         return True
     root.restype = find.restype = ctypes.c_void_p
