@@ -17,9 +17,8 @@ class _Command(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {}
         for parameter in self.get_params(ctx):
-            if record := parameter.get_help_record(ctx):
-                heading = "Reporting" if parameter.name == "help" else getattr(parameter, "heading", "Options")
-                sections.setdefault(heading, []).append(record)
+            if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
+                sections.setdefault(getattr(parameter, "heading", "Reporting"), []).append(record)  # --help has none
         for heading, records in sections.items():
             with formatter.section(heading):
                 formatter.write_dl(records)

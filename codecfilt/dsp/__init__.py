@@ -1,1 +1,1 @@
-"""Transforms and vector primitives that several parts use."""
+"""Canvases, transforms and worker threads that several parts use."""

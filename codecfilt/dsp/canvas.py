@@ -10,7 +10,7 @@ import numpy as np
 
 from codecfilt.core.arrays import Array
 from codecfilt.kernels.jit import kernel, step
-from codecfilt.kernels.simd import load16, reverse, ring_row, store
+from codecfilt.kernels.simd import Vec, load16, maximum, minimum, reverse, ring_row, store
 
 # Thirteen bits leave room in int16 for the sum of four signed differences, which a Haar band is.
 BITS = 13
@@ -40,6 +40,11 @@ def canvas_shape(height: int, width: int) -> tuple[int, int]:
 
 def new_canvas(height: int, width: int, dtype: Any = np.int16) -> Array:
     return aligned_zeros(canvas_shape(height, width), dtype)
+
+
+@step
+def in_range(values: Vec) -> Vec:
+    return minimum(maximum(values, 0), PEAK)
 
 
 @step

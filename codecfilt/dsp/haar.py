@@ -14,15 +14,13 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from codecfilt.core.arrays import Array
-from codecfilt.dsp.canvas import MARGIN, PEAK, aligned_zeros
+from codecfilt.dsp.canvas import MARGIN, aligned_zeros, in_range
 from codecfilt.kernels.jit import kernel, step
 from codecfilt.kernels.simd import (
     Vec,
     add_clamped,
     load4,
     load16,
-    maximum,
-    minimum,
     mul_high,
     pair_products,
     pair_sums,
@@ -269,11 +267,6 @@ def _gathered(upper: _Pair, lower: _Pair, right_before: Vec, row: int, spacing: 
 
 
 @step
-def _less(value: Vec, removed: Vec) -> Vec:
-    return minimum(maximum(value - removed, 0), PEAK)
-
-
-@step
 def _remove_level(
     picture: Array, cell: int, level: int, last: bool, low_pass: bool, bands: Bands, into: Subtraction
 ) -> None:
@@ -299,7 +292,7 @@ def _remove_level(
         if not level:
             _fetch_next(target, x)
             whole = _load_rows(minuend, x)
-            p, q, r, s = _less(whole[0], p), _less(whole[1], q), _less(whole[2], r), _less(whole[3], s)
+            p, q, r, s = in_range(whole[0] - p), in_range(whole[1] - q), in_range(whole[2] - r), in_range(whole[3] - s)
         _store_rows(target, x - (spacing >> 1), (p, q, r, s))
 
 

@@ -30,25 +30,49 @@ def _lack(score: float) -> float:
     return math.log(_CEILING - min(score, 100))
 
 
+class _Search:
+    """Goes by a straight line, from the CRF to the logarithm of what the score lacks."""
+
+    def __init__(self, wanted: float, known: Calibration) -> None:
+        self._wanted, self._known = wanted, known
+        self._slope = self._usual_slope = _RISE_PER_HALVING / known.halving
+        #: The best guess so far.
+        self.crf = float(known.default_crf)
+
+    def home_in(self, attempt: Callable[[float], Trial], near_enough: float) -> Found:
+        tried: dict[float, Trial] = {}
+        while self.crf not in tried and len(tried) < _MOST_TRIALS:
+            last = self.crf
+            tried[last] = attempt(last)
+            self._learn_slope(tried, last)
+            self.crf = self._crf_on_line(last, tried[last].vmaf)
+            if abs(tried[last].vmaf - self._wanted) <= near_enough and abs(self.crf - last) <= self._known.halving / 2:
+                break
+        nearest = self.crf if self.crf in tried else last
+        return self._expected(nearest, tried[nearest])
+
+    def _learn_slope(self, tried: dict[float, Trial], last: float) -> None:
+        """From the last trial and the best other one. CRFs that lie close together would show only chance."""
+        if others := [crf for crf in tried if abs(crf - last) >= self._known.halving / 5]:
+            other = min(others, key=lambda crf: abs(tried[crf].vmaf - self._wanted))
+            slope = (_lack(tried[last].vmaf) - _lack(tried[other].vmaf)) / (last - other)
+            self._slope = min(max(slope, _SLOPE_RANGE[0] * self._usual_slope), _SLOPE_RANGE[1] * self._usual_slope)
+
+    def _crf_on_line(self, crf: float, score: float) -> float:
+        """Where the line through this point reaches the wanted score, rounded down to a CRF that the encoder has."""
+        exact = crf + (_lack(self._wanted) - _lack(score)) / self._slope
+        step, (lowest, highest) = _FINEST_STEP if self._known.fractional else 1, self._known.crfs
+        return float(min(max(round(math.floor(exact / step) * step, 1), lowest, 1), highest))
+
+    def _expected(self, crf: float, trial: Trial) -> Found:
+        """At the best guess, from a `trial` at a `crf` near it."""
+        score = _CEILING - math.exp(_lack(trial.vmaf) + self._slope * (self.crf - crf))
+        return Found(self.crf, score, trial.bitrate * 2 ** ((crf - self.crf) / self._known.halving), trial)
+
+
 def highest_crf(wanted: float, known: Calibration, *attempts: Callable[[float], Trial]) -> Found:
     """Each of `attempts` scores a CRF on more samples than the one before, which has found it the way."""
-    guess = slope = _RISE_PER_HALVING / known.halving
-    crf, step = float(known.default_crf), _FINEST_STEP if known.fractional else 1
-    lowest, highest = max(known.crfs[0], 1), known.crfs[1]
-    for attempt in attempts:
-        tried: dict[float, Trial] = {}
-        while crf not in tried and len(tried) < _MOST_TRIALS:
-            at = crf
-            tried[at] = trial = attempt(at)
-            if others := [other for other in tried if abs(other - at) >= known.halving / 5]:
-                other = min(others, key=lambda each: abs(tried[each].vmaf - wanted))
-                slope = (_lack(trial.vmaf) - _lack(tried[other].vmaf)) / (at - other)
-                slope = min(max(slope, _SLOPE_RANGE[0] * guess), _SLOPE_RANGE[1] * guess)
-            exact = at + (_lack(wanted) - _lack(trial.vmaf)) / slope
-            crf = float(min(max(round(math.floor(exact / step) * step, 1), lowest), highest))
-            near = abs(trial.vmaf - wanted) <= (_CLOSELY if attempt is attempts[-1] else _ROUGHLY)
-            if near and abs(crf - at) <= known.halving / 2:
-                break
-    at, trial = (crf, tried[crf]) if crf in tried else (at, trial)
-    score = _CEILING - math.exp(_lack(trial.vmaf) + slope * (crf - at))
-    return Found(crf, score, trial.bitrate * 2 ** ((at - crf) / known.halving), trial)
+    search = _Search(wanted, known)
+    for attempt in attempts[:-1]:
+        search.home_in(attempt, _ROUGHLY)
+    return search.home_in(attempts[-1], _CLOSELY)

@@ -5,7 +5,6 @@ import itertools
 import math
 import tempfile
 import time
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,13 +14,14 @@ import numpy as np
 
 from codecfilt.core import process
 from codecfilt.core.encoder_target import CALIBRATIONS, NONE
+from codecfilt.core.frame import Frame
 from codecfilt.core.settings import Settings
 from codecfilt.media.output import round_trip
 from codecfilt.media.output.containers import Container
 from codecfilt.media.output.encoders import plan_encoder
 from codecfilt.media.output.writer import Conformer
 from codecfilt.media.scoring import VmafScorer
-from codecfilt.media.video import Extent, Video
+from codecfilt.media.video import Extent, Video, VideoInfo
 from codecfilt.pipeline.edges import finished
 from codecfilt.pipeline.threads import branches
 from codecfilt.pipeline.wiring import Pipeline
@@ -125,28 +125,42 @@ def _try_sample(
     with contextlib.ExitStack() as stack:
         video, pipeline = _filtered(Video(sample.info, copies[0]), container, settings, settings.tune_for, stack)
         plan = plan_encoder(video.info, container, settings)
-        conformer = Conformer(video.info, plan, settings.threads)
-        codec, scorer = round_trip.RoundTrip(plan, settings, name, decodes=bool(folder)), None
+        convert, span = Conformer(video.info, plan, settings.threads).convert, Extent()
+        judge = None
         if folder:
-            untuned = _filtered(Video(sample.info, copies[1]), container, settings, NONE, stack)[0].frames
-            scorer = VmafScorer(plan.info, folder, _SCORED_EVERY, settings.thread_count, settings.vmaf_scale)
-        references: deque[Any] = deque()
-        sizes: list[float] = []
-        span = Extent()
-        for frame in itertools.chain(video.frames, [None]):
-            if frame is not None:
-                span.add(frame)
-                references += [conformer.convert(next(untuned))] if scorer else []
-                if on_frame:
-                    on_frame()
-            for decoded, size in codec.push(conformer.convert(frame) if frame else None):
+            untuned = _filtered(Video(sample.info, copies[1]), container, settings, NONE, stack)[0]
+            judge = _Judge(map(convert, untuned.frames), plan.info, folder, settings)
+        codec, sizes = round_trip.RoundTrip(plan, settings, name, decodes=bool(judge)), list[float]()
+        for picture in itertools.chain(map(convert, _counted(video.frames, span, on_frame)), [None]):
+            for decoded, size in codec.push(picture):
                 sizes.append(size)
-                if scorer:
-                    form = plan.info.pixels.name
-                    scorer.add(round_trip.as_format(decoded, form), round_trip.as_format(references.popleft(), form))
+                if judge:
+                    judge.add(decoded)
     sizes = sizes if whole else _as_in_the_whole(sizes, plan.codec)
-    scores = scorer.finish()["vmaf"] if scorer else []
+    scores = judge.scores() if judge else []
     return _Encoded(next(read), sizes, span.seconds(video.info), scores, pipeline.filtered_share)
+
+
+def _counted(frames: Iterator[Frame], span: Extent, on_frame: Callable[[], None] | None) -> Iterator[Frame]:
+    for frame in frames:
+        span.add(frame)
+        if on_frame:
+            on_frame()
+        yield frame
+
+
+class _Judge:
+    """Scores each decoded picture against the next of the `references`."""
+
+    def __init__(self, references: Iterator[Any], info: VideoInfo, folder: Path, settings: Settings) -> None:
+        self._references, self._format = references, info.pixels.name
+        self._scorer = VmafScorer(info, folder, _SCORED_EVERY, settings.thread_count, settings.vmaf_scale)
+
+    def add(self, decoded: Any) -> None:
+        self._scorer.add(*(round_trip.as_format(each, self._format) for each in (decoded, next(self._references))))
+
+    def scores(self) -> list[float]:
+        return self._scorer.finish()["vmaf"]
 
 
 def _as_in_the_whole(sizes: list[float], codec: str) -> list[float]:

@@ -73,6 +73,18 @@ class Clock:
     When one stream jumps, packets are held until the others have jumped too. All then get one offset: the least with
     which none of them overlaps its own past. `named` is told where that was, and by how many seconds the clock jumped.
     With `keep_gaps`, only jumps back are closed up.
+
+    Take two recordings that were joined, with video frames of 0.04 s and audio packets of 0.03 s:
+
+        arrives       what happens                                   leaves as
+        video 59.96   it follows; the video now ends at 60.00        59.96
+        video 10.00   a jump back, so holding begins
+        audio 59.99   still the first recording; it ends at 60.02    59.99
+        audio 10.00   the audio has jumped too
+        ...           held until INTERLEAVING has passed
+
+    The video needs an offset of 50.00, and the audio one of 50.02. The greater is rounded up to the video's grid of
+    frames, which gives 50.04. So both go on at 60.04, in step as they were recorded.
     """
 
     def __init__(

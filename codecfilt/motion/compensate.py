@@ -1,7 +1,7 @@
 """Motion-compensated prediction on canvases: six-tap interpolation and overlapped blocks.
 
 Tiles span the centres of four blocks, so row r of tiles starts half a block above row r of blocks.
-Interpolation overshoots at edges: `in_range` makes samples of a prediction.
+Interpolation overshoots at edges: `canvas.in_range` makes samples of a prediction.
 """
 
 from typing import NamedTuple, TypeAlias
@@ -10,9 +10,9 @@ import numpy as np
 
 from codecfilt.core.arrays import Array
 from codecfilt.core.motion_field import BLOCK, SUBPEL
-from codecfilt.dsp.canvas import MARGIN, PEAK, aligned_zeros
+from codecfilt.dsp.canvas import MARGIN, aligned_zeros
 from codecfilt.kernels.jit import kernel, step
-from codecfilt.kernels.simd import Vec, load16, maximum, minimum, mul_round, prefetch, shorts16, store
+from codecfilt.kernels.simd import Vec, load16, mul_round, prefetch, shorts16, store
 
 TAPS = 6
 _BEFORE = 2  # taps to the left of the sample
@@ -112,11 +112,6 @@ def predict_tile(reference: Array, y: int, x: int, rows: int, vector: _Vector, s
 
 
 @step
-def in_range(predicted: Vec) -> Vec:
-    return minimum(maximum(predicted, 0), PEAK)
-
-
-@step
 def _within(reference: Array, y: int, x: int, vector: _Vector) -> _Vector:
     """The vector, shortened where the whole tile at (y, x) and its taps would leave the canvas."""
     down = min(max(vector[0], (_BEFORE - y) * SUBPEL), (reference.shape[0] - BLOCK - TAPS - y) * SUBPEL)
@@ -142,15 +137,10 @@ def _spread(a: _Vector, b: _Vector, c: _Vector, d: _Vector) -> int:
 
 
 @step
-def _same(a: _Vector, b: _Vector) -> bool:
-    return a[0] == b[0] and a[1] == b[1]
-
-
-@step
 def _predict_corner(reference: Array, y: int, x: int, corners: tuple[_Vector, ...], corner: int, scratch: Array) -> int:
     """Returns where its tile starts in `scratch`, which is that of an earlier corner with the same vector."""
     for earlier in range(corner):
-        if _same(corners[earlier], corners[corner]):
+        if corners[earlier] == corners[corner]:
             return BLOCK * BLOCK * earlier
     out = Place(scratch, BLOCK * BLOCK * corner, BLOCK)
     predict_tile(reference, y, x, BLOCK, _within(reference, y, x, corners[corner]), scratch, out)

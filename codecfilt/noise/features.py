@@ -17,6 +17,7 @@ from codecfilt.core.frame import Frame
 from codecfilt.core.motion_field import BLOCK, SUBPEL
 from codecfilt.core.noise_profile import BANDS, LEVELS
 from codecfilt.dsp import canvas, haar
+from codecfilt.dsp.canvas import in_range
 from codecfilt.dsp.haar import CELL
 from codecfilt.kernels.jit import kernel, step
 from codecfilt.kernels.simd import (
@@ -224,7 +225,7 @@ def _subtract_twin(scratch: _Scratch, slot: int, vector: tuple[int, int]) -> Non
             scratch.windows, CELL, CELL + x, PATCH, offset, scratch.tile, compensate.Place(scratch.tile, 0, BLOCK)
         )
         for row in range(PATCH):
-            twin = compensate.in_range(load16(scratch.tile, (BLOCK * row,)))
+            twin = in_range(load16(scratch.tile, (BLOCK * row,)))
             ours = load16(scratch.windows, (CELL + row, CELL + x))
             store(scratch.signals, (CELL + row, PATCH * (slot - 1) + x), ours - twin)
 

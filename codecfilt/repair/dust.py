@@ -107,13 +107,13 @@ def _judged(table: Array, pictures: Pictures, named: bool) -> tuple[Array, Array
     ring, discord = ((table[:, column] - _MEAN_ERROR * pictures.sigma) / contrast for column in (RING, DISCORD))
     stands_out = table[:, STANDS_OUT] / table[:, CONTRAST]
     stark = contrast > 3 * pictures.sigma + (_SURE_CONTRAST_IF_NAMED if named else _SURE_CONTRAST)
-    likely = np.where(
+    likely: Array = np.where(
         _is_dropout(table), ring < 2 * _RING_ERRORS[0], (ring < _RING_ERRORS[0]) & (stands_out > _STANDING_OUT[0])
     )
     likely &= (discord < _DISCORDS[0]) & (area < max(_LARGEST * pictures.height * pictures.width, 100))
     sure: Array = likely & stark & (ring < _RING_ERRORS[1]) & (discord < _DISCORDS[1]) & (stands_out > _STANDING_OUT[1])
     likely &= (area >= _LEAST_AREA) | stark
-    return np.asarray(likely), sure
+    return likely, sure
 
 
 def _meetings(ours: Array, theirs: Array) -> tuple[Array, Array]:
@@ -124,7 +124,7 @@ def _meetings(ours: Array, theirs: Array) -> tuple[Array, Array]:
     near = (a[..., TOP] <= b[:, BOTTOM] + _NEAR) & (b[:, TOP] <= a[..., BOTTOM] + _NEAR)
     near &= (a[..., LEFT] <= b[:, RIGHT] + _NEAR) & (b[:, LEFT] <= a[..., RIGHT] + _NEAR)
     same = np.abs(a[..., TOP : RIGHT + 1] - b[:, TOP : RIGHT + 1]).max(axis=-1, initial=0) <= 1
-    return (alike & near).any(axis=1), (alike & same).any(axis=1)
+    return np.asarray((alike & near).any(axis=1)), (alike & same).any(axis=1)
 
 
 class DustRepair:

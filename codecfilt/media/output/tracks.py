@@ -32,13 +32,17 @@ _PRIMING_SAMPLES = 3072
 _MILLISECOND = Fraction(1, 1000)
 
 
+def _is_in_quicktime(stream: av.stream.Stream) -> bool:
+    return stream.container.format.name.startswith("mov")
+
+
 class Copy:
     """Moves packets across unchanged."""
 
     def __init__(self, output: av.container.OutputContainer, source: Any) -> None:
         self.stream: Any = output.add_stream_from_template(source, opaque=True)
         # From FFmpeg 9 on, all that an edit list hides counts as padding, which players skip. But we leave it out.
-        hidden = source.container.format.name.startswith("mov") and getattr(source.codec_context, "initial_padding", 0)
+        hidden = getattr(source.codec_context, "initial_padding", 0) if _is_in_quicktime(source) else 0
         if hidden > _PRIMING_SAMPLES:
             self.stream.codec_context.initial_padding = 0
 
@@ -130,7 +134,7 @@ def check_sound_settings(container: Container, settings: Settings) -> None:
 
 def _is_bookkeeping(stream: Any, reader: Reader) -> bool:
     """QuickTime keeps timecode and chapters in data tracks. Both travel by other means."""
-    if stream.type != "data" or not reader.container.format.name.startswith("mov"):
+    if stream.type != "data" or not _is_in_quicktime(stream):
         return False
     return "timecode" in stream.metadata or (codec_name(stream) == "bin_data" and bool(reader.container.chapters()))
 

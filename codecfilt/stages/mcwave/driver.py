@@ -68,7 +68,7 @@ def _compare_tiles(row: int, source: Samples, pictures: Canvases, link: Link, st
         for x in range(MARGIN, ours.size - MARGIN, RUN):
             prefetch(source.narrow, (y - MARGIN + BLOCK, x))
             for run in (x, x + 16):
-                predicted = compensate.in_range(_exposed(load16(strip.predicted, (y - top, run)), link))
+                predicted = canvas.in_range(_exposed(load16(strip.predicted, (y - top, run)), link))
                 store(residual, (run,), load16(ours, (run,)) - predicted)
         canvas.mirror_sides(residual, source.width)
 

@@ -10,7 +10,7 @@ import numpy as np
 from codecfilt.core.arrays import Array
 from codecfilt.core.noise_profile import BANDS
 from codecfilt.dsp import dct
-from codecfilt.dsp.canvas import MARGIN, PEAK, aligned_zeros
+from codecfilt.dsp.canvas import MARGIN, aligned_zeros, in_range
 from codecfilt.dsp.haar import CELL, WHOLE
 from codecfilt.kernels.jit import kernel, step
 from codecfilt.kernels.simd import (
@@ -20,8 +20,6 @@ from codecfilt.kernels.simd import (
     load4,
     load8,
     load16,
-    maximum,
-    minimum,
     prefetch,
     ring_row,
     store,
@@ -171,7 +169,7 @@ def take_row(y: int, scratch: Scratch, row: Array) -> None:
     """Move a row that all its blocks have been added to out of the rings."""
     sums, weights = ring_row(scratch.rows, y), ring_row(scratch.row_weights, y)
     for x in range(MARGIN, row.size - MARGIN, 16):
-        store(row, (x,), to_int16(minimum(maximum(load16(sums, (x,)) / load16(weights, (x,)) + 0.5, 0), PEAK)))
+        store(row, (x,), to_int16(in_range(load16(sums, (x,)) / load16(weights, (x,)) + 0.5)))
         store(sums, (x,), floats16(0))
         store(weights, (x,), floats16(0))
 
