@@ -10,10 +10,10 @@ demo: $(VENV)/.installed
 	$(BIN)/codecfilt measure samples/noisy.mp4 --reference samples/clean.mp4 --report out/report.html -y
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 test-windows: $(BIN)/pip
-	$(BIN)/python tests/under_wine.py -q -n 2
+	$(BIN)/python tests/under_wine.py -q -n 2 --dist worksteal
 
 # VapourSynth's wheels need Python 3.12: make test-vapoursynth PYTHON=python3.12 VENV=.venv-vapoursynth
 test-vapoursynth: $(BIN)/pip

@@ -7,7 +7,7 @@ from fractions import Fraction
 from pathlib import Path
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import codecfilt
@@ -124,7 +124,6 @@ def source(tmp_path_factory):
     )
 
 
-@settings(max_examples=60)
 @given(
     start=st.sampled_from([0, 0.4, 2, 5]),
     duration=st.sampled_from([None, 0.04, 0.6, 9]),

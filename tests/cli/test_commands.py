@@ -34,7 +34,7 @@ from tests.support import NOISY, describe, ffmpeg, link, make, pictures, times
         ("in.mkv out.mp4 --preset quick", 2, "preset"),
         ("in.mkv out.mp4 --pix-fmt rgb24", 2, "pixel format"),
         ("in.mkv out.y4m --crf 20", 2, "not compressed"),
-        ("in.mkv out.mkv --codec ffv1 --crf 20", 2, "did not take crf"),
+        ("in.mkv out.mkv --codec ffv1 --crf 20", 2, "no constant quality"),
         ("in.mkv out.mp4 --encoder-option tuen=film", 2, "did not take tuen"),
         ("in.mkv out.mp4 --encoder-option x264-params=nonsense=1", 2, "nonsense"),
         ("in.mkv out.mp4 --codec libx265 --encoder-option x265-params=nonsense=1", 2, "nonsense"),

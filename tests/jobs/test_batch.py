@@ -35,7 +35,9 @@ from tests.support import (
     wait_for,
 )
 
-SLOW = ["--chunk-seconds", "1", "--preset", "slow", "--threads", "1"]
+# x264's AVX-512 code gives other pixels from run to run, so runs that are compared go without it.
+STEADY = ["--encoder-option", "x264-params=no-asm=1"]
+SLOW = ["--chunk-seconds", "1", "--preset", "veryfast", "--threads", "1", *STEADY]
 
 
 def scratch(pattern="*"):
@@ -119,7 +121,7 @@ def test_what_cannot_be_cut_safely_is_one_chunk(run):
 
 
 def test_a_stop_after_any_task_loses_nothing(run):
-    words = make("a.mkv", seconds=3), "--chunk-seconds", 1
+    words = make("a.mkv", seconds=3), "--chunk-seconds", 1, *STEADY
     run(*words)
     undisturbed = planes("out/a.mkv")
     for budget in range(1, 5):
@@ -187,7 +189,7 @@ def test_newer_state_and_a_second_run_are_refused(run):
 def film(tmp_path_factory):
     """A clip of eight chunks, and its frames after an undisturbed run."""
     folder = tmp_path_factory.mktemp("film")
-    ffmpeg("-stream_loop 3 -i", NOISY, "-preset", "ultrafast", "-crf", 20, "-g", 25, folder / "film.mkv")
+    ffmpeg("-stream_loop 3 -i", NOISY, *["-vf", "crop=320:192", "-preset", "ultrafast", "-crf", "20", "-g", "25"], folder / "film.mkv")
     subprocess.run([*COMMAND, "batch", folder / "film.mkv", "--out-dir", folder / "out", *SLOW], check=True)
     return folder / "film.mkv", planes(folder / "out/film.mkv")
 
