@@ -88,7 +88,7 @@ def describe(name):
         "null",
         "-",
     ]
-    text = subprocess.run(command, capture_output=True, text=True, errors="replace").stderr
+    text = subprocess.run(command, capture_output=True, encoding="utf-8", errors="replace").stderr
     return text.partition("Stream mapping")[0] + "".join(line for line in text.splitlines(True) if "showinfo" in line)
 
 

@@ -87,6 +87,16 @@ def test_av1_is_quiet():
     assert subprocess.run(command, capture_output=True, env=plain, check=True).stderr == b""
 
 
+def test_video_may_be_thrown_away():
+    command = [*COMMAND, "denoise", make("in.y4m"), "-", "--filter", "none", "-q"]
+    assert subprocess.run(command, stdout=subprocess.DEVNULL).returncode == 0
+
+
+def test_a_name_that_the_file_system_refuses_costs_no_encode():
+    with pytest.raises(codecfilt.CodecfiltError, match="cannot write"):
+        codecfilt.transcode(make("in.mkv"), "a|b.mkv" if system.WINDOWS else "a" * 300 + ".mkv", progress=pytest.fail)
+
+
 def test_kernel_files_have_short_names():
     KernelStore([Path()], "codecfilt.stages.published.multires_bilateral._weigh", "0" * 20).save("key", b"code")
     assert [len(name) < 50 for name in os.listdir()] == [True]

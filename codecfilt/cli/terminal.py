@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from codecfilt.core import files
+from codecfilt.core import files, system
 from codecfilt.core.passwords import hidden
 
 
@@ -91,7 +91,7 @@ def progress_bar(quiet: bool, unit: str = "frames") -> Iterator[Callable[[float,
     explain_first_run(quiet)
     if not quiet:
         logging.getLogger("codecfilt").setLevel(logging.INFO)  # the steps of a search
-    if quiet or not sys.stderr.isatty():
+    if quiet or not system.is_terminal(sys.stderr):
         yield None
         return
     from rich.console import Console

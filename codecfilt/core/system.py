@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import errno
+import importlib
 import math
 import os
 import signal
@@ -13,6 +14,7 @@ import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TextIO
 from urllib.parse import unquote
 
 WINDOWS = sys.platform == "win32"
@@ -132,6 +134,13 @@ def widen_pipe(descriptor: int) -> None:
 
         with contextlib.suppress(OSError):
             fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, PIPE_BYTES)
+
+
+def is_terminal(stream: TextIO) -> bool:
+    if WINDOWS and stream.isatty():  # that holds for NUL too, but only a console has a mode
+        handle = ctypes.c_void_p(importlib.import_module("msvcrt").get_osfhandle(stream.fileno()))
+        return bool(ctypes.WinDLL("kernel32").GetConsoleMode(handle, ctypes.byref(ctypes.c_ulong())))  # type: ignore[attr-defined]
+    return stream.isatty()
 
 
 def is_closed_pipe(error: BaseException, target: str) -> bool:

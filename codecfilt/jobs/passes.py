@@ -4,6 +4,7 @@ import contextlib
 import os
 import re
 import tempfile
+import traceback
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -33,10 +34,23 @@ def second_pass(codec: str, settings: Settings, first_pass: Callable[[Settings],
     if codec not in X26X:
         yield replace(settings, bitrate=round(settings.bitrate * _bounded(settings.bitrate / first_pass(settings))))
         return
-    with tempfile.TemporaryDirectory(prefix="codecfilt-") as folder:
-        first_pass(_for_pass(1, codec, settings, os.path.join(folder, "stats")))
-        process.release_memory()  # the encoder finishes its files when it is freed
-        yield _for_pass(2, codec, settings, os.path.join(folder, "stats"))
+    with tempfile.TemporaryDirectory(prefix="codecfilt-", ignore_cleanup_errors=True) as folder:
+        with _encoder_freed():
+            first_pass(_for_pass(1, codec, settings, os.path.join(folder, "stats")))
+        with _encoder_freed():
+            yield _for_pass(2, codec, settings, os.path.join(folder, "stats"))
+
+
+@contextlib.contextmanager
+def _encoder_freed() -> Iterator[None]:
+    """Only then does it finish and close its files, and Windows removes no file that is open."""
+    try:
+        yield
+    except BaseException as error:
+        traceback.clear_frames(error.__traceback__)  # their variables hold it
+        raise
+    finally:
+        process.release_memory()
 
 
 def _for_pass(number: int, codec: str, settings: Settings, stats: str) -> Settings:

@@ -16,7 +16,7 @@ from codecfilt.core.encoder_target import CALIBRATIONS
 from codecfilt.jobs import decisions
 from codecfilt.measure.search import highest_crf
 from codecfilt.measure.trials import Trial
-from tests.support import COMMAND, FFMPEG, NOISY, QUICK, TONE, ffmpeg, make, noisy, packets, pan, planes, times
+from tests.support import COMMAND, FFMPEG, NOISY, QUICK, TONE, WINDOWS, ffmpeg, make, noisy, packets, pan, planes, times
 
 SOUND = "-f lavfi -i sine=d=6"
 
@@ -68,7 +68,7 @@ def test_a_pipe_cannot_be_read_twice(cli, words):
 @pytest.fixture
 def temporary(monkeypatch):
     """With a name that x265's options would trip over."""
-    folder = Path("te:mp").absolute()
+    folder = Path("te mp" if WINDOWS else "te:mp").absolute()
     folder.mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(folder))
     yield folder

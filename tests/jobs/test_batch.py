@@ -189,7 +189,19 @@ def test_newer_state_and_a_second_run_are_refused(run):
 def film(tmp_path_factory):
     """A clip of eight chunks, and its frames after an undisturbed run."""
     folder = tmp_path_factory.mktemp("film")
-    ffmpeg("-stream_loop 3 -i", NOISY, *["-vf", "crop=320:192", "-preset", "ultrafast", "-crf", "20", "-g", "25"], folder / "film.mkv")
+    ffmpeg(
+        "-stream_loop 3 -i",
+        NOISY,
+        "-vf",
+        "crop=320:192",
+        "-preset",
+        "ultrafast",
+        "-crf",
+        20,
+        "-g",
+        25,
+        folder / "film.mkv",
+    )
     subprocess.run([*COMMAND, "batch", folder / "film.mkv", "--out-dir", folder / "out", *SLOW], check=True)
     return folder / "film.mkv", planes(folder / "out/film.mkv")
 

@@ -17,7 +17,7 @@ from codecfilt.measure import curves, findings, sampling
 from codecfilt.media import scoring
 from codecfilt.media.pixels import PixelFormat
 from codecfilt.media.video import VideoInfo
-from tests.support import CLEAN, FFMPEG, NOISY, ffmpeg, make, planes, psnr
+from tests.support import CLEAN, FFMPEG, NOISY, ffmpeg, make, needs_unix, planes, psnr
 
 
 @pytest.fixture
@@ -151,6 +151,7 @@ def test_samples_predict_the_whole(no_vmaf, monkeypatch):
     assert guess["bytes_interval"][0] < truth["bytes"] < guess["bytes_interval"][1]
 
 
+@needs_unix("file names")
 def test_names_and_titles_stay_text(cli):
     name = make("=1+<img src=x onerror=alert(1)>$a.mkv", "-metadata title=@SUM(<script>alert(2)</script>)")
     run = cli("measure", name, "--crf", "20,30", "--report", "page.html", "--csv", "-")

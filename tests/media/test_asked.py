@@ -10,7 +10,7 @@ import codecfilt
 from codecfilt import transcode
 from codecfilt.core.settings import Settings
 from tests.media.recordings import decoded, record, sound_offsets
-from tests.support import QUICK, describe, ffmpeg, make, packets, pictures, planes, psnr
+from tests.support import QUICK, WINDOWS, describe, ffmpeg, make, packets, pictures, planes, psnr
 
 
 @pytest.mark.parametrize("suffix", ["png", "jpg", "tif", "bmp", "ppm", "dpx"])
@@ -29,7 +29,7 @@ def test_gif_and_rgba(source, words, target):
 
 @pytest.mark.parametrize("codec", ["pcm_alaw", "pcm_mulaw"])
 def test_g711_is_copied_into_matroska(codec):
-    name = "it's | [odd].mkv"
+    name = "it's [odd].mkv" if WINDOWS else "it's | [odd].mkv"
     assert not transcode(record("a.mkv", 1, f"-c:a {codec}", hertz=8000), name, **QUICK).warnings
     assert packets(name) == packets("a.mkv") and codec in describe(name) and len(pictures(name)) == 25
 

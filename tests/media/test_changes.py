@@ -1,7 +1,7 @@
 """Streams that change on the way."""
 
-import shlex
 import subprocess
+from pathlib import Path
 
 import av
 import numpy as np
@@ -26,10 +26,13 @@ def test_sound_that_changes_is_kept_whole(codec, target, change):
 
 
 def test_from_a_pipe_such_sound_fails_with_a_way_out_that_works():
-    line = f"cat {changing_sound('aac', channels=6)} | {shlex.join(COMMAND)} denoise - a.mp4 --filter none"
-    refused = subprocess.run(line, shell=True, capture_output=True, text=True)
-    assert refused.returncode == 1 and "--audio-codec aac" in refused.stderr
-    subprocess.run(f"{line} --audio-codec aac -y", shell=True, check=True, capture_output=True)
+    data, command = (
+        Path(changing_sound("aac", channels=6)).read_bytes(),
+        [*COMMAND, "denoise", "-", "a.mp4", "--filter=none"],
+    )
+    refused = subprocess.run(command, input=data, capture_output=True)
+    assert refused.returncode == 1 and b"--audio-codec aac" in refused.stderr
+    subprocess.run([*command, "--audio-codec", "aac", "-y"], input=data, check=True, capture_output=True)
     assert seconds_heard("a.mp4") > 1.95
 
 

@@ -79,6 +79,8 @@ def test_colour_and_hdr10(target, codec):
     )
     make("in.mkv", f"-pix_fmt yuv420p10le {tags} -c:v libx265 -x265-params {hdr}")
     assert transcode("in.mkv", target, codec=codec).warnings == []
+    if codec == "libsvtav1" and b"libdav1d" not in ffmpeg("-decoders").stdout:
+        pytest.skip("this ffmpeg lacks dav1d, and its other decoder does not show HDR data")
     shown = describe(target)
     assert ("Video: hevc" in shown) == (codec is None)
     for words in (

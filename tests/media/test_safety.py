@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import codecfilt
-from tests.support import COMMAND, QUICK, link, make, needs_unix
+from tests.support import COMMAND, QUICK, WINDOWS, link, make, needs_unix
 
 
 def everything():
@@ -74,7 +74,7 @@ def test_a_replaced_file_keeps_its_permissions(cli, run, mode):
     assert all(os.stat(name).st_size and os.stat(name).st_mode & 0o777 == mode for name in names)
 
 
-@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="no device that is always full")
+@pytest.mark.skipif(WINDOWS or not os.path.exists("/dev/full"), reason="no device that is always full")
 @pytest.mark.parametrize("command", ["noise a.mkv", "noise a.mkv --json -", "denoise a.mkv -", "filters", "--help"])
 def test_a_full_standard_output_is_one_line(command):
     make("a.mkv")

@@ -10,7 +10,7 @@ import av
 from codecfilt.core.errors import CodecfiltError, NoFrames, UsageError
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
-from codecfilt.core.system import PIPE_BYTES
+from codecfilt.core.system import PIPE_BYTES, is_terminal
 from codecfilt.media import log, names, pixels
 from codecfilt.media.input import live
 from codecfilt.media.input import options as input_options
@@ -33,7 +33,7 @@ def check_size(name: str, width: int, height: int) -> None:
 def check_input(name: str, settings: Settings) -> None:
     """Before anything is read."""
     input_options.check(settings.input_options or {})
-    if name == names.PIPE and (sys.stdin is None or sys.stdin.isatty()):
+    if name == names.PIPE and (sys.stdin is None or is_terminal(sys.stdin)):
         raise UsageError("-: standard input is a terminal; pipe video in, or name a file")
 
 

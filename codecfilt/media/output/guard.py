@@ -42,7 +42,7 @@ def check_paths(reads: Iterable[Any], writes: Iterable[Any], overwrite: bool, ow
 
 
 def check_video_pipe(target: str) -> None:
-    if target == names.PIPE and (sys.stdout is None or sys.stdout.isatty()):
+    if target == names.PIPE and (sys.stdout is None or system.is_terminal(sys.stdout)):
         raise UsageError("-: standard output is a terminal, and video is never written to one; pipe it, or name a file")
 
 
@@ -94,6 +94,8 @@ def _check_nesting(outputs: list[str]) -> None:
 def _check_place(target: str, overwrite: bool) -> None:
     path = Path(target)
     try:
+        with contextlib.suppress(FileNotFoundError, NotADirectoryError, ValueError):
+            path.stat()  # it fails for a name that the file system does not allow
         if path.is_dir():
             raise CodecfiltError(f"{target}: this is a folder; give a file name")
         if not path.parent.is_dir():
