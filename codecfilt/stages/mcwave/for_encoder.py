@@ -22,32 +22,32 @@ from codecfilt.stages.mcwave.tuning import Rule
 class Fit:
     #: The variance that the finest level is told at strength 1, against the encoder's squared error: luma, chroma.
     luma: float = 0.6
-    chroma: float = 0.4
+    chroma: float = 0.5
     #: The variance that is told at the second level and below it, against that at the finest.
     medium: float = 0.8
     low_pass: float = 0.5
     #: Nothing is told more than this many times the variance that is usual at the CRF. More would still save a
     #: little, but takes real detail from water and grass.
-    most: float = 1.7
+    most: float = 1.3
     #: Faint noise is counted this many times, since the encoder would pay for what the filter left of it.
-    noise: float = 1.6
+    noise: float = 1.3
     #: And what is left of it this many times, by the spatial filter.
     noise_left: float = 1.5
     #: Factors on the rules. A change costs bits whether it is noise or not, so they give way more gradually.
-    slope: float = 0.115
-    joint_slope: float = 0.1
+    slope: float = 0.07
+    joint_slope: float = 0.06
     drift: float = 1.3
     #: A further factor on the slopes, where the forward and the backward estimate are joined.
     fusion: float = 0.8
     #: As in `Rule`. It keeps moving edges out of their neighbours, which gentle slopes would not. The low-pass band
     #: gives way sooner, since an encoder keeps even a faint flash.
-    curve: float = 0.1
-    low_pass_curve: float = 1.5
+    curve: float = 0.2
+    low_pass_curve: float = 2.2
     #: Where the noise's variance is this many times the usual one, half of all that applies.
     half_at: float = 3.0
     #: Averaging along imperfect motion costs luma's detail a little contrast, and so does the encoder. This share
     #: of it is added back.
-    restored: float = 0.032
+    restored: float = 0.025
 
 
 FIT = Fit()
