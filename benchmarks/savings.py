@@ -16,7 +16,7 @@ from common import CLIPS, FFMPEG, SAMPLES, clips_in, header, noisy_file, psnr, r
 import codecfilt
 from codecfilt.core.frame import Frame
 
-FRAMES = 40
+SIZE, FRAMES = (480, 272), 32
 METRICS = ("psnr", "vmaf", "xpsnr")
 PEERS = ("hqdn3d", "atadenoise")
 
@@ -36,7 +36,7 @@ def for_each_clip(options, ladders_of):
     """For each of the ladders, and each clip: its BD-rates against the one named plain."""
 
     def bd_rates(path):
-        ladders = ladders_of(encodes.middle_of(path, count=FRAMES))
+        ladders = ladders_of(encodes.middle_of(path, SIZE, FRAMES))
         plain = ladders.pop("plain")
         return {name: [encodes.bd_rate(plain, points, each) for each in METRICS] for name, points in ladders.items()}
 

@@ -98,6 +98,11 @@ def nearest(grid: tuple[int, ...], other: tuple[int, ...]) -> Array:
     return rows[:, None] * other[1] + columns
 
 
+def speed_of(values: Array) -> Array:
+    """Roughly, in pixels a frame."""
+    return np.exp(values[..., _SPEED])
+
+
 def luma_of(values: Array, chroma: bool) -> Array:
     """The brightness of each tile, in 8-bit levels."""
     return np.exp(values[..., FROM_LUMA if chroma else ABOVE_BLACK]) - _BLACK_OFFSET

@@ -10,13 +10,16 @@ from scipy import ndimage
 
 import codecfilt
 from codecfilt import denoise, transcode
-from codecfilt.core.encoder_target import target_of
+from codecfilt.core.encoder_target import Target, target_of
 from codecfilt.core.frame import Frame
+from codecfilt.core.settings import Settings
 from codecfilt.media.pixels import new_picture
 from codecfilt.motion.exposure import exposure_change
 from codecfilt.motion.tracker import MotionTracker
+from codecfilt.noise.features import FeatureMeter
+from codecfilt.pipeline.wiring import Pipeline
 from codecfilt.stages.mcwave import forecast, tuning
-from tests.support import CLEAN, COMMAND, NOISY, coloured, make, noisy, pan, planes, psnr, same
+from tests.support import CLEAN, COMMAND, NOISY, coloured, frames_of, make, noisy, pan, planes, psnr, same
 
 
 @pytest.mark.parametrize(
@@ -190,3 +193,13 @@ def test_each_tile_leans_to_the_strength_at_which_it_costs_least():
     assert harmed < middling < 1.5**2 < helped <= forecast.MOST_STRENGTH  # the best for all three alike is 1.5 squared
     layers[forecast.COST] = 1000  # the same savings are now too small a share to trust
     assert not forecast.advice_from(layers, 1).strength.any()
+
+
+def test_fast_tiles_are_trusted_to_gain_less(monkeypatch):
+    with Pipeline(Settings(threads=1)) as pipeline:
+        history = list(pipeline.analyse(iter(frames_of(noisy(pan(3), 1)))))[::-1]
+    measured, noise, helps = FeatureMeter().measure_plane(history, 0), for_encoder.mapped(history[0], 0), []
+    for speed in (1, 8, 30):
+        monkeypatch.setattr(forecast.features, "speed_of", lambda _, speed=speed: speed)
+        helps.append(forecast.forecast(measured, noise, Target("libx265", 28))[forecast.HELP].sum())
+    assert helps[0] == helps[1] > 3 * helps[2] > 0

@@ -31,6 +31,9 @@ _NEIGHBOURS = np.array([1, 2, 1]) / 4
 _NOISY = (1.6, 2.4)
 # The network learned from whole pictures, and is surer of those than of any tile in them.
 _OWN_SAY = 0.5
+# The examples are small, and seldom move faster than the first of these speeds, in pixels a frame. Fast footage is
+# blurred and gains less than they suggest. From the second speed on, this share of the help is doubted.
+_FAST, _DOUBT_WHEN_FAST = (8, 20), 0.7
 _NOISE_RATIOS = (-5.0, 1.0)  # logarithms. The user may have given any noise at all
 
 
@@ -72,6 +75,7 @@ def forecast(measured: Array, noise: PlaneNoise, target: Target) -> Array:
     layers[[LUMA_ERROR, CHROMA_ERROR]] += 2 * np.log(target.erased)
     layers[[LUMA_ERROR, CHROMA_ERROR, COST, HARM]] = np.exp(layers[[LUMA_ERROR, CHROMA_ERROR, COST, HARM]])
     layers[[HELP, HARM]] *= layers[COST]
+    layers[HELP] *= 1 - _DOUBT_WHEN_FAST * ramp(features.speed_of(measured), _FAST)
     return smoothed(layers)
 
 
