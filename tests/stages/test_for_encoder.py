@@ -18,7 +18,7 @@ from codecfilt.motion.exposure import exposure_change
 from codecfilt.motion.tracker import MotionTracker
 from codecfilt.noise.features import FeatureMeter
 from codecfilt.pipeline.wiring import Pipeline
-from codecfilt.stages.mcwave import forecast, tuning
+from codecfilt.stages.mcwave import for_encoder, forecast, tuning
 from tests.support import CLEAN, COMMAND, NOISY, coloured, frames_of, make, noisy, pan, planes, psnr, same
 
 
