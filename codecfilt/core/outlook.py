@@ -19,11 +19,11 @@ class Tolerance:
 
 @dataclass(frozen=True)
 class Outlook:
-    """By plane. A frame that is left alone has neither."""
+    """By plane. One that is left alone has no tolerance."""
 
-    tolerances: tuple[Tolerance, ...] = ()
+    tolerances: tuple[Tolerance | None, ...] = ()
     exposures: tuple[Exposure, ...] = ()
 
     @property
     def left_alone(self) -> bool:
-        return not self.tolerances
+        return not any(self.tolerances)

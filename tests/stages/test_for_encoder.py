@@ -12,6 +12,7 @@ import codecfilt
 from codecfilt import denoise, transcode
 from codecfilt.core.encoder_target import Target, target_of
 from codecfilt.core.frame import Frame
+from codecfilt.core.noise_profile import NoiseMap, PlaneNoise
 from codecfilt.core.settings import Settings
 from codecfilt.media.pixels import new_picture
 from codecfilt.motion.exposure import exposure_change
@@ -187,12 +188,28 @@ def test_the_share_of_filtered_frames_is_reported(cli, run):
 
 
 def test_each_tile_leans_to_the_strength_at_which_it_costs_least():
-    layers = np.ones((5, 1, 3))
+    layers = np.ones((6, 1, 3))
     layers[forecast.HELP], layers[forecast.HARM] = [-0.1, 0.1, 0.9], 0.1
     harmed, middling, helped = forecast.advice_from(layers, 1).strength[0]
     assert harmed < middling < 1.5**2 < helped <= forecast.MOST_STRENGTH  # the best for all three alike is 1.5 squared
     layers[forecast.COST] = 1000  # the same savings are now too small a share to trust
     assert not forecast.advice_from(layers, 1).strength.any()
+
+
+def test_planes_are_left_alone_apart_and_fast_motion_is_no_noise():
+    factors = np.ones((10, 2, 4), np.float32)
+    factors[..., :2] = 9  # half of the picture reads as sigma 1.8
+    patchy, faint = (
+        PlaneNoise(np.full(10, 0.36), np.ones(8), NoiseMap(each, np.zeros((2, 4), np.float32)), np.ones((2, 4)))
+        for each in (factors, np.ones_like(factors))
+    )
+    found = (
+        for_encoder.tolerances(
+            [patchy, faint], for_encoder.Advice(np.ones((2, 2, 4)), np.zeros((2, 4)), fast), (2, 2), (1, 1)
+        )
+        for fast in (0, 0.5)
+    )
+    assert [[bool(plane) for plane in planes] for planes in found] == [[True, False], [False, False]]
 
 
 def test_fast_tiles_are_trusted_to_gain_less(monkeypatch):

@@ -39,6 +39,8 @@ class Fit:
     drift: float = 1.3
     #: A further factor on the slopes, where the forward and the backward estimate are joined.
     fusion: float = 0.8
+    #: Another, where there is only the forward estimate: with no backward one to balance it, it would lag.
+    one_way: float = 3.0
     #: As in `Rule`. It keeps moving edges out of their neighbours, which gentle slopes would not. The low-pass band
     #: gives way sooner, since an encoder keeps even a faint flash.
     curve: float = 0.2
@@ -58,6 +60,8 @@ _HALF_RESTORED_AT = 0.8
 _VISIBLE = (0.85, 1.2)
 # The same for a part of a plane, and for that part's share of it: the map has stray tiles on any moving picture.
 _VISIBLE_IN_PART, _VISIBLE_AREA = (1.2, 1.7), (0.08, 0.2)
+# In a picture that moves fast, bad matches read as noise all over it. A part then needs this many times the sigma.
+_VISIBLE_WHEN_FAST = 4.0
 # From this strength on, faint noise is removed in full.
 _FULL_STRENGTH = 0.5
 # What is told where nothing is to be removed. Dividing by less could overflow.
@@ -73,6 +77,8 @@ class Advice(NamedTuple):
     errors: Array
     #: The factor on what is taken for erased. It is 0 where filtering does not pay.
     strength: Array
+    #: The share of the picture that moves fast.
+    fast: float = 0.0
 
 
 def ramp(values: Array | float, ends: tuple[float, float]) -> Array:
@@ -96,24 +102,26 @@ def band_variances(noise: PlaneNoise) -> Array:
     return noise.bands[:, None, None] * noise.map.factors
 
 
-def visibility(noise: PlaneNoise) -> Array:
+def visibility(noise: PlaneNoise, fast: float) -> Array:
     """For each tile, from 0 to 1: how far its noise must go whether that pays or not."""
-    visible = ramp(np.sqrt(np.einsum("b,byx->yx", BAND_SHARES, band_variances(noise))), _VISIBLE_IN_PART)
+    sigmas = np.sqrt(np.einsum("b,byx->yx", BAND_SHARES, band_variances(noise)))
+    visible = ramp(sigmas / _VISIBLE_WHEN_FAST**fast, _VISIBLE_IN_PART)
     return np.maximum(visible * ramp(visible.mean(), _VISIBLE_AREA), ramp(noise.sigma, _VISIBLE))
 
 
 def tolerances(
     noises: list[PlaneNoise], advice: Advice, sigmas: tuple[float, float], strengths: tuple[float, float]
-) -> tuple[Tolerance, ...]:
-    """For each plane; or none, if nothing is to be removed.
+) -> tuple[Tolerance | None, ...]:
+    """For each plane; None where nothing is to be removed.
 
     `sigmas` are as `Context.erased`, and `strengths` the user's factors on them, which they hold already.
     """
-    visible = [visibility(noise) for noise in noises]
-    if not advice.strength.any() and not any(each.any() for each in visible):
-        return ()
-    found = []
+    visible = [visibility(noise, advice.fast) for noise in noises]
+    found: list[Tolerance | None] = []
     for index, noise in enumerate(noises):
+        if not advice.strength.any() and not visible[index].any():
+            found.append(None)
+            continue
         kind, under = min(index, 1), features.nearest(visible[index].shape, advice.strength.shape)
         usual, strength = (sigmas[kind] * (1, _CHROMA_SIGMA)[kind]) ** 2, advice.strength.flat[under]
         error = advice.errors[kind].flat[under] * strengths[kind] ** 2
@@ -142,9 +150,9 @@ def _as_noise(variances: Array, like: PlaneNoise, lingering: Array) -> PlaneNois
     return PlaneNoise(bands, like.curve, NoiseMap((variances / bands[:, None, None]).astype(np.float32), lingering))
 
 
-def softened(rules: Array, weight: float, fusing: bool) -> Array:
+def softened(rules: Array, weight: float, fusing: bool, two_way: bool) -> Array:
     """A table of `Rule`s, moved by `weight` toward those that suit an encoder."""
-    more = FIT.fusion if fusing else 1
+    more = (FIT.fusion if fusing else 1) * (1 if two_way else FIT.one_way)
     factors = Rule(1, 1, FIT.slope * more, 1, 1, FIT.joint_slope * more, FIT.drift, 1)
     moved = rules * np.array(factors, np.float32) ** weight
     moved[:-1, _CURVE], moved[-1, _CURVE] = FIT.curve * weight, FIT.low_pass_curve * weight

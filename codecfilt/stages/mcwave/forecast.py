@@ -15,8 +15,9 @@ from codecfilt.core.noise_profile import PlaneNoise
 from codecfilt.noise import features
 from codecfilt.stages.mcwave.for_encoder import Advice, band_variances, ramp
 
-#: The layers of a forecast. `COST` is that of a plain encode, and only its ratios mean anything.
-LUMA_ERROR, CHROMA_ERROR, COST, HELP, HARM = range(5)
+#: The layers of a forecast. `COST` is that of a plain encode, and only its ratios mean anything. `FAST` runs from 0 to
+#: 1, and is measured.
+LUMA_ERROR, CHROMA_ERROR, COST, HELP, HARM, FAST = range(6)
 #: The greatest strength that the examples tried.
 MOST_STRENGTH = 2.5
 # A scene is left alone unless it is forecast to save the first of these shares, and is filtered in full from the
@@ -75,8 +76,9 @@ def forecast(measured: Array, noise: PlaneNoise, target: Target) -> Array:
     layers[[LUMA_ERROR, CHROMA_ERROR]] += 2 * np.log(target.erased)
     layers[[LUMA_ERROR, CHROMA_ERROR, COST, HARM]] = np.exp(layers[[LUMA_ERROR, CHROMA_ERROR, COST, HARM]])
     layers[[HELP, HARM]] *= layers[COST]
-    layers[HELP] *= 1 - _DOUBT_WHEN_FAST * ramp(features.speed_of(measured), _FAST)
-    return smoothed(layers)
+    fast = ramp(features.speed_of(measured), _FAST)
+    layers[HELP] *= 1 - _DOUBT_WHEN_FAST * fast
+    return smoothed(np.concatenate([layers, np.broadcast_to(fast, layers[:1].shape)]))
 
 
 def smoothed(layers: Array) -> Array:
@@ -100,4 +102,4 @@ def advice_from(layers: Array, sigma: float) -> Advice:
     saving = (layers[HELP] * own - layers[HARM] * own**2).sum() / layers[COST].sum()
     saving -= _MARGIN_WITHOUT_NOISE * (1 - ramp(sigma, _FILMED))
     strength = np.maximum((root * ramp(saving, WORTH_WHILE)) ** 2, MOST_STRENGTH * ramp(sigma, _NOISY))
-    return Advice(layers[[LUMA_ERROR, CHROMA_ERROR]], strength)
+    return Advice(layers[[LUMA_ERROR, CHROMA_ERROR]], strength, float(layers[FAST].mean()))

@@ -85,10 +85,10 @@ def with_outlooks(
 
 
 def with_outlook(
-    frame: AnalysedFrame, before: AnalysedFrame | None, tolerances: tuple[Tolerance, ...]
+    frame: AnalysedFrame, before: AnalysedFrame | None, tolerances: tuple[Tolerance | None, ...]
 ) -> AnalysedFrame:
     exposures = tuple(
-        exposure_change(frame, before, index) if before and frame.motion else Exposure()
-        for index in range(len(tolerances))
+        exposure_change(frame, before, index) if tolerance and before and frame.motion else Exposure()
+        for index, tolerance in enumerate(tolerances)
     )
     return replace(frame, outlook=Outlook(tolerances, exposures), upcoming=())

@@ -107,7 +107,7 @@ class PlaneFilter:
         return at_depth(frame.planes[self._index], frame.depth, self._context.depth), frame.noise.planes[self._index]
 
     def leaves_alone(self, frame: AnalysedFrame) -> bool:
-        return bool(self._context.erased and frame.outlook and frame.outlook.left_alone)
+        return bool(self._context.erased and frame.outlook and not frame.outlook.tolerances[self._index])
 
     def mix(self, estimate: Estimate, other: Estimate, share: float) -> None:
         """Move `estimate` toward another of the same frame."""

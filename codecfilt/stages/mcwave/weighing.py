@@ -41,6 +41,7 @@ class Weigher:
 
     def __init__(self, frame: AnalysedFrame, index: int, effort: tuning.Effort, erased: float | None) -> None:
         self._index, self._erased, work = index, erased, effort.chroma if index else effort.luma
+        self._two_way = bool(effort.window)
         shape = frame.planes[index].shape, frame.subsampling(index)
         self._in_time = _BandRules(tuning.temporal_table(effort.temporal, work.levels), work.levels)
         self._in_fusion = _BandRules(tuning.temporal_table(effort.fusion or effort.temporal, work.levels), work.levels)
@@ -50,8 +51,8 @@ class Weigher:
         self._told = self._real if erased is None else Spreader(*shape, work.levels, 0)
 
     def _tolerance(self, frame: AnalysedFrame) -> Tolerance:
-        if self._erased is not None and frame.outlook:
-            return frame.outlook.tolerances[self._index]
+        if self._erased is not None and frame.outlook and (tolerance := frame.outlook.tolerances[self._index]):
+            return tolerance
         noise = frame.noise.planes[self._index]
         return Tolerance(noise, noise, 0)
 
@@ -62,7 +63,7 @@ class Weigher:
     def in_time(self, frame: AnalysedFrame, fusing: bool) -> Weighing:
         tolerance, table = self._tolerance(frame), self._in_fusion if fusing else self._in_time
         self._told.spread(tolerance.in_time, frame.brightness)
-        rules = for_encoder.softened(table.rules, tolerance.weight, fusing) if tolerance.weight else None
+        rules = for_encoder.softened(table.rules, tolerance.weight, fusing, self._two_way) if tolerance.weight else None
         return table.against(tolerance.in_time, self._told, rules)
 
     def lingering(self, noise: PlaneNoise) -> Array:
