@@ -27,8 +27,10 @@ def dust(luma, rng):
     for frame in luma:
         for _ in range(2 + frame.size // 20_000):
             (y, x), (tall, wide), slant = rng.uniform(0, frame.shape), rng.uniform(1, 5, 2), rng.uniform(-1, 1)
-            cover = np.clip(2 - 1.5 * np.hypot((rows - y) / tall, (columns - x + slant * (rows - y)) / wide), 0, 1)
-            frame += cover * (rng.choice([18, 232]) - frame)
+            near = np.s_[max(int(y) - 16, 0) : int(y) + 16, max(int(x) - 16, 0) : int(x) + 16]
+            down, across = rows[near] - y, columns[near] - x
+            cover = np.clip(2 - 1.5 * np.hypot(down / tall, (across + slant * down) / wide), 0, 1)
+            frame[near] += cover * (rng.choice([18, 232]) - frame[near])
     return luma
 
 

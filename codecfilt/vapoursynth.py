@@ -99,6 +99,8 @@ def _float_scale(picture: vs.VideoFrame, index: int, manner: _Manner) -> tuple[i
 
 def _integers(picture: vs.VideoFrame, index: int, manner: _Manner) -> Array:
     plane = np.asarray(picture[index])
+    if plane.dtype.kind != "f" and _depth(picture.format) == 8 * plane.itemsize:
+        return plane.copy()
     if plane.dtype.kind != "f":
         return np.minimum(plane, (1 << _depth(picture.format)) - 1, order="C")  # nothing keeps the spare bits clear
     zero, span = _float_scale(picture, index, manner)
@@ -117,13 +119,13 @@ def _to_frame(picture: vs.VideoFrame, manner: _Manner) -> Frame:
 
 def _to_picture(frame: Frame, manner: _Manner) -> vs.VideoFrame:
     source = frame.props
-    picture = source.copy()
+    picture = vs.core.create_video_frame(source.format, source.width, source.height)
+    picture.props.update(source.props)
     for plane, index in zip(frame.planes, _plane_order(source.format), strict=True):
         target = np.asarray(picture[index])
         if target.dtype.kind == "f":  # only the change is rounded, and what lies outside the range stays there
-            target += (plane.astype(np.float32) - _integers(source, index, manner)) / _float_scale(
-                source, index, manner
-            )[1]
+            change = plane.astype(np.float32) - _integers(source, index, manner)
+            target[:] = np.asarray(source[index]) + change / _float_scale(source, index, manner)[1]
         else:
             target[:] = plane
     return picture

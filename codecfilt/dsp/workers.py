@@ -69,14 +69,18 @@ class Load:
     def __init__(self, workers: Workers) -> None:
         self._workers = workers
         self._clocks = time.thread_time(), time.perf_counter()
+        self._thread = threading.get_ident()
         self._running = self._elapsed = 0.0
         self.shared = False
 
     def update(self, in_bursts: bool = False) -> None:
         """Once a frame. While work comes `in_bursts`, the steps before and after it have nothing to do."""
         before, self._clocks = self._clocks, (time.thread_time(), time.perf_counter())
-        self._running = _LOAD_MEMORY * self._running + self._clocks[0] - before[0]
-        self._elapsed = _LOAD_MEMORY * self._elapsed + self._clocks[1] - before[1]
+        running, elapsed = self._clocks[0] - before[0], self._clocks[1] - before[1]
+        if self._thread != threading.get_ident():  # a host such as VapourSynth calls on any thread, and waits for us
+            self._thread, running = threading.get_ident(), elapsed
+        self._running = _LOAD_MEMORY * self._running + running
+        self._elapsed = _LOAD_MEMORY * self._elapsed + elapsed
         full = self._running > _FULL_LOAD * self._elapsed
         self.shared = self._workers.count > (1 if in_bursts or full else _PIPELINE_THREADS)
 
