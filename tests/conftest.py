@@ -18,7 +18,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def compiled(tmp_path_factory):
-    """So that no test meets the first run's wait, or the line that explains it."""
+    """So that no test meets the first run's wait."""
     codecfilt.transcode(support.NOISY, tmp_path_factory.mktemp("warm") / "out.y4m", tune_for="x264:23")
     compileall.compile_dir(codecfilt.__path__[0], quiet=2)  # under PYTHONDONTWRITEBYTECODE, each command would do it
     gc.freeze()  # jobs collect between their trials, and need not go through all that the tests import
@@ -37,7 +37,8 @@ def cli(capfd):
     def call(*arguments):
         capfd.readouterr()
         status = run([str(argument) for argument in arguments])
-        return support.Run(status, *capfd.readouterr())
+        out, err = capfd.readouterr()
+        return support.Run(status, out, support.said(err))
 
     return call
 

@@ -40,6 +40,11 @@ class Run(NamedTuple):
     err: str
 
 
+def said(text):
+    """Without the line that a kernel's first use adds: which test meets that depends on their order and the cache."""
+    return "".join(line for line in text.splitlines(keepends=True) if "compiling kernels" not in line)
+
+
 def ffmpeg(words, *more):
     return subprocess.run([*FFMPEG, "-nostdin", *words.split(), *map(str, more)], check=True, capture_output=True)
 

@@ -11,7 +11,7 @@ import pytest
 import codecfilt
 from codecfilt import transcode
 from codecfilt.stages.mcwave.plane import PlaneFilter
-from tests.support import COMMAND, NOISY, QUICK, ffmpeg, make, needs_unix, times, wait_for
+from tests.support import COMMAND, NOISY, QUICK, ffmpeg, make, needs_unix, said, times, wait_for
 
 SPOILED_COPIES = """
 import faulthandler, os, random, sys, pathlib, logging, codecfilt
@@ -86,7 +86,7 @@ def test_a_signal_ends_a_run_that_waits_for_input_in_vain(earlier_output):
         with open("pipe", "wb"):
             process.send_signal(signal.SIGINT)
             assert process.wait(30) == 130
-        assert process.stderr.read().strip() == b"codecfilt: interrupted"
+        assert said(process.stderr.read().decode()).strip() == "codecfilt: interrupted"
 
 
 @pytest.mark.parametrize("words", [["--codec", "ffv1"], ["--format", "y4m"]])

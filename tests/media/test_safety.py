@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import codecfilt
-from tests.support import COMMAND, QUICK, WINDOWS, link, make, needs_unix
+from tests.support import COMMAND, QUICK, WINDOWS, link, make, needs_unix, said
 
 
 def everything():
@@ -80,7 +80,7 @@ def test_a_full_standard_output_is_one_line(command):
     make("a.mkv")
     with open("/dev/full", "w") as full:
         done = subprocess.run([*COMMAND, *command.split()], stdout=full, stderr=subprocess.PIPE, text=True)
-    assert done.returncode == 1 and done.stderr.count("\n") == 1 and "standard output" in done.stderr
+    assert done.returncode == 1 and said(done.stderr).count("\n") == 1 and "standard output" in done.stderr
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_getscheduler"), reason="no scheduling policies")
