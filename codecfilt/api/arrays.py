@@ -10,6 +10,7 @@ from codecfilt.core.arrays import Array
 from codecfilt.core.errors import UsageError
 from codecfilt.core.frame import Frame
 from codecfilt.core.settings import FILTER, Settings
+from codecfilt.media.av_types import Picture
 from codecfilt.media.pictures import Pictures
 from codecfilt.pipeline.wiring import Pipeline
 
@@ -40,7 +41,7 @@ def denoise(array: Array | Sequence[Array], *, bit_depth: int | None = None, **o
     return results[0] if isinstance(array, np.ndarray) else tuple(results)
 
 
-def denoise_frames(frames: Iterable[Any], **options: Any) -> Iterator[Any]:
+def denoise_frames(frames: Iterable[Picture], **options: Any) -> Iterator[Picture]:
     """Denoise `av.VideoFrame`s as they come, for a PyAV loop of your own. `options` are the filter's.
 
     Each result is a new frame with the format, timestamps and colour tags of its source.
@@ -49,7 +50,7 @@ def denoise_frames(frames: Iterable[Any], **options: Any) -> Iterator[Any]:
     return _denoised_pictures(frames, Pipeline(settings))
 
 
-def _denoised_pictures(frames: Iterable[Any], pipeline: Pipeline) -> Iterator[Any]:
+def _denoised_pictures(frames: Iterable[Picture], pipeline: Pipeline) -> Iterator[Picture]:
     pictures = Pictures(frames)
     with pipeline:
         # The caller's iterator stays on the caller's thread: it may demux and mux on containers of its own.

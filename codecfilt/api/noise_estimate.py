@@ -15,7 +15,7 @@ from codecfilt.core.noise_profile import NoiseProfile
 from codecfilt.core.notices import Notices
 from codecfilt.core.repairs import AUTO
 from codecfilt.core.settings import FILTER, INPUT, Settings
-from codecfilt.jobs.one_file import source_video
+from codecfilt.jobs.feeds import source_video
 from codecfilt.media.input.reader import Reader
 from codecfilt.pipeline import fields
 from codecfilt.pipeline.wiring import Pipeline

@@ -17,7 +17,7 @@ from codecfilt.core.motion_field import BLOCK, SUBPEL
 from codecfilt.core.notices import Notices
 from codecfilt.core.repairs import NONE
 from codecfilt.core.settings import ENCODER, FILTER, INPUT, Settings
-from codecfilt.jobs.one_file import source_video
+from codecfilt.jobs.feeds import source_video
 from codecfilt.measure.plots import MAP_COLOURS, rendered
 from codecfilt.media.cropping import window_in
 from codecfilt.media.input.reader import Reader
@@ -26,7 +26,7 @@ from codecfilt.media.video import Video, VideoInfo, to_rgb
 from codecfilt.pipeline.edges import check_grain
 from codecfilt.pipeline.grain import with_grain
 from codecfilt.pipeline.threads import branches
-from codecfilt.pipeline.wiring import Pipeline, warm_up_frames
+from codecfilt.pipeline.wiring import Pipeline, wants_codec_vectors, warm_up_frames
 
 _LEAST_PANEL_WIDTH = 480  # smaller pictures are enlarged by a whole factor, so that samples stay sharp
 _TITLE_HEIGHT = 32
@@ -76,7 +76,7 @@ def _filter_up_to(name: str, at: float | None, settings: Settings) -> _Moment:
     settings = replace(settings, start=skipped, duration=None)
     pipeline = Pipeline(settings)
     pipeline.stay_on_this_thread()
-    with Reader(name, settings, notices, pipeline.wants_codec_vectors) as reader, pipeline:
+    with Reader(name, settings, notices, wants_codec_vectors(settings)) as reader, pipeline:
         video = source_video(reader, pipeline, settings)
         sources, to_filter = branches(video.frames, 2)
         clock = float(video.info.time_base)

@@ -11,7 +11,7 @@ from codecfilt.core.errors import UsageError
 from codecfilt.core.files import PathLike
 from codecfilt.core.notices import Notices, Progress
 from codecfilt.core.settings import Settings
-from codecfilt.jobs import decisions
+from codecfilt.jobs import decisions, goals
 from codecfilt.jobs.decisions import Decided, Sampler
 from codecfilt.jobs.one_file import Transcode, TranscodeResult, checked_container
 from codecfilt.media import names
@@ -53,12 +53,11 @@ def transcode(
     decided = (
         Decided()
         if names.is_stream(source) or names.is_url(source)
-        else Sampler(source, container, settings, programme).decide()
+        else Sampler(source, container, settings, programme).decide(in_one_piece=True)
     )
     job = Transcode(source, target, container, programme, Notices(settings.strict), progress, grain_table, stop=stop)
-    result = job.run(decided.applied_to(settings))
+    result = goals.run(job, decided.applied_to(settings))
     if settings.keep_time:
         files.copy_time(source, target)
-    return replace(
-        result, predicted=decided.predicted, timings=result.timings | {"total": time.perf_counter() - started}
-    )
+    timings = result.timings | {"total": time.perf_counter() - started}
+    return replace(result, predicted=result.predicted or decided.predicted, timings=timings)

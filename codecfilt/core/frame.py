@@ -85,6 +85,11 @@ def analysed(frame: TrackedFrame, noise: NoiseProfile, **found: Any) -> Analysed
     return AnalysedFrame(**vars(frame) | found)
 
 
+def bare(frame: Frame) -> Frame:
+    """With no more than an encoder needs."""
+    return Frame(frame.planes, frame.depth, props=frame.props, rgb=frame.rgb)
+
+
 def _halvings(full: int, reduced: int) -> int:
     count = 0
     while -(-full >> count) > reduced:

@@ -31,6 +31,10 @@ class MotionField:
     #: What has been worked out from this field, for the next plane that needs it.
     derived: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
+    def __reduce__(self) -> tuple[type, tuple[Array, Array, float, float]]:
+        """Without what was derived, which another thread may be adding to."""
+        return MotionField, (self.vectors, self.raw, self.codec_share, self.error)
+
     @classmethod
     def still(cls, height: int, width: int) -> "MotionField":
         zeros = np.zeros((*grid_shape(height, width), 2), np.int16)

@@ -5,25 +5,25 @@ import hashlib
 import itertools
 import statistics
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 from codecfilt.core import files
 from codecfilt.core.errors import CodecfiltError, NoFrames
-from codecfilt.core.frame import Frame
+from codecfilt.core.frame import Frame, bare
 from codecfilt.core.noise_profile import ProfileMean
 from codecfilt.core.notices import Notices
 from codecfilt.core.repairs import FAULTS
 from codecfilt.core.settings import Settings
 from codecfilt.jobs import passes, state
-from codecfilt.jobs.one_file import report_uncarried
+from codecfilt.jobs.feeds import report_uncarried
 from codecfilt.jobs.plans import Chunk, Plan, times_hash
 from codecfilt.jobs.state import Job
 from codecfilt.media.input.reader import Reader
 from codecfilt.media.output import packet_log, writer
-from codecfilt.media.output.containers import container_for
+from codecfilt.media.output.containers import Container, container_for
 from codecfilt.media.output.destination import open_destination
 from codecfilt.media.output.encoders import add_video_stream, choose_codec, plan_encoder
 from codecfilt.media.output.muxer import Muxer
@@ -32,7 +32,10 @@ from codecfilt.noise.grain_av1 import grain_table
 from codecfilt.noise.storage import from_dict
 from codecfilt.pipeline.edges import output_info, prepared, ready_to_encode
 from codecfilt.pipeline.grain import noted, steady_entry
-from codecfilt.pipeline.wiring import Pipeline
+from codecfilt.pipeline.shelf import Shelf
+from codecfilt.pipeline.wiring import Pipeline, wants_codec_vectors
+
+_FILTERED = "filtered"
 
 
 class NotChunkable(CodecfiltError):
@@ -61,44 +64,65 @@ def encode_chunk(job: Job, plan: Plan, chunk: Chunk, settings: Settings) -> None
     settings = replace(settings, bitrate=chunk.get("bitrate", settings.bitrate))
     with Reader(str(job.source), settings, Notices(silent=True), programme=plan.programme) as reader:
         codec = choose_codec(container, settings, output_info(reader.video(), settings))
-    coded = reader.coded
-    with files.whole_file(path) as partial:
-
-        def encode(settings: Settings) -> dict[str, Any]:
-            return _encode(job, plan, chunk, coded, settings, partial)
-
+    with files.whole_file(path) as partial, contextlib.closing(Shelf(None if settings.two_pass else 0)) as shelf:
+        encode = _ChunkEncoder(job, plan, chunk, reader.coded, shelf, partial).encode
         with passes.second_pass(codec, settings, lambda first: encode(first)["bitrate"]) as final:
             found = encode(final) | {"sha256": _file_hash(partial)}
     state.write_record(path.with_suffix(".json"), {"chunk": chunk, **found})
 
 
-def _encode(
-    job: Job, plan: Plan, chunk: Chunk, coded: VideoInfo | None, settings: Settings, path: Path
-) -> dict[str, Any]:
-    """Frames after the chunk are read as the stages ask for them."""
-    container, notices = container_for(str(job.target), settings.format), Notices(settings.strict, silent=True)
-    pipeline, following = Pipeline(settings), plan.chunks[chunk["number"] + 1 :][:1]
-    with Reader(str(job.source), settings, notices, pipeline.wants_codec_vectors) as reader, pipeline:
-        try:
-            video = reader.video(chunk["warm_up_pts"] if chunk["number"] else None, coded)
-        except NoFrames as error:
-            raise NotChunkable(str(error)) from error
-        read: list[int] = []
-        video = prepared(Video(video.info, _with_times_noted(video.frames, chunk, read)), settings, notices)
-        video = pipeline.filter_video(Video(video.info, pipeline.ahead(video.frames, "decode")), container)
-        video = ready_to_encode(video, container, settings, None, for_table=bool(job.grain_suffix))
-        start = chunk["first_pts"] * reader.time_base if chunk["number"] else None
-        own = _between(video, start, following[0]["first_pts"] * reader.time_base if following else None)
-        encoding = plan_encoder(video.info, container, settings)
-        entries: list[tuple[float, str]] = []
-        convert = writer.Conformer(video.info, encoding, settings.threads).convert
-        stream = packet_log.write_log(noted(own, video.info, entries), convert, encoding, container, settings, path)
-        stream["grain"] = entries if job.grain_suffix else []
-        if times_hash(read) != chunk["times"] or reader.damage.corrupt or not stream["frames"]:
-            raise NotChunkable("its frames do not decode as its packets promise")
-        noise = pipeline.noise.result()
-    tuning = {"tuned_for": pipeline.tuned_for, "filtered_share": pipeline.filtered_share, "repaired": pipeline.repaired}
-    return stream | tuning | {"noise": noise and noise.to_dict(), "warnings": notices.messages}
+@dataclass
+class _ChunkEncoder:
+    """Into the log at `path`. A second pass takes the filtered frames from the `shelf`, if they fit there."""
+
+    job: Job
+    plan: Plan
+    chunk: Chunk
+    coded: VideoInfo | None
+    shelf: Shelf
+    path: Path
+    #: What reading and filtering found.
+    _found: dict[str, Any] = field(default_factory=dict)
+
+    def encode(self, settings: Settings) -> dict[str, Any]:
+        container, kept = container_for(str(self.job.target), settings.format), self.shelf.get(_FILTERED)
+        with contextlib.nullcontext(kept) if kept else self._filtered(container, settings) as video:
+            encoding = plan_encoder(video.info, container, settings)
+            entries: list[tuple[float, str]] = []
+            convert = writer.Conformer(video.info, encoding, settings.threads).convert
+            frames = noted(video.frames, video.info, entries)
+            stream = packet_log.write_log(frames, convert, encoding, container, settings, self.path)
+        if not stream["frames"]:
+            raise NotChunkable("it has no frames")
+        return stream | {"grain": entries if self.job.grain_suffix else []} | self._found
+
+    @contextlib.contextmanager
+    def _filtered(self, container: Container, settings: Settings) -> Iterator[Video]:
+        """Frames after the chunk are read as the stages ask for them."""
+        chunk, notices = self.chunk, Notices(settings.strict, silent=True)
+        following, source = self.plan.chunks[chunk["number"] + 1 :][:1], str(self.job.source)
+        with Reader(source, settings, notices, wants_codec_vectors(settings)) as reader, Pipeline(settings) as pipeline:
+            try:
+                video = reader.video(chunk["warm_up_pts"] if chunk["number"] else None, self.coded)
+            except NoFrames as error:
+                raise NotChunkable(str(error)) from error
+            read: list[int] = []
+            video = prepared(Video(video.info, _with_times_noted(video.frames, chunk, read)), settings, notices)
+            video = pipeline.filter_video(Video(video.info, pipeline.ahead(video.frames, "decode")), container)
+            video = ready_to_encode(video, container, settings, None, for_table=bool(self.job.grain_suffix))
+            start = chunk["first_pts"] * reader.time_base if chunk["number"] else None
+            own = _between(video, start, following[0]["first_pts"] * reader.time_base if following else None)
+            yield self.shelf.keeping(_FILTERED, Video(video.info, map(bare, own)), chunk["frames"])
+            if times_hash(read) != chunk["times"] or reader.damage.corrupt:
+                raise NotChunkable("its frames do not decode as its packets promise")
+            noise = pipeline.noise.result()
+        self._found = {
+            "tuned_for": pipeline.tuned_for,
+            "filtered_share": pipeline.filtered_share,
+            "repaired": pipeline.repaired,
+            "noise": noise and noise.to_dict(),
+            "warnings": notices.messages,
+        }
 
 
 def _with_times_noted(frames: Iterator[Frame], chunk: Chunk, times: list[int]) -> Iterator[Frame]:
@@ -141,11 +165,12 @@ def join_chunks(job: Job, chunked: Plan, receipts: list[dict[str, Any]], setting
         stack.callback(muxer.abandon)
         reader.read_until(reader.begin or reader.shift)  # cover art comes first, and the header needs it
         stream = muxer.open(destination, lambda output: add_video_stream(output, plan, settings, target))
+        assert stream
         if any(receipt["headers"] != packet_log.headers_of(stream) for receipt in receipts):
             raise NotChunkable("its chunks were made by different versions of the encoder")
         delay = max(receipt["delay"] for receipt in receipts)
         for packet in packet_log.read_logs([_log_path(job, chunk) for chunk in chunks], delay, info.time_base):
-            reader.read_until(packet.dts * info.time_base + reader.shift)
+            reader.read_until((packet.dts or 0) * info.time_base + reader.shift)
             muxer.write(packet, stream)
         reader.read_until(None)
         muxer.finish()

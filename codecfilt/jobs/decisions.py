@@ -1,10 +1,11 @@
 """What is settled on samples before a job starts: the crop, the rate, and the CRF that the filter is tuned for."""
 
+import contextlib
 import functools
 import logging
 import math
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from codecfilt.core.settings import Settings
 from codecfilt.jobs import passes
 from codecfilt.measure import trials
 from codecfilt.measure.excerpts import Excerpts, Span
-from codecfilt.measure.search import highest_crf
+from codecfilt.measure.search import Found, Search
 from codecfilt.media import names, scoring
 from codecfilt.media.input.programme import Programme
 from codecfilt.media.input.reader import Reader
@@ -27,14 +28,16 @@ from codecfilt.media.output.encoders import choose_codec
 from codecfilt.media.output.muxer import Muxer
 from codecfilt.media.video import Video, VideoInfo
 from codecfilt.pipeline.edges import output_info
+from codecfilt.pipeline.shelf import Shelf
 from codecfilt.stages.registry import tunable
 
 _log = logging.getLogger("codecfilt")
 
-# Counts of samples, and their lengths in frames. Scenes differ by far more than frames do, so many are needed; but
+# Counts of excerpts, and their lengths in frames. Scenes differ by far more than frames do, so many are needed; but
 # encoders plan some forty frames ahead, and behave otherwise on fewer.
-_FOR_BARS, _FOR_TUNING, _FOR_ROUGH_SCORE, _FOR_SCORE = (60, 2), (5, 24), (8, 32), (32, 64)
-_FOR_SIZE, _SIZE_SHARE, _FEWEST_FOR_SIZE = (32, 48), 0.15, 4
+_FOR_BARS, _FOR_SCORE = (60, 2), (32, 64)
+# The same at most; then the share of a short file that they may hold, and the fewest.
+_FOR_TUNING, _FOR_ROUGH_SCORE, _FOR_SIZE = (5, 24, 0.15, 2), (10, 24, 0.2, 2), (32, 48, 0.15, 4)
 # What a container adds to each video frame, in bytes, and as a share.
 _OVERHEADS, _USUAL_OVERHEAD = {"mpegts": (130, 0.03), "vob": (20, 0.015), "avi": (24, 0.0), "flv": (20, 0.0)}, (12, 0.0)
 _VIDEO_HEADERS = 600  # bytes
@@ -73,9 +76,8 @@ def tune_for_pipe(name: str, video: Video, container: Container, settings: Setti
     if not _needs_tuning_crf(codec, settings):
         return video, settings.tune_for
     opening, video = trials.opening_of(video, _FOR_TUNING[1])
-    crf = trials.equivalent_crf(
-        lambda tried: trials.try_samples(opening(), name, container, tried, False), codec, settings
-    )
+    tries = trials.Trials(name, container, Shelf(0))
+    crf = trials.equivalent_crf(lambda tried: tries.run([opening()], tried), codec, settings)
     return video, str(Target(codec, crf))
 
 
@@ -94,24 +96,31 @@ class Sampler:
     @property
     def is_short(self) -> bool:
         """Whether its size cannot be predicted for less than it costs to encode it."""
-        return len(self._spans_for_size()) == 1
+        return len(self.excerpts.sparse(*_FOR_SIZE)) == 1
 
-    def decide(self) -> Decided:
+    @property
+    def is_scored_whole(self) -> bool:
+        """Whether a search for --vmaf ends in trials of all its frames."""
+        return len(self.excerpts.spread(*_FOR_SCORE)) == 1
+
+    def decide(self, in_one_piece: bool = False) -> Decided:
+        """A job that is `in_one_piece` can keep a trial of the whole, so a search that ends in those is left to it."""
         options, predicted = self._find_crop() if self._settings.crop == AUTO else {}, None
         settings = replace(self._settings, **options)
-        if not (settings.vmaf or settings.size or settings.bitrate):
+        searches = settings.vmaf and not (in_one_piece and self.is_scored_whole)
+        if not (searches or settings.size or settings.bitrate):
             return Decided(options)
-        info = self._info(settings)
-        codec, more = choose_codec(self._container, settings, info), {}
+        codec, more = self.codec(settings), {}
         if settings.vmaf:
-            predicted = self._search(codec, info, settings)
+            predicted = self._search(settings)
             more = {"crf": predicted["crf"]}
         elif settings.size:
             more = {"bitrate": self._bitrate_for_size(settings), "two_pass": True}
         settings = replace(settings, **more)
         if _needs_tuning_crf(codec, settings):
-            attempt = functools.partial(self.attempt, self.excerpts.spread(*_FOR_TUNING))
-            more["tune_for"] = str(Target(codec, trials.equivalent_crf(attempt, codec, settings)))
+            with contextlib.closing(Shelf()) as shelf:
+                attempt = functools.partial(self.attempt, self.excerpts.sparse(*_FOR_TUNING), shelf=shelf)
+                more["tune_for"] = str(Target(codec, trials.equivalent_crf(attempt, codec, settings)))
         return Decided(options | more, predicted)
 
     def codec(self, settings: Settings) -> str:
@@ -119,27 +128,58 @@ class Sampler:
 
     def predict(self, settings: Settings) -> dict[str, Any]:
         """For `settings` that have been decided."""
-        trial = self.attempt(self._spans_for_size(), settings)
+        trial = self.attempt(self.excerpts.sparse(*_FOR_SIZE), settings)
         return self._prediction(trial, settings.bitrate if settings.two_pass else trial.bitrate, settings)
 
     def attempt(
-        self, spans: Sequence[Span], settings: Settings, score: bool = False, on_frame: Callable[[], None] | None = None
+        self, spans: Sequence[Span], settings: Settings, score: bool = False, shelf: Shelf | None = None
     ) -> trials.Trial:
         """Its seconds go by frames, since a recorder may have paused anywhere."""
-        excerpts = self.excerpts
+        excerpts, shelf = self.excerpts, shelf or Shelf(0)
         whole = list(spans) == [(0, excerpts.count)]
-        samples = excerpts.whole(settings) if whole else excerpts.read(spans, settings)
         rest = replace(settings, post_vf=None) if excerpts.chained and not whole else settings
-        trial = trials.try_samples(samples, self._name, self._container, rest, whole, score, on_frame)
+        videos = self._videos(spans, settings, whole, shelf)
+        trial = trials.Trials(self._name, self._container, shelf).run(videos, rest, whole, score)
         if not trial.frames and not whole:  # no frame decodes there
-            return self.attempt([(0, excerpts.count)], settings, score, on_frame)
+            return self.attempt([(0, excerpts.count)], settings, score, shelf)
         return replace(trial, seconds=excerpts.seconds * (1 if whole else trial.read / excerpts.count))
 
-    def _spans_for_size(self) -> list[Span]:
-        most, length = _FOR_SIZE
-        return self.excerpts.spread(
-            min(max(int(_SIZE_SHARE * self.excerpts.count / length), _FEWEST_FOR_SIZE), most), length
-        )
+    def rough_search(self, settings: Settings) -> Search:
+        """One for --vmaf that has found its way on a few excerpts."""
+        assert settings.vmaf
+        info = self._info(settings)
+        if reason := scoring.why_no_vmaf(scoring.on_screen(info, settings.vmaf_scale)):
+            raise CodecfiltError(f"{self._name}: --vmaf cannot be used, since {reason}; give --crf instead")
+        search = Search(settings.vmaf, CALIBRATIONS[choose_codec(self._container, settings, info)])
+        if len(spans := self.excerpts.sparse(*_FOR_ROUGH_SCORE)) > 1:
+            with self._scoring(spans, settings) as scored:
+                search.approach(scored)
+        return search
+
+    def prediction_from(self, found: Found, settings: Settings) -> dict[str, Any]:
+        """At the end of a search."""
+        assert settings.vmaf
+        if found.vmaf < settings.vmaf - 0.05:
+            raise CodecfiltError(
+                f"{self._name}: VMAF {settings.vmaf:g} is out of reach: {self.codec(settings)} gives {found.vmaf:.1f} "
+                f"at CRF {found.crf:g}, and a still picture scores 97 against itself; "
+                f"ask for {math.floor(found.vmaf)} or less"
+            )
+        prediction = self._prediction(found.trial, found.bitrate, replace(settings, crf=found.crf))
+        return {"crf": found.crf, "vmaf": round(found.vmaf, 2)} | prediction
+
+    def _videos(
+        self, spans: Sequence[Span], settings: Settings, whole: bool, shelf: Shelf
+    ) -> Iterator[tuple[Span, Video]]:
+        """Only those that are not on the shelf are read."""
+        kept = {span: shelf.get(span) for span in spans}
+        missing = [span for span in spans if kept[span] is None]
+        with contextlib.closing(
+            self.excerpts.whole(settings) if whole else self.excerpts.read(missing, settings)
+        ) as read:
+            for span in spans:
+                if video := kept[span] or next(read, None):
+                    yield span, video
 
     def _info(self, settings: Settings) -> VideoInfo:
         with Reader(self._name, settings, Notices(silent=True), programme=self._programme) as reader:
@@ -156,26 +196,22 @@ class Sampler:
         _log.info(f"{self._name}: " + (f"cropping to {found}" if found else "no black bars found"))
         return {"crop": found, "bar_limit": limit} if found else {"crop": None}
 
-    def _search(self, codec: str, info: VideoInfo, settings: Settings) -> dict[str, Any]:
-        assert settings.vmaf
-        if reason := scoring.why_no_vmaf(scoring.on_screen(info, settings.vmaf_scale)):
-            raise CodecfiltError(f"{self._name}: --vmaf cannot be used, since {reason}; give --crf instead")
+    def _search(self, settings: Settings) -> dict[str, Any]:
+        search = self.rough_search(settings)
+        with self._scoring(self.excerpts.spread(*_FOR_SCORE), settings) as scored:
+            return self.prediction_from(search.settle(scored), settings)
 
-        def scored(spans: list[Span], crf: float) -> trials.Trial:
-            trial = self.attempt(spans, replace(settings, crf=crf), score=True)
+    @contextlib.contextmanager
+    def _scoring(self, spans: list[Span], settings: Settings) -> Iterator[Callable[[float], trials.Trial]]:
+        """Gives a function that tries a CRF on these spans."""
+
+        def scored(crf: float) -> trials.Trial:
+            trial = self.attempt(spans, replace(settings, crf=crf), score=True, shelf=shelf)
             _log.info(f"{self._name}: CRF {crf:g} gives VMAF {trial.vmaf:.1f} on {trial.frames} frames")
             return trial
 
-        rough, close = (self.excerpts.spread(*sizes) for sizes in (_FOR_ROUGH_SCORE, _FOR_SCORE))
-        attempts = [functools.partial(scored, spans) for spans in ([close] if rough == close else [rough, close])]
-        found = highest_crf(settings.vmaf, CALIBRATIONS[codec], *attempts)
-        if found.vmaf < settings.vmaf - 0.05:
-            raise CodecfiltError(
-                f"{self._name}: VMAF {settings.vmaf:g} is out of reach: {codec} gives {found.vmaf:.1f} at CRF "
-                f"{found.crf:g}, and a still picture scores 97 against itself; ask for {math.floor(found.vmaf)} or less"
-            )
-        prediction = self._prediction(found.trial, found.bitrate, replace(settings, crf=found.crf))
-        return {"crf": found.crf, "vmaf": round(found.vmaf, 2)} | prediction
+        with contextlib.closing(Shelf()) as shelf:
+            yield scored
 
     def _overheads(self, settings: Settings) -> tuple[int, float]:
         """What the container and the grain add to each frame, in bytes; and what the container adds as a share."""

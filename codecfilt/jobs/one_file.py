@@ -1,24 +1,22 @@
 """One input through the filter and the encoder into one output."""
 
 import contextlib
-import itertools
 import os
 import threading
 import time
-from collections.abc import Iterator
-from dataclasses import dataclass, field, fields, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, fields
 from typing import Any
 
-from codecfilt.core import files, process
+from codecfilt.core import files
 from codecfilt.core.errors import CodecfiltError
 from codecfilt.core.files import PathLike
-from codecfilt.core.frame import Frame
 from codecfilt.core.noise_profile import NoiseProfile
 from codecfilt.core.notices import Notices, Progress
 from codecfilt.core.passwords import hidden
 from codecfilt.core.settings import Settings
-from codecfilt.jobs import decisions, passes
-from codecfilt.jobs.decisions import Sampler
+from codecfilt.jobs import passes
+from codecfilt.jobs.feeds import Feed
 from codecfilt.media import graph, names
 from codecfilt.media.input import live
 from codecfilt.media.input.index import excerpt_bytes
@@ -32,9 +30,9 @@ from codecfilt.media.output.muxer import Muxer
 from codecfilt.media.output.tracks import check_sound_settings
 from codecfilt.media.video import Video
 from codecfilt.noise.grain_av1 import grain_table
-from codecfilt.pipeline.edges import check_grain, prepared, ready_to_encode
+from codecfilt.pipeline.edges import check_grain
 from codecfilt.pipeline.grain import noted
-from codecfilt.pipeline.wiring import Pipeline
+from codecfilt.pipeline.wiring import wants_codec_vectors
 
 
 @dataclass(frozen=True)
@@ -92,42 +90,20 @@ def checked_container(target: str, settings: Settings, grain_table: bool) -> Con
     return container
 
 
-def source_video(reader: Reader, pipeline: Pipeline, settings: Settings, first_pts: int | None = None) -> Video:
-    """The reader's frames after --crop and --pre-vf, decoded ahead."""
-    video = prepared(reader.video(first_pts), settings, reader.notices)
-    if (
-        reader.codec == "rawvideo"
-        and not settings.pre_vf
-        and not pipeline.has_spare_threads
-        and os.path.isfile(reader.name)
-    ):
-        return Video(video.info, pipeline.stopwatch.timed(video.frames, "decode"))
-    return Video(video.info, pipeline.ahead(video.frames, "decode"))
-
-
-def report_uncarried(reader: Reader, target: str, notices: Notices) -> None:
-    for what in reader.uncarried:
-        notices.lost(
-            f"{target}: the source's {what} cannot be carried into any format and is dropped; "
-            "keep the source if you need it"
-        )
-
-
-class _Missed(Exception):
-    """The file is not of the size that was asked for. It holds the factor on the bitrate for another try."""
-
-
 @dataclass
-class _Written:
+class Written:
     """How far one try at the output has got."""
 
     frames: int = 0
     video_bytes: int = 0
-    #: Of the whole file, where it has to fit a size.
+    #: Of the whole file and of the time that it took, where it is checked.
     bytes: int | None = None
-    #: What ended live input early.
-    failure: CodecfiltError | None = None
+    seconds: float = 0.0
     grain_entries: list[tuple[float, str]] = field(default_factory=list)
+
+
+class _CallbackFailed(Exception):
+    """Carries an error of the caller's `progress` past the code that would take it for one of writing."""
 
 
 @dataclass(frozen=True)
@@ -146,57 +122,61 @@ class Transcode:
     #: Ends live input.
     stop: threading.Event | None = None
 
-    def run(self, settings: Settings) -> TranscodeResult:
-        """With `settings` that have been decided."""
-        if not settings.two_pass:
-            return self._write(settings, 1)
-        sampler = Sampler(self.source, self.container, settings, self.programme)
-        with passes.second_pass(
-            sampler.codec(settings), settings, lambda first: self._first_pass(sampler, first)
-        ) as final:
-            for attempt in itertools.count(1):
-                try:
-                    result = self._write(final, attempt)
-                    break
-                except _Missed as missed:
-                    final = replace(final, bitrate=round(final.bitrate * missed.args[0]))
-                process.release_memory()
-        return replace(result, settings=settings.to_dict())
+    def reader(self, settings: Settings) -> Reader:
+        vectors = wants_codec_vectors(settings)
+        return Reader(self.source, settings, self.notices, vectors, self.programme, all_streams=True, stop=self.stop)
 
-    def _first_pass(self, sampler: Sampler, settings: Settings) -> float:
-        count, done = sampler.excerpts.count, itertools.count(1)
-        on_frame = (lambda: self.progress(next(done), count)) if self.progress else None  # type: ignore[misc]
-        return sampler.attempt([(0, count)], settings, on_frame=on_frame).bitrate
+    def report(self, frames: int, expected: int | None) -> None:
+        if self.progress:
+            self.progress(frames, expected)
 
-    def _write(self, settings: Settings, attempt: int) -> TranscodeResult:
-        started, pipeline, written = time.perf_counter(), Pipeline(settings), _Written()
+    def write(self, settings: Settings, feed: Feed, check: Callable[[Written], None] | None = None) -> TranscodeResult:
+        """One try at the output. If `check` raises, nothing of it is left, not even in a pipe."""
+        try:
+            return self._write(settings, feed, check)
+        except _CallbackFailed as failed:
+            raise failed.args[0] from None
+
+    def _write(self, settings: Settings, feed: Feed, check: Callable[[Written], None] | None) -> TranscodeResult:
+        started, written = time.perf_counter(), Written()
         with contextlib.ExitStack() as stack:
-            vectors = pipeline.wants_codec_vectors
-            reader = stack.enter_context(
-                Reader(self.source, settings, self.notices, vectors, self.programme, all_streams=True, stop=self.stop)
-            )
+            reader = stack.enter_context(self.reader(settings))
             muxer = Muxer(self.target, self.container, reader, settings, self.notices)
-            destination = self._open_destination(settings, written, stack)
+            destination = self._open_destination(check is not None, written, stack)
             stack.callback(muxer.abandon)
-            stack.enter_context(pipeline)
-            video = self._filtered(reader, pipeline, settings, written)
+            video, pipeline, judge = feed.video(reader, settings, stack), feed.pipeline, feed.judge
+            if self.grain_table is not None:
+                video = Video(video.info, noted(video.frames, video.info, written.grain_entries))
             plan = writer.settle(video.info, self.target, self.container, settings, self.notices)
+            if judge:
+                judge.expect(plan)
             expected = reader.expected_frames and round(reader.expected_frames * video.info.rate / reader.rate)
             writing = writer.write_video(
-                video, plan, self.target, self.container, destination, muxer, settings, self.notices
+                video,
+                plan,
+                self.target,
+                self.container,
+                destination,
+                muxer,
+                settings,
+                self.notices,
+                judge.see if judge else None,
             )
             for written.frames, written.video_bytes in pipeline.stopwatch.timed(writing, "encode"):
-                if self.progress:
-                    self.progress(written.frames, expected)
-            if settings.size:
-                written.bytes = os.stat(destination.file).st_size
-                if factor := passes.correction(self.target, settings.size, written.bytes, written.video_bytes, attempt):
-                    raise _Missed(factor)
+                try:
+                    self.report(written.frames, expected)
+                except OSError as error:
+                    raise _CallbackFailed(error) from None
+            if check:
+                written.bytes, written.seconds = os.stat(destination.file).st_size, time.perf_counter() - started
+                check(written)
             noise = pipeline.noise.result()
         if self.grain_table is not None:  # after the video, which must not be lost for its sake
             files.write_whole(self.grain_table, grain_table(written.grain_entries))
         if live.is_live(self.source):
-            self._name_ending(written, bool(reader.damage.hung_up or (names.is_url(self.source) and not expected)))
+            self._name_ending(
+                written, feed.failure, bool(reader.damage.hung_up or (names.is_url(self.source) and not expected))
+            )
         result = TranscodeResult(
             source=hidden(self.source),
             target=self.target,
@@ -224,32 +204,19 @@ class Transcode:
             self.notices.changed(remark)
         return result
 
-    def _filtered(self, reader: Reader, pipeline: Pipeline, settings: Settings, written: _Written) -> Video:
-        """As it reaches the encoder."""
-        video = source_video(reader, pipeline, settings)
-        if live.is_live(self.source):
-            video = Video(video.info, _until_failure(video.frames, written))
-        report_uncarried(reader, self.target, self.notices)
-        video, tune_for = decisions.tune_for_pipe(self.source, video, self.container, settings)
-        video, for_table = pipeline.filter_video(video, self.container, tune_for), self.grain_table is not None
-        video = ready_to_encode(video, self.container, settings, self.notices, for_table)
-        return Video(video.info, noted(video.frames, video.info, written.grain_entries)) if for_table else video
-
-    def _open_destination(self, settings: Settings, written: _Written, stack: contextlib.ExitStack) -> Destination:
+    def _open_destination(self, checked: bool, written: Written, stack: contextlib.ExitStack) -> Destination:
         """What has been recorded of live input stays, whatever happens. MP4 is of no use until it is closed."""
         target, pictures = self.store_as or self.target, self.container.muxer == "image2"
         if not live.is_live(self.source) or names.is_stream(target):
             destination = stack.enter_context(open_destination(target, pictures, self.target))
-            return (
-                stack.enter_context(spooled(destination)) if settings.size and not destination.seekable else destination
-            )
+            return stack.enter_context(spooled(destination)) if checked and not destination.seekable else destination
         stack.enter_context(self._kept_after_failure(written, inner := contextlib.ExitStack()))
         if pictures or self.container.is_quicktime:
             return inner.enter_context(open_destination(target, pictures, self.target))
         return inner.enter_context(in_place(target))
 
     @contextlib.contextmanager
-    def _kept_after_failure(self, written: _Written, destination: contextlib.ExitStack) -> Iterator[None]:
+    def _kept_after_failure(self, written: Written, destination: contextlib.ExitStack) -> Iterator[None]:
         with destination:
             try:
                 yield
@@ -260,19 +227,11 @@ class Transcode:
                 self.notices.changed(f"{self.target}: what had been encoded so far is kept")
                 raise
 
-    def _name_ending(self, written: _Written, hung_up: bool) -> None:
+    def _name_ending(self, written: Written, failure: CodecfiltError | None, hung_up: bool) -> None:
         kept = f"{files.shown(self.target)} is finished with the {written.frames} frames that were read"
-        if written.failure:
-            raise CodecfiltError(f"{written.failure}; {kept}") from None
+        if failure:
+            raise CodecfiltError(f"{failure}; {kept}") from None
         if self.stop and self.stop.is_set():
             self.notices.changed(f"stopped; {kept}")
         elif hung_up:
             self.notices.changed(f"{self.source}: the stream ended; {kept}")
-
-
-def _until_failure(frames: Iterator[Frame], written: _Written) -> Iterator[Frame]:
-    """An error in reading ends the frames, so that those under way still reach the file."""
-    try:
-        yield from frames
-    except CodecfiltError as error:
-        written.failure = error

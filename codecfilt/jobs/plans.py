@@ -13,7 +13,7 @@ from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
 from codecfilt.jobs import state
 from codecfilt.jobs.decisions import Sampler
-from codecfilt.jobs.one_file import report_uncarried
+from codecfilt.jobs.feeds import report_uncarried
 from codecfilt.jobs.state import Job
 from codecfilt.media import graph
 from codecfilt.media.input.index import FrameIndex, index_frames
@@ -99,13 +99,17 @@ def times_hash(pts: Array | list[int]) -> str:
     return state.digest([int(time) for time in pts])
 
 
+def is_one_chunk(job: Job, seconds: float) -> bool:
+    return seconds < 1.5 * job.chunk_seconds
+
+
 def plan_chunks(job: Job, container: Container, programme: Programme, settings: Settings) -> Plan | None:
     """None if the file is short, or cannot be cut safely. What the target cannot hold is settled here too."""
     source, target, notices = str(job.source), str(job.target), Notices(settings.strict, silent=True)
     if not (graph.forgets(settings.pre_vf) and graph.forgets(settings.post_vf) and "timestamps" in container.keeps):
         return None
     with Reader(source, settings, notices, programme=programme, all_streams=True) as reader:
-        if reader.seconds is not None and reader.seconds < 1.5 * job.chunk_seconds:
+        if reader.seconds is not None and is_one_chunk(job, reader.seconds):
             return None
         info, shift = output_info(reader.video(), settings), round(reader.shift / reader.time_base)
         Muxer(target, container, reader, settings, notices)

@@ -10,11 +10,11 @@ from codecfilt.core.files import move_over, write_error
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
 from codecfilt.core.system import available_cores, is_in_use
-from codecfilt.jobs import chunks, passes, state
+from codecfilt.jobs import chunks, goals, passes, state
 from codecfilt.jobs.chunks import NotChunkable
 from codecfilt.jobs.decisions import Decided, Sampler
 from codecfilt.jobs.one_file import Transcode, checked_container
-from codecfilt.jobs.plans import Chunk, Plan, plan_chunks
+from codecfilt.jobs.plans import Chunk, Plan, is_one_chunk, plan_chunks
 from codecfilt.jobs.state import Job
 from codecfilt.media.input.index import excerpt_bytes
 from codecfilt.media.input.programme import Programme, look_through
@@ -118,6 +118,8 @@ def _prepare(task: Task, settings: Settings) -> Outcome:
     job.clear_scratch(keep_current=True)
     if Plan.load(job) is None:
         programme = _programme(job, settings)
+        if _searches_by_itself(job, programme, settings):
+            return _whole(task, settings, programme)
         decided = _decide(job, programme, settings, always_predict=False)
         job.scratch.mkdir(parents=True, exist_ok=True)
         if decided != Decided():
@@ -131,6 +133,12 @@ def _prepare(task: Task, settings: Settings) -> Outcome:
             return _whole(task, settings, programme)
         replace(plan, options=decided.options | plan.options).save(job)
     return _join(task, settings)
+
+
+def _searches_by_itself(job: Job, programme: Programme, settings: Settings) -> bool:
+    """A file too short for chunks is its own trial for --vmaf."""
+    sampler = Sampler(str(job.source), _container(job, settings), settings, programme)
+    return bool(settings.vmaf) and sampler.is_scored_whole and is_one_chunk(job, sampler.excerpts.seconds)
 
 
 def _planned(job: Job, settings: Settings) -> tuple[Plan, Settings]:
@@ -170,16 +178,22 @@ def _whole(task: Task, settings: Settings, programme: Programme | None = None) -
     job, notices = task.job, Notices(settings.strict, silent=True)
     job.scratch.mkdir(parents=True, exist_ok=True)
     programme = programme or _programme(job, settings)
-    settings = _decide(job, programme, settings, always_predict=False).applied_to(settings)
-    container, table = _container(job, settings), job.staged_table if job.grain_suffix else None
-    result = (
-        Transcode(
-            str(job.source), str(job.target), container, programme, notices, None, table, store_as=str(job.staged)
-        )
-        .run(settings)
-        .to_dict()
+    container = _container(job, settings)
+    decided = _stored_decisions(job) or Sampler(str(job.source), container, settings, programme).decide(
+        in_one_piece=True
     )
+    transcode = Transcode(
+        source=str(job.source),
+        target=str(job.target),
+        container=container,
+        programme=programme,
+        notices=notices,
+        grain_table=job.staged_table if job.grain_suffix else None,
+        store_as=str(job.staged),
+    )
+    result = goals.run(transcode, decided.applied_to(settings)).to_dict()
     found = {key: result[key] for key in ("frames", "noise", "warnings", "tuned_for", "filtered_share", "repaired")}
+    found |= {"predicted": result["predicted"]} if result["predicted"] else {}
     return _publish(job, found, 1, 1)
 
 
@@ -196,7 +210,7 @@ def _publish(job: Job, found: dict[str, Any], count: int, encoded: int) -> Outco
     size = job.staged.stat().st_size
     if job.min_saving is not None and job.falls_short(saving := _saving(job, size)):
         return _skip(job, saving, encoded)
-    result = found | _facts(job) | {"bytes": size, "chunks": count}
+    result = _facts(job) | found | {"bytes": size, "chunks": count}
     if job.staged_table.exists():
         job.target.parent.mkdir(parents=True, exist_ok=True)
         move_over(job.staged_table, job.outputs[-1])

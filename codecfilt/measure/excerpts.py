@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
@@ -38,12 +38,16 @@ class Excerpts:
             return [(0, self.count)]
         return [(int((n + 0.5) * self.count / count) - length // 2, length) for n in range(count)]
 
-    def whole(self, settings: Settings) -> Iterator[Video]:
+    def sparse(self, most: int, length: int, share: float, fewest: int) -> list[Span]:
+        """As `spread`, with no more than hold this `share` of the frames, but the `fewest`."""
+        return self.spread(min(max(int(share * self.count / length), fewest), most), length)
+
+    def whole(self, settings: Settings) -> Generator[Video, None, None]:
         """As one sample, the way it reaches the filter with these `settings`."""
         with self._reader() as reader:
             yield prepared(reader.video(), settings)
 
-    def read(self, spans: Sequence[Span], settings: Settings) -> Iterator[Video]:
+    def read(self, spans: Sequence[Span], settings: Settings) -> Generator[Video, None, None]:
         """As they reach the filter with these `settings`. Each must be read before the next is asked for."""
         ready = (lambda video: video) if self.chained else functools.partial(prepared, settings=settings)
         with self._reader() as reader:

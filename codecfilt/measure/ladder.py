@@ -21,6 +21,7 @@ from codecfilt.core.settings import Settings
 from codecfilt.dsp.workers import Workers
 from codecfilt.measure.sampling import KEY_FRAME_INTERVAL
 from codecfilt.media import graph
+from codecfilt.media.av_types import Picture
 from codecfilt.media.output import round_trip
 from codecfilt.media.output.encoders import EncoderPlan, plan_encoder, tuning_target
 from codecfilt.media.output.writer import Conformer
@@ -56,11 +57,15 @@ class _Rung:
         self._codec = round_trip.RoundTrip(plan, settings, name)
         self._scorers = {reference: Scorer(plan.info, folder) for reference in references}
         self._tally, self._planar = tally, plan.info.pixels.name
-        self._waiting: deque[tuple[float, dict[str, Any] | None, bool]] = deque()
+        self._waiting: deque[tuple[float, dict[str, Picture] | None, bool]] = deque()
         tally.segment_bytes.append(0)
 
     def push(
-        self, picture: Any, weight: float = 0, references: dict[str, Any] | None = None, show: bool = False
+        self,
+        picture: Picture | None,
+        weight: float = 0,
+        references: dict[str, Picture] | None = None,
+        show: bool = False,
     ) -> None:
         """`weight` is the share of the frame's bytes that counts. Without `references` it is not scored."""
         if picture is not None:

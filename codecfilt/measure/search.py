@@ -13,6 +13,10 @@ _CEILING, _RISE_PER_HALVING = 101.0, 0.5
 _SLOPE_RANGE = (0.4, 2.5)  # times that guess
 # A trial this near to the score is not repeated: the slope is good for the rest of the way.
 _ROUGHLY, _CLOSELY = 1.2, 1.0
+# It may be this many times as far off once the slope has been measured on this video.
+_WITH_OWN_SLOPE = 2.0
+# A trial that is this little above the score is the answer. Half a point is about a twentieth of the file's size.
+_HIT = 0.5
 _MOST_TRIALS = 6
 _FINEST_STEP = 0.1
 
@@ -30,7 +34,7 @@ def _lack(score: float) -> float:
     return math.log(_CEILING - min(score, 100))
 
 
-class _Search:
+class Search:
     """Goes by a straight line, from the CRF to the logarithm of what the score lacks."""
 
     def __init__(self, wanted: float, known: Calibration) -> None:
@@ -39,14 +43,31 @@ class _Search:
         #: The best guess so far.
         self.crf = float(known.default_crf)
 
-    def home_in(self, attempt: Callable[[float], Trial], near_enough: float) -> Found:
+    def approach(self, attempt: Callable[[float], Trial]) -> None:
+        """With trials that are quick and rough."""
+        self._home_in(attempt, _ROUGHLY, lambda *_: False)
+
+    def settle(self, attempt: Callable[[float], Trial]) -> Found:
+        """With trials that can be trusted. It ends at the first that `hits`."""
+        return self._home_in(attempt, _CLOSELY, self.hits)
+
+    def hits(self, crf: float, score: float) -> bool:
+        """Whether the score is reached, and a higher CRF would gain too little, or is not to be had."""
+        return score >= self._wanted and (score <= self._wanted + _HIT or self._crf_on_line(crf, score) <= crf)
+
+    def _home_in(
+        self, attempt: Callable[[float], Trial], near_enough: float, hits: Callable[[float, float], bool]
+    ) -> Found:
         tried: dict[float, Trial] = {}
         while self.crf not in tried and len(tried) < _MOST_TRIALS:
             last = self.crf
             tried[last] = attempt(last)
+            if hits(last, tried[last].vmaf):
+                break
             self._learn_slope(tried, last)
             self.crf = self._crf_on_line(last, tried[last].vmaf)
-            if abs(tried[last].vmaf - self._wanted) <= near_enough and abs(self.crf - last) <= self._known.halving / 2:
+            reach = near_enough * (1 if self._slope == self._usual_slope else _WITH_OWN_SLOPE)
+            if abs(tried[last].vmaf - self._wanted) <= reach and abs(self.crf - last) <= self._known.halving / 2:
                 break
         nearest = self.crf if self.crf in tried else last
         return self._expected(nearest, tried[nearest])
@@ -68,11 +89,3 @@ class _Search:
         """At the best guess, from a `trial` at a `crf` near it."""
         score = _CEILING - math.exp(_lack(trial.vmaf) + self._slope * (self.crf - crf))
         return Found(self.crf, score, trial.bitrate * 2 ** ((crf - self.crf) / self._known.halving), trial)
-
-
-def highest_crf(wanted: float, known: Calibration, *attempts: Callable[[float], Trial]) -> Found:
-    """Each of `attempts` scores a CRF on more samples than the one before, which has found it the way."""
-    search = _Search(wanted, known)
-    for attempt in attempts[:-1]:
-        search.home_in(attempt, _ROUGHLY)
-    return search.home_in(attempts[-1], _CLOSELY)

@@ -5,7 +5,6 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from fractions import Fraction
-from typing import Any
 
 import av
 
@@ -26,9 +25,10 @@ from codecfilt.media.video import (
 
 
 class Pictures:
-    def __init__(self, pictures: Iterable[Any]) -> None:
+    def __init__(self, pictures: Iterable[av.VideoFrame]) -> None:
         self._pictures = pictures
-        self._waiting: deque[tuple[Any, ...]] = deque()  # what each picture in the pipeline gets back
+        # What each picture in the pipeline gets back: its format, time, duration and time base.
+        self._waiting: deque[tuple[str, int | None, int, Fraction | None]] = deque()
 
     def videos(self) -> Iterator[Video]:
         """One for each run of pictures of the same size and format."""
@@ -62,7 +62,7 @@ class Pictures:
         )
 
 
-def _shape(picture: Any) -> tuple[int, int, str]:
+def _shape(picture: object) -> tuple[int, int, str]:
     if not isinstance(picture, av.VideoFrame):
         raise UsageError(
             f"denoise_frames takes av.VideoFrame objects, not {type(picture).__name__}; for arrays use denoise"

@@ -3,10 +3,10 @@
 import functools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import av
 import numpy as np
+from av.video.plane import VideoPlane
 
 from codecfilt.core.arrays import Array
 from codecfilt.core.errors import unknown
@@ -83,8 +83,8 @@ def closest(wanted: PixelFormat, offered: Iterable[str]) -> str:
     return min((name for name in offered if av.VideoFormat(name).components), key=distance)
 
 
-def _view(plane: Any, depth: int) -> Array:
-    rows = np.frombuffer(plane, sample_type(depth)).reshape(plane.height, -1)
+def _view(plane: VideoPlane, depth: int) -> Array:
+    rows: Array = np.frombuffer(plane, sample_type(depth)).reshape(plane.height, -1)  # type: ignore[call-overload]
     return (rows[::-1] if plane.line_size < 0 else rows)[:, : plane.width]
 
 

@@ -3,13 +3,13 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from fractions import Fraction
-from typing import Any
 
 import av
 import numpy as np
 
 from codecfilt.core.frame import Frame
 from codecfilt.media import pixels
+from codecfilt.media.av_types import video_codec
 from codecfilt.media.video import exported_vectors
 
 # One past reference and no delay, so that each frame's vectors come back at once and span one frame. The coarse
@@ -23,13 +23,13 @@ _X264 = {
 
 
 def with_encoder_vectors(frames: Iterable[Frame]) -> Iterator[Frame]:
-    encoder: Any = None
-    decoder: Any = av.CodecContext.create("h264", "r")
+    encoder: av.VideoCodecContext | None = None
+    decoder = video_codec("h264", "r")
     decoder.options, decoder.thread_count = {"flags2": "+export_mvs"}, 1
     for index, frame in enumerate(frames):
         luma = frame.planes[0] if frame.depth == 8 else (frame.planes[0] >> (frame.depth - 8)).astype(np.uint8)
         if encoder is None:
-            encoder = av.CodecContext.create("libx264", "w")
+            encoder = video_codec("libx264", "w")
             encoder.height, encoder.width = luma.shape
             encoder.pix_fmt, encoder.time_base, encoder.thread_count, encoder.options = (
                 "gray",

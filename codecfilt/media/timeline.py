@@ -9,10 +9,11 @@ from collections import deque
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
+from typing import cast
 
 import av
 
+from codecfilt.media.av_types import Packet, Stream
 from codecfilt.media.video import fraction
 
 # Seconds. A smaller step back is a sloppy timestamp, and moves one packet; a larger one is a clock that was reset.
@@ -31,19 +32,24 @@ _LEAST_TICKS_IN_FRAME = 4
 _PULLDOWN_SLACK = 0.45  # frames
 
 
-def is_broadcast(container: Any) -> bool:
+def is_broadcast(container: av.container.InputContainer) -> bool:
     """Whether the clock is a transmitter's or a recorder's, which starts anywhere and may jump."""
     # FFmpeg flags Ogg too, but a gap there is a scene in which nothing moves.
-    return bool(container.format.flags & av.format.Flags.ts_discont.value) and container.format.name != "ogg"
+    return bool(container.format.flags & cast(int, av.format.Flags.ts_discont.value)) and container.format.name != "ogg"
 
 
-def zero_of(container: Any, first_shown: Fraction | None, keep_clock: bool) -> Fraction:
+def tick_of(timed: Stream | Packet) -> Fraction:
+    """The seconds in one step of its timestamps."""
+    return fraction(timed.time_base) or Fraction(0)
+
+
+def zero_of(container: av.container.InputContainer, first_shown: Fraction | None, keep_clock: bool) -> Fraction:
     """The time on the source's clock that becomes zero. `first_shown` is that of the first frame that can decode."""
     shown = [] if first_shown is None else [first_shown]
     if not is_broadcast(container):
         return min([Fraction(0), *shown])
-    sound = [s.start_time * fraction(s.time_base) for s in container.streams.audio if s.start_time is not None]
-    start = min([*shown, *sound], default=Fraction(0))
+    audio = [s.start_time * tick_of(s) for s in container.streams.audio if s.start_time is not None]
+    start = min([*shown, *audio], default=Fraction(0))
     if not keep_clock:
         return start
     return -_BROADCAST_WRAP if start < 0 else Fraction(0)  # FFmpeg counts the last minute before a wrap as negative
@@ -100,7 +106,7 @@ class Clock:
         self._tracks = {index: _Track() for index in streams}
         self._video, self._period, self._broadcast, self._named = video, period, broadcast, named
         self._offset = self._earlier_offset = Fraction(0)
-        self._held: list[Any] = []
+        self._held: list[Packet] = []
         #: For each stream that has jumped since holding began: where in `_held`, and its latest time.
         self._jumped: dict[int, int] = {}
         self._latest: dict[int, float] = {}
@@ -111,15 +117,15 @@ class Clock:
         self._tracks = {index: _Track() for index in self._tracks}
         self._held, self._jumped, self._latest = [], {}, {}
 
-    def push(self, packet: Any) -> list[Any]:
+    def push(self, packet: Packet | None) -> list[Packet]:
         """The packets that can go on now. None ends the input."""
-        ready: list[Any] = []
+        ready: list[Packet] = []
         waiting = deque([packet])
         while waiting:
             packet = waiting.popleft()
-            if packet is None and not self._held:
-                break
             if not self._held:
+                if packet is None:
+                    break
                 if self._follows(packet):
                     ready.append(self._moved(packet))
                 else:
@@ -131,11 +137,11 @@ class Clock:
                 self._hold(packet)
         return ready
 
-    def _track_of(self, packet: Any) -> _Track | None:
+    def _track_of(self, packet: Packet) -> _Track | None:
         """None for a packet that says nothing about the clock."""
-        return None if packet.is_discard or _time(packet) is None else self._tracks.get(packet.stream.index)
+        return None if packet.is_discard or not _is_timed(packet) else self._tracks.get(packet.stream.index)
 
-    def _is_jump(self, packet: Any, time: float, last: float, now: float) -> bool:
+    def _is_jump(self, packet: Packet, time: float, last: float, now: float) -> bool:
         # Other containers store no decoding times, and those that FFmpeg guesses run back and forth between key frames.
         in_order = packet.is_keyframe or (self._broadcast and packet.dts is not None)
         if in_order and time < last - _LEAST_STEP_BACK:
@@ -146,7 +152,7 @@ class Clock:
     def _now(self) -> float:
         return max(track.end for track in self._tracks.values())
 
-    def _follows(self, packet: Any) -> bool:
+    def _follows(self, packet: Packet) -> bool:
         """Whether it goes on from its stream's last one: as it is, or with the offset that another stream has."""
         track = self._track_of(packet)
         if track is None:
@@ -160,13 +166,13 @@ class Clock:
                 return True
         return False
 
-    def _jumps_too(self, packet: Any, track: _Track) -> bool:
+    def _jumps_too(self, packet: Packet, track: _Track) -> bool:
         """Of a stream that has not jumped since holding began."""
         index = packet.stream.index
         last = self._latest[index] + track.offset if index in self._latest else track.last
         return last is None or self._is_jump(packet, _time(packet) + track.offset, last, max(self._now(), last))
 
-    def _hold(self, packet: Any) -> None:
+    def _hold(self, packet: Packet) -> None:
         index, track = packet.stream.index, self._track_of(packet)
         if track is not None:
             if index not in self._jumped and self._jumps_too(packet, track):
@@ -174,7 +180,7 @@ class Clock:
             self._latest[index] = _time(packet)
         self._held.append(packet)
 
-    def _ends_hold(self, packet: Any) -> bool:
+    def _ends_hold(self, packet: Packet) -> bool:
         """Enough has been seen, or this packet belongs to a later jump."""
         index, time, track = packet.stream.index, _time(packet), self._track_of(packet)
         if track is None or len(self._held) > _MOST_HELD:
@@ -185,7 +191,7 @@ class Clock:
         latest, first = self._latest[index], _time(self._held[self._jumped[index]])
         return self._is_jump(packet, time, latest, latest) or time > first + INTERLEAVING
 
-    def _release(self) -> list[Any]:
+    def _release(self) -> list[Packet]:
         held, jumped, latest = self._held, self._jumped, self._latest
         self._held, self._jumped, self._latest = [], {}, {}
         leader = held[0].stream.index
@@ -206,7 +212,7 @@ class Clock:
         done = set(map(id, before))
         return before + [self._moved(packet) for packet in held if id(packet) not in done]
 
-    def _closing_offset(self, packets: Sequence[Any]) -> Fraction:
+    def _closing_offset(self, packets: Sequence[Packet]) -> Fraction:
         """It leaves the video on its grid of frames."""
         firsts: dict[int, float] = {}
         for packet in packets:
@@ -218,14 +224,14 @@ class Clock:
             offset = video + math.ceil((offset - video - _LEAST_GAP) / self._period) * self._period
         return Fraction(round(offset * 90_000_000), 90_000_000)
 
-    def _nearest_offset(self, packet: Any) -> Fraction:
+    def _nearest_offset(self, packet: Packet) -> Fraction:
         """For subtitles and late streams, which may belong before the last jump or after it."""
         if self._offset == self._earlier_offset:
             return self._offset
         return min(self._offset, self._earlier_offset, key=lambda offset: abs(_time(packet) + offset - self._now()))
 
-    def _moved(self, packet: Any) -> Any:
-        if _time(packet) is None:
+    def _moved(self, packet: Packet) -> Packet:
+        if not _is_timed(packet):
             return packet
         track = self._tracks.get(packet.stream.index)
         if offset := track.offset if track else self._nearest_offset(packet):
@@ -240,18 +246,21 @@ class Clock:
         return packet
 
 
-def _tick(packet: Any) -> float:
+def _tick(packet: Packet) -> float:
     time_base = packet.time_base
     return float(time_base.numerator / time_base.denominator)
 
 
-def _time(packet: Any) -> Any:
-    """When it is decoded, in seconds; None if it does not say."""
-    stamp = packet.pts if packet.dts is None else packet.dts
-    return None if stamp is None else stamp * _tick(packet)
+def _is_timed(packet: Packet) -> bool:
+    return packet.pts is not None or packet.dts is not None
 
 
-def shift_packet(packet: Any, seconds: Fraction) -> None:
+def _time(packet: Packet) -> float:
+    """When it is decoded, in seconds; 0 if it does not say."""
+    return ((packet.pts or 0) if packet.dts is None else packet.dts) * _tick(packet)
+
+
+def shift_packet(packet: Packet, seconds: Fraction) -> None:
     ticks = round(seconds / (fraction(packet.time_base) or 1))
     packet.pts, packet.dts = (None if stamp is None else stamp + ticks for stamp in (packet.pts, packet.dts))
 
@@ -297,8 +306,9 @@ class Cadence:
         useful = ticks.denominator > 1 and ticks >= _LEAST_TICKS_IN_FRAME and finer <= _FINEST_CLOCK
         return cls(exact, time_base, Fraction(1, finer)) if useful else None
 
-    def restore(self, packet: Any) -> None:
+    def restore(self, packet: Packet) -> None:
         """Times that are off the grid by more than rounding explains stay as they are."""
+        assert packet.pts is not None
         self._first = packet.pts * self._scale if self._first is None else self._first
         pts = self._on_grid(packet.pts, self._first, 1)
         if packet.dts is not None:  # an encoder works its first decoding times out from two rounded ones

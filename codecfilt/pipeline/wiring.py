@@ -5,7 +5,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from types import TracebackType
-from typing import Any
+from typing import Any, cast
 
 from codecfilt.core import repairs
 from codecfilt.core.encoder_target import NONE, target_of
@@ -51,6 +51,15 @@ def check_planes(rgb: bool, settings: Settings) -> None:
         raise UsageError("RGB video has no chroma for --chroma-strength to act on; add --pre-vf format=yuv444p")
 
 
+def wants_codec_vectors(settings: Settings) -> bool:
+    filters = any(settings.strengths) and (parse_chain(settings.filter) or repairs.keenness(settings.repair))
+    return bool(filters) and settings.motion in ("auto", "codec")
+
+
+class AnalysedVideo(Video):
+    """Its frames have been repaired, and have their motion and noise."""
+
+
 class Pipeline:
     """The filtering of one job, and what it found on the way. Leaving the `with` block stops its threads."""
 
@@ -89,10 +98,6 @@ class Pipeline:
         return self._settings.thread_count > 2
 
     @property
-    def wants_codec_vectors(self) -> bool:
-        return self.filters and self._settings.motion in ("auto", "codec")
-
-    @property
     def codec_vector_share(self) -> float:
         return self._codec_share_sum / max(self._fields_seen, 1)
 
@@ -124,6 +129,13 @@ class Pipeline:
         """What frames do not say of themselves. Arrays are taken to have the limited range."""
         self._black = 0 if full_range else _LIMITED_BLACK
 
+    def analyse_video(self, video: Video) -> Video:
+        """The part of `filter_video` that does not depend on the encoder. Fields are analysed as they are filtered."""
+        if not self._stages or video.info.field_order or isinstance(video, AnalysedVideo):
+            return video
+        self.expect(video.info.full_range)
+        return AnalysedVideo(video.info, self._measured(self.repair(video.frames)))
+
     def filter_video(self, video: Video, container: Container | None = None, tune_for: str | None = None) -> Video:
         """If --pix-fmt asks for more bits than the source has, they carry the filter's precision.
 
@@ -138,7 +150,11 @@ class Pipeline:
         deeper = info.pixels.at_least(max(pixels.planar_form(wanted).depth if wanted else 8, info.pixels.depth))
         form = deeper if deeper.subsampling == info.pixels.subsampling else info.pixels
         stretch = form.depth > info.pixels.depth and (info.full_range or form.alpha)
-        frames = self.filter(video.frames, _BETWEEN_STAGES if stretch else form.depth, bool(info.field_order))
+        depth = _BETWEEN_STAGES if stretch else form.depth
+        if isinstance(video, AnalysedVideo):
+            frames = self._filter_analysed(self._noted(cast(Iterator[AnalysedFrame], video.frames)), depth)
+        else:
+            frames = self.filter(video.frames, depth, bool(info.field_order))
         if stretch:
             frames = (stretched(frame, info, form.depth) for frame in frames)
         return Video(replace(info, pixels=form), frames)
@@ -158,14 +174,20 @@ class Pipeline:
             )
         apart = self.has_spare_threads or bool(self._faults)
         known = self.ahead(self.analyse(frames, apart=True), None) if apart else self.analyse(frames)
-        return self.ahead(self._run_stages(known, depth, lambda items: self.ahead(items, "filter")), "filter")
+        return self._filter_analysed(known, depth)
+
+    def _filter_analysed(self, frames: Iterator[AnalysedFrame], depth: int) -> Iterator[Frame]:
+        return self.ahead(self._run_stages(frames, depth, lambda items: self.ahead(items, "filter")), "filter")
 
     def analyse(self, frames: Iterator[Frame], apart: bool = False) -> Iterator[AnalysedFrame]:
         """The frames with their motion, and with their noise at the strength asked for.
 
         With `apart` and threads to spare, motion is found on a thread of its own.
         """
-        for frame in self._measured(self.repair(frames, apart), apart):
+        return self._noted(self._measured(self.repair(frames, apart), apart))
+
+    def _noted(self, frames: Iterator[AnalysedFrame]) -> Iterator[AnalysedFrame]:
+        for frame in frames:
             self.noise.add(frame.noise)
             if frame.motion is not None:
                 self._codec_share_sum += frame.motion.codec_share

@@ -14,7 +14,7 @@ import codecfilt
 from codecfilt import transcode
 from codecfilt.core.encoder_target import CALIBRATIONS
 from codecfilt.jobs import decisions
-from codecfilt.measure.search import highest_crf
+from codecfilt.measure.search import Search
 from codecfilt.measure.trials import Trial
 from tests.support import COMMAND, FFMPEG, NOISY, QUICK, TONE, WINDOWS, ffmpeg, make, noisy, packets, pan, planes, times
 
@@ -48,7 +48,9 @@ def test_the_search_finds_the_highest_crf(codec, steepness, wanted):
         return 99.5 - 6 * np.exp(steepness * (crf - known.default_crf) / known.halving / 2)
 
     rough, close = (lambda crf, off=off: Trial(1, 1, 1, 1, [score(crf) + off], 0, 1) for off in (1.5, 0))
-    found = highest_crf(wanted, known, rough, close)
+    search = Search(wanted, known)
+    search.approach(rough)
+    found = search.settle(close)
     assert score(found.crf) > wanted - 0.5 and (found.crf == known.crfs[1] or score(found.crf + 1) < wanted + 0.5)
 
 

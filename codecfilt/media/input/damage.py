@@ -4,9 +4,9 @@ import os
 import re
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
 
 from codecfilt.media import log
+from codecfilt.media.av_types import Packet, Stream
 from codecfilt.media.video import fraction
 
 #: Demuxers that skip what they cannot parse, and say so in the log alone.
@@ -41,7 +41,7 @@ class Damage:
         if complaints := [message for message in messages if message.source in RESYNCING]:
             self.read_error = self.read_error or log.reason(None, complaints)
 
-    def see(self, packet: Any, video: int) -> None:
+    def see(self, packet: Packet, video: int) -> None:
         """Finds the dropouts of a transport stream, which decoders may conceal without a word.
 
         Its packet counters also break where recordings are joined, but there the video goes on with a key frame,
@@ -62,7 +62,7 @@ class Damage:
         """Whether it is no more than a stop does, which cuts through a frame."""
         return max(int(self.coded) - self.pictures, self.refused) + self.corrupt <= 1 and not self.dropouts
 
-    def faults(self, name: str, stream: Any, end: Fraction | None, rate: Fraction) -> list[str]:
+    def faults(self, name: str, stream: Stream, end: Fraction | None, rate: Fraction) -> list[str]:
         """`end` is the time at which the stream turned out to end; None if it was not read that far."""
         faults = []
         counts_add_up = end is not None and not self.sought
@@ -73,7 +73,7 @@ class Damage:
             faults.append(f"{self.corrupt} frames decoded with errors")
         return faults + self.gaps(name, stream, end, rate)
 
-    def gaps(self, name: str, stream: Any, end: Fraction | None, rate: Fraction) -> list[str]:
+    def gaps(self, name: str, stream: Stream, end: Fraction | None, rate: Fraction) -> list[str]:
         """The faults that show without decoding."""
         faults = [f"part of it could not be read ({self.read_error})"] if self.read_error else []
         faults += [f"frames are missing at {self.dropouts} dropouts"] if self.dropouts else []
@@ -87,7 +87,7 @@ class Damage:
             faults += [f"its last {rest} bytes are not a whole frame"] if rest > len(b"FRAME\n") else []
         return faults
 
-    def _stated_end(self, stream: Any) -> Fraction | None:
+    def _stated_end(self, stream: Stream) -> Fraction | None:
         """Only what the file states for this very stream counts; other lengths are guesses, or the sound's."""
         demuxer, tick = stream.container.format.name, fraction(stream.time_base) or 0
         if demuxer.startswith("mov") and not self.sought and self.packets < len(stream.index_entries):

@@ -3,35 +3,51 @@
 import os
 from collections import deque
 from collections.abc import Iterator
-from typing import Any
+from typing import cast
 
 import av
 
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
+from codecfilt.media.av_types import Packet, VideoStream, video_codec
 from codecfilt.media.input import opening
 from codecfilt.media.input.demuxer import Demuxer
 
 #: These export their motion vectors, and H.264 its quantisers.
 TALKATIVE = ("h264", "mpeg1video", "mpeg2video", "mpeg4")
 _ALPHA_DECODERS = {"vp9": "libvpx-vp9", "vp8": "libvpx"}  # FFmpeg's own decoders ignore WebM's alpha
-_MOST_KEPT = 1000  # packets since a key frame
+_MOST_KEPT = 1000  # packets since a keyframe
+# Above this many pixels, one thread that decodes H.264 sets the pace of a large machine.
+_LARGE = 1280 * 720
 
 
 class Decoder:
     """With a thread for each frame, an error takes the good frames under way with it.
 
-    So the packets since the last key frame are kept, and after an error are decoded again, one frame at a time.
+    So the packets since the last keyframe are kept, and after an error are decoded again, one frame at a time.
+
+    H.264 that reorders its frames gives each one out while another thread may still be writing its vectors and
+    quantisers. Small pictures are therefore decoded one at a time. Large ones go without that side data, at any
+    number of threads, so that pixels do not depend on it.
     """
 
     def __init__(self, source: Demuxer, settings: Settings, vectors: bool) -> None:
         self._source, self._settings, self._vectors = source, settings, vectors
-        # Frame threads make some codecs' vectors and error concealment differ from run to run, and hold back frames.
-        self._by_frames = source.codec not in (*TALKATIVE, "rawvideo") and os.path.isfile(source.name)
+        header = source.stream.codec_context
+        large = source.codec == "h264" and header.width * header.height > _LARGE and settings.motion != "codec"
+        self._silent = source.codec not in TALKATIVE or (large and header.has_b_frames)
+        self._in_order = large and not header.has_b_frames
+        # Frame threads hold back frames, which a live stream cannot bear.
+        self._by_frames = (self._silent or large) and source.codec != "rawvideo" and os.path.isfile(source.name)
         self.context = self._set_up(source.stream)
-        self._groups: deque[list[Any]] = deque()
+        self._groups: deque[list[Packet]] = deque()
         self._last_pts: int | None = None
-        self._spare_input: Any = None
+        self._spare_input: av.container.InputContainer | None = None
+
+    @property
+    def exports_side_data(self) -> bool:
+        """Whether the vectors and quantisers of its pictures can be relied on. A stream may start to reorder late."""
+        return not self._silent and not (self._in_order and self.context.has_b_frames)
 
     def flush(self) -> None:
         """After a seek."""
@@ -43,7 +59,7 @@ class Decoder:
         if self._spare_input:
             self._spare_input.close()
 
-    def decode(self, packet: Any) -> list[av.VideoFrame]:
+    def decode(self, packet: Packet | None) -> list[av.VideoFrame]:
         """None ends the stream."""
         if self._by_frames and packet is not None:
             self._keep(packet)
@@ -54,23 +70,31 @@ class Decoder:
                 return list(self._again(packet is None))
             self._source.damage.refused += 1
             return []
+        if self._is_strict and self._groups and any(picture.is_corrupt for picture in pictures):
+            return list(self._again(packet is None))
         self._last_pts = pictures[-1].pts if pictures else self._last_pts
         shown = (each.pts for group in self._groups for each in group if not each.is_discard)
         if packet is None and not all(map(self._was_given, shown)):  # an error among the last ones may pass for the end
             return [*pictures, *self._again(at_end=True)]
         return list(pictures)
 
-    def _set_up(self, stream: Any) -> Any:
+    @property
+    def _is_strict(self) -> bool:
+        """H.264's threads would conceal errors differently from run to run, so they are told to conceal none."""
+        return self._by_frames and self._source.codec == "h264"
+
+    def _set_up(self, stream: VideoStream) -> av.VideoCodecContext:
         context, codec = stream.codec_context, self._source.codec
         tags = {key.lower(): value for key, value in stream.metadata.items()}
         if tags.get("alpha_mode") == "1" and codec in _ALPHA_DECODERS:
-            context = av.CodecContext.create(_ALPHA_DECODERS[codec], "r")
-        exports = {"export_side_data": "+mvs" * self._vectors + "+venc_params"} if codec in TALKATIVE else {}
-        context.options = {"max_pixels": str(opening.MAX_PIXELS)} | exports
+            context = video_codec(_ALPHA_DECODERS[codec], "r")
+        exports = {} if self._silent else {"export_side_data": "+mvs" * self._vectors + "+venc_params"}
+        strictness = {"err_detect": "explode"} if self._is_strict else {}
+        context.options = {"max_pixels": str(opening.MAX_PIXELS)} | exports | strictness
         context.thread_type, context.thread_count = "AUTO" if self._by_frames else "SLICE", self._settings.codec_threads
         return context
 
-    def _keep(self, packet: Any) -> None:
+    def _keep(self, packet: Packet) -> None:
         groups = self._groups
         if packet.is_keyframe:
             groups.append([])
@@ -88,7 +112,7 @@ class Decoder:
         """A decoder's threads are fixed once it is open, and only a stream has one that is fully set up."""
         self._by_frames = False
         self._spare_input = opening.open_input(self._source.name, self._settings, Notices(silent=True))
-        self.context = self._set_up(self._spare_input.streams[self._source.stream.index])
+        self.context = self._set_up(cast(VideoStream, self._spare_input.streams[self._source.stream.index]))
         packets, given = [packet for group in self._groups for packet in group], self._last_pts
         self._groups.clear()
         for packet in packets + [None] * at_end:

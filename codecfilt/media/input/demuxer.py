@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from fractions import Fraction
 from types import TracebackType
-from typing import Any, Self
+from typing import Self
 
 import av
 
@@ -18,6 +18,7 @@ from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
 from codecfilt.core.system import PIPE_BYTES
 from codecfilt.media import log, names, timeline
+from codecfilt.media.av_types import Packet
 from codecfilt.media.input import live, opening
 from codecfilt.media.input.damage import RESYNCING, Damage
 from codecfilt.media.video import fraction
@@ -52,7 +53,7 @@ class Demuxer:
         self.damage = Damage()
         opening.check_input(self.name, settings)
         self._pipe = live.Pipe(self.name, stop) if live.is_pipe(self.name) else None
-        self._connection: live.ReadAhead[Any] | None = None
+        self._connection: live.ReadAhead[Packet] | None = None
         self._stop, self._pace = stop, live.Pace()
         try:
             self.container = opening.open_input(self.name, settings, notices, self.damage, self._pipe, thorough)
@@ -84,14 +85,14 @@ class Demuxer:
             origin + self.start + Fraction(settings.duration).limit_denominator(10**6) if settings.duration else None
         )
         #: Called on the reading thread.
-        self.on_packet: Callable[[Any], None] | None = None
+        self.on_packet: Callable[[Packet], None] | None = None
         steady = [s.index for s in self.container.streams if s.type in ("audio", "video") and not opening.is_cover(s)]
         broadcast = timeline.is_broadcast(self.container)
         self.clock = timeline.Clock(
             steady, self.stream.index, 1 / self.rate, broadcast, self._name_jump, keep_gaps=settings.copy_ts
         )
-        self._ready: deque[Any] = deque()
-        self._demuxing: Iterator[Any] | None = None
+        self._ready: deque[Packet] = deque()
+        self._demuxing: Iterator[Packet] | None = None
         self._position: Fraction | None = None
         #: What is taken from every timestamp, so that an excerpt or a broadcast begins at zero.
         self.shift: Fraction = Fraction(0)
@@ -157,18 +158,18 @@ class Demuxer:
         in_order = demuxer == "avi" and not self.stream.codec_context.has_b_frames
         return os.path.isfile(self.name) and (demuxer.startswith(_SEEKABLE) or in_order)
 
-    def is_field(self, packet: Any) -> bool:
+    def is_field(self, packet: Packet) -> bool:
         """Broadcast streams may carry each field of a frame in a packet of its own."""
         return self.container.format.name == "mpegts" and 2 * (packet.duration or 0) * self.time_base * self.rate == 1
 
-    def shows(self, packet: Any) -> bool:
+    def shows(self, packet: Packet) -> bool:
         """Whether a packet's frame belongs to the excerpt. One without a time is taken to."""
         if packet.is_discard or packet.pts is None:
             return not packet.is_discard
         time = packet.pts * (fraction(packet.time_base) or self.time_base)
         return (self.begin is None or time >= self.begin) and (self.end is None or time < self.end)
 
-    def packets(self) -> Iterator[Any]:
+    def packets(self) -> Iterator[Packet]:
         """From where the last call stopped, up to the end or to damage that the demuxer cannot get past."""
         while True:
             with self._busy:
@@ -201,11 +202,11 @@ class Demuxer:
                 break
         return len(self._ready) > before
 
-    def _next_stored(self) -> Any:
+    def _next_stored(self) -> Packet | None:
         failures = 0
         while failures < _MAX_READ_ERRORS:
             resyncing = self.container.format.name in RESYNCING
-            listening: Any = log.captured(av.logging.ERROR) if resyncing else contextlib.nullcontext([])
+            listening = log.captured(av.logging.ERROR) if resyncing else contextlib.nullcontext(list[log.Message]())
             try:
                 with listening as messages:
                     self._demuxing = self._demuxing or self._stored()
@@ -227,14 +228,14 @@ class Demuxer:
         self._demuxing = iter(())
         return None
 
-    def _stored(self) -> Iterator[Any]:
+    def _stored(self) -> Iterator[Packet]:
         if not names.is_url(self.name):
             return self.container.demux()
         most = PIPE_BYTES if self.container.duration else _CAMERA_BYTES
         self._connection = live.ReadAhead(self.container.demux(), operator.attrgetter("size"), most, self._stop)
         return self._connection
 
-    def _watch_pace(self, packet: Any) -> None:
+    def _watch_pace(self, packet: Packet) -> None:
         if self._connection and not self.container.duration and self._pace.is_behind(packet, self._connection.newest):
             self.notices.changed(
                 f"{self.name}: it sends faster than this machine filters and encodes, and may soon drop frames or "
@@ -275,7 +276,7 @@ class Demuxer:
             if next(packets, None) is None:
                 return
 
-    def _count(self, packet: Any) -> None:
+    def _count(self, packet: Packet) -> None:
         self.damage.packets += 1
         self.damage.coded += 0 if packet.is_discard else 0.5 if self.is_field(packet) else 1
         self.damage.last_byte = (packet.pos or 0) + packet.size

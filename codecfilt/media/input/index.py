@@ -4,7 +4,6 @@ import contextlib
 import os
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
 
 import av
 import numpy as np
@@ -13,6 +12,7 @@ from codecfilt.core.arrays import Array
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
 from codecfilt.media import timeline
+from codecfilt.media.av_types import Packet
 from codecfilt.media.input.demuxer import Demuxer
 
 
@@ -43,13 +43,13 @@ def index_frames(name: str, settings: Settings) -> FrameIndex | None:
     return FrameIndex(pts, is_key.astype(bool)) if len(pts) and np.all(np.diff(pts) > 0) else None
 
 
-def subtitles_showing(name: str, settings: Settings) -> list[Any]:
+def subtitles_showing(name: str, settings: Settings) -> list[Packet]:
     """The packets of those that begin before --start and end after it."""
     found = []
     with Demuxer(name, settings, Notices(silent=True)) as source:
         begin = source.begin or 0
 
-        def look_at(packet: Any) -> None:
+        def look_at(packet: Packet) -> None:
             if packet.stream.type == "subtitle" and packet.pts is not None:
                 start, end = (ticks * packet.time_base for ticks in (packet.pts, packet.pts + (packet.duration or 0)))
                 found.extend([packet] * (start < begin < end))
@@ -67,7 +67,7 @@ def excerpt_bytes(name: str, settings: Settings) -> int | None:
     total = 0
     with Demuxer(name, settings, Notices(silent=True)) as source:
 
-        def count(packet: Any) -> None:
+        def count(packet: Packet) -> None:
             nonlocal total
             total += packet.size * (packet.pts is not None and source.shows(packet))
 

@@ -10,10 +10,11 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 from codecfilt.core.system import PIPE_BYTES, widen_pipe
 from codecfilt.media import names
+from codecfilt.media.av_types import Packet
 
 T = TypeVar("T")
 
@@ -137,7 +138,7 @@ class Pace:
     def __init__(self) -> None:
         self._offset: float | None = None
 
-    def is_behind(self, taken: Any, newest: Any) -> bool:
+    def is_behind(self, taken: Packet, newest: Packet | None) -> bool:
         """Of the packet that is read now, and the last one that has arrived."""
         if taken.dts is None:
             return False

@@ -12,6 +12,7 @@ from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
 from codecfilt.core.system import PIPE_BYTES, is_terminal
 from codecfilt.media import log, names, pixels
+from codecfilt.media.av_types import Stream
 from codecfilt.media.input import live
 from codecfilt.media.input import options as input_options
 from codecfilt.media.input.damage import Damage
@@ -133,7 +134,7 @@ def _locate(name: str, notices: Notices) -> tuple[str, str | None, dict[str, str
     return names.file_url(name), None, options
 
 
-def is_cover(stream: Any) -> bool:
+def is_cover(stream: Stream) -> bool:
     return bool(stream.disposition & av.stream.Disposition.attached_pic)
 
 

@@ -14,6 +14,7 @@ import av
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
 from codecfilt.media import timeline
+from codecfilt.media.av_types import Packet, audio_decoder
 from codecfilt.media.input.demuxer import Demuxer
 from codecfilt.media.video import VideoInfo, describe
 
@@ -95,7 +96,7 @@ def _keeps_its_rate(source: Demuxer) -> bool:
     return counted and all(abs(place - index) < 0.5 for index, place in enumerate(places))
 
 
-def headers_of(packet: Any) -> bytes | None:
+def headers_of(packet: Packet) -> bytes | None:
     """The description of the sound that an AAC packet brings along, and that other containers store only once."""
     if packet.has_sidedata("new_extradata"):
         return bytes(packet.get_sidedata("new_extradata"))
@@ -141,7 +142,7 @@ class _Look:
             return None
         return str(timeline.standard_rate(rate, min(_SAME_RATE, 1 / count)) or rate.limit_denominator(1001))
 
-    def _looked_at(self) -> Iterator[tuple[Any, VideoInfo | None]]:
+    def _looked_at(self) -> Iterator[tuple[Packet, VideoInfo | None]]:
         """The excerpt's packets, each with what the last key frame that was decoded is like."""
         source, picture, key, next_look, count = self._source, None, None, 0.0, 0
         for packet in source.packets():
@@ -156,7 +157,7 @@ class _Look:
                 count += 1
                 yield packet, picture
 
-    def _described(self, packets: list[Any]) -> VideoInfo | None:
+    def _described(self, packets: list[Packet]) -> VideoInfo | None:
         decoder, pictures = self._source.stream.codec_context, []
         for packet in [*packets, None]:
             with contextlib.suppress(av.FFmpegError):
@@ -164,10 +165,10 @@ class _Look:
         decoder.flush_buffers()
         return describe(pictures[0], self._source.time_base, self._source.rate) if pictures else None
 
-    def _listen(self, packet: Any) -> None:
+    def _listen(self, packet: Packet) -> None:
         stream, source = packet.stream, self._source
         self._undescribed |= stream.index in self._silent_at_first
-        if stream.type != "audio" or stream.codec_context is None or packet.pts is None:
+        if (decoder := audio_decoder(stream)) is None or packet.pts is None:
             return
         time, index, headers = packet.pts * Fraction(str(packet.time_base)), stream.index, headers_of(packet)
         if (source.begin is not None and time < source.begin) or (source.end is not None and time >= source.end):
@@ -176,7 +177,7 @@ class _Look:
         if index in self._heard_at and time < self._heard_at[index] + _SOUND_INTERVAL and not new_headers:
             return
         with contextlib.suppress(av.FFmpegError):  # a damaged packet tells nothing
-            for sound in stream.codec_context.decode(packet):
+            for sound in decoder.decode(packet):
                 known = self._sounds.get(index, Sound(0, sound.sample_rate, False))
                 differs = bool(known.channels) and (sound.layout.nb_channels, sound.sample_rate) != (
                     known.channels,

@@ -9,7 +9,6 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from fractions import Fraction
-from typing import Any
 
 import av
 
@@ -18,6 +17,7 @@ from codecfilt.core.frame import Frame
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
 from codecfilt.media import timeline
+from codecfilt.media.av_types import Packet
 from codecfilt.media.cropping import Window, cropped
 from codecfilt.media.input import live, opening
 from codecfilt.media.input.changes import ChangeWatch
@@ -101,6 +101,19 @@ class Reader(Demuxer):
         self.shown = _header_crop(listed, coded)
         return cropped(Video(coded, self._frames(itertools.chain([first], pictures), coded)), self.shown)
 
+    def beside(self, video: Video) -> Iterator[Frame]:
+        """The frames of `video`, which an earlier reader gave. This one passes on the other streams in step."""
+        self.video()  # it finds the start, and what the muxer needs to know
+
+        def frames() -> Iterator[Frame]:
+            for frame in video.frames:
+                self.read_until(frame.props.pts * video.info.time_base + self.shift)
+                yield frame
+            self.read_until(None)
+            self._name_late_streams()
+
+        return frames()
+
     def _why_no_frames(self) -> str:
         if self.end is not None and self._passed_end:
             return "no frame lies within --start and --duration; give a longer or another excerpt"
@@ -108,7 +121,7 @@ class Reader(Demuxer):
             return "no frame could be decoded: --start lies past its end; give an earlier time"
         return "no frame could be decoded: it is damaged; try another copy"
 
-    def _decoded(self, packets: Iterator[Any]) -> Iterator[av.VideoFrame]:
+    def _decoded(self, packets: Iterator[Packet]) -> Iterator[av.VideoFrame]:
         for packet in itertools.chain(packets, [None]):
             with self._busy:
                 pictures = [] if self._closed else self._decoder.decode(packet)
@@ -117,7 +130,7 @@ class Reader(Demuxer):
                 self.damage.pictures += 1
                 yield picture
 
-    def _timed(self, packets: Iterator[Any]) -> Iterator[av.VideoFrame]:
+    def _timed(self, packets: Iterator[Packet]) -> Iterator[av.VideoFrame]:
         message = f"{self.name}: some timestamps repeat or run backward; those frames were moved later"
         rising = timeline.Rising(
             self._step, self.time_base, bool(self.stated_rate), lambda: self.notices.changed(message)
@@ -159,10 +172,10 @@ class Reader(Demuxer):
                 self.damage.refused = 0  # decoding seldom starts cleanly in the middle
         self._name_losses(end)
 
-    def _skipped(self, pts: int) -> Iterator[Any]:
+    def _skipped(self, pts: int) -> Iterator[Packet]:
         """The packets from the last key frame but one before `pts`, found by reading those before it."""
         packets = self.packets()
-        groups: deque[list[Any]] = deque([[]], maxlen=2)  # frames after a key frame may lean on those before it
+        groups: deque[list[Packet]] = deque([[]], maxlen=2)  # frames after a key frame may lean on those before it
         for packet in packets if timeline.is_broadcast(self.container) else ():
             if packet.is_keyframe and packet.pts is not None and packet.pts <= pts:
                 groups.append([])
@@ -179,7 +192,7 @@ class Reader(Demuxer):
             return self._timed(self.packets())
         back, deliver = 0, self.on_packet
         while True:
-            held: list[Any] = []
+            held: list[Packet] = []
             self.on_packet = held.append
             try:
                 self.seek(max(pts - back, start - second))
@@ -198,7 +211,7 @@ class Reader(Demuxer):
                 return itertools.chain([first] if first else [], pictures)
             back = 2 * back or second
 
-    def _after_showing_lines(self, deliver: Callable[[Any], None]) -> Callable[[Any], None]:
+    def _after_showing_lines(self, deliver: Callable[[Packet], None]) -> Callable[[Packet], None]:
         """A seek passes over the subtitles that are still showing where it lands. They are fetched apart."""
         begin = self.begin
         if begin is None or not self._settings.subtitles or not self.container.streams.subtitles:
@@ -207,7 +220,7 @@ class Reader(Demuxer):
             packet.stream = self.container.streams[packet.stream_index]
             deliver(packet)
 
-        def deliver_others(packet: Any) -> None:
+        def deliver_others(packet: Packet) -> None:
             if packet.stream.type != "subtitle" or packet.pts is None or packet.pts * packet.time_base >= begin:
                 deliver(packet)
 
@@ -219,7 +232,7 @@ class Reader(Demuxer):
             assert picture.pts is not None
             frame = to_frame(picture, info, picture.pts - shift, picture.duration)
             watch.see(picture, closely=self.codec != "rawvideo")
-            if self.codec in TALKATIVE and (picture.width, picture.height) == (info.width, info.height):
+            if self._decoder.exports_side_data and (picture.width, picture.height) == (info.width, info.height):
                 vectors = exported_vectors(picture) if self._vectors and not info.field_order else None
                 frame = replace(frame, codec_vectors=vectors, quantisers=exported_quantisers(picture))
             yield frame
@@ -229,12 +242,16 @@ class Reader(Demuxer):
             if self._closed:
                 return
             faults = self.damage.faults(self.name, self.stream, end, self.rate)
-            late = self.late_streams() if self.on_packet else []
         if self.damage.hung_up:
             self.notices.lost(f"{self.name}: the connection broke ({self.damage.hung_up}); all up to there was kept")
         if faults and not (self._stop and self._stop.is_set() and self.damage.is_last_frame_only()):
             way_out = "" if live.is_live(self.name) else ", but look for a better copy"
             self.notices.lost(f"{self.name}: {'; '.join(faults)}; the rest was kept{way_out}")
+        self._name_late_streams()
+
+    def _name_late_streams(self) -> None:
+        with self._busy:
+            late = self.late_streams() if self.on_packet and not self._closed else []
         unwanted = {"audio": not self._settings.audio, "subtitle": not self._settings.subtitles}
         for title in (title for kind, title in late if not unwanted.get(kind)):
             way_out = "copy it to .mkv with ffmpeg first" if os.path.isfile(self.name) else "from a file it is kept"

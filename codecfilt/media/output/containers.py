@@ -3,7 +3,6 @@
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import av
 
@@ -106,7 +105,7 @@ def open_unchecked(url: str, container: Container, options: dict[str, str]) -> a
     return av.open(f"[{settings}]{escaped}", "w", "tee", **TOLERANT_TAGS)
 
 
-def prepare_encoder(output: av.container.OutputContainer, encoder: Any) -> None:
+def prepare_encoder(output: av.container.OutputContainer, encoder: av.CodecContext) -> None:
     """Call before opening an encoder whose packets go to `output`."""
     if output.format.name == "tee":
         encoder.flags |= av.codec.context.Flags.global_header

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from typing import Any
 
 import av
 
@@ -26,7 +25,7 @@ def check(codec: str, settings: Settings) -> None:
     given = settings.encoder_options or {}
     if settings.preset and codec in X26X and settings.preset not in X264_PRESETS:
         raise unknown(f"{codec} preset", settings.preset, X264_PRESETS)
-    if settings.crf is not None and not (hardware.crf_range(codec) or "crf" in own_options(codec)):
+    if settings.crf is not None and not (hardware.crf_range(codec) or _has_crf(codec)):
         raise UsageError(f"{codec} has no constant quality for --crf; leave that out, or give --bitrate")
     if settings.crf is not None and settings.bitrate and codec != "libvpx-vp9":
         raise UsageError(
@@ -53,9 +52,8 @@ def check(codec: str, settings: Settings) -> None:
     _hardware_options(codec, settings)
 
 
-def own_options(codec: str) -> dict[str, Any]:
-    """By name: those that this encoder has, beside FFmpeg's general ones."""
-    return {option.name: option for option in av.CodecContext.create(codec, "w").supported_options.private}
+def _has_crf(codec: str) -> bool:
+    return any(option.name == "crf" for option in av.CodecContext.create(codec, "w").supported_options.private)
 
 
 def _hardware_options(codec: str, settings: Settings) -> dict[str, str] | None:

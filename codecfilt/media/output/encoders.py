@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any
+from typing import cast
 
 import av
 
@@ -15,6 +15,7 @@ from codecfilt.core.errors import CodecfiltError, UsageError, unknown
 from codecfilt.core.settings import Settings
 from codecfilt.core.system import ordinary_priority
 from codecfilt.media import log, pixels, timeline
+from codecfilt.media.av_types import Packet, VideoStream
 from codecfilt.media.output import encoder_options, hardware, y4m
 from codecfilt.media.output.containers import RAW, Y4M, Container, prepare_encoder
 from codecfilt.media.video import BT709_MATRIX, FIELD_ORDER_CODES, FULL_RANGE, LIMITED_RANGE, RGB_MATRIX, VideoInfo
@@ -186,13 +187,16 @@ def _one_rate(info: VideoInfo, can_skip: bool) -> Fraction:
     return timeline.standard_rate(rate, _ROUNDED_RATE) or rate
 
 
-def add_video_stream(output: av.container.OutputContainer, plan: EncoderPlan, settings: Settings, target: str) -> Any:
+def add_video_stream(
+    output: av.container.OutputContainer, plan: EncoderPlan, settings: Settings, target: str
+) -> VideoStream:
     """A stream with its encoder open. An option that the encoder did not take is an error."""
     info = plan.info
     rate = min(info.rate, Fraction(_MAX_SVT_RATE)) if plan.codec == "libsvtav1" else info.rate
     try:
-        stream: Any = output.add_stream(
-            plan.codec, rate, width=info.width, height=info.height, time_base=info.time_base
+        stream = cast(
+            VideoStream,
+            output.add_stream(plan.codec, rate, width=info.width, height=info.height, time_base=info.time_base),
         )
     except ValueError as error:
         raise UsageError(
@@ -251,7 +255,7 @@ def _is_refusal(message: str) -> bool:
     return any(words in message for words in ("Error parsing option", "Unknown option", "Invalid value", "bad value"))
 
 
-def encode(pictures: Iterable[av.VideoFrame], stream: Any, target: str) -> Iterator[list[Any]]:
+def encode(pictures: Iterable[av.VideoFrame], stream: VideoStream, target: str) -> Iterator[list[Packet]]:
     """The packets that the encoder gives for each picture, and at the end those that it held back."""
     durations, count = {}, 0
     for picture in itertools.chain(pictures, [None]):

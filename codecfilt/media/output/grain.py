@@ -3,7 +3,6 @@
 import zlib
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
 
 import av
 
@@ -12,6 +11,7 @@ from codecfilt.bitstream.av1 import Av1Splicer
 from codecfilt.bitstream.bits import BitstreamError
 from codecfilt.core.frame import Frame
 from codecfilt.core.grain_model import Av1Grain, Grain
+from codecfilt.media.av_types import Packet, VideoStream
 from codecfilt.media.output.encoders import EncoderPlan, encode, grain_error
 
 #: What grain adds to a frame, roughly, in bytes.
@@ -63,8 +63,12 @@ class _Signaller:
 
 
 def encode_frames(
-    frames: Iterable[Frame], convert: Callable[[Frame], av.VideoFrame], stream: Any, plan: EncoderPlan, target: str
-) -> Iterator[list[Any]]:
+    frames: Iterable[Frame],
+    convert: Callable[[Frame], av.VideoFrame],
+    stream: VideoStream,
+    plan: EncoderPlan,
+    target: str,
+) -> Iterator[list[Packet]]:
     """As `encode`, with grain if the plan has that."""
     if not plan.signals_grain:
         yield from encode(map(convert, frames), stream, target)
@@ -75,9 +79,10 @@ def encode_frames(
         signaller.note(frame)
         return convert(frame)
 
-    def signalled(packet: Any) -> Any:
+    def signalled(packet: Packet) -> Packet:
+        assert packet.pts is not None
         try:
-            changed: Any = av.Packet(signaller.signalled(bytes(packet), packet.pts))
+            changed = av.Packet(signaller.signalled(bytes(packet), packet.pts))
         except BitstreamError as error:
             raise grain_error(target, plan.codec, error) from error
         changed.stream, changed.time_base, changed.is_keyframe = stream, packet.time_base, packet.is_keyframe

@@ -3,8 +3,7 @@
 import contextlib
 import errno
 import threading
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import av
 
@@ -14,6 +13,7 @@ from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
 from codecfilt.core.system import is_closed_pipe
 from codecfilt.media import log, timeline
+from codecfilt.media.av_types import Packet, Stream, VideoStream
 from codecfilt.media.input.opening import is_cover
 from codecfilt.media.input.reader import Reader
 from codecfilt.media.output import tags
@@ -34,7 +34,7 @@ class Muxer:
     def __init__(self, target: str, container: Container, reader: Reader, settings: Settings, notices: Notices) -> None:
         self._target, self._container, self._reader, self._notices = target, container, reader, notices
         self._lock = threading.Lock()  # other streams arrive on the reading thread
-        self._waiting: list[Any] = []
+        self._waiting: list[Packet] = []
         self._output: av.container.OutputContainer | None = None
         self._last_dts: dict[int, int] = {}
         self._cadence: timeline.Cadence | None = None
@@ -48,7 +48,9 @@ class Muxer:
             notices.lost(f"{target}: {container.name} cannot hold the source's {', '.join(lost)}; mkv would")
         reader.on_packet = self._take if self._tracks.carried or container.audio_codec else None
 
-    def open(self, destination: Destination, add_video: Callable[[av.container.OutputContainer], Any] | None) -> Any:
+    def open(
+        self, destination: Destination, add_video: Callable[[av.container.OutputContainer], VideoStream] | None
+    ) -> VideoStream | None:
         """Write the header. Returns the stream that `add_video` made; without that, there is none."""
         with self._lock, self._failures():
             output = (open_unchecked if self._tracks.unchecked else open_output)(
@@ -76,7 +78,7 @@ class Muxer:
                 self._carry(packet)
         return video
 
-    def write(self, packet: Any, stream: Any) -> None:
+    def write(self, packet: Packet, stream: Stream) -> None:
         """A packet of the video."""
         with self._lock, self._failures():
             if self._cadence:
@@ -118,7 +120,7 @@ class Muxer:
         options |= {"max_interleave_delta": _LIVE_INTERLEAVING_MICROSECONDS} if destination.in_place else {}
         return options if seekable and not destination.in_place else options | {"flush_packets": "1"}
 
-    def _take(self, packet: Any) -> None:
+    def _take(self, packet: Packet) -> None:
         with self._lock, self._failures():
             if not self._tracks.admits(packet):
                 return
@@ -127,14 +129,14 @@ class Muxer:
             else:
                 self._carry(packet)
 
-    def _carry(self, packet: Any) -> None:
+    def _carry(self, packet: Packet) -> None:
         for converted, stream in self._tracks.convert(packet):
             try:
                 self._mux(converted, stream)
             except av.InvalidDataError:  # a dropout tore it
                 self._tracks.name_damage(stream)
 
-    def _restore_cadence(self, video: Any) -> None:
+    def _restore_cadence(self, video: VideoStream) -> None:
         encoder = video.codec_context
         rate, time_base = fraction(encoder.framerate), fraction(encoder.time_base)
         if rate and time_base and (self._container.is_quicktime or self._container.muxer in _FINE_CLOCKS):
@@ -142,10 +144,10 @@ class Muxer:
         if self._cadence:
             video.time_base = self._cadence.time_base
 
-    def _mux(self, packet: Any, stream: Any) -> None:
+    def _mux(self, packet: Packet, stream: Stream) -> None:
         assert self._output is not None
         packet.stream = stream
-        packet.rescale_ts(av.AVRational(stream.time_base.numerator, stream.time_base.denominator))
+        packet.rescale_ts(av.AVRational(*timeline.tick_of(stream).as_integer_ratio()))
         last = self._last_dts.get(stream.index)
         if packet.pts is None and packet.dts is None:
             packet.pts = packet.dts = 0 if last is None else last + max(packet.duration or 0, 1)
@@ -161,7 +163,7 @@ class Muxer:
         self._output.mux_one(packet)
 
     @contextlib.contextmanager
-    def _failures(self) -> Any:
+    def _failures(self) -> Iterator[None]:
         try:
             yield
         except OSError as error:
@@ -173,6 +175,6 @@ class Muxer:
             raise CodecfiltError(f"{self._target}: {why}; try .mkv, --no-audio or --no-subtitles") from error
 
 
-def _stream_order(stream: Any) -> tuple[bool, int]:
+def _stream_order(stream: Stream) -> tuple[bool, int]:
     """The source's order, but with attachments last: Matroska numbers its tracks as if they were."""
     return stream.type == "attachment" or is_cover(stream), stream.index

@@ -17,6 +17,7 @@ import av
 
 from codecfilt.core.frame import Frame
 from codecfilt.core.settings import Settings
+from codecfilt.media.av_types import Packet, Stream
 from codecfilt.media.output.containers import Container, open_output
 from codecfilt.media.output.encoders import EncoderPlan, add_video_stream
 from codecfilt.media.output.grain import encode_frames
@@ -38,6 +39,7 @@ def write_log(
     times, size, end = [], 0, 0
     with path.open("wb") as file:
         for packet in itertools.chain.from_iterable(encode_frames(frames, convert, stream, plan, str(path))):
+            assert packet.pts is not None and packet.duration is not None
             file.write(RECORD.pack(packet.pts, packet.duration, packet.size, packet.is_keyframe))
             file.write(packet)
             times.append(packet.pts)
@@ -48,7 +50,7 @@ def write_log(
     return {"delay": delay, "headers": headers_of(stream), "frames": len(times), "bytes": size, "bitrate": bitrate}
 
 
-def headers_of(stream: Any) -> str:
+def headers_of(stream: Stream) -> str:
     """What must be equal for packets to fit another encoder's stream. x265's also name the machine's cores."""
     return "" if stream.codec_context.name == "libx265" else (stream.codec_context.extradata or b"").hex()
 
@@ -61,7 +63,7 @@ def _records(path: Path, with_data: bool) -> Iterator[tuple[int, int, bool, byte
             file.seek(size * (not with_data), io.SEEK_CUR)
 
 
-def read_logs(paths: Sequence[Path], delay: int, time_base: Fraction) -> Iterator[Any]:
+def read_logs(paths: Sequence[Path], delay: int, time_base: Fraction) -> Iterator[Packet]:
     """The packets of several logs as one stream.
 
     Each encoder guessed decoding times for its first frames, which at a variable rate can overlap the log before.
@@ -75,7 +77,7 @@ def read_logs(paths: Sequence[Path], delay: int, time_base: Fraction) -> Iterato
             decoding_times.extend(shown[0] - step * early for early in range(delay, 0, -1))
         decoding_times.extend(shown)
         for pts, duration, key, data in _records(path, with_data=True):
-            packet: Any = av.Packet(data)
+            packet = av.Packet(data)
             packet.pts, packet.dts, packet.duration = pts, decoding_times.popleft(), duration
             packet.is_keyframe, packet.time_base = key, time_base
             yield packet

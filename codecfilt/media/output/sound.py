@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from fractions import Fraction
-from typing import Any
+from typing import cast
 
 import av
 
 from codecfilt.core.errors import unknown
+from codecfilt.media.av_types import Packet
 from codecfilt.media.input.programme import Sound
 from codecfilt.media.output import channels
 from codecfilt.media.output.containers import Container
@@ -38,12 +39,12 @@ class SoundConversion:
         self,
         output: av.container.OutputContainer,
         container: Container,
-        source: Any,
+        decoder: av.AudioCodecContext,
         codec: str,
         bitrate: int | None,
         sound: Sound,
     ) -> None:
-        self._decoder = source.codec_context
+        self._decoder = decoder
         rates = sorted(av.Codec(codec, "w").audio_rates or [sound.rate])
         self._rate = 48000 if codec == "libopus" else next((rate for rate in rates if rate >= sound.rate), rates[-1])
         #: The source's layout as far as it was known beforehand, and the output's.
@@ -51,7 +52,7 @@ class SoundConversion:
         self.layout = channels.layout_for(self.expected, codec, self._rate, container)
         count = min(av.AudioLayout(self.layout).nb_channels, sound.channels + 1)  # silent ones take next to nothing
         usual = min(min(_BITS_PER_CHANNEL, 4 * self._rate) * count, _MOST_BITS.get(codec, 1 << 30))
-        self.stream: Any = output.add_stream(
+        added = output.add_stream(
             codec,
             self._rate,
             channels.encoder_options(codec, self.layout),
@@ -59,9 +60,11 @@ class SoundConversion:
             bit_rate=bitrate or usual,
             time_base=Fraction(1, self._rate),
         )
-        encoder: Any = self.stream.codec_context
-        encoder.format = self._format = _deepest_format(codec, self._decoder.format) or encoder.format.name
-        self._graph: Any = None
+        self.stream = cast(av.AudioStream, added)
+        encoder = self.stream.codec_context
+        self._format = _deepest_format(codec, decoder.format) or encoder.format.name
+        encoder.format = av.AudioFormat(self._format)
+        self._graph: av.filter.Graph | None = None
         self._form: tuple[str, str, int] | None = None
         #: Counted from time zero: samples given to the encoder, and seconds up to which the decoder has got.
         self._written: int | None = None
@@ -70,7 +73,7 @@ class SoundConversion:
         self.mixed_down: list[str] = []
         self.overlap = Fraction(0)
 
-    def convert(self, packet: Any) -> Iterator[Any]:
+    def convert(self, packet: Packet | None) -> Iterator[Packet]:
         """None ends the stream."""
         for sound in self._decoder.decode(packet):
             time = self._heard if sound.pts is None else sound.pts * Fraction(str(sound.time_base))
@@ -106,13 +109,13 @@ class SoundConversion:
             graph.add("abuffersink"),
         ).configure()
 
-    def _resample(self, sound: av.AudioFrame | None) -> Iterator[Any]:
-        if self._graph is None:
+    def _resample(self, sound: av.AudioFrame | None) -> Iterator[Packet]:
+        if self._graph is None or self._written is None:
             return
         self._graph.push(sound)
         while True:
             try:
-                resampled = self._graph.pull()
+                resampled = cast(av.AudioFrame, self._graph.pull())
             except (av.BlockingIOError, av.EOFError):
                 return
             resampled.pts, resampled.time_base = self._written, Fraction(1, self._rate)
@@ -120,7 +123,7 @@ class SoundConversion:
             yield from self.stream.encode(resampled)
 
 
-def _deepest_format(codec: str, source: Any) -> str | None:
+def _deepest_format(codec: str, source: av.AudioFormat | None) -> str | None:
     """Lossless encoders list their 16-bit format first, which would cut 24-bit sound short."""
     deep = [form.name for form in av.Codec(codec, "w").audio_formats or () if form.bits == 32]
     return deep[0] if deep and source is not None and source.bits > 16 else None

@@ -2,11 +2,11 @@
 
 import math
 import re
-from typing import Any
 
 import av
 
 from codecfilt.core.passwords import hidden
+from codecfilt.media.av_types import Stream
 from codecfilt.media.input.opening import is_cover
 from codecfilt.media.input.reader import Reader
 from codecfilt.media.output.containers import Container
@@ -55,11 +55,11 @@ def _unusual_tags(reader: Reader) -> list[str]:
     return [key for key in _current(reader.container.metadata) if key.lower() not in _MP4_TAGS.split()]
 
 
-def needs_key_list(reader: Reader, container: Container, streams: list[Any]) -> bool:
+def needs_key_list(reader: Reader, container: Container, streams: list[Stream]) -> bool:
     return container.muxer in ("mp4", "mov") and bool(_unusual_tags(reader)) and not any(map(is_cover, streams))
 
 
-def lost_tags(reader: Reader, container: Container, streams: list[Any]) -> list[str]:
+def lost_tags(reader: Reader, container: Container, streams: list[Stream]) -> list[str]:
     """What the source has among these things and the container has no place for."""
     plain = av.stream.Disposition.default | av.stream.Disposition.attached_pic
     present = {
@@ -80,7 +80,7 @@ def lost_tags(reader: Reader, container: Container, streams: list[Any]) -> list[
     return lost
 
 
-def copy_stream_tags(source: Any, target: Any, container: Container) -> None:
+def copy_stream_tags(source: Stream, target: Stream, container: Container) -> None:
     target.metadata.update(_current(source.metadata))
     if target.type != "attachment":
         target.disposition = source.disposition
@@ -91,7 +91,9 @@ def copy_stream_tags(source: Any, target: Any, container: Container) -> None:
             target.metadata["handler_name"] = title  # where most players look
 
 
-def copy_file_tags(reader: Reader, output: av.container.OutputContainer, video: Any, container: Container) -> None:
+def copy_file_tags(
+    reader: Reader, output: av.container.OutputContainer, video: Stream | None, container: Container
+) -> None:
     output.metadata.update(_current(reader.container.metadata))
     for tags in (output.metadata, video.metadata if video else {}):
         for key in [key for key in tags if key.lower() == "timecode"]:

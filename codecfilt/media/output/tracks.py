@@ -5,14 +5,16 @@ import itertools
 import os
 from collections.abc import Callable, Iterator
 from fractions import Fraction
-from typing import Any
+from typing import cast
 
 import av
+from av.subtitles.codeccontext import SubtitleCodecContext
 
 from codecfilt.core.errors import CodecfiltError, UsageError
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
 from codecfilt.media import log, timeline
+from codecfilt.media.av_types import Packet, Stream, audio_decoder
 from codecfilt.media.input.opening import is_cover
 from codecfilt.media.input.programme import Sound, headers_of
 from codecfilt.media.input.reader import Reader
@@ -39,36 +41,39 @@ def _is_in_quicktime(stream: av.stream.Stream) -> bool:
 class Copy:
     """Moves packets across unchanged."""
 
-    def __init__(self, output: av.container.OutputContainer, source: Any) -> None:
-        self.stream: Any = output.add_stream_from_template(source, opaque=True)
+    def __init__(self, output: av.container.OutputContainer, source: Stream) -> None:
+        self.stream: Stream = output.add_stream_from_template(source, opaque=True)
         # From FFmpeg 9 on, all that an edit list hides counts as padding, which players skip. But we leave it out.
         hidden = getattr(source.codec_context, "initial_padding", 0) if _is_in_quicktime(source) else 0
         if hidden > _PRIMING_SAMPLES:
-            self.stream.codec_context.initial_padding = 0
+            self.stream.codec_context.initial_padding = 0  # type: ignore[attr-defined]
 
-    def convert(self, packet: Any) -> Iterator[Any]:
+    def convert(self, packet: Packet | None) -> Iterator[Packet]:
         """None ends the stream."""
         if packet is not None:
             yield packet
 
 
 class TextConversion(Copy):
-    def __init__(self, output: av.container.OutputContainer, source: Any, codec: str) -> None:
-        self._decoder = source.codec_context
+    def __init__(self, output: av.container.OutputContainer, source: Stream, codec: str) -> None:
+        self._decoder = cast(SubtitleCodecContext, source.codec_context)
         self._decoder.open(strict=False)
         self.stream = output.add_stream(codec, time_base=_MILLISECOND)
-        self.stream.codec_context.subtitle_header = self._decoder.subtitle_header
+        self._encoder = cast(SubtitleCodecContext, self.stream.codec_context)
+        self._encoder.subtitle_header = self._decoder.subtitle_header
 
-    def convert(self, packet: Any) -> Iterator[Any]:
-        subtitle = None if packet is None or packet.pts is None else self._decoder.decode2(packet)
+    def convert(self, packet: Packet | None) -> Iterator[Packet]:
+        if packet is None or packet.pts is None:
+            return
+        subtitle = self._decoder.decode2(packet)
         if subtitle is not None and len(subtitle):
-            converted = self.stream.codec_context.encode_subtitle(subtitle)
+            converted = self._encoder.encode_subtitle(subtitle)
             converted.time_base = packet.time_base
             converted.pts, converted.dts, converted.duration = packet.pts, packet.pts, packet.duration
             yield converted
 
 
-def codec_name(stream: Any) -> str:
+def codec_name(stream: Stream) -> str:
     return (
         stream.codec_context.codec.canonical_name
         if stream.codec_context
@@ -76,7 +81,7 @@ def codec_name(stream: Any) -> str:
     )
 
 
-def _writes_header(stream: Any, opening: Callable[[], av.container.OutputContainer]) -> bool:
+def _writes_header(stream: Stream, opening: Callable[[], av.container.OutputContainer]) -> bool:
     """Many refusals come only then."""
     try:
         with opening() as output:
@@ -87,7 +92,7 @@ def _writes_header(stream: Any, opening: Callable[[], av.container.OutputContain
     return True
 
 
-def _can_copy(stream: Any, container: Container) -> bool:
+def _can_copy(stream: Stream, container: Container) -> bool:
     if stream.type == "attachment":
         return "attachments" in container.keeps
     if stream.type == "data":  # other containers describe data tracks in ways that FFmpeg does not carry over
@@ -105,7 +110,7 @@ def _can_copy(stream: Any, container: Container) -> bool:
     return _writes_header(stream, lambda: open_output(io.BytesIO(), container))
 
 
-def _can_copy_unchecked(stream: Any, container: Container, reader: Reader) -> bool:
+def _can_copy_unchecked(stream: Stream, container: Container, reader: Reader) -> bool:
     """Sound that Matroska holds in its wrapper for Windows' codecs."""
     wrapped = container.muxer == "matroska" and stream.type == "audio" and codec_name(stream).startswith(_WRAPPED)
     possible = wrapped and not reader.container.chapters()
@@ -132,25 +137,30 @@ def check_sound_settings(container: Container, settings: Settings) -> None:
         ) from error
 
 
-def _is_bookkeeping(stream: Any, reader: Reader) -> bool:
+def _is_bookkeeping(stream: Stream, reader: Reader) -> bool:
     """QuickTime keeps timecode and chapters in data tracks. Both travel by other means."""
     if stream.type != "data" or not _is_in_quicktime(stream):
         return False
     return "timecode" in stream.metadata or (codec_name(stream) == "bin_data" and bool(reader.container.chapters()))
 
 
-def _why_unreadable(stream: Any, reader: Reader) -> str | None:
+def _is_audible(stream: Stream) -> bool:
+    decoder = audio_decoder(stream)
+    return bool(decoder and decoder.sample_rate and decoder.channels)
+
+
+def _why_unreadable(stream: Stream, reader: Reader) -> str | None:
     """With the way out, where the fault is not the container's."""
     if stream.type in ("audio", "video", "subtitle") and stream.codec_context is None:
         return "this FFmpeg build does not know its codec; keep the source if you need it"
-    if stream.type == "audio" and not (stream.codec_context.sample_rate and stream.codec_context.channels):
+    if stream.type == "audio" and not _is_audible(stream):
         if os.path.isfile(reader.name):
             return "it is empty or damaged; keep the source if you need it"
         return "none of it had come when the output's header was written; from a file it is kept"
     return None
 
 
-def _title(stream: Any) -> str:
+def _title(stream: Stream) -> str:
     language = f", {stream.language}" if stream.language and stream.language != "und" else ""
     kind = "cover art" if stream.type == "video" and is_cover(stream) else stream.type
     return f"{kind} track {stream.index} ({stream.metadata.get('filename') or codec_name(stream)}{language})"
@@ -162,7 +172,7 @@ class Tracks:
     def __init__(self, reader: Reader, container: Container, settings: Settings, target: str, notices: Notices) -> None:
         self._reader, self._container, self._target, self._notices = reader, container, target, notices
         #: Streams to carry, by index, with the codec to convert each to, or None to copy it.
-        self.carried: dict[int, tuple[Any, str | None]] = {}
+        self.carried: dict[int, tuple[Stream, str | None]] = {}
         #: True if the output must be opened with `open_unchecked`.
         self.unchecked = False
         self._settings = settings
@@ -178,10 +188,9 @@ class Tracks:
             ):
                 self._settle(stream)
 
-    def _settle(self, stream: Any) -> None:
+    def _settle(self, stream: Stream) -> None:
         container, refusal = self._container, f"{self._target}: {self._container.name} cannot hold {_title(stream)}"
-        decoder = stream.codec_context
-        if stream.type == "audio" and container.audio_codec and decoder and decoder.sample_rate and decoder.channels:
+        if container.audio_codec and _is_audible(stream):
             self.carried[stream.index] = stream, self._sound_codec(stream, container.audio_codec, refusal)
         elif _can_copy(stream, container):
             self.carried[stream.index] = stream, None
@@ -195,7 +204,7 @@ class Tracks:
             way_out = f"{keeper} would keep it" if keeper else "no format here can, so keep the source if you need it"
             self._notices.lost(f"{refusal}, so it is dropped; {way_out}")
 
-    def _sound_codec(self, stream: Any, usual: str, refusal: str) -> str | None:
+    def _sound_codec(self, stream: Stream, usual: str, refusal: str) -> str | None:
         """None to copy it."""
         container, asked = self._container, self._settings.audio_codec
         if asked != "copy" and (asked or self._settings.audio_bitrate):
@@ -219,11 +228,13 @@ class Tracks:
         self._notices.changed(f"{why}; it is converted to {usual}")
         return usual
 
-    def _sound_of(self, stream: Any) -> Sound:
-        first = Sound(stream.codec_context.channels, stream.codec_context.sample_rate, False, stream.layout.name)
+    def _sound_of(self, stream: Stream) -> Sound:
+        decoder = audio_decoder(stream)
+        assert decoder
+        first = Sound(decoder.channels, decoder.sample_rate, False, decoder.layout.name)
         return self._reader.programme.sounds.get(stream.index, first)
 
-    def add_stream(self, output: av.container.OutputContainer, index: int, waiting: list[Any]) -> Any:
+    def add_stream(self, output: av.container.OutputContainer, index: int, waiting: list[Packet]) -> Stream:
         """The output stream for source stream `index`. `waiting` are the packets read so far, cover art among them."""
         source, codec = self.carried[index]
         if source.type == "video" and is_cover(source) and self._container.muxer == "matroska":
@@ -240,9 +251,11 @@ class Tracks:
             self._carriers[index] = TextConversion(output, source, codec)
         return self._carriers[index].stream
 
-    def _sound_conversion(self, output: av.container.OutputContainer, source: Any, codec: str) -> SoundConversion:
+    def _sound_conversion(self, output: av.container.OutputContainer, source: Stream, codec: str) -> SoundConversion:
         bitrate, sound = self._settings.audio_bitrate, self._sound_of(source)
-        conversion = SoundConversion(output, self._container, source, codec, bitrate, sound)
+        decoder = audio_decoder(source)
+        assert decoder
+        conversion = SoundConversion(output, self._container, decoder, codec, bitrate, sound)
         prepare_encoder(output, conversion.stream.codec_context)
         try:
             with log.captured(av.logging.ERROR) as messages:
@@ -254,22 +267,22 @@ class Tracks:
             ) from error
         return conversion
 
-    def convert(self, packet: Any) -> list[tuple[Any, Any]]:
+    def convert(self, packet: Packet) -> list[tuple[Packet, Stream]]:
         """The packets to write for one that was admitted, each with its output stream."""
         index = packet.stream.index
         return self._converted(index, packet) if index in self._carriers else []
 
-    def flush(self) -> list[tuple[Any, Any]]:
+    def flush(self) -> list[tuple[Packet, Stream]]:
         return [pair for index in self._carriers for pair in self._converted(index, None)]
 
-    def name_damage(self, stream: Any) -> None:
+    def name_damage(self, stream: Stream) -> None:
         """Some of what was meant for the output stream `stream` could not be written."""
         index = next(index for index, carrier in self._carriers.items() if carrier.stream.index == stream.index)
         self._notices.lost(
             f"{self._reader.name}: parts of {_title(self.carried[index][0])} are damaged and were left out"
         )
 
-    def _converted(self, index: int, packet: Any) -> list[tuple[Any, Any]]:
+    def _converted(self, index: int, packet: Packet | None) -> list[tuple[Packet, Stream]]:
         carrier, source = self._carriers[index], self.carried[index][0]
         try:
             if isinstance(carrier, Copy) and source.type == "audio" and packet is not None:
@@ -282,7 +295,7 @@ class Tracks:
             self._name_changes(carrier, source)
         return converted
 
-    def _name_changes(self, conversion: SoundConversion, source: Any) -> None:
+    def _name_changes(self, conversion: SoundConversion, source: Stream) -> None:
         if conversion.mixed_down:
             if channels.homeless(conversion.expected, conversion.layout):
                 why = f"{conversion.stream.codec_context.name} in {self._container.name} has no layout that holds them"
@@ -311,7 +324,7 @@ class Tracks:
                     f"or cut off at {width}x{height}; keep the picture's size, or give --no-subtitles"
                 )
 
-    def _check_headers(self, packet: Any) -> None:
+    def _check_headers(self, packet: Packet) -> None:
         """A pipe cannot be looked through beforehand, so there a change comes to light only now."""
         headers, index = headers_of(packet), packet.stream.index
         if headers is None or self._container.muxer == "mpegts" or self._headers.setdefault(index, headers) == headers:
@@ -323,7 +336,7 @@ class Tracks:
             "and a copy could not be played from there on; add --audio-codec aac, or write to .ts"
         )
 
-    def admits(self, packet: Any) -> bool:
+    def admits(self, packet: Packet) -> bool:
         """Whether a packet is to be carried. If so, it is moved to the excerpt's clock."""
         reader, time_base = self._reader, fraction(packet.time_base)
         if packet.stream.index not in self.carried:
@@ -343,7 +356,7 @@ class Tracks:
         ):
             late = -((time - begin) // time_base)  # a line that is already showing starts with the excerpt
             packet.pts = packet.dts = packet.pts + late
-            packet.duration -= late
+            packet.duration = (packet.duration or 0) - late
         elif (
             begin is not None and packet.stream.index not in self._started and (time < begin or not packet.is_keyframe)
         ):
@@ -355,7 +368,7 @@ class Tracks:
         timeline.shift_packet(packet, -reader.shift)
         return True
 
-    def _primes(self, packet: Any) -> bool:
+    def _primes(self, packet: Packet) -> bool:
         stream = packet.stream
-        early = ((stream.start_time or 0) - packet.pts) * (fraction(packet.time_base) or 0)
-        return stream.index not in self._started and 0 < early * stream.codec_context.sample_rate <= _PRIMING_SAMPLES
+        early = ((stream.start_time or 0) - (packet.pts or 0)) * timeline.tick_of(packet)
+        return stream.index not in self._started and 0 < early * self._sound_of(stream).rate <= _PRIMING_SAMPLES

@@ -1,17 +1,18 @@
 """Encoding frames into a destination."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import Any
 
 import av
 import numpy as np
 
+from codecfilt.core.arrays import Array
 from codecfilt.core.errors import UsageError
 from codecfilt.core.frame import Frame
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
 from codecfilt.media import graph, names, scoring, timeline
+from codecfilt.media.av_types import Packet, VideoStream
 from codecfilt.media.output import rehearsal, y4m
 from codecfilt.media.output.containers import Y4M, Container
 from codecfilt.media.output.destination import Destination
@@ -20,6 +21,8 @@ from codecfilt.media.output.grain import encode_frames
 from codecfilt.media.output.muxer import Muxer
 from codecfilt.media.video import FULL_RANGE, Video, VideoInfo, to_picture
 
+#: Is shown the encoder's packets before the muxer takes them.
+Watcher = Callable[[VideoStream, list[Packet]], None]
 # What the hardware in phones and televisions decodes.
 _PLAYABLE_IN_MP4 = {"libx264": ("yuv420p", "yuvj420p"), "libx265": ("yuv420p", "yuvj420p", "yuv420p10le")}
 
@@ -80,6 +83,7 @@ def write_video(
     muxer: Muxer,
     settings: Settings,
     notices: Notices,
+    watch: Watcher | None = None,
 ) -> Iterator[tuple[int, int]]:
     """Write every frame, and finish the file. Yields the frames and the bytes of video so far."""
     if plan.counts_frames:
@@ -89,8 +93,9 @@ def write_video(
     if container.muxer == "image2" and not names.is_sequence(target):
         video = Video(video.info, _only_one(video.frames, target))
     stream = muxer.open(destination, lambda output: add_video_stream(output, plan, settings, target))
+    assert stream
     convert = Conformer(video.info, plan, settings.threads).convert
-    return _write_encoded(encode_frames(video.frames, convert, stream, plan, target), stream, muxer)
+    return _write_encoded(encode_frames(video.frames, convert, stream, plan, target), stream, muxer, watch)
 
 
 class Conformer:
@@ -111,7 +116,7 @@ class Conformer:
 def _padded(frame: Frame, info: VideoInfo) -> Frame:
     """Repeats the last row and column: a black edge would cost bits and show."""
 
-    def grown(plane: Any, shifts: tuple[int, int]) -> Any:
+    def grown(plane: Array, shifts: tuple[int, int]) -> Array:
         height, width = -(-info.height >> shifts[0]), -(-info.width >> shifts[1])
         return np.pad(plane, ((0, height - plane.shape[0]), (0, width - plane.shape[1])), "edge")
 
@@ -170,9 +175,13 @@ def _write_y4m(video: Video, info: VideoInfo, destination: Destination) -> Itera
             yield count, written
 
 
-def _write_encoded(encoded: Iterable[list[Any]], stream: Any, muxer: Muxer) -> Iterator[tuple[int, int]]:
+def _write_encoded(
+    encoded: Iterable[list[Packet]], stream: VideoStream, muxer: Muxer, watch: Watcher | None
+) -> Iterator[tuple[int, int]]:
     written = 0
     for earlier, packets in enumerate(encoded):
+        if watch:
+            watch(stream, packets)
         for packet in packets:
             written += packet.size
             muxer.write(packet, stream)
