@@ -17,20 +17,21 @@ from codecfilt.core.arrays import Array
 from codecfilt.dsp.canvas import MARGIN, aligned_zeros, in_range
 from codecfilt.kernels.jit import kernel, step
 from codecfilt.kernels.simd import (
+    WIDE,
     Vec,
     add_clamped,
-    load4,
-    load16,
+    load_quarter,
+    load_wide,
     mul_high,
     pair_products,
     pair_sums,
     prefetch,
     repeat4,
     ring_row,
-    shorts16,
     slide,
     store,
     to_float,
+    wide_shorts,
 )
 
 CELL = 4
@@ -125,7 +126,12 @@ def _tapped_rows(picture: Array, cell: int, spacing: int) -> tuple[_Rows, _Rows]
 def _bands(upper: Array, lower: Array, x: int, spacing: int) -> _Four:
     """Sums of four samples around x: low-pass, across, down, diagonal."""
     x -= spacing >> 1
-    a, b, c, d = load16(upper, (x,)), load16(upper, (x + spacing,)), load16(lower, (x,)), load16(lower, (x + spacing,))
+    a, b, c, d = (
+        load_wide(upper, (x,)),
+        load_wide(upper, (x + spacing,)),
+        load_wide(lower, (x,)),
+        load_wide(lower, (x + spacing,)),
+    )
     upper_sum, upper_step, lower_sum, lower_step = a + b, a - b, c + d, c - d
     return upper_sum + lower_sum, upper_step + lower_step, upper_sum - lower_sum, upper_step - lower_step
 
@@ -153,14 +159,14 @@ def _store_rows(rows: _Rows, x: int, values: _Four) -> None:
 
 @step
 def _load_rows(rows: _Rows, x: int) -> _Four:
-    return load16(rows[0], (x,)), load16(rows[1], (x,)), load16(rows[2], (x,)), load16(rows[3], (x,))
+    return load_wide(rows[0], (x,)), load_wide(rows[1], (x,)), load_wide(rows[2], (x,)), load_wide(rows[3], (x,))
 
 
 @step
 def _fetch_next(rows: _Rows, x: int) -> None:
     """Ask for a run's worth of the next row of cells, in memory order."""
-    prefetch(rows[0], (CELL * (rows[0].size + x),))
-    prefetch(rows[0], (CELL * (rows[0].size + x) + 32,))
+    for offset in range(0, CELL * WIDE, 32):
+        prefetch(rows[0], (CELL * (rows[0].size + x) + offset,))
 
 
 @step
@@ -178,7 +184,7 @@ def _measure_level(picture: Array, cell: int, level: int, last: bool, low_pass: 
     upper, lower = _tapped_rows(picture, cell, 1 << level)
     energy, y = bands.energy[3 * level :], cell % bands.energy.shape[1]
     lows = upper if last else _rows(bands.lows[level], CELL * cell)
-    for x in range(0, picture.shape[1], 16):
+    for x in range(0, picture.shape[1], WIDE):
         a, b, c, d = _cell_bands(upper, lower, x, 1 << level)
         if not level:
             _fetch_next(lower, x)
@@ -221,7 +227,7 @@ def measure_all(picture: Array, first: int, end: int, bands: Bands) -> None:
 
 @step
 def _shares(share: Array, band: int, y: int, x: int) -> Vec:
-    return repeat4(load4(share, (band, y, x >> 2)))
+    return repeat4(load_quarter(share, (band, y, x >> 2)))
 
 
 @step
@@ -241,10 +247,10 @@ def _upper_and_lower(smooth: Vec, bands: _Four, shares: tuple[Vec, Vec, Vec]) ->
 @step
 def _exchange(carry: Array, x: int, row: int, lower: _Pair) -> _Pair:
     """Leave `lower` for the next row of cells, and take what the last one left."""
-    at = 2 * (CELL * x + 16 * row)
-    left = load16(carry, (at,)), load16(carry, (at + 16,))
+    at = 2 * (CELL * x + WIDE * row)
+    left = load_wide(carry, (at,)), load_wide(carry, (at + WIDE,))
     store(carry, (at,), lower[0])
-    store(carry, (at + 16,), lower[1])
+    store(carry, (at + WIDE,), lower[1])
     return left
 
 
@@ -275,8 +281,8 @@ def _remove_level(
     upper, lower = _tapped_rows(picture, cell, spacing)
     removed, minuend = _rows(bands.removed, CELL * cell), _rows(into.minuend, CELL * cell)
     target = _rows(bands.removed if level or cell < into.first else into.target, CELL * cell - (spacing >> 1))
-    right_p = right_q = right_r = right_s = zero = shorts16(0)
-    for x in range(0, picture.shape[1], 16):
+    right_p = right_q = right_r = right_s = zero = wide_shorts(0)
+    for x in range(0, picture.shape[1], WIDE):
         a, b, c, d = _cell_bands(upper, lower, x, spacing)
         low = (zero, zero, zero, zero) if last else _load_rows(removed, x)
         if last and low_pass:

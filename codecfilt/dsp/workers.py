@@ -29,6 +29,8 @@ class Workers:
 
     def map(self, function: Callable[[T], Any], tasks: Iterable[T], alone: bool = False) -> list[Any]:
         """A task may call this too. Threads that are free take part, and none waits for one that is busy."""
+        if alone and not self._closed:
+            return list(map(function, tasks))
         pending = deque(enumerate(tasks))
         results: list[Any] = [None] * len(pending)
 
@@ -42,7 +44,7 @@ class Workers:
                     return
                 results[index] = function(task)
 
-        helpers = [] if alone else [self._pool.submit(drain) for _ in range(min(self.count, len(results)) - 1)]
+        helpers = [self._pool.submit(drain) for _ in range(min(self.count, len(results)) - 1)]
         try:
             drain()
         finally:

@@ -28,6 +28,11 @@ ring_row = Primitive("ring_row")  # (rows, y): rows[y % len(rows)], a view that 
 floats8, floats16 = Primitive("floats8"), Primitive("floats16")
 ints8, shorts16 = Primitive("ints8"), Primitive("shorts16")
 
+# The int16 lanes of this CPU's widest vectors, 16 or 32; and a load of that many, of a quarter of them, and a repeat.
+# Code that fills the registers is an eighth slower with vectors that are wider than those.
+WIDE: Any = Primitive("WIDE")
+load_wide, load_quarter, wide_shorts = Primitive("load_wide"), Primitive("load_quarter"), Primitive("wide_shorts")
+
 # Lane by lane.
 to_uint8, to_int16, to_float = Primitive("to_uint8"), Primitive("to_int16"), Primitive("to_float")
 minimum, maximum = Primitive("minimum"), Primitive("maximum")
@@ -41,7 +46,7 @@ pair_sums = Primitive("pair_sums")  # half as many lanes, each the sum of two ne
 pair_products = Primitive("pair_products")  # `pair_sums` of the int32 products of int16 lanes
 repeat4 = Primitive("repeat4")  # each lane four times over
 join = Primitive("join")  # the lanes of one vector, then those of another
-slide = Primitive("slide")  # (a, b, n): the last n lanes of a, then the first of b; n is 1, 2 or 4
+slide = Primitive("slide")  # (a, b, n): the last n lanes of a, then the first of b; n is 1, 2, 4 or all but 1
 as_int16 = Primitive("as_int16")  # the same bits, two uint8 lanes in each
 reverse = Primitive("reverse")
 total = Primitive("total")  # the sum of the lanes

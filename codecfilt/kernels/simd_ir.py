@@ -13,6 +13,10 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from codecfilt.kernels import machine_code
 
 _I32 = ir.IntType(32)
+_FEATURES = machine_code.host()[2].split(",")
+WIDE = 32 if "+avx512bw" in _FEATURES else 16
+# LLVM does not find these by itself. They are by their lanes.
+_MUL_ROUND = {16: "llvm.x86.avx2.pmul.hr.sw", 32: "llvm.x86.avx512.pmul.hr.sw.512"}
 
 
 class VectorType(types.Type):
@@ -91,11 +95,9 @@ def _emit_mul_high(builder: Any, a: Any, b: Any) -> Any:
 
 
 def _emit_mul_round(builder: Any, a: Any, b: Any) -> Any:
-    if "+avx2" in machine_code.host()[2].split(",") and a.type.count == 16:  # LLVM does not find this one by itself
+    if "+avx2" in _FEATURES and a.type.count in (16, WIDE):
         signature = ir.FunctionType(a.type, [a.type, a.type])
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, signature, "llvm.x86.avx2.pmul.hr.sw"), (a, b)
-        )
+        return builder.call(cgutils.get_or_insert_function(builder.module, signature, _MUL_ROUND[a.type.count]), (a, b))
     product = builder.mul(_widened(builder, a), _widened(builder, b))
     half, shift = (ir.Constant(product.type, [value] * product.type.count) for value in (1 << 14, 15))
     return builder.trunc(builder.lshr(builder.add(product, half), shift), a.type)
@@ -285,7 +287,7 @@ def slide(typing: Any, before: Any, after: Any, count: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         result = args[1]
-        for step in (1, 2, 4):
+        for step in (1, 2, 4, after.lanes - 1):
             slid = _shuffle(builder, args[0], args[1], range(after.lanes - step, 2 * after.lanes - step))
             result = builder.select(builder.icmp_signed("==", args[2], args[2].type(step)), slid, result)
         return result
@@ -326,6 +328,7 @@ def _splatter(dtype: Any, lanes: int) -> Any:
 
 floats8, floats16 = _splatter(types.float32, 8), _splatter(types.float32, 16)
 ints8, shorts16 = _splatter(types.int32, 8), _splatter(types.int16, 16)
+load_wide, load_quarter, wide_shorts = _loader(WIDE), _loader(WIDE // 4), _splatter(types.int16, WIDE)
 
 
 @intrinsic

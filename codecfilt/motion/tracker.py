@@ -128,7 +128,7 @@ def _enlarged(vectors: Array, level: int, grid: tuple[int, int]) -> Array:
 
 def _same_samples(frame: Frame, other: Frame) -> bool:
     middle = frame.planes[0].shape[0] // 2  # nearly every frame differs here, which spares the full comparison
-    return np.array_equal(frame.planes[0][middle], other.planes[0][middle]) and all(
+    return frame.planes[0][middle].tobytes() == other.planes[0][middle].tobytes() and all(
         np.array_equal(ours, theirs) for ours, theirs in zip(frame.planes, other.planes, strict=True)
     )
 

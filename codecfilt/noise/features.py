@@ -135,7 +135,7 @@ def scale_down(planes: Sequence[Array], most_sigma: float) -> list[float]:
 
 class FeatureMeter:
     def __init__(self) -> None:
-        width = -(-3 * PATCH // 16) * 16
+        width = -(-3 * PATCH // canvas.RUN) * canvas.RUN
         self._scratch = _Scratch(
             canvas.aligned_zeros((WINDOW, 3 * WINDOW), np.int16),
             canvas.aligned_zeros((WINDOW, width), np.int16),

@@ -230,7 +230,8 @@ class Pipeline:
         if self._settings.thread_count > _THREADS_FOR_ONE_ANALYSIS and apart:
             moving = self.ahead(moving, None)
         if given is not None:
-            return (analysed(frame, _suited(given, frame)) for frame in moving)
+            suited = functools.cache(functools.partial(_suited, given))
+            return (analysed(frame, suited(len(frame.planes), frame.rgb)) for frame in moving)
         return self.stopwatch.timed(
             track_noise(moving, ESTIMATORS[settings.estimator](), _NOISE_INTERVALS[settings.effort]), "noise"
         )
@@ -286,7 +287,7 @@ class Pipeline:
         return (self._target.erased * luma, self._target.erased * chroma) if self._target else None
 
 
-def _suited(noise: NoiseProfile, frame: Frame) -> NoiseProfile:
+def _suited(noise: NoiseProfile, planes: int, rgb: bool) -> NoiseProfile:
     """A profile that the user gave, which may come from video with other planes."""
-    noise = noise.for_planes(len(frame.planes))
-    return colour.for_rgb(noise) if frame.rgb else NoiseProfile(noise.planes)
+    noise = noise.for_planes(planes)
+    return colour.for_rgb(noise) if rgb else NoiseProfile(noise.planes)

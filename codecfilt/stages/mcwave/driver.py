@@ -9,11 +9,11 @@ from typing import NamedTuple
 from codecfilt.core.arrays import Array
 from codecfilt.core.motion_field import BLOCK
 from codecfilt.dsp import canvas, haar, samples
-from codecfilt.dsp.canvas import MARGIN, RUN
+from codecfilt.dsp.canvas import MARGIN
 from codecfilt.dsp.haar import CELL, HALO, Bands, Subtraction
 from codecfilt.dsp.samples import Samples
 from codecfilt.kernels.jit import kernel, step
-from codecfilt.kernels.simd import Vec, load16, mul_round, prefetch, ring_row, shorts16, store
+from codecfilt.kernels.simd import WIDE, Vec, load_wide, mul_round, prefetch, ring_row, store, wide_shorts
 from codecfilt.motion import compensate, refine
 from codecfilt.stages.mcwave import shares, wiener
 from codecfilt.stages.mcwave.local_noise import LocalNoise
@@ -53,7 +53,7 @@ class Weighing(NamedTuple):
 
 @step
 def _exposed(predicted: Vec, link: Link) -> Vec:
-    return predicted + mul_round(predicted, shorts16(link.brightening[0])) + link.brightening[1]
+    return predicted + mul_round(predicted, wide_shorts(link.brightening[0])) + link.brightening[1]
 
 
 @step
@@ -65,11 +65,10 @@ def _compare_tiles(row: int, source: Samples, pictures: Canvases, link: Link, st
         ours, residual = ring_row(pictures.ours if pictures.ours.size else strip.loaded, y), ring_row(strip.residual, y)
         if not pictures.ours.size:
             samples.read_row(source, y - MARGIN, ours)
-        for x in range(MARGIN, ours.size - MARGIN, RUN):
+        for x in range(MARGIN, ours.size - MARGIN, WIDE):
             prefetch(source.narrow, (y - MARGIN + BLOCK, x))
-            for run in (x, x + 16):
-                predicted = canvas.in_range(_exposed(load16(strip.predicted, (y - top, run)), link))
-                store(residual, (run,), load16(ours, (run,)) - predicted)
+            predicted = canvas.in_range(_exposed(load_wide(strip.predicted, (y - top, x)), link))
+            store(residual, (x,), load_wide(ours, (x,)) - predicted)
         canvas.mirror_sides(residual, source.width)
 
 

@@ -51,20 +51,25 @@ class Spreader:
         self._brightness: Array | None = None
         self._lingering_of: NoiseMap | None = None
         self._lingering: Array
+        self._table: Array
+        self._by_brightness = False
         self._lay_out(None)
 
     def spread(self, noise: PlaneNoise, brightness: Array) -> None:
         """By the map, or else by the curve over `brightness`."""
-        if noise is self._spread and (noise.map is not None or brightness is self._brightness):
+        if noise is self._spread and (not self._by_brightness or brightness is self._brightness):
             return
-        self._spread, self._brightness = noise, brightness
+        is_new, self._spread, self._brightness = noise is not self._spread, noise, brightness
         grid = None if noise.map is None else noise.map.lingering.shape
         if grid != self._grid:
             self._lay_out(grid)
         if noise.map is None:
-            table, cell_rows = 1 / noise.curve_table(), -(-self._size[0] // CELL)
-            map_brightness(brightness, *self._subsampling, cell_rows, table, self.noise.scales[0])
+            if is_new:
+                self._table, self._by_brightness = 1 / noise.curve_table(), bool(np.ptp(noise.curve))
+            cell_rows = -(-self._size[0] // CELL)
+            map_brightness(brightness, *self._subsampling, cell_rows, self._table, self.noise.scales[0])
             return
+        self._by_brightness = False
         parts = (noise.bands[self._low_pass] + _LEAST_VARIANCE) * BAND_SHARES[self._low_pass]
         layers = np.empty((self._details + 1, *noise.map.lingering.shape), np.float32)
         layers[:-1] = noise.map.factors[: self._details]

@@ -131,7 +131,8 @@ class PlaneFilter:
         self._turn += 1
         dither = _DITHER[self._turn % len(_DITHER)]
         brightening = round((other.exposure.gain - 1) * 32768), round(other.exposure.offset * canvas.LEVEL)
-        link = Link(other.vectors, self._work.tolerance, dither, self._weigher.lingering(other.noise), brightening)
+        tolerance = self._work.tolerance + round(self._work.slack * (1 - self._weigher.tolerance(frame).weight))
+        link = Link(other.vectors, tolerance, dither, self._weigher.lingering(other.noise), brightening)
         pictures = Canvases(ours.samples, other.estimate.samples, result.samples)
         variances = Variances(other.estimate.variances, ours.variances, result.variances)
         self._strips.run(driver.merge, source, pictures, weighing, link, variances)

@@ -22,6 +22,7 @@ from codecfilt.kernels.simd import (
     maximum,
     prefetch,
     ring_row,
+    slide,
     store,
     to_float,
     to_int16,
@@ -160,8 +161,11 @@ def _trace_back(link: Link, cells: Cells, width: int, origins: Array) -> None:
 def _weigh_evidence(cells: Cells, band: int, rule: Rule, per_noise: float, scale: Array, rows: Array) -> None:
     """Put the band's windowed energy, in noise variances, in its row; add it to the evidence of all bands."""
     energy, own, evidence = _around(cells.energy[band], cells.y), rows[_FIRST_BAND + band], rows[_EVIDENCE]
-    for x in range(_RIM, own.size - _RIM, _RUN):
-        seen = _window(energy, x, rule.window) * (load16(scale, (x,)) * per_noise)
+    left, middle = _column_window(energy, _RIM - _RUN, rule.window), _column_window(energy, _RIM, rule.window)
+    for x in range(_RIM, own.size - _RIM, _RUN):  # as `_window`, but each column is summed once
+        right = _column_window(energy, x + _RUN, rule.window)
+        window = middle + (slide(left, middle, 1) + slide(middle, right, _RUN - 1)) * rule.window
+        seen, left, middle = window * (load16(scale, (x,)) * per_noise), middle, right
         store(own, (x,), seen)
         store(evidence, (x,), load16(evidence, (x,)) + seen * rule.weight)
 

@@ -35,9 +35,13 @@ class Strips:
     def current(self) -> list[Strip]:
         return [packed.values[0] for packed in self._packed()]
 
-    def run(self, work: Callable[[Packed, Packed], object], *arguments: object) -> None:
+    def run(self, work: Callable[..., object], *arguments: object) -> None:
         """A kernel that takes `arguments` and a strip, on the whole plane."""
-        self._load.map(functools.partial(work, Packed(*arguments)), self._packed())
+        strips = self._packed()
+        if len(strips) == 1:
+            work(*arguments, strips[0])
+        else:
+            self._load.map(functools.partial(work, Packed(*arguments)), strips)
 
     def _packed(self) -> list[Packed]:
         count, height = self._most if self._load.shared else 1, self._size[0]

@@ -57,6 +57,8 @@ class Work:
     spatial_levels: int
     #: Neighbouring vectors that differ by up to this many sixteenths share one prediction, instead of four blended.
     tolerance: int
+    #: Added to that as far as it is noise that is removed, which hides such errors and makes the vectors scatter.
+    slack: int = 0
     #: Correct the vectors against the denoised frame, at the cost of a second prediction.
     polish: bool = False
     #: Follow the wavelet shrinkage with a Wiener pass on cosine blocks. It needs three levels.
@@ -137,9 +139,9 @@ EFFORTS = {
 
 
 # `normal` for an encoder, which can only look back: filtering from both sides gives it better frames to look at.
-# What it removes is too faint to hide a prediction that is a little off, so more tiles are blended.
+# What it removes may be too faint to hide a prediction that is a little off, so more tiles are blended.
 _TWO_WAY_NORMAL = replace(
-    EFFORTS["normal"], luma=Work(2, 2, tolerance=2), run_up=6, window=24, fusion=EFFORTS["best"].fusion
+    EFFORTS["normal"], luma=Work(2, 2, tolerance=2, slack=2), run_up=4, window=28, fusion=EFFORTS["best"].fusion
 )
 # Two-way filtering holds each frame of a window and its run-up, and an estimate of it. Large pictures get fewer: as
 # many as fit into the first of these, or 24 frames; but never more than fit into the second.

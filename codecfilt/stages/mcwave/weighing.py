@@ -1,5 +1,7 @@
 """What the drivers are told about one plane's noise, frame by frame."""
 
+import functools
+
 import numpy as np
 
 from codecfilt.core.arrays import Array
@@ -49,8 +51,13 @@ class Weigher:
         self._real = Spreader(*shape, work.levels, work.spatial_levels)
         # What the temporal steps go by: the same, or more when they filter for an encoder.
         self._told = self._real if erased is None else Spreader(*shape, work.levels, 0)
+        # A weight lasts some frames, and is met on the way back and twice on the way forward.
+        self._softened = functools.lru_cache(2 * (effort.window + effort.run_up))(self._soften)
 
-    def _tolerance(self, frame: AnalysedFrame) -> Tolerance:
+    def _soften(self, weight: float, fusing: bool) -> Array:
+        return for_encoder.softened((self._in_fusion if fusing else self._in_time).rules, weight, fusing, self._two_way)
+
+    def tolerance(self, frame: AnalysedFrame) -> Tolerance:
         if self._erased is not None and frame.outlook and (tolerance := frame.outlook.tolerances[self._index]):
             return tolerance
         noise = frame.noise.planes[self._index]
@@ -58,19 +65,19 @@ class Weigher:
 
     def told(self, frame: AnalysedFrame) -> PlaneNoise:
         """The noise as the temporal steps take it."""
-        return self._tolerance(frame).in_time
+        return self.tolerance(frame).in_time
 
     def in_time(self, frame: AnalysedFrame, fusing: bool) -> Weighing:
-        tolerance, table = self._tolerance(frame), self._in_fusion if fusing else self._in_time
+        tolerance, table = self.tolerance(frame), self._in_fusion if fusing else self._in_time
         self._told.spread(tolerance.in_time, frame.brightness)
-        rules = for_encoder.softened(table.rules, tolerance.weight, fusing, self._two_way) if tolerance.weight else None
+        rules = self._softened(tolerance.weight, fusing) if tolerance.weight else None
         return table.against(tolerance.in_time, self._told, rules)
 
     def lingering(self, noise: PlaneNoise) -> Array:
         return self._told.lingering(noise)
 
     def in_space(self, frame: AnalysedFrame) -> Weighing:
-        tolerance, rules = self._tolerance(frame), self._in_space.rules
+        tolerance, rules = self.tolerance(frame), self._in_space.rules
         self._real.spread(tolerance.in_space, frame.brightness)
         if self._erased and not self._index:
             rules = rules.copy()
