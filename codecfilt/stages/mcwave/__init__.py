@@ -9,7 +9,6 @@ from operator import methodcaller
 
 import numpy as np
 
-from codecfilt.core import system
 from codecfilt.core.arrays import Array
 from codecfilt.core.encoder_target import like_x264
 from codecfilt.core.frame import AnalysedFrame
@@ -23,6 +22,7 @@ from codecfilt.stages.mcwave.outlooks import with_outlooks
 from codecfilt.stages.mcwave.plane import PlaneFilter
 from codecfilt.stages.mcwave.recursion import Recursion
 from codecfilt.stages.mcwave.tuning import EFFORTS, Effort, effort_for
+from codecfilt.stages.mcwave.two_way import Windows
 
 # A frame, and for those of its planes that are done, the samples and the noise left in them.
 _Progress = tuple[AnalysedFrame, list[tuple[Array, PlaneNoise]]]
@@ -60,13 +60,12 @@ def _filter(frames: Iterator[AnalysedFrame], effort: Effort, context: Context) -
 
 def filter_frames(frames: Iterator[AnalysedFrame], effort: Effort, context: Context) -> Iterator[AnalysedFrame]:
     """For an encoder, the frames have their outlooks already."""
-    items: Iterator[_Progress] = ((frame, []) for frame in frames)
-    if effort.window:  # two windows, one for each thread, would hold every frame twice as long
-        items = _filter_some(context.ahead(items), slice(None), effort, context)
+    if effort.window:
+        items = _filter_both_ways(frames, effort, context)
     else:
         # Planes do not depend on each other. Chroma shares a thread with the steps before it and luma gets one of
         # its own: two loads that are about even.
-        chroma = _filter_some(items, slice(1, None), effort, context)
+        chroma = _filter_some(((frame, []) for frame in frames), slice(1, None), effort, context)
         items = _filter_some(context.ahead(chroma), slice(0, 1), effort, context)
     for frame, done in items:
         planes, left = zip(*done, strict=True)
@@ -94,24 +93,47 @@ def _filter_rgb(frames: Iterator[AnalysedFrame], effort: Effort, context: Contex
 
 
 def _filter_some(items: Iterator[_Progress], which: slice, effort: Effort, context: Context) -> Iterator[_Progress]:
-    ahead = deque(islice(items, effort.window + effort.run_up))
+    """One way. Only the opening, and a little after each cut, is filtered from both sides."""
+    ahead = deque(islice(items, effort.run_up))
     if not ahead:
         return
-    frame, load = ahead[0][0], Load(context.workers)
+    frame, load, results = ahead[0][0], Load(context.workers), None
     planes = [Recursion(PlaneFilter(frame, index, effort, context, load)) for index in range(len(frame.planes))[which]]
-    results, wanted = None, effort.window + effort.run_up if effort.window else 1
+    load.update(in_bursts=True)
+    load.map(methodcaller("look_ahead", [each for each, _ in ahead if not each.repeated]), planes)
     while ahead:
-        load.update(in_bursts=bool(effort.window) or results is None)
-        if effort.window:
-            system.release_holes()
-        if results is None or effort.window:
-            load.map(methodcaller("look_ahead", [each for each, _ in ahead if not each.repeated], fade=True), planes)
-        for _ in range(min(effort.window or 1, len(ahead))):
-            frame, done = ahead.popleft()
-            for plane in planes:
-                if frame.upcoming and plane.frames_foreseen <= len(frame.upcoming):  # a new scene has little past yet
-                    plane.look_ahead([frame, *(replace(later, noise=frame.noise) for later in frame.upcoming)])
-            if results is None or not frame.repeated:  # a repeat is no new evidence, and must stay a repeat
-                results = load.map(methodcaller("filter", frame), planes)
-            yield frame, results + done
-            ahead.extend(islice(items, max(wanted - len(ahead), 0)))  # one by one, so that analysis runs alongside
+        frame, done = ahead.popleft()
+        for plane in planes:
+            if frame.upcoming and plane.frames_foreseen <= len(frame.upcoming):  # a new scene has little past yet
+                plane.look_ahead([frame, *(replace(later, noise=frame.noise) for later in frame.upcoming)])
+        if results is None or not frame.repeated:  # a repeat is no new evidence, and must stay a repeat
+            results = load.map(methodcaller("filter", frame), planes)
+        yield frame, results + done
+        if not ahead:
+            ahead.extend(islice(items, 1))
+        load.update()
+
+
+def _filter_both_ways(frames: Iterator[AnalysedFrame], effort: Effort, context: Context) -> Iterator[_Progress]:
+    """The backward half shares a thread with the steps before it, and the forward half gets one of its own."""
+    opening = deque(islice(frames, 1))
+    if not opening:
+        return
+    load, other_load, results = Load(context.workers), Load(context.workers), None
+    forward, backward = (
+        [PlaneFilter(opening[0], index, effort, context, each) for index in range(len(opening[0].planes))]
+        for each in (load, other_load)
+    )
+    for ours, theirs in zip(forward, backward, strict=True):
+        theirs.share_buffers(ours)
+    planes, windows = (
+        list(map(Recursion, forward)),
+        Windows(chain(iter([opening.pop()]), frames), backward, effort, other_load),
+    )
+    for frame, futures in context.ahead(iter(windows)):
+        load.update()
+        for plane, future in zip(planes, futures, strict=False):
+            plane.foresee(future)
+        if results is None or not frame.repeated:
+            results = load.map(methodcaller("filter", frame), planes)
+        yield frame, results

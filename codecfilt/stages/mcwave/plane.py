@@ -1,5 +1,6 @@
 """The steps of mcwave on one plane. Each goes through the plane in strips, which may run at the same time."""
 
+import contextlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -65,6 +66,10 @@ class PlaneFilter:
         # One-way filtering needs few buffers once it has opened; the rest make room for the frames in flight.
         self._most_spare = effort.window + 2 * effort.run_up if effort.window else 4
         self._turn = 0
+
+    def share_buffers(self, other: "PlaneFilter") -> None:
+        """With the filter of the same plane on another thread, which uses up the estimates that this one makes."""
+        self._spare = other._spare
 
     def noise_of(self, frame: AnalysedFrame) -> PlaneNoise:
         """As the temporal steps take it."""
@@ -153,7 +158,7 @@ class PlaneFilter:
         return kept.mean(axis=2)  # type: ignore[no-any-return]
 
     def _new_estimate(self) -> Estimate:
-        if self._spare:
+        with contextlib.suppress(IndexError):
             return self._spare.pop()
         samples = canvas.new_canvas(*self._size)
         cells = (side // CELL for side in samples.shape)

@@ -1,8 +1,7 @@
 """The order in time of mcwave's steps on one plane: forward through the stream, and backward from frames ahead."""
 
 import itertools
-from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import AnalysedFrame
@@ -11,34 +10,39 @@ from codecfilt.motion import resample
 from codecfilt.stages.mcwave.plane import Estimate, Neighbour, PlaneFilter
 
 
+def backward(plane: PlaneFilter, frames: Sequence[AnalysedFrame]) -> Iterator[Neighbour | None]:
+    """For each of `frames`, from the last to the first: the estimate of the one after it, from that and later ones."""
+    later = None
+    yield from [None] * bool(frames)
+    for frame, before in itertools.pairwise(reversed(frames)):
+        if frame.motion is None or plane.leaves_alone(frame) or plane.leaves_alone(before):
+            later = None
+        else:
+            estimate, motion = plane.advance(frame, later), resample.backward(frame.motion)
+            later = Neighbour(estimate, motion, plane.noise_of(frame), plane.exposure_of(frame).inverse())
+        yield later
+
+
 class Recursion:
     def __init__(self, plane: PlaneFilter) -> None:
         self._plane = plane
         self._past: Estimate | None = None
-        # For each coming frame: the estimate of the one after it, made from that and later ones.
-        self._future: deque[Neighbour | None] = deque()
+        #: What `backward` gave for the coming frames, the next one last.
+        self._futures: list[Neighbour | None] = []
 
     @property
     def frames_foreseen(self) -> int:
-        return len(self._future)
+        return len(self._futures)
 
-    def look_ahead(self, frames: Sequence[AnalysedFrame], fade: bool = False) -> None:
+    def look_ahead(self, frames: Sequence[AnalysedFrame]) -> None:
         """Run backward over the coming `frames`, so that each of them is filtered from both sides."""
-        earlier, self._future = self._future, deque([None] * bool(frames))
-        for frame, before in itertools.pairwise(reversed(frames)):
-            if frame.motion is None or self._plane.leaves_alone(frame) or self._plane.leaves_alone(before):
-                self._future.appendleft(None)
-                continue
-            estimate, motion = self._plane.advance(frame, self._future[0]), resample.backward(frame.motion)
-            noise, exposure = self._plane.noise_of(frame), self._plane.exposure_of(frame).inverse()
-            self._future.appendleft(Neighbour(estimate, motion, noise, exposure))
-        # The last pass ran up through the first of these frames, knowing less of what follows. Fading from its
-        # estimates to the new ones spreads the difference out, which would otherwise show as a pulse. The fade
-        # is quadratic because the last of the old estimates are hardly filtered at all.
-        for position, (old, new) in enumerate(zip(earlier, self._future, strict=False), 1):
-            if old and new and fade:
-                self._plane.mix(new.estimate, old.estimate, (1 - position / len(earlier)) ** 2)
-            self._plane.recycle(old.estimate if old else None)
+        for old in filter(None, self._futures):
+            self._plane.recycle(old.estimate)
+        self._futures = list(backward(self._plane, frames))
+
+    def foresee(self, future: Neighbour | None) -> None:
+        """In place of `look_ahead`: what `backward` gave for the next frame."""
+        self._futures = [future]
 
     def advance(self, frame: AnalysedFrame) -> Estimate:
         """Take the next frame into the forward estimate."""
@@ -52,7 +56,7 @@ class Recursion:
 
     def filter(self, frame: AnalysedFrame) -> tuple[Array, PlaneNoise]:
         """The next frame's samples, and the noise left in them."""
-        plane, future = self._plane, self._future.popleft() if self._future else None
+        plane, future = self._plane, self._futures.pop() if self._futures else None
         if plane.leaves_alone(frame):
             plane.recycle(self._past)
             self._past = None

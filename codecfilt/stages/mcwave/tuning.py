@@ -141,12 +141,13 @@ EFFORTS = {
 # `normal` for an encoder, which can only look back: filtering from both sides gives it better frames to look at.
 # What it removes may be too faint to hide a prediction that is a little off, so more tiles are blended.
 _TWO_WAY_NORMAL = replace(
-    EFFORTS["normal"], luma=Work(2, 2, tolerance=2, slack=2), run_up=4, window=28, fusion=EFFORTS["best"].fusion
+    EFFORTS["normal"], luma=Work(2, 2, tolerance=2, slack=2), run_up=4, window=26, fusion=EFFORTS["best"].fusion
 )
 # Two-way filtering holds each frame of a window and its run-up, and an estimate of it. Large pictures get fewer: as
 # many as fit into the first of these, or 24 frames; but never more than fit into the second.
 _USUAL_BYTES, _MOST_BYTES, _ENOUGH_HELD = 470_000_000, 1_300_000_000, 24
 _LEAST_HELD = 6
+_FRAMES_FOR_EACH_ESTIMATE = 1.2  # the next window is read while half of this one is still there
 
 
 def _estimate_bytes(plane: Array, work: Work) -> float:
@@ -160,7 +161,8 @@ def effort_for(name: str, two_way: bool, planes: tuple[Array, ...]) -> Effort:
     if not effort.window:
         return effort
     works = effort.luma, effort.chroma, effort.chroma
-    each = sum(plane.nbytes + _estimate_bytes(plane, work) for plane, work in zip(planes, works, strict=False))
+    estimate = sum(_estimate_bytes(plane, work) for plane, work in zip(planes, works, strict=False))
+    each = estimate + _FRAMES_FOR_EACH_ESTIMATE * sum(plane.nbytes for plane in planes)
     fitting = min(max(_USUAL_BYTES / each, _ENOUGH_HELD), _MOST_BYTES / each)
     share = min(max(fitting, _LEAST_HELD) / (effort.window + 2 * effort.run_up), 1)
     return replace(effort, window=max(int(effort.window * share), 1), run_up=max(int(effort.run_up * share), 1))
