@@ -49,8 +49,9 @@ def repaired(
         return _with_repairs(frames, repairs) if repairs else frames
 
     def run(frames: Iterator[TrackedFrame]) -> Iterator[TrackedFrame]:
-        frames = _with_new_brightness(one_pass(frames, PIXELS, STRIPES, SCRATCHES), new_tracker())
-        frames = ahead(_with_new_motion(one_pass(frames, FLICKER), new_tracker(), lambda frame: bool(frame.repairs)))
+        frames = _with_new_brightness(one_pass(frames, PIXELS, STRIPES), new_tracker())
+        frames = one_pass(frames, SCRATCHES, FLICKER)  # a sensor's columns are gone by now, and pass for no scratches
+        frames = ahead(_with_new_motion(frames, new_tracker(), lambda frame: bool(frame.repairs)))
         return _with_new_motion(one_pass(frames, DUST), new_tracker(), _had_impulses)
 
     return _but_for_repeats(frames, run)

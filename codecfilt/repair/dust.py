@@ -7,6 +7,7 @@ a limb is amid other errors, and digits come again and again at one place.
 import functools
 import itertools
 import statistics
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -18,12 +19,14 @@ from codecfilt.core.motion_field import MotionField
 from codecfilt.core.repairs import DUST
 from codecfilt.dsp import canvas, samples
 from codecfilt.dsp.canvas import LEVEL, MARGIN
+from codecfilt.kernels.jit import kernel
 from codecfilt.motion import compensate, resample
 from codecfilt.repair import specks
-from codecfilt.repair.spans import SIGMAS_PER_MEDIAN, Span, mended, rounded
+from codecfilt.repair.spans import SIGMAS_PER_MEDIAN, Span, median, mended
 from codecfilt.repair.specks import AREA, BOTTOM, CONTRAST, DISCORD, FIRST, LEFT, RIGHT, RING, STANDS_OUT, TOP, Pictures
 
 _FEWEST_FRAMES, _SURVEY_STEP, _TOLERANCE = 3, 4, 8
+_CANVASES_KEPT = 4
 _LEAST_SIGMA = 0.7 * LEVEL
 # A speck covers no more than this share of the picture, and all of a frame's no more than this: else it is a flash.
 _LARGEST, _MOST_COVERED = 0.01, 0.125
@@ -59,8 +62,19 @@ class _Found(NamedTuple):
     #: A row for each speck that is no object.
     table: Array
     sure: Array
+    #: Their pixels, speck by speck, and what those become.
     places: Array
+    replacements: Array
     dense: bool
+
+
+_NOTHING = _Found(
+    np.empty((0, specks.COLUMNS), np.int32),
+    np.empty(0, bool),
+    np.empty((0, 2), np.int32),
+    np.empty((0, 3, 3), np.int16),
+    False,
+)
 
 
 def _without_strays(frame: TrackedFrame) -> MotionField:
@@ -91,9 +105,13 @@ def _beyond(span: Span, place: int, way: int) -> Iterator[tuple[int, MotionField
 
 def _neighbours(span: Span, place: int) -> list[tuple[int, MotionField]]:
     """One on each side; or at the ends of a scene, two on the same side. Fewer if there are none."""
-    past, future = _beyond(span, place, -1), _beyond(span, place, 1)
-    nearest = [*itertools.islice(past, 1), *itertools.islice(future, 1)]
-    return nearest + list(itertools.islice(itertools.chain(past, future), 2 - len(nearest)))
+
+    def find() -> list[tuple[int, MotionField]]:
+        past, future = _beyond(span, place, -1), _beyond(span, place, 1)
+        nearest = [*itertools.islice(past, 1), *itertools.islice(future, 1)]
+        return nearest + list(itertools.islice(itertools.chain(past, future), 2 - len(nearest)))
+
+    return span.once((DUST, place), find)
 
 
 def _is_dropout(table: Array) -> Array:
@@ -116,15 +134,24 @@ def _judged(table: Array, pictures: Pictures, named: bool) -> tuple[Array, Array
     return likely, sure
 
 
-def _meetings(ours: Array, theirs: Array) -> tuple[Array, Array]:
-    """For each of our specks, whether one like it lies near it among theirs; and whether one has its very outline."""
-    a, b = ours[:, None], theirs
-    alike = (b[:, AREA] < _ALIKE * a[..., AREA]) & (a[..., AREA] < _ALIKE * b[:, AREA])
-    alike &= np.abs(a[..., CONTRAST] - b[:, CONTRAST]) < np.abs(a[..., CONTRAST]) / 2
-    near = (a[..., TOP] <= b[:, BOTTOM] + _NEAR) & (b[:, TOP] <= a[..., BOTTOM] + _NEAR)
-    near &= (a[..., LEFT] <= b[:, RIGHT] + _NEAR) & (b[:, LEFT] <= a[..., RIGHT] + _NEAR)
-    same = np.abs(a[..., TOP : RIGHT + 1] - b[:, TOP : RIGHT + 1]).max(axis=-1, initial=0) <= 1
-    return np.asarray((alike & near).any(axis=1)), (alike & same).any(axis=1)
+@kernel
+def _meet(ours: Array, theirs: Array, near: Array, same: Array) -> None:
+    """Counts in `near` our specks that have one like them close by among theirs, and in `same` those of one outline."""
+    for index in range(len(ours)):
+        a, is_near, is_same = ours[index], False, False
+        for other in range(len(theirs)):
+            b = theirs[other]
+            if a[TOP] > b[BOTTOM] + _NEAR or b[TOP] > a[BOTTOM] + _NEAR:
+                continue
+            beside = a[LEFT] <= b[RIGHT] + _NEAR and b[LEFT] <= a[RIGHT] + _NEAR
+            sized = b[AREA] < _ALIKE * a[AREA] and a[AREA] < _ALIKE * b[AREA]
+            if beside and sized and abs(a[CONTRAST] - b[CONTRAST]) < abs(a[CONTRAST]) / 2:
+                apart = max(
+                    abs(a[TOP] - b[TOP]), abs(a[BOTTOM] - b[BOTTOM]), abs(a[LEFT] - b[LEFT]), abs(a[RIGHT] - b[RIGHT])
+                )
+                is_near, is_same = True, is_same or apart <= 1
+        near[index] += is_near
+        same[index] += is_same
 
 
 class DustRepair:
@@ -133,6 +160,7 @@ class DustRepair:
     def __init__(self, named: bool) -> None:
         self._named, self._patience = named, 0
         self._canvases: dict[tuple[int, str], Array] = {}
+        self._recent: dict[int, list[tuple[Array, Array]]] = defaultdict(list)
         self._scratch = compensate.new_scratch()
 
     def __call__(self, span: Span) -> Callable[[int, TrackedFrame], TrackedFrame] | None:
@@ -146,7 +174,7 @@ class DustRepair:
             return None
 
         def mend(place: int, frame: TrackedFrame) -> TrackedFrame:
-            under = self._places(span, place, 0) if in_luma else np.empty((0, 2), np.int32)
+            under = (self._to_mend(span, place, 0) if in_luma else _NOTHING).places
             return mended(frame, DUST, [self._mend(span, place, index, dusty[index], under) for index in planes])
 
         return mend
@@ -173,20 +201,31 @@ class DustRepair:
             self._canvases[index, role] = canvas.new_canvas(shape[0], shape[1], dtype)
         return self._canvases[index, role]
 
+    def _filled(self, frame: TrackedFrame, index: int) -> Array:
+        """A plane on a canvas. The last few are kept, since each frame is the next one's neighbour."""
+        plane, recent = frame.planes[index], self._recent[index]
+        known = next((place for place, (other, _) in enumerate(recent) if other is plane), None)
+        if known is None:
+            filled = recent.pop(0)[1] if len(recent) >= _CANVASES_KEPT else canvas.new_canvas(*plane.shape)
+            samples.fill_canvas(samples.samples_of(plane, frame.depth), filled)
+        else:
+            filled = recent.pop(known)[1]
+        recent.append((plane, filled))
+        return filled
+
     def _pictures(self, span: Span, place: int, index: int) -> tuple[Pictures, tuple[Array, ...]]:
         """And the two neighbours as they are. All hold until this is called again."""
         frame = span.looks[place].frame
         shape, filled, predicted = frame.planes[index].shape, [], []
         for role, (other, motion) in zip("abc", [(place, None), *_neighbours(span, place)], strict=True):
-            filled.append(self._canvas(index, role, shape))
-            samples.fill_canvas(samples.samples_of(span.looks[other].frame.planes[index], frame.depth), filled[-1])
+            filled.append(self._filled(span.looks[other].frame, index))
             if motion:
-                predicted.append(self._canvas(index, role.upper(), shape))
+                predicted.append(self._canvas(index, role, shape))
                 vectors = resample.for_plane(motion, frame.subsampling(index))
                 compensate.predict(filled[-1], vectors, _TOLERANCE, self._scratch, predicted[-1])
         some = np.s_[MARGIN : MARGIN + shape[0] : shape[0] // 48 + 1, MARGIN : MARGIN + shape[1] : shape[1] // 48 + 1]
         # Predictions are smoothed by their interpolation, so the frame itself has the greater share of this.
-        sigma = SIGMAS_PER_MEDIAN * float(np.median(np.abs(filled[0][some] - predicted[0][some]))) / 1.35
+        sigma = SIGMAS_PER_MEDIAN * median(np.abs(filled[0][some] - predicted[0][some])) / 1.35
         return Pictures(filled[0], predicted[0], predicted[1], shape[0], shape[1], max(sigma, _LEAST_SIGMA)), tuple(
             filled[1:]
         )
@@ -198,17 +237,17 @@ class DustRepair:
     def _search(self, span: Span, place: int, index: int, sides: tuple[int, ...]) -> _Found:
         """`sides` say where the neighbours are."""
         if len(sides) < 2:
-            return _Found(np.empty((0, specks.COLUMNS), np.int32), np.empty(0, bool), np.empty((0, 2), np.int32), False)
+            return _NOTHING
         pictures, others = self._pictures(span, place, index)
         size, marks = pictures.height * pictures.width, self._canvas(index, "marks", pictures[3:5], np.int8)
         places = np.empty((int(_MOST_COVERED * size) + 1, 2), np.int32)
         table = np.empty((size // 16 + 1, specks.COLUMNS), np.int32)
         marks[:] = 0
         table = table[: int(specks.find_specks(pictures, marks, places, table))]
-        places = places[: table[:, AREA].sum()].copy()
+        places = places[: table[:, AREA].sum()]
         likely, sure = _judged(table, pictures, self._named)
         dense = np.count_nonzero(sure & (table[:, AREA] == 1)) > max(_DENSE * size, 8)
-        twins, turn = specks.new_twins(), -1 if sides[0] * sides[1] < 0 else 2
+        twins, turn = specks.new_twin_scratch(), -1 if sides[0] * sides[1] < 0 else 2
         if turn > 0 and not dense:  # all that comes into view is in neither of two neighbours on one side
             likely &= sure | _is_dropout(table)
         for row in np.flatnonzero(likely & ~_is_dropout(table) & (table[:, AREA] >= _OBJECT_AREAS[int(dense)])):
@@ -216,42 +255,46 @@ class DustRepair:
             off = specks.twin_mismatch(pictures, others, turn, marks, own, table[row], twins)
             likely[row] = off > _ON_PATH if len(own) < _OBJECT_AREAS[1] else off == np.inf
         sure &= table[:, AREA] >= (1 if self._named else _LEAST_SURE_AREA)
-        return _Found(table[likely], sure[likely], places, bool(dense))
+        places = places[likely.repeat(table[:, AREA])]
+        return _Found(table[likely], sure[likely], places, specks.replacements(pictures, places), bool(dense))
 
     def _recurring(self, span: Span, place: int, index: int) -> Array:
-        ours, counts = self._found(span, place, index), 0
+        ours = self._found(span, place, index)
         if ours.dense or not 0 < len(ours.table) <= _MOST_COMPARED:
             return np.zeros(len(ours.table), bool)
-        exact = np.zeros(len(ours.table), int)
+        (near, far, exact), everywhere = np.zeros((3, len(ours.table)), int), ours.sure.any()
         for other in range(len(span.looks)):
-            if other != place and (abs(other - place) <= _RECURRENCE_REACH or ours.sure.any()):
-                near, same = _meetings(ours.table, self._found(span, other, index).table[:_MOST_COMPARED])
-                counts, exact = counts + near * (abs(other - place) <= _RECURRENCE_REACH), exact + same
-        return np.asarray((counts >= _RECURRING) | (exact >= _BLINKING))
+            is_close = abs(other - place) <= _RECURRENCE_REACH
+            if other != place and (is_close or everywhere):
+                _meet(
+                    ours.table, self._found(span, other, index).table[:_MOST_COMPARED], near if is_close else far, exact
+                )
+        return np.asarray((near >= _RECURRING) | (exact >= _BLINKING))
 
-    def _places(self, span: Span, place: int, index: int) -> Array:
-        """The pixels of a plane's specks, on its canvas."""
-        found = self._found(span, place, index)
-        rows = found.table[~self._recurring(span, place, index) & (found.table[:, AREA] > 2 * found.dense)]
-        return np.concatenate([found.places[:0], *(found.places[row[FIRST] :][: row[AREA]] for row in rows)])
+    def _to_mend(self, span: Span, place: int, index: int) -> _Found:
+        def choose() -> _Found:
+            found = self._found(span, place, index)
+            kept = ~self._recurring(span, place, index) & (found.table[:, AREA] > 2 * found.dense)
+            pixels = kept.repeat(found.table[:, AREA])
+            return _Found(
+                found.table[kept], found.sure[kept], found.places[pixels], found.replacements[pixels], found.dense
+            )
+
+        return span.once((DUST, place, index), choose)
 
     def _mend(self, span: Span, place: int, index: int, is_dusty: bool, under: Array) -> Array:
         """`under` are the pixels of the first plane's specks, which cover the others too."""
-        frame = span.looks[place].frame
-        plane, dense = frame.planes[index], is_dusty and self._found(span, place, index).dense
-        places = (((under - MARGIN) >> frame.subsampling(index)) + MARGIN).astype(np.int32)
-        if index and is_dusty:
-            places = np.concatenate([places, self._places(span, place, index)])
-        if not (len(places) or dense) or len(_neighbours(span, place)) < 2:
-            return plane
-        pictures, _ = self._pictures(span, place, index)
-        result = self._canvas(index, "result", plane.shape)
-        result[:] = pictures.now
-        if dense:
-            specks.remove_impulses(pictures, result)
-        specks.fill(pictures, np.ascontiguousarray(places), result)
-        inside = np.s_[MARGIN : MARGIN + plane.shape[0], MARGIN : MARGIN + plane.shape[1]]
-        changed = np.divmod(np.flatnonzero(result[inside] != pictures.now[inside]), plane.shape[1])
-        plane = plane.copy()
-        plane[changed] = rounded(result[inside][changed] / LEVEL, frame)
+        frame, own = span.looks[place].frame, self._to_mend(span, place, index) if is_dusty else _NOTHING
+        covered = index > 0 and len(under) > 0
+        if not (covered or own.dense or len(own.places)):
+            return frame.planes[index]
+        plane, extra_bits = frame.planes[index].copy(), frame.depth - 8
+        if covered or own.dense:
+            pictures, _ = self._pictures(span, place, index)
+        if own.dense:
+            specks.remove_impulses(pictures, extra_bits, plane)
+        if covered:
+            places = (((under - MARGIN) >> frame.subsampling(index)) + MARGIN).astype(np.int32)
+            specks.paint(places, specks.replacements(pictures, places), extra_bits, plane)
+        specks.paint(own.places, own.replacements, extra_bits, plane)
         return plane

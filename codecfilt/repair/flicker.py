@@ -18,7 +18,7 @@ from codecfilt.core.motion_field import BLOCK, SUBPEL
 from codecfilt.core.repairs import FLICKER
 from codecfilt.kernels.jit import kernel, step
 from codecfilt.motion.tracker import MotionTracker
-from codecfilt.repair.spans import LENGTH, SIGMAS_PER_MEDIAN, Look, Span, level_of, mended
+from codecfilt.repair.spans import LENGTH, SIGMAS_PER_MEDIAN, Look, Span, level_of, median, mended
 
 # Cells of 4 x 4 pixels are compared: at most this many down and across, which are pooled into this many patches.
 _CELL, _MOST_CELLS, _PATCHES = 4, (136, 96), (6, 8)
@@ -51,16 +51,23 @@ class _Change(NamedTuple):
     whole: Array
     rows: Array
     patches: Array
-    #: Of chroma's distance from grey.
-    saturation: float
     #: The mean light in levels.
     level: float
+
+
+class _Flicker(NamedTuple):
+    """The changes of a span, frame by frame; and for each patch, the share of its own that is flicker."""
+
+    whole: Array
+    rows: Array
+    patches: Array
+    trust: Array
 
 
 def _typical(changes: Array, light: Array, weights: Array, shape: tuple[int, int]) -> Array:
     """For each part of a grid of this `shape`."""
     found = np.zeros(shape, np.float32)
-    _pool(changes, light, weights, np.empty((2, *shape), np.float32), found)
+    _pool(changes, light, weights, np.empty((3, changes.shape[1]), np.float32), found)
     return found
 
 
@@ -73,11 +80,14 @@ def _measure(frame: TrackedFrame, before: TrackedFrame, black: float) -> _Change
     changes -= halves.mean()
     rows = _typical(changes, light, weights, (shape[0], 2))
     patches = _typical(changes, light, weights, (min(_PATCHES[0], shape[0]), min(_PATCHES[1], shape[1])))
-    colours = [
-        sum(np.abs(plane[::4, ::4] / level_of(each) - _NEUTRAL).mean() for plane in each.planes[1:]) + 1e-3
-        for each in (frame, before)
-    ]
-    return _Change(halves, rows, patches, float(np.log(colours[0] / colours[1])), float(light.mean()))
+    return _Change(halves, rows, patches, float(light.mean()))
+
+
+def _colourfulness(look: Look) -> float:
+    """The logarithm of chroma's mean distance from grey."""
+    frame = look.frame
+    distances = (np.abs(plane[::4, ::4] / np.float32(level_of(frame)) - _NEUTRAL).mean() for plane in frame.planes[1:])
+    return look.once((FLICKER, "colour"), lambda: float(np.log(sum(distances) + 1e-3)))
 
 
 def _swings(changes: Array) -> Array:
@@ -88,7 +98,7 @@ def _swings(changes: Array) -> Array:
 def _both_halves_swing(halves: Array, least: float, agreement: float = _LEAST_AGREEMENT) -> bool:
     """`halves` is (frames, ..., 2). Medians see only what most frames and most rows have."""
     swings = _swings(halves)
-    together, apart = (np.median(np.abs(swings[..., 0] + sign * swings[..., 1])) ** 2 for sign in (1, -1))
+    together, apart = (median(np.abs(swings[..., 0] + sign * swings[..., 1])) ** 2 for sign in (1, -1))
     agreed = together - apart > agreement * (together + apart)
     return bool(agreed and SIGMAS_PER_MEDIAN * together**0.5 / 2 > least)
 
@@ -161,9 +171,10 @@ class FlickerRepair:
         if len(span.looks) < _FEWEST_FRAMES or min(span.looks[0].frame.brightness.shape) < 2:
             return None
         pairs = list(itertools.pairwise(span.looks))
-        if _mender([self._change(*pair) for pair in pairs], self._named, self._black) is None:
+        if _flicker_in([self._change(*pair) for pair in pairs], self._named) is None:
             return None
-        return _mender([self._closer_change(*pair) for pair in pairs], self._named, self._black)
+        flicker = _flicker_in([self._closer_change(*pair) for pair in pairs], self._named)
+        return flicker and _mender(flicker, np.diff([_colourfulness(look) for look in span.looks]), self._black)
 
     def _change(self, before: Look, look: Look) -> _Change:
         return look.once(FLICKER, lambda: _measure(look.frame, before.frame, self._black))
@@ -179,8 +190,8 @@ class FlickerRepair:
         return look.once((FLICKER, "closer"), measure)
 
 
-def _mender(found: list[_Change], named: bool, black: float) -> Callable[[int, TrackedFrame], TrackedFrame] | None:
-    halves, rows, patches, saturation, levels = map(np.array, zip(*found, strict=True))
+def _flicker_in(found: list[_Change], named: bool) -> _Flicker | None:
+    halves, rows, patches, levels = map(np.array, zip(*found, strict=True))
     least = (_LEAST_SWING_IF_NAMED if named else _LEAST_SWING) / levels.mean()
     has_whole, has_bands = _both_halves_swing(halves, least), _both_halves_swing(rows, least)
     whole, rows = halves.mean(axis=1), rows.mean(axis=2) * has_bands
@@ -191,12 +202,16 @@ def _mender(found: list[_Change], named: bool, black: float) -> Callable[[int, T
     patchy = np.median(returning) > _RETURNING and _both_halves_swing(
         neighbours, least / (1 + has_whole), _PATCH_AGREEMENT
     )
-    if not (has_whole or has_bands or patchy):
-        return None
+    return _Flicker(whole, rows, patches, returning * patchy) if has_whole or has_bands or patchy else None
+
+
+def _mender(flicker: _Flicker, saturation: Array, black: float) -> Callable[[int, TrackedFrame], TrackedFrame]:
+    """`saturation` holds the changes of `_colourfulness`."""
+    whole, rows, patches, trust = flicker
     # A tape's or a lamp's flicker scales the colours too; that of a tinted print does not.
     coupling = float(np.clip(_swings(whole) @ _swings(saturation) / (_swings(whole) @ _swings(whole) + 1e-12), 0, 1))
     by_row = _excess(whole)[:, None] + _excess(rows)
-    by_patch = _excess(patches) * returning * patchy
+    by_patch = _excess(patches) * trust
 
     def mend(place: int, frame: TrackedFrame) -> TrackedFrame:
         planes = []
@@ -242,23 +257,32 @@ def _compare(
             weights[row, column] = usable * ours * theirs / (1 + slope / _EDGE**2)
 
 
+@step
+def _add_cells(changes: Array, light: Array, weights: Array, narrowness: float, columns: Array) -> None:
+    """A row of cells. For each, `columns` has what is typical so far, and the sums of weighted excess and of weight."""
+    typical, excess, say, narrow = columns[0], columns[1], columns[2], np.float32(narrowness)
+    for x in range(changes.size):
+        off = changes[x] - typical[x]
+        far = np.float32(1) + off * light[x] * off * light[x] * narrow
+        weight = weights[x] / (far * far)
+        excess[x] += weight * off
+        say[x] += weight
+
+
 @kernel
 def _pool(changes: Array, light: Array, weights: Array, scratch: Array, typical: Array) -> None:
     """Means that moving objects do not move. `typical` starts at zero."""
     (height, width), (rows, columns) = changes.shape, typical.shape
-    for turn in range(len(_WIDTHS) + 1):
-        scratch[:] = 0
-        narrowness = np.float32(1 / _WIDTHS[turn - 1] ** 2 if turn else 0)
-        for y in range(height):
-            row = y * rows // height
+    for row in range(rows):
+        for turn in range(len(_WIDTHS) + 1):
             for column in range(columns):
-                for x in range(column * width // columns, (column + 1) * width // columns):
-                    off = changes[y, x] - typical[row, column]
-                    weight = weights[y, x] / (1 + (off * light[y, x]) ** 2 * narrowness) ** 2
-                    scratch[0, row, column] += weight * off
-                    scratch[1, row, column] += weight
-        for place in np.ndindex(rows, columns):
-            typical[place] += scratch[0][place] / (scratch[1][place] + 1)
+                scratch[0, column * width // columns : (column + 1) * width // columns] = typical[row, column]
+            scratch[1:] = 0
+            for y in range(-(-row * height // rows), -(-(row + 1) * height // rows)):
+                _add_cells(changes[y], light[y], weights[y], 1 / _WIDTHS[turn - 1] ** 2 if turn else 0.0, scratch)
+            for column in range(columns):
+                left, right = column * width // columns, (column + 1) * width // columns
+                typical[row, column] += scratch[1, left:right].sum() / (scratch[2, left:right].sum() + 1)
 
 
 @kernel

@@ -19,9 +19,11 @@ from codecfilt.repair.spans import Span, level_of, mended, rounded
 _REACH = 4
 _DOWN, _ACROSS = np.mgrid[-_REACH : _REACH + 1, -_REACH : _REACH + 1]
 _SQUARES, _RINGS = _DOWN**2 + _ACROSS**2, np.maximum(abs(_DOWN), abs(_ACROSS))
+_RING_SIZE = np.count_nonzero(_RINGS == 2)
 _FEWEST_FRAMES, _MOST_FRAMES, _MOST_PEAKS = 4, 6, 6000
 # In 8-bit levels: the least height that is mended, and that counts as evidence.
 _LEAST_HEIGHT, _SURE_HEIGHT = 8, 20
+_SURVEY_HEIGHT = 14  # low enough to meet all that evidence, and high enough to pass over most texture
 # What a peak's four neighbours have of its height: up to the first in one pixel, and the second after demosaicing.
 _SHARP, _SPREAD, _ALIKE = 0.22, 0.56, 0.1
 # A peak stands alone if nothing from three pixels away reaches this share of its height: letters have neighbours.
@@ -52,7 +54,10 @@ class PixelRepair:
             return None
         places = np.unique(np.linspace(0, len(span.looks) - 1, _MOST_FRAMES).astype(int))
         frames, needed = [span.looks[place].frame for place in places], self._needed()
-        found = [_find(span, frames, index) for index in range(len(frames[0].planes))]
+        planes = range(len(frames[0].planes))
+        if not self._is_known and sum(_find(span, frames, index, _SURVEY_HEIGHT).sure for index in planes) < needed:
+            return None
+        found = [_find(span, frames, index, _LEAST_HEIGHT) for index in planes]
         self._is_known = sum(sites.sure for sites in found) >= needed
         if not self._is_known:
             return None
@@ -62,15 +67,15 @@ class PixelRepair:
         return _FEWEST_SURE_IF_NAMED if self._named or self._is_known else _FEWEST_SURE
 
 
-def _find(span: Span, frames: list[TrackedFrame], index: int) -> _Sites:
+def _find(span: Span, frames: list[TrackedFrame], index: int, least_height: float) -> _Sites:
     planes, level = [frame.planes[index] for frame in frames], level_of(frames[0])
     summed, found = np.zeros(planes[0].shape, np.int32), np.empty((_MOST_PEAKS, 2), np.int64)
     for plane in planes:
-        np.add(summed, plane, out=summed)
-    y, x = found[: int(_list_peaks(summed, int(_LEAST_HEIGHT * level * len(planes)), found))].T
-    rows, columns = _around(y, x, summed.shape)
-    patches = np.array([plane[rows, columns] for plane in planes]) / np.float32(level)
-    patches -= np.median(patches[..., _RINGS == 2], axis=-1)[..., None, None]
+        _add(plane, summed)
+    found = found[: int(_list_peaks(summed, int(least_height * level * len(planes)), found))]
+    (y, x), patches = found.T, np.empty((len(planes), len(found), *_RINGS.shape), np.float32)
+    for plane, own in zip(planes, patches, strict=True):
+        _cut_patches(plane, found, 1 / level, np.empty(_RING_SIZE, np.float32), own)
     excess = patches.mean(axis=0)
     heights = excess[:, _REACH, _REACH]
     heights = np.where(np.abs(heights) < 1, np.inf, heights)
@@ -80,10 +85,12 @@ def _find(span: Span, frames: list[TrackedFrame], index: int) -> _Sites:
     spread, even = beside.mean(axis=1), np.ptp(beside, axis=1)
     sharp = lasting & (spread < _SHARP) & (np.sort(beside)[:, -2] < 2 * _SHARP)
     rounded_peak = lasting & (spread < _SPREAD) & (even < 2 * _SHARP)
-    noisy = patches[..., _RINGS == 2].std(axis=0).mean(axis=-1) > _LEAST_NOISE
-    stands = _travel(span, y << frames[0].subsampling(index)[0], x << frames[0].subsampling(index)[1]) > _LEAST_TRAVEL
     plain = (np.abs(shape[:, _RINGS > 2]).max(axis=1) < _ALONE) & (np.abs(heights) > _SURE_HEIGHT) & (even < _SHARP)
-    sure = plain & noisy & (sharp | rounded_peak & stands)
+    sure = plain & (sharp | rounded_peak)
+    sure[sure] = patches[:, sure][..., _RINGS == 2].std(axis=0).mean(axis=-1) > _LEAST_NOISE
+    if (spread_out := sure & ~sharp).any():
+        down, across = frames[0].subsampling(index)
+        sure[spread_out] = _travel(span, y[spread_out] << down, x[spread_out] << across) > _LEAST_TRAVEL
     wide = spread[sure & ~sharp]
     is_spread = 2 * len(wide) > sure.sum()
     keep = sharp | (rounded_peak & (np.abs(spread - np.median(wide)) < 2 * _ALIKE) if is_spread else sure)
@@ -111,16 +118,56 @@ def _travel(span: Span, y: Array, x: Array) -> Array:
 
 
 def _mend(frame: TrackedFrame, index: int, sites: _Sites) -> Array:
-    plane = frame.planes[index].copy()
-    rows, columns = _around(sites.y, sites.x, plane.shape)
-    patches = plane[rows, columns] / np.float32(level_of(frame))
-    result = patches - sites.excess * ~sites.sharp[:, None, None]
+    if not len(sites.y):
+        return frame.planes[index]
+    source, plane, wide = frame.planes[index], frame.planes[index].copy(), ~sites.sharp
+    rows, columns = _around(sites.y[wide], sites.x[wide], plane.shape)
+    patches = source[rows, columns] / np.float32(level_of(frame))
+    result = patches - sites.excess[wide]
     ring = patches[:, _RINGS == 2]  # a peak that is clipped at white adds less than it does elsewhere
     result = np.where(_RINGS < 2, np.clip(result, ring.min(1)[:, None, None], ring.max(1)[:, None, None]), result)
-    result[sites.sharp, _REACH, _REACH] = np.median(patches[:, _SQUARES == 1], axis=1)[sites.sharp]
-    touched = np.where(sites.sharp, 0, 5)[:, None, None] >= _SQUARES
-    plane[rows[touched], columns[touched]] = rounded(result[touched], frame)
+    touched = _SQUARES <= 5
+    plane[rows[:, touched], columns[:, touched]] = rounded(result[:, touched], frame)
+    y, x = sites.y[sites.sharp], sites.x[sites.sharp]
+    beside = np.sort([source[y - 1, x], source[y + 1, x], source[y, x - 1], source[y, x + 1]], axis=0)
+    plane[y, x] = np.rint(beside[1:3].mean(axis=0))
     return plane
+
+
+@kernel
+def _add(plane: Array, summed: Array) -> None:
+    for y in range(len(plane)):
+        source, target = plane[y], summed[y]
+        for x in range(source.size):
+            target[x] += np.int32(source[x])
+
+
+@step
+def _median_of_ring(patch: Array, ordered: Array) -> float:
+    """Two pixels from the middle. `ordered` is scratch."""
+    count = 0
+    for down in range(-2, 3):
+        for across in range(-2, 3, 1 if abs(down) == 2 else 4):
+            value = patch[_REACH + down, _REACH + across]
+            for at in range(count):  # an insertion without branches
+                ordered[at], value = min(ordered[at], value), max(ordered[at], value)
+            ordered[count], count = value, count + 1
+    return (ordered[count // 2 - 1] + ordered[count // 2]) / 2  # type: ignore[no-any-return]
+
+
+@kernel
+def _cut_patches(plane: Array, places: Array, unit: float, scratch: Array, patches: Array) -> None:
+    """The pixels around each place, in 8-bit levels above the median of their ring."""
+    height, width = plane.shape
+    for index in range(len(places)):
+        patch, top, left = patches[index], places[index, 0] - _REACH, places[index, 1] - _REACH
+        for y in range(2 * _REACH + 1):
+            row = plane[min(max(top + y, 0), height - 1)]
+            for x in range(2 * _REACH + 1):
+                patch[y, x] = row[min(max(left + x, 0), width - 1)] * unit
+        middle = _median_of_ring(patch, scratch)
+        for y, x in np.ndindex(2 * _REACH + 1, 2 * _REACH + 1):
+            patch[y, x] -= middle
 
 
 @step

@@ -3,6 +3,7 @@
 A post or a door frame is such a line too. A scratch gives itself away by trembling, or by coming and going at once.
 """
 
+import statistics
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import TrackedFrame
 from codecfilt.core.repairs import SCRATCHES
-from codecfilt.repair.spans import Look, Span, level_of, mended, rounded
+from codecfilt.repair.spans import Look, Span, level_of, median, mended, rounded
 
 _PARTS, _PARTS_CROSSED, _MOST_ROWS_IN_PART = 8, 6, 48
 # A scratch is judged against the columns this far to each side, or a little further in a wide picture.
@@ -56,7 +57,7 @@ def _profile(look: Look, index: int = 0) -> _Profile:
         plane = look.frame.planes[index]
         count, reach = min(len(plane) // _PARTS, _MOST_ROWS_IN_PART), _reach(plane.shape[1])
         rows = plane[np.linspace(0, len(plane) - 1, _PARTS * count).astype(int)].reshape(_PARTS, count, -1)
-        means = rows.sum(axis=1, dtype=np.float32) / np.float32(count * level_of(look.frame))
+        means = rows.sum(axis=1, dtype=np.uint32).astype(np.float32) / np.float32(count * level_of(look.frame))
         padded = np.pad(means, ((0, 0), (reach, reach)), "edge")
         left, right = means - padded[:, : -2 * reach], means - padded[:, 2 * reach :]
         ridges = np.maximum(np.minimum(left, right), 0) + np.minimum(np.maximum(left, right), 0)
@@ -71,9 +72,11 @@ def _centre(profile: _Profile, x: int) -> float:
     """To a fraction of a pixel, by a parabola through the means."""
     if not 0 < x < len(profile.depths) - 1:
         return x
-    left, middle, right = profile.means[:, x - 1 : x + 2].T
-    shifts = (left - right) / (2 * (left - 2 * middle + right) + 1e-6)
-    return x + float(np.clip(np.sort(shifts)[_PARTS // 2 - 1 : _PARTS // 2 + 1].mean(), -1, 1))
+    parts = profile.means[:, x - 1 : x + 2].tolist()
+    shift = statistics.median(
+        (left - right) / (2 * (left - 2 * middle + right) + 1e-6) for left, middle, right in parts
+    )
+    return x + min(max(shift, -1.0), 1.0)  # type: ignore[no-any-return]
 
 
 def _follow(span: Span, place: int, x: int, way: int) -> tuple[list[float], bool]:
@@ -103,10 +106,10 @@ def _judged(span: Span, place: int, x: int, named: bool) -> _Line:
     speeds = np.array([*back[::-1], *forth])
     if len(speeds) < 2:  # it may be a post that flies past
         return _Line(x, False, came and goes or bool(len(speeds)) and (came or goes))
-    trembles = len(speeds) > 3 and np.median(np.abs(np.diff(speeds))) > _TREMBLING
+    trembles = len(speeds) > 3 and median(np.abs(np.diff(speeds))) > _TREMBLING
     deep = abs(_profile(span.looks[place]).depths[x]) > (_SURE_DEPTH_IF_NAMED if named else _SURE_DEPTH)
     ridges = np.abs(_profile(span.looks[place]).ridges[:, x])
-    deep &= named or np.count_nonzero(np.abs(ridges / np.median(ridges) - 1) < _EVEN) >= _PARTS_CROSSED
+    deep &= named or np.count_nonzero(np.abs(ridges / median(ridges) - 1) < _EVEN) >= _PARTS_CROSSED
     adrift = np.abs(speeds).mean() > _ADRIFT
     around = span.looks[max(place - _FOLLOWED, 0) : place + _FOLLOWED]
     shaken = np.abs([look.shift()[1] for look in around]).mean() > _MOST_WANDER  # then posts are lost and found too

@@ -1,7 +1,7 @@
 """Repairs are decided for a dozen frames at a time, by what those and the frames around them show."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import chain
 from typing import Any, TypeVar
 
@@ -19,11 +19,10 @@ LENGTH = 12
 SIGMAS_PER_MEDIAN = 1.4826
 
 
-class Look:
-    """A frame, and what has been measured of it. Most frames have no fault, so nothing is measured until needed."""
+class _Measured:
+    """Most frames have no fault, so nothing is measured until it is needed; and then only once."""
 
-    def __init__(self, frame: TrackedFrame) -> None:
-        self.frame = frame
+    def __init__(self) -> None:
         self._found: dict[Hashable, Any] = {}
 
     def once(self, key: Hashable, measure: Callable[[], T]) -> T:
@@ -31,18 +30,33 @@ class Look:
             self._found[key] = measure()
         return self._found[key]  # type: ignore[no-any-return]
 
+
+class Look(_Measured):
+    """A frame, and what has been measured of it."""
+
+    def __init__(self, frame: TrackedFrame) -> None:
+        super().__init__()
+        self.frame = frame
+
     def shift(self) -> Array:
         """Where most of the picture was in the frame before: down and right, in pixels."""
         motion = self.frame.motion
-        return self.once("shift", lambda: np.median(motion.vectors, axis=(0, 1)) / SUBPEL if motion else np.zeros(2))
+        return self.once(
+            "shift",
+            lambda: (
+                np.array([median(motion.vectors[::2, ::2, axis]) for axis in (0, 1)]) / SUBPEL
+                if motion
+                else np.zeros(2)
+            ),
+        )
 
 
-@dataclass(frozen=True)
-class Span:
+class Span(_Measured):
     """`looks` follow each other within one scene. The frames at `own` are to be repaired."""
 
-    looks: Sequence[Look]
-    own: range
+    def __init__(self, looks: Sequence[Look], own: range) -> None:
+        super().__init__()
+        self.looks, self.own = looks, own
 
     def sample(self, step: int) -> list[int]:
         """Every `step`th place. The next span draws the same frames, if `step` divides LENGTH."""
@@ -67,11 +81,21 @@ def spans(frames: Iterable[TrackedFrame]) -> Iterator[Span]:
 
 def mended(frame: TrackedFrame, fault: str, planes: Sequence[Array]) -> TrackedFrame:
     """With `planes` for its own, and a note of that if they differ."""
-    if all(new is old or np.array_equal(new, old) for new, old in zip(planes, frame.planes, strict=True)):
+    if all(_same(new, old) for new, old in zip(planes, frame.planes, strict=True)):
         return frame
     earlier = frame.repairs or Repairs((), frame.planes, frame.planes)
     repairs = Repairs((*earlier.faults, fault), earlier.before, tuple(planes))
     return replace(frame, planes=repairs.after, repairs=repairs)
+
+
+def _same(new: Array, old: Array) -> bool:
+    return new is old or (np.array_equal(new[::16], old[::16]) and np.array_equal(new, old))
+
+
+def median(values: Array) -> float:
+    """Of all. np.median takes several times as long on arrays this small."""
+    ordered = np.sort(values, axis=None)
+    return (float(ordered[(ordered.size - 1) // 2]) + float(ordered[ordered.size // 2])) / 2
 
 
 def level_of(frame: TrackedFrame) -> float:

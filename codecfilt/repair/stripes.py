@@ -13,7 +13,7 @@ from codecfilt.core.arrays import Array
 from codecfilt.core.frame import TrackedFrame
 from codecfilt.core.repairs import STRIPES
 from codecfilt.kernels.jit import kernel, step
-from codecfilt.repair.spans import SIGMAS_PER_MEDIAN, Look, Span, level_of, mended
+from codecfilt.repair.spans import SIGMAS_PER_MEDIAN, Look, Span, level_of, median, mended
 
 _PARTS, _MOST_IN_PART, _FEWEST_IN_PART, _FEWEST_LINES = 4, 96, 6, 32
 _FEWEST_FRAMES, _SURVEY_STEP = 3, 6
@@ -46,7 +46,7 @@ class _Stripes(NamedTuple):
 
 
 def _robust_variance(values: Array) -> float:
-    return float(SIGMAS_PER_MEDIAN * np.median(np.abs(values))) ** 2
+    return (SIGMAS_PER_MEDIAN * median(np.abs(values))) ** 2
 
 
 def _judged(steps: Array) -> _Stripes:

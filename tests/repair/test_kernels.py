@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from codecfilt.dsp.canvas import LEVEL, MARGIN
-from codecfilt.repair import flicker, pixels, specks, stripes
+from codecfilt.dsp.canvas import BITS, LEVEL, MARGIN
+from codecfilt.repair import dust, flicker, pixels, specks, stripes
 from tests.support import STRESS, inside, on_canvas, stress_data
 
 SHAPE = (24, 40)
@@ -62,10 +62,9 @@ def test_specks_are_the_connected_parts_of_what_lies_outside_both_neighbours():
     assert np.array_equal(inside(marks, SHAPE), np.sign(change) * (np.abs(change) > 4))
     assert table[:, specks.AREA].tolist() == [19, 8] and table[1, specks.CONTRAST] == pytest.approx(-60 * LEVEL, abs=9)
     assert (table[0, specks.TOP : specks.RIGHT + 1] - MARGIN).tolist() == [2, 5, 3, 9]
-    specks.fill(pictures, places[:27], out := pictures.now.copy())
-    assert np.array_equal(
-        inside(out, SHAPE), np.where(np.abs(change) > 4, (first + second) // 2, first + LEVEL * change)
-    )
+    out = (first + LEVEL * change).astype(np.uint16)
+    specks.paint(places[:27], specks.replacements(pictures, places[:27]), BITS - 8, out)
+    assert np.array_equal(out, np.where(np.abs(change) > 4, (first + second) // 2, first + LEVEL * change))
 
 
 def test_impulses_go_and_all_else_stays():
@@ -74,5 +73,38 @@ def test_impulses_go_and_all_else_stays():
     hit[1::3, 1::4] = True
     first[4, 5] = 0  # a neighbour's own impulse
     pictures = specks.Pictures(*map(on_canvas, (np.where(hit, 200 * LEVEL, now), first, second)), *SHAPE, float(LEVEL))
-    specks.remove_impulses(pictures, out := pictures.now.copy())
-    assert np.array_equal(inside(out, SHAPE)[~hit], now[~hit]) and np.abs(inside(out, SHAPE) - now).max() <= 2 * LEVEL
+    specks.remove_impulses(pictures, BITS - 8, out := inside(pictures.now, SHAPE).astype(np.uint16))
+    assert np.array_equal(out[~hit], now[~hit]) and np.abs(out - now.astype(int)).max() <= 2 * LEVEL
+
+
+@pytest.mark.parametrize("second_shift, expected", [((-3, -9), 0), ((-3, -1), 0.5), (None, np.inf)])
+def test_twins_are_found_on_and_off_a_straight_path(second_shift, expected):
+    def ball(shift):
+        picture = 100 * LEVEL + stress_data("near zero", (40, 60), seed=1)
+        if shift:
+            picture[18 + shift[0] : 21 + shift[0], 28 + shift[1] : 31 + shift[1]] += 80 * LEVEL
+        return on_canvas(picture)
+
+    pictures = specks.Pictures(ball((0, 0)), ball(None), ball(None), 40, 60, float(LEVEL))
+    marks, places = np.zeros(pictures.now.shape, np.int8), np.empty((99, 2), np.int32)
+    assert specks.find_specks(pictures, marks, places, table := np.empty((9, specks.COLUMNS), np.int32)) == 1
+    others, scratch = (ball((3, 9)), ball(second_shift)), specks.new_twin_scratch()
+    assert specks.twin_mismatch(pictures, others, -1, marks, places[:9], table[0], scratch) == expected
+
+
+def test_specks_meet_those_that_are_near_and_alike():
+    def table(*rows):
+        return np.array([(0, area, y, y + 2, x, x + 2, contrast, 0, 0, 0) for y, x, area, contrast in rows], np.int32)
+
+    ours = table((10, 10, 9, 90), (30, 10, 9, 90), (50, 10, 9, 90), (70, 10, 9, 90), (90, 10, 9, 90))
+    theirs = table((11, 9, 9, 80), (34, 14, 9, 90), (55, 10, 9, 90), (70, 10, 50, 90), (90, 10, 9, -90))
+    dust._meet(ours, theirs, near := np.zeros(5, int), same := np.zeros(5, int))
+    assert near.tolist() == [1, 1, 0, 0, 0] and same.tolist() == [1, 0, 0, 0, 0]
+
+
+@pytest.mark.parametrize("kind", STRESS)
+def test_patches_are_cut_above_the_median_of_their_ring(kind):
+    plane, places = stress_data(kind, SHAPE).astype(np.uint16), np.array([(2, 2), (9, 20), (21, 37)])
+    pixels._cut_patches(plane, places, 0.25, np.empty(16, np.float32), patches := np.empty((3, 9, 9), np.float32))
+    expected = plane[pixels._around(*places.T, SHAPE)] / 4
+    assert np.allclose(patches, expected - np.median(expected[:, pixels._RINGS == 2], axis=1)[:, None, None])
