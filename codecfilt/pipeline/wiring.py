@@ -204,13 +204,13 @@ class Pipeline:
             chain.repaired(moving, self._faults, self._black, self._new_tracker, ahead), "repair"
         )
 
-    def _new_tracker(self) -> MotionTracker:
-        return MotionTracker(self._settings.motion, self._settings.effort == "fast")
+    def _new_tracker(self, half_size: bool) -> MotionTracker:
+        return MotionTracker(self._settings.motion, half_size or self._settings.effort == "fast")
 
     def _tracked(self, frames: Iterator[Frame]) -> Iterator[TrackedFrame]:
         if self._settings.motion == "encoder":
             frames = with_encoder_vectors(frames)
-        return self.stopwatch.timed(self._new_tracker().track(frames), "motion")
+        return self.stopwatch.timed(self._new_tracker(half_size=False).track(frames), "motion")
 
     def _only_repaired(self, frames: Iterator[Frame], depth: int) -> Iterator[Frame]:
         for frame in self.repair(frames):

@@ -29,18 +29,18 @@ def repaired(
     frames: Iterable[TrackedFrame],
     named: Mapping[str, bool],
     black: float,
-    new_tracker: Callable[[], MotionTracker],
+    new_tracker: Callable[[bool], MotionTracker],
     ahead: Callable[[Iterator[TrackedFrame]], Iterator[TrackedFrame]] = iter,
 ) -> Iterator[TrackedFrame]:
     """`named` has the faults to look for, and for each whether to look keenly. `black` is in 8-bit levels.
 
-    `ahead` may move the first half of the work to a thread of its own.
+    `new_tracker` takes whether to search at half the size. `ahead` may move the first half of the work to a thread of its own.
     """
     makers: dict[str, Callable[[bool], Repair]] = {
         PIXELS: PixelRepair,
         STRIPES: lambda keen: functools.partial(repair_stripes, named=keen),
         SCRATCHES: lambda keen: functools.partial(repair_scratches, named=keen),
-        FLICKER: lambda keen: FlickerRepair(keen, black, new_tracker()),
+        FLICKER: lambda keen: FlickerRepair(keen, black, new_tracker(True)),
         DUST: DustRepair,
     }
 
@@ -49,10 +49,10 @@ def repaired(
         return _with_repairs(frames, repairs) if repairs else frames
 
     def run(frames: Iterator[TrackedFrame]) -> Iterator[TrackedFrame]:
-        frames = _with_new_brightness(one_pass(frames, PIXELS, STRIPES), new_tracker())
+        frames = _with_new_brightness(one_pass(frames, PIXELS, STRIPES), new_tracker(False))
         frames = one_pass(frames, SCRATCHES, FLICKER)  # a sensor's columns are gone by now, and pass for no scratches
-        frames = ahead(_with_new_motion(frames, new_tracker(), lambda frame: bool(frame.repairs)))
-        return _with_new_motion(one_pass(frames, DUST), new_tracker(), _had_impulses)
+        frames = ahead(_with_new_motion(frames, new_tracker(False), lambda frame: bool(frame.repairs)))
+        return _with_new_motion(one_pass(frames, DUST), new_tracker(False), _had_impulses)
 
     return _but_for_repeats(frames, run)
 

@@ -114,6 +114,11 @@ def _neighbours(span: Span, place: int) -> list[tuple[int, MotionField]]:
     return span.once((DUST, place), find)
 
 
+def _distinct(places: Array) -> Array:
+    keys = np.unique(places[:, 0].astype(np.int64) << 32 | places[:, 1])
+    return np.column_stack(np.divmod(keys, 1 << 32)).astype(np.int32)
+
+
 def _is_dropout(table: Array) -> Array:
     widths = table[:, RIGHT] - table[:, LEFT] + 1
     return (table[:, AREA] <= _DROPOUT[0] * widths) & (widths >= _DROPOUT[1] * (table[:, BOTTOM] - table[:, TOP] + 1))  # type: ignore[no-any-return]
@@ -294,7 +299,7 @@ class DustRepair:
         if own.dense:
             specks.remove_impulses(pictures, extra_bits, plane)
         if covered:
-            places = (((under - MARGIN) >> frame.subsampling(index)) + MARGIN).astype(np.int32)
+            places = _distinct(((under - MARGIN) >> frame.subsampling(index)) + MARGIN)
             specks.paint(places, specks.replacements(pictures, places), extra_bits, plane)
         specks.paint(own.places, own.replacements, extra_bits, plane)
         return plane

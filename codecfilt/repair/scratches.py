@@ -137,18 +137,20 @@ def _lines(span: Span, place: int, named: bool) -> list[_Line]:
 
 def _mend(look: Look, frame: TrackedFrame, index: int, columns: list[int]) -> Array:
     """What the columns have beyond a straight line across the scratch is taken from the parts that it runs through."""
-    plane, profile, luma = frame.planes[index].copy(), _profile(look, index), _profile(look)
+    plane, profile, luma = frame.planes[index], _profile(look, index), _profile(look)
     (height, width), across = plane.shape, frame.subsampling(index)[1]
     means, reach = profile.means.copy(), max(_reach(width << across) >> across, 2)
     for x in columns:
         crossed = luma.ridges[:, x] / luma.depths[x] > _THERE
         left, right = max((x >> across) - reach, 0), min((x >> across) + reach, width - 1)
         part = means[:, left : right + 1]
-        excess = np.median((part - np.linspace(part[:, 0], part[:, -1], right - left + 1, axis=1))[crossed], axis=0)
+        line = part[:, :1] + (part[:, -1:] - part[:, :1]) * np.arange(right - left + 1) / max(right - left, 1)
+        excess = np.median((part - line)[crossed], axis=0)
         if index and np.abs(excess).max() < _LEAST_DEPTH / 2:
             continue
         shares = crossed | (np.roll(crossed, 1) & np.roll(crossed, -1))  # texture may hide it in one part
         part -= shares[:, None] * excess
+        plane = plane.copy() if plane is frame.planes[index] else plane
         down = np.interp((np.arange(height) + 0.5) / height * _PARTS - 0.5, np.arange(_PARTS), shares)
         plane[:, left : right + 1] = rounded(
             plane[:, left : right + 1] / level_of(frame) - down[:, None] * excess, frame
