@@ -63,14 +63,23 @@ class Search:
             last = self.crf
             tried[last] = attempt(last)
             if hits(last, tried[last].vmaf):
-                break
+                return self._expected(last, tried[last])
             self._learn_slope(tried, last)
             self.crf = self._crf_on_line(last, tried[last].vmaf)
-            reach = near_enough * (1 if self._slope == self._usual_slope else _WITH_OWN_SLOPE)
-            if abs(tried[last].vmaf - self._wanted) <= reach and abs(self.crf - last) <= self._known.halving / 2:
-                break
-        nearest = self.crf if self.crf in tried else last
-        return self._expected(nearest, tried[nearest])
+            if self._is_near(last, tried[last].vmaf, near_enough):
+                return self._expected(last, tried[last])
+        # The scores are too uneven for the line, or the encoder has no CRF that is nearer.
+        if reaching := [crf for crf, trial in tried.items() if trial.vmaf >= self._wanted]:
+            last = self.crf = max(reaching)
+        else:
+            last = min(tried)
+            self.crf = self._crf_on_line(last, tried[last].vmaf)
+        return self._expected(last, tried[last])
+
+    def _is_near(self, crf: float, score: float, near_enough: float) -> bool:
+        """Whether the line can be trusted from this trial to the best guess."""
+        reach = near_enough * (1 if self._slope == self._usual_slope else _WITH_OWN_SLOPE)
+        return abs(score - self._wanted) <= reach and abs(self.crf - crf) <= self._known.halving / 2
 
     def _learn_slope(self, tried: dict[float, Trial], last: float) -> None:
         """From the last trial and the best other one. CRFs that lie close together would show only chance."""

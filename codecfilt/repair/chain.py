@@ -34,7 +34,8 @@ def repaired(
 ) -> Iterator[TrackedFrame]:
     """`named` has the faults to look for, and for each whether to look keenly. `black` is in 8-bit levels.
 
-    `new_tracker` takes whether to search at half the size. `ahead` may move the first half of the work to a thread of its own.
+    `new_tracker` takes whether to search at half the size.
+    `ahead` may move the first half of the work to a thread of its own.
     """
     makers: dict[str, Callable[[bool], Repair]] = {
         PIXELS: PixelRepair,

@@ -54,6 +54,15 @@ def test_the_search_finds_the_highest_crf(codec, steepness, wanted):
     assert score(found.crf) > wanted - 0.5 and (found.crf == known.crfs[1] or score(found.crf + 1) < wanted + 0.5)
 
 
+@pytest.mark.parametrize("jump", [4.7, 6, 9])
+def test_a_score_that_jumps_is_still_reached(jump):
+    def score(crf):
+        return 80 + (33 - crf) + jump / 2 * (1 if crf < 33 else -1)
+
+    found = Search(80, CALIBRATIONS["libx264"]).settle(lambda crf: Trial(1, 1, 1, 1, [score(crf)], 0, 1))
+    assert found.vmaf >= 80 and score(found.crf) >= 80 and found.crf > 29
+
+
 def test_an_unreachable_score_is_an_error():
     ffmpeg("-f lavfi -i smptebars=s=96x64:d=0.2 still.y4m")  # VMAF gives a still picture less than 100
     with pytest.raises(codecfilt.CodecfiltError, match="out of reach.*ask for 97 or less"):

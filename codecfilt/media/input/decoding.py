@@ -91,7 +91,9 @@ class Decoder:
         exports = {} if self._silent else {"export_side_data": "+mvs" * self._vectors + "+venc_params"}
         strictness = {"err_detect": "explode"} if self._is_strict else {}
         context.options = {"max_pixels": str(opening.MAX_PIXELS)} | exports | strictness
-        context.thread_type, context.thread_count = "AUTO" if self._by_frames else "SLICE", self._settings.codec_threads
+        # With a thread for each slice, H.264's decoder would conceal no errors at all.
+        threads = 1 if codec == "h264" and not self._by_frames else self._settings.codec_threads
+        context.thread_type, context.thread_count = "AUTO" if self._by_frames else "SLICE", threads
         return context
 
     def _keep(self, packet: Packet) -> None:
