@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from codecfilt.measure.savings import measure_savings
     from codecfilt.stages.base import Context
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "CodecfiltError",
     "Context",

@@ -20,7 +20,7 @@ _FLOAT_SCALE = 255 * 256  # 1.0 is 8-bit level 255, at 16 bits
 def denoise(array: Array | Sequence[Array], *, bit_depth: int | None = None, **options: Any) -> Any:
     """Denoise grey frames of shape (frames, height, width), or a tuple of such planes: (Y,) or (Y, U, V).
 
-    Samples are uint8, uint16 with `bit_depth` bits in use (16 unless given), or floats from 0 to 1.
+    Pixels are uint8, uint16 with `bit_depth` bits in use (16 unless given), or floats from 0 to 1.
     The result has the form and type of `array`, which is left as it was. `options` are the filter's.
 
     >>> noisy = np.random.default_rng(0).normal(128, 10, (8, 64, 64)).astype(np.uint8)
@@ -33,7 +33,7 @@ def denoise(array: Array | Sequence[Array], *, bit_depth: int | None = None, **o
     with Pipeline(settings) as pipeline:
         for index, frame in enumerate(pipeline.filter(frames_of(planes, depth), depth)):
             for result, plane, source in zip(results, frame.planes, planes, strict=True):
-                if result.dtype.kind == "f":  # only the change is rounded, so that unfiltered samples stay exact
+                if result.dtype.kind == "f":  # only the change is rounded, so that unfiltered pixels stay exact
                     plane = np.clip(
                         source[index] + (plane.astype(float) - _as_integers(source[index])) / _FLOAT_SCALE, 0, 1
                     )
@@ -87,9 +87,9 @@ def checked_planes(array: Array | Sequence[Array], bit_depth: int | None) -> tup
         )
         top = (1 << depth) - 1
     else:
-        raise UsageError(f"samples cannot be {luma.dtype}; give uint8, uint16, or floats from 0 to 1")
+        raise UsageError(f"pixel values cannot be {luma.dtype}; give uint8, uint16, or floats from 0 to 1")
     if not all(plane.size == 0 or 0 <= plane.min() <= plane.max() <= top for plane in planes):
-        raise UsageError(f"some samples lie outside 0 to {top}; scale or clip them, or give the right bit_depth")
+        raise UsageError(f"some pixel values lie outside 0 to {top}; scale or clip them, or give the right bit_depth")
     return planes, depth
 
 

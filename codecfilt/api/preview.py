@@ -28,7 +28,7 @@ from codecfilt.pipeline.grain import with_grain
 from codecfilt.pipeline.threads import branches
 from codecfilt.pipeline.wiring import Pipeline, wants_codec_vectors, warm_up_frames
 
-_LEAST_PANEL_WIDTH = 480  # smaller pictures are enlarged by a whole factor, so that samples stay sharp
+_LEAST_PANEL_WIDTH = 480  # smaller pictures are enlarged by a whole factor, so that pixels stay sharp
 _TITLE_HEIGHT = 32
 _DPI = 100
 _ARROWS_ACROSS = 48

@@ -29,7 +29,7 @@ def transcode(
     stop: threading.Event | None = None,
     **options: Any,
 ) -> TranscodeResult:
-    """Denoise `source` into `target`, keeping its sound, subtitles and metadata.
+    """Denoise `source` into `target`, keeping its audio, subtitles and metadata.
 
     `options` are those of `codecfilt denoise`, spelled with underscores; docs/python.md lists them.
     `progress` is called after each frame with the count so far and the count expected, if that is known.

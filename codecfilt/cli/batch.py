@@ -35,7 +35,7 @@ from codecfilt.cli import options, terminal
 )
 @options.report_options
 def batch(inputs: tuple[str, ...], out_dir: str, json_path: str | None, quiet: bool, **settings: Any) -> int:
-    """Denoise files and folders into DIR. The same command goes on where it stopped."""
+    """Denoise files and folders into DIR. Run the same command again to resume."""
     from codecfilt.jobs.batch import run_batch
 
     own = {

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 @options.command(
     "Denoise a video and encode it.",
-    "denoise in.mp4 out.mp4                      # x264 at CRF 23, with sound and subtitles",
+    "denoise in.mp4 out.mp4                      # x264 at CRF 23, with audio and subtitles",
     "denoise in.mov out.mp4 -c:v x265 --vmaf 95  # the smallest file that looks this good",
     "denoise in.ts out.mkv --crop auto --size 700M",
 )
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 @options.option("Output", "--grain-table", metavar="FILE", help="Write the removed noise as an AV1 film grain table.")
 @options.report_options
 def denoise(source: str, target: str, json_path: str | None, quiet: bool, overwrite: bool, **settings: Any) -> int:
-    """Denoise IN and encode it to OUT, with its sound, subtitles and metadata. Either may be - for a pipe."""
+    """Denoise IN and encode it to OUT, with its audio, subtitles and metadata. Either may be - for a pipe."""
     terminal.check_paths([source, settings["profile"]], [target, json_path, settings["grain_table"]], overwrite)
     from codecfilt.media.input.live import is_live
 

@@ -20,14 +20,14 @@ from codecfilt.cli import options, terminal
 @click.option(
     "--add-noise",
     metavar="KIND:AMOUNT",
-    help="Make IN its own reference: white:10, coarse:6, shot:0.6, impulse:0.05, or a+b.",
+    help="Add noise to a clean IN, and score against IN: white:10, coarse:6, shot:0.6, impulse:0.05, or a+b.",
 )
-@click.option("--seed", metavar="N", default="0", help="Of the added noise.")
-@click.option("--crf", "-crf", metavar="N,N,...", help="Default: 18,23,28,33.")
+@click.option("--seed", metavar="N", default="0", help="Random seed of the added noise.")
+@click.option("--crf", "-crf", metavar="N,N,...", help="The CRFs to compare at. Default: 18,23,28,33.")
 @click.option(
-    "--compare", metavar="CHAIN", multiple=True, help="Another chain, or lavfi:FILTERS, for the table. Repeatable."
+    "--compare", metavar="CHAIN", multiple=True, help="Also measure this --filter chain, or lavfi:FILTERS. Repeatable."
 )
-@click.option("--full", is_flag=True, help="Measure every frame of a long video, not samples.")
+@click.option("--full", is_flag=True, help="Measure every frame of a long video, not excerpts.")
 @click.option("--csv", "csv_path", metavar="PATH|-", help="Write the table as CSV.")
 @click.option("--report", metavar="FILE.html", help="Write a page with curves and pictures.")
 @options.filter_options

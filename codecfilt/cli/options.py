@@ -51,33 +51,41 @@ def _group(*options: Decorator) -> Decorator:
     return decorate
 
 
-_filtering, _input, _encoding, _rate, _output, _sound, _reporting = (
+_filtering, _input, _encoding, _rate, _output, _audio, _reporting = (
     functools.partial(option, heading)
-    for heading in ("Filtering", "Input", "Encoder", "Quality or size", "Output", "Sound and subtitles", "Reporting")
+    for heading in ("Filtering", "Input", "Encoder", "Quality or size", "Output", "Audio and subtitles", "Reporting")
 )
 
 analysis_options = _group(
-    _filtering("--motion", metavar="|".join(MOTION_MODES), help="Where motion comes from. Default: auto."),
+    _filtering("--motion", metavar="|".join(MOTION_MODES), help="Where motion vectors come from. Default: auto."),
     _filtering("--estimator", metavar="|".join(ESTIMATORS), help="How noise is measured. Default: profile."),
-    _filtering("--threads", metavar="N", help="Default: one for each core."),
+    _filtering("--threads", metavar="N", help="Threads to use. Default: one for each core."),
 )
 filter_options = _group(
     _filtering(
-        "--filter", metavar="CHAIN", help="name[=key=value:...][,name...]; see `codecfilt filters`. Default: mcwave."
+        "--filter",
+        metavar="CHAIN",
+        help="Denoisers to run, as name[=key=value:...][,name...]; see `codecfilt filters`. Default: mcwave.",
     ),
     _filtering("--effort", metavar="|".join(EFFORTS), help="Speed against quality. Default: normal."),
-    _filtering("--strength", metavar="X", help="Scales the noise level; or light, medium, strong. Default: 1."),
+    _filtering(
+        "--strength", metavar="X", help="Denoise more or less: a factor, or light, medium or strong. Default: 1."
+    ),
     _filtering(
         "--chroma-strength", metavar="X", help="The same for chroma; 0 leaves it bit-exact. Default: --strength."
     ),
-    _filtering("--sigma", metavar="auto|N[,U,V]", help="White noise level in 8-bit units. Default: auto."),
+    _filtering(
+        "--sigma",
+        metavar="auto|N[,U,V]",
+        help="Assume white noise of this sigma, in 8-bit levels. Default: auto, which measures it.",
+    ),
     _filtering("--profile", metavar="FILE", help="Use a profile saved by `codecfilt noise --save-profile`."),
     _filtering("--keep-noise", metavar="SHARE", help="Put this share of what was removed back, such as 0.3 or 30%."),
-    _filtering("--limit", metavar="X", help="Change no sample by more than X 8-bit levels."),
+    _filtering("--limit", metavar="X", help="Change no pixel by more than X 8-bit levels."),
     _filtering(
         "--tune-for",
         metavar="auto|none|CODEC:CRF",
-        help="Also remove what this encoder would pay for and not show. Default: the job's own.",
+        help="Also remove what would cost this encoder bits and not show, such as x264:23. Default: auto, the output's encoder.",
     ),
     _filtering(
         "--repair",
@@ -100,7 +108,7 @@ input_options = _group(
         multiple=True,
         help="An option of FFmpeg's demuxer or protocol, such as rtsp_transport=tcp. Repeatable.",
     ),
-    _input("--pre-vf", metavar="FILTERS", help="libavfilter chain to run before ours, such as yadif."),
+    _input("--pre-vf", metavar="FILTERS", help="FFmpeg filters to run before denoising, such as yadif."),
 )
 encoder_options = _group(
     _encoding(
@@ -127,26 +135,32 @@ encoder_options = _group(
     ),
 )
 output_options = _group(
-    _rate("--crf", "-crf", metavar="N", help="Constant quality. Default: the encoder's."),
-    _rate("--vmaf", metavar="N", help="Search the highest CRF whose mean VMAF reaches N, such as 95."),
+    _rate("--crf", "-crf", metavar="N", help="Constant quality; lower is better and larger. Default: the encoder's."),
+    _rate("--vmaf", metavar="N", help="Make the smallest file whose mean VMAF reaches N, such as 95."),
     _rate("--vmaf-scale", metavar="auto|WxH", help="Score as on a screen of this size; auto is 1080p."),
     _rate("--size", metavar="BYTES", help="Fit the whole file into this, such as 700M."),
     _rate("--bitrate", "-b:v", "bitrate", metavar="RATE", help="Mean bitrate, such as 2500k."),
-    _rate("--two-pass", is_flag=True, help="Hit --bitrate more closely, and spend it better."),
-    _sound(
+    _rate("--two-pass", is_flag=True, help="Encode twice, to hit --bitrate more closely."),
+    _audio(
         "--audio-codec", "-c:a", "-acodec", "audio_codec", metavar="NAME", help="aac, opus, flac... Default: a copy."
     ),
-    _sound("--audio-bitrate", "-b:a", "audio_bitrate", metavar="RATE", help="Convert it, at a rate such as 128k."),
-    _sound("--no-audio", "audio", flag_value=False, default=True, help="Leave the sound out."),
-    _sound("--no-subtitles", "subtitles", flag_value=False, default=True, help="Leave the subtitles out."),
+    _audio(
+        "--audio-bitrate", "-b:a", "audio_bitrate", metavar="RATE", help="Convert the audio, at a bitrate such as 128k."
+    ),
+    _audio("--no-audio", "audio", flag_value=False, default=True, help="Leave the audio out."),
+    _audio("--no-subtitles", "subtitles", flag_value=False, default=True, help="Leave the subtitles out."),
     _output(
         "--format", "-f", metavar="NAME", help="mkv, mp4, mov, webm, nut, ts, y4m and others. Default: by extension."
     ),
     _output("--crop", metavar="auto|W:H:X:Y", help="Keep only this part; auto cuts black bars off."),
     _output("--fps", "-r", "fps", metavar="RATE", help="A constant frame rate, by repeating and dropping frames."),
-    _output("--post-vf", metavar="FILTERS", help="libavfilter chain to run after ours, such as scale=1280:-2."),
+    _output("--post-vf", metavar="FILTERS", help="FFmpeg filters to run after denoising, such as scale=1280:-2."),
     _output(
-        "--copy-ts", "-copyts", "copy_ts", is_flag=True, help="Keep the source's clock instead of starting at zero."
+        "--copy-ts",
+        "-copyts",
+        "copy_ts",
+        is_flag=True,
+        help="Keep the source's timestamps instead of starting at zero.",
     ),
     _output("--keep-time", is_flag=True, help="Give the output the input's modification time."),
     _output("--strict", is_flag=True, help="Fail rather than lose anything that the source has."),

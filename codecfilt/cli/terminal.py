@@ -28,7 +28,7 @@ class WarningHandler(logging.Handler):
 
 def size_text(count: float | None) -> str:
     if count is None:
-        return "a pipe"
+        return "a stream"
     unit = min((len(str(int(count))) - 1) // 3, 4)
     return f"{count / 1000**unit:.{0 if unit == 0 else 1}f} {('B', 'kB', 'MB', 'GB', 'TB')[unit]}"
 

@@ -16,7 +16,7 @@ from codecfilt.core.repairs import Repairs
 
 @dataclass(frozen=True)
 class Frame:
-    """Samples, and what is known about them. Stages never write to `planes`; they `dataclasses.replace` them."""
+    """Pixels, and what is known about them. Stages never write to `planes`; they `dataclasses.replace` them."""
 
     #: Y, or Y, U and V: contiguous, uint8 at depth 8 and uint16 above. One 8-bit level is 2**(depth - 8).
     planes: tuple[Array, ...]
@@ -31,7 +31,7 @@ class Frame:
     noise: NoiseProfile | None = None
     #: Mean 8-bit luma of each 4 x 4 cell, which the noise profile is indexed by.
     brightness: Array | None = None
-    #: True if every sample equals that of the frame before.
+    #: True if every pixel equals that of the frame before.
     repeated: bool = False
     #: Soon after a cut, the next frames of the scene, as far as they have been read. For the first stage only.
     upcoming: tuple[Frame, ...] = ()

@@ -9,7 +9,7 @@ import numpy as np
 from codecfilt.core.arrays import Array
 
 BLOCK = 16
-SUBPEL = 16  # vectors count sixteenths of a sample
+SUBPEL = 16  # vectors count sixteenths of a pixel
 
 
 def grid_shape(height: int, width: int) -> tuple[int, int]:
@@ -20,9 +20,9 @@ def grid_shape(height: int, width: int) -> tuple[int, int]:
 class MotionField:
     """For each 16 x 16 luma block, the offset to the same content in another frame."""
 
-    #: int16 (rows, columns, 2): down and right, in sixteenths of a sample.
+    #: int16 (rows, columns, 2): down and right, in sixteenths of a pixel.
     vectors: Array
-    #: The same before refinement: whole samples from the search, or the codec's own vectors.
+    #: The same before refinement: whole pixels from the search, or the codec's own vectors.
     raw: Array
     #: The share of blocks whose vector started from one of the codec's.
     codec_share: float = 0.0

@@ -44,7 +44,7 @@ class PlaneNoise:
     #: The factor at each of BIN_CENTRES, averaging one over the picture.
     curve: Array
     map: NoiseMap | None = None
-    #: The variance of a sample in each tile as it was measured. It is for showing, and is never scaled.
+    #: The variance of a pixel in each tile as it was measured. It is for showing, and is never scaled.
     measured: Array | None = None
 
     @classmethod
@@ -53,7 +53,7 @@ class PlaneNoise:
 
     @property
     def sigma(self) -> float:
-        """The standard deviation of the noise in a sample."""
+        """The standard deviation of the noise in a pixel."""
         return float(np.sqrt(self.bands @ BAND_SHARES))
 
     def sigma_by_scale(self) -> Array:

@@ -139,9 +139,9 @@ class Settings:
         if self.two_pass and (self.crf is not None or not (self.bitrate or self.size)):
             raise UsageError("--two-pass serves to hit a rate; give --bitrate or --size, and no --crf or --vmaf")
         if (self.audio_codec or self.audio_bitrate) and not self.audio:
-            raise UsageError("--no-audio leaves no sound for --audio-codec or --audio-bitrate; leave one out")
+            raise UsageError("--no-audio leaves no audio for --audio-codec or --audio-bitrate; leave one out")
         if self.audio_codec == "copy" and self.audio_bitrate:
-            raise UsageError("sound that is copied keeps its bitrate; leave out --audio-bitrate, or name a codec")
+            raise UsageError("audio that is copied keeps its bitrate; leave out --audio-bitrate, or name a codec")
 
     @property
     def strengths(self) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""The working form of a plane: int16 samples with fractional bits, inside a mirrored margin.
+"""The working form of a plane: int16 pixels with fractional bits, inside a mirrored margin.
 
 A ring stands in for a canvas of which only the last few rows are needed.
 """
@@ -19,9 +19,9 @@ LEVEL = 1 << (BITS - 8)  # one 8-bit level
 
 # Covers the reach of the widest wavelet with its energy window, and lets vectors point out of the picture.
 MARGIN = 32
-# Kernels work in runs of this many samples, so widths are rounded up to it.
+# Kernels work in runs of this many pixels, so widths are rounded up to it.
 RUN = 32
-# Kernels may read a little before the first sample and after the last one; those values never reach the picture.
+# Kernels may read a little before the first pixel and after the last one; those values never reach the picture.
 _SLACK_BYTES = 512
 _CACHE_LINE = 64
 
@@ -49,7 +49,7 @@ def in_range(values: Vec) -> Vec:
 
 @step
 def reflect(position: int, size: int) -> int:
-    """Where a mirror at each end of `size` samples shows `position`."""
+    """Where a mirror at each end of `size` pixels shows `position`."""
     if 0 <= position < size:
         return position
     folded = position % (2 * size)

@@ -1,9 +1,9 @@
 """The undecimated Haar transform of a canvas, a row of cells at a time: measure the bands, then take parts away.
 
-Level l combines samples 2**l apart into three detail bands (across, down, diagonal) and a low-pass picture for
+Level l combines pixels 2**l apart into three detail bands (across, down, diagonal) and a low-pass picture for
 the next level. Bands are numbered 3 * l + orientation; the last level's low-pass picture is the final band.
 Bands are never stored: they are cheaper to work out again from the low-pass pictures than to read back.
-Energies and shares are kept per cell of 4 x 4 samples. Rows count from the top of the canvas, margin included.
+Energies and shares are kept per cell of 4 x 4 pixels. Rows count from the top of the canvas, margin included.
 
 A pass goes down the picture. For each `cell` of `turns`, it calls `measure`, sets the shares of that row of cells if
 `needs_shares`, and calls `remove`. What lies between those steps is in rings of a few rows, which stay in the cache.
@@ -117,14 +117,14 @@ def _rows(picture: Array, y: int) -> _Rows:
 
 @step
 def _tapped_rows(picture: Array, cell: int, spacing: int) -> tuple[_Rows, _Rows]:
-    """The upper and the lower samples of a row of cells."""
+    """The upper and the lower pixels of a row of cells."""
     y = CELL * cell - (spacing >> 1)
     return _rows(picture, y), _rows(picture, y + spacing)
 
 
 @step
 def _bands(upper: Array, lower: Array, x: int, spacing: int) -> _Four:
-    """Sums of four samples around x: low-pass, across, down, diagonal."""
+    """Sums of four pixels around x: low-pass, across, down, diagonal."""
     x -= spacing >> 1
     a, b, c, d = (
         load_wide(upper, (x,)),
@@ -239,7 +239,7 @@ def _low_pass_part(a: Vec, b: Vec, c: Vec, d: Vec, share: Vec) -> _Four:
 
 @step
 def _upper_and_lower(smooth: Vec, bands: _Four, shares: tuple[Vec, Vec, Vec]) -> tuple[_Pair, _Pair]:
-    """What a row of coefficients takes from its upper and its lower samples, as a sum and a step across."""
+    """What a row of coefficients takes from its upper and its lower pixels, as a sum and a step across."""
     across, down, diagonal = mul_high(bands[1], shares[0]), mul_high(bands[2], shares[1]), mul_high(bands[3], shares[2])
     return (smooth + down, across + diagonal), (smooth - down, across - diagonal)
 
@@ -266,7 +266,7 @@ def _from_above(carry: Array, x: int, spacing: int, a: _Pair, b: _Pair, c: _Pair
 
 @step
 def _gathered(upper: _Pair, lower: _Pair, right_before: Vec, row: int, spacing: int) -> _Pair:
-    """The mean of the four estimates of each sample; and the right-hand ones, of which the next run needs the last."""
+    """The mean of the four estimates of each pixel; and the right-hand ones, of which the next run needs the last."""
     summed, step_across = upper[0] + lower[0], upper[1] + lower[1]
     right = summed - step_across
     return _quarter(add_clamped(summed + step_across, slide(right_before, right, spacing)), row), right

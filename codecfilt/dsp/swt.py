@@ -12,7 +12,7 @@ from codecfilt.kernels.jit import kernel, step
 from codecfilt.kernels.simd import Vec, floats8, join, load16, store
 
 Details = tuple[Array, Array, Array]  # across, down, diagonal
-LEAST_WIDTH = 32  # of a plane before padding: kernels work in runs of this many samples
+LEAST_WIDTH = 32  # of a plane before padding: kernels work in runs of this many pixels
 
 
 class Transform:
@@ -24,7 +24,7 @@ class Transform:
         self.reach = (self._analysis.shape[1] - 1) * (2**levels - 1)
 
     def offset(self, level: int) -> int:
-        """How far the centre of a coefficient at `level` lies from its index, in samples of the padded plane."""
+        """How far the centre of a coefficient at `level` lies from its index, in pixels of the padded plane."""
         return (self._analysis.shape[1] - 1) * (2 ** (level + 1) - 1) // 2
 
     def analyse(self, plane: Array) -> tuple[Array, list[Details]]:

@@ -24,7 +24,7 @@ from codecfilt.jobs.tasks import CHUNK, JOIN, PREDICT, PREPARE, WHOLE, Outcome, 
 from codecfilt.media.output import guard
 from codecfilt.noise.storage import as_profile
 
-# Long enough that a chunk's extra key frame and warm-up cost about 1%, short enough to lose little at a stop.
+# Long enough that a chunk's extra keyframe and warm-up cost about 1%, short enough to lose little at a stop.
 DEFAULT_CHUNK_SECONDS = 60
 # Of chunks for one file. More means that the disk does not keep what is written.
 _MOST_ROUNDS = 2 + passes.MOST_ATTEMPTS

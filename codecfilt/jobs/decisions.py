@@ -1,4 +1,4 @@
-"""What is settled on samples before a job starts: the crop, the rate, and the CRF that the filter is tuned for."""
+"""What is settled on excerpts before a job starts: the crop, the rate, and the CRF that the filter is tuned for."""
 
 import contextlib
 import functools
@@ -48,7 +48,7 @@ _LEAST_BITRATE = 2000
 class Decided:
     #: Settings in place of the job's, as JSON values.
     options: dict[str, Any] = field(default_factory=dict)
-    #: What samples say of the output: `bytes` and `seconds`; after a search, `crf` and `vmaf` too.
+    #: What excerpts say of the output: `bytes` and `seconds`; after a search, `crf` and `vmaf` too.
     predicted: dict[str, Any] | None = None
 
     def applied_to(self, settings: Settings) -> Settings:
@@ -190,8 +190,8 @@ class Sampler:
 
         plain = replace(self._settings, crop=None, pre_vf=None, post_vf=None, fps=None)
         info, excerpts = self._info(plain), Excerpts(self._name, plain, self._programme)
-        samples = excerpts.read(excerpts.spread(*_FOR_BARS), plain)
-        window, limit = without_bars((frame for sample in samples for frame in sample.frames), info)
+        videos = excerpts.read(excerpts.spread(*_FOR_BARS), plain)
+        window, limit = without_bars((frame for video in videos for frame in video.frames), info)
         found = None if window == (info.width, info.height, 0, 0) else ":".join(map(str, window))
         _log.info(f"{self._name}: " + (f"cropping to {found}" if found else "no black bars found"))
         return {"crop": found, "bar_limit": limit} if found else {"crop": None}
@@ -234,7 +234,7 @@ class Sampler:
         bitrate = round(8 * passes.room_for_video(settings.size, rest) / (1 + share) / seconds)
         if bitrate < _LEAST_BITRATE:
             raise CodecfiltError(
-                f"{self._name}: --size {settings.size} leaves no room for the picture beside {rest} bytes of sound and "
+                f"{self._name}: --size {settings.size} leaves no room for the picture beside {rest} bytes of audio and "
                 "container; give more, or a lower --audio-bitrate"
             )
         return bitrate

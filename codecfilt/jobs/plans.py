@@ -27,13 +27,13 @@ from codecfilt.media.output.muxer import Muxer
 from codecfilt.pipeline.edges import output_info
 from codecfilt.pipeline.wiring import warm_up_frames
 
-# A cut may lie this share of a chunk away from its even place, to meet a key frame.
+# A cut may lie this share of a chunk away from its even place, to meet a keyframe.
 _LEEWAY = 0.25
 # Encoders whose streams can be joined end to end, since each starts afresh with the same headers.
 _JOINABLE = ("libx264", "libx265", "libsvtav1", "libvpx-vp9", "ffv1")
-# Two passes share a bitrate out among chunks by what this many samples of each, of this many frames, take at one CRF.
-_SAMPLES_IN_CHUNK, _SAMPLE_FRAMES = 4, 24
-# Samples can miss a chunk's hardest scene, so shares are drawn toward even ones, and none falls under this.
+# Two passes share a bitrate out among chunks by what this many excerpts of each, of this many frames, take at one CRF.
+_EXCERPTS_IN_CHUNK, _EXCERPT_FRAMES = 4, 24
+# Excerpts can miss a chunk's hardest scene, so shares are drawn toward even ones, and none falls under this.
 _SHARE_POWER, _LEAST_SHARE = 0.85, 0.2
 _LEVEL_BYTE = 7  # in H.264's headers, after a start code, the unit's type, the profile and its constraints
 _LEVEL_HEADROOM = 1.5
@@ -75,9 +75,9 @@ class Plan:
 
 
 def cut_points(index: FrameIndex, chunk_ticks: float) -> list[int]:
-    """The first frame of each chunk: a scene cut if one is near its even place, else a key frame, else any frame.
+    """The first frame of each chunk: a scene cut if one is near its even place, else a keyframe, else any frame.
 
-    Encoders put key frames at a steady interval and at scene cuts, so one that came early marks a cut.
+    Encoders put keyframes at a steady interval and at scene cuts, so one that came early marks a cut.
     """
     count = max(round((index.pts[-1] - index.pts[0]) / chunk_ticks), 1)
     keys = np.flatnonzero(index.is_key)
@@ -146,12 +146,12 @@ def _shared_bitrates(
     steady = replace(steady, bitrate=None, two_pass=False)
     needs = []
     for start, end in spans:
-        count = min(max((end - start) // (4 * _SAMPLE_FRAMES), 1), _SAMPLES_IN_CHUNK)
-        length = min(_SAMPLE_FRAMES, end - start)
-        samples = [(start + int((n + 0.5) * (end - start) / count - length / 2), length) for n in range(count)]
-        needs.append(sampler.attempt(samples, steady).bitrate * (end - start))
+        count = min(max((end - start) // (4 * _EXCERPT_FRAMES), 1), _EXCERPTS_IN_CHUNK)
+        length = min(_EXCERPT_FRAMES, end - start)
+        tried = [(start + int((n + 0.5) * (end - start) / count - length / 2), length) for n in range(count)]
+        needs.append(sampler.attempt(tried, steady).bitrate * (end - start))
     lengths = np.diff([*(index.pts[start] for start, _ in spans), 2 * index.pts[-1] - index.pts[-2]])
-    needs = list(needs / lengths)  # samples tell what a frame takes, and a chunk may hold pauses
+    needs = list(needs / lengths)  # excerpts tell what a frame takes, and a chunk may hold pauses
     shares = np.maximum(np.divide(needs, np.average(needs, weights=lengths)) ** _SHARE_POWER, _LEAST_SHARE)
     return [round(share) for share in (settings.bitrate or 0) * shares / np.average(shares, weights=lengths)]
 

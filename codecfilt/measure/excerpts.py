@@ -1,4 +1,4 @@
-"""Evenly spread samples of a file."""
+"""Evenly spread excerpts of a file."""
 
 import functools
 import itertools
@@ -22,7 +22,7 @@ class Excerpts:
     """Of the frames within --start and --duration.
 
     A chain that counts, remembers or retimes gives other frames if it starts elsewhere. Then both chains are run from
-    the start, and samples are taken of what comes out: `chained` says so.
+    the start, and excerpts are taken of what comes out: `chained` says so.
     """
 
     def __init__(self, name: str, settings: Settings, programme: Programme) -> None:
@@ -43,7 +43,7 @@ class Excerpts:
         return self.spread(min(max(int(share * self.count / length), fewest), most), length)
 
     def whole(self, settings: Settings) -> Generator[Video, None, None]:
-        """As one sample, the way it reaches the filter with these `settings`."""
+        """As one excerpt, the way it reaches the filter with these `settings`."""
         with self._reader() as reader:
             yield prepared(reader.video(), settings)
 

@@ -10,7 +10,7 @@ from codecfilt.core.arrays import Array
 # Many short segments meet more of a film's scenes than a few long ones.
 SEGMENTS = 24
 COUNTED_FRAMES = 30
-# Filtered and encoded but not counted: a segment opens with a key frame that the whole film would not have.
+# Filtered and encoded but not counted: a segment opens with a keyframe that the whole film would not have.
 WARM_UP_FRAMES = 10
 # The whole film has one of those about this often, which is x264's and x265's default.
 KEY_FRAME_INTERVAL = 250

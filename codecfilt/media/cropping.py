@@ -47,7 +47,7 @@ def above_black(frame: Frame, info: VideoInfo, part: Any = ...) -> Array:
 
 
 def with_bars_watched(video: Video, window: Window, limit: float, notices: Notices) -> Video:
-    """--crop auto goes by samples. This names the first frame that shows more than `limit` outside the `window`."""
+    """--crop auto goes by excerpts. This names the first frame that shows more than `limit` outside the `window`."""
     info, (width, height, x, y) = video.info, window
     top, bottom, left, right = y - _RINGING, y + height + _RINGING, x - _RINGING, x + width + _RINGING
     bars = np.s_[: max(top, 0), :], np.s_[bottom:, :], np.s_[:, : max(left, 0)], np.s_[:, right:]
@@ -78,7 +78,7 @@ def with_bars_watched(video: Video, window: Window, limit: float, notices: Notic
 
 
 def cropped(video: Video, window: Window) -> Video:
-    """Chroma starts at the sample that covers the window's corner."""
+    """Chroma starts at the pixel that covers the window's corner."""
     info = video.info
     if window == (info.width, info.height, 0, 0):
         return video

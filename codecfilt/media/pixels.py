@@ -1,4 +1,4 @@
-"""Planar pixel formats, and their samples as arrays."""
+"""Planar pixel formats, and their pixels as arrays."""
 
 import functools
 from collections.abc import Iterable, Sequence
@@ -44,7 +44,7 @@ class PixelFormat:
 
 @functools.cache
 def planar_form(name: str) -> PixelFormat:
-    """The planar format that holds the samples of any FFmpeg format without loss, up to 16 bits."""
+    """The planar format that holds the pixels of any FFmpeg format without loss, up to 16 bits."""
     if name not in av.video.format.names:
         raise unknown("pixel format", name, sorted(av.video.format.names))
     described = av.VideoFormat(name, 16, 16)

@@ -64,7 +64,7 @@ def standard_rate(rate: Fraction, tolerance: float = 1e-4) -> Fraction | None:
 
 @dataclass
 class _Track:
-    """Sound or video: a stream that goes on without pauses. Times are seconds on the closed-up clock."""
+    """Audio or video: a stream that goes on without pauses. Times are seconds on the closed-up clock."""
 
     offset: Fraction = Fraction(0)
     #: When its last packet is decoded, and up to when it has been presented.
@@ -142,7 +142,7 @@ class Clock:
         return None if packet.is_discard or not _is_timed(packet) else self._tracks.get(packet.stream.index)
 
     def _is_jump(self, packet: Packet, time: float, last: float, now: float) -> bool:
-        # Other containers store no decoding times, and those that FFmpeg guesses run back and forth between key frames.
+        # Other containers store no decoding times, and those that FFmpeg guesses run back and forth between keyframes.
         in_order = packet.is_keyframe or (self._broadcast and packet.dts is not None)
         if in_order and time < last - _LEAST_STEP_BACK:
             return True

@@ -46,14 +46,14 @@ class VideoInfo:
     pixels: PixelFormat
     time_base: Fraction
     rate: Fraction
-    #: Of a sample; None if unknown.
+    #: Of a pixel; None if unknown.
     aspect: Fraction | None = None
     # FFmpeg's codes.
     range: int = 0
     primaries: int = UNSPECIFIED
     transfer: int = UNSPECIFIED
     matrix: int = UNSPECIFIED
-    #: Where chroma samples lie, by FFmpeg's name; "" if unknown.
+    #: Where chroma pixels lie, by FFmpeg's name; "" if unknown.
     siting: str = ""
     #: "tff", "bff", or "" for progressive.
     field_order: str = ""

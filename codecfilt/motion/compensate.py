@@ -1,7 +1,7 @@
 """Motion-compensated prediction on canvases: six-tap interpolation and overlapped blocks.
 
 Tiles span the centres of four blocks, so row r of tiles starts half a block above row r of blocks.
-Interpolation overshoots at edges: `canvas.in_range` makes samples of a prediction.
+Interpolation overshoots at edges: `canvas.in_range` makes pixels of a prediction.
 """
 
 from typing import NamedTuple, TypeAlias
@@ -15,10 +15,10 @@ from codecfilt.kernels.jit import kernel, step
 from codecfilt.kernels.simd import Vec, load16, mul_round, prefetch, shorts16, store
 
 TAPS = 6
-_BEFORE = 2  # taps to the left of the sample
+_BEFORE = 2  # taps to the left of the pixel
 _HALF = BLOCK // 2
 _ONE = 1 << 15  # for `mul_round`
-# Scratch is rows of BLOCK samples: a tile for each corner, then one filtered across, with the rows that its taps need.
+# Scratch is rows of BLOCK pixels: a tile for each corner, then one filtered across, with the rows that its taps need.
 _FILTERED = 4 * BLOCK * BLOCK
 
 _Vector: TypeAlias = tuple[int, int]  # down and right, in sixteenths

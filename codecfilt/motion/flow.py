@@ -1,7 +1,7 @@
 """Dense optical flow: the block field, refined by Lucas and Kanade's method.
 
-A flow is (2, rows, columns) of float32 samples, down and right. It is solved at the centres of 4 x 4 cells and
-interpolated to every sample.
+A flow is (2, rows, columns) of float32 pixels, down and right. It is solved at the centres of 4 x 4 cells and
+interpolated to every pixel.
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ _WINDOW_SIGMA = 1.5  # in cells
 # Where the picture has no slope, the flow stays with its neighbours: their pull, in residual variances.
 _PULL = 0.15
 _ITERATIONS = 2
-# A sample is occluded if the flow converges by this much per sample,
+# A pixel is occluded if the flow converges by this much per pixel,
 _OCCLUDING_DIVERGENCE = -0.3
 # or if its surroundings differ by this many times the noise's variance, plus this many levels squared.
 _OCCLUDING_ERROR = (5.0, 100.0)
@@ -49,7 +49,7 @@ def _warp(plane: Array, flow: Array, out: Array) -> None:
 
 
 def warp(plane: Array, flow: Array) -> Array:
-    """`plane` at each sample's position plus `flow`, bicubic."""
+    """`plane` at each pixel's position plus `flow`, bicubic."""
     out = np.empty(flow.shape[1:], plane.dtype)
     _warp(plane, flow, out)
     return out
@@ -86,7 +86,7 @@ def continued(cells: Array, field: MotionField) -> Array:
 
 
 def dense(cells: Array, shape: tuple[int, ...], subsampling: tuple[int, int] = (0, 0)) -> Array:
-    """The flow at every sample of a plane, in that plane's samples."""
+    """The flow at every pixel of a plane, in that plane's pixels."""
     rows, columns = (
         (np.arange(size) + 0.5) * (1 << shift) / _CELL - 0.5 for size, shift in zip(shape, subsampling, strict=True)
     )

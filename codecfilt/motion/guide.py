@@ -23,7 +23,7 @@ from codecfilt.kernels.simd import (
 
 # The search starts at the first size that is this narrow, so its reach grows with the picture.
 _COARSEST_WIDTH = 256
-_CELL_LEVEL = 2  # the size at which one sample is a 4 x 4 cell
+_CELL_LEVEL = 2  # the size at which one pixel is a 4 x 4 cell
 _ROWS_AHEAD = 6  # are fetched meanwhile
 
 
@@ -99,7 +99,7 @@ def _smooth(luma: Array, depth: int, sums: Array, canvas: Array) -> None:
 
 @kernel
 def _smooth_and_halve(luma: Array, depth: int, sums: Array, canvas: Array) -> None:
-    """A 4 x 4 binomial filter at every second sample."""
+    """A 4 x 4 binomial filter at every second pixel."""
     height, width = (luma.shape[0] + 1) >> 1, (luma.shape[1] + 1) >> 1
     for y in range(height):
         _sum_columns(luma, depth, (2 * y - 1, 2 * y, 2 * y + 1, 2 * y + 2), 3, sums)
@@ -112,7 +112,7 @@ def _smooth_and_halve(luma: Array, depth: int, sums: Array, canvas: Array) -> No
 
 @step
 def _pair_sums(source: Array, y: int, x: int) -> Vec:
-    """Of 32 samples, each pair read as one number."""
+    """Of 32 pixels, each pair read as one number."""
     pairs = as_int16(load32(source, (y, x)))
     return shift_right_unsigned(pairs, 8) + (pairs & 255)
 

@@ -1,4 +1,4 @@
-"""From matches to a smooth sub-sample field.
+"""From matches to a smooth sub-pixel field.
 
 Around a good vector, a block's squared error is close to a quadratic. A steep quadratic fixes the vector; a flat
 one (sky, or along an edge) leaves it to the neighbours. A vector that fits no better than standing still, given
@@ -36,14 +36,14 @@ _YY, _XX, _XY, _Y, _X = range(5)
 class Smoothing(NamedTuple):
     #: The weight of each neighbour's vector against a block's own quadratic.
     pull: float
-    #: A neighbour whose vector is this many samples away counts half: it may belong to another object.
+    #: A neighbour whose vector is this many pixels away counts half: it may belong to another object.
     edge: float
     #: The least fall in error for which a block is taken to move.
     evidence: float
     sweeps: int
 
 
-# Guides are smoothed, so their samples are not independent and their quadratics overstate what is known.
+# Guides are smoothed, so their pixels are not independent and their quadratics overstate what is known.
 _ON_GUIDES = Smoothing(pull=50.0, edge=0.5, evidence=6.0, sweeps=3)
 _ON_RESIDUAL = Smoothing(pull=70.0, edge=0.35, evidence=2.0, sweeps=3)
 _ROUNDING_VARIANCE = 1 / 6  # of the difference of two 8-bit guides: the least that a residual can be taken for
@@ -55,7 +55,7 @@ _CHEQUERS = (np.arange(_RUN + 1) % 2 == 0).astype(np.float32)
 
 
 def refine(current: Array, reference: Array, matches: Array) -> Array:
-    """Sub-sample vectors for whole-sample `matches` between two guides."""
+    """Sub-pixel vectors for whole-pixel `matches` between two guides."""
     quadratics = new_quadratics(matches)
     _fit_guide_quadratics(current, reference, matches, quadratics)
     return _settled(quadratics, matches, 1.0, _ON_GUIDES)
@@ -72,7 +72,7 @@ def polished(quadratics: Array, vectors: Array) -> Array:
 
 
 def _settled(quadratics: Array, centres: Array, unit: float, smoothing: Smoothing) -> Array:
-    """`centres`, which count samples of this `unit`, are what the quadratics lie around."""
+    """`centres`, which count pixels of this `unit`, are what the quadratics lie around."""
     vectors, (rows, _, width) = np.empty_like(centres), quadratics.shape
     fields = np.full((3, 2, rows + 2, width + 2), _FAR_OFF, np.float32)
     _settle(quadratics, centres, unit, smoothing, fields, vectors)
@@ -91,7 +91,7 @@ def _store_quadratic(
 
 @step
 def _slopes(guide: Array, y: int, x: int) -> tuple[Vec, Vec, Vec, Vec, Vec]:
-    """Samples; their differences with the next ones down and across; and those between both neighbours."""
+    """Pixels; their differences with the next ones down and across; and those between both neighbours."""
     here, below, right = (
         to_int16(load16(guide, (y, x))),
         to_int16(load16(guide, (y + 1, x))),
@@ -177,7 +177,7 @@ def _pull_of_neighbours(field: Array, row: int, column: int, smoothing: Smoothin
 
 @step
 def _lowest_point(quadratics: Array, column: int, weight: Vec, pull_y: Vec, pull_x: Vec) -> tuple[Vec, Vec]:
-    """The minimum of a quadratic with the neighbours' pull added, kept within the sample where it holds."""
+    """The minimum of a quadratic with the neighbours' pull added, kept within the pixel where it holds."""
     weight += 1  # a flat block without neighbours stays where it is
     yy, xx = load16(quadratics, (_YY, column)) + weight, load16(quadratics, (_XX, column)) + weight
     y, x = load16(quadratics, (_Y, column)) + pull_y, load16(quadratics, (_X, column)) + pull_x

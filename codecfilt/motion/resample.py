@@ -8,7 +8,7 @@ from codecfilt.kernels.jit import kernel
 
 
 def for_plane(field: MotionField, subsampling: tuple[int, int]) -> Array:
-    """Vectors for blocks of 16 x 16 samples of a subsampled plane, in sixteenths of its samples."""
+    """Vectors for blocks of 16 x 16 pixels of a subsampled plane, in sixteenths of its pixels."""
     down, across = subsampling
     if not down and not across:
         return field.vectors

@@ -1,4 +1,4 @@
-"""Whole-sample block matching on one level of a guide. Vectors here count samples of that level."""
+"""Whole-pixel block matching on one level of a guide. Vectors here count pixels of that level."""
 
 import functools
 from typing import TypeAlias
@@ -18,7 +18,7 @@ Match: TypeAlias = tuple[int, int, Vector]  # cost, error, vector
 NO_VECTOR = -32768  # a hole in a field of seeds
 
 # Noise moves a block's error by a share of itself, so a vector pays a share of its error for leaving its
-# neighbours: 1/64ths for the first sample, and for each further one up to the cap.
+# neighbours: 1/64ths for the first pixel, and for each further one up to the cap.
 _FIRST_STEP_PENALTY = 5
 _STEP_PENALTY = 1
 _PENALTY_CAP = 16
@@ -51,7 +51,7 @@ def _distance(a: Vector, b: Vector) -> int:
 @step
 def _better(block: Block, reference: Array, y: int, x: int, expected: Vector, best: Match, vector: Vector) -> Match:
     """`best`, or `vector` if that costs less for the `block` at canvas position (y, x)."""
-    # Refinement reads one sample around the block.
+    # Refinement reads one pixel around the block.
     if not (0 < y + vector[0] < reference.shape[0] - BLOCK and 0 < x + vector[1] < reference.shape[1] - BLOCK):
         return best
     twin = _block(reference, y + vector[0], x + vector[1])
@@ -152,7 +152,7 @@ def _lattice(reach: int) -> Array:
 def match_blocks(
     current: Array, reference: Array, grid: tuple[int, int], parents: Array | None, seeds: list[Array], reach: int = 0
 ) -> tuple[Array, float]:
-    """The vector of each block, and the mean error of a sample.
+    """The vector of each block, and the mean error of a pixel.
 
     Each block starts from the best of: its neighbours' vectors, zero, each field in `seeds`, the coarser field
     `parents`, and every second position within `reach`. It then walks downhill.

@@ -15,7 +15,7 @@ from codecfilt.core.frame import Frame, sample_type
 from codecfilt.core.noise_profile import NoiseProfile, PlaneNoise
 from codecfilt.kernels.jit import kernel
 
-# Orthogonal, and scaled so that each result spans the range of the samples. Columns are G, B and R.
+# Orthogonal, and scaled so that each result spans the range of the pixels. Columns are G, B and R.
 _DECORRELATE = np.array([[1 / 3, 1 / 3, 1 / 3], [0, -1 / 2, 1 / 2], [1 / 2, -1 / 4, -1 / 4]])
 _RECOMBINE = np.linalg.inv(_DECORRELATE)
 # BT.709 in limited range, which is what RGB becomes on its way into an encoder.

@@ -39,7 +39,7 @@ from codecfilt.kernels.simd import (
 from codecfilt.motion import compensate
 
 PATCH = BLOCK + 2 * CELL  # a block, and the reach of three levels around it
-WINDOW = PATCH + 2 * CELL  # a patch, and the taps that move it by a fraction of a sample
+WINDOW = PATCH + 2 * CELL  # a patch, and the taps that move it by a fraction of a pixel
 # Up to CIF size each block is a tile. Larger pictures get larger tiles, so the cost does not grow with them.
 _MOST_LUMA_TILES, _MOST_CHROMA_TILES = 420, 110
 
@@ -47,7 +47,7 @@ _MOST_LUMA_TILES, _MOST_CHROMA_TILES = 420, 110
 CHANGE, LONG_CHANGE, CONTENT = 0, BANDS, 2 * BANDS  # by band: against the last frame, the one before, and the mean
 _SPREADS = 3 * BANDS  # four for each level: how the energies are spread over the patch's cells
 _SHIFT, _UNCHANGED, ABOVE_BLACK, BELOW_WHITE = range(42, 46)
-PHASES = 46  # down and across for each twin: interpolation smooths the noise most at half a sample
+PHASES = 46  # down and across for each twin: interpolation smooths the noise most at half a pixel
 _SPEED, _ROUGHNESS, _OUTSIDE, _HAS_TWIN, _HAS_FAR_TWIN, _IS_CHROMA = range(50, 56)
 KIND, QUANTISER = 56, 59  # I, P and B; H.264's step
 FROM_LUMA, _LUMA_SOURCES = 60, [ABOVE_BLACK, CHANGE + 2, CHANGE + 5, CONTENT + 5]
@@ -180,7 +180,7 @@ def _at_least_a_window(plane: Array) -> Array:
 
 @step
 def _vector_at(vectors: Array, y: int, x: int) -> tuple[int, int]:
-    """Of the block that holds luma sample (y, x)."""
+    """Of the block that holds luma pixel (y, x)."""
     if not vectors.size:
         return 0, 0
     row, column = min(max(y // BLOCK, 0), vectors.shape[0] - 1), min(max(x // BLOCK, 0), vectors.shape[1] - 1)
@@ -189,7 +189,7 @@ def _vector_at(vectors: Array, y: int, x: int) -> tuple[int, int]:
 
 @step
 def _roughness(vectors: Array, y: int, x: int) -> float:
-    """How far the vectors of the blocks on opposite sides differ, in samples."""
+    """How far the vectors of the blocks on opposite sides differ, in pixels."""
     above, below = _vector_at(vectors, y - BLOCK, x), _vector_at(vectors, y + BLOCK, x)
     left, right = _vector_at(vectors, y, x - BLOCK), _vector_at(vectors, y, x + BLOCK)
     gaps = abs(above[0] - below[0]) + abs(above[1] - below[1]) + abs(left[0] - right[0]) + abs(left[1] - right[1])
@@ -223,7 +223,7 @@ def _fetch_window(plane: Array, y: int, x: int) -> None:
 
 @step
 def _subtract_twin(scratch: _Scratch, slot: int, vector: tuple[int, int]) -> None:
-    """The patch less the one in window `slot`, which lies within a sample of where `vector` points."""
+    """The patch less the one in window `slot`, which lies within a pixel of where `vector` points."""
     offset = vector[0] % SUBPEL, vector[1] % SUBPEL + WINDOW * SUBPEL * slot
     for x in range(0, PATCH - BLOCK + 1, PATCH - BLOCK):
         compensate.predict_tile(

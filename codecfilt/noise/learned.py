@@ -12,7 +12,7 @@ from codecfilt.kernels.jit import kernel, step
 from codecfilt.noise import features
 from codecfilt.noise.network import LINGERING, MARGINS, VARIANCE_FLOOR, VARIANCES, Network, Weights, shipped_weights
 
-# Smaller planes hold too few samples to tell noise from picture, and are taken as clean.
+# Smaller planes hold too few pixels to tell noise from picture, and are taken as clean.
 _LEAST_SIDE = 8
 # Keeps the network's answers finite on pictures unlike any that it was shown.
 _LOG_RANGE = (-9.0, 11.0)

@@ -19,9 +19,9 @@ class SyntheticNoise:
     #: Sigma in 8-bit levels, of white noise and of noise blurred by [1, 2, 1] both ways.
     white: float = 0.0
     coarse: float = 0.0
-    #: Variance per level of the sample's own value.
+    #: Variance per level of the pixel's own value.
     shot: float = 0.0
-    #: The share of samples that are set to black or white.
+    #: The share of pixels that are set to black or white.
     impulse: float = 0.0
 
     @classmethod

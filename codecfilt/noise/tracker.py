@@ -107,7 +107,7 @@ def _measured(frames: Iterable[TrackedFrame], estimator: Estimator, interval: in
 def _signs(frame: TrackedFrame) -> tuple[float, float]:
     """What changes when the noise does.
 
-    The motion search's error shows key frames and near repeats. The picture's contrast shows fades and changes of
+    The motion search's error shows keyframes and near repeats. The picture's contrast shows fades and changes of
     gain, which scale the noise, and during which that error is mostly the change itself.
     """
     return _error(frame), _LEAST_SIGN + float(frame.brightness[::4, ::4].std())

@@ -22,7 +22,7 @@ def prepared(video: Video, settings: Settings, notices: Notices | None = None) -
         asked, (rows, columns) = window_in(settings.crop, video.info.width, video.info.height), alignment(video.info)
         window = asked._replace(x=asked.x // columns * columns, y=asked.y // rows * rows)
         if window != asked and notices:
-            notices.changed(f"--crop {settings.crop} would split chroma samples, so it starts at {window.x}:{window.y}")
+            notices.changed(f"--crop {settings.crop} would split chroma pixels, so it starts at {window.x}:{window.y}")
         if settings.bar_limit is not None and notices:
             video = with_bars_watched(video, window, settings.bar_limit, notices)
         video = cropped(video, window)

@@ -1,4 +1,4 @@
-"""Bit depths, and limits on how far a sample may move."""
+"""Bit depths, and limits on how far a pixel may move."""
 
 from dataclasses import replace
 
@@ -39,7 +39,7 @@ def _within(plane: Array, original: Array, steps: int) -> Array:
 
 
 def stretched(frame: Frame, source: VideoInfo, depth: int) -> Frame:
-    """A 16-bit frame at `depth`. Full-range samples and alpha keep white at the top, which shifting would not."""
+    """A 16-bit frame at `depth`. Full-range pixels and alpha keep white at the top, which shifting would not."""
     ratio = ((1 << depth) - 1) / ((1 << source.pixels.depth) - 1)
     scale = ratio / (1 << 16 - source.pixels.depth) if source.full_range else 1 / (1 << 16 - depth)
 

@@ -8,7 +8,7 @@ from codecfilt.core.notices import Notices
 from codecfilt.media.video import VideoInfo, describe
 
 _ORDER_NAMES = {"": "progressive", "tff": "interlaced, top field first", "bff": "interlaced, bottom field first"}
-_FRAMES_BETWEEN_LOOKS = 5  # where every frame is a key frame; a look costs a millisecond
+_FRAMES_BETWEEN_LOOKS = 5  # where every frame is a keyframe; a look costs a millisecond
 _SAME_SHAPE = 0.01
 
 
@@ -19,7 +19,7 @@ class ChangeWatch:
         self._since_look = _FRAMES_BETWEEN_LOOKS
 
     def see(self, picture: av.VideoFrame, closely: bool) -> None:
-        """`closely` is for coded video, whose key frames may bring other headers."""
+        """`closely` is for coded video, whose keyframes may bring other headers."""
         kept = self._kept
         if (picture.width, picture.height) != (kept.width, kept.height):
             self._notices.changed(

@@ -44,7 +44,7 @@ class Damage:
     def see(self, packet: Packet, video: int) -> None:
         """Finds the dropouts of a transport stream, which decoders may conceal without a word.
 
-        Its packet counters also break where recordings are joined, but there the video goes on with a key frame,
+        Its packet counters also break where recordings are joined, but there the video goes on with a keyframe,
         and seldom just a few whole frames later.
         """
         self._seen += 1
@@ -88,7 +88,7 @@ class Damage:
         return faults
 
     def _stated_end(self, stream: Stream) -> Fraction | None:
-        """Only what the file states for this very stream counts; other lengths are guesses, or the sound's."""
+        """Only what the file states for this very stream counts; other lengths are guesses, or the audio's."""
         demuxer, tick = stream.container.format.name, fraction(stream.time_base) or 0
         if demuxer.startswith("mov") and not self.sought and self.packets < len(stream.index_entries):
             return Fraction((stream.start_time or 0) + (stream.duration or 0)) * tick

@@ -28,7 +28,7 @@ _MAX_RATE = 1000  # from here up, a stream's stated rate is its clock's, not its
 _SEEKABLE = ("mov", "matroska", "mpegts", "yuv4mpegpipe", "nut", "ivf", "flv", "mxf")
 # A demuxer that fails this often in a row has lost its way for good.
 _MAX_READ_ERRORS = 20
-# The first frame to be shown is among this many packets from the first key frame on, which is among this many.
+# The first frame to be shown is among this many packets from the first keyframe on, which is among this many.
 _REORDERED, _LONGEST_LEAD_IN = 5, 600
 _JUMPS_NAMED = 5
 # A camera does not wait. This much rides out a minute of 8 Mb/s, such as the first run's compiling.

@@ -55,7 +55,7 @@ def subtitles_showing(name: str, settings: Settings) -> list[Packet]:
                 found.extend([packet] * (start < begin < end))
 
         source.on_packet = look_at
-        source.stream.discard = av.stream.Discard.nonkey  # its key frames are enough to say how far reading has got
+        source.stream.discard = av.stream.Discard.nonkey  # its keyframes are enough to say how far reading has got
         source.read_until(begin + Fraction(timeline.INTERLEAVING))
     return found
 

@@ -20,7 +20,7 @@ from codecfilt.media.video import VideoInfo, describe
 
 # Besides broadcasts: what is copied from tapes, discs and live streams as it came.
 _CHANGING_CODECS, _CHANGING_FORMATS = ("mpeg1video", "mpeg2video", "dvvideo"), ("flv", "h264", "hevc")
-# Seconds between looks at the sound. Key frames are looked at ever more seldom: after this share of the time so far.
+# Seconds between looks at the audio. Keyframes are looked at ever more seldom: after this share of the time so far.
 _SOUND_INTERVAL, _PICTURE_INTERVAL = 0.25, 0.02
 _OPENING_PACKETS = 32  # enough to see whether frames come at the stated rate
 _SAME_RATE = 0.004  # a mean rate this near to a standard one is that
@@ -41,7 +41,7 @@ class Sound:
 class Programme:
     """The defaults stand for a file that was not looked through, whose first frame decides."""
 
-    #: Width, height, and the aspect ratio of a sample as text ("" if unknown).
+    #: Width, height, and the aspect ratio of a pixel as text ("" if unknown).
     shape: tuple[int, int, str] | None = None
     field_order: str | None = None
     #: Frames over seconds, as text, where that is not the stated rate.
@@ -97,7 +97,7 @@ def _keeps_its_rate(source: Demuxer) -> bool:
 
 
 def headers_of(packet: Packet) -> bytes | None:
-    """The description of the sound that an AAC packet brings along, and that other containers store only once."""
+    """The description of the audio that an AAC packet brings along, and that other containers store only once."""
     if packet.has_sidedata("new_extradata"):
         return bytes(packet.get_sidedata("new_extradata"))
     start = bytes(memoryview(packet)[:4])
@@ -143,7 +143,7 @@ class _Look:
         return str(timeline.standard_rate(rate, min(_SAME_RATE, 1 / count)) or rate.limit_denominator(1001))
 
     def _looked_at(self) -> Iterator[tuple[Packet, VideoInfo | None]]:
-        """The excerpt's packets, each with what the last key frame that was decoded is like."""
+        """The excerpt's packets, each with what the last keyframe that was decoded is like."""
         source, picture, key, next_look, count = self._source, None, None, 0.0, 0
         for packet in source.packets():
             time = None if packet.pts is None else packet.pts * source.time_base

@@ -173,9 +173,9 @@ class Reader(Demuxer):
         self._name_losses(end)
 
     def _skipped(self, pts: int) -> Iterator[Packet]:
-        """The packets from the last key frame but one before `pts`, found by reading those before it."""
+        """The packets from the last keyframe but one before `pts`, found by reading those before it."""
         packets = self.packets()
-        groups: deque[list[Packet]] = deque([[]], maxlen=2)  # frames after a key frame may lean on those before it
+        groups: deque[list[Packet]] = deque([[]], maxlen=2)  # frames after a keyframe may lean on those before it
         for packet in packets if timeline.is_broadcast(self.container) else ():
             if packet.is_keyframe and packet.pts is not None and packet.pts <= pts:
                 groups.append([])
@@ -186,7 +186,7 @@ class Reader(Demuxer):
         return itertools.chain(*groups, packets)
 
     def _sought(self, pts: int) -> Iterator[av.VideoFrame]:
-        """Pictures from a key frame at or before `pts`. Some demuxers land late, so each miss backs up further."""
+        """Pictures from a keyframe at or before `pts`. Some demuxers land late, so each miss backs up further."""
         start, second = self.stream.start_time, int(1 / self.time_base) + 1
         if start is None:
             return self._timed(self.packets())

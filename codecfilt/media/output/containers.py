@@ -18,7 +18,7 @@ class Container:
     muxer: str
     #: The first is the default, unless a later one is needed to carry alpha.
     video_codecs: tuple[str, ...]
-    #: What sound and text subtitles are converted to when they cannot be copied; None if it holds none.
+    #: What audio and text subtitles are converted to when they cannot be copied; None if it holds none.
     audio_codec: str | None = None
     text_codec: str | None = None
     #: Out of: timestamps, chapters, tags, languages, titles, dispositions, timecode, covers, attachments, videos.

@@ -22,7 +22,7 @@ from codecfilt.media.video import BT709_MATRIX, FIELD_ORDER_CODES, FULL_RANGE, L
 
 _USUAL = ("libx264", "libx265", "libsvtav1", "libvpx-vp9", "ffv1")
 _GRAINY = ("libsvtav1", "libx265", "libx264")
-_WHOLE_CHROMA_ONLY = ("libx264", "libx265")  # they refuse a size that cuts a chroma sample in half
+_WHOLE_CHROMA_ONLY = ("libx264", "libx265")  # they refuse a size that cuts a chroma pixel in half
 _SMALL_CLOCK_CODECS = ("mpeg1video", "mpeg2video", "mpeg4")  # they count frames, not ticks of a fine clock
 # Formats that an encoder lists, and that it then refuses or that few programs read.
 _SHUNNED_FORMATS = {"libvpx-vp9": ("yuva422", "yuva444", "yuva420p1", "gbrap"), "tiff": ("yuv",)}

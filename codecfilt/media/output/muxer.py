@@ -42,7 +42,7 @@ class Muxer:
         self._sources = sorted(
             [reader.stream, *(stream for stream, _ in self._tracks.carried.values())], key=_stream_order
         )
-        #: Whether the source has sound that the picture must stay in step with.
+        #: Whether the source has audio that the picture must stay in step with.
         self.has_sound = bool(reader.container.streams.audio)
         if lost := tags.lost_tags(reader, container, self._sources):
             notices.lost(f"{target}: {container.name} cannot hold the source's {', '.join(lost)}; mkv would")
@@ -114,7 +114,7 @@ class Muxer:
                 flags += "+use_metadata_tags"
             options = {"movflags": flags, "movie_timescale": "90000"}
         elif muxer in ("matroska", "webm"):
-            # Sound that is primed before zero would otherwise push every frame later.
+            # Audio that is primed before zero would otherwise push every frame later.
             options = {"avoid_negative_ts": "disabled"}
             options |= {"cluster_time_limit": _LIVE_CLUSTER_MILLISECONDS} if destination.in_place else {}
         options |= {"max_interleave_delta": _LIVE_INTERLEAVING_MICROSECONDS} if destination.in_place else {}

@@ -22,7 +22,7 @@ from codecfilt.media.output.containers import Container, open_output
 from codecfilt.media.output.encoders import EncoderPlan, add_video_stream
 from codecfilt.media.output.grain import encode_frames
 
-RECORD = struct.Struct("<qqI?")  # presentation time, duration, size, key frame
+RECORD = struct.Struct("<qqI?")  # presentation time, duration, size, keyframe
 
 
 def write_log(

@@ -57,7 +57,7 @@ def lost_properties(plan: EncoderPlan, container: Container, target: str = "") -
     try:
         back = _read_back(_written(small, container, target or container.name), small.info)
     except (av.FFmpegError, StopIteration, IndexError):
-        return list(stated)  # a bare stream of samples, which nothing can read without being told about it
+        return list(stated)  # a bare stream of pixels, which nothing can read without being told about it
     return [name for name, read in stated.items() if not _alike(read(back), read(plan.info))]
 
 

@@ -66,7 +66,7 @@ class RoundTrip:
 
 
 def as_format(picture: av.VideoFrame, name: str) -> av.VideoFrame:
-    """The old full-range formats lose their j without a change to the samples."""
+    """The old full-range formats lose their j without a change to the pixels."""
     if picture.format.name.replace("yuvj", "yuv") != name:
         return picture.reformat(format=name)
     return picture if picture.format.name == name else pixels.new_picture(pixels.read_planes(picture, 8), name, 8)

@@ -1,4 +1,4 @@
-"""Converting a sound track that cannot be copied, or was asked to be converted."""
+"""Converting an audio track that cannot be copied, or was asked to be converted."""
 
 from collections.abc import Iterator
 from fractions import Fraction
@@ -28,7 +28,7 @@ def encoder_name(asked: str) -> str:
     except ValueError:
         found = None
     if found is None or found.type != "audio":
-        raise unknown("sound encoder", asked, _USUAL)
+        raise unknown("audio encoder", asked, _USUAL)
     return found.name
 
 
@@ -124,6 +124,6 @@ class SoundConversion:
 
 
 def _deepest_format(codec: str, source: av.AudioFormat | None) -> str | None:
-    """Lossless encoders list their 16-bit format first, which would cut 24-bit sound short."""
+    """Lossless encoders list their 16-bit format first, which would cut 24-bit audio short."""
     deep = [form.name for form in av.Codec(codec, "w").audio_formats or () if form.bits == 32]
     return deep[0] if deep and source is not None and source.bits > 16 else None

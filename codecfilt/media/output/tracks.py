@@ -111,7 +111,7 @@ def _can_copy(stream: Stream, container: Container) -> bool:
 
 
 def _can_copy_unchecked(stream: Stream, container: Container, reader: Reader) -> bool:
-    """Sound that Matroska holds in its wrapper for Windows' codecs."""
+    """Audio that Matroska holds in its wrapper for Windows' codecs."""
     wrapped = container.muxer == "matroska" and stream.type == "audio" and codec_name(stream).startswith(_WRAPPED)
     possible = wrapped and not reader.container.chapters()
     return possible and _writes_header(stream, lambda: open_unchecked(f"file:{os.devnull}", container, {}))
@@ -121,7 +121,7 @@ def check_sound_settings(container: Container, settings: Settings) -> None:
     if not settings.audio_codec and not settings.audio_bitrate:
         return
     if not container.audio_codec:
-        raise UsageError(f"{container.name} holds no sound, so its settings do not apply; write to .mkv or .mp4")
+        raise UsageError(f"{container.name} holds no audio, so its settings do not apply; write to .mkv or .mp4")
     if settings.audio_codec == "copy":
         return
     codec = encoder_name(settings.audio_codec or container.audio_codec)

@@ -130,7 +130,7 @@ def _padded(frame: Frame, info: VideoInfo) -> Frame:
 def _at_steady_rate(
     video: Video, plan: EncoderPlan, container: Container, has_sound: bool, target: str, notices: Notices
 ) -> Video:
-    """Containers that hold sound can leave a slot empty. Those with timestamps can also start late."""
+    """Containers that hold audio can leave a slot empty. Those with timestamps can also start late."""
     holder = plan.codec if "timestamps" in container.keeps else container.name
     uneven = (
         f"{target}: {holder} has one frame rate, so the source's uneven timestamps are lost; "

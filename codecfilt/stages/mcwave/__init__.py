@@ -24,7 +24,7 @@ from codecfilt.stages.mcwave.recursion import Recursion
 from codecfilt.stages.mcwave.tuning import EFFORTS, Effort, effort_for
 from codecfilt.stages.mcwave.two_way import Windows
 
-# A frame, and for those of its planes that are done, the samples and the noise left in them.
+# A frame, and for those of its planes that are done, the pixels and the noise left in them.
 _Progress = tuple[AnalysedFrame, list[tuple[Array, PlaneNoise]]]
 
 

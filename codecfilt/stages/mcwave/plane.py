@@ -24,13 +24,13 @@ from codecfilt.stages.mcwave.strips import Strips
 from codecfilt.stages.mcwave.weighing import LEAST_VARIANCE, Weigher, mean_restored
 
 _NO_VARIANCES, _NO_CANVAS = np.empty((0, 0, 0), np.int16), np.empty((0, 0), np.int16)
-# Offsets in sixteenths of a sample that take turns in rounding a vector to whole cells.
+# Offsets in sixteenths of a pixel that take turns in rounding a vector to whole cells.
 _DITHER = (8, 40, 24, 56)
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A plane's samples on a canvas, and the variance left in each band of each cell."""
+    """A plane's pixels on a canvas, and the variance left in each band of each cell."""
 
     samples: Array
     variances: Array
@@ -93,7 +93,7 @@ class PlaneFilter:
         return self._merged(frame, estimate, other)
 
     def finish(self, frame: AnalysedFrame, estimate: Estimate) -> tuple[Array, PlaneNoise]:
-        """Shrink the noise that is left in `estimate`. Returns the samples, and the noise still in them."""
+        """Shrink the noise that is left in `estimate`. Returns the pixels, and the noise still in them."""
         weighing, noise, source = self._weigher.in_space(frame), frame.noise.planes[self._index], self._source(frame)
         plane = np.empty(self._size, sample_type(self._context.depth))
         target, pictures = samples_of(plane, self._context.depth), Canvases(estimate.samples, _NO_CANVAS, self._pilot)

@@ -55,7 +55,7 @@ class Recursion:
         return self._past
 
     def filter(self, frame: AnalysedFrame) -> tuple[Array, PlaneNoise]:
-        """The next frame's samples, and the noise left in them."""
+        """The next frame's pixels, and the noise left in them."""
         plane, future = self._plane, self._futures.pop() if self._futures else None
         if plane.leaves_alone(frame):
             plane.recycle(self._past)

@@ -30,7 +30,7 @@ from codecfilt.kernels.simd import (
 from codecfilt.stages.mcwave.local_noise import CELL_MARGIN, LocalNoise
 from codecfilt.stages.mcwave.tuning import Rule, Shrink
 
-_RIM = CELL_MARGIN // 2  # cells at each side of a canvas that lack a full window, and that no picture sample needs
+_RIM = CELL_MARGIN // 2  # cells at each side of a canvas that lack a full window, and that no picture pixel needs
 
 # Cells at a time. With fewer, the CPU waits for each division. The last run may end in the rim of the next row,
 # to no effect; so every row needs the slack of `aligned_zeros` behind it.
@@ -71,7 +71,7 @@ class Link(NamedTuple):
     vectors: Array
     #: As `compensate.predict_tiles` takes it.
     tolerance: int
-    #: In sixteenths of a sample. It changes from frame to frame, so that motion of less than a cell adds up.
+    #: In sixteenths of a pixel. It changes from frame to frame, so that motion of less than a cell adds up.
     dither: int
     #: The correlation of the two frames' noise, laid out as one layer of a LocalNoise.
     lingering: Array

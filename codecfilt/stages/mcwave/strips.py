@@ -18,7 +18,7 @@ from codecfilt.stages.mcwave.driver import Strip
 from codecfilt.stages.mcwave.tuning import Work
 
 # A strip works some 50 rows beyond its own, and handing it over holds the interpreter's lock. So it needs this many
-# rows, and this many samples times levels: about a millisecond's work.
+# rows, and this many pixels times levels: about a millisecond's work.
 _LEAST_ROWS, _LEAST_WORK = 96, 700_000
 # A row of tiles, ahead of the rows that three levels of bands still have to read.
 _RING_ROWS = 3 * BLOCK

@@ -151,7 +151,7 @@ _FRAMES_FOR_EACH_ESTIMATE = 1.2  # the next window is read while half of this on
 
 
 def _estimate_bytes(plane: Array, work: Work) -> float:
-    """Two for each sample of a canvas, and two for each band of each cell."""
+    """Two for each pixel of a canvas, and two for each band of each cell."""
     return math.prod(canvas_shape(*plane.shape)) * (2 + 2 * (3 * work.levels + 1) / CELL**2)
 
 

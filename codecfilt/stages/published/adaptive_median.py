@@ -24,7 +24,7 @@ def _insert(ordered: Array, count: int, value: float) -> None:
 
 @step
 def _grow(padded: Array, y: int, x: int, radius: int, ordered: Array, count: int) -> int:
-    """Add the ring at `radius` around (y, x) to the `count` samples in `ordered`."""
+    """Add the ring at `radius` around (y, x) to the `count` pixels in `ordered`."""
     for row in range(-radius, radius + 1):
         for column in range(-radius, radius + 1, 1 if abs(row) == radius else 2 * radius):
             _insert(ordered, count, padded[y + row, x + column])
@@ -68,7 +68,7 @@ class AdaptiveMedian:
 
     window: int = option(7, WINDOW_HELP, 3, 21)
     margin: float = option(
-        0.0, "replace only samples this many levels from the median; about 30 spares fine detail", 0, 255
+        0.0, "replace only pixels this many levels from the median; about 30 spares fine detail", 0, 255
     )
 
     def run(self, frames: Iterator[AnalysedFrame], context: Context) -> Iterator[AnalysedFrame]:

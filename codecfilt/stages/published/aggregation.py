@@ -17,7 +17,7 @@ _GROUPS_PER_BATCH, _BATCHES_PER_THREAD = 64, 8
 def aggregated(
     shape: tuple[int, ...], references: Array, solve: Callable[[Array], tuple[Array, Array, float]], context: Context
 ) -> tuple[Array, float]:
-    """The mean of all estimates of each sample in a stack of frames, and the mean share of noise that groups kept.
+    """The mean of all estimates of each pixel in a stack of frames, and the mean share of noise that groups kept.
 
     `solve` takes some of the reference patches, and returns estimated patches, their places, and the sum of that
     share. Batches are solved on all threads but added in order, so that the sums do not depend on the threads.

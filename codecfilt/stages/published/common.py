@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 # A plane in 8-bit levels, and the share of the noise variance that is left in it: one number, or one per band.
 Filtered = tuple[Array, float | Array]
-# Keeps a division by the noise finite on clean footage, and is far below one step of a 16-bit sample.
+# Keeps a division by the noise finite on clean footage, and is far below one step of a 16-bit pixel.
 LEAST_SIGMA = 1e-3
 
 
@@ -81,11 +81,11 @@ def windows(items: Iterator[T], radius: int, starts_scene: Callable[[T], bool]) 
 
 
 def patch_corners(size: int, patch: int, stride: int, phase: int = 0) -> Array:
-    """Positions `stride` apart from `phase`, and at both ends, so that every sample is covered."""
+    """Positions `stride` apart from `phase`, and at both ends, so that every pixel is covered."""
     return np.unique(np.concatenate([[0, size - patch], np.arange(phase, size - patch, stride)]))
 
 
 def at_least(plane: Array, side: int) -> Array:
-    """The last two axes, mirrored out to `side` samples if they are shorter."""
+    """The last two axes, mirrored out to `side` pixels if they are shorter."""
     missing = [(0, 0)] * (plane.ndim - 2) + [(0, max(side - length, 0)) for length in plane.shape[-2:]]
     return np.pad(plane, missing, "symmetric") if any(after for _, after in missing) else plane

@@ -22,7 +22,7 @@ from codecfilt.stages.published.common import LEAST_SIGMA, at_least, finished, g
 # A group's own estimate of sigma also counts what differs between its patches. On clean footage that is all of
 # it, so it is capped at this many times the strongest band of the shared estimate.
 _SIGMA_CAP = 1.5
-# The iteration ends when it moves the samples by less than this many sigmas (rms).
+# The iteration ends when it moves the pixels by less than this many sigmas (rms).
 _TOLERANCE = 0.03
 # Frames take turns at these offsets, in half strides, so that four of them make up a grid of half the stride.
 _PHASES = ((0, 0), (1, 1), (0, 1), (1, 0))
@@ -161,7 +161,7 @@ class LowRank:
     matches: int = option(5, "patches taken from each frame", 1, 16)
     search: int = option(20, "side of the search window, which follows the motion", 8, 64)
     stride: int = option(8, "distance between reference patches; frames take turns at half of it", 1, PATCH)
-    threshold: float = option(50.0, "samples this many levels from their group's mean are unreliable", 1, 256)
+    threshold: float = option(50.0, "pixels this many levels from their group's mean are unreliable", 1, 256)
     window: int = option(7, WINDOW_HELP, 3, 21)
     step: float = option(1.5, "step size of the iteration", 1, 2)
     iterations: int = option(30, "most iterations for a group", 1, 1000)

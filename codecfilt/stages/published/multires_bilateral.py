@@ -74,7 +74,7 @@ class MultiresBilateral:
     """Coarse, blotchy noise in single pictures, or what patch-svd left: a bilateral filter at each wavelet scale."""
 
     levels: int = option(2, "levels of the wavelet transform", 1, 6)
-    distance: float = option(1.8, "sigma of the spatial weight, in samples", 0.1, 10)
+    distance: float = option(1.8, "sigma of the spatial weight, in pixels", 0.1, 10)
     range: float = option(1.0, "sigma of the range weight, in noise sigmas", 0, 20)
 
     def run(self, frames: Iterator[AnalysedFrame], context: Context) -> Iterator[AnalysedFrame]:

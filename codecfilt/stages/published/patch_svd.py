@@ -24,7 +24,7 @@ from codecfilt.stages.published.common import (
     windows,
 )
 
-# A frame is left out of a group if more than this many samples of the reference patch are occluded in it.
+# A frame is left out of a group if more than this many pixels of the reference patch are occluded in it.
 _MOST_OCCLUDED = 8
 # The first pass only guides the second, so its patches just tile the frame.
 _FIRST_STRIDE = PATCH
@@ -182,7 +182,7 @@ class PatchSvd:
 
     frames: int = option(13, "frames in the window; an even number is rounded up", 1, 31)
     patches: int = option(128, "patches in a group, over all its frames", 2, 1024)
-    search: int = option(6, "how far similar patches may lie, in samples", 1, 32)
+    search: int = option(6, "how far similar patches may lie, in pixels", 1, 32)
     stride: int = option(7, "distance between reference patches in the second pass", 1, PATCH)
     tau: float = option(1.8, "singular values under this many sigmas are noise", 0, 10)
     oracle: bool = option(True, "run the second pass")

@@ -12,7 +12,7 @@ from codecfilt.stages.published.common import Filtered, each_plane, noise_of
 
 @dataclass(frozen=True)
 class SelectiveRecursive:
-    """Flicker that a spatial filter left: blends each sample with the one before it, unless it changed much."""
+    """Flicker that a spatial filter left: blends each pixel with the one before it, unless it changed much."""
 
     threshold: float = option(24.0, "a change of this many levels is motion, and is left alone", 0, 255)
     weight: float = option(0.85, "weight of the current frame elsewhere", 0.01, 1)
