@@ -29,9 +29,9 @@ class Recording:
     compressed: bool
 
 
-def record(chance: Chance, scene: Array, drawn: bool, plain: bool = False) -> Recording:
-    """With `plain`, the noise is mostly white and seldom compressed."""
-    film = not drawn and not plain and chance.maybe(0.08)
+def record(chance: Chance, scene: Array, drawn: bool, plain: bool = False, speckled: bool = False) -> Recording:
+    """With `plain`, the noise is mostly white and seldom compressed. With `speckled`, it is a cheap camera's."""
+    film = not (drawn or plain or speckled) and chance.maybe(0.08)
     if film:
         scene = _as_film(chance, scene)
     clean = [scene[:, 0], *(_halved(scene[:, index]) for index in (1, 2))]
@@ -45,6 +45,8 @@ def record(chance: Chance, scene: Array, drawn: bool, plain: bool = False) -> Re
     silent = chance.maybe(0.7 if drawn else 0.1)
     if silent:
         noisy = clean
+    elif speckled:
+        noisy = _with_speckles(chance, clean)
     else:
         noisy = _with_film_grain(chance, clean) if film else _with_noise(chance, clean, 0.6 if plain else 0.27)
     held = chance.maybe(0.06)
@@ -57,7 +59,7 @@ def record(chance: Chance, scene: Array, drawn: bool, plain: bool = False) -> Re
     noisy = [np.rint(np.clip(plane, 0, 255) * steps) / np.float32(steps) for plane in noisy]
     clean = noisy if silent else [np.clip(plane, 0, 255) for plane in clean]
     samples = [(plane * steps).astype(np.uint8 if depth == 8 else np.uint16) for plane in noisy]
-    raw_kind = chance.pick(("", "I"))  # arrays have none, and raw files have only key frames
+    raw_kind = chance.pick(("", "I"))  # arrays have none, and raw files have only keyframes
     frames = [Frame(planes, depth, raw_kind) for planes in zip(*samples, strict=True)]
     if compressed:
         frames = _through_codec(chance, frames)
@@ -87,6 +89,22 @@ def _with_film_grain(chance: Chance, clean: Planes) -> Planes:
     in_colour = _halved(strength) * chance.scale(0.2, 0.8) * (clean[1].std() > 0)
     return [
         plane + level * _grain(chance, plane.shape, blur, 0, chance.between(0.1, 0.4) * chance.maybe(0.3))
+        for plane, level in zip(clean, (strength, in_colour, in_colour), strict=True)
+    ]
+
+
+def _with_speckles(chance: Chance, clean: Planes) -> Planes:
+    """Coarse and heavy-tailed, and stronger in some places than in others."""
+    blur, tails, lingers = (
+        chance.between(0.4, 1.1),
+        chance.between(0.3, 1),
+        chance.between(0.3, 0.8) * chance.maybe(0.3),
+    )
+    patches = np.exp(chance.between(0.2, 0.9) * chance.field(SIZE, (chance.scale(1, 20), chance.scale(1, 20))))
+    strength = chance.scale(1, 6) * patches / np.sqrt(np.mean(patches**2))
+    in_colour = _halved(strength) * chance.scale(0.3, 1)
+    return [
+        plane + level * _grain(chance, plane.shape, blur, lingers, tails)
         for plane, level in zip(clean, (strength, in_colour, in_colour), strict=True)
     ]
 

@@ -37,14 +37,17 @@ def with_motion(chance: Chance, frames: list[Frame]) -> list[Frame]:
     return [replace(frame, repeated=False) for frame in tracker.track(frames)]
 
 
+def _hard(chance: Chance, sources: Sources) -> cameras.Recording:
+    """Picture that looks like noise, or noise that looks like picture."""
+    if chance.maybe(0.25):
+        return cameras.record(chance, scenes.everyday_scene(chance, sources), drawn=False, speckled=True)
+    return cameras.record(chance, scenes.hard_scene(chance, sources), drawn=False, plain=True)
+
+
 def make(seed: int, number: int, hard: bool, sources: Sources) -> list[Example]:
     """Luma, and one of the chroma planes."""
     chance = Chance(seed, number)
-    recording = (
-        cameras.record(chance, scenes.hard_scene(chance, sources), drawn=False, plain=True)
-        if hard
-        else cameras.record(chance, *scenes.random_scene(chance, sources))
-    )
+    recording = _hard(chance, sources) if hard else cameras.record(chance, *scenes.random_scene(chance, sources))
     frames = [replace(frame, planes=frame.planes[:2]) for frame in with_motion(chance, recording.frames)]
     clean = recording.clean[:2]
     noise = [np.array([frame.levels(index) for frame in frames]) - plane for index, plane in enumerate(clean)]

@@ -28,7 +28,7 @@ _CLIPS_IN_BATCH, _JUDGED_FRAMES = 24, 2
 _CHROMA_WEIGHT = 0.35
 _LEARNING_RATE, _WEIGHT_DECAY = 4e-3, 0.04
 # A short second round adds hard examples, as this share of each batch and of all examples, at a lower rate.
-_HARD_IN_BATCH, _HARD_EXAMPLES, _SECOND_STEPS, _SECOND_RATE = 0.35, 0.2, 0.15, 0.3
+_HARD_IN_BATCH, _HARD_EXAMPLES, _SECOND_STEPS, _SECOND_RATE = 0.4, 0.2, 0.15, 0.15
 _HELD_OUT = 0.02
 _CONTRAST_SPREAD, _VAGUE_SPREAD = 0.35, 0.1  # of logarithms
 _VAGUE = [features.ABOVE_BLACK, features.BELOW_WHITE, features.FROM_LUMA]

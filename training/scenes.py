@@ -32,10 +32,14 @@ def random_scene(chance: Chance, sources: Sources) -> tuple[Array, bool]:
 
 def hard_scene(chance: Chance, sources: Sources) -> Array:
     """Only the kinds that are most easily mistaken for noise."""
-    kind = chance.pick((_aliased, _particles, _water), (5, 3, 1.5))
+    kind = chance.pick((_aliased, _particles, _drizzle, _water), (4.5, 1.5, 2, 2))
     if kind is _aliased:
         return _graded(chance, _aliased(chance, sources))
     return _graded(chance, kind(chance, chance.pick((_footage, _collage))(chance, sources)))
+
+
+def everyday_scene(chance: Chance, sources: Sources) -> Array:
+    return _graded(chance, chance.pick((_footage, _collage))(chance, sources))
 
 
 def _footage(chance: Chance, sources: Sources) -> Array:
@@ -247,17 +251,24 @@ def _smoke(chance: Chance, scene: Array) -> Array:
     return _covered(chance, scene, clouds * chance.scale(4, 20), 0.4)
 
 
-def _particles(chance: Chance, scene: Array) -> Array:
-    """Rain, snow, sparks or glints: new in each frame, or falling."""
+def _drizzle(chance: Chance, scene: Array) -> Array:
+    """Dense and faint, so that it hides the noise most."""
+    return _particles(chance, scene, covers=(0.03, 0.3), levels=(7, 40))
+
+
+def _particles(
+    chance: Chance, scene: Array, covers: tuple[float, float] = (0.005, 0.2), levels: tuple[float, float] = (10, 90)
+) -> Array:
+    """Rain, snow, sparks or glints: new in each frame, or falling. The ranges are of their area and brightness."""
     length = chance.pick((chance.whole(6, 30), chance.whole(2, 4)), (2, 1))
     slant, thickness = chance.between(-0.5, 0.5) * chance.maybe(0.6), chance.scale(0.2, 0.8) if length > 4 else 1.2
-    seeds = (chance.rng.random((FRAMES, *SIZE)) < chance.scale(0.005, 0.2) / length / max(thickness**2 * 8, 1)) * 1.0
+    seeds = (chance.rng.random((FRAMES, *SIZE)) < chance.scale(*covers) / length / max(thickness**2 * 8, 1)) * 1.0
     if chance.maybe(0.3):
         seeds = np.array([np.roll(seeds[0], (t * (length + 2), t), (0, 1)) for t in range(FRAMES)])
     seeds *= np.exp(chance.between(0, 0.5) * chance.normal(FRAMES, *SIZE))
     streaks = sum(np.roll(seeds.astype(np.float32), (along, round(along * slant)), (1, 2)) for along in range(length))
     streaks = ndimage.gaussian_filter(streaks, (0, thickness, thickness)) * max(2.5 * thickness, 1)
-    scene[:, 0] += streaks * chance.scale(10, 90) * region(chance, 0.8)
+    scene[:, 0] += streaks * chance.scale(*levels) * region(chance, 0.8)
     return scene
 
 

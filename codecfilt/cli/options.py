@@ -85,7 +85,7 @@ filter_options = _group(
     _filtering(
         "--tune-for",
         metavar="auto|none|CODEC:CRF",
-        help="Also remove what would cost this encoder bits and not show, such as x264:23. Default: auto, the output's encoder.",
+        help="Also remove what would cost this encoder bits and not show. Default: auto, the output's encoder.",
     ),
     _filtering(
         "--repair",

@@ -21,6 +21,8 @@ _LEAST_VARIANCE = 1e-3
 _MOST_SIGMA = 24
 # The filter's model of lingering noise has no room for noise that never changes.
 MOST_LINGERING = 0.95
+# It also takes lingering noise to last for ever, whereas that fades within a few frames. So it is told this share.
+_LINGERING_TOLD = 0.7
 # Real footage has more fine detail that shimmers than the examples have, so the network is a little too bold on it.
 CAUTION = 0.91
 # Tiles with less than this share of the mean variance are bars, overlays or clipped, and are left out of the summary.
@@ -150,4 +152,4 @@ def _fill_map(outputs: Array, powers: Array, bands: Array, factors: Array, linge
             tile = powers[row, column]
             for band in range(BANDS):
                 factors[band, row, column] = tile[VARIANCES + band] * tile[MARGINS + band // 3] * CAUTION / bands[band]
-            lingering[row, column] = min(max(outputs[row, column, LINGERING], 0), MOST_LINGERING)
+            lingering[row, column] = _LINGERING_TOLD * min(max(outputs[row, column, LINGERING], 0), MOST_LINGERING)
