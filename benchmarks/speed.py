@@ -121,6 +121,18 @@ def encoding(options, folder):
         row(name, *times.values(), times["ours"] / times["plain"])
 
 
+def goals(options, folder):
+    """Ten seconds of the footage at 720p, against one run at the default CRF."""
+    source, target = folder / "ten.mp4", folder / "out.mp4"
+    shrunk = ["-vf", "scale=-2:720,setpts=N/28/TB", "-r", "28", "-t", "10", "-an", "-crf", "18", "-preset", "veryfast"]
+    subprocess.run([*FFMPEG, "-stream_loop", "-1", "-i", options.footage, *shrunk, source], check=True)
+    once = seconds(denoise_command(source, target=target))
+    header("goal", "seconds", "times one run")
+    for goal in ("--vmaf", "93"), ("--size", str(target.stat().st_size * 7 // 10)):
+        time = seconds(denoise_command(source, *goal, target=target))
+        row(goal[0], time, time / once)
+
+
 def start(options, folder):
     source = noisy_footage(options.footage, folder / "one.y4m", 1)
     commands = {
@@ -164,6 +176,6 @@ def memory(options, folder):
 if __name__ == "__main__":
     run(
         __doc__,
-        {f.__name__: f for f in (efforts, processors, steps, motion, sizes, encoding, start, memory)},
+        {f.__name__: f for f in (efforts, processors, steps, motion, sizes, encoding, goals, start, memory)},
         footage=FOOTAGE,
     )

@@ -107,8 +107,6 @@ class AnalysedOnce(_ShelvedFeed):
     def video(self, reader: Reader, settings: Settings, stack: contextlib.ExitStack) -> Video:
         self.judge = Judge(self._span, settings, self._shelf, stack) if self.scored else None
         self.pipeline = stack.enter_context(Pipeline(settings))
-        if self.judge:
-            self.pipeline.stay_on_this_thread()
         video = self._kept(reader) or self._shelf.keeping(
             self._span, self.pipeline.analyse_video(self._source(reader, settings)), self._span[1]
         )

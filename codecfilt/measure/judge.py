@@ -21,11 +21,13 @@ from codecfilt.pipeline.shelf import Shelf
 from codecfilt.pipeline.threads import branches
 from codecfilt.pipeline.wiring import Pipeline
 
-_SCORED_EVERY = 3  # frames. It shares no factor with the lengths of encoders' pyramids, so it meets every layer
+# One frame in this many is scored; in a span of the last length or more, one in the second. They share no factor with
+# the lengths of encoders' pyramids, so they meet every layer.
+_SCORED_EVERY, _SCORED_EVERY_IF_LONG, _LONG = 3, 5, 200
 
 
 class Judge:
-    """Of one encode of one `span` of the input. Call `share`, `expect`, `see` and `scores` in turn, on one thread."""
+    """Of one encode of one `span` of the input. Call `share`, `expect`, `see` and `scores` in turn."""
 
     def __init__(self, span: Span, settings: Settings, shelf: Shelf, stack: contextlib.ExitStack) -> None:
         self._span, self._settings, self._shelf, self._stack = span, settings, shelf, stack
@@ -52,7 +54,8 @@ class Judge:
     def expect(self, plan: EncoderPlan) -> None:
         settings, self._format = self._settings, plan.info.pixels.name
         self._references = map(Conformer(self._reference.info, plan, settings.threads).convert, self._reference.frames)
-        self._scorer = VmafScorer(plan.info, self._folder, _SCORED_EVERY, settings.thread_count, settings.vmaf_scale)
+        every = _SCORED_EVERY if self._span[1] < _LONG else _SCORED_EVERY_IF_LONG
+        self._scorer = VmafScorer(plan.info, self._folder, every, settings.thread_count, settings.vmaf_scale)
 
     def see(self, stream: VideoStream, packets: list[Packet]) -> None:
         self._playback = self._playback or round_trip.Playback(stream)

@@ -15,8 +15,8 @@ _SLOPE_RANGE = (0.4, 2.5)  # times that guess
 _ROUGHLY, _CLOSELY = 1.2, 1.0
 # It may be this many times as far off once the slope has been measured on this video.
 _WITH_OWN_SLOPE = 2.0
-# A trial that is this little above the score is the answer. Half a point is about a twentieth of the file's size.
-_HIT = 0.5
+# A trial that is this little above the score is the answer. Encoding again would save under a tenth of the size.
+_HIT = 0.9
 _MOST_TRIALS = 6
 _FINEST_STEP = 0.1
 

@@ -1,6 +1,7 @@
 """Iterators that run on threads of their own, and that keep count of their time."""
 
 import contextlib
+import itertools
 import queue
 import threading
 import time
@@ -72,17 +73,23 @@ class Threads:
 
 
 def branches(items: Iterator[T], count: int) -> list[Iterator[T]]:
-    """Like `itertools.tee`, which would keep up to 57 frames alive after all its branches had passed them."""
+    """Like `itertools.tee`, which would keep up to 57 frames alive after all its branches had passed them.
+
+    Each branch may be read on a thread of its own.
+    """
     queues: list[deque[T]] = [deque() for _ in range(count)]
+    lock = threading.Lock()
+
+    def refill(own: deque[T]) -> bool:
+        with lock:
+            if not own:  # another thread may have seen to it
+                for item in itertools.islice(items, 1):
+                    for waiting in queues:
+                        waiting.append(item)
+        return bool(own)
 
     def branch(own: deque[T]) -> Iterator[T]:
-        while True:
-            if not own:
-                item: Any = next(items, _END)
-                if item is _END:
-                    return
-                for waiting in queues:
-                    waiting.append(item)
+        while own or refill(own):
             yield own.popleft()
 
     return [branch(own) for own in queues]
