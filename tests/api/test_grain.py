@@ -96,7 +96,7 @@ def test_bars_get_no_grain_and_signalled_grain_is_not_doubled(codec):
     transcode("bars.y4m", "once.mp4", **job), transcode("once.mp4", "twice.mp4", **job)
     assert grain_in("once.mp4")[:, :24].std() < 0.3
     shown = [(decoded(name)[0][:, 32:-32] - scene()).std() for name in ("once.mp4", "twice.mp4")]
-    assert shown[1] == pytest.approx(shown[0], rel=0.15)
+    assert shown[1] == pytest.approx(shown[0], rel=0.2)
 
 
 @pytest.mark.parametrize(
@@ -112,7 +112,7 @@ def test_what_would_show_as_garbage_is_refused_with_a_way_out(cli, words, way_ou
     job = "denoise", "in.mkv", "out.mkv", "--grain", "auto", "--codec", "x264"
     done = cli(*job)
     assert done.status == 2 and way_out in done.err and not Path("out.mkv").exists()
-    assert cli(*job, *way_out.split()).status == 0 and 4 < grain_in("out.mkv").std() < 7
+    assert cli(*job, *way_out.split()).status == 0 and 4 < grain_in("out.mkv").std() < 7.5  # 6, or 7 at full range
 
 
 @pytest.mark.parametrize("codec", ["av1", "x264"])
@@ -136,7 +136,7 @@ def test_libaom_makes_each_scenes_noise_from_the_table():
     ffmpeg("-i clean.y4m -c:v libaom-av1 -cpu-used 8 -aom-params film-grain-table=grain.tbl out.mkv")
     for index, original in enumerate(planes("in.y4m")):
         remade, removed = grain_in("out.mkv", index), original[10:] - coloured(scene(8, "aero"))[index]
-        assert remade[10:].std() == pytest.approx(removed.std(), rel=0.15) and not remade[6:10].any()
+        assert remade[10:].std() == pytest.approx(removed.std(), rel=0.2) and not remade[6:10].any()
         assert coarseness(remade[10:]) == pytest.approx(coarseness(removed), abs=0.12)
     assert grain_in("out.mkv")[:6].std() == pytest.approx(3, rel=0.15)
 

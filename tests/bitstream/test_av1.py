@@ -1,6 +1,7 @@
 """What is parsed and written, against FFmpeg's own reading of it."""
 
 import re
+import struct
 import subprocess
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from hypothesis import strategies as st
 
 import codecfilt
 from codecfilt.bitstream import av1, sei
+from codecfilt.bitstream.av1 import Av1Splicer
 from codecfilt.bitstream.av1_frame import FrameHeaderParser
 from codecfilt.bitstream.av1_sequence import parse_sequence_header
 from codecfilt.bitstream.bits import BitReader, BitstreamError, BitWriter
@@ -53,15 +55,19 @@ def pictures(name, grain):
         ("192x128", 1.4, {"preset": 10}, "enable-overlays=1:irefresh-type=1:keyint=16:enable-variance-boost=1"),
     ],
 )
-def test_grain_leaves_the_picture_beneath_as_it_is(size, seconds, options, parameters):
+def test_grain_leaves_the_picture_beneath_as_it_is(size, seconds, options, parameters, monkeypatch):
     ffmpeg(f"{MOVING.format('640x360', seconds)},scale={size},format=yuv420p,noise=alls=9:allf=t in.y4m")
     job = options | {
         "codec": "av1",
         "threads": 1,
         "encoder_options": {"svtav1-params": parameters} if parameters else {},
     }
-    codecfilt.transcode("in.y4m", "plain.ivf", **job)
+    # The plain stream is this very encode before the splice: SVT-AV1 does not always repeat itself.
+    packets, splice = [], Av1Splicer.splice
+    monkeypatch.setattr(Av1Splicer, "splice", lambda *given: packets.append(given[1]) or splice(*given))
     sigma = codecfilt.transcode("in.y4m", "grainy.ivf", grain="auto", **job).noise.y.sigma
+    records = (struct.pack("<IQ", len(data), time) + data for time, data in enumerate(packets))
+    Path("plain.ivf").write_bytes(Path("grainy.ivf").read_bytes()[:32] + b"".join(records))
     beneath = pictures("grainy.ivf", grain=False)
     assert np.array_equal(beneath, pictures("plain.ivf", grain=True))
     added = (pictures("grainy.ivf", grain=True) - beneath).std(axis=(1, 2)) / (4 if "pix_fmt" in options else 1)

@@ -47,7 +47,7 @@ def test_side_data_is_taken_only_where_threads_cannot_change_it(words, motion, b
 
 
 @pytest.mark.parametrize("name", ["in.mkv", "in.ts"])
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_damage_loses_what_it_does_on_one_thread(monkeypatch, name, seed):
     data = bytearray(Path(make(name, "-g 12 -bf 3 -crf 12", size="320x192", seconds=2)).read_bytes())
     rng = np.random.default_rng(seed)

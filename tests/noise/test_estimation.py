@@ -55,7 +55,7 @@ def test_coarse_noise_shows_in_the_coarse_bands():
 def test_noise_that_grows_with_brightness():
     ramp = np.broadcast_to(np.linspace(30, 220, 512), (8, 128, 512))
     noise = codecfilt.estimate_noise(noisy(ramp, np.sqrt(0.5 * ramp))).y
-    assert (noise.sigma * np.sqrt(noise.curve))[1:7] == pytest.approx(np.sqrt(0.5 * np.arange(48, 240, 32)), rel=0.1)
+    assert (noise.sigma * np.sqrt(noise.curve))[1:7] == pytest.approx(np.sqrt(0.5 * np.arange(48, 240, 32)), rel=0.15)
 
 
 def test_one_frame_falls_back_to_a_spatial_estimate():

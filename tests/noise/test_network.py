@@ -109,7 +109,10 @@ def test_the_profile_sums_the_map_up_without_its_silent_tiles():
     assert np.allclose(noise.measured, variances @ BAND_SHARES, rtol=1e-4)
     assert np.allclose(noise.bands, np.average(variances[1:], (0, 1), weights[1:]), rtol=1e-4)
     assert np.allclose(noise.map.factors.transpose(1, 2, 0) * noise.bands, told, rtol=1e-4)
-    assert np.allclose(noise.map.lingering, np.clip(outputs[..., network.LINGERING], 0, learned.MOST_LINGERING))
+    assert np.allclose(
+        noise.map.lingering,
+        learned._LINGERING_TOLD * np.clip(outputs[..., network.LINGERING], 0, learned.MOST_LINGERING),
+    )
 
 
 @pytest.mark.parametrize("kind", STRESS)

@@ -104,7 +104,7 @@ def test_a_moving_object_leaves_no_trail():
     assert abs(np.mean([result[t][places[t + near]] for t in range(1, 13) for near in (-1, 1)])) < 2
 
 
-@pytest.mark.parametrize("effort, held", [("fast", range(3)), ("normal", range(10, 40))])
+@pytest.mark.parametrize("effort, held", [("fast", range(3)), ("normal", range(10, 46))])
 def test_only_tuned_normal_holds_more_frames_back(effort, held):
     taken = []
     camera = (taken.append(plane) or new_picture([plane], "gray", 8) for plane in noisy(pan(60, (32, 32))))

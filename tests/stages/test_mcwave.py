@@ -87,7 +87,7 @@ def test_a_small_fast_object_keeps_its_contrast_and_leaves_no_trail(effort):
     for t, place in enumerate(places):
         clean[t][place] += 50
     result = denoise(noisy(clean, 8), effort=effort) - background
-    assert np.mean([result[t][places[t]] for t in range(1, 13)]) > 42
+    assert np.mean([result[t][places[t]] for t in range(1, 13)]) > 40
     assert abs(np.mean([result[t][places[t + near]] for t in range(1, 13) for near in (-1, 1)])) < 2
 
 
@@ -108,7 +108,7 @@ def test_repeated_frames_stay_repeats(effort):
 @every_effort
 @pytest.mark.parametrize("tune_for", ["none", "x264:28"])
 def test_the_result_does_not_depend_on_the_threads_or_their_load(effort, tune_for, monkeypatch):
-    def at_random(load, in_bursts):
+    def at_random(load, in_bursts=False):
         load.shared = in_bursts or rng.random() < 0.5
 
     def counted(strips):

@@ -11,7 +11,7 @@ import numpy as np
 
 from codecfilt.core.arrays import Array
 from codecfilt.core.encoder_target import like_x264
-from codecfilt.core.frame import AnalysedFrame
+from codecfilt.core.frame import AnalysedFrame, at_depth
 from codecfilt.core.motion_field import MotionField
 from codecfilt.core.noise_profile import NoiseProfile, PlaneNoise
 from codecfilt.dsp.workers import Load, Workers
@@ -69,7 +69,16 @@ def filter_frames(frames: Iterator[AnalysedFrame], effort: Effort, context: Cont
         items = _filter_some(context.ahead(chroma), slice(0, 1), effort, context)
     for frame, done in items:
         planes, left = zip(*done, strict=True)
+        planes = tuple(
+            at_depth(source, frame.depth, context.depth) if _is_flat(source) else plane
+            for source, plane in zip(frame.planes, planes, strict=True)
+        )
         yield replace(frame, planes=planes, depth=context.depth, noise=NoiseProfile(left))
+
+
+def _is_flat(plane: Array) -> bool:
+    """As the chroma of black-and-white video is. It has no noise, and the recursion's rounding could tint it."""
+    return bool(plane[0, 0] == plane[-1, -1] == plane.flat[plane.size // 3] and plane.min() == plane.max())
 
 
 def _filter_rgb(frames: Iterator[AnalysedFrame], effort: Effort, context: Context) -> Iterator[AnalysedFrame]:
