@@ -60,3 +60,12 @@ def test_damage_loses_what_it_does_on_one_thread(monkeypatch, name, seed):
     (one, expected, threaded), (slices, _, _) = (decoded(name, threads=threads) for threads in (1, 8))
     assert not threaded and alike(one, slices) and warnings == expected
     assert [frame.props.pts for frame in many] == [frame.props.pts for frame in one]
+
+
+def test_far_from_a_keyframe_damage_is_still_concealed(monkeypatch):
+    data = bytearray(Path(make("in.mkv", "-bf 3 -crf 12", size="320x192", seconds=2)).read_bytes())
+    data[len(data) * 3 // 4 : len(data) * 3 // 4 + 300] = np.random.default_rng(0).bytes(300)
+    Path("in.mkv").write_bytes(data)
+    monkeypatch.setattr(decoding, "_MOST_KEPT", 20)
+    frames, warnings, _ = decoded("in.mkv", threads=8)
+    assert len(frames) == 50 and "decoded with errors" in warnings[0]

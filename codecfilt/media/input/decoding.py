@@ -63,6 +63,10 @@ class Decoder:
         """None ends the stream."""
         if self._by_frames and packet is not None:
             self._keep(packet)
+            if sum(map(len, self._groups)) > _MOST_KEPT:
+                if self._is_strict and len(self._groups) == 1:  # without them, a later error could not be concealed
+                    return list(self._again(at_end=False))
+                self._groups.popleft()
         try:
             pictures = self.context.decode(packet)
         except av.FFmpegError:
@@ -103,8 +107,6 @@ class Decoder:
         if groups:
             groups[-1].append(packet)
         while len(groups) > 1 and self._was_given(groups[1][0].pts):
-            groups.popleft()
-        if sum(map(len, groups)) > _MOST_KEPT:
             groups.popleft()
 
     def _was_given(self, pts: int | None) -> bool:
