@@ -25,6 +25,7 @@ _SIGMAS, _LEAST_SIGMA_IF_NAMED = (0.5, 12), 0.25
 _LEAST_AGREEMENT, _LEAST_AGREEMENT_IF_NAMED, _MOST_CORRELATION = 0.6, 0.35, -0.2
 # The picture's own slopes are the same in all parts, and are taken to be this share of the stripes' variance.
 _LEAST_DOUBT_FIXED, _LEAST_DOUBT_FRESH = 0.02, 0.004
+_LEAST_DOUBT_OF_MEAN = 0.15  # what fresh stripes leave in the mean over a span is small beside those slopes
 # The error of the lines' levels is judged by how the parts differ, over this many frequencies. Motion up or down
 # changes all parts alike, so it is taken to be this many times greater.
 _SCATTER_BAND, _LEVELS_CAUTION = 9, 1.5
@@ -128,7 +129,7 @@ def _for_lines(span: Span, index: int, axis: int, named: bool) -> dict[int, Arra
         fixed = _Stripes(left, max(fixed.variance - left, 0) + fixed.doubt, 0)
     elif not fixed.are_there(named):
         return {}
-    common = _offsets(mean, fixed, _LEAST_DOUBT_FIXED)
+    common = _offsets(mean, fixed, _LEAST_DOUBT_OF_MEAN if has_fresh else _LEAST_DOUBT_FIXED)
     if not has_fresh:
         return dict.fromkeys(span.own, common)
     levels = np.array([_levels(look, index, axis) for look in span.looks])
