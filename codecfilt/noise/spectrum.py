@@ -10,7 +10,8 @@ from codecfilt.core.noise_profile import BAND_SHARES, LEVELS, PlaneNoise
 SIDE = 64
 #: In cycles per pixel, along either axis of a spectrum.
 FREQUENCIES = np.fft.fftfreq(SIDE)
-_ROUNDS = 30
+# The steep spectrum of coarse grain settles slowly. Each correction is overdone by this power.
+_ROUNDS, _OVER_RELAXATION = 150, 1.8
 # A bicubic scaler keeps about half of the power at this share of the lower of the two highest frequencies.
 _SCALER_CUT_OFF, _SCALER_ORDER = 0.85, 6
 
@@ -29,11 +30,11 @@ def _responses() -> Array:
 
 def spectrum_of(noise: PlaneNoise) -> Array:
     """A smooth one that has the plane's variance in each Haar band. Its mean is the variance of a pixel."""
-    bands, wanted = _responses(), noise.bands + 1e-3 * noise.sigma**2 + 1e-9
+    bands, wanted = _responses(), noise.bands + 1e-4 * noise.sigma**2 + 1e-9
     power = np.ones((SIDE, SIDE))
     for _ in range(_ROUNDS):  # the bands overlap, so each is corrected toward its variance until they agree
         have = np.einsum("byx,yx->b", bands, power) / (SIDE**2 * BAND_SHARES)
-        power *= np.einsum("b,byx->yx", wanted / have, bands)
+        power *= np.einsum("b,byx->yx", wanted / have, bands) ** _OVER_RELAXATION
     return power
 
 
