@@ -62,6 +62,8 @@ def av1_grain(planes: Sequence[PlaneGrain | None], black: int) -> Av1Grain:
     )
     lag = int(reach[np.abs(filters).max(axis=0) > 0.01].max(initial=0))
     fixed = fixed[:, reach <= lag]
+    for each in fixed if lag else ():  # rounding can lift the sum to one, and such a filter never settles
+        each[each.argmax()] -= max(each.sum() - ((1 << shift) - 1), 0)
     gains = np.array([_gain(each / (1 << shift), lag, present[0].power.shape) for each in fixed])
     weaker = int(np.clip(np.ceil(np.log2(_EXCITATION_SIGMA * gains.max() / _MOST_FILTERED_SIGMA)), 0, 3))
     luma = np.array([*np.add(black, FROM_BLACK), *BIN_CENTRES[black + FROM_BLACK[1] + 4 < BIN_CENTRES]], int)

@@ -10,6 +10,8 @@ from scipy import ndimage
 
 import codecfilt
 from codecfilt import transcode
+from codecfilt.noise.grain_av1 import PlaneGrain, av1_grain
+from codecfilt.noise.spectrum import FREQUENCIES
 from tests.support import NOISY, coloured, ffmpeg, noisy, pan, planes, samples_of
 
 FAST = {"av1": "12", "x264": "veryfast", "x265": "ultrafast"}
@@ -147,3 +149,12 @@ def test_grain_needs_removed_noise_and_can_be_previewed(cli):
     saved((scene(), 6, 0))
     assert [cli("preview", "in.y4m", *more).status for more in (["a.png"], ["b.png", "--grain", "auto"])] == [0, 0]
     assert Path("b.png").stat().st_size > 1.05 * Path("a.png").stat().st_size
+
+
+@pytest.mark.parametrize("blur", np.linspace(3, 9, 7))
+def test_the_filter_of_very_coarse_grain_settles(blur):
+    squared = np.add.outer(FREQUENCIES**2, FREQUENCIES**2)
+    for stretch in np.linspace(0.5, 2, 12):
+        power = np.exp(-((2 * np.pi * blur) ** 2) * (squared + stretch * FREQUENCIES**2))
+        grain = av1_grain([PlaneGrain(9 * power / power.mean(), np.ones(8)), None, None], 16)
+        assert sum(grain.planes[0].ar_coeffs) < 1 << grain.ar_coeff_shift and grain.planes[0].points[-1][1] > 0
