@@ -112,7 +112,9 @@ class _Look:
         self._headers: dict[int, bytes] = {}
         self._heard_at: dict[int, Fraction] = {}
         # Streams that the header lists, but of which nothing had come when the probing ended.
-        self._silent_at_first = {s.index for s in source.container.streams.audio if s.codec_context and not s.rate}
+        self._silent_at_first = {
+            s.index for s in source.container.streams.audio if s.codec_context and not s.codec_context.sample_rate
+        }
         self._undescribed = False
         source.on_packet = self._listen if pictures else None
 
