@@ -145,7 +145,7 @@ _TWO_WAY_NORMAL = replace(
 )
 # Two-way filtering holds each frame of a window and its run-up, and an estimate of it. Large pictures get fewer: as
 # many as fit into the first of these, or 24 frames; but never more than fit into the second.
-_USUAL_BYTES, _MOST_BYTES, _ENOUGH_HELD = 470_000_000, 1_300_000_000, 24
+_USUAL_BYTES, _MOST_BYTES, _ENOUGH_HELD = 420_000_000, 1_300_000_000, 24
 _LEAST_HELD = 6
 _FRAMES_FOR_EACH_ESTIMATE = 1.2  # the next window is read while half of this one is still there
 
