@@ -47,7 +47,7 @@ def quality(options, folder):
 
 def speed(options, folder):
     """Whole processes on 1080p, into a pipe. The speed is a share of that without --repair."""
-    graph = ["-vf", "scale=1920:1080,format=yuv420p", "-frames:v", "150", "-fps_mode", "passthrough"]
+    graph = ["-vf", "scale=1920:1080,format=yuv420p", "-frames:v", "120", "-fps_mode", "passthrough"]
     subprocess.run([*FFMPEG, "-stream_loop", "-1", "-i", options.footage, *graph, folder / "clean.y4m"], check=True)
     clean = read(folder / "clean.y4m")
     every = faults.flicker, faults.dust, faults.scratches, faults.columns, faults.hot_pixels
