@@ -55,11 +55,11 @@ def with_sensor_noise(planes, rng):
     return np.clip(np.rint(planes + sigma * rng.standard_normal(planes.shape)), 0, 255).astype(np.uint8)
 
 
-def write(path, frames, options, sound):
+def write(path, frames, options, with_audio):
     with av.open(str(path), "w") as output:
         video = output.add_stream("libx264", RATE, options, width=WIDTH, height=HEIGHT)
         video.colorspace = video.color_primaries = video.color_trc = video.color_range = 1  # BT.709, limited
-        audio = output.add_stream("aac", SAMPLE_RATE, layout="mono", bit_rate=48000) if sound else None
+        audio = output.add_stream("aac", SAMPLE_RATE, layout="mono", bit_rate=48000) if with_audio else None
         for index, planes in enumerate(frames):
             picture = av.VideoFrame.from_ndarray(planes, format="yuv420p")
             picture.pts, picture.time_base = index, Fraction(1, RATE)
@@ -76,11 +76,11 @@ def write(path, frames, options, sound):
 
 def main():
     folder = Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parent
-    write(folder / "clean.mp4", clean_frames(), {"crf": "4", "preset": "veryslow"}, sound=False)
+    write(folder / "clean.mp4", clean_frames(), {"crf": "4", "preset": "veryslow"}, with_audio=False)
     with av.open(str(folder / "clean.mp4")) as clean:  # as stored, so that it is the exact reference
         rng = np.random.default_rng(0)
         noisy = [with_sensor_noise(picture.to_ndarray(), rng) for picture in clean.decode(video=0)]
-    write(folder / "noisy.mp4", noisy, {"crf": "17"}, sound=True)
+    write(folder / "noisy.mp4", noisy, {"crf": "17"}, with_audio=True)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from codecfilt.core.files import PathLike
 from codecfilt.core.notices import Notices, Progress
 from codecfilt.core.settings import Settings
 from codecfilt.jobs import decisions, goals
-from codecfilt.jobs.decisions import Decided, Sampler
+from codecfilt.jobs.decisions import Decided, Planner
 from codecfilt.jobs.one_file import Transcode, TranscodeResult, checked_container
 from codecfilt.media import names
 from codecfilt.media.input.programme import look_through
@@ -53,7 +53,7 @@ def transcode(
     decided = (
         Decided()
         if names.is_stream(source) or names.is_url(source)
-        else Sampler(source, container, settings, programme).decide(in_one_piece=True)
+        else Planner(source, container, settings, programme).decide(in_one_piece=True)
     )
     job = Transcode(source, target, container, programme, Notices(settings.strict), progress, grain_table, stop=stop)
     result = goals.run(job, decided.applied_to(settings))

@@ -29,20 +29,18 @@ class Workers:
 
     def map(self, function: Callable[[T], Any], tasks: Iterable[T], alone: bool = False) -> list[Any]:
         """A task may call this too. Threads that are free take part, and none waits for one that is busy."""
-        if alone and not self._closed:
-            return list(map(function, tasks))
+        if alone:
+            return [self._run(function, task) for task in tasks]
         pending = deque(enumerate(tasks))
         results: list[Any] = [None] * len(pending)
 
         def drain() -> None:
             while True:
-                if self._closed:
-                    raise InterruptedError("the job was stopped")
                 try:
                     index, task = pending.popleft()
                 except IndexError:
                     return
-                results[index] = function(task)
+                results[index] = self._run(function, task)
 
         helpers = [self._pool.submit(drain) for _ in range(min(self.count, len(results)) - 1)]
         try:
@@ -53,6 +51,11 @@ class Workers:
                 if not helper.cancel():
                     helper.result()
         return results
+
+    def _run(self, function: Callable[[T], Any], task: T) -> Any:
+        if self._closed:
+            raise InterruptedError("the job was stopped")
+        return function(task)
 
     def close(self) -> None:
         """Stop: a `map` under way raises as soon as its running tasks end."""

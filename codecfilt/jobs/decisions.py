@@ -81,7 +81,7 @@ def tune_for_pipe(name: str, video: Video, container: Container, settings: Setti
     return video, str(Target(codec, crf))
 
 
-class Sampler:
+class Planner:
     """Trials on one input that can be read again, for one output. Nothing is read until it is needed."""
 
     def __init__(self, name: str, container: Container, settings: Settings, programme: Programme) -> None:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from codecfilt.core import process
 from codecfilt.core.settings import Settings
 from codecfilt.jobs import passes
-from codecfilt.jobs.decisions import Sampler
+from codecfilt.jobs.decisions import Planner
 from codecfilt.jobs.feeds import AnalysedOnce, Feed, FilteredOnce
 from codecfilt.jobs.one_file import Transcode, TranscodeResult, Written
 from codecfilt.measure import trials
@@ -27,15 +27,15 @@ def run(job: Transcode, settings: Settings) -> TranscodeResult:
     searches, for_table = bool(settings.vmaf) and settings.crf is None, job.grain_table is not None
     if not (searches or settings.two_pass):
         return job.write(settings, Feed(job.target, job.container, for_table))
-    sampler = Sampler(job.source, job.container, settings, job.programme)
+    planner = Planner(job.source, job.container, settings, job.programme)
     with contextlib.closing(Shelf()) as shelf:
-        arguments = job.target, job.container, for_table, shelf, sampler.excerpts.count
+        arguments = job.target, job.container, for_table, shelf, planner.excerpts.count
         if searches:
-            return _for_score(job, settings, sampler, AnalysedOnce(*arguments))
-        return _in_two_passes(job, settings, sampler, FilteredOnce(*arguments))
+            return _for_score(job, settings, planner, AnalysedOnce(*arguments))
+        return _in_two_passes(job, settings, planner, FilteredOnce(*arguments))
 
 
-def _in_two_passes(job: Transcode, settings: Settings, sampler: Sampler, feed: Feed) -> TranscodeResult:
+def _in_two_passes(job: Transcode, settings: Settings, planner: Planner, feed: Feed) -> TranscodeResult:
     attempts = itertools.count(1)
 
     def check(written: Written) -> None:
@@ -43,8 +43,8 @@ def _in_two_passes(job: Transcode, settings: Settings, sampler: Sampler, feed: F
         if factor := passes.correction(job.target, settings.size, written.bytes, written.video_bytes, next(attempts)):
             raise _Missed(factor)
 
-    codec = sampler.codec(settings)
-    with passes.second_pass(codec, settings, lambda first: _first_pass(job, first, sampler, feed)) as final:
+    codec = planner.codec(settings)
+    with passes.second_pass(codec, settings, lambda first: _first_pass(job, first, planner, feed)) as final:
         while True:
             try:
                 return replace(job.write(final, feed, check if settings.size else None), settings=settings.to_dict())
@@ -53,25 +53,25 @@ def _in_two_passes(job: Transcode, settings: Settings, sampler: Sampler, feed: F
             process.release_memory()
 
 
-def _first_pass(job: Transcode, settings: Settings, sampler: Sampler, feed: Feed) -> float:
+def _first_pass(job: Transcode, settings: Settings, planner: Planner, feed: Feed) -> float:
     """Returns the bitrate that it reached."""
     extent = Extent()
     with contextlib.ExitStack() as stack:
         video = feed.video(stack.enter_context(job.reader(settings)), settings, stack)
-        video = trials.counted(video, extent, lambda: job.report(extent.count, sampler.excerpts.count))
-        sizes = trials.Trials(job.source, job.container, Shelf(0)).sizes(video, settings)
-    return 8 * sum(sizes) / sampler.excerpts.seconds
+        video = trials.counted(video, extent, lambda: job.report(extent.count, planner.excerpts.count))
+        sizes = trials.frame_sizes(video, job.source, job.container, settings)
+    return 8 * sum(sizes) / planner.excerpts.seconds
 
 
-def _for_score(job: Transcode, settings: Settings, sampler: Sampler, feed: AnalysedOnce) -> TranscodeResult:
+def _for_score(job: Transcode, settings: Settings, planner: Planner, feed: AnalysedOnce) -> TranscodeResult:
     """Each trial of the whole is the job itself, so that one which hits the score need not be encoded again."""
-    search, kept = sampler.rough_search(settings), list[TranscodeResult]()
+    search, kept = planner.rough_search(settings), list[TranscodeResult]()
 
     def attempt(crf: float) -> trials.Trial:
         made: list[trials.Trial] = []
 
         def check(written: Written) -> None:
-            made.append(_as_trial(written, feed, sampler))
+            made.append(_as_trial(written, feed, planner))
             _log.info(f"{job.source}: CRF {crf:g} gives VMAF {made[0].vmaf:.1f} on all {written.frames} frames")
             if not search.hits(crf, made[0].vmaf):
                 raise _Missed
@@ -82,17 +82,17 @@ def _for_score(job: Transcode, settings: Settings, sampler: Sampler, feed: Analy
         return made[0]
 
     found = search.settle(attempt)
-    predicted = sampler.prediction_from(found, replace(settings, grain=0))  # the trial's bytes hold the grain
+    predicted = planner.prediction_from(found, replace(settings, grain=0))  # the trial's bytes hold the grain
     feed.scored = False
     return replace(kept[0] if kept else job.write(replace(settings, crf=found.crf), feed), predicted=predicted)
 
 
-def _as_trial(written: Written, feed: Feed, sampler: Sampler) -> trials.Trial:
+def _as_trial(written: Written, feed: Feed, planner: Planner) -> trials.Trial:
     assert feed.judge
     return trials.Trial(
         frames=written.frames,
-        read=sampler.excerpts.count,
-        seconds=sampler.excerpts.seconds,
+        read=planner.excerpts.count,
+        seconds=planner.excerpts.seconds,
         bytes=written.video_bytes,
         scores=feed.judge.scores(),
         elapsed=written.seconds,

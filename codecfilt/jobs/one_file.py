@@ -27,7 +27,7 @@ from codecfilt.media.output.containers import Container, container_for
 from codecfilt.media.output.destination import Destination, in_place, open_destination, size_on_disk, spooled
 from codecfilt.media.output.encoders import choose_codec
 from codecfilt.media.output.muxer import Muxer
-from codecfilt.media.output.tracks import check_sound_settings
+from codecfilt.media.output.tracks import check_audio_settings
 from codecfilt.media.video import Video
 from codecfilt.noise.grain_av1 import grain_table
 from codecfilt.pipeline.edges import check_grain
@@ -83,7 +83,7 @@ def checked_container(target: str, settings: Settings, grain_table: bool) -> Con
     """Checks all that can be checked of the settings without looking at an input."""
     container = container_for(target, settings.format)
     choose_codec(container, settings)
-    check_sound_settings(container, settings)
+    check_audio_settings(container, settings)
     for chain in filter(None, (settings.pre_vf, settings.post_vf)):
         graph.split_chain(chain)
     check_grain(settings, grain_table)

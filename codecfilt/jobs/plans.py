@@ -12,7 +12,7 @@ from codecfilt.core.encoder_target import CALIBRATIONS, target_of
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
 from codecfilt.jobs import state
-from codecfilt.jobs.decisions import Sampler
+from codecfilt.jobs.decisions import Planner
 from codecfilt.jobs.feeds import report_uncarried
 from codecfilt.jobs.state import Job
 from codecfilt.media import graph
@@ -132,13 +132,13 @@ def plan_chunks(job: Job, container: Container, programme: Programme, settings: 
     ]
     if not settings.two_pass:
         return Plan(chunks, programme)
-    bitrates = _shared_bitrates(Sampler(source, container, settings, programme), spans, index, encoding.codec, settings)
+    bitrates = _shared_bitrates(Planner(source, container, settings, programme), spans, index, encoding.codec, settings)
     chunks = [chunk | {"bitrate": bitrate} for chunk, bitrate in zip(chunks, bitrates, strict=True)]
     return Plan(chunks, programme, _one_set_of_headers(encoding, container, settings, max(bitrates)))
 
 
 def _shared_bitrates(
-    sampler: Sampler, spans: list[tuple[int, int]], index: FrameIndex, codec: str, settings: Settings
+    planner: Planner, spans: list[tuple[int, int]], index: FrameIndex, codec: str, settings: Settings
 ) -> list[int]:
     """More for hard chunks and less for easy ones, as two passes over the whole would give."""
     target = target_of(settings.tune_for)
@@ -149,7 +149,7 @@ def _shared_bitrates(
         count = min(max((end - start) // (4 * _EXCERPT_FRAMES), 1), _EXCERPTS_IN_CHUNK)
         length = min(_EXCERPT_FRAMES, end - start)
         tried = [(start + int((n + 0.5) * (end - start) / count - length / 2), length) for n in range(count)]
-        needs.append(sampler.attempt(tried, steady).bitrate * (end - start))
+        needs.append(planner.attempt(tried, steady).bitrate * (end - start))
     lengths = np.diff([*(index.pts[start] for start, _ in spans), 2 * index.pts[-1] - index.pts[-2]])
     needs = list(needs / lengths)  # excerpts tell what a frame takes, and a chunk may hold pauses
     shares = np.maximum(np.divide(needs, np.average(needs, weights=lengths)) ** _SHARE_POWER, _LEAST_SHARE)

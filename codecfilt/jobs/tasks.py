@@ -12,7 +12,7 @@ from codecfilt.core.settings import Settings
 from codecfilt.core.system import available_cores, is_in_use
 from codecfilt.jobs import chunks, goals, passes, state
 from codecfilt.jobs.chunks import NotChunkable
-from codecfilt.jobs.decisions import Decided, Sampler
+from codecfilt.jobs.decisions import Decided, Planner
 from codecfilt.jobs.one_file import Transcode, checked_container
 from codecfilt.jobs.plans import Chunk, Plan, is_one_chunk, plan_chunks
 from codecfilt.jobs.state import Job
@@ -75,10 +75,10 @@ def _stored_decisions(job: Job) -> Decided | None:
 
 
 def _decide(job: Job, programme: Programme, settings: Settings, always_predict: bool) -> Decided:
-    sampler = Sampler(str(job.source), _container(job, settings), settings, programme)
-    decided = _stored_decisions(job) or sampler.decide()
-    if decided.predicted is None and (always_predict or (job.min_saving is not None and not sampler.is_short)):
-        return replace(decided, predicted=sampler.predict(decided.applied_to(settings)))
+    planner = Planner(str(job.source), _container(job, settings), settings, programme)
+    decided = _stored_decisions(job) or planner.decide()
+    if decided.predicted is None and (always_predict or (job.min_saving is not None and not planner.is_short)):
+        return replace(decided, predicted=planner.predict(decided.applied_to(settings)))
     return decided
 
 
@@ -137,8 +137,8 @@ def _prepare(task: Task, settings: Settings) -> Outcome:
 
 def _searches_by_itself(job: Job, programme: Programme, settings: Settings) -> bool:
     """A file too short for chunks is its own trial for --vmaf."""
-    sampler = Sampler(str(job.source), _container(job, settings), settings, programme)
-    return bool(settings.vmaf) and sampler.is_scored_whole and is_one_chunk(job, sampler.excerpts.seconds)
+    planner = Planner(str(job.source), _container(job, settings), settings, programme)
+    return bool(settings.vmaf) and planner.is_scored_whole and is_one_chunk(job, planner.excerpts.seconds)
 
 
 def _planned(job: Job, settings: Settings) -> tuple[Plan, Settings]:
@@ -179,7 +179,7 @@ def _whole(task: Task, settings: Settings, programme: Programme | None = None) -
     job.scratch.mkdir(parents=True, exist_ok=True)
     programme = programme or _programme(job, settings)
     container = _container(job, settings)
-    decided = _stored_decisions(job) or Sampler(str(job.source), container, settings, programme).decide(
+    decided = _stored_decisions(job) or Planner(str(job.source), container, settings, programme).decide(
         in_one_piece=True
     )
     transcode = Transcode(

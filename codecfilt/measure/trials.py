@@ -103,22 +103,25 @@ class Trials:
             video = counted(self.shelf.keeping(span, pipeline.analyse_video(video), span[1]), read)
             video = pipeline.filter_video(judge.share(video) if judge else video, self.container)
             video = counted(finished(video, settings), given)
-            sizes = self.sizes(video, settings, judge, whole)
+            sizes = frame_sizes(video, self.name, self.container, settings, judge, whole)
             scores = judge.scores() if judge else []
         return _Encoded(read.count, sizes, given.seconds(video.info), scores, pipeline.filtered_share)
 
-    def sizes(self, video: Video, settings: Settings, judge: Judge | None = None, whole: bool = True) -> list[float]:
-        """Encode `video` into no file, and give the bytes of each frame. No grain is signalled."""
-        plan, sizes = plan_encoder(video.info, self.container, settings), list[float]()
-        encoder = round_trip.LoneEncoder(plan, settings, self.name)
-        pictures = map(Conformer(video.info, plan, settings.threads).convert, video.frames)
+
+def frame_sizes(
+    video: Video, name: str, container: Container, settings: Settings, judge: Judge | None = None, whole: bool = True
+) -> list[float]:
+    """Encode `video` into no file, and give the bytes of each frame. No grain is signalled."""
+    plan, sizes = plan_encoder(video.info, container, settings), list[float]()
+    encoder = round_trip.LoneEncoder(plan, settings, name)
+    pictures = map(Conformer(video.info, plan, settings.threads).convert, video.frames)
+    if judge:
+        judge.expect(plan)
+    for packets in encode(pictures, encoder.stream, name):
+        sizes += [packet.size for packet in packets]
         if judge:
-            judge.expect(plan)
-        for packets in encode(pictures, encoder.stream, self.name):
-            sizes += [packet.size for packet in packets]
-            if judge:
-                judge.see(encoder.stream, packets)
-        return sizes if whole else _as_in_the_whole(sizes, plan.codec)
+            judge.see(encoder.stream, packets)
+    return sizes if whole else _as_in_the_whole(sizes, plan.codec)
 
 
 def counted(video: Video, extent: Extent, on_frame: Callable[[], None] | None = None) -> Video:

@@ -247,6 +247,7 @@ class Clock:
 
 
 def _tick(packet: Packet) -> float:
+    """As `tick_of`, without the cost of a Fraction for every packet."""
     time_base = packet.time_base
     return float(time_base.numerator / time_base.denominator)
 
@@ -261,7 +262,7 @@ def _time(packet: Packet) -> float:
 
 
 def shift_packet(packet: Packet, seconds: Fraction) -> None:
-    ticks = round(seconds / (fraction(packet.time_base) or 1))
+    ticks = round(seconds / (tick_of(packet) or 1))
     packet.pts, packet.dts = (None if stamp is None else stamp + ticks for stamp in (packet.pts, packet.dts))
 
 

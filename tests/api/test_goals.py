@@ -91,7 +91,7 @@ def temporary(monkeypatch):
     [("a.mp4", {}), ("a.ts", {}), ("a.mkv", {"codec": "x265"}), ("a.mkv", {"codec": "av1", "preset": 12})]
     + [("a.webm", {"audio_bitrate": "32k", "encoder_options": {"cpu-used": 6}})],
 )
-def test_size_counts_sound_and_container(temporary, target, options):
+def test_size_counts_audio_and_container(temporary, target, options):
     result = transcode(make("in.mkv", "-c:a aac", SOUND, seconds=6), target, size="0.2M", filter="none", **options)
     assert 190_000 <= os.path.getsize(target) <= 200_000 and result.frames == 150
 
@@ -139,7 +139,7 @@ def test_contradictions_are_refused_before_any_work(cli, command, words):
 def test_a_finished_search_is_not_repeated(run, monkeypatch):
     words = make("a.mkv", seconds=3), "--chunk-seconds=1", "--vmaf=85", "--preset=ultrafast"
     assert run(*words, budget=2).status == 130
-    monkeypatch.setattr(decisions.Sampler, "attempt", None)
+    monkeypatch.setattr(decisions.Planner, "attempt", None)
     row = run(*words)[0]
     assert row["chunks_encoded"] == 2 and row["tuned_for"] == f"libx264:{row['predicted']['crf']:g}"
     assert run(*words)[0]["predicted"] == row["predicted"]
@@ -156,7 +156,7 @@ def test_a_file_that_would_not_shrink_is_skipped_and_remembered(run, monkeypatch
     lean, fat = run(*words, "--min-saving=10%")
     assert (lean["status"], lean["chunks_encoded"], fat["status"]) == ("skipped", encoded, "done")
     with monkeypatch.context() as patch:
-        patch.setattr(decisions.Sampler, "decide", None)
+        patch.setattr(decisions.Planner, "decide", None)
         assert [row["status"] for row in run(*words, "--min-saving=0.2")] == ["skipped", "kept"]
     assert not Path("out/lean.mp4").exists() and [row["status"] for row in run(*words)] == ["done", "kept"]
 

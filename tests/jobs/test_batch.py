@@ -86,7 +86,7 @@ UNEVEN = "-vf settb=1/1000,setpts=3000+N*40+mod(N*N\\,7)*5 -fps_mode passthrough
         ("a.mkv", "-g 10", {"start": 0.7, "duration": 2, "codec": "ffv1"}),
     ],
 )
-def test_chunks_give_the_frames_times_and_sound_of_one_pass(run, name, words, options):
+def test_chunks_give_the_frames_times_and_audio_of_one_pass(run, name, words, options):
     make(name, f"{words} -metadata title=Film", "-f lavfi -i sine=d=3", seconds=3)
     single = f"single{Path(name).suffix}"
     codecfilt.transcode(name, single, **options)

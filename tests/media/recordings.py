@@ -12,11 +12,11 @@ FLASH = "drawbox=c=white:t=fill:enable='between(mod(t,1),0.39,0.5)'"
 BEEP = "0.8*sin(6000*t)*between(mod(t,1),0.4,0.5)"
 
 
-def record(name, seconds=1, words="", sound=None, channels=1, rate=25, hertz=48000, marks="null"):
-    """`sound` is its length, if that is not the picture's; 0 for none."""
+def record(name, seconds=1, words="", audio=None, channels=1, rate=25, hertz=48000, marks="null"):
+    """`audio` is its length, if that is not the picture's; 0 for none."""
     picture = ["-f", "lavfi", "-i", f"color=gray:s=64x48:r={rate}:d={seconds},{FLASH},noise=alls=8:allf=t,{marks}"]
-    beeps = ["-f", "lavfi", "-i", f"aevalsrc='{'|'.join([BEEP] * channels)}':s={hertz}:d={sound or seconds}"]
-    ffmpeg("", *picture, *(beeps if sound != 0 else []), *words.split(), name)
+    beeps = ["-f", "lavfi", "-i", f"aevalsrc='{'|'.join([BEEP] * channels)}':s={hertz}:d={audio or seconds}"]
+    ffmpeg("", *picture, *(beeps if audio != 0 else []), *words.split(), name)
     return name
 
 
@@ -42,7 +42,7 @@ def _onsets(times):
     return np.array([time for time, before in zip(times, [-9, *times], strict=False) if time - before > 0.3])
 
 
-def sound_offsets(name):
+def audio_offsets(name):
     """Seconds from each flash to its beep."""
     flashes = [picture.time for picture in decoded(name) if picture.to_ndarray(format="gray").mean() > 180]
     beeps = []

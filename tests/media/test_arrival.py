@@ -9,7 +9,7 @@ import pytest
 
 import codecfilt
 from codecfilt import transcode
-from tests.media.recordings import decoded, joined, record, seconds_heard, sound_offsets
+from tests.media.recordings import audio_offsets, decoded, joined, record, seconds_heard
 from tests.support import COMMAND, QUICK, ffmpeg, make, packets, times
 
 PICTURE = "-f lavfi -i testsrc2=64x48:r=5:d={}"
@@ -79,10 +79,10 @@ def test_a_mixdown_names_its_cause():
 @pytest.mark.parametrize("speed", [1.01, 0.99])
 def test_converted_audio_follows_its_timestamps(speed):
     beeps = f"aevalsrc='0.8*sin(6000*t)*between(mod(t/{speed},1),0.4,0.5)':s=48000:d={12 * speed}"
-    record("picture.mkv", 12, sound=0)
+    record("picture.mkv", 12, audio=0)
     ffmpeg(f"-i picture.mkv -f lavfi -i {beeps} -c:v copy -af asetpts=PTS/{speed} -c:a pcm_s16le in.mkv")
     warnings = transcode("in.mkv", "out.mkv", audio_codec="flac", **QUICK).warnings
-    assert np.abs(sound_offsets("out.mkv")).max() < 0.03 and seconds_heard("out.mkv") == pytest.approx(12, abs=0.03)
+    assert np.abs(audio_offsets("out.mkv")).max() < 0.03 and seconds_heard("out.mkv") == pytest.approx(12, abs=0.03)
     assert len(warnings) == (speed > 1)
 
 

@@ -9,7 +9,7 @@ import pytest
 import codecfilt
 from codecfilt import transcode
 from codecfilt.core.settings import Settings
-from tests.media.recordings import decoded, record, sound_offsets
+from tests.media.recordings import audio_offsets, decoded, record
 from tests.support import QUICK, WINDOWS, describe, ffmpeg, make, packets, pictures, planes, psnr
 
 
@@ -88,11 +88,11 @@ def test_names_and_times_as_people_type_them():
 @pytest.mark.parametrize("suffix", ["flv", "mpg", "3gp"])
 def test_more_containers(run, suffix):
     transcode(record("a.mkv", 2, "-c:a flac"), f"b.{suffix}")
-    assert len(decoded(f"b.{suffix}")) == 50 and abs(sound_offsets(f"b.{suffix}")).max() < 0.045
+    assert len(decoded(f"b.{suffix}")) == 50 and abs(audio_offsets(f"b.{suffix}")).max() < 0.045
     assert run(f"b.{suffix}")[0]["target"] == str(Path("out/b.mkv"))
 
 
-def test_sound_is_converted_as_asked(cli):
+def test_audio_is_converted_as_asked(cli):
     source = record("a.mkv", 3, "-c:a pcm_s24le")
     assert cli("denoise", source, "b.mp4", "-c:a", "OPUS", "-b:a", "24k", "--filter", "none").status == 0
     assert "Audio: opus" in describe("b.mp4") and sum(len(packet[2]) for packet in packets("b.mp4")) * 8 / 3 < 36_000

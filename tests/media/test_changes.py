@@ -8,26 +8,26 @@ import numpy as np
 import pytest
 
 from codecfilt import transcode
-from tests.media.recordings import decoded, joined, record, seconds_heard, sound_offsets
+from tests.media.recordings import audio_offsets, decoded, joined, record, seconds_heard
 from tests.support import COMMAND, QUICK, make, planes
 
 
-def changing_sound(codec, **second):
+def changing_audio(codec, **second):
     parts = record("a.ts", 1, f"-c:a {codec}", channels=2), record("b.ts", 1, f"-c:a {codec}", **second)
     return joined("in.ts", *parts)
 
 
 @pytest.mark.parametrize("change", [{"channels": 6}, {"channels": 2, "hertz": 32000}])
 @pytest.mark.parametrize("codec, target", [("ac3", "a.webm"), ("aac", "a.mp4"), ("aac", "a.mkv"), ("ac3", "a.mkv")])
-def test_sound_that_changes_is_kept_whole(codec, target, change):
-    transcode(changing_sound(codec, **change), target, filter="none")
-    assert seconds_heard(target) > 1.95 and abs(sound_offsets(target)).max() < 0.045
+def test_audio_that_changes_is_kept_whole(codec, target, change):
+    transcode(changing_audio(codec, **change), target, filter="none")
+    assert seconds_heard(target) > 1.95 and abs(audio_offsets(target)).max() < 0.045
     assert decoded(target, "audio")[-1].layout.nb_channels == change["channels"]
 
 
-def test_from_a_pipe_such_sound_fails_with_a_way_out_that_works():
+def test_from_a_pipe_such_audio_fails_with_a_way_out_that_works():
     data, command = (
-        Path(changing_sound("aac", channels=6)).read_bytes(),
+        Path(changing_audio("aac", channels=6)).read_bytes(),
         [*COMMAND, "denoise", "-", "a.mp4", "--filter=none"],
     )
     refused = subprocess.run(command, input=data, capture_output=True)

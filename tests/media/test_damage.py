@@ -7,7 +7,7 @@ import pytest
 
 import codecfilt
 from codecfilt import transcode
-from tests.media.recordings import decoded, record, sound_offsets
+from tests.media.recordings import audio_offsets, decoded, record
 from tests.support import QUICK, ffmpeg, make, times
 
 
@@ -65,8 +65,8 @@ def test_a_track_without_a_decoder_is_dropped_with_a_warning():
     assert result.frames == 25 and "audio track 1 (unknown) is dropped, since this FFmpeg" in result.warnings[0]
 
 
-def test_a_gap_in_converted_sound_is_filled():
+def test_a_gap_in_converted_audio_is_filled():
     record("a.mkv", 3, "-c:a pcm_s16le -af aselect='not(between(t,0.7,1.2))'")
     transcode("a.mkv", "out.mkv", audio_codec="flac", **QUICK)
     assert sum(sound.samples for sound in decoded("out.mkv", "audio")) == pytest.approx(144000, abs=100)
-    assert abs(sound_offsets("out.mkv")).max() < 0.005
+    assert abs(audio_offsets("out.mkv")).max() < 0.005

@@ -21,7 +21,7 @@ def test_y4m_both_ways_with_its_header():
 
 
 @pytest.mark.parametrize("name", ["nut", "matroska", "mpegts"])
-def test_containers_in_pipes_carry_sound_and_timestamps(name):
+def test_containers_in_pipes_carry_audio_and_timestamps(name):
     make(
         "in.mkv",
         "-vf settb=1/1000,setpts=N*N*5+N*30 -fps_mode passthrough -enc_time_base:v 1/1000 -bf 0 -c:a ac3",

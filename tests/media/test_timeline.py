@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 from codecfilt import transcode
 from codecfilt.media.timeline import Clock
-from tests.media.recordings import decoded, joined, record, seconds_heard, sound_offsets
+from tests.media.recordings import audio_offsets, decoded, joined, record, seconds_heard
 from tests.support import QUICK, ffmpeg, packets, times
 
 IN_STEP = 0.045
@@ -46,7 +46,7 @@ def test_a_broadcast_starts_at_zero(convert, source, offset, suffix):
     target, warnings = convert(record(source, 2, f"{MP2} -output_ts_offset {offset}"), suffix)
     assert times(target) == pytest.approx(np.arange(50) / 25 + 0.01, abs=0.011)
     assert all("few players" in text for text in warnings)
-    assert abs(sound_offsets(target)).max() < IN_STEP
+    assert abs(audio_offsets(target)).max() < IN_STEP
 
 
 @pytest.mark.parametrize("offset", [4000, 95441.3])
@@ -64,14 +64,14 @@ def test_joined_recordings_are_closed_up_and_named(convert, offsets, suffix):
         target, warnings = "a.webm", transcode(joined("a.ts", *parts), "a.webm", filter="none").warnings
     else:
         target, warnings = convert(joined("a.ts", *parts), suffix, strict=True)
-    assert len(times(target)) == 75 and times(target)[-1] < 3.1 and abs(sound_offsets(target)).max() < IN_STEP
+    assert len(times(target)) == 75 and times(target)[-1] < 3.1 and abs(audio_offsets(target)).max() < IN_STEP
     assert sum("timestamps jump" in text for text in warnings) == 2
 
 
 def test_an_excerpt_counts_on_the_closed_up_clock(convert):
     parts = [record(f"{n}.ts", 1, f"{MP2} -output_ts_offset {offset}", 0.8) for n, offset in enumerate((70, 0, 900))]
     target, _ = convert(joined("a.ts", *parts), "mkv", start=2.2)
-    assert len(times(target)) == pytest.approx(21, abs=1) and abs(sound_offsets(target)).max() < IN_STEP
+    assert len(times(target)) == pytest.approx(21, abs=1) and abs(audio_offsets(target)).max() < IN_STEP
 
 
 @settings(max_examples=12)
@@ -81,7 +81,7 @@ def test_random_joins_keep_every_frame_in_step(parts):
     transcode(joined("a.ts", *files), "a.mkv", overwrite=True, **QUICK)
     shown = times("a.mkv")
     assert len(shown) == 25 * len(parts) and shown[0] >= 0 and np.diff(shown).min() > 0.03
-    assert abs(sound_offsets("a.mkv")).max() < IN_STEP
+    assert abs(audio_offsets("a.mkv")).max() < IN_STEP
 
 
 @dataclass
@@ -148,7 +148,7 @@ def test_no_frame_hides_behind_a_negative_time(convert):
 def test_what_an_edit_list_cut_away_stays_away(convert, suffix):
     ffmpeg(f"-ss 1.7 -i {record('whole.mp4', 4, '-g 100')} -c copy a.mp4")
     target, _ = convert("a.mp4", suffix)
-    assert 2.25 < seconds_heard(target) < 2.42 and abs(sound_offsets(target)).max() < IN_STEP
+    assert 2.25 < seconds_heard(target) < 2.42 and abs(audio_offsets(target)).max() < IN_STEP
 
 
 @pytest.mark.parametrize("rate", ["24000/1001", "60000/1001", "30"])
@@ -164,7 +164,7 @@ def test_a_constant_rate_survives_milliseconds(convert, rate):
 
 def soft_telecine(name):
     """Film in MPEG-2, flagged to be shown as 29.97 frames a second."""
-    data = bytearray(Path(record("film.m2v", 3, "-bf 0", sound=0, rate="24000/1001")).read_bytes())
+    data = bytearray(Path(record("film.m2v", 3, "-bf 0", audio=0, rate="24000/1001")).read_bytes())
     flags = iter((0x82, 0, 0x02, 0x80) * 100)
     for start in (match.end() for match in re.finditer(b"\0\0\1[\xb3\xb5]", bytes(data))):
         if data[start - 1] == 0xB3:
@@ -195,7 +195,7 @@ def test_soft_telecine_keeps_its_length(source, target):
 def test_a_late_picture_is_kept(target, options):
     source = record("a.mkv", 2, "-c:a pcm_s16le -fps_mode passthrough -copyts", marks="trim=0.28")
     transcode(source, target, filter="none", **options)
-    assert len(decoded(target)) == 43 and abs(sound_offsets(target)).max() < IN_STEP
+    assert len(decoded(target)) == 43 and abs(audio_offsets(target)).max() < IN_STEP
 
 
 @pytest.mark.parametrize("target", ["b.avi", "b.y4m"])

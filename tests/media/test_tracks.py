@@ -59,7 +59,7 @@ def test_strict_and_leaving_out(rich):
 @pytest.mark.parametrize(
     "source, target, codec", [("pcm_u8", "out.mp4", "aac"), ("aac", "out.webm", "opus"), ("flac", "out.ts", "aac")]
 )
-def test_sound_is_converted_where_it_cannot_be_copied(source, target, codec):
+def test_audio_is_converted_where_it_cannot_be_copied(source, target, codec):
     warnings = transcode(make("in.mkv", f"-c:a {source} -ar 22050", TONE), target).warnings
     sound = np.frombuffer(ffmpeg(f"-i {target} -ar 48000 -ac 1 -f f32le -").stdout, np.float32)
     assert f"Audio: {codec}" in describe(target) and "converted" in warnings[0]
@@ -84,7 +84,7 @@ def test_cover_art_and_quicktime_subtitles(target):
 
 
 @both
-def test_an_edit_list_keeps_sound_in_sync(target):
+def test_an_edit_list_keeps_audio_in_sync(target):
     ffmpeg(f"-ss 0.5 -i {make('whole.mp4', '-g 50', '-f lavfi -i sine=d=1', seconds=1)} -c copy in.mp4")
     transcode("in.mp4", target, strict=True, **QUICK)
     assert times(target) == pytest.approx(times("in.mp4"), abs=1e-3) and len(times(target)) == 12
@@ -92,7 +92,7 @@ def test_an_edit_list_keeps_sound_in_sync(target):
 
 
 @pytest.mark.parametrize("source", ["in.mp4", "in.mkv", "in.ts", "in.avi", "in.mpg"])
-def test_an_excerpt_has_the_right_frames_and_sound(source):
+def test_an_excerpt_has_the_right_frames_and_audio(source):
     make(source, "-g 12 -bf 2 -c:a mp2", "-f lavfi -i sine=d=3", seconds=3)
     first = next(
         index for index, time in enumerate(times(source)) if time - min(times(source)[0], packets(source)[0][1]) >= 1.5

@@ -21,13 +21,13 @@ from codecfilt.media.video import VideoInfo, describe
 # Besides broadcasts: what is copied from tapes, discs and live streams as it came.
 _CHANGING_CODECS, _CHANGING_FORMATS = ("mpeg1video", "mpeg2video", "dvvideo"), ("flv", "h264", "hevc")
 # Seconds between looks at the audio. Keyframes are looked at ever more seldom: after this share of the time so far.
-_SOUND_INTERVAL, _PICTURE_INTERVAL = 0.25, 0.02
+_AUDIO_INTERVAL, _PICTURE_INTERVAL = 0.25, 0.02
 _OPENING_PACKETS = 32  # enough to see whether frames come at the stated rate
 _SAME_RATE = 0.004  # a mean rate this near to a standard one is that
 
 
 @dataclass(frozen=True)
-class Sound:
+class AudioTrack:
     #: The most that it ever has.
     channels: int
     rate: int
@@ -47,7 +47,7 @@ class Programme:
     #: Frames over seconds, as text, where that is not the stated rate.
     mean_rate: str | None = None
     #: By stream index.
-    sounds: dict[int, Sound] = field(default_factory=dict)
+    audio_tracks: dict[int, AudioTrack] = field(default_factory=dict)
     #: True if some streams are found only by probing the whole file.
     late_streams: bool = False
 
@@ -59,12 +59,15 @@ class Programme:
         return replace(info, mean_rate=Fraction(self.mean_rate)) if self.mean_rate else info
 
     def to_dict(self) -> dict[str, Any]:
-        return asdict(self) | {"sounds": {str(index): asdict(sound) for index, sound in self.sounds.items()}}
+        """As a batch stores it, where audio tracks have the key "sounds"."""
+        data = asdict(self)
+        data["sounds"] = {str(index): track for index, track in data.pop("audio_tracks").items()}
+        return data
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> "Programme":
-        sounds = {int(index): Sound(**sound) for index, sound in data["sounds"].items()}
-        return cls(data["shape"], data["field_order"], data["mean_rate"], sounds, data.get("late_streams", False))
+        audio_tracks = {int(index): AudioTrack(**track) for index, track in data["sounds"].items()}
+        return cls(data["shape"], data["field_order"], data["mean_rate"], audio_tracks, data.get("late_streams", False))
 
 
 def look_through(name: str, settings: Settings, needs_rate: bool = False) -> Programme:
@@ -108,7 +111,7 @@ def headers_of(packet: Packet) -> bytes | None:
 class _Look:
     def __init__(self, source: Demuxer, pictures: bool) -> None:
         self._source, self._pictures = source, pictures
-        self._sounds: dict[int, Sound] = {}
+        self._audio_tracks: dict[int, AudioTrack] = {}
         self._headers: dict[int, bytes] = {}
         self._heard_at: dict[int, Fraction] = {}
         # Streams that the header lists, but of which nothing had come when the probing ended.
@@ -133,7 +136,7 @@ class _Look:
         shape = shapes.most_common(1)[0][0] if len(shapes) > 1 else None
         order = orders.most_common(1)[0][0] if orders else None
         late = self._pictures and (self._undescribed or bool(self._source.late_streams()))
-        return Programme(shape, order, self._mean_rate(count, times), self._sounds, late)
+        return Programme(shape, order, self._mean_rate(count, times), self._audio_tracks, late)
 
     def _mean_rate(self, count: float, times: list[int]) -> str | None:
         source = self._source
@@ -176,20 +179,20 @@ class _Look:
         if (source.begin is not None and time < source.begin) or (source.end is not None and time >= source.end):
             return
         new_headers = headers is not None and headers != self._headers.get(index, headers)
-        if index in self._heard_at and time < self._heard_at[index] + _SOUND_INTERVAL and not new_headers:
+        if index in self._heard_at and time < self._heard_at[index] + _AUDIO_INTERVAL and not new_headers:
             return
         with contextlib.suppress(av.FFmpegError):  # a damaged packet tells nothing
-            for sound in decoder.decode(packet):
-                known = self._sounds.get(index, Sound(0, sound.sample_rate, False))
-                differs = bool(known.channels) and (sound.layout.nb_channels, sound.sample_rate) != (
+            for frame in decoder.decode(packet):
+                known = self._audio_tracks.get(index, AudioTrack(0, frame.sample_rate, False))
+                differs = bool(known.channels) and (frame.layout.nb_channels, frame.sample_rate) != (
                     known.channels,
                     known.rate,
                 )
-                self._sounds[index] = Sound(
-                    max(known.channels, sound.layout.nb_channels),
-                    max(known.rate, sound.sample_rate),
+                self._audio_tracks[index] = AudioTrack(
+                    max(known.channels, frame.layout.nb_channels),
+                    max(known.rate, frame.sample_rate),
                     known.changes_headers or new_headers or (differs and headers is not None),
-                    sound.layout.name if sound.layout.nb_channels > known.channels else known.layout,
+                    frame.layout.name if frame.layout.nb_channels > known.channels else known.layout,
                 )
                 self._heard_at[index] = time
                 if headers is not None:

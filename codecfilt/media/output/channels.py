@@ -59,10 +59,10 @@ def _comes_back(layout: str, codec: str, rate: int, container: Container) -> boo
         with log.captured():
             with open_output(file, container) as output:
                 stream: av.AudioStream = output.add_stream(codec, rate, encoder_options(codec, layout), layout=layout)  # type: ignore[assignment]
-                sound = av.AudioFrame("s16", layout, _REHEARSED_SAMPLES)
-                sound.planes[0].update(bytes(sound.planes[0].buffer_size))
-                sound.sample_rate, sound.pts, sound.time_base = rate, 0, Fraction(1, rate)
-                output.mux([*stream.encode(sound), *stream.encode(None)])
+                silence = av.AudioFrame("s16", layout, _REHEARSED_SAMPLES)
+                silence.planes[0].update(bytes(silence.planes[0].buffer_size))
+                silence.sample_rate, silence.pts, silence.time_base = rate, 0, Fraction(1, rate)
+                output.mux([*stream.encode(silence), *stream.encode(None)])
             file.seek(0)
             with av.open(file, "r") as written:
                 found = named(next(written.decode(audio=0)).layout, _AS_PLAYED)

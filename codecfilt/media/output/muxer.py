@@ -43,7 +43,7 @@ class Muxer:
             [reader.stream, *(stream for stream, _ in self._tracks.carried.values())], key=_stream_order
         )
         #: Whether the source has audio that the picture must stay in step with.
-        self.has_sound = bool(reader.container.streams.audio)
+        self.has_audio = bool(reader.container.streams.audio)
         if lost := tags.lost_tags(reader, container, self._sources):
             notices.lost(f"{target}: {container.name} cannot hold the source's {', '.join(lost)}; mkv would")
         reader.on_packet = self._take if self._tracks.carried or container.audio_codec else None

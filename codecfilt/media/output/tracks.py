@@ -16,11 +16,11 @@ from codecfilt.core.settings import Settings
 from codecfilt.media import log, timeline
 from codecfilt.media.av_types import Packet, Stream, audio_decoder
 from codecfilt.media.input.opening import is_cover
-from codecfilt.media.input.programme import Sound, headers_of
+from codecfilt.media.input.programme import AudioTrack, headers_of
 from codecfilt.media.input.reader import Reader
 from codecfilt.media.output import channels
+from codecfilt.media.output.audio import AudioConversion, encoder_name
 from codecfilt.media.output.containers import CONTAINERS, Container, open_output, open_unchecked, prepare_encoder
-from codecfilt.media.output.sound import SoundConversion, encoder_name
 from codecfilt.media.video import fraction
 
 _TEXT_CODECS = ("subrip", "srt", "ass", "ssa", "mov_text", "webvtt", "text")
@@ -117,7 +117,7 @@ def _can_copy_unchecked(stream: Stream, container: Container, reader: Reader) ->
     return possible and _writes_header(stream, lambda: open_unchecked(f"file:{os.devnull}", container, {}))
 
 
-def check_sound_settings(container: Container, settings: Settings) -> None:
+def check_audio_settings(container: Container, settings: Settings) -> None:
     if not settings.audio_codec and not settings.audio_bitrate:
         return
     if not container.audio_codec:
@@ -176,7 +176,7 @@ class Tracks:
         #: True if the output must be opened with `open_unchecked`.
         self.unchecked = False
         self._settings = settings
-        self._carriers: dict[int, Copy | SoundConversion] = {}
+        self._carriers: dict[int, Copy | AudioConversion] = {}
         self._headers: dict[int, bytes] = {}
         self._started: set[int] = set()
         unwanted = {"audio": not settings.audio, "subtitle": not settings.subtitles}
@@ -191,7 +191,7 @@ class Tracks:
     def _settle(self, stream: Stream) -> None:
         container, refusal = self._container, f"{self._target}: {self._container.name} cannot hold {_title(stream)}"
         if container.audio_codec and _is_audible(stream):
-            self.carried[stream.index] = stream, self._sound_codec(stream, container.audio_codec, refusal)
+            self.carried[stream.index] = stream, self._audio_codec(stream, container.audio_codec, refusal)
         elif _can_copy(stream, container):
             self.carried[stream.index] = stream, None
         elif why := _why_unreadable(stream, self._reader):
@@ -204,12 +204,12 @@ class Tracks:
             way_out = f"{keeper} would keep it" if keeper else "no format here can, so keep the source if you need it"
             self._notices.lost(f"{refusal}, so it is dropped; {way_out}")
 
-    def _sound_codec(self, stream: Stream, usual: str, refusal: str) -> str | None:
+    def _audio_codec(self, stream: Stream, usual: str, refusal: str) -> str | None:
         """None to copy it."""
         container, asked = self._container, self._settings.audio_codec
         if asked != "copy" and (asked or self._settings.audio_bitrate):
             return encoder_name(asked or usual)
-        if self._sound_of(stream).changes_headers and container.muxer != "mpegts":
+        if self._audio_of(stream).changes_headers and container.muxer != "mpegts":
             why = f"{refusal}, whose channels or rate change on the way"
         elif _can_copy(stream, container):
             if container.muxer == "mp4" and codec_name(stream) not in _PLAYABLE_IN_MP4 and not asked:
@@ -228,11 +228,11 @@ class Tracks:
         self._notices.changed(f"{why}; it is converted to {usual}")
         return usual
 
-    def _sound_of(self, stream: Stream) -> Sound:
+    def _audio_of(self, stream: Stream) -> AudioTrack:
         decoder = audio_decoder(stream)
         assert decoder
-        first = Sound(decoder.channels, decoder.sample_rate, False, decoder.layout.name)
-        return self._reader.programme.sounds.get(stream.index, first)
+        first = AudioTrack(decoder.channels, decoder.sample_rate, False, decoder.layout.name)
+        return self._reader.programme.audio_tracks.get(stream.index, first)
 
     def add_stream(self, output: av.container.OutputContainer, index: int, waiting: list[Packet]) -> Stream:
         """The output stream for source stream `index`. `waiting` are the packets read so far, cover art among them."""
@@ -246,16 +246,16 @@ class Tracks:
         if codec is None:
             self._carriers[index] = Copy(output, source)
         elif source.type == "audio":
-            self._carriers[index] = self._sound_conversion(output, source, codec)
+            self._carriers[index] = self._audio_conversion(output, source, codec)
         else:
             self._carriers[index] = TextConversion(output, source, codec)
         return self._carriers[index].stream
 
-    def _sound_conversion(self, output: av.container.OutputContainer, source: Stream, codec: str) -> SoundConversion:
-        bitrate, sound = self._settings.audio_bitrate, self._sound_of(source)
+    def _audio_conversion(self, output: av.container.OutputContainer, source: Stream, codec: str) -> AudioConversion:
+        bitrate, track = self._settings.audio_bitrate, self._audio_of(source)
         decoder = audio_decoder(source)
         assert decoder
-        conversion = SoundConversion(output, self._container, decoder, codec, bitrate, sound)
+        conversion = AudioConversion(output, self._container, decoder, codec, bitrate, track)
         prepare_encoder(output, conversion.stream.codec_context)
         try:
             with log.captured(av.logging.ERROR) as messages:
@@ -291,11 +291,11 @@ class Tracks:
         except (av.FFmpegError, ValueError):
             self.name_damage(carrier.stream)
             return []
-        if isinstance(carrier, SoundConversion):
+        if isinstance(carrier, AudioConversion):
             self._name_changes(carrier, source)
         return converted
 
-    def _name_changes(self, conversion: SoundConversion, source: Stream) -> None:
+    def _name_changes(self, conversion: AudioConversion, source: Stream) -> None:
         if conversion.mixed_down:
             if channels.homeless(conversion.expected, conversion.layout):
                 why = f"{conversion.stream.codec_context.name} in {self._container.name} has no layout that holds them"
@@ -329,7 +329,7 @@ class Tracks:
         headers, index = headers_of(packet), packet.stream.index
         if headers is None or self._container.muxer == "mpegts" or self._headers.setdefault(index, headers) == headers:
             return
-        if index in self._reader.programme.sounds or packet.is_corrupt:
+        if index in self._reader.programme.audio_tracks or packet.is_corrupt:
             raise ValueError("the header is damaged")
         raise CodecfiltError(
             f"{self._reader.name}: the channels or rate of {_title(packet.stream)} change on the way, "
@@ -371,4 +371,4 @@ class Tracks:
     def _primes(self, packet: Packet) -> bool:
         stream = packet.stream
         early = ((stream.start_time or 0) - (packet.pts or 0)) * timeline.tick_of(packet)
-        return stream.index not in self._started and 0 < early * self._sound_of(stream).rate <= _PRIMING_SAMPLES
+        return stream.index not in self._started and 0 < early * self._audio_of(stream).rate <= _PRIMING_SAMPLES

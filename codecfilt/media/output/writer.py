@@ -87,7 +87,7 @@ def write_video(
 ) -> Iterator[tuple[int, int]]:
     """Write every frame, and finish the file. Yields the frames and the bytes of video so far."""
     if plan.counts_frames:
-        video = _at_steady_rate(video, plan, container, muxer.has_sound, target, notices)
+        video = _at_steady_rate(video, plan, container, muxer.has_audio, target, notices)
     if container is Y4M:
         return _write_y4m(graph.apply(video, plan.conversion, settings.threads), plan.info, destination)
     if container.muxer == "image2" and not names.is_sequence(target):
@@ -128,7 +128,7 @@ def _padded(frame: Frame, info: VideoInfo) -> Frame:
 
 
 def _at_steady_rate(
-    video: Video, plan: EncoderPlan, container: Container, has_sound: bool, target: str, notices: Notices
+    video: Video, plan: EncoderPlan, container: Container, has_audio: bool, target: str, notices: Notices
 ) -> Video:
     """Containers that hold audio can leave a slot empty. Those with timestamps can also start late."""
     holder = plan.codec if "timestamps" in container.keeps else container.name
@@ -145,7 +145,7 @@ def _at_steady_rate(
             if first is None:
                 first = round(time * rate) if "timestamps" in container.keeps else 0
                 if time - first / rate > max(timeline.NOTICEABLE_DELAY, 1 / rate):
-                    (notices.lost if has_sound else notices.changed)(
+                    (notices.lost if has_audio else notices.changed)(
                         f"{target}: the picture starts {float(time):.2f} s late, which {holder} cannot say; "
                         "mkv, mp4 or nut would keep that"
                     )

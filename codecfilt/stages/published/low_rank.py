@@ -106,7 +106,7 @@ def complete(known: Array, reliable: Array, sigma: float, step_size: float, iter
 
 
 @algebra_kernel
-def reliable_set(noisy: Array, sound: Array, cleaned: Array, threshold: float) -> tuple[Array, Array, float]:
+def reliable_set(noisy: Array, intact: Array, cleaned: Array, threshold: float) -> tuple[Array, Array, float]:
     """Entries that are no impulse and lie near their row's mean; each row's mean over those; and their sigma.
 
     Here a patch is a row, so the paper's rows are columns. `cleaned` stands in where a column has nothing left.
@@ -118,7 +118,7 @@ def reliable_set(noisy: Array, sound: Array, cleaned: Array, threshold: float) -
         count = summed = squares = 0.0
         for row in range(len(noisy)):
             gap = noisy[row, column] - centre[column]
-            if sound[row, column] and abs(gap) <= threshold:
+            if intact[row, column] and abs(gap) <= threshold:
                 reliable[row, column] = 1
                 count, summed, squares = count + 1, summed + gap, squares + gap * gap
         if count:
@@ -129,7 +129,7 @@ def reliable_set(noisy: Array, sound: Array, cleaned: Array, threshold: float) -
 
 @algebra_kernel
 def _solve(
-    noisy: Array, sound: Array, guide: Array, motion: Array, references: Array, settings: _Settings
+    noisy: Array, intact: Array, guide: Array, motion: Array, references: Array, settings: _Settings
 ) -> tuple[Array, Array, float]:
     size = len(guide) * settings.matches
     places = np.empty((len(references), len(guide), settings.matches, 3), np.int64)
@@ -140,7 +140,7 @@ def _solve(
         _match_group(guide, motion, references[index], settings.radius, costs, places[index])
         for member, (frame, y, x) in enumerate(places[index].reshape(size, 3)):
             copy_patch(noisy[frame], y, x, group[0, member])
-            copy_patch(sound[frame], y, x, group[1, member])
+            copy_patch(intact[frame], y, x, group[1, member])
             copy_patch(guide[frame], y, x, group[2, member])
         reliable, centre, sigma = reliable_set(group[0], group[1], group[2], settings.threshold)
         # The mean is taken out first: shrinking it with the rest would darken the picture.
@@ -190,7 +190,7 @@ class LowRank:
         side = PATCH + 3  # room for sixteen different patches
         guide = at_least(np.array([frame.levels(index) for frame in group]), side)
         noisy = at_least(np.array([frame.levels(index) for frame, _ in sources]), side)
-        sound = at_least(~np.array([impulses[index] for _, impulses in sources]), side)
+        intact = at_least(~np.array([impulses[index] for _, impulses in sources]), side)
         references = []
         for position in range(len(group)):
             rows, columns = (
@@ -204,7 +204,10 @@ class LowRank:
         )
         motion = _whole_sample_motion(group, index)
         stack, left = aggregated(
-            guide.shape, np.array(references), lambda some: _solve(noisy, sound, guide, motion, some, settings), context
+            guide.shape,
+            np.array(references),
+            lambda some: _solve(noisy, intact, guide, motion, some, settings),
+            context,
         )
         return stack[:, :height, :width], left
 

@@ -8,7 +8,7 @@ import av
 
 from codecfilt.core.errors import unknown
 from codecfilt.media.av_types import Packet
-from codecfilt.media.input.programme import Sound
+from codecfilt.media.input.programme import AudioTrack
 from codecfilt.media.output import channels
 from codecfilt.media.output.containers import Container
 
@@ -32,7 +32,7 @@ def encoder_name(asked: str) -> str:
     return found.name
 
 
-class SoundConversion:
+class AudioConversion:
     """The output has the most channels and the highest rate that the track is known to reach."""
 
     def __init__(
@@ -42,15 +42,15 @@ class SoundConversion:
         decoder: av.AudioCodecContext,
         codec: str,
         bitrate: int | None,
-        sound: Sound,
+        track: AudioTrack,
     ) -> None:
         self._decoder = decoder
-        rates = sorted(av.Codec(codec, "w").audio_rates or [sound.rate])
-        self._rate = 48000 if codec == "libopus" else next((rate for rate in rates if rate >= sound.rate), rates[-1])
+        rates = sorted(av.Codec(codec, "w").audio_rates or [track.rate])
+        self._rate = 48000 if codec == "libopus" else next((rate for rate in rates if rate >= track.rate), rates[-1])
         #: The source's layout as far as it was known beforehand, and the output's.
-        self.expected = channels.named(av.AudioLayout(sound.layout or f"{sound.channels} channels"))
+        self.expected = channels.named(av.AudioLayout(track.layout or f"{track.channels} channels"))
         self.layout = channels.layout_for(self.expected, codec, self._rate, container)
-        count = min(av.AudioLayout(self.layout).nb_channels, sound.channels + 1)  # silent ones take next to nothing
+        count = min(av.AudioLayout(self.layout).nb_channels, track.channels + 1)  # silent ones take next to nothing
         usual = min(min(_BITS_PER_CHANNEL, 4 * self._rate) * count, _MOST_BITS.get(codec, 1 << 30))
         added = output.add_stream(
             codec,
@@ -75,44 +75,44 @@ class SoundConversion:
 
     def convert(self, packet: Packet | None) -> Iterator[Packet]:
         """None ends the stream."""
-        for sound in self._decoder.decode(packet):
-            time = self._heard if sound.pts is None else sound.pts * Fraction(str(sound.time_base))
-            form, gap = (sound.format.name, sound.layout.name, sound.sample_rate), time - self._heard
+        for frame in self._decoder.decode(packet):
+            time = self._heard if frame.pts is None else frame.pts * Fraction(str(frame.time_base))
+            form, gap = (frame.format.name, frame.layout.name, frame.sample_rate), time - self._heard
             if form != self._form or gap > _LONGEST_SILENCE:
                 yield from self._resample(None)
                 if self._written is None or gap > _LONGEST_SILENCE:
                     self._written, gap = round(time * self._rate), Fraction(0)
-                self._start_resampling(sound)
+                self._start_resampling(frame)
             self.overlap = max(self.overlap - gap, Fraction(0))
-            self._heard = time + Fraction(sound.samples, sound.sample_rate)
-            sound.pts = round((time - self._origin) * sound.sample_rate)
-            yield from self._resample(sound)
+            self._heard = time + Fraction(frame.samples, frame.sample_rate)
+            frame.pts = round((time - self._origin) * frame.sample_rate)
+            yield from self._resample(frame)
         if packet is None:
             yield from self._resample(None)
             yield from self.stream.encode(None)
 
-    def _start_resampling(self, sound: av.AudioFrame) -> None:
+    def _start_resampling(self, frame: av.AudioFrame) -> None:
         """From where the output has got to."""
-        self._form, layout = (sound.format.name, sound.layout.name, sound.sample_rate), channels.named(sound.layout)
+        self._form, layout = (frame.format.name, frame.layout.name, frame.sample_rate), channels.named(frame.layout)
         self.mixed_down = self.mixed_down or channels.homeless(layout, self.layout)
         self._origin = Fraction(self._written or 0, self._rate)
-        following = f"async={_MOST_STRETCH * sound.sample_rate}:min_comp={_DRIFTS[0]}:min_hard_comp={_DRIFTS[1]}"
+        following = f"async={_MOST_STRETCH * frame.sample_rate}:min_comp={_DRIFTS[0]}:min_hard_comp={_DRIFTS[1]}"
         self._graph = graph = av.filter.Graph()
-        graph.threads, rate = 1, sound.sample_rate
+        graph.threads, rate = 1, frame.sample_rate
         graph.link_nodes(
             graph.add(
                 "abuffer",
-                f"time_base=1/{rate}:sample_rate={rate}:sample_fmt={sound.format.name}:channel_layout={layout}",
+                f"time_base=1/{rate}:sample_rate={rate}:sample_fmt={frame.format.name}:channel_layout={layout}",
             ),
             graph.add("aresample", f"{following}:first_pts=0"),
             graph.add("aformat", f"sample_fmts={self._format}:sample_rates={self._rate}:channel_layouts={self.layout}"),
             graph.add("abuffersink"),
         ).configure()
 
-    def _resample(self, sound: av.AudioFrame | None) -> Iterator[Packet]:
+    def _resample(self, frame: av.AudioFrame | None) -> Iterator[Packet]:
         if self._graph is None or self._written is None:
             return
-        self._graph.push(sound)
+        self._graph.push(frame)
         while True:
             try:
                 resampled = cast(av.AudioFrame, self._graph.pull())
