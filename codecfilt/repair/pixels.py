@@ -14,6 +14,7 @@ from codecfilt.core.frame import TrackedFrame
 from codecfilt.core.motion_field import BLOCK, SUBPEL
 from codecfilt.core.repairs import PIXELS
 from codecfilt.kernels.jit import kernel, step
+from codecfilt.kernels.simd import load16, maximum, minimum, total
 from codecfilt.repair.spans import Span, level_of, mended, rounded
 
 _REACH = 4
@@ -30,6 +31,7 @@ _SHARP, _SPREAD, _ALIKE = 0.22, 0.56, 0.1
 _ALONE = 0.35
 # The picture must travel this many pixels under a peak; and noise must change a pixel by this many levels.
 _LEAST_TRAVEL, _LEAST_NOISE = 6, 0.5
+_RUN = 16  # pixels that are ruled out at once
 _FEWEST_SURE, _FEWEST_SURE_IF_NAMED = 4, 1
 
 
@@ -55,9 +57,9 @@ class PixelRepair:
         places = np.unique(np.linspace(0, len(span.looks) - 1, _MOST_FRAMES).astype(int))
         frames, needed = [span.looks[place].frame for place in places], self._needed()
         planes = range(len(frames[0].planes))
-        if not self._is_known and sum(_find(span, frames, index, _SURVEY_HEIGHT).sure for index in planes) < needed:
+        if not self._is_known and sum(_find(span, frames, index, survey=True).sure for index in planes) < needed:
             return None
-        found = [_find(span, frames, index, _LEAST_HEIGHT) for index in planes]
+        found = [_find(span, frames, index, survey=False) for index in planes]
         self._is_known = sum(sites.sure for sites in found) >= needed
         if not self._is_known:
             return None
@@ -67,12 +69,13 @@ class PixelRepair:
         return _FEWEST_SURE_IF_NAMED if self._named or self._is_known else _FEWEST_SURE
 
 
-def _find(span: Span, frames: list[TrackedFrame], index: int, least_height: float) -> _Sites:
+def _find(span: Span, frames: list[TrackedFrame], index: int, survey: bool) -> _Sites:
+    """A `survey` finds only the sure ones."""
     planes, level = [frame.planes[index] for frame in frames], level_of(frames[0])
-    summed, found = np.zeros(planes[0].shape, np.int32), np.empty((_MOST_PEAKS, 2), np.int64)
-    for plane in planes:
-        _add(plane, summed)
-    found = found[: int(_list_peaks(summed, int(least_height * level * len(planes)), found))]
+    summed, found = np.empty(planes[0].shape, np.int32), np.empty((_MOST_PEAKS, 2), np.int64)
+    _sum(tuple((planes * 2)[:_MOST_FRAMES]), len(planes), summed)
+    least = int((_SURVEY_HEIGHT if survey else _LEAST_HEIGHT) * level * len(planes))
+    found = found[: int(_list_peaks(summed, least, survey, found))]
     (y, x), patches = found.T, np.empty((len(planes), len(found), *_RINGS.shape), np.float32)
     for plane, own in zip(planes, patches, strict=True):
         _cut_patches(plane, found, 1 / level, np.empty(_RING_SIZE, np.float32), own)
@@ -135,11 +138,15 @@ def _mend(frame: TrackedFrame, index: int, sites: _Sites) -> Array:
 
 
 @kernel
-def _add(plane: Array, summed: Array) -> None:
-    for y in range(len(plane)):
-        source, target = plane[y], summed[y]
-        for x in range(source.size):
-            target[x] += np.int32(source[x])
+def _sum(planes: tuple[Array, ...], count: int, summed: Array) -> None:
+    """Of the first `count`. There are always _MOST_FRAMES, so that one compiled form serves."""
+    for y in range(len(summed)):
+        target = summed[y]
+        target[:] = 0
+        for index in range(count):
+            source = planes[index][y]
+            for x in range(source.size):
+                target[x] += np.int32(source[x])
 
 
 @step
@@ -189,16 +196,42 @@ def _is_peak(summed: Array, y: int, x: int, sign: int, least: int) -> bool:
     return lower > 5
 
 
+@step
+def _may_stand_alone(summed: Array, y: int, x: int, sign: int) -> bool:
+    """A quick test that every sure peak passes: it tops the pixels three away by much the same."""
+    lowest, highest = 1 << 30, 0
+    for down in range(-3, 4, 3):
+        for across in range(-3, 4, 3 if down else 6):
+            v, u = min(max(y + down, 0), summed.shape[0] - 1), min(max(x + across, 0), summed.shape[1] - 1)
+            rise = sign * (summed[y, x] - summed[v, u])
+            lowest, highest = min(lowest, rise), max(highest, rise)
+    return lowest * (1 + _ALONE) >= highest * (1 - _ALONE)
+
+
+@step
+def _may_bend(summed: Array, y: int, x: int, least: int) -> bool:
+    """Whether any pixel in the run from x bends by more than `least`. A run that the row cannot hold may."""
+    if x + _RUN + 2 > summed.shape[1]:
+        return True
+    around = load16(summed, (y - 2, x)) + load16(summed, (y + 2, x))
+    bends = load16(summed, (y, x)) * 4 - around - load16(summed, (y, x - 2)) - load16(summed, (y, x + 2))
+    return bool(total(maximum(bends - least, 0) - minimum(bends + least, 0)))
+
+
 @kernel
-def _list_peaks(summed: Array, least: int, found: Array) -> int:
+def _list_peaks(summed: Array, least: int, only_alone: bool, found: Array) -> int:
     """Peaks and pits, as far as there is room in `found`. Returns their count."""
-    count = 0
+    count, end = 0, summed.shape[1] - 2
     for y in range(2, summed.shape[0] - 2):
         above, row, below = summed[y - 2], summed[y], summed[y + 2]
-        for x in range(2, row.size - 2):
-            at = np.uintp(x)
-            bend = 4 * row[at] - above[at] - below[at] - row[np.uintp(x - 2)] - row[np.uintp(x + 2)]
-            if abs(bend) > 3 * least and count < len(found) and _is_peak(summed, y, x, 1 if bend > 0 else -1, least):
-                found[count, 0], found[count, 1] = y, x
-                count += 1
+        for run in range(2, end, _RUN):
+            for x in range(run, min(run + _RUN, end) if _may_bend(summed, y, run, 3 * least) else 0):
+                at = np.uintp(x)
+                bend = 4 * row[at] - above[at] - below[at] - row[np.uintp(x - 2)] - row[np.uintp(x + 2)]
+                sign = 1 if bend > 0 else -1
+                if abs(bend) <= 3 * least or count == len(found) or not _is_peak(summed, y, x, sign, least):
+                    continue
+                if not only_alone or _may_stand_alone(summed, y, x, sign):
+                    found[count, 0], found[count, 1] = y, x
+                    count += 1
     return count

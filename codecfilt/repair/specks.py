@@ -7,7 +7,7 @@ import numpy as np
 from codecfilt.core.arrays import Array
 from codecfilt.dsp.canvas import LEVEL, MARGIN, PEAK, RUN
 from codecfilt.kernels.jit import kernel, step
-from codecfilt.kernels.simd import load32, maximum, minimum, total
+from codecfilt.kernels.simd import load32, maximum, minimum, prefetch, total
 
 #: The columns of a table of specks. Levels are a canvas's; `RING` is the error of the prediction around it.
 FIRST, AREA, TOP, BOTTOM, LEFT, RIGHT, CONTRAST, RING, DISCORD, STANDS_OUT = range(10)
@@ -19,6 +19,7 @@ _RING_DISTANCE = 3
 # A twin lies within this many pixels, and matches within this share of the speck's contrast.
 _TWIN_REACH, _TWIN_TOLERANCE, _MOST_TWINS, _MOST_COMPARED = 48, 0.3, 12, 48
 _TWIN_STANDS_OUT = 0.7  # from this share of the pixels around it
+_ROWS_AHEAD = 16  # are fetched meanwhile: hardware cannot foresee a walk down a narrow window
 _OUT = np.int32(1 << 30)
 _STAYS = -1
 # An impulse lies this many sigmas from the middle of its neighbours in space and time.
@@ -186,6 +187,8 @@ def _list_twins(
     for down in range(
         max(-_TWIN_REACH, MARGIN - speck[TOP]), min(_TWIN_REACH, MARGIN + pictures.height - speck[BOTTOM])
     ):
+        for x in range(speck[LEFT] + left, speck[RIGHT] + left + width + RUN, RUN):
+            prefetch(other, (speck[TOP] + down + _ROWS_AHEAD, x))
         if count < len(twins) and _twins_in_row(
             pictures.now, other, marks, places, tolerance, (down, left, width), tally
         ):

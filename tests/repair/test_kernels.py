@@ -48,7 +48,20 @@ def test_peaks_and_pits_are_listed():
     summed = stress_data("near zero", SHAPE).astype(np.int32)
     summed[5, 7], summed[15, 30], summed[9:12] = 90, -90, 90
     found = np.zeros((9, 2), np.int64)
-    assert found[: int(pixels._list_peaks(summed, 40, found))].tolist() == [[5, 7], [15, 30]]
+    summed[5, 10] = 60
+    assert found[: int(pixels._list_peaks(summed, 40, False, found))].tolist() == [[5, 7], [5, 10], [15, 30]]
+    assert found[: int(pixels._list_peaks(summed, 40, True, found))].tolist() == [[15, 30]]
+
+
+def test_each_place_is_kept_once():
+    places = np.random.default_rng(0).integers(30, 40, (200, 2))
+    assert np.array_equal(dust._distinct(places), np.unique(places, axis=0))
+
+
+def test_the_first_planes_are_summed():
+    planes = tuple(np.random.default_rng(0).integers(0, 65536, (6, *SHAPE), np.uint16))
+    pixels._sum(planes, 4, summed := np.full(SHAPE, 7, np.int32))
+    assert np.array_equal(summed, np.sum(planes[:4], axis=0))
 
 
 def test_specks_are_the_connected_parts_of_what_lies_outside_both_neighbours():
