@@ -163,10 +163,10 @@ def _load_rows(rows: _Rows, x: int) -> _Four:
 
 
 @step
-def _fetch_next(rows: _Rows, x: int) -> None:
-    """Ask for a run's worth of the next row of cells, in memory order."""
+def _fetch(first: Array, x: int) -> None:
+    """Ask for a run's worth of the CELL rows that begin with `first`, in memory order."""
     for offset in range(0, CELL * WIDE, 32):
-        prefetch(rows[0], (CELL * (rows[0].size + x) + offset,))
+        prefetch(first, (CELL * x + offset,))
 
 
 @step
@@ -180,14 +180,16 @@ def _energy(a: Vec, b: Vec, c: Vec, d: Vec) -> Vec:
 
 
 @step
-def _measure_level(picture: Array, cell: int, level: int, last: bool, low_pass: bool, bands: Bands) -> None:
+def _measure_level(
+    picture: Array, cell: int, level: int, last: bool, low_pass: bool, bands: Bands, coming: Array
+) -> None:
     upper, lower = _tapped_rows(picture, cell, 1 << level)
     energy, y = bands.energy[3 * level :], cell % bands.energy.shape[1]
     lows = upper if last else _rows(bands.lows[level], CELL * cell)
     for x in range(0, picture.shape[1], WIDE):
         a, b, c, d = _cell_bands(upper, lower, x, 1 << level)
         if not level:
-            _fetch_next(lower, x)
+            _fetch(coming, x)
         if not last:
             _store_rows(lows, x, (_quarter(a[0], 0), _quarter(b[0], 1), _quarter(c[0], 2), _quarter(d[0], 3)))
         elif low_pass:
@@ -198,31 +200,32 @@ def _measure_level(picture: Array, cell: int, level: int, last: bool, low_pass: 
 
 
 @kernel
-def measure(picture: Array, cell: int, levels: int, low_pass: bool, bands: Bands) -> None:
+def measure(picture: Array, cell: int, levels: int, low_pass: bool, bands: Bands, coming: Array) -> None:
     """Complete the energies of the row of cells below `cell`. `levels` is 1, 2 or 3.
 
+    This is mostly arithmetic, so the CELL rows that begin with `coming` are fetched from memory meanwhile.
     Each case is spelt out, here and in `remove`, so that the compiler makes it a loop of constants.
     """
     if levels == 1:
-        _measure_level(picture, cell + 1, 0, True, low_pass, bands)
+        _measure_level(picture, cell + 1, 0, True, low_pass, bands, coming)
         return
-    _measure_level(picture, cell + levels, 0, False, low_pass, bands)
+    _measure_level(picture, cell + levels, 0, False, low_pass, bands, coming)
     if levels == 2:
-        _measure_level(bands.lows[0], cell + 1, 1, True, low_pass, bands)
+        _measure_level(bands.lows[0], cell + 1, 1, True, low_pass, bands, coming)
     else:
-        _measure_level(bands.lows[0], cell + 2, 1, False, low_pass, bands)
-        _measure_level(bands.lows[1], cell + 1, 2, True, low_pass, bands)
+        _measure_level(bands.lows[0], cell + 2, 1, False, low_pass, bands, coming)
+        _measure_level(bands.lows[1], cell + 1, 2, True, low_pass, bands, coming)
 
 
 @step
 def measure_all(picture: Array, first: int, end: int, bands: Bands) -> None:
     """Three levels of a picture so low that the rings hold its rows of cells `first` to `end`, less the outer two."""
     for cell in range(first, end):
-        _measure_level(picture, cell, 0, False, True, bands)
+        _measure_level(picture, cell, 0, False, True, bands, picture[0])
     for cell in range(first, end):
-        _measure_level(bands.lows[0], cell, 1, False, True, bands)
+        _measure_level(bands.lows[0], cell, 1, False, True, bands, picture[0])
     for cell in range(first + 1, end - 1):
-        _measure_level(bands.lows[1], cell, 2, True, True, bands)
+        _measure_level(bands.lows[1], cell, 2, True, True, bands, picture[0])
 
 
 @step
@@ -281,6 +284,7 @@ def _remove_level(
     upper, lower = _tapped_rows(picture, cell, spacing)
     removed, minuend = _rows(bands.removed, CELL * cell), _rows(into.minuend, CELL * cell)
     target = _rows(bands.removed if level or cell < into.first else into.target, CELL * cell - (spacing >> 1))
+    coming = ring_row(into.target, CELL * (cell + 1))
     right_p = right_q = right_r = right_s = zero = wide_shorts(0)
     for x in range(0, picture.shape[1], WIDE):
         a, b, c, d = _cell_bands(upper, lower, x, spacing)
@@ -296,7 +300,7 @@ def _remove_level(
         r, right_r = _gathered(g[0], above[2], right_r, 2, spacing)
         s, right_s = _gathered(h[0], above[3], right_s, 3, spacing)
         if not level:
-            _fetch_next(target, x)
+            _fetch(coming, x)
             whole = _load_rows(minuend, x)
             p, q, r, s = in_range(whole[0] - p), in_range(whole[1] - q), in_range(whole[2] - r), in_range(whole[3] - s)
         _store_rows(target, x - (spacing >> 1), (p, q, r, s))

@@ -42,7 +42,7 @@ def one_pass(picture, height, levels, low_pass, shares, minuend):
     scratch, result = haar.new_bands(picture.shape[1], levels), np.zeros_like(picture)
     energy, first, end = np.zeros(shares.shape), *haar.cells_of.function(0, height)
     for cell in haar.turns.function(first, end, levels):
-        haar.measure(picture, cell, levels, low_pass, scratch)
+        haar.measure(picture, cell, levels, low_pass, scratch, picture[0])
         energy[:, cell + 1] = scratch.energy[:, (cell + 1) % scratch.energy.shape[1]]
         if haar.needs_shares(cell, first):
             scratch.share[:, cell % scratch.share.shape[1]] = shares[:, cell]

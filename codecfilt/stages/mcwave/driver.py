@@ -7,7 +7,7 @@ A strip works out its own halo: threads meet only between calls.
 from typing import NamedTuple
 
 from codecfilt.core.arrays import Array
-from codecfilt.core.motion_field import BLOCK
+from codecfilt.core.motion_field import BLOCK, SUBPEL
 from codecfilt.dsp import canvas, haar, samples
 from codecfilt.dsp.canvas import MARGIN
 from codecfilt.dsp.haar import CELL, HALO, Bands, Subtraction
@@ -18,6 +18,9 @@ from codecfilt.motion import compensate, refine
 from codecfilt.stages.mcwave import shares, wiener
 from codecfilt.stages.mcwave.local_noise import LocalNoise
 from codecfilt.stages.mcwave.shares import Criteria, Link, Variances
+
+# Rows. Fetched in the prediction's own bursts, they would stall it. This is just beyond what those ask for.
+_FETCHED_AHEAD = 2 * BLOCK + 3 * CELL
 
 
 class Strip(NamedTuple):
@@ -84,6 +87,13 @@ def _complete_row(y: int, tiles: int, source: Samples, pictures: Canvases, link:
     return tiles
 
 
+@step
+def _soon_read(y: int, vectors: Array) -> int:
+    """The row of the other frame that the prediction will need a little after row y, by the motion in the middle."""
+    row = min(compensate.tile_row(max(y, MARGIN)), len(vectors) - 1)
+    return max(y + _FETCHED_AHEAD + int(vectors[row, vectors.shape[1] // 2, 0]) // SUBPEL, 0)
+
+
 @kernel
 def merge(
     source: Samples, pictures: Canvases, weighing: Weighing, link: Link, variances: Variances, strip: Strip
@@ -97,7 +107,8 @@ def merge(
     for cell in haar.turns(first, end, levels):
         while ready < min(haar.rows_read(cell, levels), last):
             tiles, ready = _complete_row(ready, tiles, source, pictures, link, strip), ready + 1
-        haar.measure(strip.residual, cell, levels, True, strip.bands)
+        coming = ring_row(pictures.theirs, _soon_read(ready, link.vectors))
+        haar.measure(strip.residual, cell, levels, True, strip.bands, coming)
         if haar.needs_shares(cell, first):
             cells, maps = shares.cells_at(cell, height, strip.bands), variances if first <= cell < end else in_halo
             shares.temporal_shares(cells, weighing.criteria, weighing.noise, link, maps, strip.cells)
@@ -139,7 +150,7 @@ def shrink(
         return
     into = Subtraction(ours, pictures.result if pictures.result.size else strip.bands.removed, first)
     for cell in haar.turns(first, end, levels):
-        haar.measure(ours, cell, levels, False, strip.bands)
+        haar.measure(ours, cell, levels, False, strip.bands, ring_row(ours, haar.rows_read(cell, levels)))
         if haar.needs_shares(cell, first):
             cells = shares.cells_at(cell, source.height, strip.bands)
             shares.spatial_shares(cells, weighing.criteria, weighing.noise, variances)
