@@ -121,7 +121,7 @@ def train(examples: Sequence[Example]) -> dict[str, Array]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("clips", type=Path)
-    parser.add_argument("--examples", type=int, default=_EXAMPLES, help="each takes about a second of one core")
+    parser.add_argument("--examples", type=int, default=_EXAMPLES, help="each takes one or two seconds of a core")
     parser.add_argument("--out", type=Path, default=Path(forecast.__file__).with_suffix(".npz"))
     args = parser.parse_args()
     os.environ.setdefault("SVT_LOG", "1")

@@ -33,9 +33,9 @@ class Calibration(NamedTuple):
 
 CALIBRATIONS = {
     "libx264": Calibration(23, (0, 51), True, 5, 1.95, 8),
-    "libx265": Calibration(28, (0, 51), True, 5, 2.8, 11),
-    "libsvtav1": Calibration(35, (1, 63), False, 11, 1.4, 14),
-    "libvpx-vp9": Calibration(31, (0, 63), False, 10, 2.0, 20),
+    "libx265": Calibration(28, (0, 51), True, 5, 3.05, 11),
+    "libsvtav1": Calibration(35, (1, 63), False, 11, 1.45, 14),
+    "libvpx-vp9": Calibration(31, (0, 63), False, 10, 2.15, 20),
 }
 
 

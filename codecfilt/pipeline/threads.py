@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-# Enough to ride out one slow frame. Each waiting frame costs memory, and cache that the filter could use.
-_QUEUE_LENGTH = 2
+# Enough to ride out a few slow frames. Each waiting frame costs memory, and cache that the filter could use.
+_QUEUE_LENGTH = 4
 _END = object()
 
 

@@ -15,41 +15,45 @@ from codecfilt.core.frame import AnalysedFrame
 from codecfilt.core.noise_profile import BAND_SHARES, BANDS, NoiseMap, PlaneNoise
 from codecfilt.core.outlook import Tolerance
 from codecfilt.noise import features
-from codecfilt.stages.mcwave.tuning import Rule
+from codecfilt.stages.mcwave.tuning import Rule, Shrink
 
 
 @dataclass(frozen=True)
 class Fit:
     #: The variance that the finest level is told at strength 1, against the encoder's squared error: luma, chroma.
-    luma: float = 0.6
+    luma: float = 0.8
     chroma: float = 0.5
     #: The variance that is told at the second level and below it, against that at the finest.
     medium: float = 0.8
-    low_pass: float = 0.5
+    low_pass: float = 0.85
     #: Nothing is told more than this many times the variance that is usual at the CRF. More would still save a
     #: little, but takes real detail from water and grass.
-    most: float = 1.3
+    most: float = 0.95
     #: Faint noise is counted this many times, since the encoder would pay for what the filter left of it.
     noise: float = 1.3
     #: And what is left of it this many times, by the spatial filter.
     noise_left: float = 1.5
+    #: A factor on that filter's slope, which spares the detail that stands out of the noise.
+    spatial_slope: float = 1.6
     #: Factors on the rules. A change costs bits whether it is noise or not, so they give way more gradually.
     slope: float = 0.07
     joint_slope: float = 0.06
-    drift: float = 1.3
-    #: A further factor on the slopes, where the forward and the backward estimate are joined.
+    drift: float = 0.45
+    window: float = 2.0
+    #: Further factors on the slopes and the threshold, where the forward and the backward estimate are joined.
     fusion: float = 0.8
-    #: Another, where there is only the forward estimate: with no backward one to balance it, it would lag.
+    fusion_threshold: float = 1.4
+    #: Another on the slopes, where there is only the forward estimate, which would lag with nothing to balance it.
     one_way: float = 3.0
     #: As in `Rule`. It keeps moving edges out of their neighbours, which gentle slopes would not. The low-pass band
     #: gives way sooner, since an encoder keeps even a faint flash.
-    curve: float = 0.2
-    low_pass_curve: float = 2.2
+    curve: float = 0.3
+    low_pass_curve: float = 5.0
     #: Where the noise's variance is this many times the usual one, half of all that applies.
     half_at: float = 3.0
     #: Averaging along imperfect motion costs luma's detail a little contrast, and so does the encoder. This share
     #: of it is added back.
-    restored: float = 0.025
+    restored: float = 0.032
 
 
 FIT = Fit()
@@ -66,7 +70,7 @@ _VISIBLE_WHEN_FAST = 4.0
 _FULL_STRENGTH = 0.5
 # What is told where nothing is to be removed. Dividing by less could overflow.
 _NEXT_TO_NONE = 1e-3
-_CURVE = Rule._fields.index("curve")
+_CURVE, RESTORED = Rule._fields.index("curve"), Shrink._fields.index("restored")
 _LEVEL_OF_BAND = np.minimum(np.arange(BANDS) // 3, 2)
 
 
@@ -153,12 +157,16 @@ def _as_noise(variances: Array, like: PlaneNoise, lingering: Array) -> PlaneNois
 def softened(rules: Array, weight: float, fusing: bool, two_way: bool) -> Array:
     """A table of `Rule`s, moved by `weight` toward those that suit an encoder."""
     more = (FIT.fusion if fusing else 1) * (1 if two_way else FIT.one_way)
-    factors = Rule(1, 1, FIT.slope * more, 1, 1, FIT.joint_slope * more, FIT.drift, 1)
+    factors = Rule(
+        FIT.window, FIT.fusion_threshold if fusing else 1, FIT.slope * more, 1, 1, FIT.joint_slope * more, FIT.drift, 1
+    )
     moved = rules * np.array(factors, np.float32) ** weight
     moved[:-1, _CURVE], moved[-1, _CURVE] = FIT.curve * weight, FIT.low_pass_curve * weight
     return moved
 
 
-def restored(sigma: float, weight: float) -> float:
-    """For luma's detail bands. An encoder that erases next to nothing needs next to none."""
-    return FIT.restored * weight * sigma**2 / (sigma**2 + _HALF_RESTORED_AT**2)
+def sparing(rules: Array, weight: float, sigma: float) -> Array:
+    """Luma's table of `Shrink`s, moved likewise. An encoder that erases next to nothing needs no contrast restored."""
+    moved = rules * np.array(Shrink(1, 1, FIT.spatial_slope, 1, 1), np.float32) ** weight
+    moved[:, RESTORED] = FIT.restored * weight * sigma**2 / (sigma**2 + _HALF_RESTORED_AT**2)
+    return moved

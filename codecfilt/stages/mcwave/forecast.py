@@ -21,15 +21,15 @@ LUMA_ERROR, CHROMA_ERROR, COST, HELP, HARM, FAST = range(6)
 #: The greatest strength that the examples tried.
 MOST_STRENGTH = 2.5
 # A scene is left alone unless it is forecast to save the first of these shares, and is filtered in full from the
-# second on. The first is about the forecast's own error on scenes that save next to nothing.
-WORTH_WHILE = (0.005, 0.014)
-# Drawn and heavily compressed video has less noise than these sigmas. Any change to it may tip the encoder's choices
-# either way, so it must be forecast to save this much more.
-_FILMED, _MARGIN_WITHOUT_NOISE = (0.3, 0.5), 0.011
+# second on. On filmed scenes that save little, the forecast errs low.
+WORTH_WHILE = (0.002, 0.008)
+# Heavily compressed video has little noise, and drawn video none. Any change to it may tip the encoder's choices either
+# way. So at each of these sigmas, it must be forecast to save this much more.
+_MARGIN_SIGMAS, _MARGINS = (0.05, 0.15, 0.3, 0.5), (0.04, 0.016, 0.016, 0)
 # One patch says little of its tile, so forecasts are averaged with their neighbours, each way.
 _NEIGHBOURS = np.array([1, 2, 1]) / 4
-# From these sigmas on, the examples run out. Such footage gains from the full strength.
-_NOISY = (1.6, 2.4)
+# From these sigmas on, noise can be seen and the examples run out. Such footage gains from the full strength.
+NOISY = (1.1, 1.5)
 # The network learned from whole pictures, and is surer of those than of any tile in them.
 _OWN_SAY = 0.5
 # The examples are small, and seldom move faster than the first of these speeds, in pixels a frame. Fast footage is
@@ -100,6 +100,6 @@ def advice_from(layers: Array, sigma: float) -> Advice:
     )
     root = common + _OWN_SAY * (own - common)
     saving = (layers[HELP] * own - layers[HARM] * own**2).sum() / layers[COST].sum()
-    saving -= _MARGIN_WITHOUT_NOISE * (1 - ramp(sigma, _FILMED))
-    strength = np.maximum((root * ramp(saving, WORTH_WHILE)) ** 2, MOST_STRENGTH * ramp(sigma, _NOISY))
+    saving -= np.interp(sigma, _MARGIN_SIGMAS, _MARGINS)
+    strength = np.maximum((root * ramp(saving, WORTH_WHILE)) ** 2, MOST_STRENGTH * ramp(sigma, NOISY))
     return Advice(layers[[LUMA_ERROR, CHROMA_ERROR]], strength, float(layers[FAST].mean()))

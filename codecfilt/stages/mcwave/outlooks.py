@@ -18,6 +18,8 @@ from codecfilt.stages.mcwave import for_encoder, forecast
 
 # One frame in about this many is measured; but all of a scene's first ones, since there is little else to go by.
 _INTERVAL, _ALWAYS_MEASURED = 3, 8
+# In its place for noisy footage, which gets the full strength whatever the forecast says.
+_INTERVAL_IF_NOISY = 8
 # Forecasts fade over this many frames, so that no strength steps and a chunk's warm-up covers them.
 _MEMORY = 24
 _HISTORY = 3  # frames that one measurement compares
@@ -41,7 +43,8 @@ class _Scene:
                 self._known.append((age, self._measure(opening[age::-1][:_HISTORY])))
             return
         waited = self._age - self._known[-1][0]
-        if waited > 0 and (self._age < _ALWAYS_MEASURED or waited >= 2 * _INTERVAL or is_drawn(frame, _INTERVAL)):
+        interval = _INTERVAL_IF_NOISY if frame.noise.y.sigma >= forecast.NOISY[1] else _INTERVAL
+        if waited > 0 and (self._age < _ALWAYS_MEASURED or waited >= 2 * interval or is_drawn(frame, interval)):
             self._known.append((self._age, self._measure(self._history)))
         while self._age - self._known[0][0] >= _MEMORY:
             self._known.popleft()

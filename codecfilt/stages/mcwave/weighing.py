@@ -16,7 +16,6 @@ from codecfilt.stages.mcwave.shares import Criteria
 
 # Below this variance a band holds nothing but rounding, and dividing by it would overflow.
 LEAST_VARIANCE = 1e-4
-_RESTORED = tuning.Shrink._fields.index("restored")
 
 
 class _BandRules:
@@ -24,18 +23,20 @@ class _BandRules:
 
     def __init__(self, rules: Array, levels: int) -> None:
         self.rules, self._levels = rules, levels
-        level = np.minimum(np.arange(len(rules)) // 3, levels - 1)
-        window_area = (1 + 2 * rules[:, 0]) ** 2
-        self._unit = 4.0**level / (haar.ENERGY_GAIN * canvas.LEVEL**2 * window_area)
+        self._unit = 4.0 ** np.minimum(np.arange(len(rules)) // 3, levels - 1) / (haar.ENERGY_GAIN * canvas.LEVEL**2)
         self._noise: PlaneNoise | None = None
-        self._per_noise = np.empty(0, np.float32)
+        self._criteria = Criteria(rules, np.empty(0, np.float32))
 
-    def against(self, noise: PlaneNoise, spread: Spreader, rules: Array | None = None) -> Weighing:
-        if noise is not self._noise:
-            variances = np.maximum(noise.bands_for(self._levels)[: len(self.rules)], LEAST_VARIANCE)
-            self._noise, self._per_noise = noise, (self._unit / variances).astype(np.float32)
-        criteria = Criteria(self.rules if rules is None else rules, self._per_noise)
-        return Weighing(self._levels, criteria, spread.noise)
+    def against(self, noise: PlaneNoise, spread: Spreader, rules: Array) -> Weighing:
+        """`rules` are the table's own, or those moved for an encoder."""
+        if noise is not self._noise or rules is not self._criteria.rules:
+            variances = np.maximum(noise.bands_for(self._levels)[: len(rules)], LEAST_VARIANCE)
+            window_area = (1 + 2 * rules[:, 0]) ** 2
+            self._noise, self._criteria = (
+                noise,
+                Criteria(rules, (self._unit / window_area / variances).astype(np.float32)),
+            )
+        return Weighing(self._levels, self._criteria, spread.noise)
 
 
 class Weigher:
@@ -70,7 +71,7 @@ class Weigher:
     def in_time(self, frame: AnalysedFrame, fusing: bool) -> Weighing:
         tolerance, table = self.tolerance(frame), self._in_fusion if fusing else self._in_time
         self._told.spread(tolerance.in_time, frame.brightness)
-        rules = self._softened(tolerance.weight, fusing) if tolerance.weight else None
+        rules = self._softened(tolerance.weight, fusing) if tolerance.weight else table.rules
         return table.against(tolerance.in_time, self._told, rules)
 
     def lingering(self, noise: PlaneNoise) -> Array:
@@ -80,10 +81,9 @@ class Weigher:
         tolerance, rules = self.tolerance(frame), self._in_space.rules
         self._real.spread(tolerance.in_space, frame.brightness)
         if self._erased and not self._index:
-            rules = rules.copy()
-            rules[:, _RESTORED] = for_encoder.restored(self._erased, tolerance.weight)
+            rules = for_encoder.sparing(rules, tolerance.weight, self._erased)
         return self._in_space.against(tolerance.in_space, self._real, rules)
 
 
 def mean_restored(weighing: Weighing) -> float:
-    return float(weighing.criteria.rules[:, _RESTORED].mean())
+    return float(weighing.criteria.rules[:, for_encoder.RESTORED].mean())
