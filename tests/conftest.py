@@ -1,7 +1,9 @@
 import compileall
 import gc
 import json
+import tempfile
 from collections import deque
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -16,11 +18,16 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_sessionstart(session):
+    """So that no test meets the first run's wait. This comes before the workers start, or each would compile alike."""
+    if not hasattr(session.config, "workerinput"):
+        with tempfile.TemporaryDirectory() as folder:
+            codecfilt.transcode(support.NOISY, Path(folder, "out.y4m"), tune_for="x264:23")
+        compileall.compile_dir(codecfilt.__path__[0], quiet=2)  # under PYTHONDONTWRITEBYTECODE, each command would
+
+
 @pytest.fixture(scope="session", autouse=True)
-def compiled(tmp_path_factory):
-    """So that no test meets the first run's wait."""
-    codecfilt.transcode(support.NOISY, tmp_path_factory.mktemp("warm") / "out.y4m", tune_for="x264:23")
-    compileall.compile_dir(codecfilt.__path__[0], quiet=2)  # under PYTHONDONTWRITEBYTECODE, each command would do it
+def imports_frozen():
     gc.freeze()  # jobs collect between their trials, and need not go through all that the tests import
 
 
