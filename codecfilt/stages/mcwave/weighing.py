@@ -32,10 +32,8 @@ class _BandRules:
         if noise is not self._noise or rules is not self._criteria.rules:
             variances = np.maximum(noise.bands_for(self._levels)[: len(rules)], LEAST_VARIANCE)
             window_area = (1 + 2 * rules[:, 0]) ** 2
-            self._noise, self._criteria = (
-                noise,
-                Criteria(rules, (self._unit / window_area / variances).astype(np.float32)),
-            )
+            per_noise = (self._unit / window_area / variances).astype(np.float32)
+            self._noise, self._criteria = noise, Criteria(rules, per_noise)
         return Weighing(self._levels, self._criteria, spread.noise)
 
 
