@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 # Enough to ride out a few slow frames. Each waiting frame costs memory, and cache that the filter could use.
-_QUEUE_LENGTH = 4
+_QUEUE_LENGTH = 3
 _END = object()
 
 
