@@ -115,10 +115,8 @@ def _neighbours(span: Span, place: int) -> list[tuple[int, MotionField]]:
 
 
 def _distinct(places: Array) -> Array:
-    """np.unique takes several times as long."""
-    keys = np.sort(places[:, 0].astype(np.int64) << 32 | places[:, 1])
-    keys = keys[np.diff(keys, prepend=-1) != 0]
-    return np.column_stack([keys >> 32, keys & 0xFFFF_FFFF]).astype(np.int32)
+    keys = np.unique(places[:, 0].astype(np.int64) << 32 | places[:, 1])
+    return np.column_stack(np.divmod(keys, 1 << 32)).astype(np.int32)
 
 
 def _is_dropout(table: Array) -> Array:
