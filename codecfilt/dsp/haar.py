@@ -69,14 +69,14 @@ class Subtraction(NamedTuple):
     first: int
 
 
-def new_bands(width: int, levels: int, share_rows: int = 0) -> Bands:
-    """`share_rows` asks for that many rows of shares to be kept."""
-    cells = 2 * levels + 1  # each level runs a cell behind the one before it, both ways
+def new_bands(width: int, levels: int, share_rows: int = 0, cell_rows: int = 0) -> Bands:
+    """`share_rows` asks for that many rows of shares to be kept, and `cell_rows` for that many of all else."""
+    cells = max(2 * levels, 3, cell_rows)  # each level runs a cell behind the one before it, both ways
     return Bands(
         aligned_zeros((max(levels - 1, 0), CELL * cells, width), np.int16),
         aligned_zeros((3 * levels + 1, cells, width // CELL), np.float32),
         aligned_zeros((3 * levels + 1, max(share_rows, cells), width // CELL), np.int16),
-        aligned_zeros((CELL * cells, width), np.int16),
+        aligned_zeros((CELL * (levels + 1), width), np.int16),
         aligned_zeros((levels, 2 * CELL * width), np.int16),
     )
 

@@ -9,7 +9,7 @@ import ctypes
 import functools
 import struct
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from codecfilt.kernels import machine_code
 from codecfilt.kernels.source import KernelSource
 
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_char_p)
+#: Takes a kernel and its arguments, and sees that it is called: `operator.call`, or `Postponed.add`.
+Run: TypeAlias = Callable[..., object]
 _compile_listeners: list[Callable[[], None]] = []
 
 
@@ -33,23 +35,36 @@ def _compiler() -> Any:
     return compiler
 
 
+class Entry(NamedTuple):
+    """One compiled form of a kernel."""
+
+    address: int
+    function: Callable[[bytes], float]
+    layout: struct.Struct
+
+
 class Kernel(KernelSource):
     """A function for numba. Python can call it, and so can other kernels."""
 
     def __init__(self, function: Callable[..., Any], inlined: bool = False, allocates: bool = False) -> None:
         super().__init__(function, inlined, allocates)
-        self._entries: dict[Hashable, tuple[Any, struct.Struct]] = {}
+        self._entries: dict[Hashable, Entry] = {}
 
     def __call__(self, *arguments: Any) -> Any:
         """Takes arrays, numbers and tuples of those. Releases the GIL. A result comes back as a float."""
         if self.allocates:
             return _compiler().dispatcher(self)(*arguments)
+        entry, words = self.prepared(arguments)
+        return entry.function(words)
+
+    def prepared(self, arguments: tuple[Any, ...]) -> tuple[Entry, bytes]:
+        """The compiled form for `arguments`, and the words that it takes. They hold as long as the arguments live."""
         words: list[Any] = []
         kinds = _flatten(arguments, words)
-        entry, layout = self._entries.get(kinds) or self._load(kinds, words)
-        return entry(layout.pack(*words))
+        entry = self._entries.get(kinds) or self._load(kinds, words)
+        return entry, entry.layout.pack(*words)
 
-    def _load(self, kinds: tuple[Any, ...], words: list[Any]) -> tuple[Any, struct.Struct]:
+    def _load(self, kinds: tuple[Any, ...], words: list[Any]) -> Entry:
         with process.lock_for(self):
             if kinds not in self._entries:
                 store, key, symbol = self.store(), (kinds, machine_code.host()), self.symbol(kinds)
@@ -60,7 +75,7 @@ class Kernel(KernelSource):
                         raise CodecfiltError(f"{symbol}: this kernel cannot be loaded; reinstall numba and llvmlite")
                     store.save(key, code)
                 layout = struct.Struct("".join("d" if type(word) is float else "q" for word in words))
-                self._entries[kinds] = _ENTRY(address), layout
+                self._entries[kinds] = Entry(address, _ENTRY(address), layout)
             return self._entries[kinds]
 
     def _compiled(self, kinds: tuple[Any, ...], symbol: str) -> bytes:

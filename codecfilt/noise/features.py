@@ -139,7 +139,7 @@ class FeatureMeter:
         self._scratch = _Scratch(
             canvas.aligned_zeros((WINDOW, 3 * WINDOW), np.int16),
             canvas.aligned_zeros((WINDOW, width), np.int16),
-            haar.new_bands(width, LEVELS),
+            haar.new_bands(width, LEVELS, cell_rows=1 + PATCH // CELL),
             compensate.new_scratch(PATCH),
         )
 

@@ -4,8 +4,7 @@ import threading
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import chain, islice
-from operator import methodcaller
+from itertools import chain
 
 import numpy as np
 
@@ -13,19 +12,17 @@ from codecfilt.core.arrays import Array
 from codecfilt.core.encoder_target import like_x264
 from codecfilt.core.frame import AnalysedFrame, at_depth
 from codecfilt.core.motion_field import MotionField
-from codecfilt.core.noise_profile import NoiseProfile, PlaneNoise
-from codecfilt.dsp.workers import Load, Workers
+from codecfilt.core.noise_profile import NoiseProfile
+from codecfilt.dsp.workers import Workers
 from codecfilt.noise import colour
 from codecfilt.stages.base import Context
 from codecfilt.stages.mcwave import driver
+from codecfilt.stages.mcwave.one_way import filter_one_way
 from codecfilt.stages.mcwave.outlooks import with_outlooks
 from codecfilt.stages.mcwave.plane import PlaneFilter
 from codecfilt.stages.mcwave.recursion import Recursion
 from codecfilt.stages.mcwave.tuning import EFFORTS, Effort, effort_for
-from codecfilt.stages.mcwave.two_way import Windows
-
-# A frame, and for those of its planes that are done, the pixels and the noise left in them.
-_Progress = tuple[AnalysedFrame, list[tuple[Array, PlaneNoise]]]
+from codecfilt.stages.mcwave.two_way import filter_both_ways
 
 
 @dataclass(frozen=True)
@@ -60,14 +57,7 @@ def _filter(frames: Iterator[AnalysedFrame], effort: Effort, context: Context) -
 
 def filter_frames(frames: Iterator[AnalysedFrame], effort: Effort, context: Context) -> Iterator[AnalysedFrame]:
     """For an encoder, the frames have their outlooks already."""
-    if effort.window:
-        items = _filter_both_ways(frames, effort, context)
-    else:
-        # Planes do not depend on each other. Chroma shares a thread with the steps before it and luma gets one of
-        # its own: two loads that are about even.
-        chroma = _filter_some(((frame, []) for frame in frames), slice(1, None), effort, context)
-        items = _filter_some(context.ahead(chroma), slice(0, 1), effort, context)
-    for frame, done in items:
+    for frame, done in (filter_both_ways if effort.window else filter_one_way)(frames, effort, context):
         planes, left = zip(*done, strict=True)
         planes = tuple(
             at_depth(source, frame.depth, context.depth) if _is_flat(source) else plane
@@ -99,50 +89,3 @@ def _filter_rgb(frames: Iterator[AnalysedFrame], effort: Effort, context: Contex
             noise=colour.from_decorrelated(result.noise),
             outlook=result.outlook,
         )
-
-
-def _filter_some(items: Iterator[_Progress], which: slice, effort: Effort, context: Context) -> Iterator[_Progress]:
-    """One way. Only the opening, and a little after each cut, is filtered from both sides."""
-    ahead = deque(islice(items, effort.run_up))
-    if not ahead:
-        return
-    frame, load, results = ahead[0][0], Load(context.workers), None
-    planes = [Recursion(PlaneFilter(frame, index, effort, context, load)) for index in range(len(frame.planes))[which]]
-    load.update(in_bursts=True)
-    load.map(methodcaller("look_ahead", [each for each, _ in ahead if not each.repeated]), planes)
-    while ahead:
-        frame, done = ahead.popleft()
-        for plane in planes:
-            if frame.upcoming and plane.frames_foreseen <= len(frame.upcoming):  # a new scene has little past yet
-                plane.look_ahead([frame, *(replace(later, noise=frame.noise) for later in frame.upcoming)])
-        if results is None or not frame.repeated:  # a repeat is no new evidence, and must stay a repeat
-            results = load.map(methodcaller("filter", frame), planes)
-        yield frame, results + done
-        if not ahead:
-            ahead.extend(islice(items, 1))
-        load.update()
-
-
-def _filter_both_ways(frames: Iterator[AnalysedFrame], effort: Effort, context: Context) -> Iterator[_Progress]:
-    """The backward half shares a thread with the steps before it, and the forward half gets one of its own."""
-    opening = deque(islice(frames, 1))
-    if not opening:
-        return
-    load, other_load, results = Load(context.workers), Load(context.workers), None
-    forward, backward = (
-        [PlaneFilter(opening[0], index, effort, context, each) for index in range(len(opening[0].planes))]
-        for each in (load, other_load)
-    )
-    for ours, theirs in zip(forward, backward, strict=True):
-        theirs.share_buffers(ours)
-    planes, windows = (
-        list(map(Recursion, forward)),
-        Windows(chain(iter([opening.pop()]), frames), backward, effort, other_load),
-    )
-    for frame, futures in context.ahead(iter(windows)):
-        load.update()
-        for plane, future in zip(planes, futures, strict=False):
-            plane.foresee(future)
-        if results is None or not frame.repeated:
-            results = load.map(methodcaller("filter", frame), planes)
-        yield frame, results

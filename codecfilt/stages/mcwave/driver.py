@@ -10,7 +10,7 @@ from codecfilt.core.arrays import Array
 from codecfilt.core.motion_field import BLOCK, SUBPEL
 from codecfilt.dsp import canvas, haar, samples
 from codecfilt.dsp.canvas import MARGIN
-from codecfilt.dsp.haar import CELL, HALO, Bands, Subtraction
+from codecfilt.dsp.haar import CELL, HALO, WHOLE, Bands, Subtraction
 from codecfilt.dsp.samples import Samples
 from codecfilt.kernels.jit import kernel, step
 from codecfilt.kernels.simd import WIDE, Vec, load_wide, mul_round, prefetch, ring_row, store, wide_shorts
@@ -60,31 +60,31 @@ def _exposed(predicted: Vec, link: Link) -> Vec:
 
 
 @step
-def _compare_tiles(row: int, source: Samples, pictures: Canvases, link: Link, strip: Strip) -> None:
-    """Add a row of tiles to the residual."""
-    compensate.predict_tiles(pictures.theirs, link.vectors, link.tolerance, row, strip.tiles, strip.predicted)
-    top = compensate.tile_top(row)
-    for y in range(max(top, MARGIN), min(top + BLOCK, MARGIN + source.height)):
-        ours, residual = ring_row(pictures.ours if pictures.ours.size else strip.loaded, y), ring_row(strip.residual, y)
-        if not pictures.ours.size:
-            samples.read_row(source, y - MARGIN, ours)
-        for x in range(MARGIN, ours.size - MARGIN, WIDE):
-            prefetch(source.narrow, (y - MARGIN + BLOCK, x))
-            predicted = canvas.in_range(_exposed(load_wide(strip.predicted, (y - top, x)), link))
-            store(residual, (x,), load_wide(ours, (x,)) - predicted)
-        canvas.mirror_sides(residual, source.width)
+def _compare_row(y: int, source: Samples, pictures: Canvases, link: Link, strip: Strip) -> None:
+    """Picture row y of the residual. Its row of tiles has been predicted."""
+    ours, residual = ring_row(pictures.ours if pictures.ours.size else strip.loaded, y), ring_row(strip.residual, y)
+    if not pictures.ours.size:
+        samples.read_row(source, y - MARGIN, ours)
+    line = y - compensate.tile_top(compensate.tile_row(y))
+    for x in range(MARGIN, ours.size - MARGIN, WIDE):
+        prefetch(source.narrow, (y - MARGIN + 2 * CELL, x))
+        predicted = canvas.in_range(_exposed(load_wide(strip.predicted, (line, x)), link))
+        store(residual, (x,), load_wide(ours, (x,)) - predicted)
+    canvas.mirror_sides(residual, source.width)
 
 
 @step
-def _complete_row(y: int, tiles: int, source: Samples, pictures: Canvases, link: Link, strip: Strip) -> int:
-    """See to row y of the residual, which may lie in the margin. Takes and returns the next row of `tiles`."""
-    shown = MARGIN + canvas.reflect(y - MARGIN, source.height)
-    while compensate.tile_top(tiles) <= shown:
-        _compare_tiles(tiles, source, pictures, link, strip)
-        tiles += 1
+def _complete_row(y: int, compared: int, source: Samples, pictures: Canvases, link: Link, strip: Strip) -> int:
+    """See to row y of the residual, which may lie in the margin. Takes and returns the last row `compared`."""
+    shown, first = MARGIN + canvas.reflect(y - MARGIN, source.height), max(MARGIN + strip.top - HALO, MARGIN)
+    for row in range(max(compared + 1, first), shown + 1):
+        tiles = compensate.tile_row(row)
+        if row == max(first, compensate.tile_top(tiles)):
+            compensate.predict_tiles(pictures.theirs, link.vectors, link.tolerance, tiles, strip.tiles, strip.predicted)
+        _compare_row(row, source, pictures, link, strip)
     if shown != y:
         canvas.mirror_row(strip.residual, source.height, y)
-    return tiles
+    return max(compared, shown)
 
 
 @step
@@ -95,6 +95,13 @@ def _soon_read(y: int, vectors: Array) -> int:
 
 
 @kernel
+def begin(source: Samples, estimate: Array, variances: Array) -> None:
+    """With no other frame to go by, the estimate is the frame itself, with all its noise."""
+    samples.fill_canvas(source, estimate)
+    variances[:] = WHOLE
+
+
+@kernel
 def merge(
     source: Samples, pictures: Canvases, weighing: Weighing, link: Link, variances: Variances, strip: Strip
 ) -> None:
@@ -102,11 +109,10 @@ def merge(
     (first, end), levels, height = haar.cells_of(strip.top, strip.bottom), weighing.levels, source.height
     into = Subtraction(pictures.ours if pictures.ours.size else strip.loaded, pictures.result, first)
     in_halo = Variances(variances.prior, variances.own, variances.posterior[:0])
-    ready, last = CELL * first - HALO, CELL * end + HALO
-    tiles = compensate.tile_row(max(ready, MARGIN))
+    ready, last, compared = CELL * first - HALO, CELL * end + HALO, 0
     for cell in haar.turns(first, end, levels):
         while ready < min(haar.rows_read(cell, levels), last):
-            tiles, ready = _complete_row(ready, tiles, source, pictures, link, strip), ready + 1
+            compared, ready = _complete_row(ready, compared, source, pictures, link, strip), ready + 1
         coming = ring_row(pictures.theirs, _soon_read(ready, link.vectors))
         haar.measure(strip.residual, cell, levels, True, strip.bands, coming)
         if haar.needs_shares(cell, first):

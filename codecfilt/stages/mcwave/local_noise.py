@@ -1,5 +1,6 @@
 """A plane's noise, spread over the cells of its canvas."""
 
+from operator import call
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from codecfilt.core.noise_profile import BAND_SHARES, BANDS, NoiseMap, PlaneNois
 from codecfilt.dsp import canvas
 from codecfilt.dsp.canvas import MARGIN
 from codecfilt.dsp.haar import CELL
-from codecfilt.kernels.jit import kernel, step
+from codecfilt.kernels.jit import Run, kernel, step
 from codecfilt.kernels.simd import load8, store
 
 CELL_MARGIN = MARGIN // CELL
@@ -44,8 +45,10 @@ class _Interpolation(NamedTuple):
 class Spreader:
     """Keeps `noise` for one plane, which is filtered at `levels` in time and `spatial_levels` in space."""
 
-    def __init__(self, size: tuple[int, ...], subsampling: tuple[int, int], levels: int, spatial_levels: int) -> None:
-        self._size, self._subsampling = size, subsampling
+    def __init__(
+        self, size: tuple[int, ...], subsampling: tuple[int, int], levels: int, spatial_levels: int, run: Run = call
+    ) -> None:
+        self._size, self._subsampling, self._run = size, subsampling, run
         self._details, self._low_pass = 3 * max(levels, spatial_levels), slice(3 * levels, BANDS)
         self._spread: PlaneNoise | None = None
         self._brightness: Array | None = None
@@ -67,14 +70,14 @@ class Spreader:
             if is_new:
                 self._table, self._by_brightness = 1 / noise.curve_table(), bool(np.ptp(noise.curve))
             cell_rows = -(-self._size[0] // CELL)
-            map_brightness(brightness, *self._subsampling, cell_rows, self._table, self.noise.scales[0])
+            self._run(map_brightness, brightness, *self._subsampling, cell_rows, self._table, self.noise.scales[0])
             return
         self._by_brightness = False
         parts = (noise.bands[self._low_pass] + _LEAST_VARIANCE) * BAND_SHARES[self._low_pass]
         layers = np.empty((self._details + 1, *noise.map.lingering.shape), np.float32)
         layers[:-1] = noise.map.factors[: self._details]
         layers[-1] = np.einsum("b,byx->yx", parts / parts.sum(), noise.map.factors[self._low_pass])
-        _enlarge(layers, self._down, self._across, True, self._lines, self.noise.scales)
+        self._run(_enlarge, layers, self._down, self._across, True, self._lines, self.noise.scales)
 
     def lingering(self, noise: PlaneNoise) -> Array:
         """That of `noise`, which may be another frame's, laid out as a layer of the scales."""
@@ -82,9 +85,10 @@ class Spreader:
             return self._lingering[0]
         self._lingering_of = noise.map
         if noise.map is not None and noise.map.lingering.shape == self._grid:
-            _enlarge(noise.map.lingering[None], self._down, self._across, False, self._lines, self._lingering)
+            layers = noise.map.lingering[None]
+            self._run(_enlarge, layers, self._down, self._across, False, self._lines, self._lingering)
         elif self._grid:
-            self._lingering[:] = 0
+            self._lingering = canvas.aligned_zeros(self._lingering.shape, np.float32)
         return self._lingering[0]
 
     def _lay_out(self, grid: tuple[int, ...] | None) -> None:

@@ -2,6 +2,7 @@
 
 import contextlib
 from dataclasses import dataclass
+from operator import call
 
 import numpy as np
 
@@ -12,8 +13,9 @@ from codecfilt.core.noise_profile import BANDS, PlaneNoise
 from codecfilt.dsp import canvas
 from codecfilt.dsp.canvas import MARGIN
 from codecfilt.dsp.haar import CELL, WHOLE
-from codecfilt.dsp.samples import Samples, fill_canvas, samples_of
+from codecfilt.dsp.samples import Samples, samples_of
 from codecfilt.dsp.workers import Load
+from codecfilt.kernels.jit import Run
 from codecfilt.motion import refine, resample
 from codecfilt.stages.base import Context
 from codecfilt.stages.mcwave import driver, tuning, wiener
@@ -54,13 +56,19 @@ class Neighbour:
 
 class PlaneFilter:
     def __init__(
-        self, frame: AnalysedFrame, index: int, effort: tuning.Effort, context: Context, load: Load | None = None
+        self,
+        frame: AnalysedFrame,
+        index: int,
+        effort: tuning.Effort,
+        context: Context,
+        load: Load | None = None,
+        run: Run = call,
     ) -> None:
-        self._index, self._context = index, context
+        self._index, self._context, self._run = index, context, run
         self._size, self._subsampling = frame.planes[index].shape, frame.subsampling(index)
         self._work = work = effort.chroma if index else effort.luma
-        self._strips = Strips(self._size, work, context, load or Load(context.workers))
-        self._weigher = Weigher(frame, index, effort, context.erased[min(index, 1)] if context.erased else None)
+        self._strips = Strips(self._size, work, context, load or Load(context.workers), run)
+        self._weigher = Weigher(frame, index, effort, context.erased[min(index, 1)] if context.erased else None, run)
         self._pilot = canvas.new_canvas(*self._size) if work.second_pass else _NO_CANVAS
         self._spare: list[Estimate] = []
         # One-way filtering needs few buffers once it has opened; the rest make room for the frames in flight.
@@ -84,8 +92,7 @@ class PlaneFilter:
         if other is not None:
             return self._merged(frame, _AS_IT_CAME, other)
         estimate = self._new_estimate()
-        fill_canvas(self._source(frame), estimate.samples)
-        estimate.variances[:] = WHOLE
+        self._run(driver.begin, self._source(frame), estimate.samples, estimate.variances)
         return estimate
 
     def fuse(self, frame: AnalysedFrame, estimate: Estimate, other: Neighbour) -> Estimate:

@@ -9,6 +9,9 @@ from codecfilt.core.noise_profile import PlaneNoise
 from codecfilt.motion import resample
 from codecfilt.stages.mcwave.plane import Estimate, Neighbour, PlaneFilter
 
+#: A frame, and for those of its planes that are done, the pixels and the noise left in them.
+Progress = tuple[AnalysedFrame, list[tuple[Array, PlaneNoise]]]
+
 
 def backward(plane: PlaneFilter, frames: Sequence[AnalysedFrame]) -> Iterator[Neighbour | None]:
     """For each of `frames`, from the last to the first: the estimate of the one after it, from that and later ones."""
@@ -29,6 +32,7 @@ class Recursion:
         self._past: Estimate | None = None
         #: What `backward` gave for the coming frames, the next one last.
         self._futures: list[Neighbour | None] = []
+        self._result: tuple[Array, PlaneNoise] | None = None
 
     @property
     def frames_foreseen(self) -> int:
@@ -56,6 +60,11 @@ class Recursion:
 
     def filter(self, frame: AnalysedFrame) -> tuple[Array, PlaneNoise]:
         """The next frame's pixels, and the noise left in them."""
+        if self._result is None or not frame.repeated:  # a repeat is no new evidence, and must stay a repeat
+            self._result = self._filter_distinct(frame)
+        return self._result
+
+    def _filter_distinct(self, frame: AnalysedFrame) -> tuple[Array, PlaneNoise]:
         plane, future = self._plane, self._futures.pop() if self._futures else None
         if plane.leaves_alone(frame):
             plane.recycle(self._past)

@@ -10,7 +10,7 @@ from codecfilt.core.motion_field import BLOCK
 from codecfilt.dsp import canvas, haar
 from codecfilt.dsp.haar import CELL
 from codecfilt.dsp.workers import Load
-from codecfilt.kernels.jit import Packed
+from codecfilt.kernels.jit import Packed, Run
 from codecfilt.motion import compensate
 from codecfilt.stages.base import Context
 from codecfilt.stages.mcwave import shares, wiener
@@ -20,12 +20,11 @@ from codecfilt.stages.mcwave.tuning import Work
 # A strip works some 50 rows beyond its own, and handing it over holds the interpreter's lock. So it needs this many
 # rows, and this many pixels times levels: about a millisecond's work.
 _LEAST_ROWS, _LEAST_WORK = 96, 700_000
-# A row of tiles, ahead of the rows that three levels of bands still have to read.
-_RING_ROWS = 3 * BLOCK
 
 
 class Strips:
-    def __init__(self, size: tuple[int, ...], work: Work, context: Context, load: Load) -> None:
+    def __init__(self, size: tuple[int, ...], work: Work, context: Context, load: Load, run: Run) -> None:
+        self._run = run
         self._size, self._work, self._keep_shares, self._load = size, work, context.followed, load
         worth = size[0] * size[1] * work.levels * (1 + work.polish + work.second_pass) // _LEAST_WORK
         self._most = max(min(context.workers.count, size[0] // _LEAST_ROWS, worth), 1)
@@ -39,7 +38,7 @@ class Strips:
         """A kernel that takes `arguments` and a strip, on the whole plane."""
         strips = self._packed()
         if len(strips) == 1:
-            work(*arguments, strips[0])
+            self._run(work, *arguments, strips[0])
         else:
             self._load.map(functools.partial(work, Packed(*arguments)), strips)
 
@@ -52,6 +51,7 @@ class Strips:
 
     def _new(self, top: int, bottom: int) -> Strip:
         (height, width), levels = canvas.canvas_shape(*self._size), max(self._work.levels, self._work.spatial_levels)
+        ring_rows = 2 * CELL * max(levels + 1, 3)  # the halo on both sides of an edge, which one mirrors in the other
         return Strip(
             top,
             bottom,
@@ -60,6 +60,6 @@ class Strips:
             wiener.new_scratch(width if self._work.second_pass else 0),
             compensate.new_scratch(),
             compensate.new_tile_rows(2, width),
-            canvas.aligned_zeros((_RING_ROWS, width), np.int16),
-            canvas.aligned_zeros((_RING_ROWS, width), np.int16),
+            canvas.aligned_zeros((ring_rows, width), np.int16),
+            canvas.aligned_zeros((ring_rows, width), np.int16),
         )

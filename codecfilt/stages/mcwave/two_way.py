@@ -1,18 +1,41 @@
-"""The backward half of two-way filtering. It works on the next window while the forward half takes this one."""
+"""Two-way filtering. The backward half works on the next window while the forward half takes this one."""
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice
+from operator import methodcaller
 
 from codecfilt.core import system
 from codecfilt.core.frame import AnalysedFrame
 from codecfilt.dsp.workers import Load
+from codecfilt.stages.base import Context
 from codecfilt.stages.mcwave.plane import Neighbour, PlaneFilter
-from codecfilt.stages.mcwave.recursion import backward
+from codecfilt.stages.mcwave.recursion import Progress, Recursion, backward
 from codecfilt.stages.mcwave.tuning import Effort
 
 #: For each plane of a frame: the estimate of the frame after it, made from that and later ones.
 Futures = Sequence[Neighbour | None]
+
+
+def filter_both_ways(frames: Iterator[AnalysedFrame], effort: Effort, context: Context) -> Iterator[Progress]:
+    """The backward half shares a thread with the steps before it, and the forward half gets one of its own."""
+    opening = deque(islice(frames, 1))
+    if not opening:
+        return
+    load, other_load = Load(context.workers), Load(context.workers)
+    forward, backward = (
+        [PlaneFilter(opening[0], index, effort, context, each) for index in range(len(opening[0].planes))]
+        for each in (load, other_load)
+    )
+    for ours, theirs in zip(forward, backward, strict=True):
+        theirs.share_buffers(ours)
+    planes = list(map(Recursion, forward))
+    windows = Windows(chain(iter([opening.pop()]), frames), backward, effort, other_load)
+    for frame, futures in context.ahead(iter(windows)):
+        load.update(in_bursts=windows.all_made)
+        for plane, future in zip(planes, futures, strict=False):
+            plane.foresee(future)
+        yield frame, load.map(methodcaller("filter", frame), planes)
 
 
 class Windows:
@@ -28,6 +51,8 @@ class Windows:
         self._waiting: list[AnalysedFrame] = []
         self._run_up: list[Futures] = []
         self._next: deque[tuple[AnalysedFrame, Futures]] = deque()
+        #: True once the last window is ready, after which this thread has next to nothing to do.
+        self.all_made = False
 
     def __iter__(self) -> Iterator[tuple[AnalysedFrame, Futures]]:
         pace = 2 + self._effort.run_up / self._effort.window
@@ -56,6 +81,7 @@ class Windows:
         self._fade_in(futures)
         self._next.extend((frame, () if frame.repeated else futures.popleft()) for frame in waiting[:window])
         self._waiting, self._run_up = waiting[window:], list(futures)
+        self.all_made = not self._waiting
 
     def _fade_in(self, futures: Sequence[Futures]) -> None:
         """The last pass ran up through the first of these frames, knowing less of what follows.
