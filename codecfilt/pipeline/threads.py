@@ -20,13 +20,13 @@ class Threads:
     """The background threads of one job. They stop together."""
 
     def __init__(self, enabled: bool) -> None:
-        self._enabled = enabled
+        self.enabled = enabled
         self._stopping = False
         self._running: list[tuple[threading.Thread, queue.Queue[Any]]] = []
 
     def run(self, items: Iterable[T], name: str) -> Iterator[T]:
         """`items`, produced ahead on another thread. An error there is raised here."""
-        if not self._enabled:
+        if not self.enabled:
             return iter(items)
         handover: queue.Queue[Any] = queue.Queue(_QUEUE_LENGTH)
         # A daemon, because nothing can interrupt a read from a silent pipe.

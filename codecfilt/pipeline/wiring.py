@@ -2,7 +2,7 @@
 
 import functools
 from collections import Counter, deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from types import TracebackType
 from typing import Any, cast
@@ -170,14 +170,14 @@ class Pipeline:
             return self.ahead(fields.by_field(frames, only) if interlaced else only(frames), "filter")
         if interlaced:  # the two streams draw on one source, so they share a thread
             return self.ahead(
-                fields.by_field(frames, lambda half: self._run_stages(self.analyse(half), depth, iter)), "filter"
+                fields.by_field(frames, lambda half: self._run_stages(self.analyse(half), depth, False)), "filter"
             )
         apart = self.has_spare_threads or bool(self._faults)
         known = self.ahead(self.analyse(frames, apart=True), None) if apart else self.analyse(frames)
         return self._filter_analysed(known, depth)
 
     def _filter_analysed(self, frames: Iterator[AnalysedFrame], depth: int) -> Iterator[Frame]:
-        return self.ahead(self._run_stages(frames, depth, lambda items: self.ahead(items, "filter")), "filter")
+        return self.ahead(self._run_stages(frames, depth, self._threads.enabled), "filter")
 
     def analyse(self, frames: Iterator[Frame], apart: bool = False) -> Iterator[AnalysedFrame]:
         """The frames with their motion, and with their noise at the strength asked for.
@@ -240,10 +240,11 @@ class Pipeline:
         strengths = self._settings.strengths
         return frame if strengths == (1, 1) else replace(frame, noise=frame.noise.scaled(*strengths))
 
-    def _run_stages(
-        self, frames: Iterator[AnalysedFrame], depth: int, ahead: Callable[[Iterator[Any]], Iterator[Any]]
-    ) -> Iterator[Frame]:
+    def _run_stages(self, frames: Iterator[AnalysedFrame], depth: int, threaded: bool) -> Iterator[Frame]:
         sources: deque[Frame] = deque()
+
+        def ahead(items: Iterator[Any]) -> Iterator[Any]:
+            return self.ahead(items, "filter") if threaded else items
 
         def remembered(frames: Iterator[AnalysedFrame]) -> Iterator[AnalysedFrame]:
             for frame in frames:
@@ -267,6 +268,7 @@ class Pipeline:
                 self._erased() if position == self._tuned_stage else None,
                 encoder_options.is_live(self._settings),
                 self._target,
+                threaded,
             )
             frames = stage.run(frames, context)
             if followed:

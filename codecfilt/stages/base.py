@@ -30,6 +30,8 @@ class Context:
     live: bool = False
     #: The encoder and CRF that `erased` is usual for.
     target: Target | None = None
+    #: True if `ahead` does start a thread.
+    runs_ahead: bool = False
 
 
 class Stage(Protocol):

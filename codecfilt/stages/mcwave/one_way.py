@@ -39,7 +39,7 @@ def filter_one_way(frames: Iterator[AnalysedFrame], effort: Effort, context: Con
 
 def _kernels_fit_one_thread(effort: Effort, context: Context, pixels: int) -> bool:
     """Whether they take no longer than Python and the analysis do together."""
-    if context.followed or context.workers.count == 1:  # for a further stage, Python reads what the kernels left
+    if context.followed or not context.runs_ahead:  # for a further stage, Python reads what the kernels left
         return False
     return pixels <= _SMALL_PICTURE or (effort.luma.levels == 1 and context.workers.count == 2)
 
