@@ -9,6 +9,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import codecfilt
+from codecfilt.core import system
 from codecfilt.jobs import batch, tasks
 from tests import support
 
@@ -27,8 +28,9 @@ def pytest_sessionstart(session):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def imports_frozen():
+def process_tuned():
     gc.freeze()  # jobs collect between their trials, and need not go through all that the tests import
+    system.keep_freed_memory()  # as the command does
 
 
 @pytest.fixture(autouse=True)

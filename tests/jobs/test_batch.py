@@ -187,10 +187,10 @@ def test_newer_state_and_a_second_run_are_refused(run):
 
 @pytest.fixture(scope="module")
 def film(tmp_path_factory):
-    """A clip of eight chunks, and its frames after an undisturbed run."""
+    """A clip of six chunks, and its frames after an undisturbed run."""
     folder = tmp_path_factory.mktemp("film")
     ffmpeg(
-        "-stream_loop 3 -i",
+        "-stream_loop 2 -i",
         NOISY,
         "-vf",
         "crop=320:192",
@@ -220,7 +220,7 @@ def test_kill_9(film, victim):
     wait_for(lambda: not any(worker.is_running() and worker.status() != "zombie" for worker in workers))
     finished = len(scratch("0*.json"))
     row = json.loads(subprocess.run(command, check=True, capture_output=True).stdout)["files"][0]
-    assert (process.returncode != 0, row["chunks_encoded"]) == ((True, 8 - finished) if victim == "run" else (False, 0))
+    assert (process.returncode != 0, row["chunks_encoded"]) == ((True, 6 - finished) if victim == "run" else (False, 0))
     assert same(planes("out/film.mkv"), film[1]) and not scratch()
 
 

@@ -111,10 +111,10 @@ def reliable_set(noisy: Array, intact: Array, cleaned: Array, threshold: float) 
 
     Here a patch is a row, so the paper's rows are columns. `cleaned` stands in where a column has nothing left.
     """
-    centre = cleaned.sum(axis=0) / np.float32(len(noisy))
-    reliable = np.zeros_like(noisy)
+    centre, reliable = np.empty(noisy.shape[1], np.float32), np.zeros_like(noisy)
     variance = 0.0
     for column in range(noisy.shape[1]):
+        centre[column] = cleaned[:, column].mean()  # a sum along an axis takes numba seconds to compile
         count = summed = squares = 0.0
         for row in range(len(noisy)):
             gap = noisy[row, column] - centre[column]

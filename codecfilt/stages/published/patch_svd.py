@@ -68,15 +68,18 @@ def threshold_filter(patches: Array, sigma: float, tau: float) -> Array:
 def wiener_filter(oracle: Array, sigma: float) -> Array:
     """Equations 5 and 6 for centred oracle patches.
 
-    Weights s / (s + sigma²) on the singular vectors of their covariance C are the matrix C / (C + sigma²), and
-    solving for that is ten times as fast as decomposing C.
+    Weights s / (s + sigma²) on the singular vectors of their covariance C are the matrix 1 - sigma² / (C + sigma²),
+    and inverting is ten times as fast as decomposing C.
     """
-    covariance = oracle.T @ oracle / np.float32(len(oracle))
-    loaded = covariance.copy()
-    noise = max(sigma**2, _LEAST_LOAD * np.trace(covariance))
+    loaded = oracle.T @ oracle  # the covariance, times their count
+    noise = max(len(oracle) * sigma**2, _LEAST_LOAD * np.trace(loaded))
     for sample in range(SAMPLES):
         loaded[sample, sample] += noise
-    return np.ascontiguousarray(np.linalg.solve(loaded, covariance))
+    inverse = np.linalg.inv(loaded)
+    for row in range(SAMPLES):
+        for column in range(SAMPLES):
+            loaded[row, column] = (row == column) - noise * inverse[row, column]
+    return loaded
 
 
 @step
