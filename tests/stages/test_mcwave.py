@@ -121,7 +121,7 @@ def test_the_result_does_not_depend_on_the_threads_or_their_load(effort, tune_fo
     rng, counts, packed = np.random.default_rng(0), set(), Strips._packed
     monkeypatch.setattr("codecfilt.stages.mcwave.strips._LEAST_WORK", 1)
     monkeypatch.setattr("codecfilt.stages.mcwave.strips._LEAST_ROWS", 40)
-    monkeypatch.setattr("codecfilt.stages.mcwave.one_way._SMALL_PICTURE", 0)
+    monkeypatch.setattr("codecfilt.stages.mcwave.handover._SMALL_PICTURE", 0)
     monkeypatch.setattr(Strips, "_packed", counted)
     monkeypatch.setattr(Load, "update", at_random)
     clip = tuple(noisy(plane) for plane in coloured(pan(12, (333, 150), (2.5, 1))))
@@ -130,19 +130,29 @@ def test_the_result_does_not_depend_on_the_threads_or_their_load(effort, tune_fo
     assert all(same(first, other) for other in others) and {1, 2, 7} <= counts
 
 
-@pytest.mark.parametrize("options", [{}, {"sigma": 8}, {"effort": "fast", "tune_for": "x264:28"}])
-def test_kernels_that_run_long_after_python_prepared_them_give_the_same_pixels(options, monkeypatch):
+@pytest.mark.parametrize(
+    "small, options",
+    [
+        (True, {}),
+        (True, {"sigma": 8}),
+        (True, {"tune_for": "x264:28"}),
+        (False, {"tune_for": "x264:28"}),
+        (False, {"effort": "fast", "tune_for": "x264:28"}),
+    ],
+)
+def test_kernels_that_run_long_after_python_prepared_them_give_the_same_pixels(small, options, monkeypatch):
     def late(postponed):
         make_calls = take(postponed)
-        return lambda: (time.sleep(0.003), make_calls(), made.append(True))
+        return lambda: (time.sleep(0.002), make_calls(), made.append(True))
 
     made, take = [], Postponed.take
     monkeypatch.setattr(Postponed, "take", late)
-    scenes = np.concatenate([pan(14, (96, 128), (1.5, 1)), pan(14, (96, 128), (0, 2), "ascent")])
-    clip = tuple(noisy(plane)[[*range(20), 19, *range(20, 28)]] for plane in coloured(scenes))
+    monkeypatch.setattr("codecfilt.stages.mcwave.handover._SMALL_PICTURE", 96 * 128 * small)
+    scenes = np.concatenate([pan(44, (96, 128), (1.5, 1)), pan(14, (96, 128), (0, 2), "ascent")])
+    clip = tuple(noisy(plane)[[*range(20), 19, *range(20, 58)]] for plane in coloured(scenes))
     at_once = denoise(clip, threads=1, **options)
     assert not made
-    assert same(at_once, denoise(clip, threads=2, **options)) and len(made) == 29
+    assert same(at_once, denoise(clip, threads=2, **options)) and len(made) == 59 * (1 if small else 3)
 
 
 @pytest.mark.parametrize("effort", ["fast", "normal"])

@@ -7,59 +7,43 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain, islice
-from operator import call, methodcaller
+from operator import methodcaller
 
 from codecfilt.core.frame import AnalysedFrame
 from codecfilt.dsp.workers import Load, Workers
-from codecfilt.kernels.jit import Run
-from codecfilt.kernels.postponed import Postponed
 from codecfilt.stages.base import Context
-from codecfilt.stages.mcwave.plane import PlaneFilter
+from codecfilt.stages.mcwave.handover import Handover, can_hand_over, is_small
+from codecfilt.stages.mcwave.plane import PlaneFilter, plane_filters
 from codecfilt.stages.mcwave.recursion import Progress, Recursion
 from codecfilt.stages.mcwave.tuning import Effort
 
-# Up to this many pixels, as in standard definition, a picture is not worth sharing out in strips.
-_SMALL_PICTURE = 600_000
-
 
 def filter_one_way(frames: Iterator[AnalysedFrame], effort: Effort, context: Context) -> Iterator[Progress]:
-    opening = deque(islice(frames, 1))
-    if not opening:
+    first = next(frames, None)
+    if first is None:
         return
-    postpone = _kernels_fit_one_thread(effort, context, opening[0].planes[0].size)
-    items: Iterator[Progress] = ((frame, []) for frame in chain(iter([opening.pop()]), frames))
-    if postpone:
-        yield from _filter_postponed(items, effort, context)
+    items: Iterator[Progress] = ((frame, []) for frame in chain(iter([first]), frames))
+    if can_hand_over(first, effort, context) and (is_small(first) or effort.luma.levels == 1):
+        # The kernels of all planes then take no longer than Python and the analysis.
+        handover = Handover(first, context)
+        items = handover.completed(_filter_some(items, handover.plane_filters(first, effort), effort, Load(Workers(1))))
     else:
         # Planes do not depend on each other. Chroma shares a thread with the steps before it and luma gets one of its
         # own: two loads that are about even.
-        chroma = _filter_some(items, slice(1, None), effort, context)
-        yield from _filter_some(context.ahead(chroma), slice(0, 1), effort, context)
-
-
-def _kernels_fit_one_thread(effort: Effort, context: Context, pixels: int) -> bool:
-    """Whether they take no longer than Python and the analysis do together."""
-    if context.followed or not context.runs_ahead:  # for a further stage, Python reads what the kernels left
-        return False
-    return pixels <= _SMALL_PICTURE or (effort.luma.levels == 1 and context.workers.count == 2)
-
-
-def _filter_postponed(items: Iterator[Progress], effort: Effort, context: Context) -> Iterator[Progress]:
-    """The thread of the steps before prepares every kernel call, and this one makes them."""
-    postponed = Postponed()
-    prepared = _filter_some(items, slice(None), effort, replace(context, workers=Workers(1)), postponed.add)
-    for item, make_calls in context.ahead((item, postponed.take()) for item in prepared):
-        make_calls()
-        yield item
+        load, other_load = Load(context.workers), Load(context.workers)
+        chroma = _filter_some(
+            items, plane_filters(first, effort, context, other_load, slice(1, None)), effort, other_load
+        )
+        items = _filter_some(context.ahead(chroma), plane_filters(first, effort, context, load, slice(1)), effort, load)
+    del first  # it would keep the frames that follow it in memory to the end
+    yield from items
 
 
 def _filter_some(
-    items: Iterator[Progress], which: slice, effort: Effort, context: Context, run: Run = call
+    items: Iterator[Progress], filters: list[PlaneFilter], effort: Effort, load: Load
 ) -> Iterator[Progress]:
     ahead = deque(islice(items, effort.run_up))
-    frame, load = ahead[0][0], Load(context.workers)
-    indices = range(len(frame.planes))[which]
-    planes = [Recursion(PlaneFilter(frame, index, effort, context, load, run)) for index in indices]
+    planes = list(map(Recursion, filters))
     load.update(in_bursts=True)
     load.map(methodcaller("look_ahead", [each for each, _ in ahead if not each.repeated]), planes)
     while ahead:

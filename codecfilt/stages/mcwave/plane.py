@@ -75,10 +75,6 @@ class PlaneFilter:
         self._most_spare = effort.window + 2 * effort.run_up if effort.window else 4
         self._turn = 0
 
-    def share_buffers(self, other: "PlaneFilter") -> None:
-        """With the filter of the same plane on another thread, which uses up the estimates that this one makes."""
-        self._spare = other._spare
-
     def noise_of(self, frame: AnalysedFrame) -> PlaneNoise:
         """As the temporal steps take it."""
         return self._weigher.told(frame)
@@ -124,7 +120,7 @@ class PlaneFilter:
     def mix(self, estimate: Estimate, other: Estimate, share: float) -> None:
         """Move `estimate` toward another of the same frame."""
         for ours, theirs in ((estimate.samples, other.samples), (estimate.variances, other.variances)):
-            canvas.move_toward(ours.reshape(-1), theirs.reshape(-1), share)
+            self._run(canvas.move_toward, ours.reshape(-1), theirs.reshape(-1), share)
 
     def recycle(self, estimate: Estimate | None) -> None:
         if estimate is not None and len(self._spare) < self._most_spare:
@@ -170,3 +166,9 @@ class PlaneFilter:
         samples = canvas.new_canvas(*self._size)
         cells = (side // CELL for side in samples.shape)
         return Estimate(samples, canvas.aligned_zeros((3 * self._work.levels + 1, *cells), np.int16))
+
+
+def plane_filters(
+    frame: AnalysedFrame, effort: tuning.Effort, context: Context, load: Load, which: slice = slice(None)
+) -> list[PlaneFilter]:
+    return [PlaneFilter(frame, index, effort, context, load) for index in range(len(frame.planes))[which]]

@@ -32,6 +32,7 @@ class Recursion:
         self._past: Estimate | None = None
         #: What `backward` gave for the coming frames, the next one last.
         self._futures: list[Neighbour | None] = []
+        self._lent: Neighbour | None = None
         self._result: tuple[Array, PlaneNoise] | None = None
 
     @property
@@ -45,8 +46,8 @@ class Recursion:
         self._futures = list(backward(self._plane, frames))
 
     def foresee(self, future: Neighbour | None) -> None:
-        """In place of `look_ahead`: what `backward` gave for the next frame."""
-        self._futures = [future]
+        """In place of `look_ahead`: what `backward` gave for the next frame. The caller recycles it."""
+        self._lent = future
 
     def advance(self, frame: AnalysedFrame) -> Estimate:
         """Take the next frame into the forward estimate."""
@@ -65,7 +66,8 @@ class Recursion:
         return self._result
 
     def _filter_distinct(self, frame: AnalysedFrame) -> tuple[Array, PlaneNoise]:
-        plane, future = self._plane, self._futures.pop() if self._futures else None
+        plane, own_future = self._plane, self._futures.pop() if self._futures else None
+        future, self._lent = self._lent or own_future, None
         if plane.leaves_alone(frame):
             plane.recycle(self._past)
             self._past = None
@@ -75,6 +77,6 @@ class Recursion:
             return plane.finish(frame, forward)
         fused = plane.fuse(frame, forward, future)
         result = plane.finish(frame, fused)
-        plane.recycle(future.estimate)
+        plane.recycle(own_future.estimate if own_future else None)
         plane.recycle(fused)
         return result

@@ -7,9 +7,10 @@ from operator import methodcaller
 
 from codecfilt.core import system
 from codecfilt.core.frame import AnalysedFrame
-from codecfilt.dsp.workers import Load
+from codecfilt.dsp.workers import Load, Workers
 from codecfilt.stages.base import Context
-from codecfilt.stages.mcwave.plane import Neighbour, PlaneFilter
+from codecfilt.stages.mcwave.handover import Handover, can_hand_over, is_small
+from codecfilt.stages.mcwave.plane import Neighbour, PlaneFilter, plane_filters
 from codecfilt.stages.mcwave.recursion import Progress, Recursion, backward
 from codecfilt.stages.mcwave.tuning import Effort
 
@@ -18,24 +19,44 @@ Futures = Sequence[Neighbour | None]
 
 
 def filter_both_ways(frames: Iterator[AnalysedFrame], effort: Effort, context: Context) -> Iterator[Progress]:
-    """The backward half shares a thread with the steps before it, and the forward half gets one of its own."""
-    opening = deque(islice(frames, 1))
-    if not opening:
+    """The backward half shares a thread with the steps before it, and the forward half gets one of its own.
+
+    Where they can be handed over, that thread only runs kernels: the forward ones, and for a small picture all.
+    """
+    first = next(frames, None)
+    if first is None:
         return
     load, other_load = Load(context.workers), Load(context.workers)
-    forward, backward = (
-        [PlaneFilter(opening[0], index, effort, context, each) for index in range(len(opening[0].planes))]
-        for each in (load, other_load)
-    )
-    for ours, theirs in zip(forward, backward, strict=True):
-        theirs.share_buffers(ours)
-    planes = list(map(Recursion, forward))
-    windows = Windows(chain(iter([opening.pop()]), frames), backward, effort, other_load)
-    for frame, futures in context.ahead(iter(windows)):
+    handover = Handover(first, context) if can_hand_over(first, effort, context) else None
+    forward = handover.plane_filters(first, effort) if handover else plane_filters(first, effort, context, load)
+    if handover and is_small(first):
+        other_load, backward = Load(Workers(1)), handover.plane_filters(first, effort)
+    else:
+        backward = plane_filters(first, effort, context, other_load)
+    windows = Windows(chain(iter([first]), frames), backward, effort, other_load)
+    del first  # it would keep the frames that follow it in memory to the end
+    if handover:
+        items = handover.completed(
+            _forward(windows, iter(windows), forward, Load(Workers(1))), lambda: windows.all_made
+        )
+    else:
+        items = _forward(windows, context.ahead(iter(windows)), forward, load)
+    for progress, futures in items:
+        for plane, future in zip(backward, futures, strict=False):
+            plane.recycle(future.estimate if future else None)
+        yield progress
+
+
+def _forward(
+    windows: "Windows", items: Iterator[tuple[AnalysedFrame, Futures]], filters: list[PlaneFilter], load: Load
+) -> Iterator[tuple[Progress, Futures]]:
+    """Takes the `items` of the `windows`. Gives each filtered frame, and the futures that it has used up."""
+    planes = list(map(Recursion, filters))
+    for frame, futures in items:
         load.update(in_bursts=windows.all_made)
         for plane, future in zip(planes, futures, strict=False):
             plane.foresee(future)
-        yield frame, load.map(methodcaller("filter", frame), planes)
+        yield (frame, load.map(methodcaller("filter", frame), planes)), futures
 
 
 class Windows:
