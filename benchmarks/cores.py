@@ -24,15 +24,15 @@ def time_kernels():
     load = jit.Kernel._load
 
     def load_timed(kernel, kinds, words):
-        (entry, layout), package = load(kernel, kinds, words), kernel.function.__module__.split(".")[1]
+        entry, package = load(kernel, kinds, words), kernel.function.__module__.split(".")[1]
 
         def timed(arguments):
-            start, result = time.thread_time(), entry(arguments)
+            start, result = time.thread_time(), entry.function(arguments)
             kernel_calls.append((package, time.thread_time() - start))
             return result
 
-        kernel._entries[kinds] = timed, layout
-        return timed, layout
+        kernel._entries[kinds] = entry._replace(function=timed)
+        return kernel._entries[kinds]
 
     jit.Kernel._load = load_timed
 
