@@ -45,18 +45,22 @@ class Search:
 
     def approach(self, attempt: Callable[[float], Trial]) -> None:
         """With trials that are quick and rough."""
-        self._home_in(attempt, _ROUGHLY, lambda *_: False)
+        self._home_in(attempt, _ROUGHLY, lambda *_: False, aim_above=0)
 
     def settle(self, attempt: Callable[[float], Trial]) -> Found:
         """With trials that can be trusted. It ends at the first that `hits`."""
-        return self._home_in(attempt, _CLOSELY, self.hits)
+        return self._home_in(attempt, _CLOSELY, self.hits, aim_above=_HIT / 2)
 
     def hits(self, crf: float, score: float) -> bool:
         """Whether the score is reached, and a higher CRF would gain too little, or is not to be had."""
         return score >= self._wanted and (score <= self._wanted + _HIT or self._crf_on_line(crf, score) <= crf)
 
     def _home_in(
-        self, attempt: Callable[[float], Trial], near_enough: float, hits: Callable[[float, float], bool]
+        self,
+        attempt: Callable[[float], Trial],
+        near_enough: float,
+        hits: Callable[[float, float], bool],
+        aim_above: float,
     ) -> Found:
         tried: dict[float, Trial] = {}
         while self.crf not in tried and len(tried) < _MOST_TRIALS:
@@ -68,6 +72,9 @@ class Search:
             self.crf = self._crf_on_line(last, tried[last].vmaf)
             if self._is_near(last, tried[last].vmaf, near_enough):
                 return self._expected(last, tried[last])
+            # Aimed at the score itself, half of the next trials would fall just short of it, and be thrown away.
+            if (aimed := self._crf_on_line(last, tried[last].vmaf, aim_above)) not in tried:
+                self.crf = aimed
         # The scores are too uneven for the line, or the encoder has no CRF that is nearer.
         if reaching := [crf for crf, trial in tried.items() if trial.vmaf >= self._wanted]:
             last = self.crf = max(reaching)
@@ -88,9 +95,9 @@ class Search:
             slope = (_lack(tried[last].vmaf) - _lack(tried[other].vmaf)) / (last - other)
             self._slope = min(max(slope, _SLOPE_RANGE[0] * self._usual_slope), _SLOPE_RANGE[1] * self._usual_slope)
 
-    def _crf_on_line(self, crf: float, score: float) -> float:
-        """Where the line through this point reaches the wanted score, rounded down to a CRF that the encoder has."""
-        exact = crf + (_lack(self._wanted) - _lack(score)) / self._slope
+    def _crf_on_line(self, crf: float, score: float, above: float = 0) -> float:
+        """Where the line through this point lies `above` the wanted score, rounded down to a CRF of the encoder's."""
+        exact = crf + (_lack(self._wanted + above) - _lack(score)) / self._slope
         step, (lowest, highest) = _FINEST_STEP if self._known.fractional else 1, self._known.crfs
         return float(min(max(round(math.floor(exact / step) * step, 1), lowest, 1), highest))
 

@@ -54,6 +54,18 @@ def test_the_search_finds_the_highest_crf(codec, steepness, wanted):
     assert score(found.crf) > wanted - 0.5 and (found.crf == known.crfs[1] or score(found.crf + 1) < wanted + 0.5)
 
 
+@pytest.mark.parametrize("steepness", [0.8, 1.2])
+@pytest.mark.parametrize("first_score", [91.7, 94.2])
+def test_a_second_trial_is_kept_though_the_slope_is_a_little_off(first_score, steepness):
+    def attempt(crf):
+        tried.append(crf)
+        return Trial(1, 1, 1, 1, [101 - (101 - first_score) * np.exp(steepness * (crf - 23) / known.halving / 2)], 0, 1)
+
+    tried, known = [], CALIBRATIONS["libx264"]
+    found = Search(93, known).settle(attempt)
+    assert len(tried) == 2 and found.crf == tried[1] and 93 <= found.trial.vmaf <= 93.9
+
+
 @pytest.mark.parametrize("jump", [4.7, 6, 9])
 def test_a_score_that_jumps_is_still_reached(jump):
     def score(crf):
