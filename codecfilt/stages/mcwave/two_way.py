@@ -89,10 +89,10 @@ class Windows:
     def _steps(self, alone: bool) -> Iterator[None]:
         """They make the next window. `alone` says that no other thread has work meanwhile."""
         window, waiting = self._effort.window, self._waiting
+        system.release_holes()
         for frame in islice(self._frames, window + self._effort.run_up - len(waiting)):
             waiting.append(frame)
             yield
-        system.release_holes()  # most frames are held now, so this spares the memory that the next ones will need
         distinct = [frame for frame in waiting if not frame.repeated]
         passes, futures = [backward(plane, distinct) for plane in self._planes], deque[Futures]()
         for _ in distinct:
