@@ -98,6 +98,9 @@ class Search:
     def _crf_on_line(self, crf: float, score: float, above: float = 0) -> float:
         """Where the line through this point lies `above` the wanted score, rounded down to a CRF of the encoder's."""
         exact = crf + (_lack(self._wanted + above) - _lack(score)) / self._slope
+        if self._slope == self._usual_slope:
+            # Video that scores near 100 moves fast as a rule, and then falls off far more steeply than the first guess.
+            exact = min(exact, crf + self._known.halving)
         step, (lowest, highest) = _FINEST_STEP if self._known.fractional else 1, self._known.crfs
         return float(min(max(round(math.floor(exact / step) * step, 1), lowest, 1), highest))
 

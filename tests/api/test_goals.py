@@ -66,6 +66,16 @@ def test_a_second_trial_is_kept_though_the_slope_is_a_little_off(first_score, st
     assert len(tried) == 2 and found.crf == tried[1] and 93 <= found.trial.vmaf <= 93.9
 
 
+def test_a_first_score_near_100_does_not_send_the_search_far_past_the_target():
+    def attempt(crf):
+        tried.append(crf)
+        return Trial(1, 1, 1, 1, [101 - 2.5 * np.exp(0.2 * (crf - 23))], 0, 1)  # twice the usual slope
+
+    tried, search = [], Search(93, CALIBRATIONS["libx264"])
+    search.approach(attempt)
+    assert len(tried) == 2 and search.crf == pytest.approx(23 + np.log(8 / 2.5) / 0.2, abs=0.1)
+
+
 @pytest.mark.parametrize("jump", [4.7, 6, 9])
 def test_a_score_that_jumps_is_still_reached(jump):
     def score(crf):
