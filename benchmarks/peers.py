@@ -111,7 +111,7 @@ def draw(points, path):
             axes.plot(*point, "s", color="#777777")
         axes.annotate(f"codecfilt {name}" if name in EFFORTS else name, point, (6, 5), textcoords="offset points")
     axes.set(xscale="log", xlabel="speed at 1080p, as a share of hqdn3d's", ylabel="mean luma PSNR over six noises, dB")
-    axes.margins(0.17, 0.1)
+    axes.margins(0.23, 0.1)
     axes.grid(alpha=0.3)
     figure.savefig(path, dpi=110)
 
