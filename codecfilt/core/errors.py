@@ -21,6 +21,11 @@ class NoFrames(CodecfiltError):
     """The input, or the part of it that was asked for, has no frame that decodes."""
 
 
+def miscounted(name: object, finding: str) -> CodecfiltError:
+    """Return the error for a count of frames that nothing in the job explains."""
+    return CodecfiltError(f"{name}: {finding}, so the result would be wrong; keep the source, and report this as a bug")
+
+
 def unknown(what: str, given: object, known: Iterable[str]) -> UsageError:
     """The error for a name that is not among `known`, with a suggestion if one is close."""
     names = list(known)

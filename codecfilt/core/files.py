@@ -26,6 +26,10 @@ def in_use_error(target: PathLike) -> CodecfiltError:
     return CodecfiltError(f"{target}: it is open in another program; close it there, and run this again")
 
 
+def exists_error(target: PathLike) -> CodecfiltError:
+    return CodecfiltError(f"{target}: the file exists; pass -y (overwrite=True) to replace it")
+
+
 def write_error(target: PathLike, error: OSError) -> Exception:
     """A reader that has closed the pipe has all that it wants, so that is no failure of ours."""
     if system.is_closed_pipe(error, os.fspath(target)):
@@ -60,9 +64,26 @@ def are_one_name(first: PathLike, second: PathLike) -> bool:
         return True  # neither could be written there anyway
 
 
-def move_over(new: Path, target: PathLike) -> None:
-    """Rename `new`. What it replaces hands down its permissions."""
+def claim(path: PathLike) -> bool:
+    """Make an empty file, unless the name is taken. Of two programs that try this, only one succeeds."""
+    try:
+        Path(path).touch(exist_ok=False)
+    except FileExistsError:
+        return False
+    return True
+
+
+def remove(path: Path) -> None:
+    """Remove a file or a folder of ours, as far as that is possible."""
+    with contextlib.suppress(OSError):
+        shutil.rmtree(path) if path.is_dir() else path.unlink()
+
+
+def move_over(new: Path, target: PathLike, overwrite: bool = True) -> None:
+    """Rename `new`. What it replaces hands down its permissions; a recording under way is never replaced."""
     final = os.path.realpath(target)
+    if system.is_locked(final) or not (overwrite or claim(final)):
+        raise FileExistsError(errno.EEXIST, "another program has made a file of that name meanwhile")
     with contextlib.suppress(FileNotFoundError):
         system.take_over_access(new, os.stat(final))
     try:
@@ -84,7 +105,7 @@ def partial_name(target: Path) -> Path:
 
 
 @contextlib.contextmanager
-def whole_file(target: PathLike, precious: bool = False) -> Iterator[Path]:
+def whole_file(target: PathLike, precious: bool = False, overwrite: bool = True) -> Iterator[Path]:
     """A path to write to, which becomes `target` if the block ends well. Devices and named pipes are written as is.
 
     What is `precious` took long to make, and is kept even if it cannot get that name.
@@ -100,7 +121,7 @@ def whole_file(target: PathLike, precious: bool = False) -> Iterator[Path]:
         with partial.open("rb+") as written:
             os.fsync(written.fileno())  # else a power cut could leave the new name on unwritten data
         try:
-            move_over(partial, final)
+            move_over(partial, final, overwrite)
         except OSError as error:
             keep = precious
             if precious:

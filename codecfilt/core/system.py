@@ -5,7 +5,9 @@ import ctypes
 import errno
 import importlib
 import math
+import mmap
 import os
+import selectors
 import signal
 import stat
 import sys
@@ -14,7 +16,7 @@ import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 from urllib.parse import unquote
 
 WINDOWS = sys.platform == "win32"
@@ -31,11 +33,22 @@ PIPE_BYTES = 1 << 20
 APART_FROM_TERMINAL = (
     {"creationflags": 0x0200 | 0x0800_0000} if WINDOWS else {"start_new_session": True}
 )  # CREATE_NEW_PROCESS_GROUP and CREATE_NO_WINDOW
+#: For `mmap.mmap`: memory that counts against the same limits as that of `malloc`.
+PRIVATE_MAPPING: dict[str, Any] = {} if WINDOWS else {"flags": mmap.MAP_PRIVATE}
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # mallopt's parameters
 _SHARING_VIOLATION, _STDOUT = 32, -11  # Windows's numbers
 # Virus scanners and indexers hold a new file for a moment. These are the seconds between tries at renaming it.
 _RENAME_PAUSES = (0.05, 0.1, 0.25, 0.6, 1.0) if WINDOWS else ()
+# Seconds between looks into an empty pipe on Windows, which cannot wait for one. Longer would slow a busy pipe down.
+_PIPE_LOOK_INTERVAL = 0.0002
+# Those of Debian and Arch, of Red Hat, of SUSE, and of Alpine, the BSDs and macOS.
+_CERTIFICATE_BUNDLES = (
+    "/etc/ssl/certs/ca-certificates.crt",
+    "/etc/pki/tls/certs/ca-bundle.crt",
+    "/etc/ssl/ca-bundle.pem",
+    "/etc/ssl/cert.pem",
+)
 
 
 # Memory and processors
@@ -136,6 +149,27 @@ def widen_pipe(descriptor: int) -> None:
             fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, PIPE_BYTES)
 
 
+def open_pipe(name: str) -> int:
+    """Open a named pipe or a device for reading, without waiting for a writer."""
+    return os.open(name, os.O_RDONLY | getattr(os, "O_BINARY" if WINDOWS else "O_NONBLOCK"))
+
+
+def wait_for_input(descriptor: int, seconds: float) -> bool:
+    """Return whether a read would not block, after waiting for at most `seconds`."""
+    if not WINDOWS:
+        # The default selector refuses plain files, and the `poll` of macOS refuses devices.
+        with selectors.SelectSelector() if sys.platform == "darwin" else selectors.PollSelector() as selector:
+            selector.register(descriptor, selectors.EVENT_READ)
+            return bool(selector.select(seconds))
+    handle, waiting = ctypes.c_void_p(importlib.import_module("msvcrt").get_osfhandle(descriptor)), ctypes.c_ulong()
+    peek, deadline = ctypes.WinDLL("kernel32").PeekNamedPipe, time.monotonic() + seconds  # type: ignore[attr-defined]
+    while peek(handle, None, 0, None, ctypes.byref(waiting), None) and not waiting.value:  # it fails at the end
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(_PIPE_LOOK_INTERVAL)
+    return True
+
+
 def is_terminal(stream: TextIO) -> bool:
     if WINDOWS and stream.isatty():  # that holds for NUL too, but only a console has a mode
         handle = ctypes.c_void_p(importlib.import_module("msvcrt").get_osfhandle(stream.fileno()))
@@ -177,6 +211,39 @@ def is_in_use(path: str | Path) -> bool:
         return bool(ctypes.get_last_error() == _SHARING_VIOLATION)  # type: ignore[attr-defined]
     kernel.CloseHandle(ctypes.c_void_p(handle))
     return False
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Mark a file as being written, for `is_locked`. On Windows, `is_in_use` sees any file that is open."""
+    with contextlib.ExitStack() as stack:
+        if not WINDOWS:
+            import fcntl
+
+            with contextlib.suppress(OSError):  # some file systems have no locks
+                fcntl.flock(stack.enter_context(path.open("rb")), fcntl.LOCK_EX)
+        yield
+
+
+def is_locked(path: str | Path) -> bool:
+    if WINDOWS or not os.path.isfile(path):
+        return False
+    import fcntl
+
+    try:
+        with open(path, "rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
+def certificate_bundle() -> str | None:
+    """Return the file of the system's certificate authorities. FFmpeg finds those of Windows by itself."""
+    import ssl
+
+    places = (*_CERTIFICATE_BUNDLES, ssl.get_default_verify_paths().openssl_cafile)
+    return None if WINDOWS else next(filter(os.path.isfile, places), None)
 
 
 def replace(new: str | Path, target: str | Path) -> None:

@@ -1,0 +1,55 @@
+"""Temporary folders, and the error for one that is full."""
+
+import contextlib
+import errno
+import os
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from codecfilt.core.errors import CodecfiltError
+
+#: A disk, a quota or a limit on the size of files is used up.
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+# More than one block of any common file system, so that it cannot fit into the slack of the last one.
+_PROBE_BYTES = 1 << 16
+
+
+class ScratchError(CodecfiltError):
+    """The temporary folder cannot take what the job must keep there."""
+
+    @classmethod
+    def of(cls, error: OSError) -> "ScratchError":
+        where = tempfile.tempdir or "the temporary folder"
+        return cls(f"{where}: cannot write: {error.strerror}; free some space there, or set TMPDIR to another folder")
+
+
+def check_room(folder: Path) -> None:
+    """Raise unless the largest file in `folder` could still grow. Encoders lose what does not fit without a word."""
+    try:
+        files = (path for path in folder.rglob("*") if path.is_file())
+        with max(files, key=os.path.getsize, default=folder / "probe").open("ab", buffering=0) as file:
+            size = file.seek(0, os.SEEK_END)
+            try:
+                while file.tell() < size + _PROBE_BYTES:
+                    file.write(bytes(_PROBE_BYTES))
+            finally:
+                file.truncate(size)
+    except OSError as error:
+        if error.errno in NO_ROOM:
+            raise ScratchError.of(error) from error
+
+
+@contextlib.contextmanager
+def folder() -> Iterator[Path]:
+    """Yield a temporary folder. A failure while it is full is put down to that."""
+    try:
+        made = tempfile.TemporaryDirectory(prefix="codecfilt-", ignore_cleanup_errors=True)
+    except OSError as error:
+        raise ScratchError.of(error) from error
+    with made as name:
+        try:
+            yield Path(name)
+        except (CodecfiltError, OSError):
+            check_room(Path(name))
+            raise
