@@ -1,9 +1,10 @@
 """Takes the noise out of video before it is encoded. docs/python.md describes these names; all others are private."""
 
-import importlib
 from typing import TYPE_CHECKING, Any
 
+from codecfilt.core import memory as _memory
 from codecfilt.core.errors import CodecfiltError, UsageError
+from codecfilt.kernels import snapshot as _snapshot
 
 if TYPE_CHECKING:
     from codecfilt.api.arrays import denoise, denoise_frames
@@ -46,11 +47,13 @@ _HOMES = {
     "transcode": "api.transcode",
 }
 
+_snapshot.take()
+
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'codecfilt' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"codecfilt.{_HOMES[name]}"), name)
+    return getattr(_memory.import_module(f"codecfilt.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -23,8 +23,12 @@ from typing import Any
 
 from codecfilt.core import system
 
-# Seconds. The largest kernel takes ten; after this many, the helper is taken to hang.
-_PATIENCE, _LOOK_INTERVAL = 90.0, 0.005
+# Seconds after which a helper is taken to hang. The largest kernel takes ten.
+_PATIENCE = 90.0
+# Seconds between looks for its answer, short against any compile.
+_LOOK_INTERVAL = 0.005
+# Seconds without a request after which a helper ends, and frees its 600 MB. A new one costs about a second.
+_IDLE_SECONDS = 4.0
 
 _own = threading.local()
 _failed = threading.Event()  # what kept one helper from working would keep the next one too
@@ -35,7 +39,7 @@ class _Helper:
         paths = os.pathsep.join(filter(None, [str(Path(__file__).parents[2]), *sys.path]))
         self.owner = os.getpid()
         self._process: Any = subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__],
+            [sys.executable, "-P", "-m", __name__, str(_IDLE_SECONDS)],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
@@ -77,16 +81,21 @@ def machine_code_of(module: str, name: str, kinds: tuple[Any, ...], symbol: str)
         return None
     helper, _own.helper = getattr(_own, "helper", None), None  # one that is interrupted is not used again
     try:
-        helper = helper if helper and helper.owner == os.getpid() else _Helper()
-        answered, code = helper.ask(module, name, kinds)
+        answer = None
+        if helper and helper.owner == os.getpid():
+            with contextlib.suppress(OSError):  # it has ended for being idle
+                answer = helper.ask(module, name, kinds)
+        if answer is None:
+            answer = (helper := _Helper()).ask(module, name, kinds)
     except (OSError, pickle.PickleError):
         _failed.set()
         return None
     _own.helper = helper
+    answered, code = answer
     return code if answered == symbol else None  # it differs if the source has changed since this process began
 
 
-def _serve() -> None:
+def _serve(idle_seconds: float) -> None:
     gc.disable()  # it would take a sixth of the time, to free little
     from codecfilt.kernels import compiler
 
@@ -94,7 +103,11 @@ def _serve() -> None:
     codegen = importlib.import_module("numba.core.codegen")
     codegen.JITCodeLibrary._finalize_specific = codegen.JITCPUCodegen.set_env = lambda *arguments: None
     while True:
+        idle = threading.Timer(idle_seconds, os._exit, [0])
+        idle.daemon = True
+        idle.start()
         module, name, kinds, answer = pickle.load(sys.stdin.buffer)
+        idle.cancel()
         kernel, partial = getattr(importlib.import_module(module), name), Path(f"{answer}.partial")
         symbol = kernel.symbol(kinds)
         partial.write_bytes(f"{symbol}\n".encode() + compiler.machine_code_of(kernel, kinds, symbol))
@@ -102,4 +115,4 @@ def _serve() -> None:
 
 
 if __name__ == "__main__":
-    _serve()
+    _serve(float(sys.argv[1]))

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from codecfilt.core import process
+from codecfilt.core import memory, process
 from codecfilt.core.errors import CodecfiltError
 from codecfilt.kernels import machine_code
 from codecfilt.kernels.source import KernelSource
@@ -21,6 +21,8 @@ from codecfilt.kernels.source import KernelSource
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_char_p)
 #: Takes a kernel and its arguments, and sees that it is called: `operator.call`, or `Postponed.add`.
 Run: TypeAlias = Callable[..., object]
+# What numba and LLVM take for the largest kernel. LLVM aborts where it cannot allocate.
+_COMPILER_BYTES = 600 << 20
 _compile_listeners: list[Callable[[], None]] = []
 
 
@@ -29,7 +31,9 @@ def on_first_compile(listener: Callable[[], None]) -> None:
     _compile_listeners[:] = [listener]
 
 
+@functools.cache
 def _compiler() -> Any:
+    memory.require(_COMPILER_BYTES)
     from codecfilt.kernels import compiler
 
     return compiler

@@ -2,25 +2,38 @@
 
 import contextlib
 import functools
+import hashlib
+import importlib.util
 import os
+from pathlib import Path
 from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
 
-from codecfilt.core import process
+from codecfilt.core import memory, process
 
 
 @functools.cache
 def host() -> tuple[str, ...]:
-    """All that machine code depends on besides its source. numba's variables can name another CPU."""
-    cpu, features = os.environ.get("NUMBA_CPU_NAME"), os.environ.get("NUMBA_CPU_FEATURES", "")
-    if cpu is None:
-        cpu = llvm.get_host_cpu_name()
+    """Return all that machine code depends on besides its source. numba's variables can name another CPU."""
+    cpu, features = os.environ.get("NUMBA_CPU_NAME"), os.environ.get("NUMBA_CPU_FEATURES")
+    if cpu is None and features is None:
         with contextlib.suppress(RuntimeError):  # LLVM cannot tell on some systems
             features = llvm.get_host_cpu_features().flatten()
-    return llvm.get_process_triple(), cpu, features, llvmlite.__version__, np.__version__
+    # Kernels read NumPy's records of arrays, which lie behind Python's object header. Free threading doubles that.
+    header = str(object.__basicsize__)
+    versions = llvmlite.__version__, np.__version__, _numba_release()
+    return llvm.get_process_triple(), cpu or llvm.get_host_cpu_name(), features or "", header, *versions
+
+
+def _numba_release() -> str:
+    """Return a hash of the file that holds numba's version, since importing numba would take too long."""
+    spec = importlib.util.find_spec("numba")
+    with contextlib.suppress(OSError, ValueError):
+        return hashlib.sha256(Path(spec and spec.origin or "").with_name("_version.py").read_bytes()).hexdigest()[:12]
+    return ""
 
 
 def _target_machine() -> Any:
@@ -55,6 +68,7 @@ def load(code: bytes, symbol: str) -> int:
     """The address of `symbol`, or 0 if `code` does not have it. The code stays for the life of the process."""
     if symbol.encode() + b"\0" not in code:
         return 0
+    memory.require()  # LLVM aborts where it cannot allocate
     with process.lock_for(_engine):
         engine = _engine()
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from codecfilt.kernels import snapshot
 from codecfilt.kernels.folders import PACKAGE as _PACKAGE
 from codecfilt.kernels.folders import is_trusted
 
@@ -32,13 +33,18 @@ def _source_and_imports(path: Path) -> tuple[bytes, list[Path]]:
 
 
 @functools.cache
-def source_hash(path: Path) -> str:
-    """Of a module and all that it imports from this package, since kernels take in their steps and constants."""
+def source_hash(path: Path) -> str | None:
+    """Return a hash of a module and all that it imports from this package, whose steps and constants kernels take in.
+
+    None says that those files are no longer the ones that were imported, as after an upgrade under a running program.
+    """
     reached = [path, *(_MACHINERY / name for name in _COMPILER)]
     if not all(each.suffix == ".py" and each.is_file() for each in reached):
-        return _installation_mark()
+        return None if snapshot.has_changed(reached) else _installation_mark()
     for each in reached:
         reached += [other for other in dict.fromkeys(_source_and_imports(each)[1]) if other not in reached]
+    if snapshot.has_changed(reached):
+        return None
     return hashlib.sha256(b"\0".join(_source_and_imports(each)[0] for each in reached)).hexdigest()[:20]
 
 

@@ -95,3 +95,33 @@ def test_what_others_can_write_is_not_trusted(monkeypatch, caplog):
     Path("shared/codecfilt").chmod(0o777)
     assert Path("shared/codecfilt").absolute() not in kernel_folders.cache_folders.__wrapped__()
     assert "others can write" in caplog.text
+
+
+def test_an_idle_helper_ends_and_another_takes_over():
+    code = """
+compile_helper._IDLE_SECONDS = 0.1
+moved()
+assert compile_helper._own.helper._process.wait(30) == 0
+moved(np.int32)
+assert "numba" not in sys.modules
+"""
+    python(code)
+
+
+def test_source_that_changes_after_the_import_spoils_no_cache():
+    shutil.copytree(Path(codecfilt.__file__).parent, "site/codecfilt", ignore=lambda *_: ["__pycache__"])
+    Path("site/codecfilt/probe.py").write_text(
+        "from codecfilt.kernels.jit import kernel\nN = 1\n@kernel\ndef number(x):\n    return x + N\n"
+    )
+    use = "from codecfilt import probe\n{}\nprint(probe.number(0))"
+    upgrade = "import pathlib; p = pathlib.Path(probe.__file__); p.write_text(p.read_text().replace('= 1', '= 22'))"
+    results = [python(use.format(step), PYTHONPATH=os.path.abspath("site")).split()[-1] for step in (upgrade, "")]
+    assert results == ["1.0", "22.0"]
+
+
+def test_the_key_follows_the_cpu_features_and_the_object_header(monkeypatch):
+    usual = machine_code.host.__wrapped__()
+    monkeypatch.setattr(machine_code, "object", type("FreeThreaded", (), {"__slots__": ("a", "b")}), raising=False)
+    assert (larger := machine_code.host.__wrapped__()) != usual
+    monkeypatch.setenv("NUMBA_CPU_FEATURES", "-avx512f")
+    assert machine_code.host.__wrapped__() != larger and machine_code.host.__wrapped__()[2] == "-avx512f"
