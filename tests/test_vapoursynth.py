@@ -110,6 +110,30 @@ def test_frames_at_random_are_as_good_as_in_order():
         assert psnr(np.array(picture[0]), CLEAN[number]) > psnr(in_order[number], CLEAN[number]) - 0.3
 
 
+def test_it_does_not_hang_where_vapoursynth_is_short_of_memory():
+    script = (
+        "import vapoursynth as vs; from codecfilt.vapoursynth import denoise\n"
+        "vs.core.num_threads, vs.core.max_cache_size = 32, 16\n"
+        "clip = vs.core.std.BlankClip(width=640, height=360, format=vs.YUV420P16, length=100).std.Invert()\n"
+        "held = [clip.std.Invert().get_frame(n) for n in range(40)]\n"
+        "print(sum(1 for _ in denoise(denoise(clip)).frames(close=True)))"
+    )
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=100).stdout.split() == [b"100"]
+
+
+def test_a_source_frame_that_fails_spoils_no_later_request():
+    def failing(n, f):
+        if n == 3:
+            raise ValueError("unreadable")
+        return f
+
+    source = clip_of(YUV)
+    clip = denoise(vs.core.std.ModifyFrame(source, source, failing))
+    with pytest.raises(vs.Error, match="unreadable"):
+        clip.get_frame(2)
+    assert clip.get_frame_async(COUNT - 1).result(60).props["Number"] == COUNT - 1
+
+
 def test_no_thread_outlives_the_clip():
     def ours():
         return [thread for thread in threading.enumerate() if thread.name.startswith("codecfilt")]
