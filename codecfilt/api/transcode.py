@@ -6,7 +6,7 @@ import time
 from dataclasses import replace
 from typing import Any
 
-from codecfilt.core import files
+from codecfilt.core import files, memory
 from codecfilt.core.errors import UsageError
 from codecfilt.core.files import PathLike
 from codecfilt.core.notices import Notices, Progress
@@ -49,14 +49,16 @@ def transcode(
             "--keep-time takes the time of one file to another, and not of pipes or pictures; leave it out"
         )
     started = time.perf_counter()
-    programme = look_through(source, settings, needs_rate="timestamps" not in container.keeps)
-    decided = (
-        Decided()
-        if names.is_stream(source) or names.is_url(source)
-        else Planner(source, container, settings, programme).decide(in_one_piece=True)
-    )
-    job = Transcode(source, target, container, programme, Notices(settings.strict), progress, grain_table, stop=stop)
-    result = goals.run(job, decided.applied_to(settings))
+    with memory.failures_named(source):
+        programme = look_through(source, settings, needs_rate="timestamps" not in container.keeps)
+        decided = (
+            Decided()
+            if names.is_stream(source) or names.is_url(source)
+            else Planner(source, container, settings, programme).decide(in_one_piece=True)
+        )
+        notices = Notices(settings.strict)
+        job = Transcode(source, target, container, programme, notices, progress, grain_table, None, stop, overwrite)
+        result = goals.run(job, decided.applied_to(settings))
     if settings.keep_time:
         files.copy_time(source, target)
     timings = result.timings | {"total": time.perf_counter() - started}

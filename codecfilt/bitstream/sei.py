@@ -61,6 +61,8 @@ def _av1_film_grain_params(
 ) -> BitWriter:
     bits, units_log2 = BitWriter(), next(n for n in itertools.count() if -(-max(size) >> n) < 1 << 12)
     luma, *others = grain.planes[: 3 if chroma else 1]
+    # After `num_cb_points = 0` FFmpeg reads fields that the standard does not have. One point of no grain suits both.
+    others = [plane if plane.points else Av1Plane(((0, 0),), (0,) * len(luma.ar_coeffs)) for plane in others]
     bits.f(3, 0)  # film_grain_param_set_idx
     bits.f(1, 1)  # apply_grain_flag
     bits.f(16, seed)
@@ -79,7 +81,7 @@ def _av1_film_grain_params(
         _points(bits, plane, is_chroma=True)
     bits.f(2, grain.grain_scaling - 8)
     bits.f(2, grain.ar_coeff_lag)
-    for coefficients in (luma.ar_coeffs, *((*plane.ar_coeffs, 0) for plane in others if plane.points)):
+    for coefficients in (luma.ar_coeffs, *((*plane.ar_coeffs, 0) for plane in others)):
         width = max([5, *((value if value >= 0 else ~value).bit_length() + 1 for value in coefficients)])
         bits.f(2, width - 5)  # bits_per_ar_coeff_minus5
         for value in coefficients:
@@ -94,7 +96,6 @@ def _av1_film_grain_params(
 
 
 def _points(bits: BitWriter, plane: Av1Plane, is_chroma: bool) -> None:
-    """FFmpeg reads chroma's widths and offset even where it has no points."""
     steps = [b - a for a, b in itertools.pairwise([0, *(value for value, _ in plane.points)])]
     step_bits = max([1, *(step.bit_length() for step in steps)])
     scaling_bits = max([5, *(scaling.bit_length() for _, scaling in plane.points)])

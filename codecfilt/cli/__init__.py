@@ -59,7 +59,7 @@ def run(arguments: Sequence[str]) -> int:
         say(f"codecfilt: error: {name}: {error.strerror}; check the free space and permissions")
         return FAILED
     except MemoryError:
-        say("codecfilt: error: out of memory; try --effort normal, fewer --threads, or a smaller picture")
+        say("codecfilt: error: out of memory; free some, or raise the limit")
         return FAILED
     except (KeyboardInterrupt, click.Abort):
         say("codecfilt: interrupted")

@@ -6,13 +6,18 @@ from typing import Any
 
 import click
 
+from codecfilt.core import memory
 from codecfilt.core.settings import EFFORTS, ESTIMATORS, MOTION_MODES
 
 Decorator = Callable[[Any], Any]
 
 
 class _Command(click.Command):
-    """Lists its options under their headings."""
+    """A command that lists its options under their headings, and names a lack of memory as that."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with memory.failures_named(ctx.params.get("source") or ctx.command_path):
+            return super().invoke(ctx)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {}

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+from codecfilt.core import memory
+
 T = TypeVar("T")
 
 # A thread that runs for this share of the time never waits for the others, and so sets the pace.
@@ -42,6 +44,8 @@ class Workers:
                     return
                 results[index] = self._run(function, task)
 
+        if len(self._threads) < min(self.count, len(results)) - 1:
+            memory.require()  # the pool may start a thread
         helpers = [self._pool.submit(drain) for _ in range(min(self.count, len(results)) - 1)]
         try:
             drain()

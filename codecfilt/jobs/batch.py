@@ -1,6 +1,7 @@
 """Runs many files through the tasks, and collects what became of each."""
 
 import contextlib
+import json
 import os
 import time
 from collections import deque
@@ -130,14 +131,19 @@ def _check_paths(
     ):
         own, report = [*own, report], None
     # Going on means running the same command, so it may replace the report that it wrote before.
-    guard.check_paths(reads, [report], overwrite or _is_report(report), own)
+    guard.check_paths(reads, [report], overwrite or _is_own_report(report, out_dir), own)
 
 
-def _is_report(path: str | None) -> bool:
+def _is_own_report(path: str | None, out_dir: Path) -> bool:
+    """Return whether `path` is the report of a batch into this very folder."""
     if not path or not os.path.isfile(path):
         return False
-    with contextlib.suppress(OSError), open(path, "rb") as file:
-        return file.read(32).split()[:2] == [b"{", b'"files":']
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError), open(path, "rb") as file:
+        if file.read(32).split()[:2] == [b"{", b'"files":']:  # else it may be a film, and too large to read
+            file.seek(0)
+            report, folder = json.load(file), os.path.abspath(out_dir)
+            inside = [Path(os.path.abspath(row["target"])).is_relative_to(folder) for row in report["files"]]
+            return {"done", "kept", "failed", "seconds"} <= set(report) and bool(inside) and all(inside)
     return False
 
 

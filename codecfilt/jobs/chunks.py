@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from codecfilt.core import files
-from codecfilt.core.errors import CodecfiltError, NoFrames
+from codecfilt.core.errors import CodecfiltError, NoFrames, miscounted
 from codecfilt.core.frame import Frame, bare
 from codecfilt.core.noise_profile import ProfileMean
 from codecfilt.core.notices import Notices
@@ -94,6 +94,8 @@ class _ChunkEncoder:
             stream = packet_log.write_log(frames, convert, encoding, container, settings, self.path)
         if not stream["frames"]:
             raise NotChunkable("it has no frames")
+        if stream["frames"] != self.chunk["frames"] and not (settings.pre_vf or settings.post_vf or settings.fps):
+            raise NotChunkable("its frames are not those that its packets promise")
         return stream | {"grain": entries if self.job.grain_suffix else []} | self._found
 
     @contextlib.contextmanager
@@ -168,22 +170,25 @@ def join_chunks(job: Job, chunked: Plan, receipts: list[dict[str, Any]], setting
         assert stream
         if any(receipt["headers"] != packet_log.headers_of(stream) for receipt in receipts):
             raise NotChunkable("its chunks were made by different versions of the encoder")
-        delay = max(receipt["delay"] for receipt in receipts)
+        delay, written = max(receipt["delay"] for receipt in receipts), 0
         for packet in packet_log.read_logs([_log_path(job, chunk) for chunk in chunks], delay, info.time_base):
             reader.read_until((packet.dts or 0) * info.time_base + reader.shift)
             muxer.write(packet, stream)
+            written += 1
+        counts = [receipt.get("frames", receipt["chunk"]["frames"]) for receipt in receipts]
+        if written != sum(counts):
+            raise miscounted(source, f"{sum(counts)} frames became {written} in joining its chunks")
         reader.read_until(None)
         muxer.finish()
     if job.grain_suffix:
         entries = [entry for receipt in receipts for entry in _grain_entries(receipt, reader.time_base, settings)]
-        files.write_whole(job.staged_table, grain_table(entries))
+        files.write_whole(job.staged_table, grain_table(entries, written / plan.info.rate))
     noise = ProfileMean()
     for chunk, receipt in zip(chunks, receipts, strict=True):
         if receipt["noise"]:
             noise.add(from_dict(receipt["noise"], source), chunk["frames"])
     mean = noise.result()
     warnings = list(dict.fromkeys([*notices.messages, *(text for receipt in receipts for text in receipt["warnings"])]))
-    counts = [receipt.get("frames", receipt["chunk"]["frames"]) for receipt in receipts]
     shares = [receipt.get("filtered_share", float(bool(receipt["noise"]))) for receipt in receipts]
     return {
         "frames": sum(counts),

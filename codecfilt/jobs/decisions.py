@@ -4,24 +4,25 @@ import contextlib
 import functools
 import logging
 import math
-import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from codecfilt.core import scratch
 from codecfilt.core.encoder_target import AUTO, CALIBRATIONS, Target
 from codecfilt.core.errors import CodecfiltError, UsageError
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
 from codecfilt.jobs import passes
 from codecfilt.measure import trials
+from codecfilt.measure.bars import without_bars
 from codecfilt.measure.excerpts import Excerpts, Span
 from codecfilt.measure.search import Found, Search
 from codecfilt.media import names, scoring
 from codecfilt.media.input.programme import Programme
 from codecfilt.media.input.reader import Reader
-from codecfilt.media.output import encoder_options, grain
+from codecfilt.media.output import encoder_options, rates
 from codecfilt.media.output.containers import Container
 from codecfilt.media.output.destination import Destination
 from codecfilt.media.output.encoders import choose_codec
@@ -186,8 +187,6 @@ class Planner:
             return output_info(reader.video(), settings)
 
     def _find_crop(self) -> dict[str, Any]:
-        from codecfilt.measure.bars import without_bars  # SciPy takes long to import
-
         plain = replace(self._settings, crop=None, pre_vf=None, post_vf=None, fps=None)
         info, excerpts = self._info(plain), Excerpts(self._name, plain, self._programme)
         videos = excerpts.read(excerpts.spread(*_FOR_BARS), plain)
@@ -213,21 +212,22 @@ class Planner:
         with contextlib.closing(Shelf()) as shelf:
             yield scored
 
-    def _overheads(self, settings: Settings) -> tuple[int, float]:
-        """What the container and the grain add to each frame, in bytes; and what the container adds as a share."""
-        per_frame, share = _OVERHEADS.get(self._container.muxer, _USUAL_OVERHEAD)
-        return per_frame + (grain.BYTES[choose_codec(self._container, settings)] if settings.grain_share else 0), share
+    def _overheads(self) -> tuple[int, float]:
+        """What the container adds to each frame, in bytes, and as a share."""
+        return _OVERHEADS.get(self._container.muxer, _USUAL_OVERHEAD)
 
     def _prediction(self, trial: trials.Trial, bitrate: Any, settings: Settings) -> dict[str, Any]:
-        seconds, (per_frame, share) = self.excerpts.seconds, self._overheads(settings)
+        seconds, (per_frame, share) = self.excerpts.seconds, self._overheads()
         scale = seconds / trial.seconds
+        if settings.grain_share and not (settings.two_pass or settings.bitrate):  # trials have no grain
+            per_frame += rates.GRAIN_BYTES[self.codec(settings)]
         size = bitrate / 8 * seconds * (1 + share) + per_frame * trial.frames * scale + self._beside_video(settings)
         elapsed = trial.elapsed * scale * (1 + settings.two_pass)
         return {"bytes": round(size), "seconds": elapsed, "filtered_share": trial.filtered_share}
 
     def _bitrate_for_size(self, settings: Settings) -> int:
         assert settings.size
-        seconds, (per_frame, share) = self.excerpts.seconds, self._overheads(settings)
+        seconds, (per_frame, share) = self.excerpts.seconds, self._overheads()
         rest = self._beside_video(settings) + round(
             per_frame * (settings.fps * seconds if settings.fps else self.excerpts.count)
         )
@@ -249,7 +249,7 @@ class Planner:
         notices = Notices(silent=True)
         if self._others is None:
             with (
-                tempfile.TemporaryDirectory(prefix="codecfilt-") as folder,
+                scratch.folder() as folder,
                 Reader(self._name, settings, notices, programme=self._programme, all_streams=True) as reader,
             ):
                 path, muxer = Path(folder, "rest"), Muxer(self._name, self._container, reader, settings, notices)

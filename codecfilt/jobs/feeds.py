@@ -11,6 +11,7 @@ from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
 from codecfilt.jobs import decisions
 from codecfilt.measure.judge import Judge
+from codecfilt.media.accounting import DECODED, ENCODER_INPUT, FILTER_INPUT, FILTER_OUTPUT, FrameCounts
 from codecfilt.media.input import live
 from codecfilt.media.input.reader import Reader
 from codecfilt.media.output.containers import Container
@@ -20,9 +21,15 @@ from codecfilt.pipeline.shelf import Shelf
 from codecfilt.pipeline.wiring import Pipeline
 
 
-def source_video(reader: Reader, pipeline: Pipeline, settings: Settings, first_pts: int | None = None) -> Video:
+def source_video(
+    reader: Reader,
+    pipeline: Pipeline,
+    settings: Settings,
+    first_pts: int | None = None,
+    counts: FrameCounts | None = None,
+) -> Video:
     """The reader's frames after --crop and --pre-vf, decoded ahead."""
-    video = prepared(reader.video(first_pts), settings, reader.notices)
+    video = prepared((counts or FrameCounts()).at(DECODED, reader.video(first_pts)), settings, reader.notices)
     if (
         reader.codec == "rawvideo"
         and not settings.pre_vf
@@ -52,6 +59,7 @@ class Feed:
         self.judge: Judge | None = None
         #: What ended live input early.
         self.failure: CodecfiltError | None = None
+        self.counts = FrameCounts()
 
     def video(self, reader: Reader, settings: Settings, stack: contextlib.ExitStack) -> Video:
         """As it reaches the encoder. Its threads end with `stack`."""
@@ -59,14 +67,15 @@ class Feed:
         return self._filtered(self._source(reader, settings), reader, settings)
 
     def _source(self, reader: Reader, settings: Settings) -> Video:
-        video = source_video(reader, self.pipeline, settings)
+        video = self.counts.at(FILTER_INPUT, source_video(reader, self.pipeline, settings, counts=self.counts))
         report_uncarried(reader, self._target, reader.notices)
         return Video(video.info, self._until_failure(video.frames)) if live.is_live(reader.name) else video
 
     def _filtered(self, video: Video, reader: Reader, settings: Settings) -> Video:
         video, tune_for = decisions.tune_for_pipe(reader.name, video, self._container, settings)
-        video = self.pipeline.filter_video(video, self._container, tune_for)
-        return ready_to_encode(video, self._container, settings, reader.notices, self._for_table)
+        video = self.counts.at(FILTER_OUTPUT, self.pipeline.filter_video(video, self._container, tune_for))
+        video = ready_to_encode(video, self._container, settings, reader.notices, self._for_table)
+        return self.counts.at(ENCODER_INPUT, video)
 
     def _until_failure(self, frames: Iterator[Frame]) -> Iterator[Frame]:
         """An error in reading ends the frames, so that those under way still reach the file."""

@@ -59,7 +59,7 @@ def _first_pass(job: Transcode, settings: Settings, planner: Planner, feed: Feed
     with contextlib.ExitStack() as stack:
         video = feed.video(stack.enter_context(job.reader(settings)), settings, stack)
         video = trials.counted(video, extent, lambda: job.report(extent.count, planner.excerpts.count))
-        sizes = trials.frame_sizes(video, job.source, job.container, settings)
+        sizes = trials.frame_sizes(video, job.source, job.container, settings, with_grain=True)
     return 8 * sum(sizes) / planner.excerpts.seconds
 
 

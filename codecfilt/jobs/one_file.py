@@ -22,11 +22,12 @@ from codecfilt.media.input import live
 from codecfilt.media.input.index import excerpt_bytes
 from codecfilt.media.input.programme import Programme
 from codecfilt.media.input.reader import Reader
-from codecfilt.media.output import writer
+from codecfilt.media.output import rates, writer
 from codecfilt.media.output.containers import Container, container_for
-from codecfilt.media.output.destination import Destination, in_place, open_destination, size_on_disk, spooled
+from codecfilt.media.output.destination import Destination, open_destination, size_on_disk, spooled
 from codecfilt.media.output.encoders import choose_codec
 from codecfilt.media.output.muxer import Muxer
+from codecfilt.media.output.recording import Recording
 from codecfilt.media.output.tracks import check_audio_settings
 from codecfilt.media.video import Video
 from codecfilt.noise.grain_av1 import grain_table
@@ -82,7 +83,7 @@ class TranscodeResult:
 def checked_container(target: str, settings: Settings, grain_table: bool) -> Container:
     """Checks all that can be checked of the settings without looking at an input."""
     container = container_for(target, settings.format)
-    choose_codec(container, settings)
+    rates.check_typed(choose_codec(container, settings), settings)
     check_audio_settings(container, settings)
     for chain in filter(None, (settings.pre_vf, settings.post_vf)):
         graph.split_chain(chain)
@@ -121,6 +122,8 @@ class Transcode:
     store_as: str | None = None
     #: Ends live input.
     stop: threading.Event | None = None
+    #: False if a file that has got the output's name meanwhile is to stay.
+    overwrite: bool = True
 
     def reader(self, settings: Settings) -> Reader:
         vectors = wants_codec_vectors(settings)
@@ -142,7 +145,10 @@ class Transcode:
         with contextlib.ExitStack() as stack:
             reader = stack.enter_context(self.reader(settings))
             muxer = Muxer(self.target, self.container, reader, settings, self.notices)
-            destination = self._open_destination(check is not None, written, stack)
+            recording = None
+            if live.is_live(self.source) and not names.is_stream(self.target):
+                recording = Recording(self.target, self.container, self.overwrite, self.notices)
+            destination = stack.enter_context(recording or self._destination(checked=check is not None))
             stack.callback(muxer.abandon)
             video, pipeline, judge = feed.video(reader, settings, stack), feed.pipeline, feed.judge
             if self.grain_table is not None:
@@ -167,16 +173,18 @@ class Transcode:
                     self.report(written.frames, expected)
                 except OSError as error:
                     raise _CallbackFailed(error) from None
+            feed.counts.check(self.source, settings, written.frames)
+            if recording:
+                recording.cut_short = feed.failure is not None
             if check:
                 written.bytes, written.seconds = os.stat(destination.file).st_size, time.perf_counter() - started
                 check(written)
             noise = pipeline.noise.result()
         if self.grain_table is not None:  # after the video, which must not be lost for its sake
-            files.write_whole(self.grain_table, grain_table(written.grain_entries))
+            files.write_whole(self.grain_table, grain_table(written.grain_entries, written.frames / plan.info.rate))
         if live.is_live(self.source):
-            self._name_ending(
-                written, feed.failure, bool(reader.damage.hung_up or (names.is_url(self.source) and not expected))
-            )
+            hung_up = bool(reader.damage.hung_up or (names.is_url(self.source) and not expected))
+            self._name_ending(recording.name if recording else self.target, written, feed.failure, hung_up)
         result = TranscodeResult(
             source=hidden(self.source),
             target=self.target,
@@ -204,31 +212,17 @@ class Transcode:
             self.notices.changed(remark)
         return result
 
-    def _open_destination(self, checked: bool, written: Written, stack: contextlib.ExitStack) -> Destination:
-        """What has been recorded of live input stays, whatever happens. MP4 is of no use until it is closed."""
-        target, pictures = self.store_as or self.target, self.container.muxer == "image2"
-        if not live.is_live(self.source) or names.is_stream(target):
-            destination = stack.enter_context(open_destination(target, pictures, self.target))
-            return stack.enter_context(spooled(destination)) if checked and not destination.seekable else destination
-        stack.enter_context(self._kept_after_failure(written, inner := contextlib.ExitStack()))
-        if pictures or self.container.is_quicktime:
-            return inner.enter_context(open_destination(target, pictures, self.target))
-        return inner.enter_context(in_place(target))
-
     @contextlib.contextmanager
-    def _kept_after_failure(self, written: Written, destination: contextlib.ExitStack) -> Iterator[None]:
-        with destination:
-            try:
-                yield
-            except BaseException:
-                if not written.video_bytes:
-                    raise
-                destination.close()
-                self.notices.changed(f"{self.target}: what had been encoded so far is kept")
-                raise
+    def _destination(self, checked: bool) -> Iterator[Destination]:
+        target, pictures = self.store_as or self.target, self.container.muxer == "image2"
+        with (
+            open_destination(target, pictures, self.target, self.overwrite) as final,
+            spooled(final) if checked and not final.seekable else contextlib.nullcontext(final) as destination,
+        ):
+            yield destination
 
-    def _name_ending(self, written: Written, failure: CodecfiltError | None, hung_up: bool) -> None:
-        kept = f"{files.shown(self.target)} is finished with the {written.frames} frames that were read"
+    def _name_ending(self, name: str, written: Written, failure: CodecfiltError | None, hung_up: bool) -> None:
+        kept = f"{files.shown(name)} is finished with the {written.frames} frames that were read"
         if failure:
             raise CodecfiltError(f"{failure}; {kept}") from None
         if self.stop and self.stop.is_set():

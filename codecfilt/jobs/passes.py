@@ -3,12 +3,11 @@
 import contextlib
 import os
 import re
-import tempfile
 import traceback
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from codecfilt.core import process
+from codecfilt.core import process, scratch
 from codecfilt.core.errors import CodecfiltError
 from codecfilt.core.settings import Settings
 from codecfilt.media.output.encoder_options import X26X, with_parameters
@@ -34,9 +33,10 @@ def second_pass(codec: str, settings: Settings, first_pass: Callable[[Settings],
     if codec not in X26X:
         yield replace(settings, bitrate=round(settings.bitrate * _bounded(settings.bitrate / first_pass(settings))))
         return
-    with tempfile.TemporaryDirectory(prefix="codecfilt-", ignore_cleanup_errors=True) as folder:
+    with scratch.folder() as folder:
         with _encoder_freed():
             first_pass(_for_pass(1, codec, settings, os.path.join(folder, "stats")))
+        scratch.check_room(folder)
         with _encoder_freed():
             yield _for_pass(2, codec, settings, os.path.join(folder, "stats"))
 

@@ -34,6 +34,9 @@ class Runner(Protocol):
 
 
 def _failure(task: Task, error: BaseException) -> Outcome:
+    if isinstance(error, futures.BrokenExecutor) or type(error).__name__ == "KilledWorker":
+        why = "its worker was killed, as the system does when memory runs out"
+        return Outcome(error=f"{task.job.source}: {why}; try fewer --workers, or `codecfilt denoise` on it")
     return Outcome(
         error=f"{task.job.source}: its worker failed ({type(error).__name__}: {error}); try `codecfilt denoise` on it"
     )

@@ -97,6 +97,7 @@ class Job:
     @property
     def scratch(self) -> Path:
         """A straggler from a run with other settings writes elsewhere."""
+        assert self.fingerprint
         return self.record.with_suffix("") / self.fingerprint
 
     @property
@@ -113,7 +114,7 @@ class Job:
         return digest([identity, self.options, self.chunk_seconds, self.grain_suffix])
 
     def clear_scratch(self, keep_current: bool = False) -> None:
-        root = self.scratch.parent
+        root = self.record.with_suffix("")
         for folder in root.iterdir() if root.is_dir() else ():
             if not (keep_current and folder == self.scratch):
                 shutil.rmtree(folder, ignore_errors=True)
@@ -134,7 +135,9 @@ class Job:
             return None
         if "saving" in record:
             return record["result"] | {"status": "skipped"} if self.falls_short(record["saving"]) else None
-        whole = record["output"] in (mark, content_mark(self.staged))
+        whole = record["output"] in (mark, content_mark(self.staged)) and all(
+            path.exists() for path in self.outputs[1:]
+        )
         return {"tuned_for": "none"} | record["result"] | {"status": "kept"} if whole else None
 
     def tidy_up(self) -> None:

@@ -1,13 +1,14 @@
 """What a worker does. Each task leaves its work on disk before it returns, and may safely run twice."""
 
-import errno
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from codecfilt.core import memory
 from codecfilt.core.errors import CodecfiltError
 from codecfilt.core.files import move_over, write_error
 from codecfilt.core.notices import Notices
+from codecfilt.core.scratch import NO_ROOM
 from codecfilt.core.settings import Settings
 from codecfilt.core.system import available_cores, is_in_use
 from codecfilt.jobs import chunks, goals, passes, state
@@ -23,7 +24,6 @@ from codecfilt.media.output.containers import Container
 PREPARE, CHUNK, JOIN, WHOLE, PREDICT = "prepare", "chunk", "join", "whole", "predict"
 # A file is skipped on a prediction only if it would fall short even at this share of the predicted size.
 _BENEFIT_OF_DOUBT = 0.96
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @dataclass(frozen=True)
@@ -50,13 +50,16 @@ def run_task(task: Task) -> Outcome:
     job = task.job
     try:
         threads = task.threads if task.threads > 0 else max(available_cores() // -task.threads, 1)
-        return _STEPS[task.kind](task, Settings.of(job.options | {"threads": threads}))
+        if not job.fingerprint:  # before any step, so that every task that follows from this one has it
+            task = replace(task, job=replace(job, fingerprint=job.current_fingerprint()))
+        with memory.failures_named(job.source):
+            return _STEPS[task.kind](task, Settings.of(job.options | {"threads": threads}))
     except NotChunkable:
         return Outcome(following=[replace(task, kind=WHOLE, chunk=None)])
     except CodecfiltError as error:
         return Outcome(error=str(error))
     except OSError as error:
-        if error.errno in _NO_ROOM or is_in_use(job.target):
+        if error.errno in NO_ROOM or is_in_use(job.target):
             return Outcome(error=str(write_error(job.target, error)))
         return Outcome(error=f"{error.filename or job.source}: {error.strerror}; check that every worker can reach it")
 
@@ -98,7 +101,7 @@ def _saving(job: Job, size: float) -> float:
 
 def _predict(task: Task, settings: Settings) -> Outcome:
     """For a dry run, which leaves nothing on disk."""
-    job = replace(task.job, fingerprint=task.job.current_fingerprint())
+    job = task.job
     if result := job.recorded_result():
         return Outcome(result | {"chunks_encoded": 0})
     predicted = _decide(job, _programme(job, settings), settings, always_predict=True).predicted
@@ -110,8 +113,7 @@ def _predict(task: Task, settings: Settings) -> Outcome:
 
 
 def _prepare(task: Task, settings: Settings) -> Outcome:
-    job = replace(task.job, fingerprint=task.job.current_fingerprint())
-    task = replace(task, job=job)
+    job = task.job
     if result := job.recorded_result():
         job.tidy_up()
         return Outcome(result | {"chunks_encoded": 0})

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import Frame
@@ -28,6 +27,12 @@ class _Bar(NamedTuple):
     limit: float
 
 
+def _running_mean(lines: Array) -> Array:
+    """Return the mean of the run around each pixel, with the ends of the lines mirrored."""
+    sums = np.cumsum(np.pad(lines, ((0, 0), (RUN // 2 + 1, RUN // 2 - 1)), "symmetric"), axis=1, dtype=float)
+    return (sums[:, RUN:] - sums[:, :-RUN]) / RUN
+
+
 class _Axis:
     """What the lines along one axis have shown."""
 
@@ -37,7 +42,7 @@ class _Axis:
         self._runs = 1.0
 
     def see(self, lines: Array) -> None:
-        runs, self._runs = ndimage.uniform_filter1d(lines, RUN, 1), max(lines.shape[1] / RUN, 1)
+        runs, self._runs = _running_mean(lines), max(lines.shape[1] / RUN, 1)
         self._means, self._peaks = (
             np.maximum(self._means, lines.mean(axis=1)),
             np.maximum(self._peaks, runs.max(axis=1)),

@@ -1,11 +1,10 @@
 """The VMAF of an encode, against its frames with only their noise removed."""
 
 import contextlib
-import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
 
+from codecfilt.core import scratch
 from codecfilt.core.encoder_target import NONE
 from codecfilt.core.frame import bare
 from codecfilt.core.settings import Settings
@@ -31,7 +30,7 @@ class Judge:
 
     def __init__(self, span: Span, settings: Settings, shelf: Shelf, stack: contextlib.ExitStack) -> None:
         self._span, self._settings, self._shelf, self._stack = span, settings, shelf, stack
-        self._folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="codecfilt-")))
+        self._folder = stack.enter_context(scratch.folder())
         self._playback: round_trip.Playback | None = None
         self._reference: Video
         self._references: Iterator[Picture]

@@ -4,13 +4,11 @@ import contextlib
 import functools
 import itertools
 import os
-import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
-from codecfilt.core import parsing
+from codecfilt.core import memory, parsing, scratch
 from codecfilt.core.errors import CodecfiltError, UsageError
 from codecfilt.core.files import PathLike
 from codecfilt.core.notices import Notices, Progress
@@ -76,8 +74,8 @@ def measure_savings(
         notices,
     )
     segments = [Segment()] if full else inputs.sample()
-    with tempfile.TemporaryDirectory(prefix="codecfilt-") as folder:
-        ladder = Ladder(inputs.source, settings, crfs, compared, Path(folder))
+    with memory.failures_named(inputs.source), scratch.folder() as folder:
+        ladder = Ladder(inputs.source, settings, crfs, compared, folder)
         for segment in segments:
             with inputs.open(segment) as (noisy, clean):
                 expected = (

@@ -18,7 +18,8 @@ from codecfilt.measure.excerpts import Span
 from codecfilt.measure.judge import Judge
 from codecfilt.media.output import round_trip
 from codecfilt.media.output.containers import Container
-from codecfilt.media.output.encoders import encode, plan_encoder
+from codecfilt.media.output.encoders import plan_encoder
+from codecfilt.media.output.grain import encode_frames
 from codecfilt.media.output.writer import Conformer
 from codecfilt.media.video import Extent, Video
 from codecfilt.pipeline.edges import finished
@@ -109,15 +110,22 @@ class Trials:
 
 
 def frame_sizes(
-    video: Video, name: str, container: Container, settings: Settings, judge: Judge | None = None, whole: bool = True
+    video: Video,
+    name: str,
+    container: Container,
+    settings: Settings,
+    judge: Judge | None = None,
+    whole: bool = True,
+    with_grain: bool = False,
 ) -> list[float]:
-    """Encode `video` into no file, and give the bytes of each frame. No grain is signalled."""
+    """Encode `video` into no file, and give the bytes of each frame. Grain is signalled only `with_grain`."""
     plan, sizes = plan_encoder(video.info, container, settings), list[float]()
+    plan = plan if with_grain else replace(plan, signals_grain=False)
     encoder = round_trip.LoneEncoder(plan, settings, name)
-    pictures = map(Conformer(video.info, plan, settings.threads).convert, video.frames)
+    convert = Conformer(video.info, plan, settings.threads).convert
     if judge:
         judge.expect(plan)
-    for packets in encode(pictures, encoder.stream, name):
+    for packets in encode_frames(video.frames, convert, encoder.stream, plan, name):
         sizes += [packet.size for packet in packets]
         if judge:
             judge.see(encoder.stream, packets)

@@ -1,6 +1,8 @@
 """Noise as AV1's film grain, and the tables of it that other encoders read."""
 
+from collections import defaultdict
 from collections.abc import Sequence
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -93,7 +95,25 @@ def table_entry(grain: Av1Grain | None) -> str:
     return f"{applied} {_TABLE_SEED} 1\n" + "".join(f"\t{' '.join(map(str, line))}\n" for line in lines)
 
 
-def grain_table(entries: Sequence[tuple[float, str]]) -> str:
-    """What aomenc's --film-grain-table and SvtAv1EncApp's --fgs-table read. Entries come with their seconds."""
-    starts = [0, *(round((seconds - entries[0][0]) * _TICKS) - _TICKS // 1000 for seconds, _ in entries[1:]), _FOREVER]
-    return "filmgrn1\n" + "".join(f"E {starts[n]} {starts[n + 1]} {text}" for n, (_, text) in enumerate(entries))
+def grain_table(entries: Sequence[tuple[float, str]], duration: float | Fraction) -> str:
+    """Return what aomenc's --film-grain-table and SvtAv1EncApp's --fgs-table read. All times are in seconds.
+
+    SvtAv1EncApp applies the first entry to the whole video. So unless that is the typical one already, the table opens
+    with a copy of the typical one that lasts no time, and which aomenc therefore never applies.
+    """
+    times, texts = [seconds - entries[0][0] for seconds, _ in entries], [text for _, text in entries]
+    starts = [0, *(round(seconds * _TICKS) - _TICKS // 1000 for seconds in times[1:]), _FOREVER]
+    typical = _typical_entry(texts, np.diff([*times, max(float(duration), times[-1])]))
+    lines = [f"E {starts[n]} {starts[n + 1]} {text}" for n, text in enumerate(texts)]
+    return "".join(["filmgrn1\n", *([] if typical == texts[0] else [f"E 0 0 {typical}"]), *lines])
+
+
+def _typical_entry(texts: list[str], durations: Array) -> str:
+    """Return the entry with grain that lasts longest; or the one without, if most of the video has none."""
+    seconds: defaultdict[str, float] = defaultdict(float)
+    for text, duration in zip(texts, durations, strict=True):
+        seconds[text] += duration
+    clean = table_entry(None)
+    if seconds.pop(clean, 0) > sum(seconds.values()) or not seconds:
+        return clean
+    return max(seconds, key=seconds.__getitem__)

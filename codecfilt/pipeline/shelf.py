@@ -22,6 +22,7 @@ class _Place(NamedTuple):
     """Of one frame in the file."""
 
     start: int
+    size: int
     #: It shares its noise with the frame before, which tells the filter that nothing has changed.
     same_noise: bool
 
@@ -41,8 +42,7 @@ class Shelf:
             self._videos.clear()
             self._most_bytes = 0
             if self._file:
-                with contextlib.suppress(OSError):  # a full disk refuses what was still buffered
-                    self._file.close()
+                self._file.close()
 
     def get(self, key: Hashable) -> Video | None:
         if key not in self._videos:
@@ -60,12 +60,12 @@ class Shelf:
         places: list[_Place] = []
         noise = None
         for frame in frames:
-            start = self._append(frame)
+            stored = self._append(frame)
             yield frame
-            if start is None:
+            if stored is None:
                 yield from frames
                 return
-            places.append(_Place(start, frame.noise is noise))
+            places.append(_Place(*stored, frame.noise is noise))
             noise = frame.noise
         self._videos[key] = empty, places
 
@@ -77,25 +77,26 @@ class Shelf:
             return False
         return held < self._most_bytes and free > _LEAST_FREE + _FREE_FOR_EACH_BYTE * held
 
-    def _append(self, frame: Frame) -> int | None:
-        """Where it starts, or None if there is no room."""
+    def _append(self, frame: Frame) -> tuple[int, int] | None:
+        """Return where the frame starts in the file and its size, or None if there is no room."""
         with self._lock, contextlib.suppress(OSError):
             if self._has_room(sum(plane.nbytes for plane in frame.planes)):
-                self._file = self._file or tempfile.TemporaryFile(prefix="codecfilt-")  # noqa: SIM115
-                start = self._file.seek(self._bytes)
-                pickle.dump(frame, self._file, pickle.HIGHEST_PROTOCOL)
-                self._file.flush()
-                self._bytes = self._file.tell()
-                return start
+                # Without a buffer, since a write that failed would stay in it and fail every later read too.
+                self._file = self._file or tempfile.TemporaryFile(buffering=0, prefix="codecfilt-")  # noqa: SIM115
+                start, data = self._file.seek(self._bytes), pickle.dumps(frame, pickle.HIGHEST_PROTOCOL)
+                if self._file.write(data) == len(data):
+                    self._bytes += len(data)
+                    return start, len(data)
         return None
 
     def _read(self, places: list[_Place]) -> Iterator[Frame]:
         noise = None
-        for start, same_noise in places:
+        for start, size, same_noise in places:
             with self._lock:
                 assert self._file
                 self._file.seek(start)
-                frame: Frame = pickle.load(self._file)  # no other process can open the file
+                data = self._file.read(size)
+            frame: Frame = pickle.loads(data)  # no other process can open the file
             noise = noise if same_noise else frame.noise
             yield replace(frame, noise=noise)
 

@@ -9,6 +9,8 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import Any, TypeVar
 
+from codecfilt.core import memory
+
 T = TypeVar("T")
 
 # Enough to ride out a few slow frames. Each waiting frame costs memory, and cache that the filter could use.
@@ -31,9 +33,9 @@ class Threads:
         handover: queue.Queue[Any] = queue.Queue(_QUEUE_LENGTH)
         # A daemon, because nothing can interrupt a read from a silent pipe.
         thread = threading.Thread(target=self._produce, args=(items, handover), name=f"codecfilt-{name}", daemon=True)
+        memory.start_thread(thread)
         self._running.append((thread, handover))
-        thread.start()
-        return self._consume(handover)
+        return self._consume(thread, handover)
 
     def stop(self) -> None:
         self._stopping = True
@@ -54,14 +56,16 @@ class Threads:
         except BaseException as error:
             ending = error
         if not self._stopping:
-            handover.put((_END, ending))
+            with contextlib.suppress(MemoryError):
+                handover.put((_END, ending))
 
-    def _consume(self, handover: queue.Queue[Any]) -> Iterator[Any]:
+    def _consume(self, thread: threading.Thread, handover: queue.Queue[Any]) -> Iterator[Any]:
         while True:
             try:
                 item, error = handover.get(timeout=0.1)
             except queue.Empty:
-                item, error = None, None
+                died = not thread.is_alive() and handover.empty()  # it lacked even the memory to say why
+                item, error = None, MemoryError() if died else None
             if self._stopping:
                 raise InterruptedError("the job was stopped")
             if error is not None:

@@ -2,10 +2,9 @@
 
 import dataclasses
 import functools
-import importlib
 from typing import Any
 
-from codecfilt.core import parsing
+from codecfilt.core import memory, parsing
 from codecfilt.core.errors import CodecfiltError, UsageError, unknown
 from codecfilt.stages.base import Stage
 
@@ -43,7 +42,7 @@ def stage_class(name: str) -> type:
         raise unknown("filter", name, [*stage_names(), NONE])
     module, _, attribute = place.partition(":")
     try:
-        found = getattr(importlib.import_module(module), attribute)
+        found = getattr(memory.import_module(module), attribute)
     except (ImportError, AttributeError) as error:
         raise CodecfiltError(
             f"the filter {name!r} cannot be loaded: {error}; reinstall the package that has it"

@@ -10,6 +10,8 @@ from scipy import ndimage
 
 import codecfilt
 from codecfilt import transcode
+from codecfilt.bitstream import sei
+from codecfilt.bitstream.bits import BitReader
 from codecfilt.noise.grain_av1 import PlaneGrain, av1_grain
 from codecfilt.noise.spectrum import FREQUENCIES
 from tests.support import NOISY, coloured, ffmpeg, noisy, pan, planes, samples_of
@@ -134,13 +136,49 @@ def test_a_level_is_svt_av1s_own_grain():
 def test_libaom_makes_each_scenes_noise_from_the_table():
     saved((scene(6), 3, 0), (np.zeros((4, *SIZE)) + 90, 0, 0), (scene(8, "aero"), 8, 1.5))
     transcode("in.y4m", "clean.y4m", grain_table="grain.tbl")
-    assert len(re.findall("^E ", Path("grain.tbl").read_text(), re.MULTILINE)) == 3
+    assert re.findall(r"^E (\d+) (?!0 )", Path("grain.tbl").read_text(), re.MULTILINE) == ["0", "2390000", "3990000"]
     ffmpeg("-i clean.y4m -c:v libaom-av1 -cpu-used 8 -aom-params film-grain-table=grain.tbl out.mkv")
     for index, original in enumerate(planes("in.y4m")):
         remade, removed = grain_in("out.mkv", index), original[10:] - coloured(scene(8, "aero"))[index]
         assert remade[10:].std() == pytest.approx(removed.std(), rel=0.2) and not remade[6:10].any()
         assert coarseness(remade[10:]) == pytest.approx(coarseness(removed), abs=0.12)
     assert grain_in("out.mkv")[:6].std() == pytest.approx(3, rel=0.15)
+
+
+@pytest.mark.parametrize("applied", ["1", "0"])
+def test_the_first_entry_of_a_table_is_the_typical_one(applied):
+    """SvtAv1EncApp reads no other."""
+    black = np.zeros((3, *SIZE)) + 16, 0, 0
+    saved(*([black, (scene(), 6, 0), black] if applied == "1" else [(scene(3), 6, 0), *[black] * 4]))
+    transcode("in.y4m", "clean.y4m", grain_table="grain.tbl")
+    first, second = re.findall(r"^E \d+ \d+ (\d)", Path("grain.tbl").read_text(), re.MULTILINE)[:2]
+    assert first == applied != second
+
+
+def test_hevc_shows_grain_in_luma_alone():
+    ffmpeg("-i", saved((scene(), 6, 0)), "-vf", "hue=s=0", "grey.y4m")
+    transcode("grey.y4m", "out.mkv", grain="auto", codec="x265", preset="ultrafast")
+    assert grain_in("out.mkv").std() == pytest.approx(6, rel=0.15) and not grain_in("out.mkv", 1).any()
+
+
+def test_afgs1_gives_chroma_without_grain_one_point_of_none():
+    """With no point at all, FFmpeg and the standard disagree on what follows."""
+    grain = av1_grain([PlaneGrain(np.full((64, 64), 25.0), np.ones(8)), None, None], 16)
+    bits = BitReader(sei.av1_film_grain_param_sets(grain, 1, (64, 64), (1, 1))[4:])
+    bits.f(1 + 7 + 1 + 8 + 3 + 1 + 16 + 1 + 4 + 24 + 1 + 2 + 1 + 1)  # up to num_y_points
+    count, step_bits, scaling_bits = bits.f(4), bits.f(3) + 1, bits.f(2) + 5
+    bits.f(count * (step_bits + scaling_bits) + 1)
+    for _ in "cb", "cr":
+        count, step_bits, scaling_bits = bits.f(4), bits.f(3) + 1, bits.f(2) + 5
+        assert count == 1 and bits.f(8 + step_bits + scaling_bits) == 0
+    assert bits.f(2) + 8 == grain.grain_scaling and bits.f(2) == grain.ar_coeff_lag
+
+
+@pytest.mark.parametrize("codec", FAST)
+def test_grain_on_rotated_h264_and_hevc_is_warned_of(codec):
+    ffmpeg("-i", saved((scene(4), 6, 0)), "plain.mp4"), ffmpeg("-display_rotation 90 -i plain.mp4 -c copy in.mp4")
+    warnings = transcode("in.mp4", "out.mp4", grain="auto", codec=codec, preset=FAST[codec]).warnings
+    assert any("rotated" in warning for warning in warnings) == (codec != "av1")
 
 
 def test_grain_needs_removed_noise_and_can_be_previewed(cli):

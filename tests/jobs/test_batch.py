@@ -153,6 +153,30 @@ def test_damage_and_changes_redo_the_work(run):
     assert run(*words, "--crf", 30)[0]["status"] == "done"
 
 
+def test_chunks_that_cannot_be_joined_cost_no_other_file_its_state(run):
+    words = make("a.mkv"), make("b.mkv", seconds=3), "--chunk-seconds", 1, "--filter=none"
+    run(*words, budget=5)
+    receipt = scratch("000000.json")[0]
+    state.write_record(receipt, state.read_record(receipt) | {"headers": "00"})
+    assert [(row["status"], row["chunks"]) for row in run(*words)] == [("kept", 1), ("done", 1)]
+    assert [row["status"] for row in run(*words)] == ["kept", "kept"] and len(times("out/b.mkv")) == 75
+
+
+def test_a_deleted_grain_table_is_made_again(run):
+    run(make("a.mkv"), "--grain-table", ".tbl")
+    table = Path("out/a.mkv.tbl").read_text()
+    Path("out/a.mkv.tbl").unlink()
+    assert [run("a.mkv", "--grain-table", ".tbl")[0]["status"] for _ in range(2)] == ["done", "kept"]
+    assert Path("out/a.mkv.tbl").read_text() == table
+
+
+def test_only_its_own_report_is_replaced(run, cli):
+    job = "batch", make("a.mkv"), "--filter=none", "--json", "report.json", "--out-dir"
+    assert [cli(*job, folder).status for folder in ("out", "out", "other")] == [0, 0, 1]
+    Path("report.json").write_text(theirs := '{\n  "files": ["src"]\n}')
+    assert "pass -y" in cli(*job, "out").err and Path("report.json").read_text() == theirs
+
+
 def test_version_1_state_is_resumed(run):
     """The folder holds a run of this very command, stopped after two of three chunks."""
     shutil.copytree(Path(__file__).with_name("state-v1"), ".", dirs_exist_ok=True)

@@ -1,5 +1,6 @@
 """No test here has a graphics chip. They check what its encoder would be told."""
 
+from dataclasses import replace
 from fractions import Fraction
 
 import av
@@ -11,8 +12,8 @@ from codecfilt.media.output import encoder_options
 from codecfilt.media.output.containers import CONTAINERS
 from codecfilt.media.output.encoders import plan_encoder
 from codecfilt.media.output.hardware import X264_PRESETS
-from codecfilt.media.pixels import PixelFormat
-from codecfilt.media.video import VideoInfo
+from codecfilt.media.pixels import PixelFormat, planar_form
+from codecfilt.media.video import RGB_MATRIX, VideoInfo
 from tests.support import make
 
 INFO = VideoInfo(1279, 720, PixelFormat("yuv", subsampling=(1, 1)), Fraction(1, 25), Fraction(25))
@@ -65,10 +66,20 @@ def test_what_each_family_is_told(name, options, expected):
 
 def test_it_gets_a_format_in_memory_and_an_even_size(codec):
     plan = plan_encoder(INFO, CONTAINERS["mkv"], Settings(codec=codec))
-    assert plan.pix_fmt in ("yuv420p", "nv12") and plan.info.width == 1280
+    assert plan.pix_fmt == "nv12" and plan.info.width == 1280
     for wrong in ({"crf": 0}, {"preset": "p9"}):
         with pytest.raises(UsageError):
             plan_encoder(INFO, CONTAINERS["mkv"], Settings(codec=codec, **wrong))
+
+
+@pytest.mark.parametrize("source", ["gbrp", "gray", "yuv444p", "yuv422p10le", "gbrp12le"])
+def test_it_gets_nv12_or_p010_and_never_rgb(codec, source):
+    info = replace(INFO, pixels=planar_form(source))
+    plan = plan_encoder(info, CONTAINERS["mkv"], Settings(codec=codec))
+    assert plan.pix_fmt == ("p010le" if source.endswith("le") and not codec.startswith("h264") else "nv12")
+    assert plan.info.matrix != RGB_MATRIX
+    with pytest.raises(UsageError, match="nv12"):
+        plan_encoder(info, CONTAINERS["mkv"], Settings(codec=codec, pix_fmt="bgr0"))
 
 
 @pytest.mark.parametrize("name", ["h264_nvenc", "hevc_qsv", "h264_amf", "h264_videotoolbox"])

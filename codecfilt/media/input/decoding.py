@@ -1,123 +1,148 @@
-"""From packets to pictures, without losing a good one to a bad one."""
+"""Decoding packets so that each frame comes out once, and as it would on one thread."""
 
+import contextlib
 import os
-from collections import deque
 from collections.abc import Iterator
 from typing import cast
 
 import av
 
+from codecfilt.core import memory
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
 from codecfilt.media.av_types import Packet, VideoStream, video_codec
 from codecfilt.media.input import opening
 from codecfilt.media.input.demuxer import Demuxer
+from codecfilt.media.input.replay import PendingFrames, ReplayBuffer
 
-#: These export their motion vectors, and H.264 its quantisers.
-TALKATIVE = ("h264", "mpeg1video", "mpeg2video", "mpeg4")
-_ALPHA_DECODERS = {"vp9": "libvpx-vp9", "vp8": "libvpx"}  # FFmpeg's own decoders ignore WebM's alpha
-_MOST_KEPT = 1000  # packets since a keyframe
+#: These decoders export their motion vectors, and H.264's its quantisers too.
+EXPORTS_MOTION_VECTORS = ("h264", "mpeg1video", "mpeg2video", "mpeg4")
+# FFmpeg's own decoders ignore WebM's alpha.
+_ALPHA_DECODERS = {"vp9": "libvpx-vp9", "vp8": "libvpx"}
 # Above this many pixels, one thread that decodes H.264 sets the pace of a large machine.
-_LARGE = 1280 * 720
+_LARGE_PIXELS = 1280 * 720
+# Bytes a pixel that a decoder may ask for at once: two frames of deep 4:4:4, with their tables.
+_BYTES_PER_PIXEL = 16
 
 
 class Decoder:
-    """With a thread for each frame, an error takes the good frames under way with it.
+    """A video decoder that uses frame threads until the first sign of damage.
 
-    So the packets since the last keyframe are kept, and after an error are decoded again, one frame at a time.
+    Under frame threads, an error takes the good frames under way with it, and concealment differs from run to run.
+    So the recent packets are then replayed into a decoder without frame threads, which serves from there on.
 
-    H.264 that reorders its frames gives each one out while another thread may still be writing its vectors and
-    quantisers. Small pictures are therefore decoded one at a time. Large ones go without that side data, at any
-    number of threads, so that pixels do not depend on it.
+    H.264 with B-frames never gets frame threads: it hands a frame out while another thread may still be writing its
+    vectors, its quantisers and the flag that says it is damaged.
     """
 
     def __init__(self, source: Demuxer, settings: Settings, vectors: bool) -> None:
         self._source, self._settings, self._vectors = source, settings, vectors
-        header = source.stream.codec_context
-        large = source.codec == "h264" and header.width * header.height > _LARGE and settings.motion != "codec"
-        self._silent = source.codec not in TALKATIVE or (large and header.has_b_frames)
-        self._in_order = large and not header.has_b_frames
-        # Frame threads hold back frames, which a live stream cannot bear.
-        self._by_frames = (self._silent or large) and source.codec != "rawvideo" and os.path.isfile(source.name)
+        self._pending = PendingFrames() if _suits_frame_threads(source) else None
+        self._replay = None if self._pending is None else ReplayBuffer(source.codec, self._pending)
         self.context = self._set_up(source.stream)
-        self._groups: deque[list[Packet]] = deque()
-        self._last_pts: int | None = None
         self._spare_input: av.container.InputContainer | None = None
-
-    @property
-    def exports_side_data(self) -> bool:
-        """Whether the vectors and quantisers of its pictures can be relied on. A stream may start to reorder late."""
-        return not self._silent and not (self._in_order and self.context.has_b_frames)
+        #: Frames that came from the same packet as the frame before, as those of some VP9 superframes do.
+        self.extra_frames = 0
+        self._last_pts: int | None = None
 
     def flush(self) -> None:
-        """After a seek."""
+        """Forget all packets, as after a seek."""
         self.context.flush_buffers()
-        self._groups.clear()
-        self._last_pts = None
+        for kept in (self._pending, self._replay):
+            if kept is not None:
+                kept.clear()
 
     def close(self) -> None:
         if self._spare_input:
             self._spare_input.close()
 
-    def decode(self, packet: Packet | None) -> list[av.VideoFrame]:
-        """None ends the stream."""
-        if self._by_frames and packet is not None:
-            self._keep(packet)
-            if sum(map(len, self._groups)) > _MOST_KEPT:
-                if self._is_strict and len(self._groups) == 1:  # without them, a later error could not be concealed
-                    return list(self._again(at_end=False))
-                self._groups.popleft()
+    def decode(self, packet: Packet | None) -> Iterator[av.VideoFrame]:
+        """Yield the pictures that `packet` completes. None ends the stream."""
+        pending, replay = self._pending, self._replay
+        if pending is not None and packet is not None:
+            pending.add(packet)
+        if pending is None or replay is None:
+            pictures = self._try(packet)
+            self._source.damage.refused += pictures is None
+            yield from pictures or () if pending is None else map(pending.hand_out, pictures or ())
+            return
+        if packet is not None:
+            replay.add(packet)
+        pictures = None if replay.is_full else self._try(packet)
+        for picture in pictures or ():
+            if not self._is_reliable(picture, pending):
+                break
+            yield pending.hand_out(picture)
+        else:
+            # PyAV takes an error among the last frames for the end of the stream, so there we count what is left.
+            if pictures is not None and (packet is not None or not pending):
+                return
+        yield from self._replayed(replay, pending, at_end=packet is None)
+
+    def _try(self, packet: Packet | None) -> list[av.VideoFrame] | None:
+        """Decode a packet. None says that the decoder refused it."""
         try:
             pictures = self.context.decode(packet)
-        except av.FFmpegError:
-            if self._by_frames and self._groups:
-                return list(self._again(packet is None))
-            self._source.damage.refused += 1
-            return []
-        if self._is_strict and self._groups and any(picture.is_corrupt for picture in pictures):
-            return list(self._again(packet is None))
-        self._last_pts = pictures[-1].pts if pictures else self._last_pts
-        shown = (each.pts for group in self._groups for each in group if not each.is_discard)
-        if packet is None and not all(map(self._was_given, shown)):  # an error among the last ones may pass for the end
-            return [*pictures, *self._again(at_end=True)]
-        return list(pictures)
+        except av.FFmpegError as error:
+            self._rule_out_memory(error)
+            return None
+        for picture in pictures:
+            if picture.is_corrupt:
+                self._rule_out_memory(None)
+            self.extra_frames += len(pictures) > 1 and packet is not None and picture.pts in (None, self._last_pts)
+            self._last_pts = picture.pts
+        return pictures
 
-    @property
-    def _is_strict(self) -> bool:
-        """H.264's threads would conceal errors differently from run to run, so they are told to conceal none."""
-        return self._by_frames and self._source.codec == "h264"
+    def _rule_out_memory(self, error: Exception | None) -> None:
+        memory.rule_out(error, _BYTES_PER_PIXEL * min(self.context.width * self.context.height, opening.MAX_PIXELS))
+
+    def _is_reliable(self, picture: av.VideoFrame, pending: PendingFrames) -> bool:
+        """Return whether one thread would give the same picture next."""
+        if self._source.codec == "h264":  # it may also start to reorder its frames late
+            return not (picture.is_corrupt or self.context.has_b_frames)
+        # dav1d's threads pass over a frame that fails without a word. Each of AV1's packets shows one frame, in order.
+        return self._source.codec != "av1" or pending.is_oldest(picture)
 
     def _set_up(self, stream: VideoStream) -> av.VideoCodecContext:
-        context, codec = stream.codec_context, self._source.codec
+        context, codec, frame_threads = stream.codec_context, self._source.codec, self._replay is not None
         tags = {key.lower(): value for key, value in stream.metadata.items()}
         if tags.get("alpha_mode") == "1" and codec in _ALPHA_DECODERS:
             context = video_codec(_ALPHA_DECODERS[codec], "r")
-        exports = {} if self._silent else {"export_side_data": "+mvs" * self._vectors + "+venc_params"}
-        strictness = {"err_detect": "explode"} if self._is_strict else {}
-        context.options = {"max_pixels": str(opening.MAX_PIXELS)} | exports | strictness
-        # With a thread for each slice, H.264's decoder would conceal no errors at all.
-        threads = 1 if codec == "h264" and not self._by_frames else self._settings.codec_threads
-        context.thread_type, context.thread_count = "AUTO" if self._by_frames else "SLICE", threads
+        options = {"max_pixels": str(opening.MAX_PIXELS)}
+        if codec in EXPORTS_MOTION_VECTORS:
+            options["export_side_data"] = "+mvs" * self._vectors + "+venc_params"
+        if codec == "h264" and frame_threads:
+            options["err_detect"] = "explode"
+        if context.name == "libdav1d" and self._pending is not None and not frame_threads:
+            options["max_frame_delay"] = "1"  # its threads are its own, and take no notice of `thread_type`
+        context.options = options
+        # With slice threads, H.264's decoder would conceal no errors at all, and MPEG-2's others than on one thread.
+        alone = codec in EXPORTS_MOTION_VECTORS and not frame_threads
+        context.thread_count = 1 if alone else self._settings.codec_threads
+        context.thread_type = "AUTO" if frame_threads else "SLICE"
         return context
 
-    def _keep(self, packet: Packet) -> None:
-        groups = self._groups
-        if packet.is_keyframe:
-            groups.append([])
-        if groups:
-            groups[-1].append(packet)
-        while len(groups) > 1 and self._was_given(groups[1][0].pts):
-            groups.popleft()
-
-    def _was_given(self, pts: int | None) -> bool:
-        return self._last_pts is not None and (pts is None or pts <= self._last_pts)
-
-    def _again(self, at_end: bool) -> Iterator[av.VideoFrame]:
-        """A decoder's threads are fixed once it is open, and only a stream has one that is fully set up."""
-        self._by_frames = False
+    def _replayed(self, replay: ReplayBuffer, pending: PendingFrames, at_end: bool) -> Iterator[av.VideoFrame]:
+        """Yield the frames that have not been handed out yet, from a new decoder without frame threads."""
+        self._replay = None
+        # A decoder's threads are fixed once it is open, and only a stream has a decoder that is fully set up.
         self._spare_input = opening.open_input(self._source.name, self._settings, Notices(silent=True))
         self.context = self._set_up(cast(VideoStream, self._spare_input.streams[self._source.stream.index]))
-        packets, given = [packet for group in self._groups for packet in group], self._last_pts
-        self._groups.clear()
-        for packet in packets + [None] * at_end:
-            yield from (p for p in self.decode(packet) if given is None or p.pts is None or p.pts > given)
+        if replay.parameter_sets is not None:
+            with contextlib.suppress(av.FFmpegError):
+                self.context.decode(replay.parameter_sets)
+            self.context.flush_buffers()
+        for packet in [*replay, *[None] * at_end]:
+            pictures = self._try(packet)
+            self._source.damage.refused += pictures is None and (packet is None or packet in pending)
+            yield from map(pending.hand_out, [picture for picture in pictures or () if picture in pending])
+
+
+def _suits_frame_threads(source: Demuxer) -> bool:
+    """Frame threads hold frames back, which live input cannot bear."""
+    header = source.stream.codec_context
+    if source.codec == "rawvideo" or not os.path.isfile(source.name):
+        return False
+    if source.codec == "h264":
+        return header.width * header.height > _LARGE_PIXELS and not header.has_b_frames
+    return source.codec not in EXPORTS_MOTION_VECTORS

@@ -13,13 +13,14 @@ from typing import Self
 
 import av
 
+from codecfilt.core import memory
 from codecfilt.core.errors import UsageError
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
 from codecfilt.core.system import PIPE_BYTES
 from codecfilt.media import log, names, timeline
 from codecfilt.media.av_types import Packet
-from codecfilt.media.input import live, opening
+from codecfilt.media.input import live, network, opening
 from codecfilt.media.input.damage import RESYNCING, Damage
 from codecfilt.media.video import fraction
 
@@ -126,7 +127,7 @@ class Demuxer:
         with self._busy, log.captured(av.logging.INFO):
             parts = re.split(r"Stream #0:(\d+)", self.container.dumps_format())  # type: ignore[attr-defined]
         found = dict(zip(map(int, parts[1::2]), parts[2::2], strict=True))
-        return [found.get(index, "") for index in range(max(found, default=-1) + 1)]
+        return [found.get(index, "") for index in range(max([len(self.container.streams) - 1, *found]) + 1)]
 
     def late_streams(self) -> list[tuple[str, str]]:
         """The type and the title of each stream that has turned up since the input was opened."""
@@ -214,8 +215,10 @@ class Demuxer:
             except (StopIteration, IndexError):  # the second, if a stream appeared after the header
                 break
             except (av.FFmpegError, OSError) as error:
+                memory.rule_out(error)
                 if names.is_url(self.name) and not isinstance(error, av.InvalidDataError):
-                    self.damage.hung_up = "it fell silent" if isinstance(error, av.ExitError) else log.reason(error)
+                    silent = isinstance(error, av.ExitError | av.TimeoutError)
+                    self.damage.hung_up = "it fell silent" if silent else log.reason(error)
                     break
                 failures, self._demuxing = failures + 1, None
                 self.damage.read_error = log.reason(error)
@@ -232,7 +235,8 @@ class Demuxer:
         if not names.is_url(self.name):
             return self.container.demux()
         most = PIPE_BYTES if self.container.duration else _CAMERA_BYTES
-        self._connection = live.ReadAhead(self.container.demux(), operator.attrgetter("size"), most, self._stop)
+        packets = network.packets(self.container, self.name, self._settings.input_options or {})
+        self._connection = live.ReadAhead(packets, operator.attrgetter("size"), most, self._stop)
         return self._connection
 
     def _watch_pace(self, packet: Packet) -> None:

@@ -9,10 +9,11 @@ import stat
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from typing import Generic, TypeVar
 
-from codecfilt.core.system import PIPE_BYTES, widen_pipe
+from codecfilt.core import memory
+from codecfilt.core.system import PIPE_BYTES, open_pipe, wait_for_input, widen_pipe
 from codecfilt.media import names
 from codecfilt.media.av_types import Packet
 
@@ -37,10 +38,17 @@ def is_pipe(name: str) -> bool:
 
 
 class ReadAhead(Generic[T]):
-    """An iterator over `items`, of which up to `most_bytes` are fetched beforehand. An error there is raised here."""
+    """An iterator over `items`, of which up to `most_bytes` are fetched beforehand. An error there is raised here.
+
+    While they wait for input, `items` may yield None, which lets the thread see whether it is to end.
+    """
 
     def __init__(
-        self, items: Iterator[T], size_of: Callable[[T], int], most_bytes: int, stop: threading.Event | None
+        self,
+        items: Generator[T | None, None, None],
+        size_of: Callable[[T], int],
+        most_bytes: int,
+        stop: threading.Event | None,
     ) -> None:
         self._size_of, self._most_bytes, self._stop = size_of, most_bytes, stop
         self._waiting: deque[T] = deque()
@@ -49,7 +57,7 @@ class ReadAhead(Generic[T]):
         self._deadline: float | None = None
         self._changed = threading.Condition()
         self._thread = threading.Thread(target=self._fetch, args=(items,), name="codecfilt-input", daemon=True)
-        self._thread.start()
+        memory.start_thread(self._thread)
 
     def __iter__(self) -> "ReadAhead[T]":
         return self
@@ -86,14 +94,15 @@ class ReadAhead(Generic[T]):
         self._ended |= self._deadline is not None and time.monotonic() > self._deadline
         return self._ended
 
-    def _fetch(self, items: Iterator[T]) -> None:
+    def _fetch(self, items: Generator[T | None, None, None]) -> None:
         try:
             for item in items:
                 with self._changed:
                     if self._ended:
                         return
-                    self._waiting.append(item)
-                    self._bytes += self._size_of(item)
+                    if item is not None:
+                        self._waiting.append(item)
+                        self._bytes += self._size_of(item)
                     self._changed.notify_all()
                     while not self._is_over() and self._bytes >= self._most_bytes:
                         self._changed.wait(_LOOK_INTERVAL)
@@ -102,6 +111,7 @@ class ReadAhead(Generic[T]):
         except BaseException as error:
             self._error = error
         finally:
+            items.close()
             with self._changed:
                 self._ended = True
                 self._changed.notify_all()
@@ -125,11 +135,17 @@ class Pipe:
         self._pieces.close()
 
 
-def _pieces_of(name: str) -> Iterator[bytes]:
-    with open(0 if name == names.PIPE else name, "rb", buffering=0, closefd=name != names.PIPE) as file:
+def _pieces_of(name: str) -> Generator[bytes | None, None, None]:
+    """Never block in a read, which would swallow the start of what is sent to the pipe's next reader."""
+    with open(0 if name == names.PIPE else open_pipe(name), "rb", buffering=0, closefd=name != names.PIPE) as file:
         widen_pipe(file.fileno())
-        while piece := file.read(PIPE_BYTES):
-            yield piece
+        while True:
+            ready = wait_for_input(file.fileno(), _LOOK_INTERVAL)
+            yield None
+            if ready and (piece := file.read(PIPE_BYTES)) is not None:
+                if not piece:
+                    return
+                yield piece
 
 
 class Pace:

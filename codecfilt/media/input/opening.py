@@ -7,13 +7,14 @@ from typing import Any
 
 import av
 
+from codecfilt.core import memory
 from codecfilt.core.errors import CodecfiltError, NoFrames, UsageError
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
 from codecfilt.core.system import PIPE_BYTES, is_terminal
 from codecfilt.media import log, names, pixels
 from codecfilt.media.av_types import Stream
-from codecfilt.media.input import live
+from codecfilt.media.input import live, network
 from codecfilt.media.input import options as input_options
 from codecfilt.media.input.damage import Damage
 
@@ -68,6 +69,14 @@ def open_input(
         raise UsageError(f"{name}: raw video does not state its size; give --input-size WIDTHxHEIGHT")
     if settings.input_rate:
         options["framerate"] = str(settings.input_rate)
+    remote: dict[str, Any] = {}
+    if names.is_url(name):
+        given, remote = network.options_for(name, given), {"timeout": network.timeout(given)}
+        if network.is_secure_hls(name):
+            from codecfilt.media.input.hls import Fetcher  # urllib takes long to import
+
+            demuxer, remote["io_open"] = "hls", Fetcher(name, given, remote["timeout"])
+            given |= {"http_persistent": "0", "http_multiple": "0"}  # these reach into FFmpeg's own connection
     try:
         with log.captured(av.logging.ERROR) as messages:
             container = av.open(
@@ -77,7 +86,7 @@ def open_input(
                 container_options=options | given,
                 options={"max_pixels": str(MAX_PIXELS)},  # probing decodes too
                 buffer_size=PIPE_BYTES,
-                timeout=input_options.patience(given) if names.is_url(name) else None,
+                **remote,
                 **TOLERANT_TAGS,
             )
         if damage:
@@ -86,8 +95,15 @@ def open_input(
             container.seek(0, unsupported_byte_offset=True)
         return container
     except (av.FFmpegError, OSError) as error:
+        memory.rule_out(error)
         why = log.reason(error, messages)
         if names.is_url(name):  # FFmpeg's error holds the URL, password and all
+            if refusals := [text for text in (*messages, str(error)) if "certificate" in text.lower()]:
+                why = log.reason(None, refusals)
+                raise CodecfiltError(
+                    f"{name}: its certificate is not trusted ({why}); name its authority in SSL_CERT_FILE, "
+                    "or skip the check with --input-option tls_verify=0"
+                ) from None
             why = "it did not answer in time" if isinstance(error, av.ExitError) else why
             raise NoFrames(
                 f"{name}: cannot be read as video: {why}; check the address, the login and any --input-option"
@@ -100,7 +116,7 @@ def open_input(
             raise CodecfiltError(
                 f"{name}: {why}, or over the limit of {MAX_SIDE} a side; scale the video down first"
             ) from error
-        raise NoFrames(f"{name}: cannot be read as video: {why}; check that it is a whole video file") from error
+        raise NoFrames(f"{name}: cannot be read as video: {why}; check that it is a whole video file") from None
 
 
 # Tags that are not UTF-8 pass through unchanged. PyAV 19 does that by itself, and has no such argument.
@@ -147,6 +163,8 @@ def choose_video(name: str, container: av.container.InputContainer, number: int 
     if number is not None and number >= len(streams):
         raise UsageError(f"{name}: there is no video stream {number}; choose from 0 to {len(streams) - 1}")
     stream = moving[0] if number is None else streams[number]
+    if stream.disposition & av.stream.Disposition.dependent and stream.frames == 1:
+        raise CodecfiltError(f"{name}: it is a photo that is stored as tiles, and no video; convert it to PNG first")
     if stream.codec_context is None:
         raise CodecfiltError(
             f"{name}: this FFmpeg build has no decoder for its video; convert it with another tool first"

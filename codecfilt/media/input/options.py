@@ -11,7 +11,6 @@ from codecfilt.core.system import linked_library
 # These keep a playlist or a server from opening what the user never named, and a header from claiming all memory.
 _GUARDS = ("protocol_whitelist", "protocol_blacklist", "max_pixels", "safe", "enable_drefs", "use_absolute_path")
 _SEARCH_ALL_CLASSES = 3  # AV_OPT_SEARCH_CHILDREN and AV_OPT_SEARCH_FAKE_OBJ
-_USUAL_PATIENCE, _TIMEOUTS = 30.0, ("timeout", "rw_timeout")  # seconds; FFmpeg's options count microseconds
 
 
 def check(options: Mapping[str, str]) -> None:
@@ -20,12 +19,6 @@ def check(options: Mapping[str, str]) -> None:
             raise UsageError(f"--input-option {key} would lift a guard on what an input may open; leave it out")
         if not _is_known(key):
             raise UsageError(f"--input-option {key}: no demuxer or protocol has this option; check the spelling")
-
-
-def patience(options: Mapping[str, str]) -> float:
-    """The seconds of silence after which a connection counts as lost. Not every protocol obeys its own timeout."""
-    given = [int(options[key]) / 1e6 for key in _TIMEOUTS if options.get(key, "").isdigit()]
-    return max((seconds for seconds in given if seconds >= 0.1), default=_USUAL_PATIENCE)
 
 
 def _is_known(key: str) -> bool:

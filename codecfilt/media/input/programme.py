@@ -11,6 +11,7 @@ from typing import Any
 
 import av
 
+from codecfilt.core import memory
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
 from codecfilt.media import timeline
@@ -165,8 +166,10 @@ class _Look:
     def _described(self, packets: list[Packet]) -> VideoInfo | None:
         decoder, pictures = self._source.stream.codec_context, []
         for packet in [*packets, None]:
-            with contextlib.suppress(av.FFmpegError):
+            try:
                 pictures += decoder.decode(packet)
+            except av.FFmpegError as error:
+                memory.rule_out(error)
         decoder.flush_buffers()
         return describe(pictures[0], self._source.time_base, self._source.rate) if pictures else None
 

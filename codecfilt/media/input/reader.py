@@ -12,7 +12,7 @@ from fractions import Fraction
 
 import av
 
-from codecfilt.core.errors import NoFrames
+from codecfilt.core.errors import NoFrames, miscounted
 from codecfilt.core.frame import Frame
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
@@ -21,7 +21,7 @@ from codecfilt.media.av_types import Packet
 from codecfilt.media.cropping import Window, cropped
 from codecfilt.media.input import live, opening
 from codecfilt.media.input.changes import ChangeWatch
-from codecfilt.media.input.decoding import TALKATIVE, Decoder
+from codecfilt.media.input.decoding import EXPORTS_MOTION_VECTORS, Decoder
 from codecfilt.media.input.demuxer import Demuxer
 from codecfilt.media.input.index import subtitles_showing
 from codecfilt.media.input.programme import Programme
@@ -65,7 +65,7 @@ class Reader(Demuxer):
     ) -> None:
         super().__init__(name, settings, notices, stop, all_streams and bool(programme and programme.late_streams))
         self.programme = programme or Programme()
-        self._vectors = vectors and self.codec in TALKATIVE
+        self._vectors = vectors and self.codec in EXPORTS_MOTION_VECTORS
         self._decoder = Decoder(self, settings, self._vectors)
         self._passed_end = False
         self._step = max(round(1 / (self.rate * self.time_base)), 1)
@@ -123,12 +123,19 @@ class Reader(Demuxer):
 
     def _decoded(self, packets: Iterator[Packet]) -> Iterator[av.VideoFrame]:
         for packet in itertools.chain(packets, [None]):
-            with self._busy:
-                pictures = [] if self._closed else self._decoder.decode(packet)
-            for picture in pictures:
+            pictures = self._decoder.decode(packet)
+            while (picture := self._next_of(pictures)) is not None:
                 opening.check_size(self.name, picture.width, picture.height)
-                self.damage.pictures += 1
+                damage = self.damage
+                damage.pictures += 1
+                # Some decoders repeat their last frame for a packet that said to skip one.
+                if damage.pictures > damage.packets + self._decoder.extra_frames + (packet is None):
+                    raise miscounted(self.name, f"{damage.packets} packets were decoded into more frames than that")
                 yield picture
+
+    def _next_of(self, pictures: Iterator[av.VideoFrame]) -> av.VideoFrame | None:
+        with self._busy:
+            return None if self._closed else next(pictures, None)
 
     def _timed(self, packets: Iterator[Packet]) -> Iterator[av.VideoFrame]:
         message = f"{self.name}: some timestamps repeat or run backward; those frames were moved later"
@@ -232,7 +239,7 @@ class Reader(Demuxer):
             assert picture.pts is not None
             frame = to_frame(picture, info, picture.pts - shift, picture.duration)
             watch.see(picture, closely=self.codec != "rawvideo")
-            if self._decoder.exports_side_data and (picture.width, picture.height) == (info.width, info.height):
+            if (picture.width, picture.height) == (info.width, info.height):
                 vectors = exported_vectors(picture) if self._vectors and not info.field_order else None
                 frame = replace(frame, codec_vectors=vectors, quantisers=exported_quantisers(picture))
             yield frame

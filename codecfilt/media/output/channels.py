@@ -6,6 +6,7 @@ from fractions import Fraction
 
 import av
 
+from codecfilt.core import memory
 from codecfilt.media import log
 from codecfilt.media.output.containers import Container, open_output
 
@@ -66,6 +67,7 @@ def _comes_back(layout: str, codec: str, rate: int, container: Container) -> boo
             file.seek(0)
             with av.open(file, "r") as written:
                 found = named(next(written.decode(audio=0)).layout, _AS_PLAYED)
-    except (av.FFmpegError, ValueError, IndexError, StopIteration):
+    except (av.FFmpegError, ValueError, IndexError, StopIteration) as error:
+        memory.rule_out(error)
         return False
     return not homeless(layout, found) and not homeless(found, layout)

@@ -1,14 +1,12 @@
-"""Where the output goes: a file, numbered pictures or a pipe. Files appear only when whole, but for live recordings."""
+"""Where the output goes: a file, numbered pictures or a pipe. Files appear only when whole."""
 
 import contextlib
-import os
 import shutil
-import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from codecfilt.core import files
+from codecfilt.core import files, scratch
 from codecfilt.core.system import widen_pipe
 from codecfilt.media import names
 
@@ -29,58 +27,53 @@ def size_on_disk(name: str) -> int | None:
 
 
 @contextlib.contextmanager
-def open_destination(target: str, pictures: bool, name: str) -> Iterator[Destination]:
+def open_destination(target: str, pictures: bool, name: str, overwrite: bool = True) -> Iterator[Destination]:
     """`name` is what the user calls it."""
     try:
         if target == names.PIPE:
             widen_pipe(1)
             yield Destination("pipe:1", 1, seekable=False)
         elif pictures:
-            yield from _picture_folder(target)
+            yield from _picture_folder(target, overwrite)
         else:
-            with files.whole_file(target, precious=True) as partial:
+            with files.whole_file(target, precious=True, overwrite=overwrite) as partial:
                 yield Destination(names.file_url(partial), partial, seekable=partial.is_file())
     except OSError as error:
         raise files.write_error(name, error) from error
 
 
 @contextlib.contextmanager
-def in_place(target: str) -> Iterator[Destination]:
-    """For what is recorded live. Nothing is made or replaced until the muxer writes its header."""
-    existed = os.path.lexists(target)
-    try:
-        yield Destination(names.file_url(target), Path(target), seekable=True, in_place=True)
-    except BaseException as error:
-        if not existed:
-            Path(target).unlink(missing_ok=True)
-        if isinstance(error, OSError):
-            raise files.write_error(target, error) from error
-        raise
-
-
-@contextlib.contextmanager
 def spooled(pipe: Destination) -> Iterator[Destination]:
     """A file that goes into `pipe` if the block ends well: what has been sent cannot be measured, or taken back."""
-    with tempfile.TemporaryDirectory(prefix="codecfilt-") as folder:
+    with scratch.folder() as folder:
         path = Path(folder, "output")
         yield Destination(names.file_url(path), path, seekable=False)
         with path.open("rb") as written, open(pipe.file, "wb", closefd=not isinstance(pipe.file, int)) as sent:
             shutil.copyfileobj(written, sent)
 
 
-def _picture_folder(target: str) -> Iterator[Destination]:
-    folder, numbered = files.partial_name(Path(target)), names.is_sequence(target)
-    pattern = str(folder / f"%d{Path(target).suffix}")
+def picture_pattern(folder: Path, target: str) -> str:
+    """Return what the pictures for `target` are called while they wait in `folder`."""
+    return str(folder / f"%d{Path(target).suffix}")
+
+
+def name_pictures(folder: Path, target: str, overwrite: bool) -> None:
+    """Move the pictures that wait in `folder` to their final names, and remove it."""
+    numbered = names.is_sequence(target)
+    for number, path in names.sequence_files(picture_pattern(folder, target)).items():
+        files.move_over(path, names.numbered(target, number) if numbered else target, overwrite)
+    files.remove(folder)
+
+
+def _picture_folder(target: str, overwrite: bool) -> Iterator[Destination]:
+    folder = files.partial_name(Path(target))
     folder.mkdir(0o700)
     try:
-        yield Destination(names.sequence_url(pattern), folder, seekable=True)
+        yield Destination(names.sequence_url(picture_pattern(folder, target)), folder, seekable=True)
     except BaseException:
-        shutil.rmtree(folder, ignore_errors=True)
+        files.remove(folder)
         raise
-    for number, path in names.sequence_files(pattern).items():
-        final = names.numbered(target, number) if numbered else target
-        try:
-            files.move_over(path, final)
-        except OSError as error:
-            raise files.kept_aside(folder, final, error) from error
-    shutil.rmtree(folder, ignore_errors=True)
+    try:
+        name_pictures(folder, target, overwrite)
+    except OSError as error:
+        raise files.kept_aside(folder, target, error) from error

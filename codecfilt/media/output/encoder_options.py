@@ -11,6 +11,7 @@ from codecfilt.core.errors import UsageError, unknown
 from codecfilt.core.settings import Settings
 from codecfilt.media.output import hardware
 from codecfilt.media.output.hardware import X264_PRESETS
+from codecfilt.media.output.rates import cap_of
 from codecfilt.media.video import VideoInfo
 
 X26X = ("libx264", "libx265")
@@ -47,8 +48,6 @@ def check(codec: str, settings: Settings) -> None:
         raise UsageError(f"{codec} cannot aim at a rate, as --size and --two-pass need; use --codec libx264")
     if "maxrate" in given and not cappable:
         raise UsageError(f"{codec} ignores maxrate; leave it out, or use --codec libx264")
-    if 0 < _cap(settings) < (settings.bitrate or 0):
-        raise UsageError("maxrate lies below --bitrate; raise the one, or lower the other")
     _hardware_options(codec, settings)
 
 
@@ -64,8 +63,8 @@ def _hardware_options(codec: str, settings: Settings) -> dict[str, str] | None:
     options = hardware.preset_options(codec, family, settings.preset) if settings.preset else {}
     rate_given = settings.bitrate or settings.size or _HARDWARE_RATES & set(given)
     if hardware.crf_range(codec) and (settings.crf is not None or not rate_given):
-        options |= hardware.quality_options(codec, settings.crf or hardware.default_crf(codec), _cap(settings))
-    return options | ({"bufsize": str(cap)} if (cap := _cap(settings)) else {})
+        options |= hardware.quality_options(codec, settings.crf or hardware.default_crf(codec), cap_of(settings))
+    return options | ({"bufsize": str(cap)} if (cap := cap_of(settings)) else {})
 
 
 def with_parameters(codec: str, settings: Settings, parameters: str) -> Settings:
@@ -103,10 +102,6 @@ def is_live(settings: Settings) -> bool:
     return "zerolatency" in given.get("tune", "").replace("-", "") or given.get("deadline") == "realtime"
 
 
-def _cap(settings: Settings) -> int:
-    return parsing.bitrate((settings.encoder_options or {}).get("maxrate", 0), "maxrate")
-
-
 def for_encoder(codec: str, info: VideoInfo, settings: Settings) -> dict[str, str]:
     options = {"chroma_sample_location": info.siting} if info.siting else {}
     own_way = _hardware_options(codec, settings)
@@ -134,7 +129,7 @@ def for_encoder(codec: str, info: VideoInfo, settings: Settings) -> dict[str, st
 
 def _software_options(codec: str, settings: Settings) -> dict[str, str]:
     """For the preset and the rate."""
-    options, cap = {"preset": settings.preset} if settings.preset else {}, _cap(settings)
+    options, cap = {"preset": settings.preset} if settings.preset else {}, cap_of(settings)
     if settings.crf is not None or (codec == "libvpx-vp9" and not settings.bitrate):
         options["crf"] = f"{CALIBRATIONS[codec].default_crf if settings.crf is None else settings.crf:g}"
     if cap and codec != "libsvtav1":

@@ -10,13 +10,14 @@ import av
 
 from codecfilt.bitstream.av1 import with_grain_flag
 from codecfilt.bitstream.bits import BitstreamError
+from codecfilt.core import memory
 from codecfilt.core.encoder_target import AUTO, CALIBRATIONS, ENCODER_ALIASES, Target, target_of
-from codecfilt.core.errors import CodecfiltError, UsageError, unknown
+from codecfilt.core.errors import CodecfiltError, UsageError, miscounted, unknown
 from codecfilt.core.settings import Settings
 from codecfilt.core.system import ordinary_priority
 from codecfilt.media import log, pixels, timeline
 from codecfilt.media.av_types import Packet, VideoStream
-from codecfilt.media.output import encoder_options, hardware, y4m
+from codecfilt.media.output import encoder_options, hardware, rates, y4m
 from codecfilt.media.output.containers import RAW, Y4M, Container, prepare_encoder
 from codecfilt.media.video import BT709_MATRIX, FIELD_ORDER_CODES, FULL_RANGE, LIMITED_RANGE, RGB_MATRIX, VideoInfo
 
@@ -28,9 +29,11 @@ _SMALL_CLOCK_CODECS = ("mpeg1video", "mpeg2video", "mpeg4")  # they count frames
 _SHUNNED_FORMATS = {"libvpx-vp9": ("yuva422", "yuva444", "yuva420p1", "gbrap"), "tiff": ("yuv",)}
 _WITHOUT_AV1 = ("mpegts", "h264", "hevc", "mov")  # these muxers keep their own codec for --grain
 _MAX_SVT_RATE = 240
+# Bytes a pixel that the hungriest encoder, SVT-AV1, asks for when it opens.
+_BYTES_PER_PIXEL = 1000
+# Bytes a pixel that x265 may ask for in one call: for its threads when it opens, or for the frames of a mini-GOP.
+_X265_BYTES_PER_PIXEL = 100
 _ROUNDED_RATE = 5e-7  # FFmpeg reads Matroska's 60000/1001 as 19001/317; 29.97 is meant as it is typed
-# Bits a second beyond which an encoder refuses to start. --size may leave room for far more than a short clip can use.
-_MOST_BITRATES, _USUAL_MOST_BITRATE = {"libsvtav1": 100_000_000}, 800_000_000
 
 
 @dataclass(frozen=True)
@@ -112,7 +115,8 @@ def choose_codec(container: Container, settings: Settings, info: VideoInfo | Non
         )
     encoder_options.check(found.name, settings)
     if settings.pix_fmt:
-        pixels.planar_form(settings.pix_fmt)
+        if pixels.planar_form(settings.pix_fmt).family == "gbr" and hardware.family_of(found.name):
+            raise UsageError(f"{codec} would turn {settings.pix_fmt} into YUV with wrong colour tags; use nv12 or p010")
         offered = _formats(found.name, container, shunned=True)
         if offered and settings.pix_fmt not in offered:
             writer = container.name if container is Y4M else codec
@@ -132,6 +136,8 @@ def tuning_target(container: Container | None, settings: Settings, info: VideoIn
 def plan_encoder(info: VideoInfo, container: Container, settings: Settings) -> EncoderPlan:
     codec = choose_codec(container, settings, info)
     offered = _formats(codec, container)
+    if hardware.family_of(codec):
+        offered = hardware.pixel_formats(codec, offered or [], info.pixels.depth)
     pix_fmt = settings.pix_fmt or (pixels.closest(info.pixels, offered) if offered else info.pixels.name)
     form = pixels.planar_form(pix_fmt)
     stored = replace(info, pixels=form, siting=info.siting if any(form.subsampling) else "")
@@ -192,6 +198,8 @@ def add_video_stream(
 ) -> VideoStream:
     """A stream with its encoder open. An option that the encoder did not take is an error."""
     info = plan.info
+    grain_bitrate = rates.grain_bitrate(plan.codec, info.mean_rate or info.rate) if plan.signals_grain else 0
+    settings = rates.for_encoder(plan.codec, settings, grain_bitrate, target)
     rate = min(info.rate, Fraction(_MAX_SVT_RATE)) if plan.codec == "libsvtav1" else info.rate
     try:
         stream = cast(
@@ -214,17 +222,18 @@ def add_video_stream(
     if info.aspect:
         encoder.sample_aspect_ratio = info.aspect
     if settings.bitrate:
-        most = _MOST_BITRATES.get(plan.codec, _USUAL_MOST_BITRATE)
-        encoder.bit_rate = min(settings.bitrate, most) if settings.size else settings.bitrate
+        encoder.bit_rate = settings.bitrate
     prepare_encoder(output, encoder)
     if info.display_matrix:
         stream.set_display_matrix(info.display_matrix)
     if encoder.codec.canonical_name == "hevc" and output.format.name in ("mp4", "mov"):
         encoder.codec_tag = "hvc1"  # Apple's players refuse FFmpeg's default tag
+    _require_memory(stream)
     try:
         with log.captured() as messages, ordinary_priority():
             encoder.open()
     except av.FFmpegError as error:
+        _rule_out_memory(error, stream, suspect=any("malloc" in message for message in messages))
         if family := hardware.family_of(plan.codec):
             raise CodecfiltError(
                 f"{target}: {hardware.refusal(plan.codec, family, log.reason(error, messages))}"
@@ -234,9 +243,7 @@ def add_video_stream(
             f"{log.reason(error, messages)}"
         )
         chosen = settings.encoder_options or settings.preset or settings.crf is not None
-        raise (UsageError if chosen else CodecfiltError)(
-            f"{target}: {why}; change them, or use --codec ffv1"
-        ) from error
+        raise (UsageError if chosen else CodecfiltError)(f"{target}: {why}; change them, or use --codec ffv1") from None
     if plan.signals_grain and plan.codec == "libsvtav1" and encoder.extradata:
         try:
             encoder.extradata = with_grain_flag(encoder.extradata)
@@ -251,24 +258,48 @@ def add_video_stream(
     return stream
 
 
+def _require_memory(stream: VideoStream) -> None:
+    """x265 crashes where it cannot allocate."""
+    if (encoder := stream.codec_context).name == "libx265":
+        memory.require(_X265_BYTES_PER_PIXEL * encoder.width * encoder.height)
+
+
+def _rule_out_memory(error: Exception, stream: VideoStream, suspect: bool) -> None:
+    """x264 has no error of its own for a lack of memory, and SVT-AV1 also gives that for a size that it cannot code."""
+    pixels = stream.codec_context.width * stream.codec_context.height
+    memory.rule_out(error, _BYTES_PER_PIXEL * pixels if suspect or isinstance(error, MemoryError) else 0)
+
+
 def _is_refusal(message: str) -> bool:
     return any(words in message for words in ("Error parsing option", "Unknown option", "Invalid value", "bad value"))
 
 
 def encode(pictures: Iterable[av.VideoFrame], stream: VideoStream, target: str) -> Iterator[list[Packet]]:
     """The packets that the encoder gives for each picture, and at the end those that it held back."""
-    durations, count = {}, 0
+    durations, count, returned = {}, 0, 0
     for picture in itertools.chain(pictures, [None]):
         if picture is not None:
             durations[picture.pts], count = picture.duration, count + 1
+        _require_memory(stream)
         try:
             packets = stream.encode(picture)
         except av.FFmpegError as error:
+            _rule_out_memory(error, stream, suspect=True)
+            size = f"{stream.codec_context.width}x{stream.codec_context.height}"
+            why = "" if isinstance(error, MemoryError) else f": {log.reason(error)}"
             raise CodecfiltError(
-                f"{target}: the encoder failed: {log.reason(error)}; try other settings or --codec"
-            ) from error
+                f"{target}: {stream.codec_context.name} failed on frames of {size}{why}; try other settings or --codec"
+            ) from None
         for packet in packets:
             packet.duration = durations.pop(packet.pts, 0)  # encoders drop it, and the last frame would have no length
             if picture is None and count <= 2:
                 packet.dts = packet.pts  # x265 leaves it undefined in a clip too short to reorder
+        returned += len(packets)
+        if picture is None and returned != count and not _is_explained(stream, count, returned):
+            raise miscounted(target, f"the encoder made {returned} packets of {count} frames")
         yield packets
+
+
+def _is_explained(stream: VideoStream, frames: int, packets: int) -> bool:
+    """VP8 gives each alt-ref frame a packet of its own."""
+    return stream.codec_context.name == "libvpx" and packets > frames

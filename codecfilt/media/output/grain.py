@@ -14,9 +14,6 @@ from codecfilt.core.grain_model import Av1Grain, Grain
 from codecfilt.media.av_types import Packet, VideoStream
 from codecfilt.media.output.encoders import EncoderPlan, encode, grain_error
 
-#: What grain adds to a frame, roughly, in bytes.
-BYTES = {"libsvtav1": 8, "libx264": 50, "libx265": 110}
-
 
 def _seed(pts: int) -> int:
     """By the time, so that it does not matter where a run starts."""

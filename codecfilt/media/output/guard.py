@@ -101,8 +101,8 @@ def _check_place(target: str, overwrite: bool) -> None:
         if not path.parent.is_dir():
             raise CodecfiltError(f"{target}: the folder {path.parent} does not exist; create it first")
         if path.is_file() and not overwrite:
-            raise CodecfiltError(f"{target}: the file exists; pass -y (overwrite=True) to replace it")
-        if path.is_file() and system.is_in_use(path):
+            raise files.exists_error(target)
+        if path.is_file() and (system.is_in_use(path) or system.is_locked(path)):
             raise files.in_use_error(target)
     except OSError as error:
         raise files.write_error(target, error) from error

@@ -19,6 +19,8 @@ X264_PRESETS = (
 )
 # Left to themselves they aim at a fixed bitrate, whatever the picture's size.
 _DEFAULT_CRF, _DEFAULT_AV1_CRF = 23, 30
+# Few chips or none encode these with more bits.
+_8_BIT_STANDARDS = ("h264", "mpeg2", "mjpeg")
 _AV1_STEPS = 4  # of AV1's quantiser index, for each one of a CRF
 _LAMBDAS_PER_STEP = 118  # FFmpeg's FF_QP2LAMBDA
 
@@ -52,6 +54,12 @@ def crf_range(codec: str) -> tuple[int, int] | None:
     if family is None or standard not in ("h264", "hevc", "av1"):
         return None
     return 1, 63 if standard == "av1" and family is not QSV else 51
+
+
+def pixel_formats(codec: str, offered: list[str], depth: int) -> list[str]:
+    """Return the formats to choose from. Chips convert others by themselves, at fewer bits or with other colours."""
+    deep = depth > 8 and not codec.startswith(_8_BIT_STANDARDS) and "p010le" in offered
+    return ["p010le"] if deep else ["nv12"] if "nv12" in offered else offered
 
 
 def default_crf(codec: str) -> int:

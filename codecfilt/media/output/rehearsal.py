@@ -8,6 +8,7 @@ from typing import Any
 import av
 import numpy as np
 
+from codecfilt.core import memory
 from codecfilt.core.frame import Frame, sample_type
 from codecfilt.core.settings import Settings
 from codecfilt.media.graph import Chain
@@ -56,7 +57,8 @@ def lost_properties(plan: EncoderPlan, container: Container, target: str = "") -
     small = replace(plan, signals_grain=False, info=replace(plan.info, width=side, height=side))
     try:
         back = _read_back(_written(small, container, target or container.name), small.info)
-    except (av.FFmpegError, StopIteration, IndexError):
+    except (av.FFmpegError, StopIteration, IndexError) as error:
+        memory.rule_out(error)
         return list(stated)  # a bare stream of pixels, which nothing can read without being told about it
     return [name for name, read in stated.items() if not _alike(read(back), read(plan.info))]
 

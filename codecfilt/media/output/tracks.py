@@ -10,6 +10,7 @@ from typing import cast
 import av
 from av.subtitles.codeccontext import SubtitleCodecContext
 
+from codecfilt.core import memory
 from codecfilt.core.errors import CodecfiltError, UsageError
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
@@ -87,7 +88,8 @@ def _writes_header(stream: Stream, opening: Callable[[], av.container.OutputCont
         with opening() as output:
             output.add_stream_from_template(stream, opaque=True)
             output.start_encoding()
-    except (av.FFmpegError, ValueError):
+    except (av.FFmpegError, ValueError) as error:
+        memory.rule_out(error)
         return False
     return True
 
@@ -288,7 +290,8 @@ class Tracks:
             if isinstance(carrier, Copy) and source.type == "audio" and packet is not None:
                 self._check_headers(packet)
             converted = [(each, carrier.stream) for each in carrier.convert(packet)]
-        except (av.FFmpegError, ValueError):
+        except (av.FFmpegError, ValueError) as error:
+            memory.rule_out(error)
             self.name_damage(carrier.stream)
             return []
         if isinstance(carrier, AudioConversion):

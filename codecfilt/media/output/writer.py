@@ -67,6 +67,11 @@ def settle(info: VideoInfo, target: str, container: Container, settings: Setting
             f"{target}: many players ignore grain in {plan.codec}'s video, and show the clean picture instead; "
             "all must apply that of --codec av1"
         )
+        if plan.info.display_matrix:
+            notices.changed(
+                f"{target}: FFmpeg 9.0 fails on rotated video with grain from {plan.codec}, and players built on it "
+                "may too; use --codec av1, or leave --grain out"
+            )
     for doubt in scoring.doubts(plan.info, settings.vmaf_scale) if settings.vmaf else ():
         notices.changed(f"{target}: {doubt}")
     if lost := rehearsal.lost_properties(plan, container, target):

@@ -1,5 +1,6 @@
 """The default filter. docs/architecture.md describes the method."""
 
+import contextlib
 import threading
 from collections import deque
 from collections.abc import Iterator
@@ -8,6 +9,7 @@ from itertools import chain
 
 import numpy as np
 
+from codecfilt.core import memory
 from codecfilt.core.arrays import Array
 from codecfilt.core.encoder_target import like_x264
 from codecfilt.core.frame import AnalysedFrame, at_depth
@@ -31,7 +33,7 @@ class McWave:
 
     def run(self, frames: Iterator[AnalysedFrame], context: Context) -> Iterator[AnalysedFrame]:
         if context.workers.count > 1 and driver.shrink.store().is_empty():
-            threading.Thread(target=_compile_drivers, name="codecfilt-compile", daemon=True).start()
+            memory.start_thread(threading.Thread(target=_compile_drivers, name="codecfilt-compile", daemon=True))
         first = next(frames, None)
         if first is not None:
             effort = effort_for(context.effort, bool(context.erased) and not context.live, first.planes)
@@ -44,9 +46,10 @@ def _compile_drivers() -> None:
     """On the first run ever, while the first frames wait for the kernels that analyse them."""
     blank = np.zeros((1, 1), np.uint8)
     frame = AnalysedFrame((blank,), motion=MotionField.still(1, 1), noise=NoiseProfile.white([1]), brightness=blank)
-    recursion = Recursion(PlaneFilter(frame, 0, EFFORTS["normal"], Context(Workers(1), 8)))
-    recursion.advance(frame)
-    recursion.filter(frame)
+    with contextlib.suppress(Exception):  # the job meets the same failure when it needs the kernel, and names it
+        recursion = Recursion(PlaneFilter(frame, 0, EFFORTS["normal"], Context(Workers(1), 8)))
+        recursion.advance(frame)
+        recursion.filter(frame)
 
 
 def _filter(frames: Iterator[AnalysedFrame], effort: Effort, context: Context) -> Iterator[AnalysedFrame]:
