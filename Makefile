@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-windows test-vapoursynth lint
+.PHONY: demo test goldens test-windows test-vapoursynth lint
 
 demo: $(VENV)/.installed
 	mkdir -p out
@@ -11,6 +11,9 @@ demo: $(VENV)/.installed
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+goldens: $(VENV)/.installed-dev
+	WRITE_GOLDENS=1 $(BIN)/pytest -q -n 2 tests/golden
 
 test-windows: $(BIN)/pip
 	$(BIN)/python tests/under_wine.py -q -n 2 --dist worksteal

@@ -200,6 +200,20 @@ def test_state_of_version_2_resumes(run):
     assert len(packets("out/half.mkv")) == len(packets("half.mkv"))
 
 
+def test_state_of_version_3_resumes(run):
+    """As release 6da8fa2 left it: one file finished, and two of the three chunks of another."""
+    shutil.copytree(Path(__file__).with_name("state-v3"), ".", dirs_exist_ok=True)
+    os.rename("out/state", f"out/{state.FOLDER}")
+    for name in ("done.mkv", "half.mkv"):
+        os.utime(name, ns=(10**18, 10**18))
+    words = "--codec vp9 --bitrate 60k --two-pass --crop auto --repair auto --grain-table .tbl"
+    rows = run("done.mkv", "half.mkv", "--chunk-seconds", 0.2, *words.split())
+    assert [(row["status"], row["chunks_encoded"]) for row in rows] == [("kept", 0), ("done", 1)]
+    assert planes("out/half.mkv")[0].shape == (15, 48, 64) and rows[1]["tuned_for"].startswith("libvpx-vp9:")
+    assert len(packets("out/half.mkv")) == len(packets("half.mkv")) and rows[0]["noise"] and rows[1]["noise"]
+    assert Path("out/half.mkv.tbl").read_text().startswith("filmgrn1")
+
+
 def test_newer_state_and_a_second_run_are_refused(run):
     run(make("a.mkv"))
     with filelock.FileLock(f"out/{state.FOLDER}/lock"):
