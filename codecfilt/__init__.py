@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from codecfilt.api.transcode import transcode
     from codecfilt.core.frame import Frame
     from codecfilt.core.noise_profile import NoiseProfile
-    from codecfilt.jobs.one_file import TranscodeResult
+    from codecfilt.encode.file import TranscodeResult
     from codecfilt.measure.findings import Measurement
     from codecfilt.measure.savings import measure_savings
     from codecfilt.stages.base import Context
@@ -39,7 +39,7 @@ _HOMES = {
     "Frame": "core.frame",
     "Measurement": "measure.findings",
     "NoiseProfile": "core.noise_profile",
-    "TranscodeResult": "jobs.one_file",
+    "TranscodeResult": "encode.file",
     "denoise": "api.arrays",
     "denoise_frames": "api.arrays",
     "estimate_noise": "api.noise_estimate",

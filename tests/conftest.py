@@ -9,8 +9,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import codecfilt
+from codecfilt.batch import run as batch
+from codecfilt.batch import tasks
 from codecfilt.core import system
-from codecfilt.jobs import batch, tasks
 from tests import support
 
 settings.register_profile(

@@ -10,9 +10,12 @@ LAYERS = [
     "cli",
     "vapoursynth",
     "api",
-    "jobs",
+    "batch",
     "measure",
+    "search",
+    "encode",
     "pipeline",
+    "grain",
     "stages",
     "repair",
     "noise",
@@ -20,7 +23,6 @@ LAYERS = [
     "dsp",
     "kernels",
     "media",
-    "bitstream",
     "core",
 ]
 

@@ -11,9 +11,9 @@ from scipy import ndimage
 
 from benchmarks import encodes
 from codecfilt.core.arrays import Array
-from codecfilt.core.encoder_target import Target
 from codecfilt.core.frame import AnalysedFrame, Frame, from_levels
 from codecfilt.core.settings import Settings
+from codecfilt.core.target import Target
 from codecfilt.dsp.workers import Workers
 from codecfilt.media import pixels
 from codecfilt.noise.features import FeatureMeter, tile_grid
@@ -29,6 +29,7 @@ _MOST_FRAMES = 110
 _MEASURED = (3, 8, 13, 18, 23, 28)  # frames; five apart, so that they meet every layer of the source's own encoder
 # Each encoder's share of the examples. The slow ones learn most of what they need from x264.
 _SHARES = {"libx264": 10, "libx265": 4, "libsvtav1": 4, "libvpx-vp9": 1}
+INPUTS = forecast.input_names(list(_SHARES))
 # The change in the logarithm of the size for one dB, and for one unit of VMAF as `encodes.Point` has it. One short
 # encode can show anything, so it is held within what whole clips show.
 _SLOPES = ((0.1, 0.6), (0.45, 3.0))
@@ -138,15 +139,15 @@ class Trial:
 
     def change(self, strength: float) -> Array:
         """In the logarithm of the size: at equal PSNR, and at equal VMAF-NEG."""
-        sigmas, told = (self.target.erased,) * 2, []
+        usual, told = self.target.quantisation_error, []
         before: AnalysedFrame | None = None
         for frame, errors in zip(self.frames, forecast.smoothed(self.errors), strict=True):
             noises = [for_encoder.mapped(frame, index) for index in range(3)]
             advice = for_encoder.Advice(errors, np.full(errors.shape[1:], strength))
-            told.append(before := with_outlook(frame, before, for_encoder.tolerances(noises, advice, sigmas, (1, 1))))
+            told.append(before := with_outlook(frame, before, for_encoder.tolerances(noises, advice, usual, (1, 1))))
         if all(frame.outlook.left_alone for frame in told):
             return np.zeros(2)
-        effort, context = effort_for("normal", True, told[0].planes), Context(Workers(1), 8, erased=sigmas)
+        effort, context = effort_for("normal", True, told[0].planes), Context(Workers(1), 8, target=self.target)
         steps = self._scored(list(filter_frames(iter(told), effort, context)), self.target.crf)[0] - self._plain
         return steps[0] - self._slopes * steps[1:]
 
@@ -172,7 +173,7 @@ def make(number: int, clips: list[Clip]) -> Example:
         history = [replace(frame, repeated=False) for frame in trial.frames[time : time - 3 : -1]]
         history = history[: 1 + len(list(itertools.takewhile(lambda frame: frame.motion, history)))]
         noise = for_encoder.mapped(history[0], 0)
-        inputs.append(forecast.inputs_of(_METER.measure_plane(history, 0), noise, trial.target))
+        inputs.append(forecast.inputs_of(_METER.measure_plane(history, 0), noise, trial.target, INPUTS))
     strengths = np.array([chance.scale(0.2, 0.8), chance.scale(1, forecast.MOST_STRENGTH)])
     changes = np.array([trial.change(strength) for strength in strengths]) - trial.change(0)
     return Example(np.array(inputs), trial.errors[list(_MEASURED)], strengths, changes, clip)

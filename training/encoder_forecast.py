@@ -34,7 +34,7 @@ _VMAF_WEIGHT = 0.2
 # A change in size beyond these is as good, or as bad, as any greater one. Labels count in units of the third.
 _CHANGES, _UNIT = (-0.3, 0.15), 0.05
 _ERROR_FLOOR = 0.01  # squared levels; a flat tile has none at all
-_USUAL = -5  # where `forecast.inputs_of` has the usual error
+_USUAL = encoder_examples.INPUTS.index(forecast.USUAL_ERROR)
 
 Layers = list[Tensor]  # the first weights and biases, then the second
 _clips: list[encoder_examples.Clip] = []
@@ -128,7 +128,7 @@ def main() -> None:
     _clips.extend(encoder_examples.load(args.clips))
     with multiprocessing.get_context("fork").Pool(available_cores()) as pool:
         examples = pool.map(_make, range(args.examples), 8)
-    np.savez(args.out, **train(examples))
+    np.savez(args.out, inputs=encoder_examples.INPUTS, **train(examples))
 
 
 if __name__ == "__main__":

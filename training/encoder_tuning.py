@@ -1,7 +1,7 @@
 """Fits the tuning for encoders on real encodes, and prints the numbers:
 
     python -m training.encoder_tuning shape CLIPS       for stages/mcwave/for_encoder.py, with x264
-    python -m training.encoder_tuning CODEC CLIPS       that encoder's sigma and doubling, for core/encoder_target.py
+    python -m training.encoder_tuning CODEC CLIPS       that encoder's sigma and doubling, for core.target.py
 
 CLIPS is a folder of camera footage and of video that was compressed before. Keep other clips back, to check the result
 with benchmarks/savings.py. After changing either, make the forecast again with training/encoder_forecast.py.
@@ -15,8 +15,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import encodes
-from codecfilt.core.encoder_target import CALIBRATIONS, Target
+from codecfilt.core.encoders import ENCODERS, names_with
 from codecfilt.core.settings import Settings
+from codecfilt.core.target import Target
 from codecfilt.dsp.workers import Workers
 from codecfilt.pipeline.wiring import Pipeline
 from codecfilt.stages.base import Context
@@ -45,7 +46,7 @@ class Clip:
     def loss(self, crf: int, strength: float = 1) -> float:
         """The change in size against a plain encode of the same quality, by PSNR and VMAF together."""
         target = Target(self._codec, crf)
-        context = Context(Workers(1), 8, erased=(strength * target.erased,) * 2, target=target)
+        context = Context(Workers(1), 8, target=target, strengths=(strength, strength))
         filtered = list(McWave().run(iter(self._frames), context))
         point = encodes.point(filtered, self._frames, self._codec, crf, _VMAF_STEP)
         psnr, vmaf = (point.bytes / np.exp(curve(at)) - 1 for curve, at in zip(self._curves, point[1:3], strict=True))
@@ -79,7 +80,7 @@ def fit_codec(codec: str, clips: list[Clip]) -> None:
     """At two CRFs, the lowest point of a parabola through the losses at several sigmas."""
     best = []
     for crf in two_crfs(codec):
-        sigmas = Target(codec, crf).erased * _SIGMA_FACTORS
+        sigmas = Target(codec, crf).quantisation_error * _SIGMA_FACTORS
         losses = [np.mean([clip.loss(crf, factor) for clip in clips]) for factor in _SIGMA_FACTORS]
         finer = np.linspace(*np.log2(sigmas[[0, -1]]), 100)
         best.append(finer[np.polyval(np.polyfit(np.log2(sigmas), losses, 2), finer).argmin()])
@@ -89,12 +90,12 @@ def fit_codec(codec: str, clips: list[Clip]) -> None:
             flush=True,
         )
     slope, offset = np.polyfit(two_crfs(codec), best, 1)
-    print(f"{codec}: sigma {2 ** (offset + slope * CALIBRATIONS[codec].default_crf):.2f}, doubling {1 / slope:.0f}")
+    print(f"{codec}: sigma {2 ** (offset + slope * ENCODERS[codec].default_crf):.2f}, doubling {1 / slope:.0f}")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("what", choices=["shape", *CALIBRATIONS])
+    parser.add_argument("what", choices=["shape", *names_with("rate_model")])
     parser.add_argument("clips", type=Path)
     args = parser.parse_args()
     os.environ.setdefault("SVT_LOG", "1")

@@ -1,4 +1,4 @@
-"""Measures the patterns that FFmpeg's decoder makes H.274 grain from, for codecfilt/noise/grain_h274.py:
+"""Measures the patterns that FFmpeg's decoder makes H.274 grain from, for codecfilt/noise/h274.py:
 
 python -m training.grain_patterns
 """
@@ -9,11 +9,11 @@ from pathlib import Path
 import av
 import numpy as np
 
-from codecfilt.bitstream import sei
-from codecfilt.core.grain_model import H274Grain, Interval
+from codecfilt.grain import h274
+from codecfilt.grain.bitstream import sei
+from codecfilt.grain.model import H274Grain, Interval
+from codecfilt.grain.spectrum import SIDE
 from codecfilt.media import pixels
-from codecfilt.noise import grain_h274
-from codecfilt.noise.spectrum import SIDE
 
 _SIZE, _FRAMES, _SCALE, _LOG2_SCALE_FACTOR = 4 * SIDE, 6, 200, 2
 
@@ -34,15 +34,13 @@ def _measured(packets: list[bytes], across: int, down: int) -> list[float]:
     pattern = (luma - luma.mean()) * (64 << _LOG2_SCALE_FACTOR) / _SCALE
     tiles = pattern.reshape(-1, SIDE, _SIZE // SIDE, SIDE).swapaxes(1, 2)
     power = (np.abs(np.fft.fft2(tiles)) ** 2).mean(axis=(0, 1)) / SIDE**2
-    return [pattern.std(), *grain_h274.signature(power)]
+    return [pattern.std(), *h274.signature(power)]
 
 
 def main() -> None:
-    packets, count = _grey_packets(), len(grain_h274.CUT_OFFS)
-    rows = [_measured(packets, *pair) for pair in itertools.product(grain_h274.CUT_OFFS, repeat=2)]
-    np.save(
-        Path(grain_h274.__file__).with_name("grain_patterns.npy"), np.reshape(rows, (count, count, -1)).astype("f4")
-    )
+    packets, count = _grey_packets(), len(h274.CUT_OFFS)
+    rows = [_measured(packets, *pair) for pair in itertools.product(h274.CUT_OFFS, repeat=2)]
+    np.save(Path(h274.__file__).with_name("h274_patterns.npy"), np.reshape(rows, (count, count, -1)).astype("f4"))
 
 
 if __name__ == "__main__":

@@ -147,7 +147,7 @@ def train(model: Model, planes: list[Example], count: int, seed: int, steps: int
 
 
 def save(model: Model, path: Path) -> None:
-    np.savez(path, **model.weights()._asdict())
+    np.savez(path, inputs=features.NAMES, **model.weights()._asdict())
 
 
 def main() -> None:

@@ -15,7 +15,7 @@ from codecfilt.core.noise_profile import NoiseProfile
 from codecfilt.core.notices import Notices
 from codecfilt.core.repairs import AUTO
 from codecfilt.core.settings import FILTER, INPUT, Settings
-from codecfilt.jobs.feeds import source_video
+from codecfilt.encode.chains import decoded_ahead
 from codecfilt.media.input.reader import Reader
 from codecfilt.pipeline import fields
 from codecfilt.pipeline.wiring import Pipeline
@@ -62,7 +62,7 @@ def _analyse_file(name: str, pipeline: Pipeline, settings: Settings, survey: Sur
     notices, repairer = Notices(), Pipeline(replace(settings, repair=AUTO, strength=1, threads=1))
 
     def read(reader: Reader, count: int) -> None:
-        video = source_video(reader, pipeline, settings, reader.first_pts)
+        video = decoded_ahead(reader.video(reader.first_pts), reader, pipeline, settings)
         frames, interlaced = itertools.islice(video.frames, count), bool(video.info.field_order)
         for each in (pipeline, repairer):
             each.expect(video.info.full_range)

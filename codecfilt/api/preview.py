@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from codecfilt.api.plots import MAP_COLOURS, rendered
 from codecfilt.core import files, parsing
 from codecfilt.core.arrays import Array
 from codecfilt.core.errors import UsageError
@@ -17,14 +18,16 @@ from codecfilt.core.motion_field import BLOCK, SUBPEL
 from codecfilt.core.notices import Notices
 from codecfilt.core.repairs import NONE
 from codecfilt.core.settings import ENCODER, FILTER, INPUT, Settings
-from codecfilt.jobs.feeds import source_video
-from codecfilt.measure.plots import MAP_COLOURS, rendered
+from codecfilt.encode.chains import decoded_ahead
+from codecfilt.encode.job import Job, check_grain
+from codecfilt.encode.run import encode_steps
+from codecfilt.encode.sinks import Decoder
+from codecfilt.grain.scenes import with_grain
 from codecfilt.media.cropping import window_in
 from codecfilt.media.input.reader import Reader
-from codecfilt.media.output import round_trip
+from codecfilt.media.output.containers import CONTAINERS
+from codecfilt.media.output.playback import as_rgb
 from codecfilt.media.video import Video, VideoInfo, to_rgb
-from codecfilt.pipeline.edges import check_grain
-from codecfilt.pipeline.grain import with_grain
 from codecfilt.pipeline.threads import branches
 from codecfilt.pipeline.wiring import Pipeline, wants_codec_vectors, warm_up_frames
 
@@ -77,7 +80,7 @@ def _filter_up_to(name: str, at: float | None, settings: Settings) -> _Moment:
     pipeline = Pipeline(settings)
     pipeline.stay_on_this_thread()
     with Reader(name, settings, notices, wants_codec_vectors(settings)) as reader, pipeline:
-        video = source_video(reader, pipeline, settings)
+        video = decoded_ahead(reader.video(), reader, pipeline, settings)
         sources, to_filter = branches(video.frames, 2)
         clock = float(video.info.time_base)
         filtered = pipeline.filter_video(Video(video.info, to_filter))
@@ -93,10 +96,19 @@ def _filter_up_to(name: str, at: float | None, settings: Settings) -> _Moment:
         return _Moment(video.info, source, result, seconds, settings.repair != NONE)
 
 
+def _with_its_grain(frame: Frame, info: VideoInfo) -> Array:
+    """Return the frame in RGB as it comes back from AV1 at its finest, with the grain that a decoder adds."""
+    settings = Settings(codec="libsvtav1", crf=1, preset="10", grain="auto", pix_fmt="yuv420p10le")
+    job, shown = Job("", "the preview", CONTAINERS["mkv"], settings), list[Array]()
+    decoder = Decoder(lambda picture: shown.append(as_rgb(picture)), with_grain=True)
+    list(encode_steps(job, Video(info, iter([frame])), decoder.plan(job, info), [decoder]))
+    return shown[0]
+
+
 def _draw(moment: _Moment, crop: tuple[slice, slice]) -> Figure:
     before, after = (to_rgb(frame, moment.info)[crop] for frame in (moment.source, moment.result))
     grainy = moment.result.props.grain is not None
-    shown = round_trip.with_its_grain(moment.result, moment.info)[crop] if grainy else after
+    shown = _with_its_grain(moment.result, moment.info)[crop] if grainy else after
     removed = (moment.source.levels(0) - moment.result.levels(0))[crop]
     gain = int(np.clip(_DIFFERENCE_SPREAD / (removed.std() + 1e-6), *_GAINS))
     backdrop = np.full_like(after, 128) + after // 2

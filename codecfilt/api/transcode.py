@@ -11,12 +11,13 @@ from codecfilt.core.errors import UsageError
 from codecfilt.core.files import PathLike
 from codecfilt.core.notices import Notices, Progress
 from codecfilt.core.settings import Settings
-from codecfilt.jobs import decisions, goals
-from codecfilt.jobs.decisions import Decided, Planner
-from codecfilt.jobs.one_file import Transcode, TranscodeResult, checked_container
+from codecfilt.encode.file import OutputFile, TranscodeResult
+from codecfilt.encode.job import Job, checked_container
 from codecfilt.media import names
 from codecfilt.media.input.programme import look_through
 from codecfilt.media.output import guard
+from codecfilt.search.goals import write_to_goal
+from codecfilt.search.planner import Decided, Planner, check_source
 
 
 def transcode(
@@ -43,7 +44,7 @@ def transcode(
     guard.check_video_pipe(target)
     guard.check_paths([source, settings.profile], [target, grain_table], overwrite)
     container = checked_container(target, settings, grain_table is not None)
-    decisions.check_source(source, settings)
+    check_source(source, settings)
     if settings.keep_time and (names.is_stream(target) or names.is_sequence(target) or names.is_sequence(source)):
         raise UsageError(
             "--keep-time takes the time of one file to another, and not of pipes or pictures; leave it out"
@@ -51,14 +52,13 @@ def transcode(
     started = time.perf_counter()
     with memory.failures_named(source):
         programme = look_through(source, settings, needs_rate="timestamps" not in container.keeps)
-        decided = (
-            Decided()
-            if names.is_stream(source) or names.is_url(source)
-            else Planner(source, container, settings, programme).decide(in_one_piece=True)
+        job = Job(
+            source, target, container, settings, programme, Notices(settings.strict), grain_table is not None, stop
         )
-        notices = Notices(settings.strict)
-        job = Transcode(source, target, container, programme, notices, progress, grain_table, None, stop, overwrite)
-        result = goals.run(job, decided.applied_to(settings))
+        read_once = names.is_stream(source) or names.is_url(source)
+        decided = Decided() if read_once else Planner(job).decide(in_one_piece=True)
+        output = OutputFile(target, grain_table, progress, overwrite)
+        result = write_to_goal(job.with_settings(**decided.options), output)
     if settings.keep_time:
         files.copy_time(source, target)
     timings = result.timings | {"total": time.perf_counter() - started}

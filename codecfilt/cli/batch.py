@@ -36,7 +36,7 @@ from codecfilt.cli import options, terminal
 @options.report_options
 def batch(inputs: tuple[str, ...], out_dir: str, json_path: str | None, quiet: bool, **settings: Any) -> int:
     """Denoise files and folders into DIR. Run the same command again to resume."""
-    from codecfilt.jobs.batch import run_batch
+    from codecfilt.batch.run import run_batch
 
     own = {
         name: settings.pop(name)

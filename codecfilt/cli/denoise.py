@@ -8,7 +8,7 @@ import codecfilt
 from codecfilt.cli import options, signals, terminal
 
 if TYPE_CHECKING:
-    from codecfilt.jobs.one_file import TranscodeResult
+    from codecfilt.encode.file import TranscodeResult
 
 
 @options.command(

@@ -44,7 +44,7 @@ def noise(
     terminal.write_json(json_path, profile.to_dict() | {"faults": faults})
     terminal.write_json(save_profile, profile.to_dict())
     if plot:
-        from codecfilt.measure.plots import profile_plot
+        from codecfilt.api.plots import profile_plot
 
         files.write_whole(plot, profile_plot(profile))
     if not quiet and "-" not in (json_path, save_profile):

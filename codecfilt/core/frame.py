@@ -46,11 +46,6 @@ class Frame:
     #: None unless --repair changed it.
     repairs: Repairs | None = None
 
-    @property
-    def cargo(self) -> Any:
-        """The name that `props` had in the first release."""
-        return self.props
-
     def subsampling(self, plane: int) -> tuple[int, int]:
         """How many times `plane` is halved against luma, down and across."""
         (height, width), (plane_height, plane_width) = self.planes[0].shape, self.planes[plane].shape

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields
 from fractions import Fraction
 from typing import Any
 
-from codecfilt.core import encoder_target, parsing, repairs
+from codecfilt.core import parsing, repairs, target
 from codecfilt.core.errors import UsageError, unknown
 from codecfilt.core.passwords import hidden_options
 from codecfilt.core.system import available_cores, visible_cores
@@ -72,7 +72,7 @@ class Settings:
     )
     limit: float | None = _setting(FILTER, None, lambda value, name: parsing.number(value, name, 0, 255))
     keep_noise: float = _setting(FILTER, 0.0, parsing.share)
-    tune_for: str = _setting(FILTER, encoder_target.AUTO, encoder_target.parse)
+    tune_for: str = _setting(FILTER, target.AUTO, target.parse)
     repair: str = _setting(FILTER, repairs.NONE, repairs.parse)
     #: 0 for every core.
     threads: int = _setting(FILTER, 0, lambda value, name: parsing.whole(value, name, 0, 1024))

@@ -1,1 +1,1 @@
-"""Metrics, rate ladders, pictures and reports."""
+"""The rate ladder of `codecfilt measure`, and its reports."""

@@ -88,7 +88,7 @@ def summarise(
     noise = ladder.noise.result()
     return Measurement(
         scored_against=CLEAN if clean else SOURCE,
-        codec=ladder.plan.codec,
+        codec=ladder.plan.encoder.name,
         frames=int(counts.sum()),
         total_frames=total,
         sampled=bool(whole_frames),

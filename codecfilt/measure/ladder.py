@@ -6,25 +6,31 @@ All of it streams in step, so memory depends on the encoders' look-ahead and not
 import contextlib
 import functools
 import itertools
+import operator
 import statistics
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from codecfilt.core.arrays import Array
-from codecfilt.core.encoder_target import AUTO
 from codecfilt.core.errors import CodecfiltError
+from codecfilt.core.frame import Frame
 from codecfilt.core.noise_profile import ProfileMean
 from codecfilt.core.settings import Settings
+from codecfilt.core.target import AUTO
 from codecfilt.dsp.workers import Workers
+from codecfilt.encode.job import Job
+from codecfilt.encode.run import encode_steps
+from codecfilt.encode.sinks import Decoder
 from codecfilt.measure.sampling import KEY_FRAME_INTERVAL
 from codecfilt.media import graph
-from codecfilt.media.av_types import Picture
-from codecfilt.media.output import round_trip
-from codecfilt.media.output.encoders import EncoderPlan, plan_encoder, tuning_target
-from codecfilt.media.output.writer import Conformer
+from codecfilt.media.av_types import Packet, Picture
+from codecfilt.media.output.conform import Conformer
+from codecfilt.media.output.containers import CONTAINERS
+from codecfilt.media.output.encoder_plan import EncoderPlan, plan_encoder, tuning_target
+from codecfilt.media.output.playback import as_format, as_rgb
 from codecfilt.media.scoring import Scorer
 from codecfilt.media.video import Video, VideoInfo
 from codecfilt.pipeline.threads import Stopwatch, branches
@@ -34,6 +40,7 @@ from codecfilt.stages.registry import tunable
 PLAIN, FILTERED = "plain", "filtered"
 CLEAN, SOURCE = "clean", "source"
 LAVFI = "lavfi:"
+CONTAINER = CONTAINERS["mkv"]  # it holds every codec
 _Version = tuple[str, float | None]  # a chain's label, and the CRF that it filters for: None if it serves them all
 
 
@@ -48,40 +55,43 @@ class Tally:
     still: Array | None = None
 
 
-class _Rung:
+class _Rung(Decoder):
     """One encoder, and the scoring of what comes out of it."""
 
-    def __init__(
-        self, plan: EncoderPlan, settings: Settings, name: str, references: list[str], folder: Path, tally: Tally
-    ) -> None:
-        self._codec = round_trip.RoundTrip(plan, settings, name)
+    def __init__(self, job: Job, info: VideoInfo, references: list[str], folder: Path, tally: Tally) -> None:
+        super().__init__(self._score)
+        plan = replace(self.plan(job, info), signals_grain=False)
         self._scorers = {reference: Scorer(plan.info, folder) for reference in references}
-        self._tally, self._planar = tally, plan.info.pixels.name
-        self._waiting: deque[tuple[float, dict[str, Picture] | None, bool]] = deque()
+        self._tally, self._planar, self._sizes = tally, plan.info.pixels.name, Counter[int | None]()
+        self._coming: deque[Frame | None] = deque()
+        self._waiting: deque[tuple[float, dict[str, Picture], bool]] = deque()
+        self._steps = encode_steps(job, Video(info, iter(self._coming.popleft, None)), plan, [self])
         tally.segment_bytes.append(0)
 
-    def push(
-        self,
-        picture: Picture | None,
-        weight: float = 0,
-        references: dict[str, Picture] | None = None,
-        show: bool = False,
-    ) -> None:
-        """`weight` is the share of the frame's bytes that counts. Without `references` it is not scored."""
-        if picture is not None:
-            self._waiting.append((weight, references, show))
-        for decoded, size in self._codec.push(picture):
-            weight, references, show = self._waiting.popleft()
-            self._tally.segment_bytes[-1] += weight * size
-            for name, scorer in self._scorers.items() if references else ():
-                scorer.add(round_trip.as_format(decoded, self._planar), references[name])  # type: ignore[index]
-            if show:
-                self._tally.still = round_trip.as_rgb(decoded)
+    def push(self, frame: Frame, weight: float, references: dict[str, Picture], is_still: bool) -> None:
+        self._coming.append(frame)
+        self._waiting.append((weight, references, is_still))
+        next(self._steps)
 
-    def finish(self) -> None:
+    def end(self) -> None:
+        self._coming.append(None)
+        deque(self._steps, maxlen=0)
         for reference, scorer in self._scorers.items():
             for metric, values in scorer.finish().items():
                 self._tally.series.setdefault(reference, {}).setdefault(metric, []).extend(values)
+
+    def write(self, packets: list[Packet]) -> None:
+        for packet in packets:
+            self._sizes[packet.pts] += packet.size
+        super().write(packets)
+
+    def _score(self, decoded: Picture) -> None:
+        weight, references, is_still = self._waiting.popleft()
+        self._tally.segment_bytes[-1] += weight * self._sizes.pop(decoded.pts, 0)
+        for name, reference in references.items():
+            self._scorers[name].add(as_format(decoded, self._planar), reference)
+        if is_still:
+            self._tally.still = as_rgb(decoded)
 
 
 class Ladder:
@@ -115,15 +125,28 @@ class Ladder:
             videos = self._filtered(source, list(dict.fromkeys(keys.values())), stack)
             videos |= {(CLEAN, None): clean} if clean else {}
             first = keys[FILTERED, self._crfs[0]]
-            self.plan = plan = self.plan or plan_encoder(videos[first].info, round_trip.CONTAINER, settings)
-            conformers = {key: self._conformer(video, plan) for key, video in videos.items()}
+            self.plan = plan = self.plan or plan_encoder(videos[first].info, CONTAINER, settings)
+            job = Job(
+                self._name, self._name, CONTAINER, replace(settings, codec=plan.encoder.name, pix_fmt=plan.pix_fmt)
+            )
             references: dict[float, dict[str, _Version]] = {
                 crf: {CLEAN: (CLEAN, None)} if clean else {SOURCE: (PLAIN, None), FILTERED: keys[FILTERED, crf]}
                 for crf in self._crfs
             }
+            conformers = {
+                key: Conformer(
+                    videos[key].info, plan_encoder(videos[key].info, CONTAINER, job.settings), settings.threads
+                )
+                for named in references.values()
+                for key in named.values()
+            }
             rungs = {
                 (label, crf): _Rung(
-                    plan, replace(settings, crf=crf), self._name, list(references[crf]), self._folder, tally
+                    job.with_settings(crf=crf),
+                    videos[keys[label, crf]].info,
+                    list(references[crf]),
+                    self._folder,
+                    tally,
                 )
                 for (label, crf), tally in self.tallies.items()
             }
@@ -131,37 +154,32 @@ class Ladder:
             for index, frames in enumerate(itertools.zip_longest(*(video.frames for video in videos.values()))):
                 by_key = dict(zip(videos, frames, strict=True))
                 self._check_count(by_key, index)
-                pictures = {key: conformers[key].convert(frame) for key, frame in by_key.items()}
+                form = plan.info.pixels.name
+                pictures = {key: as_format(each.convert(by_key[key]), form) for key, each in conformers.items()}
                 self.segment_frames[-1] += index >= warm_up
+                weight = 1 if index >= warm_up else (counted or 0) / KEY_FRAME_INTERVAL if index == 0 else 0
                 pushes = []
                 for (label, crf), rung in rungs.items():
-                    if index >= warm_up:
-                        form = plan.info.pixels.name
-                        scored = {
-                            name: round_trip.as_format(pictures[key], form) for name, key in references[crf].items()
-                        }
-                        how: tuple[Any, ...] = (1, scored, index in stills)
-                    else:
-                        how = ((counted or 0) / KEY_FRAME_INTERVAL if index == 0 else 0,)
-                    pushes.append(functools.partial(rung.push, pictures[keys[label, crf]], *how))
-                workers.map(lambda push: push(), pushes)
+                    scored = {name: pictures[key] for name, key in references[crf].items() if index >= warm_up}
+                    pushes.append(
+                        functools.partial(rung.push, by_key[keys[label, crf]], weight, scored, index in stills)
+                    )
+                workers.map(operator.call, pushes)
                 self.frames_done += 1
                 yield
-            workers.map(lambda rung: rung.push(None), rungs.values())
-            for rung in rungs.values():
-                rung.finish()
+            workers.map(_Rung.end, rungs.values())
 
     def filtered_share(self, crf: float) -> float:
         return statistics.fmean(self._filtered_shares.get(crf) or self._filtered_shares[None])
 
     def _note_share(self, crf: float | None, pipeline: Pipeline) -> None:
-        self._filtered_shares.setdefault(crf, []).append(pipeline.filtered_share)
+        self._filtered_shares.setdefault(crf, []).append(pipeline.stats.filtered_share)
 
     def _version(self, label: str, crf: float, info: VideoInfo) -> _Version:
         """A chain runs once for each CRF only if it is tuned to that, as it would be in `denoise`."""
         chain, settings = self.chains[label], replace(self._settings, crf=crf)
         tunes = not chain.startswith(LAVFI) and tunable(chain) and any(settings.strengths)
-        target = tuning_target(round_trip.CONTAINER, settings, info) if tunes else None
+        target = tuning_target(CONTAINER, settings, info) if tunes else None
         if label == FILTERED:
             self.tuned_for[crf] = str(target or "none")
         return label, crf if target and settings.tune_for == AUTO else None
@@ -185,14 +203,9 @@ class Ladder:
                     stack.callback(self._note_share, crf, pipeline)
                 if label == FILTERED and first:
                     pipeline.noise = self.noise
-                video = pipeline.filter_video(video, None if crf is None else round_trip.CONTAINER)
+                video = pipeline.filter_video(video, None if crf is None else CONTAINER)
             videos[label, crf] = Video(video.info, self.stopwatch.timed(video.frames, label if first else None))
         return videos
-
-    def _conformer(self, video: Video, plan: EncoderPlan) -> Conformer:
-        """Every chain and reference reaches the encoders and the scorers in one format."""
-        settings = replace(self._settings, codec=plan.codec, pix_fmt=plan.pix_fmt)
-        return Conformer(video.info, plan_encoder(video.info, round_trip.CONTAINER, settings), settings.threads)
 
     def _check_count(self, frames: dict[_Version, Any], index: int) -> None:
         for (label, _), frame in frames.items():

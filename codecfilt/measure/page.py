@@ -10,11 +10,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
 
+from codecfilt.api.plots import rendered
 from codecfilt.core.arrays import Array
 from codecfilt.measure import tables
 from codecfilt.measure.findings import METRICS, Measurement
 from codecfilt.measure.ladder import FILTERED, PLAIN
-from codecfilt.measure.plots import rendered
 
 _CROP = (120, 160)  # shown three times as large
 

@@ -15,14 +15,13 @@ from codecfilt.core.notices import Notices, Progress
 from codecfilt.core.passwords import hidden
 from codecfilt.core.settings import ENCODER, FILTER, INPUT, Settings
 from codecfilt.measure.findings import Measurement, summarise
-from codecfilt.measure.ladder import LAVFI, Ladder
+from codecfilt.measure.ladder import CONTAINER, LAVFI, Ladder
 from codecfilt.measure.sampling import Segment, choose_segments
 from codecfilt.media import graph, names, scoring
 from codecfilt.media.input.index import FrameIndex, index_frames
 from codecfilt.media.input.programme import Programme, look_through
 from codecfilt.media.input.reader import Reader
-from codecfilt.media.output import round_trip
-from codecfilt.media.output.encoders import choose_codec
+from codecfilt.media.output.encoder_plan import choose_encoder
 from codecfilt.media.video import Video
 from codecfilt.noise.synthetic import SyntheticNoise
 from codecfilt.pipeline.threads import branches
@@ -63,7 +62,7 @@ def measure_savings(
     compared = list(dict.fromkeys([compare] if isinstance(compare, str) else compare))
     for chain in (settings.filter, *compared):
         graph.split_chain(chain.removeprefix(LAVFI)) if chain.startswith(LAVFI) else parse_chain(chain)
-    choose_codec(round_trip.CONTAINER, settings)
+    choose_encoder(CONTAINER, settings)
     notices = Notices()
     inputs = _Inputs(
         names.as_path(os.fspath(source)),

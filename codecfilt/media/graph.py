@@ -11,8 +11,8 @@ import av
 
 from codecfilt.core.errors import CodecfiltError, UsageError, unknown
 from codecfilt.core.frame import Frame
-from codecfilt.core.grain_model import Grain
 from codecfilt.core.notices import Notices
+from codecfilt.grain.model import Grain
 from codecfilt.media import log
 from codecfilt.media.video import Video, VideoInfo, describe, fraction, to_frame, to_picture
 

@@ -13,13 +13,12 @@ from av.sidedata.sidedata import SideDataContainer
 
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import Frame
-from codecfilt.core.grain_model import Grain
 from codecfilt.media import log, pixels
 from codecfilt.media.pixels import PixelFormat
 
 FULL_RANGE, LIMITED_RANGE = 2, 1
 UNSPECIFIED = 2  # of primaries, transfer and matrix
-RGB_MATRIX, BT709_MATRIX = 0, 1
+RGB_MATRIX, BT709_MATRIX, BT601_MATRIX = 0, 1, 5
 FIELD_ORDER_CODES = {"": 1, "tff": 2, "bff": 3}
 _FRAME_KINDS = {0: "", 1: "I", 2: "P", 3: "B"}
 _HDR_TRANSFERS = (16, 18)  # PQ and HLG
@@ -35,8 +34,8 @@ class FrameProps:
     pts: int
     duration: int
     alpha: Array | None = None
-    #: What players are to add to it.
-    grain: Grain | None = None
+    #: The `Grain` that players are to add to it, if any.
+    grain: Any = None
 
 
 @dataclass(frozen=True)
@@ -90,9 +89,10 @@ class Extent:
     def __init__(self) -> None:
         self.count = self._start = self._end = 0
 
-    def add(self, frame: Frame) -> None:
+    def add(self, frame: Frame) -> Frame:
         self._start = self._start if self.count else frame.props.pts
         self.count, self._end = self.count + 1, max(frame.props.pts + frame.props.duration, self._start + 1)
+        return frame
 
     def seconds(self, info: VideoInfo) -> float:
         return float((self._end - self._start) * info.time_base)

@@ -51,7 +51,15 @@ PHASES = 46  # down and across for each twin: interpolation smooths the noise mo
 _SPEED, _ROUGHNESS, _OUTSIDE, _HAS_TWIN, _HAS_FAR_TWIN, _IS_CHROMA = range(50, 56)
 KIND, QUANTISER = 56, 59  # I, P and B; H.264's step
 FROM_LUMA, _LUMA_SOURCES = 60, [ABOVE_BLACK, CHANGE + 2, CHANGE + 5, CONTENT + 5]
-COUNT = 64
+#: In their order. Weight files hold these, so that a change here cannot go unnoticed.
+NAMES = [
+    *(f"{kind} in band {band}" for kind in ("change", "long change", "content") for band in range(BANDS)),
+    *(f"spread {index} at level {level}" for level in range(LEVELS) for index in range(4)),
+    *("shift", "unchanged", "above black", "below white", *(f"phase {index}" for index in range(4))),
+    *("speed", "roughness", "outside", "has twin", "has far twin", "is chroma", "I", "P", "B", "quantiser"),
+    *(f"luma's input {index}" for index in _LUMA_SOURCES),
+]
+COUNT = len(NAMES)
 #: What tells a change that is noise from one that is a bad match: the second level's spreads, and the motion.
 OF_MOTION = [*range(_SPREADS + 4, _SPREADS + 8), _SHIFT, _UNCHANGED, _SPEED, _ROUGHNESS]
 

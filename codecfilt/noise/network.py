@@ -15,6 +15,7 @@ from codecfilt.core.arrays import Array
 from codecfilt.core.noise_profile import BANDS, LEVELS
 from codecfilt.kernels.jit import kernel, step
 from codecfilt.kernels.simd import Vec, floats8, join, load16, maximum, minimum, store
+from codecfilt.noise import features
 
 WIDTH = 32  # channels that describe a tile in a frame
 # Frames before and after that the long mean over time takes in; the short one takes AHEAD on both sides.
@@ -51,6 +52,7 @@ class Weights(NamedTuple):
 @functools.cache
 def shipped_weights() -> Weights:
     with resources.files(__package__).joinpath("weights.npz").open("rb") as file, np.load(file) as arrays:
+        assert arrays["inputs"].tolist() == features.NAMES, "the weights were trained on other features"
         return Weights(*(arrays[name].astype(np.float32) for name in Weights._fields))
 
 

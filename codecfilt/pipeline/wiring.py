@@ -8,16 +8,16 @@ from types import TracebackType
 from typing import Any, cast
 
 from codecfilt.core import repairs
-from codecfilt.core.encoder_target import NONE, target_of
 from codecfilt.core.errors import CodecfiltError, UsageError
 from codecfilt.core.frame import AnalysedFrame, Frame, TrackedFrame, analysed, at_depth
 from codecfilt.core.noise_profile import NoiseProfile, ProfileMean
 from codecfilt.core.settings import Settings
+from codecfilt.core.target import NONE, target_of
 from codecfilt.dsp.workers import Workers
 from codecfilt.media import pixels
 from codecfilt.media.output import encoder_options
 from codecfilt.media.output.containers import Container
-from codecfilt.media.output.encoders import tuning_target
+from codecfilt.media.output.encoder_plan import tuning_target
 from codecfilt.media.side_encode import with_encoder_vectors
 from codecfilt.media.video import Video
 from codecfilt.motion.tracker import MotionTracker
@@ -27,6 +27,7 @@ from codecfilt.noise.storage import as_profile
 from codecfilt.noise.tracker import track_noise
 from codecfilt.pipeline import fields
 from codecfilt.pipeline.levels import restrained, stretched
+from codecfilt.pipeline.stats import FilterStats
 from codecfilt.pipeline.threads import Stopwatch, Threads
 from codecfilt.repair import chain
 from codecfilt.stages.base import Context
@@ -102,15 +103,15 @@ class Pipeline:
         return self._codec_share_sum / max(self._fields_seen, 1)
 
     @property
-    def filtered_share(self) -> float:
-        """Of the frames so far. The others reached the encoder as they came."""
-        return (self._frames_out - self._frames_left_alone) / max(self._frames_out, 1)
-
-    @property
-    def repaired(self) -> dict[str, float]:
-        """For each fault that was mended, the share of the frames so far in which it was."""
-        counts = self._repair_counts
-        return {fault: counts[fault] / self._frames_out for fault in repairs.FAULTS if counts[fault]}
+    def stats(self) -> FilterStats:
+        """What was found in the frames so far."""
+        frames, mended = max(self._frames_out, 1), self._repair_counts
+        return FilterStats(
+            noise=self.noise.result(),
+            tuned_for=str(self._target) if self._target and self._tuned_stage else NONE,
+            filtered_share=(self._frames_out - self._frames_left_alone) / frames,
+            repaired={fault: mended[fault] / frames for fault in repairs.FAULTS if mended[fault]},
+        )
 
     def stay_on_this_thread(self) -> None:
         """Read and analyse frames on the thread that asks for them. Stages still share their work out."""
@@ -119,11 +120,6 @@ class Pipeline:
     def ahead(self, frames: Iterator[Any], step: str | None) -> Iterator[Any]:
         """`frames`, made on a thread of their own and timed as `step`."""
         return self.stopwatch.timed(self._threads.run(self.stopwatch.timed(frames, step), step or "analysis"), None)
-
-    @property
-    def tuned_for(self) -> str:
-        """As --tune-for takes it."""
-        return str(self._target) if self._target and self._tuned_stage else NONE
 
     def expect(self, full_range: bool) -> None:
         """What frames do not say of themselves. Arrays are taken to have the limited range."""
@@ -265,9 +261,9 @@ class Pipeline:
                 followed,
                 analyse_again,
                 ahead,
-                self._erased() if position == self._tuned_stage else None,
-                encoder_options.is_live(self._settings),
-                self._target,
+                self._target if position == self._tuned_stage else None,
+                self._settings.strengths,
+                encoder_options.is_low_latency(self._settings),
                 threaded,
             )
             frames = stage.run(frames, context)
@@ -283,10 +279,6 @@ class Pipeline:
             raise CodecfiltError(
                 f"the filter {self._settings.filter!r} dropped {len(sources)} frames; tell its authors"
             )
-
-    def _erased(self) -> tuple[float, float] | None:
-        luma, chroma = self._settings.strengths
-        return (self._target.erased * luma, self._target.erased * chroma) if self._target else None
 
 
 def _suited(noise: NoiseProfile, planes: int, rgb: bool) -> NoiseProfile:

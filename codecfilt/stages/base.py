@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from codecfilt.core.encoder_target import Target
 from codecfilt.core.frame import AnalysedFrame
+from codecfilt.core.target import Target
 from codecfilt.dsp.workers import Workers
 
 
@@ -23,14 +23,12 @@ class Context:
     analyse: Callable[[Iterator[AnalysedFrame]], Iterator[AnalysedFrame]] = iter
     #: Runs an iterator ahead on a thread of its own, where the job allows that.
     ahead: Callable[[Iterator[Any]], Iterator[Any]] = iter
-    #: For luma and chroma, the change from frame to frame that the encoder usually erases, as a sigma of luma.
-    #: None unless this stage is the one to filter for the encoder.
-    erased: tuple[float, float] | None = None
-    #: True if frames may not be held back for that.
-    live: bool = False
-    #: The encoder and CRF that `erased` is usual for.
+    #: The encoder and CRF to filter for. None unless this is the stage that is tuned.
     target: Target | None = None
-    #: True if `ahead` does start a thread.
+    #: The user's strengths for luma and chroma. The frames' noise holds them already.
+    strengths: tuple[float, float] = (1, 1)
+    #: True if frames may not be held back for the encoder's sake.
+    low_latency: bool = False
     runs_ahead: bool = False
 
 

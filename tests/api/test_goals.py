@@ -12,10 +12,10 @@ import pytest
 
 import codecfilt
 from codecfilt import transcode
-from codecfilt.core.encoder_target import CALIBRATIONS
-from codecfilt.jobs import decisions
-from codecfilt.measure.search import Search
-from codecfilt.measure.trials import Trial
+from codecfilt.core.encoders import ENCODERS
+from codecfilt.encode.stats import Stats
+from codecfilt.search import planner, trials
+from codecfilt.search.crf import Search
 from tests.support import COMMAND, FFMPEG, NOISY, QUICK, TONE, WINDOWS, ffmpeg, make, noisy, packets, pan, planes, times
 
 SOUND = "-f lavfi -i sine=d=6"
@@ -42,16 +42,16 @@ def test_vmaf_is_reached_against_the_denoised_frames(cli):
 @pytest.mark.parametrize("steepness", [0.5, 1, 1.8])
 @pytest.mark.parametrize("wanted", [70, 90, 95])
 def test_the_search_finds_the_highest_crf(codec, steepness, wanted):
-    known = CALIBRATIONS[codec]
+    known = ENCODERS[codec]
 
     def score(crf):
-        return 99.5 - 6 * np.exp(steepness * (crf - known.default_crf) / known.halving / 2)
+        return 99.5 - 6 * np.exp(steepness * (crf - known.default_crf) / known.rate_model.size_halving / 2)
 
-    rough, close = (lambda crf, off=off: Trial(1, 1, 1, 1, [score(crf) + off], 0, 1) for off in (1.5, 0))
+    rough, close = (lambda crf, off=off: Stats(duration=1, scores=[score(crf) + off]) for off in (1.5, 0))
     search = Search(wanted, known)
     search.approach(rough)
     found = search.settle(close)
-    assert score(found.crf) > wanted - 0.5 and (found.crf == known.crfs[1] or score(found.crf + 1) < wanted + 0.5)
+    assert score(found.crf) > wanted - 0.5 and (found.crf == known.crf_range[1] or score(found.crf + 1) < wanted + 0.5)
 
 
 @pytest.mark.parametrize("steepness", [0.8, 1.2])
@@ -59,9 +59,12 @@ def test_the_search_finds_the_highest_crf(codec, steepness, wanted):
 def test_a_second_trial_is_kept_though_the_slope_is_a_little_off(first_score, steepness):
     def attempt(crf):
         tried.append(crf)
-        return Trial(1, 1, 1, 1, [101 - (101 - first_score) * np.exp(steepness * (crf - 23) / known.halving / 2)], 0, 1)
+        return Stats(
+            duration=1,
+            scores=[101 - (101 - first_score) * np.exp(steepness * (crf - 23) / known.rate_model.size_halving / 2)],
+        )
 
-    tried, known = [], CALIBRATIONS["libx264"]
+    tried, known = [], ENCODERS["libx264"]
     found = Search(93, known).settle(attempt)
     assert len(tried) == 2 and found.crf == tried[1] and 93 <= found.trial.vmaf <= 93.9
 
@@ -69,9 +72,9 @@ def test_a_second_trial_is_kept_though_the_slope_is_a_little_off(first_score, st
 def test_a_first_score_near_100_does_not_send_the_search_far_past_the_target():
     def attempt(crf):
         tried.append(crf)
-        return Trial(1, 1, 1, 1, [101 - 2.5 * np.exp(0.2 * (crf - 23))], 0, 1)  # twice the usual slope
+        return Stats(duration=1, scores=[101 - 2.5 * np.exp(0.2 * (crf - 23))])  # twice the usual slope
 
-    tried, search = [], Search(93, CALIBRATIONS["libx264"])
+    tried, search = [], Search(93, ENCODERS["libx264"])
     search.approach(attempt)
     assert len(tried) == 2 and search.crf == pytest.approx(23 + np.log(8 / 2.5) / 0.2, abs=0.1)
 
@@ -81,7 +84,7 @@ def test_a_score_that_jumps_is_still_reached(jump):
     def score(crf):
         return 80 + (33 - crf) + jump / 2 * (1 if crf < 33 else -1)
 
-    found = Search(80, CALIBRATIONS["libx264"]).settle(lambda crf: Trial(1, 1, 1, 1, [score(crf)], 0, 1))
+    found = Search(80, ENCODERS["libx264"]).settle(lambda crf: Stats(duration=1, scores=[score(crf)]))
     assert found.vmaf >= 80 and score(found.crf) >= 80 and found.crf > 29
 
 
@@ -161,7 +164,7 @@ def test_contradictions_are_refused_before_any_work(cli, command, words):
 def test_a_finished_search_is_not_repeated(run, monkeypatch):
     words = make("a.mkv", seconds=3), "--chunk-seconds=1", "--vmaf=85", "--preset=ultrafast"
     assert run(*words, budget=2).status == 130
-    monkeypatch.setattr(decisions.Planner, "attempt", None)
+    monkeypatch.setattr(trials, "try_spans", None)
     row = run(*words)[0]
     assert row["chunks_encoded"] == 2 and row["tuned_for"] == f"libx264:{row['predicted']['crf']:g}"
     assert run(*words)[0]["predicted"] == row["predicted"]
@@ -178,7 +181,7 @@ def test_a_file_that_would_not_shrink_is_skipped_and_remembered(run, monkeypatch
     lean, fat = run(*words, "--min-saving=10%")
     assert (lean["status"], lean["chunks_encoded"], fat["status"]) == ("skipped", encoded, "done")
     with monkeypatch.context() as patch:
-        patch.setattr(decisions.Planner, "decide", None)
+        patch.setattr(planner.Planner, "decide", None)
         assert [row["status"] for row in run(*words, "--min-saving=0.2")] == ["skipped", "kept"]
     assert not Path("out/lean.mp4").exists() and [row["status"] for row in run(*words)] == ["done", "kept"]
 

@@ -10,10 +10,10 @@ from scipy import ndimage
 
 import codecfilt
 from codecfilt import transcode
-from codecfilt.bitstream import sei
-from codecfilt.bitstream.bits import BitReader
-from codecfilt.noise.grain_av1 import PlaneGrain, av1_grain
-from codecfilt.noise.spectrum import FREQUENCIES
+from codecfilt.grain.av1 import PlaneGrain, av1_grain
+from codecfilt.grain.bitstream import sei
+from codecfilt.grain.bitstream.bits import BitReader
+from codecfilt.grain.spectrum import FREQUENCIES
 from tests.support import NOISY, coloured, ffmpeg, noisy, pan, planes, samples_of
 
 FAST = {"av1": "12", "x264": "veryfast", "x265": "ultrafast"}

@@ -10,12 +10,12 @@ import pytest
 from codecfilt import transcode
 from codecfilt.core.frame import Frame
 from codecfilt.core.noise_profile import NoiseProfile
-from codecfilt.jobs.one_file import Transcode
-from codecfilt.measure import search
+from codecfilt.encode import cache
+from codecfilt.encode.file import OutputFile
 from codecfilt.media.pixels import planar_form
 from codecfilt.media.video import Video, VideoInfo
 from codecfilt.motion.tracker import MotionTracker
-from codecfilt.pipeline import shelf
+from codecfilt.search import crf as search
 from codecfilt.stages.mcwave import McWave
 from tests.support import make, packets, planes, same, shell, times
 
@@ -29,9 +29,9 @@ def work(monkeypatch):
     counts = collections.Counter()
 
     def counted(method):
-        return lambda *arguments: counts.update([method.__name__]) or method(*arguments)
+        return lambda *given, **named: counts.update([method.__name__]) or method(*given, **named)
 
-    for owner, name in (MotionTracker, "track"), (McWave, "run"), (Transcode, "write"):
+    for owner, name in (MotionTracker, "track"), (McWave, "run"), (OutputFile, "write"):
         monkeypatch.setattr(owner, name, counted(getattr(owner, name)))
     return counts
 
@@ -50,7 +50,7 @@ def test_two_passes_filter_once_and_give_the_same_file(work, monkeypatch, option
     options |= {"bitrate": "150k", "two_pass": True, "tune_for": "x264:23"}
     kept = transcode(source, "kept.mkv", **options)
     assert work["run"] == 1
-    monkeypatch.setattr(shelf, "MOST_BYTES", 0)
+    monkeypatch.setattr(cache, "MOST_BYTES", 0)
     anew = transcode(source, "anew.mkv", **options)
     assert work["run"] == 3 and same(planes("kept.mkv"), planes("anew.mkv")) and times("kept.mkv") == times("anew.mkv")
     assert packets("kept.mkv", "audio") == packets("anew.mkv", "audio") != []
@@ -118,20 +118,19 @@ def grey(count):
     return Video(VideoInfo(100, 10, planar_form("gray"), Fraction(1), Fraction(1)), iter(frames))
 
 
-def test_the_shelf_gives_frames_back_with_their_shared_noise():
-    store = shelf.Shelf()
-    passing = store.keeping("a", grey(4), 4).frames
-    assert next(passing) and store.get("a") is None and len(list(passing)) == 3
-    frames = list(store.get("a").frames)
+def test_the_cache_gives_frames_back_with_their_shared_noise():
+    with cache.FrameCache() as store:
+        passing = store.keeping("a", grey(4), 4).frames
+        assert next(passing) and store.get("a") is None and len(list(passing)) == 3
+        frames = list(store.get("a").frames)
     assert [frame.planes[0].max() for frame in frames] == [0, 1, 2, 3]
     assert frames[0].noise is frames[1].noise is not frames[2].noise is frames[3].noise
-    store.close()
 
 
 @pytest.mark.parametrize("promised, free", [(9, 10**12), (1, 10**12), (1, 10**8)], ids=["long", "longer", "full disk"])
 def test_what_does_not_fit_passes_whole_and_is_not_kept(monkeypatch, promised, free):
     usage = shutil.disk_usage(".")._replace(free=free)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
-    store = shelf.Shelf(5000 if free > 10**9 else None)
-    assert len(list(store.keeping("a", grey(9), promised).frames)) == 9 and store.get("a") is None
-    store.close()
+    monkeypatch.setattr(cache, "MOST_BYTES", 5000 if free > 10**9 else cache.MOST_BYTES)
+    with cache.FrameCache() as store:
+        assert len(list(store.keeping("a", grey(9), promised).frames)) == 9 and store.get("a") is None

@@ -15,10 +15,10 @@ import psutil  # Dask brings it
 import pytest
 
 import codecfilt
+from codecfilt.batch import plans, runners, state, tasks
 from codecfilt.core import system as machine
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
-from codecfilt.jobs import plans, runners, state, tasks
 from codecfilt.media.input.index import FrameIndex
 from tests.support import (
     CLEAN,
@@ -132,7 +132,7 @@ def test_a_stop_after_any_task_loses_nothing(run):
 
 def test_a_stop_between_recording_and_moving_loses_nothing(run, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(state.Job, "_move_into_place", lambda job: signal.default_int_handler(2, None))
+        patch.setattr(state.BatchItem, "_move_into_place", lambda job: signal.default_int_handler(2, None))
         assert run(make("a.mkv")).status == 130
     assert run("a.mkv")[0]["status"] == "kept" and len(times("out/a.mkv")) == 10
 

@@ -11,7 +11,7 @@ import pytest
 import codecfilt
 from codecfilt import transcode
 from codecfilt.media.input.decoding import Decoder
-from codecfilt.media.output import encoders
+from codecfilt.media.output import encoding
 from codecfilt.pipeline.wiring import Pipeline
 from tests.support import QUICK, ffmpeg, make, planes
 
@@ -89,7 +89,7 @@ def test_an_encoder_that_drops_a_frame_is_an_error():
     for number, picture in enumerate(pictures):
         picture.pts = number
     with pytest.raises(codecfilt.CodecfiltError, match="2 packets of 3 frames"):
-        list(encoders.encode(pictures, Lossy(), "out.mkv"))
+        list(encoding.encode(pictures, Lossy(), "out.mkv"))
 
 
 def test_a_photo_in_tiles_is_refused():

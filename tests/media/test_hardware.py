@@ -6,12 +6,12 @@ from fractions import Fraction
 import av
 import pytest
 
+from codecfilt.core.encoders import X264_PRESETS, encoder_named
 from codecfilt.core.errors import UsageError
 from codecfilt.core.settings import Settings
 from codecfilt.media.output import encoder_options
 from codecfilt.media.output.containers import CONTAINERS
-from codecfilt.media.output.encoders import plan_encoder
-from codecfilt.media.output.hardware import X264_PRESETS
+from codecfilt.media.output.encoder_plan import plan_encoder
 from codecfilt.media.pixels import PixelFormat, planar_form
 from codecfilt.media.video import RGB_MATRIX, VideoInfo
 from tests.support import make
@@ -29,7 +29,7 @@ def codec(request):
 
 
 def told(codec, **options):
-    return encoder_options.for_encoder(codec, INFO, Settings.of(options))
+    return encoder_options.for_encoder(encoder_named(codec), INFO, Settings.of(options))
 
 
 @pytest.mark.parametrize("crf", [1, 51])

@@ -59,7 +59,9 @@ def test_inference(size, count, own):
 def test_the_weights_are_small_plain_arrays():
     stored = resources.files("codecfilt.noise") / "weights.npz"
     with stored.open("rb") as file:
-        assert all(array.dtype == np.float32 for array in np.load(file, allow_pickle=False).values())
+        arrays = dict(np.load(file, allow_pickle=False))
+    assert len(set(arrays.pop("inputs"))) == len(arrays["first"]) - 1
+    assert all(array.dtype == np.float32 for array in arrays.values())
     assert len(stored.read_bytes()) < 200_000
 
 

@@ -10,10 +10,10 @@ from scipy import ndimage
 
 import codecfilt
 from codecfilt import denoise, transcode
-from codecfilt.core.encoder_target import Target, target_of
 from codecfilt.core.frame import Frame
 from codecfilt.core.noise_profile import NoiseMap, PlaneNoise
 from codecfilt.core.settings import Settings
+from codecfilt.core.target import Target, target_of
 from codecfilt.media.pixels import new_picture
 from codecfilt.motion.exposure import exposure_change
 from codecfilt.motion.tracker import MotionTracker

@@ -134,7 +134,7 @@ def test_the_filter_is_told_the_greater_of_the_noise_and_what_the_encoder_erases
     noise_map = NoiseMap(rng.uniform(0.3, 3, (10, 2, 6)).astype(np.float32), rng.random((2, 6), np.float32))
     noise = PlaneNoise(np.linspace(1.5, 5, 10), np.ones(8), noise_map)
     advice = for_encoder.Advice(rng.uniform(0, 12, (2, 2, 6)), rng.uniform(0.5, 2, (2, 6)))
-    (found,) = for_encoder.tolerances([noise], advice, (sigma, sigma), (1, 1))
+    (found,) = for_encoder.tolerances([noise], advice, sigma, (1, 1))
     real, told = noise.bands[:, None, None] * noise_map.factors, found.in_time
     weight = sigma**2 / (sigma**2 + real.mean(axis=(1, 2)) @ BAND_SHARES / fit.half_at)
     erased = np.minimum(fit.luma * advice.strength * advice.errors[0], fit.most * sigma**2)

@@ -5,54 +5,40 @@ then the packet's bytes.
 """
 
 import io
-import itertools
 import struct
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO
 
 import av
 
-from codecfilt.core.frame import Frame
-from codecfilt.core.settings import Settings
+from codecfilt.core.encoders import encoder_named
 from codecfilt.media.av_types import Packet, Stream
-from codecfilt.media.output.containers import Container, open_output
-from codecfilt.media.output.encoders import EncoderPlan, add_video_stream
-from codecfilt.media.output.grain import encode_frames
 
 RECORD = struct.Struct("<qqI?")  # presentation time, duration, size, keyframe
 
 
-def write_log(
-    frames: Iterable[Frame],
-    convert: Callable[[Frame], av.VideoFrame],
-    plan: EncoderPlan,
-    container: Container,
-    settings: Settings,
-    path: Path,
-) -> dict[str, Any]:
-    """Encode as if into `container`. Returns how far frames are reordered, the stream's headers, and its amounts."""
-    output = open_output(io.BytesIO(), container)
-    stream = add_video_stream(output, plan, settings, str(path))
-    times, size, end = [], 0, 0
-    with path.open("wb") as file:
-        for packet in itertools.chain.from_iterable(encode_frames(frames, convert, stream, plan, str(path))):
-            assert packet.pts is not None and packet.duration is not None
-            file.write(RECORD.pack(packet.pts, packet.duration, packet.size, packet.is_keyframe))
-            file.write(packet)
-            times.append(packet.pts)
-            size, end = size + packet.size, max(end, packet.pts + packet.duration)
+def append(file: BinaryIO, packet: Packet) -> None:
+    file.write(RECORD.pack(packet.pts, packet.duration, packet.size, packet.is_keyframe))
+    file.write(packet)
+
+
+def reorder_delay(path: Path) -> int:
+    """Return the most places by which a log's packet comes later than its frame is shown."""
+    times = [pts for pts, *_ in _records(path, with_data=False)]
     rank = {pts: position for position, pts in enumerate(sorted(times))}
-    delay = max((position - rank[pts] for position, pts in enumerate(times)), default=0)
-    bitrate = 8 * size / float(max(end - min(times, default=0), 1) * plan.info.time_base)
-    return {"delay": delay, "headers": headers_of(stream), "frames": len(times), "bytes": size, "bitrate": bitrate}
+    return max((position - rank[pts] for position, pts in enumerate(times)), default=0)
 
 
 def headers_of(stream: Stream) -> str:
-    """What must be equal for packets to fit another encoder's stream. x265's also name the machine's cores."""
-    return "" if stream.codec_context.name == "libx265" else (stream.codec_context.extradata or b"").hex()
+    """What must be equal for packets to fit another encoder's stream."""
+    return (
+        ""
+        if encoder_named(stream.codec_context.name).machine_in_headers
+        else (stream.codec_context.extradata or b"").hex()
+    )
 
 
 def _records(path: Path, with_data: bool) -> Iterator[tuple[int, int, bool, bytes]]:

@@ -12,9 +12,10 @@ from codecfilt.core import memory
 from codecfilt.core.frame import Frame, sample_type
 from codecfilt.core.settings import Settings
 from codecfilt.media.graph import Chain
-from codecfilt.media.output import hardware, y4m
+from codecfilt.media.output import y4m
 from codecfilt.media.output.containers import CONTAINERS, Y4M, Container, open_output
-from codecfilt.media.output.encoders import EncoderPlan, add_video_stream, encode, plan_encoder
+from codecfilt.media.output.encoder_plan import EncoderPlan, plan_encoder
+from codecfilt.media.output.encoding import add_video_stream, encode
 from codecfilt.media.video import (
     FULL_RANGE,
     RGB_MATRIX,
@@ -53,7 +54,7 @@ def lost_properties(plan: EncoderPlan, container: Container, target: str = "") -
     stated = {name: read for name, read in _PROPERTIES.items() if read(plan.info)}
     if not stated:
         return []
-    side = _HARDWARE_SIDE if hardware.family_of(plan.codec) else _SIDE
+    side = _HARDWARE_SIDE if plan.encoder.gpu else _SIDE
     small = replace(plan, signals_grain=False, info=replace(plan.info, width=side, height=side))
     try:
         back = _read_back(_written(small, container, target or container.name), small.info)
@@ -88,7 +89,7 @@ def _written(plan: EncoderPlan, container: Container, target: str) -> bytes:
             y4m.header(info) + y4m.FRAME_HEADER + b"".join(plane.tobytes() for plane in planes + planes[: form.alpha])
         )
     # With a bitrate, since not all hardware has a constant quality.
-    memory, settings = io.BytesIO(), Settings(threads=1, bitrate=10**6 if hardware.family_of(plan.codec) else None)
+    memory, settings = io.BytesIO(), Settings(threads=1, bitrate=10**6 if plan.encoder.gpu else None)
     with open_output(
         memory, replace(container, muxer="image2pipe") if container.muxer == "image2" else container
     ) as output:

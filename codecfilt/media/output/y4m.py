@@ -1,7 +1,10 @@
 """Writing y4m. FFmpeg's muxer would copy every frame twice, and cannot be given the aspect ratio through PyAV."""
 
+from collections.abc import Iterator
+from typing import BinaryIO
+
 from codecfilt.media.pixels import SUBSAMPLING, PixelFormat
-from codecfilt.media.video import FULL_RANGE, LIMITED_RANGE, VideoInfo
+from codecfilt.media.video import FULL_RANGE, LIMITED_RANGE, Video, VideoInfo
 
 FRAME_HEADER = b"FRAME\n"
 FORMATS = [
@@ -36,3 +39,15 @@ def header(info: VideoInfo) -> bytes:
         f"YUV4MPEG2 W{info.width} H{info.height} F{info.rate.numerator}:{info.rate.denominator} "
         f"I{info.field_order[:1] or 'p'} A{aspect} C{colour}{_RANGES.get(info.range, '')}\n"
     ).encode()
+
+
+def write(video: Video, info: VideoInfo, file: BinaryIO) -> Iterator[tuple[int, int]]:
+    """Write the video as `info` describes it, and yield the frames and the bytes of pixels so far."""
+    written = 0
+    file.write(header(info))
+    for count, frame in enumerate(video.frames, 1):
+        file.write(FRAME_HEADER)
+        for plane in (*frame.planes, *([frame.props.alpha] if info.pixels.alpha else [])):
+            written += file.write(plane.data)
+        file.flush()  # a live reader waits for this frame
+        yield count, written

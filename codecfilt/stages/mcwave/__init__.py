@@ -11,7 +11,6 @@ import numpy as np
 
 from codecfilt.core import memory
 from codecfilt.core.arrays import Array
-from codecfilt.core.encoder_target import like_x264
 from codecfilt.core.frame import AnalysedFrame, at_depth
 from codecfilt.core.motion_field import MotionField
 from codecfilt.core.noise_profile import NoiseProfile
@@ -36,7 +35,7 @@ class McWave:
             memory.start_thread(threading.Thread(target=_compile_drivers, name="codecfilt-compile", daemon=True))
         first = next(frames, None)
         if first is not None:
-            effort = effort_for(context.effort, bool(context.erased) and not context.live, first.planes)
+            effort = effort_for(context.effort, bool(context.target) and not context.low_latency, first.planes)
             run, frames = _filter_rgb if first.rgb else _filter, chain(iter([first]), frames)
             del first  # it would keep the frames that follow it in memory to the end
             yield from run(frames, effort, context)
@@ -53,8 +52,8 @@ def _compile_drivers() -> None:
 
 
 def _filter(frames: Iterator[AnalysedFrame], effort: Effort, context: Context) -> Iterator[AnalysedFrame]:
-    if context.erased:
-        frames = with_outlooks(frames, context.target or like_x264(context.erased[0]), context.erased)
+    if context.target:
+        frames = with_outlooks(frames, context.target, context.strengths)
     return filter_frames(frames, effort, context)
 
 

@@ -114,11 +114,11 @@ def visibility(noise: PlaneNoise, fast: float) -> Array:
 
 
 def tolerances(
-    noises: list[PlaneNoise], advice: Advice, sigmas: tuple[float, float], strengths: tuple[float, float]
+    noises: list[PlaneNoise], advice: Advice, usual_error: float, strengths: tuple[float, float]
 ) -> tuple[Tolerance | None, ...]:
     """For each plane; None where nothing is to be removed.
 
-    `sigmas` are as `Context.erased`, and `strengths` the user's factors on them, which they hold already.
+    `usual_error` is the target's quantisation error, and `strengths` are the user's for luma and chroma.
     """
     visible = [visibility(noise, advice.fast) for noise in noises]
     found: list[Tolerance | None] = []
@@ -127,7 +127,7 @@ def tolerances(
             found.append(None)
             continue
         kind, under = min(index, 1), features.nearest(visible[index].shape, advice.strength.shape)
-        usual, strength = (sigmas[kind] * (1, _CHROMA_SIGMA)[kind]) ** 2, advice.strength.flat[under]
+        usual, strength = (usual_error * strengths[kind] * (1, _CHROMA_SIGMA)[kind]) ** 2, advice.strength.flat[under]
         error = advice.errors[kind].flat[under] * strengths[kind] ** 2
         erased = np.minimum((FIT.luma, FIT.chroma)[kind] * strength * error, FIT.most * usual)
         found.append(_tolerance(noise, erased, usual, ramp(strength, (0, _FULL_STRENGTH)), visible[index]))

@@ -5,13 +5,15 @@ Costs add up, so forecasts can be averaged over tiles and frames. training/encod
 """
 
 import functools
+from collections.abc import Sequence
 from importlib import resources
 
 import numpy as np
 
 from codecfilt.core.arrays import Array
-from codecfilt.core.encoder_target import CALIBRATIONS, Target
+from codecfilt.core.encoders import encoder_named
 from codecfilt.core.noise_profile import PlaneNoise
+from codecfilt.core.target import Target
 from codecfilt.noise import features
 from codecfilt.stages.mcwave.for_encoder import Advice, band_variances, ramp
 
@@ -36,6 +38,7 @@ _OWN_SAY = 0.5
 # blurred and gains less than they suggest. From the second speed on, this share of the help is doubted.
 _FAST, _DOUBT_WHEN_FAST = (8, 20), 0.7
 _NOISE_RATIOS = (-5.0, 1.0)  # logarithms. The user may have given any noise at all
+USUAL_ERROR = "usual error"
 
 
 @functools.cache
@@ -44,23 +47,32 @@ def shipped_weights() -> dict[str, Array]:
         return dict(np.load(file))
 
 
-def inputs_of(measured: Array, noise: PlaneNoise, target: Target) -> Array:
-    """(rows, columns, inputs), from luma's features and its noise. Variances are logarithms against the usual error."""
-    usual = 2 * np.log(target.erased)
+def input_names(codecs: Sequence[str]) -> list[str]:
+    """Return the names of the inputs of a network that is trained on these encoders. Weight files hold them."""
+    by_level = [f"{kind} {level}" for kind in ("change", "long change", "content", "noise") for level in range(3)]
+    return [*by_level, *(features.NAMES[index] for index in features.OF_MOTION), USUAL_ERROR, *codecs]
+
+
+def inputs_of(measured: Array, noise: PlaneNoise, target: Target, names: Sequence[str]) -> Array:
+    """Return the named inputs as (rows, columns, inputs). Variances are logarithms against the usual error."""
+    usual = 2 * np.log(target.quantisation_error)
     change, long_change, content = (
         _by_level(measured[..., first:]) for first in (features.CHANGE, features.LONG_CHANGE, features.CONTENT)
     )
     noise_levels = _by_level(np.log(band_variances(noise) + features.ENERGY_FLOOR).transpose(1, 2, 0))
-    job = [usual, *(float(codec == target.codec) for codec in CALIBRATIONS)]
+    model = encoder_named(target.codec).rate_model
+    codec = model.forecast_like if model and target.codec not in names else target.codec
     parts = (
         change - usual,
         long_change - change,
         content - usual,
         np.clip(noise_levels - change, *_NOISE_RATIOS),
         measured[..., features.OF_MOTION],
-        np.broadcast_to(job, (*measured.shape[:2], len(job))),
+        np.broadcast_to([usual, 1, 0], (*measured.shape[:2], 3)),
     )
-    return np.concatenate(parts, axis=-1, dtype=np.float32)
+    # The last two columns are the flag of this encoder, and that of every other.
+    column = {name: index for index, name in enumerate(input_names([codec]))}
+    return np.concatenate(parts, axis=-1, dtype=np.float32).take([column.get(name, -1) for name in names], axis=-1)
 
 
 def _by_level(bands: Array) -> Array:
@@ -70,10 +82,12 @@ def _by_level(bands: Array) -> Array:
 def forecast(measured: Array, noise: PlaneNoise, target: Target) -> Array:
     """(layers, rows, columns). einsum keeps BLAS out, whose sums may depend on its threads."""
     weights = shipped_weights()
-    inputs = np.clip(inputs_of(measured, noise, target), weights["lowest"], weights["highest"])
+    inputs = np.clip(
+        inputs_of(measured, noise, target, weights["inputs"].tolist()), weights["lowest"], weights["highest"]
+    )
     hidden = np.tanh(np.einsum("yxi,ih->yxh", inputs, weights["first"]) + weights["first_bias"])
     layers = np.einsum("yxh,ho->oyx", hidden, weights["second"]) + weights["second_bias"][:, None, None]
-    layers[[LUMA_ERROR, CHROMA_ERROR]] += 2 * np.log(target.erased)
+    layers[[LUMA_ERROR, CHROMA_ERROR]] += 2 * np.log(target.quantisation_error)
     layers[[LUMA_ERROR, CHROMA_ERROR, COST, HARM]] = np.exp(layers[[LUMA_ERROR, CHROMA_ERROR, COST, HARM]])
     layers[[HELP, HARM]] *= layers[COST]
     fast = ramp(features.speed_of(measured), _FAST)

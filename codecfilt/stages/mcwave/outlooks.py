@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from codecfilt.core.arrays import Array
-from codecfilt.core.encoder_target import Target
 from codecfilt.core.frame import AnalysedFrame
 from codecfilt.core.motion_field import Exposure
 from codecfilt.core.outlook import Outlook, Tolerance
+from codecfilt.core.target import Target
 from codecfilt.motion.exposure import exposure_change
 from codecfilt.noise.features import FeatureMeter
 from codecfilt.noise.tracker import is_drawn
@@ -60,10 +60,10 @@ class _Scene:
 
 
 def with_outlooks(
-    frames: Iterable[AnalysedFrame], target: Target, sigmas: tuple[float, float]
+    frames: Iterable[AnalysedFrame], target: Target, strengths: tuple[float, float]
 ) -> Iterator[AnalysedFrame]:
-    """`sigmas` are as `Context.erased`. No frame is held back."""
-    meter, strengths = FeatureMeter(), (sigmas[0] / target.erased, sigmas[1] / target.erased)
+    """Yield the frames with their tuning. No frame is held back."""
+    meter = FeatureMeter()
 
     def measure(history: list[AnalysedFrame]) -> Array:
         return forecast.forecast(meter.measure_plane(history, 0), for_encoder.mapped(history[0], 0), target)
@@ -80,7 +80,7 @@ def with_outlooks(
         if before is None or scene.latest != latest or frame.noise is not before.noise:
             noises = [for_encoder.mapped(frame, index) for index in range(len(frame.planes))]
             advice = forecast.advice_from(scene.mean(), noises[0].sigma)
-            tolerances = for_encoder.tolerances(noises, advice, sigmas, strengths)
+            tolerances = for_encoder.tolerances(noises, advice, target.quantisation_error, strengths)
         earlier = [frame, *frame.upcoming]
         upcoming = tuple(with_outlook(*pair, tolerances) for pair in zip(frame.upcoming, earlier, strict=False))
         before = with_outlook(frame, before, tolerances)

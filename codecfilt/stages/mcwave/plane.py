@@ -68,7 +68,8 @@ class PlaneFilter:
         self._size, self._subsampling = frame.planes[index].shape, frame.subsampling(index)
         self._work = work = effort.chroma if index else effort.luma
         self._strips = Strips(self._size, work, context, load or Load(context.workers), run)
-        self._weigher = Weigher(frame, index, effort, context.erased[min(index, 1)] if context.erased else None, run)
+        error = context.target and context.target.quantisation_error * context.strengths[min(index, 1)]
+        self._weigher = Weigher(frame, index, effort, error, run)
         self._pilot = canvas.new_canvas(*self._size) if work.second_pass else _NO_CANVAS
         self._spare: list[Estimate] = []
         # One-way filtering needs few buffers once it has opened; the rest make room for the frames in flight.
@@ -81,7 +82,7 @@ class PlaneFilter:
 
     def exposure_of(self, frame: AnalysedFrame) -> Exposure:
         """Against the frame before. It is followed only for an encoder."""
-        return frame.outlook.exposures[self._index] if self._context.erased and frame.outlook else Exposure()
+        return frame.outlook.exposures[self._index] if self._context.target and frame.outlook else Exposure()
 
     def advance(self, frame: AnalysedFrame, other: Neighbour | None) -> Estimate:
         """The estimate of `frame` from itself and from its neighbour."""
@@ -115,7 +116,7 @@ class PlaneFilter:
         return at_depth(frame.planes[self._index], frame.depth, self._context.depth), frame.noise.planes[self._index]
 
     def leaves_alone(self, frame: AnalysedFrame) -> bool:
-        return bool(self._context.erased and frame.outlook and not frame.outlook.tolerances[self._index])
+        return bool(self._context.target and frame.outlook and not frame.outlook.tolerances[self._index])
 
     def mix(self, estimate: Estimate, other: Estimate, share: float) -> None:
         """Move `estimate` toward another of the same frame."""

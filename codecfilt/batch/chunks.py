@@ -1,0 +1,183 @@
+"""Encoding each chunk of a long file on its own, and joining them without encoding again."""
+
+import contextlib
+import hashlib
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from codecfilt.batch import state
+from codecfilt.batch.plans import Chunk, ChunkPlan, times_hash
+from codecfilt.batch.state import BatchItem
+from codecfilt.core import files
+from codecfilt.core.errors import CodecfiltError, NoFrames, miscounted
+from codecfilt.core.frame import Frame
+from codecfilt.encode.accounting import FrameCounts
+from codecfilt.encode.cache import FrameCache
+from codecfilt.encode.chains import decoded_ahead, output_info
+from codecfilt.encode.job import Job
+from codecfilt.encode.passes import final_pass
+from codecfilt.encode.ranges import FrameRange, Span, report_uncarried
+from codecfilt.encode.run import encode_range
+from codecfilt.encode.sinks import MuxerSink, PacketLog
+from codecfilt.encode.stats import Stats
+from codecfilt.grain.av1 import grain_table
+from codecfilt.grain.scenes import steady_entry
+from codecfilt.media.input.reader import Reader
+from codecfilt.media.output import packet_log
+from codecfilt.media.output.destination import open_destination
+from codecfilt.media.output.encoder_plan import choose_encoder
+from codecfilt.media.output.losses import plan_and_warn
+from codecfilt.media.output.muxer import Muxer
+from codecfilt.media.video import Video, VideoInfo
+from codecfilt.pipeline.stats import FilterStats
+from codecfilt.pipeline.wiring import Pipeline
+
+
+class NotChunkable(CodecfiltError):
+    """The file turned out to need one pass."""
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """What is stored beside a finished chunk's packets."""
+
+    chunk: Chunk
+    #: The hash of the packet log.
+    sha256: str
+    #: As `packet_log.reorder_delay` and `packet_log.headers_of` give them.
+    delay: int
+    headers: str
+    warnings: list[str]
+    stats: Stats
+
+    def to_dict(self) -> dict[str, Any]:
+        own = {key: value for key, value in vars(self).items() if key != "stats"}
+        amounts = {"frames": self.stats.frames, "bytes": self.stats.video_bytes, "grain": self.stats.grain}
+        return own | amounts | self.stats.filter.to_dict()
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any], name: str) -> "Receipt":
+        stats = Stats(
+            frames=stored.get("frames", stored["chunk"]["frames"]),
+            video_bytes=stored.get("bytes", 0),
+            grain=[(seconds, text) for seconds, text in stored.get("grain", ())],
+            filter=FilterStats.from_dict(stored, name),
+        )
+        return cls(stored["chunk"], stored["sha256"], stored["delay"], stored["headers"], stored["warnings"], stats)
+
+
+def _log_path(item: BatchItem, chunk: Chunk) -> Path:
+    return item.scratch / f"{chunk['number']:06}.packets"
+
+
+def _file_hash(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def receipt_of(item: BatchItem, chunk: Chunk) -> Receipt | None:
+    """Return None unless the chunk is there and undamaged."""
+    path = _log_path(item, chunk)
+    stored = state.read_record(path.with_suffix(".json"))
+    whole = stored and stored["chunk"] == chunk and path.is_file() and stored["sha256"] == _file_hash(path)
+    return Receipt.from_dict(stored, str(item.source)) if stored and whole else None
+
+
+@dataclass
+class _ChunkRange(FrameRange):
+    """A chunk with its pre-roll. Frames after it are read as the stages ask for them."""
+
+    chunk: Chunk
+    following: Chunk | None
+    reader: Reader
+    coded: VideoInfo | None
+    #: The timestamps of the chunk's own input frames.
+    times: list[int] = field(default_factory=list)
+
+    def read(self, job: Job, pipeline: Pipeline, counts: FrameCounts) -> Video:
+        try:
+            video = self.reader.video(self.chunk["warm_up_pts"] if self.chunk["number"] else None, self.coded)
+        except NoFrames as error:
+            raise NotChunkable(str(error)) from error
+        return decoded_ahead(
+            Video(video.info, self._with_times_noted(video.frames)), self.reader, pipeline, job.settings
+        )
+
+    def _with_times_noted(self, frames: Iterator[Frame]) -> Iterator[Frame]:
+        for frame in frames:
+            if frame.props.pts >= self.chunk["first_pts"] and len(self.times) < self.chunk["frames"]:
+                self.times.append(frame.props.pts)
+            yield frame
+
+    def trimmed(self, video: Video) -> Video:
+        """Cut by time and not by count, since a deinterlacer or --fps changes the number of frames."""
+        frames, ticks = video.frames, video.info.time_base / self.reader.time_base
+        if self.chunk["number"]:
+            frames = itertools.dropwhile(lambda frame: frame.props.pts * ticks < self.chunk["first_pts"], frames)
+        if following := self.following:
+            frames = itertools.takewhile(lambda frame: frame.props.pts * ticks < following["first_pts"], frames)
+        return Video(video.info, frames)
+
+    def check(self, job: Job, counts: FrameCounts, written: int) -> None:
+        retimed = job.settings.pre_vf or job.settings.post_vf or job.settings.fps
+        misread = self.times and (times_hash(self.times) != self.chunk["times"] or self.reader.damage.corrupt)
+        if misread or not written or (written != self.chunk["frames"] and not retimed):
+            raise NotChunkable("its frames are not those that its packets promise")
+
+
+def encode_chunk(item: BatchItem, job: Job, plan: ChunkPlan, chunk: Chunk) -> None:
+    job = job.with_settings(bitrate=chunk.get("bitrate", job.settings.bitrate))
+    path, following = _log_path(item, chunk), next(iter(plan.chunks[chunk["number"] + 1 :]), None)
+    with job.quiet().reader() as probe:
+        encoder = choose_encoder(job.container, job.settings, output_info(probe.video(), job.settings))
+
+    def encode(each_pass: Job) -> tuple[Stats, str]:
+        with each_pass.reader() as reader, partial.open("wb") as file:
+            frames, log = _ChunkRange(Span(0, chunk["frames"]), chunk, following, reader, probe.coded), PacketLog(file)
+            return encode_range(each_pass, frames, [log], cache if job.settings.two_pass else None), log.headers
+
+    with files.whole_file(path) as partial, FrameCache() as cache:
+        with final_pass(job, encoder, lambda first: encode(first)[0].bitrate) as final:
+            stats, headers = encode(final)
+        delay = packet_log.reorder_delay(partial)
+        receipt = Receipt(chunk, _file_hash(partial), delay, headers, job.notices.messages, stats)
+    state.write_record(path.with_suffix(".json"), receipt.to_dict())
+
+
+def join_chunks(item: BatchItem, job: Job, receipts: list[Receipt]) -> Stats:
+    """Write the staged output, with the source's other streams, as `transcode` would."""
+    with job.quiet().reader() as probe:
+        info = output_info(probe.video(), job.settings, job.notices)
+        report_uncarried(probe, job)
+    plan = plan_and_warn(info, job.target, job.container, job.settings, job.notices)
+    stats, written = Stats.of([receipt.stats for receipt in receipts]), 0
+    with job.reader(all_streams=True) as reader, contextlib.ExitStack() as stack:
+        reader.shown = probe.shown
+        muxer = Muxer(job.target, job.container, reader, job.settings, job.notices)
+        sink = MuxerSink(muxer, stack.enter_context(open_destination(str(item.staged), False, job.target)))
+        stack.callback(muxer.abandon)
+        reader.read_until(reader.begin or reader.shift)  # cover art comes first, and the header needs it
+        stream = sink.open(job, plan)
+        if any(receipt.headers != packet_log.headers_of(stream) for receipt in receipts):
+            raise NotChunkable("its chunks were made by different versions of the encoder")
+        logs, delay = [_log_path(item, each.chunk) for each in receipts], max(each.delay for each in receipts)
+        for packet in packet_log.read_logs(logs, delay, info.time_base):
+            reader.read_until((packet.dts or 0) * info.time_base + reader.shift)
+            muxer.write(packet, stream)
+            written += 1
+        if written != stats.frames:
+            raise miscounted(job.source, f"{stats.frames} frames became {written} in joining its chunks")
+        reader.read_until(None)
+        muxer.finish()
+    if job.wants_grain_table:
+        entries = []
+        for each in receipts:  # earlier releases kept only a chunk's mean noise
+            start = float(each.chunk["first_pts"] * reader.time_base)
+            entries += each.stats.grain or [(start, steady_entry(each.stats.filter.noise, job.settings))]
+        files.write_whole(item.staged_table, grain_table(entries, written / plan.info.rate))
+    for message in itertools.chain(*(receipt.warnings for receipt in receipts)):
+        job.notices.changed(message)
+    return stats

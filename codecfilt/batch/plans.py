@@ -1,0 +1,167 @@
+"""Where a long file is cut into chunks, and what all its tasks must agree on."""
+
+import itertools
+from dataclasses import dataclass, field, replace
+from typing import Any, NotRequired, TypedDict
+
+import numpy as np
+
+from codecfilt.batch import state
+from codecfilt.batch.state import BatchItem
+from codecfilt.core.arrays import Array
+from codecfilt.core.encoders import Encoder
+from codecfilt.core.target import target_of
+from codecfilt.encode.chains import output_info
+from codecfilt.encode.job import Job
+from codecfilt.encode.ranges import Span, report_uncarried
+from codecfilt.media import graph
+from codecfilt.media.input.index import FrameIndex, index_frames
+from codecfilt.media.input.programme import Programme
+from codecfilt.media.output.encoder_options import with_params
+from codecfilt.media.output.encoder_plan import EncoderPlan
+from codecfilt.media.output.encoding import detached_stream
+from codecfilt.media.output.losses import plan_and_warn
+from codecfilt.media.output.muxer import Muxer
+from codecfilt.pipeline.wiring import warm_up_frames
+from codecfilt.search.excerpts import Excerpts, Sampling
+from codecfilt.search.trials import try_spans
+
+# A cut may lie this fraction of a chunk away from its even place, to meet a keyframe.
+_LEEWAY = 0.25
+# Two passes divide the bitrate among chunks by what these excerpts of each take at one CRF.
+_IN_EACH_CHUNK = Sampling(4, 24, 0.25, fewest=1)
+# Excerpts can miss a chunk's hardest scene, so this power draws the chunks' bitrates toward their mean.
+_EVENING_POWER = 0.85
+_LEAST_RELATIVE_BITRATE = 0.2  # no chunk is starved on the word of a few easy frames
+_LEVEL_BYTE = 7  # in H.264's headers, it follows a start code, the unit's type, the profile and its constraints
+_LEVEL_HEADROOM = 1.5  # another attempt at --size may raise the bitrate, and the level must still hold
+
+
+class Chunk(TypedDict):
+    """A chunk as it is stored."""
+
+    number: int
+    #: The timestamps of the first frame of its pre-roll, and of its own first frame.
+    warm_up_pts: int
+    first_pts: int
+    #: The count of its input frames, and a hash of their timestamps.
+    frames: int
+    times: str
+    bitrate: NotRequired[int]
+    #: The attempt at --size that missed before this one.
+    attempt: NotRequired[int]
+
+
+@dataclass(frozen=True)
+class ChunkPlan:
+    chunks: list[Chunk]
+    programme: Programme = field(default_factory=Programme)
+    #: Settings in place of the job's, as JSON values.
+    options: dict[str, Any] = field(default_factory=dict)
+    #: Counts the attempts at --size.
+    attempt: int = 1
+
+    @classmethod
+    def load(cls, item: BatchItem) -> "ChunkPlan | None":
+        recorded = state.read_record(item.scratch / "plan.json")
+        if recorded is None:
+            return None
+        if "options" not in recorded:  # version 1: the rest of the file must be made as its finished chunks were
+            return cls(recorded["chunks"], options={"copy_ts": not item.options.get("start"), "tune_for": "none"})
+        return cls(programme=Programme.from_dict(recorded.pop("programme")), **recorded)
+
+    def save(self, item: BatchItem) -> None:
+        state.write_record(item.scratch / "plan.json", vars(self) | {"programme": self.programme.to_dict()}, version=3)
+
+    def rescaled(self, factor: float) -> "ChunkPlan":
+        """Return the plan for another attempt at the size. No finished chunk fits it."""
+        chunks = [chunk.copy() for chunk in self.chunks]
+        for chunk in chunks:
+            chunk["bitrate"], chunk["attempt"] = round(chunk["bitrate"] * factor), self.attempt
+        return replace(self, chunks=chunks, attempt=self.attempt + 1)
+
+
+def cut_points(index: FrameIndex, chunk_ticks: float) -> list[int]:
+    """The first frame of each chunk: a scene cut if one is near its even place, else a keyframe, else any frame.
+
+    Encoders put keyframes at a steady interval and at scene cuts, so one that came early marks a cut.
+    """
+    count = max(round((index.pts[-1] - index.pts[0]) / chunk_ticks), 1)
+    keys = np.flatnonzero(index.is_key)
+    gaps = np.diff(keys)
+    scene_cuts = keys[1:][gaps < gaps.max(initial=0)]
+    starts = [0]
+    for ideal in np.linspace(index.pts[0], index.pts[-1], count + 1)[1:-1]:
+        start = int(np.searchsorted(index.pts, ideal))
+        for candidates in (keys, scene_cuts):
+            distances = np.abs(index.pts[candidates] - ideal)
+            if len(candidates) and distances.min() <= _LEEWAY * chunk_ticks:
+                start = int(candidates[distances.argmin()])
+        if start > starts[-1]:
+            starts.append(start)
+    return starts
+
+
+def times_hash(pts: Array | list[int]) -> str:
+    return state.digest([int(time) for time in pts])
+
+
+def is_one_chunk(item: BatchItem, seconds: float) -> bool:
+    return seconds < 1.5 * item.chunk_seconds
+
+
+def plan_chunks(item: BatchItem, job: Job) -> ChunkPlan | None:
+    """Return None if the file is short, or cannot be cut safely. What the target cannot hold is settled here too."""
+    settings, container = job.settings, job.container
+    if not (graph.forgets(settings.pre_vf) and graph.forgets(settings.post_vf) and "timestamps" in container.keeps):
+        return None
+    with job.reader(all_streams=True) as reader:
+        if reader.seconds is not None and is_one_chunk(item, reader.seconds):
+            return None
+        info, shift = output_info(reader.video(), settings), round(reader.shift / reader.time_base)
+        Muxer(job.target, container, reader, settings, job.notices)
+        report_uncarried(reader, job)
+    encoding = plan_and_warn(info, job.target, container, settings, job.notices)
+    index = index_frames(job.source, settings) if encoding.encoder.joinable and not info.pixels.alpha else None
+    starts = [] if index is None else cut_points(index, item.chunk_seconds / float(reader.time_base))
+    if index is None or len(starts) < 2:
+        return None
+    spans = [Span(start, end - start) for start, end in itertools.pairwise([*starts, len(index.pts)])]
+    chunks = [
+        Chunk(
+            number=number,
+            warm_up_pts=int(index.pts[max(first - warm_up_frames(settings), 0)]),
+            first_pts=int(index.pts[first]) - shift,
+            frames=length,
+            times=times_hash(index.pts[first : first + length] - shift),
+        )
+        for number, (first, length) in enumerate(spans)
+    ]
+    if not settings.two_pass:
+        return ChunkPlan(chunks, job.programme)
+    bitrates = _divided_bitrate(job, spans, index, encoding.encoder)
+    for chunk, bitrate in zip(chunks, bitrates, strict=True):
+        chunk["bitrate"] = bitrate
+    return ChunkPlan(chunks, job.programme, _one_set_of_headers(job, encoding, max(bitrates)))
+
+
+def _divided_bitrate(job: Job, spans: list[Span], index: FrameIndex, encoder: Encoder) -> list[int]:
+    """Return each chunk's bitrate: more for hard ones and less for easy ones, as two passes over the whole give."""
+    target, excerpts = target_of(job.settings.tune_for), Excerpts(job)
+    crf = target.crf if target and target.codec == encoder.name else encoder.default_crf
+    steady = job.with_settings(crf=crf, bitrate=None, two_pass=False)
+    ticks = np.diff([*(index.pts[span.first] for span in spans), 2 * index.pts[-1] - index.pts[-2]])
+    # Excerpts tell what a frame takes, and a chunk may hold pauses.
+    needs = [try_spans(steady, excerpts, _IN_EACH_CHUNK.spread(span)).bitrate * span.length for span in spans] / ticks
+    relative = np.maximum((needs / np.average(needs, weights=ticks)) ** _EVENING_POWER, _LEAST_RELATIVE_BITRATE)
+    return [round(rate) for rate in (job.settings.bitrate or 0) * relative / np.average(relative, weights=ticks)]
+
+
+def _one_set_of_headers(job: Job, encoding: EncoderPlan, bitrate: int) -> dict[str, Any]:
+    """Return the settings that keep an encoder from fitting its headers and its level to each chunk."""
+    if not encoding.encoder.fits_headers:
+        return {}
+    hardest = replace(job.settings, bitrate=round(_LEVEL_HEADROOM * bitrate))
+    headers = detached_stream(encoding, hardest, job.target, job.container).codec_context.extradata
+    level = f":level={headers[_LEVEL_BYTE]}" if headers else ""
+    return {"encoder_options": with_params(encoding.encoder, job.settings, f"stitchable=1{level}").encoder_options}

@@ -1,0 +1,238 @@
+"""Runs many files through the tasks, and collects what became of each."""
+
+import contextlib
+import json
+import os
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from codecfilt.batch import state
+from codecfilt.batch.inputs import pair_up
+from codecfilt.batch.runners import ClusterRunner, LocalRunner, Runner
+from codecfilt.batch.state import BatchItem
+from codecfilt.batch.tasks import CHUNK, JOIN, PREDICT, PREPARE, WHOLE, Outcome, Task
+from codecfilt.core import files, parsing
+from codecfilt.core.errors import CodecfiltError, UsageError
+from codecfilt.core.notices import Notices
+from codecfilt.core.settings import Settings
+from codecfilt.encode.job import checked_container
+from codecfilt.media.output import guard
+from codecfilt.noise.storage import as_profile
+from codecfilt.pipeline.stats import FilterStats
+from codecfilt.search import size
+
+# Long enough that a chunk's extra keyframe and warm-up cost about 1%, short enough to lose little at a stop.
+DEFAULT_CHUNK_SECONDS = 60
+# Of chunks for one file. More means that the disk does not keep what is written.
+_MOST_ROUNDS = 2 + size.MOST_ATTEMPTS
+
+
+@dataclass
+class _Progress:
+    """Of one file."""
+
+    row: dict[str, Any]
+    running_chunks: int = 0
+    chunk_count: int = 1
+    rounds: int = 0
+    #: What to do once the chunks under way have ended, if not to join them.
+    instead: Outcome | None = None
+
+    @property
+    def share_done(self) -> float:
+        return 1.0 if "status" in self.row else 1 - self.running_chunks / self.chunk_count if self.rounds else 0.0
+
+
+def run_batch(
+    inputs: Sequence[str],
+    out_dir: str,
+    *,
+    workers: Any = None,
+    chunk_seconds: Any = None,
+    scheduler: str | None = None,
+    grain_table: str | None = None,
+    report: str | None = None,
+    overwrite: bool = False,
+    min_saving: Any = None,
+    dry_run: bool = False,
+    progress: Callable[[float, int], None] | None = None,
+    options: Mapping[str, Any],
+) -> dict[str, Any]:
+    """Returns what `--json` writes. `report` is where the caller will write that."""
+    started, notices = time.perf_counter(), Notices()
+    settings = Settings.of(options)
+    seconds = parsing.number(
+        parsing.seconds(chunk_seconds or DEFAULT_CHUNK_SECONDS, "--chunk-seconds"), "--chunk-seconds", 0.01
+    )
+    count = None if workers is None else parsing.whole(workers, "--workers", 1)
+    least = None if min_saving is None else parsing.share(min_saving, "--min-saving")
+    if scheduler and count:
+        raise UsageError("--workers starts processes here, and --scheduler uses those of a cluster; leave one out")
+    if grain_table is not None and (not grain_table.startswith(".") or {"/", os.sep} & set(grain_table)):
+        raise UsageError(
+            f"in a batch --grain-table is added to each output's name; give a suffix such as .tbl, not {grain_table!r}"
+        )
+    # Without --format each file has a container of its own, and only VP9 takes a CRF beside a bitrate.
+    usual = "webm" if settings.crf is not None and settings.bitrate and not settings.codec else "mkv"
+    checked_container(f"any.{usual}", settings, grain_table is not None)
+    pairs, shaping = pair_up(inputs, Path(out_dir), settings.format, notices), _shaping_options(settings)
+    items = [
+        BatchItem(
+            source=source.absolute(),
+            out_dir=Path(out_dir).absolute(),
+            relative=name,
+            options=shaping,
+            chunk_seconds=seconds,
+            grain_suffix=grain_table,
+            overwrite=overwrite,
+            min_saving=least,
+            keep_time=settings.keep_time,
+        )
+        for name, source in pairs.items()
+    ]
+    tracked = {
+        name: _Progress({"source": str(source), "target": str(Path(out_dir, name)), "chunks_encoded": 0})
+        for name, source in pairs.items()
+    }
+    _check_paths(items, Path(out_dir), report, settings, overwrite, dry_run)
+    with contextlib.nullcontext() if dry_run else _locked(Path(out_dir)):
+        runner: Runner = (
+            ClusterRunner(scheduler, settings.threads) if scheduler else LocalRunner(count, settings.threads, notices)
+        )
+        with contextlib.closing(runner):
+            queue, done = deque(Task(PREDICT if dry_run else PREPARE, item, runner.threads) for item in items), 0.0
+            for task, outcome in runner.run(queue):
+                file = tracked[task.item.relative]
+                done -= file.share_done
+                _advance(file, task, outcome, queue)
+                done += file.share_done
+                for message in file.row.get("warnings", ()) if file.row.get("status") == "done" else ():
+                    notices.changed(message)
+                if progress:
+                    progress(done, len(items))
+    rows = [file.row for file in tracked.values()]
+    return _summary(rows, time.perf_counter() - started, notices) | (_forecast(rows, runner.slots) if dry_run else {})
+
+
+def _check_paths(
+    items: list[BatchItem], out_dir: Path, report: str | None, settings: Settings, overwrite: bool, dry_run: bool
+) -> None:
+    """Whether an output may be replaced is for its item to say, which knows if this batch wrote it."""
+    reads = [settings.profile, *(item.source for item in items)]
+    own: list[Any] = [out_dir / state.FOLDER, *(path for item in items for path in item.outputs)]
+    if (
+        report
+        and os.path.abspath(Path(report).parent) == os.path.abspath(out_dir)
+        and not (out_dir.exists() or dry_run)
+    ):
+        own, report = [*own, report], None
+    # Going on means running the same command, so it may replace the report that it wrote before.
+    guard.check_paths(reads, [report], overwrite or _is_own_report(report, out_dir), own)
+
+
+def _is_own_report(path: str | None, out_dir: Path) -> bool:
+    """Return whether `path` is the report of a batch into this very folder."""
+    if not path or not os.path.isfile(path):
+        return False
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError), open(path, "rb") as file:
+        if file.read(32).split()[:2] == [b"{", b'"files":']:  # else it may be a film, and too large to read
+            file.seek(0)
+            report, folder = json.load(file), os.path.abspath(out_dir)
+            inside = [Path(os.path.abspath(row["target"])).is_relative_to(folder) for row in report["files"]]
+            return {"done", "kept", "failed", "seconds"} <= set(report) and bool(inside) and all(inside)
+    return False
+
+
+def _shaping_options(settings: Settings) -> dict[str, Any]:
+    """Those that shape the output and are not at their default, with a profile's content in place of its path."""
+    values, defaults = (
+        replace(settings, profile=as_profile(settings.profile), threads=0, keep_time=False).to_dict(),
+        Settings().to_dict(),
+    )
+    values["input_options"] = settings.input_options and dict(settings.input_options)
+    return {name: value for name, value in values.items() if value != defaults[name] and value != {}}
+
+
+@contextlib.contextmanager
+def _locked(out_dir: Path) -> Iterator[None]:
+    """The system frees the lock when its holder dies, so a killed run never blocks the next."""
+    lock = filelock.FileLock(out_dir / state.FOLDER / "lock", timeout=0)
+    try:
+        (out_dir / state.FOLDER).mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except filelock.Timeout as error:
+        raise CodecfiltError(
+            f"{out_dir}: another batch is writing here; wait for it, or use another --out-dir"
+        ) from error
+    except OSError as error:
+        raise files.write_error(out_dir, error) from error
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _advance(file: _Progress, task: Task, outcome: Outcome, queue: deque[Task]) -> None:
+    """Note an outcome and queue what follows from it. Files under way go first, which keeps scratch small."""
+    if task.kind == CHUNK:
+        file.running_chunks -= 1
+        if outcome == Outcome():
+            file.row["chunks_encoded"] += 1
+        elif file.instead is None:
+            file.instead = outcome
+            for waiting in [other for other in queue if other.item.relative == task.item.relative]:
+                queue.remove(waiting)
+                file.running_chunks -= 1
+        if file.running_chunks:
+            return
+        outcome, file.instead = file.instead or Outcome(following=[replace(task, kind=JOIN, chunk=None)]), None
+    if outcome.chunk_count:
+        file.running_chunks, file.chunk_count, file.rounds = (
+            len(outcome.following),
+            outcome.chunk_count,
+            file.rounds + 1,
+        )
+        if file.rounds > _MOST_ROUNDS:
+            outcome = Outcome(
+                error=(
+                    f"{task.item.scratch}: chunks keep turning up damaged; "
+                    "check the disk, and that all workers share it"
+                )
+            )
+    if outcome.error:
+        file.row |= {"status": "failed", "error": outcome.error}
+    elif outcome.result:
+        earlier = 0 if task.kind == WHOLE else file.row["chunks_encoded"]
+        file.row |= outcome.result | {"chunks_encoded": earlier + outcome.result["chunks_encoded"]}
+    queue.extendleft(reversed(outcome.following))
+
+
+def _forecast(rows: list[dict[str, Any]], slots: int) -> dict[str, Any]:
+    """Each file's time is that of one worker, and workers share the files and their chunks."""
+    planned = [row["predicted"] for row in rows if row["status"] == "planned"]
+    totals = {
+        "bytes": sum(each["bytes"] for each in planned),
+        "seconds": sum(each["seconds"] for each in planned) / slots,
+    }
+    return {"planned": len(planned), "predicted": totals}
+
+
+def _summary(rows: list[dict[str, Any]], seconds: float, notices: Notices) -> dict[str, Any]:
+    blank: dict[str, Any] = dict.fromkeys(("error", "frames", "source_bytes", "excerpt_bytes", "bytes", "chunks"))
+    blank |= {key: {} if value == {} else None for key, value in FilterStats().to_dict().items()}
+    blank |= {"predicted": None, "warnings": []}
+    rows = [row | {key: value for key, value in blank.items() if key not in row} for row in rows]
+    return {
+        "files": rows,
+        **{status: sum(row["status"] == status for row in rows) for status in ("done", "kept", "skipped", "failed")},
+        **{key: sum(row[key] for row in rows if row["bytes"]) for key in ("source_bytes", "bytes")},
+        "excerpt_bytes": sum(row["excerpt_bytes"] or 0 for row in rows if row["bytes"]) or None,
+        "seconds": seconds,
+        "warnings": notices.messages,
+    }

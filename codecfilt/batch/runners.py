@@ -1,0 +1,165 @@
+"""Where tasks run: processes on this machine, or a Dask cluster that the user started."""
+
+import collections
+import concurrent.futures as futures
+import multiprocessing
+import os
+import signal
+import threading
+import time
+from collections.abc import Collection, Iterator
+from typing import Any, Protocol
+
+from codecfilt.batch.tasks import Outcome, Task, run_task
+from codecfilt.core import system
+from codecfilt.core.errors import CodecfiltError, UsageError
+from codecfilt.core.notices import Notices
+from codecfilt.core.process import release_memory
+
+_CONNECT_SECONDS = 15
+_WORKER_WAIT_SECONDS = 60
+_CLUSTER_BACKLOG = 2  # tasks submitted for each slot, so that no worker waits for us
+
+
+class Runner(Protocol):
+    #: For `Task.threads`.
+    threads: int
+    #: How many tasks run at once.
+    slots: int
+
+    def run(self, queue: collections.deque[Task]) -> Iterator[tuple[Task, Outcome]]:
+        """Work through `queue`, which the caller may add to between outcomes."""
+
+    def close(self) -> None: ...
+
+
+def _failure(task: Task, error: BaseException) -> Outcome:
+    if isinstance(error, futures.BrokenExecutor) or type(error).__name__ == "KilledWorker":
+        why = "its worker was killed, as the system does when memory runs out"
+        return Outcome(error=f"{task.item.source}: {why}; try fewer --workers, or `codecfilt denoise` on it")
+    return Outcome(
+        error=f"{task.item.source}: its worker failed ({type(error).__name__}: {error}); try `codecfilt denoise` on it"
+    )
+
+
+def _start_worker() -> None:
+    def follow_parent() -> None:
+        multiprocessing.parent_process().join()  # type: ignore[union-attr]
+        os._exit(1)  # even after kill -9, no worker may go on writing
+
+    for number in system.TERMINAL_SIGNALS:  # the parent decides
+        signal.signal(number, signal.SIG_IGN)
+    threading.Thread(target=follow_parent, daemon=True).start()
+
+
+def _run_in_worker(task: Task) -> Outcome:
+    system.keep_freed_memory()
+    try:
+        return run_task(task)
+    finally:
+        release_memory()
+
+
+def _finished(running: Collection[futures.Future[Outcome]], when: str) -> set[futures.Future[Outcome]]:
+    while True:
+        done, waiting = futures.wait(running, system.LONGEST_WAIT, when)
+        if not waiting or (done and when == futures.FIRST_COMPLETED):
+            return done
+
+
+class LocalRunner:
+    def __init__(self, workers: int | None, threads: int, notices: Notices) -> None:
+        cores = system.available_cores()
+        self.slots = min(workers or max(cores // (threads or 1), 1), cores, system.MOST_WORKERS)
+        self.threads = min(threads or cores, cores // self.slots)
+        if self.slots < (workers or 0) or self.threads < threads:
+            notices.changed(
+                f"this machine has {cores} cores, so it runs {self.slots} workers of {self.threads} threads"
+            )
+        self._others = set(multiprocessing.active_children())
+        self._pool = self._new_pool()
+
+    def _new_pool(self) -> futures.ProcessPoolExecutor:
+        return futures.ProcessPoolExecutor(self.slots, multiprocessing.get_context("spawn"), _start_worker)
+
+    def run(self, queue: collections.deque[Task]) -> Iterator[tuple[Task, Outcome]]:
+        running: dict[futures.Future[Outcome], Task] = {}
+        while queue or running:
+            while queue and len(running) < self.slots:
+                task = queue.popleft()
+                running[self._submit(task)] = task
+            done = _finished(running, futures.FIRST_COMPLETED)
+            if any(isinstance(future.exception(), futures.BrokenExecutor) for future in done):
+                done = _finished(running, futures.ALL_COMPLETED)
+            for future in done:
+                task = running.pop(future)
+                if isinstance(future.exception(), futures.BrokenExecutor):
+                    # A dead worker takes the pool with it. Each task gets a second try alone, which finds the culprit.
+                    (future,) = _finished([self._submit(task)], futures.ALL_COMPLETED)
+                error = future.exception()
+                yield task, _failure(task, error) if error else future.result()
+
+    def _submit(self, task: Task) -> futures.Future[Outcome]:
+        try:
+            return self._pool.submit(_run_in_worker, task)
+        except futures.BrokenExecutor:
+            self._pool = self._new_pool()
+            return self._pool.submit(_run_in_worker, task)
+
+    def close(self) -> None:
+        """At once: all that is worth keeping is on disk."""
+        for process in set(multiprocessing.active_children()) - self._others:
+            process.kill()
+        self._pool.shutdown(cancel_futures=True)
+
+
+class ClusterRunner:
+    """Dask's scheduler places the tasks, and runs them again when a worker is lost."""
+
+    def __init__(self, address: str, threads: int) -> None:
+        try:
+            import distributed
+        except ImportError as error:
+            raise UsageError("--scheduler needs Dask; install codecfilt with its cluster extra") from error
+        self._address, self._dask = address, distributed
+        self._closed_error = getattr(distributed.client, "ClosedClientError", OSError)  # older ones have none
+        try:
+            self._client: Any = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise CodecfiltError(
+                f"{address}: no Dask scheduler answers there; start one with `dask scheduler`"
+            ) from error
+        try:
+            self._client.wait_for_workers(1, timeout=_WORKER_WAIT_SECONDS)
+        except TimeoutError as error:
+            self.close()
+            raise CodecfiltError(f"{address}: the scheduler has no workers; start some with `dask worker`") from error
+        slots: collections.Counter[str] = collections.Counter()
+        for worker, count in self._client.nthreads().items():
+            slots[worker.rpartition(":")[0]] += count
+        self.slots = max(slots.total(), 1)
+        self.threads = threads or -max(slots.values(), default=1)
+
+    def run(self, queue: collections.deque[Task]) -> Iterator[tuple[Task, Outcome]]:
+        running: dict[str, Task] = {}
+        finishing = self._dask.as_completed(loop=self._client.loop)
+        try:
+            while queue or running:
+                room = _CLUSTER_BACKLOG * max(sum(self._client.nthreads().values()), 1)  # workers come and go
+                while queue and len(running) < room:
+                    task = queue.popleft()
+                    future = self._client.submit(_run_in_worker, task, pure=False)
+                    running[future.key] = task
+                    finishing.add(future)
+                while not finishing.has_ready():
+                    time.sleep(system.LONGEST_WAIT)
+                for future in finishing.next_batch():
+                    task = running.pop(future.key)
+                    yield task, _failure(task, future.exception()) if future.status == "error" else future.result()
+        except (OSError, futures.CancelledError, self._closed_error) as error:
+            raise CodecfiltError(
+                f"{self._address}: lost the scheduler; the same command goes on where this stopped"
+            ) from error
+
+    def close(self) -> None:
+        self._client.close()

@@ -1,0 +1,218 @@
+"""What a worker does. Each task leaves its work on disk before it returns, and may safely run twice."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from codecfilt.batch import chunks, state
+from codecfilt.batch.chunks import NotChunkable
+from codecfilt.batch.plans import Chunk, ChunkPlan, is_one_chunk, plan_chunks
+from codecfilt.batch.state import BatchItem
+from codecfilt.core import memory
+from codecfilt.core.errors import CodecfiltError
+from codecfilt.core.files import move_over, write_error
+from codecfilt.core.notices import Notices
+from codecfilt.core.scratch import NO_ROOM
+from codecfilt.core.settings import Settings
+from codecfilt.core.system import available_cores, is_in_use
+from codecfilt.encode.file import OutputFile
+from codecfilt.encode.job import Job, checked_container
+from codecfilt.media.input.index import excerpt_bytes
+from codecfilt.media.input.programme import look_through
+from codecfilt.pipeline.stats import FilterStats
+from codecfilt.search import size
+from codecfilt.search.goals import write_to_goal
+from codecfilt.search.planner import FOR_SIZE, Decided, Planner
+
+PREPARE, CHUNK, JOIN, WHOLE, PREDICT = "prepare", "chunk", "join", "whole", "predict"
+# A file is skipped on a prediction only if it would fall short even at this share of the predicted size.
+_BENEFIT_OF_DOUBT = 0.96
+
+
+@dataclass(frozen=True)
+class Task:
+    kind: str
+    item: BatchItem
+    #: Threads to use; if negative, the machine's cores are shared among minus that many tasks.
+    threads: int
+    chunk: Chunk | None = None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One of: the file's `result`, an `error`, or tasks that must follow. A finished chunk has none of them."""
+
+    result: dict[str, Any] | None = None
+    error: str | None = None
+    following: list[Task] = field(default_factory=list)
+    #: Of the file in all, where `following` are its missing chunks.
+    chunk_count: int = 0
+
+
+def run_task(task: Task) -> Outcome:
+    item = task.item
+    try:
+        threads = task.threads if task.threads > 0 else max(available_cores() // -task.threads, 1)
+        if not item.fingerprint:  # before any step, so that every task that follows from this one has it
+            task = replace(task, item=replace(item, fingerprint=item.current_fingerprint()))
+        with memory.failures_named(item.source):
+            if task.kind in (PREPARE, PREDICT) and (result := task.item.recorded_result()):
+                if task.kind == PREPARE:
+                    task.item.tidy_up()
+                return Outcome(result | {"chunks_encoded": 0})
+            return _STEPS[task.kind](task, _job_of(item, Settings.of(item.options | {"threads": threads})))
+    except NotChunkable:
+        return Outcome(following=[replace(task, kind=WHOLE, chunk=None)])
+    except CodecfiltError as error:
+        return Outcome(error=str(error))
+    except OSError as error:
+        if error.errno in NO_ROOM or is_in_use(item.target):
+            return Outcome(error=str(write_error(item.target, error)))
+        return Outcome(error=f"{error.filename or item.source}: {error.strerror}; check that every worker can reach it")
+
+
+def _job_of(item: BatchItem, settings: Settings) -> Job:
+    container = checked_container(str(item.target), settings, grain_table=False)
+    job = Job(str(item.source), str(item.target), container, settings, wants_grain_table=bool(item.grain_suffix))
+    return _unwarned(job)
+
+
+def _unwarned(job: Job) -> Job:
+    return replace(job, notices=Notices(job.settings.strict, silent=True))
+
+
+def _probed(job: Job) -> Job:
+    return replace(job, programme=look_through(job.source, job.settings, "timestamps" not in job.container.keeps))
+
+
+def _stored_decisions(item: BatchItem) -> Decided | None:
+    recorded = state.read_record(item.scratch / "decided.json")
+    return None if recorded is None else Decided(**recorded)
+
+
+def _decide(item: BatchItem, job: Job, planner: Planner, always_predict: bool) -> Decided:
+    decided = _stored_decisions(item) or planner.decide()
+    # A short file cannot be predicted for less than it costs to encode it.
+    if not decided.predicted and (always_predict or (item.min_saving is not None and not planner.is_whole(FOR_SIZE))):
+        return replace(decided, predicted=planner.predict(job.with_settings(**decided.options)))
+    return decided
+
+
+def _sizes(item: BatchItem) -> dict[str, Any]:
+    excerpt = excerpt_bytes(str(item.source), Settings.of(item.options))
+    return {"source_bytes": item.source.stat().st_size, "excerpt_bytes": excerpt}
+
+
+def _size_before(item: BatchItem) -> int:
+    sizes = _sizes(item)
+    return int(sizes["excerpt_bytes"] or sizes["source_bytes"])
+
+
+def _saving(item: BatchItem, total: float) -> float:
+    return 1 - total / _size_before(item)
+
+
+def _predict(task: Task, job: Job) -> Outcome:
+    """Do a dry run, which leaves nothing on disk."""
+    item, job = task.item, _probed(job)
+    predicted = _decide(item, job, Planner(job), always_predict=True).predicted
+    assert predicted is not None
+    skipped = item.falls_short(_saving(item, predicted["bytes"]))
+    found: dict[str, Any] = {"status": "skipped"} if skipped else {"status": "planned", "bytes": predicted["bytes"]}
+    found["filtered_share"] = predicted.get("filtered_share")
+    return Outcome(found | _sizes(item) | {"predicted": predicted, "chunks_encoded": 0})
+
+
+def _prepare(task: Task, job: Job) -> Outcome:
+    item = task.item
+    item.clear_scratch(keep_current=True)
+    if ChunkPlan.load(item) is None:
+        planner = Planner(job := _probed(job))
+        if job.settings.vmaf and planner.is_whole() and is_one_chunk(item, planner.excerpts.seconds):
+            return _write_whole(item, job)  # it is its own trial
+        decided = _decide(item, job, planner, always_predict=False)
+        item.scratch.mkdir(parents=True, exist_ok=True)
+        if decided != Decided():
+            state.write_record(item.scratch / "decided.json", vars(decided), version=3)
+        saving = _saving(item, _BENEFIT_OF_DOUBT * decided.predicted["bytes"]) if decided.predicted else 1
+        if item.falls_short(saving):
+            return _skip(item, saving, 0)
+        plan = plan_chunks(item, _unwarned(job.with_settings(**decided.options)))
+        if plan is None:
+            return _write_whole(item, job)
+        replace(plan, options=decided.options | plan.options).save(item)
+    return _join(task, job)
+
+
+def _planned(item: BatchItem, job: Job) -> tuple[Job, ChunkPlan]:
+    plan = ChunkPlan.load(item)
+    if plan is None or item.current_fingerprint() != item.fingerprint:
+        raise CodecfiltError(f"{item.source}: it or its scratch files changed during the run; run the command again")
+    return replace(job.with_settings(**plan.options), programme=plan.programme), plan
+
+
+def _chunk(task: Task, job: Job) -> Outcome:
+    assert task.chunk is not None
+    chunks.encode_chunk(task.item, *_planned(task.item, job), task.chunk)
+    return Outcome()
+
+
+def _join(task: Task, job: Job) -> Outcome:
+    """Join the chunks, or ask for those that are missing or damaged."""
+    item, (job, plan) = task.item, _planned(task.item, job)
+
+    def write(check_size: Callable[[float, int], None]) -> Outcome:
+        found = [(chunk, chunks.receipt_of(item, chunk)) for chunk in plan.chunks]
+        if missing := [replace(task, kind=CHUNK, chunk=chunk) for chunk, receipt in found if not receipt]:
+            return Outcome(following=missing, chunk_count=len(found))
+        stats = chunks.join_chunks(item, job, [receipt for _, receipt in found if receipt])
+        check_size(stats.video_bytes, total := item.staged.stat().st_size)
+        if job.settings.size:
+            size.remark_on_size(job, total, _size_before(item))
+        result = {"frames": stats.frames, "warnings": job.notices.messages} | stats.filter.to_dict()
+        return _publish(item, result, len(found), 0)
+
+    def rescale(factor: float) -> None:
+        nonlocal plan
+        (plan := plan.rescaled(factor)).save(item)
+
+    return size.fit_size(job, write, rescale, plan.attempt)
+
+
+def _write_whole(item: BatchItem, job: Job) -> Outcome:
+    item.scratch.mkdir(parents=True, exist_ok=True)
+    decided = _stored_decisions(item) or Planner(job).decide(in_one_piece=True)
+    output = OutputFile(str(item.staged), item.staged_table if item.grain_suffix else None)
+    result = write_to_goal(job.with_settings(**decided.options), output).to_dict()
+    kept = ["frames", "warnings", *FilterStats().to_dict(), *["predicted"] * bool(result["predicted"])]
+    return _publish(item, {key: result[key] for key in kept}, 1, 1)
+
+
+def _facts(item: BatchItem) -> dict[str, Any]:
+    return _sizes(item) | {"predicted": (_stored_decisions(item) or Decided()).predicted}
+
+
+def _skip(item: BatchItem, saving: float, encoded: int) -> Outcome:
+    item.skip(saving, result := _facts(item))
+    return Outcome(result | {"status": "skipped", "chunks_encoded": encoded})
+
+
+def _publish(item: BatchItem, found: dict[str, Any], count: int, encoded: int) -> Outcome:
+    total = item.staged.stat().st_size
+    if item.min_saving is not None and item.falls_short(saving := _saving(item, total)):
+        return _skip(item, saving, encoded)
+    result = _facts(item) | found | {"bytes": total, "chunks": count}
+    if item.staged_table.exists():
+        item.target.parent.mkdir(parents=True, exist_ok=True)
+        move_over(item.staged_table, item.outputs[-1])
+    item.publish(result)
+    return Outcome(result | {"status": "done", "chunks_encoded": encoded})
+
+
+_STEPS: dict[str, Callable[[Task, Job], Outcome]] = {
+    PREPARE: _prepare,
+    CHUNK: _chunk,
+    JOIN: _join,
+    WHOLE: lambda task, job: _write_whole(task.item, _probed(job)),
+    PREDICT: _predict,
+}

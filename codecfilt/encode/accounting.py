@@ -1,0 +1,27 @@
+"""The count of a job's frames after each step, so that none is doubled or dropped unnoticed."""
+
+import itertools
+from dataclasses import replace
+
+from codecfilt.core.errors import miscounted
+from codecfilt.core.settings import Settings
+from codecfilt.media.video import Extent, Video
+
+#: The steps after which frames are counted, as messages name them.
+DECODING, CROPPING, FILTERING, FINISHING = "decoding", "cropping", "filtering", "adding grain"
+
+
+class FrameCounts(dict[str, Extent]):
+    """Holds what has passed each step. The reader accounts for packets itself, and so does the encoder."""
+
+    def after(self, step: str, video: Video) -> Video:
+        self[step] = Extent()
+        return replace(video, frames=map(self[step].add, video.frames))
+
+    def check(self, name: str, settings: Settings, written: int) -> None:
+        """Raise if the count changed in a step that was not asked to change it."""
+        asked = {CROPPING: settings.pre_vf, FINISHING: settings.post_vf or settings.fps}
+        counts = [(step, extent.count) for step, extent in self.items()] + [("writing", written)]
+        for (_, before), (step, after) in itertools.pairwise(counts):
+            if before != after and not asked.get(step):
+                raise miscounted(name, f"{before} frames became {after} in {step}")

@@ -1,0 +1,53 @@
+"""What is done to a video just before the filter, and just after it."""
+
+import os
+from dataclasses import replace
+
+from codecfilt.core.notices import Notices
+from codecfilt.core.settings import Settings
+from codecfilt.encode.job import Job
+from codecfilt.media import graph
+from codecfilt.media.cropping import alignment, cropped, window_in, with_bars_watched
+from codecfilt.media.input.reader import Reader
+from codecfilt.media.retiming import at_constant_rate
+from codecfilt.media.video import Video, VideoInfo
+from codecfilt.pipeline.wiring import Pipeline
+
+
+def prepared(video: Video, settings: Settings, notices: Notices | None = None) -> Video:
+    """The input as the filter takes it."""
+    if settings.crop:
+        asked, (rows, columns) = window_in(settings.crop, video.info.width, video.info.height), alignment(video.info)
+        window = asked._replace(x=asked.x // columns * columns, y=asked.y // rows * rows)
+        if window != asked and notices:
+            notices.changed(f"--crop {settings.crop} would split chroma pixels, so it starts at {window.x}:{window.y}")
+        if settings.bar_limit is not None and notices:
+            video = with_bars_watched(video, window, settings.bar_limit, notices)
+        video = cropped(video, window)
+    return graph.apply(video, settings.pre_vf, settings.threads, notices)
+
+
+def finished(video: Video, settings: Settings, notices: Notices | None = None) -> Video:
+    """The filter's output as the encoder takes it."""
+    video = graph.apply(video, settings.post_vf, settings.threads, notices)
+    return at_constant_rate(video, settings.fps) if settings.fps else video
+
+
+def output_info(video: Video, settings: Settings, notices: Notices | None = None) -> VideoInfo:
+    """What an input will be like when it reaches the encoder. This reads its first frames."""
+    settings = replace(settings, bar_limit=None)
+    with Pipeline(replace(settings, filter="none", repair="none")) as pipeline:
+        return finished(pipeline.filter_video(prepared(video, settings, notices)), settings).info
+
+
+def probed_output(job: Job) -> VideoInfo:
+    with job.quiet().reader() as reader:
+        return output_info(reader.video(), job.settings)
+
+
+def decoded_ahead(video: Video, reader: Reader, pipeline: Pipeline, settings: Settings) -> Video:
+    """Return the reader's `video` as `prepared` does, made on a thread of its own where that pays."""
+    video = prepared(video, settings, reader.notices)
+    only_copies = reader.codec == "rawvideo" and not settings.pre_vf and os.path.isfile(reader.name)
+    run = pipeline.stopwatch.timed if only_copies and not pipeline.has_spare_threads else pipeline.ahead
+    return Video(video.info, run(video.frames, "decode"))

@@ -1,0 +1,171 @@
+"""One input through the filter and the encoder into one output."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from codecfilt.core import files
+from codecfilt.core.errors import CodecfiltError
+from codecfilt.core.files import PathLike
+from codecfilt.core.noise_profile import NoiseProfile
+from codecfilt.core.notices import Progress
+from codecfilt.core.passwords import hidden
+from codecfilt.encode.cache import FrameCache
+from codecfilt.encode.job import Job
+from codecfilt.encode.ranges import Span, Tuner, WholeInput
+from codecfilt.encode.run import encode_range
+from codecfilt.encode.sinks import MuxerSink, Sink
+from codecfilt.encode.stats import Stats
+from codecfilt.grain.av1 import grain_table
+from codecfilt.media import names
+from codecfilt.media.input import live
+from codecfilt.media.input.index import excerpt_bytes
+from codecfilt.media.output.destination import Destination, open_destination, size_on_disk, spooled
+from codecfilt.media.output.muxer import Muxer
+from codecfilt.media.output.recording import Recording
+
+#: Takes an encode's statistics and the bytes of its whole file. If it raises, nothing is left, not even in a pipe.
+Check = Callable[[Stats, int], None]
+
+
+@dataclass(frozen=True)
+class TranscodeResult:
+    """What `transcode` did. Sizes of pipes are None."""
+
+    source: str
+    target: str
+    frames: int
+    width: int
+    height: int
+    codec: str
+    pix_fmt: str
+    source_bytes: int | None
+    #: The whole output, and its video packets alone.
+    bytes: int | None
+    video_bytes: int
+    #: The mean over the clip, before --strength. None if nothing was filtered.
+    noise: NoiseProfile | None
+    #: The share of blocks that took a vector from the codec.
+    codec_vector_share: float
+    #: Seconds of wall time: "total", and each step's own. Steps overlap, so they add up to more.
+    timings: dict[str, float]
+    settings: dict[str, Any]
+    warnings: list[str]
+    #: The encoder and CRF that the filter worked for, as `tune_for` takes them; or "none".
+    tuned_for: str = "none"
+    #: After a search for --vmaf: the `crf` that it found, and the `vmaf`, `bytes` and `seconds` expected there.
+    predicted: dict[str, Any] | None = None
+    #: The share of the frames that were filtered. Tuning leaves the others as they came, since that would not pay.
+    filtered_share: float = 1.0
+    #: With `start` or `duration`, what that part of the source takes.
+    excerpt_bytes: int | None = None
+    #: For each fault that `repair` mended, the share of the frames in which it did.
+    repaired: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def fps(self) -> float:
+        return self.frames / self.timings["total"]
+
+    def to_dict(self) -> dict[str, Any]:
+        """As JSON values: what `--json` writes."""
+        values = {item.name: getattr(self, item.name) for item in fields(self)}
+        return values | {"noise": self.noise and self.noise.to_dict(), "fps": self.fps}
+
+
+class _CallbackFailed(Exception):
+    """Carries an error of the caller's `progress` past the code that would take it for one of writing."""
+
+
+@dataclass(frozen=True)
+class OutputFile:
+    #: Where the output really goes. A batch stages it under another name than the job's target.
+    path: str
+    grain_table: PathLike | None = None
+    progress: Progress | None = None
+    #: False if a file that has got the output's name meanwhile is to stay.
+    overwrite: bool = True
+
+    def write(
+        self,
+        job: Job,
+        check: Check | None = None,
+        cache: FrameCache | None = None,
+        frame_count: int = 0,
+        scorers: Sequence[Sink] = (),
+        tuner: Tuner | None = None,
+    ) -> TranscodeResult:
+        """Make one attempt at the output. A `cache` needs the input's `frame_count`."""
+
+        def report(done: int) -> None:
+            expected = reader.expected_frames and round(reader.expected_frames * sink.info.rate / reader.rate)
+            try:
+                if self.progress:
+                    self.progress(done, expected)
+            except OSError as error:
+                raise _CallbackFailed(error) from None
+
+        is_live = live.is_live(job.source)
+        records = is_live and not names.is_stream(job.target)
+        recording = Recording(job.target, job.container, self.overwrite, job.notices) if records else None
+        with _callback_errors_restored(), job.reader(all_streams=True) as reader:
+            muxer = Muxer(job.target, job.container, reader, job.settings, job.notices)
+            with recording or self._destination(job, bool(check)) as destination, contextlib.ExitStack() as stack:
+                stack.callback(muxer.abandon)
+                frames, sink = WholeInput(Span(0, frame_count), reader, tuner), MuxerSink(muxer, destination)
+                stats = encode_range(job, frames, [sink, *scorers], cache, report)
+                if recording:
+                    recording.cut_short = frames.failure is not None
+                if check:
+                    check(stats, os.stat(destination.file).st_size)
+        plan = sink.planned
+        if self.grain_table is not None:  # after the video, which must not be lost for its sake
+            files.write_whole(self.grain_table, grain_table(stats.grain, stats.frames / plan.info.rate))
+        if is_live:
+            _report_ending(job, frames, recording.name if recording else job.target, stats.frames)
+        return TranscodeResult(
+            source=hidden(job.source),
+            target=job.target,
+            frames=stats.frames,
+            width=plan.info.width,
+            height=plan.info.height,
+            codec=plan.encoder.name,
+            pix_fmt=plan.pix_fmt,
+            source_bytes=size_on_disk(job.source),
+            bytes=size_on_disk(self.path),
+            video_bytes=int(stats.video_bytes),
+            codec_vector_share=stats.codec_vector_share,
+            timings={"total": stats.elapsed, **stats.timings},
+            settings=job.settings.to_dict(),
+            warnings=job.notices.messages,
+            excerpt_bytes=excerpt_bytes(job.source, job.settings),
+            **vars(stats.filter),
+        )
+
+    @contextlib.contextmanager
+    def _destination(self, job: Job, checked: bool) -> Iterator[Destination]:
+        with (
+            open_destination(self.path, job.container.muxer == "image2", job.target, self.overwrite) as final,
+            spooled(final) if checked and not final.seekable else contextlib.nullcontext(final) as destination,
+        ):
+            yield destination
+
+
+@contextlib.contextmanager
+def _callback_errors_restored() -> Iterator[None]:
+    try:
+        yield
+    except _CallbackFailed as failed:
+        raise failed.args[0] from None
+
+
+def _report_ending(job: Job, frames: WholeInput, name: str, count: int) -> None:
+    """Say why live input ended."""
+    kept = f"{files.shown(name)} is finished with the {count} frames that were read"
+    if frames.failure:
+        raise CodecfiltError(f"{frames.failure}; {kept}") from None
+    if job.stop and job.stop.is_set():
+        job.notices.changed(f"stopped; {kept}")
+    elif frames.reader.damage.hung_up or (names.is_url(job.source) and not frames.reader.expected_frames):
+        job.notices.changed(f"{job.source}: the stream ended; {kept}")

@@ -1,1 +1,0 @@
-"""Batches: many files and long films, in chunks, on many processes."""

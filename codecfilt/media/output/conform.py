@@ -1,0 +1,81 @@
+"""Bringing frames into the size, format and timing that an encoder and a container take."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import av
+import numpy as np
+
+from codecfilt.core.arrays import Array
+from codecfilt.core.errors import UsageError
+from codecfilt.core.frame import Frame
+from codecfilt.core.notices import Notices
+from codecfilt.media import graph, timeline
+from codecfilt.media.output.containers import Container
+from codecfilt.media.output.encoder_plan import EncoderPlan
+from codecfilt.media.video import Video, VideoInfo, to_picture
+
+
+class Conformer:
+    """Turns frames into pictures as the encoder takes them."""
+
+    def __init__(self, info: VideoInfo, plan: EncoderPlan, threads: int) -> None:
+        self._info = replace(info, width=plan.info.width, height=plan.info.height)
+        self._pads = self._info != info
+        # Only a filter can mark a picture as interlaced or anamorphic; some encoders take that from each picture.
+        marked = info.field_order or info.aspect not in (None, 1)
+        self._chain = graph.Chain(self._info, plan.conversion or "null", threads) if plan.conversion or marked else None
+
+    def convert(self, frame: Frame) -> av.VideoFrame:
+        picture = to_picture(_padded(frame, self._info) if self._pads else frame, self._info)
+        return next(self._chain.push(picture)) if self._chain else picture
+
+
+def _padded(frame: Frame, info: VideoInfo) -> Frame:
+    """Repeats the last row and column: a black edge would cost bits and show."""
+
+    def grown(plane: Array, shifts: tuple[int, int]) -> Array:
+        height, width = -(-info.height >> shifts[0]), -(-info.width >> shifts[1])
+        return np.pad(plane, ((0, height - plane.shape[0]), (0, width - plane.shape[1])), "edge")
+
+    planes = tuple(
+        grown(plane, info.pixels.subsampling if index else (0, 0)) for index, plane in enumerate(frame.planes)
+    )
+    alpha = None if frame.props.alpha is None else grown(frame.props.alpha, (0, 0))
+    return replace(frame, planes=planes, props=replace(frame.props, alpha=alpha))
+
+
+def at_planned_rate(
+    video: Video, plan: EncoderPlan, container: Container, has_audio: bool, target: str, notices: Notices
+) -> Video:
+    """Containers that hold audio can leave a slot empty. Those with timestamps can also start late."""
+    holder = plan.encoder.name if "timestamps" in container.keeps else container.name
+    uneven = (
+        f"{target}: {holder} has one frame rate, so the source's uneven timestamps are lost; "
+        "mkv, mp4 or nut would keep them"
+    )
+    info, rate = video.info, plan.info.rate
+
+    def renumbered() -> Iterator[Frame]:
+        slots, first = timeline.Slots(rate, bool(container.audio_codec), lambda: notices.lost(uneven)), None
+        for frame in video.frames:
+            time = frame.props.pts * info.time_base
+            if first is None:
+                first = round(time * rate) if "timestamps" in container.keeps else 0
+                if time - first / rate > max(timeline.NOTICEABLE_DELAY, 1 / rate):
+                    (notices.lost if has_audio else notices.changed)(
+                        f"{target}: the picture starts {float(time):.2f} s late, which {holder} cannot say; "
+                        "mkv, mp4 or nut would keep that"
+                    )
+            yield replace(frame, props=replace(frame.props, pts=first + slots.next(time), duration=1))
+
+    return Video(replace(info, time_base=1 / rate, rate=rate), renumbered())
+
+
+def only_one(frames: Iterator[Frame], target: str) -> Iterator[Frame]:
+    for index, frame in enumerate(frames):
+        if index:
+            raise UsageError(
+                f"{target}: one picture cannot hold several frames; put a number in the name, as in %04d.png"
+            )
+        yield frame

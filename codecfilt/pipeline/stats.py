@@ -1,0 +1,60 @@
+"""What filtering found. Each field says how the values of several ranges of frames are merged."""
+
+import statistics
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, TypeVar
+
+from codecfilt.core.noise_profile import NoiseProfile, ProfileMean
+from codecfilt.core.repairs import FAULTS
+from codecfilt.core.target import NONE
+from codecfilt.noise.storage import from_dict
+
+T = TypeVar("T")
+#: A rule takes each range's value, and each range's count of frames.
+MergeRule = Callable[[Sequence[Any], Sequence[int]], Any]
+
+
+def merged_by(rule: MergeRule, default: Callable[[], Any]) -> Any:
+    return field(default_factory=default, metadata={"merge": rule})
+
+
+def merged(kind: type[T], parts: Sequence[T], frames: Sequence[int]) -> T:
+    """Return the statistics of several ranges together, given the count of frames in each."""
+    rules = {item.name: item.metadata["merge"] for item in fields(kind) if any(frames)}  # type: ignore[arg-type]
+    return kind(**{name: rule([getattr(part, name) for part in parts], frames) for name, rule in rules.items()})
+
+
+def _mean_noise(profiles: Sequence[NoiseProfile | None], frames: Sequence[int]) -> NoiseProfile | None:
+    mean = ProfileMean()
+    for profile, count in zip(profiles, frames, strict=True):
+        if profile:
+            mean.add(profile, count)
+    return mean.result()
+
+
+def _mean_by_fault(parts: Sequence[dict[str, float]], frames: Sequence[int]) -> dict[str, float]:
+    means = {fault: statistics.fmean([part.get(fault, 0) for part in parts], frames) for fault in FAULTS}
+    return {fault: mean for fault, mean in means.items() if mean}
+
+
+@dataclass(frozen=True)
+class FilterStats:
+    """These go by name into `TranscodeResult`, which describes them, and into a batch's receipts and rows."""
+
+    noise: NoiseProfile | None = merged_by(_mean_noise, lambda: None)
+    tuned_for: str = merged_by(lambda values, _: values[0], lambda: NONE)
+    filtered_share: float = merged_by(statistics.fmean, float)
+    repaired: dict[str, float] = merged_by(_mean_by_fault, dict)
+
+    def to_dict(self) -> dict[str, Any]:
+        return vars(self) | {"noise": self.noise and self.noise.to_dict()}
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any], name: str) -> "FilterStats":
+        """Parse what any release has stored. A field that it did not have gets its default."""
+        values = {item.name: stored[item.name] for item in fields(cls) if item.name in stored}
+        noise = stored["noise"] and from_dict(stored["noise"], name)
+        values.setdefault("filtered_share", float(bool(noise)))
+        values["noise"] = noise
+        return cls(**values)

@@ -1,0 +1,1 @@
+"""What is found by trial encodes: a CRF, a bitrate for a size, and a crop."""

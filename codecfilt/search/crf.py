@@ -1,0 +1,112 @@
+"""The highest CRF that reaches a VMAF score."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from codecfilt.core.encoders import Encoder
+from codecfilt.encode.stats import Stats
+
+# Scores flatten toward 100, and the logarithm of what they lack rises about evenly with the CRF: by this much, as a
+# first guess, over the steps that halve a file.
+_CEILING, _RISE_PER_HALVING = 101.0, 0.5
+_SLOPE_RANGE = (0.4, 2.5)  # times that guess
+# A trial this near to the score is not repeated: the slope is good for the rest of the way.
+_ROUGHLY, _CLOSELY = 1.2, 1.0
+# It may be this many times as far off once the slope has been measured on this video.
+_WITH_OWN_SLOPE = 2.0
+# A trial that is this little above the score is the answer. Encoding again would save under a tenth of the size.
+_HIT = 0.9
+_MOST_TRIALS = 6
+_FINEST_STEP = 0.1
+
+
+class Found(NamedTuple):
+    crf: float
+    #: What is expected there. The score is below the wanted one only at the lowest CRF.
+    vmaf: float
+    bitrate: float
+    #: The last trial, whose CRF was near.
+    trial: Stats
+
+
+def _lack(score: float) -> float:
+    return math.log(_CEILING - min(score, 100))
+
+
+class Search:
+    """Goes by a straight line, from the CRF to the logarithm of what the score lacks."""
+
+    def __init__(self, wanted: float, encoder: Encoder) -> None:
+        assert encoder.rate_model and encoder.crf_range
+        self._wanted, self._halving, self._crf_range = wanted, encoder.rate_model.size_halving, encoder.crf_range
+        self._step = _FINEST_STEP if encoder.fractional_crf else 1
+        self._slope = self._usual_slope = _RISE_PER_HALVING / self._halving
+        #: The best guess so far.
+        self.crf = float(encoder.default_crf)
+
+    def approach(self, attempt: Callable[[float], Stats]) -> None:
+        """With trials that are quick and rough."""
+        self._home_in(attempt, _ROUGHLY, lambda *_: False, aim_above=0)
+
+    def settle(self, attempt: Callable[[float], Stats]) -> Found:
+        """With trials that can be trusted. It ends at the first that `hits`."""
+        return self._home_in(attempt, _CLOSELY, self.hits, aim_above=_HIT / 2)
+
+    def hits(self, crf: float, score: float) -> bool:
+        """Whether the score is reached, and a higher CRF would gain too little, or is not to be had."""
+        return score >= self._wanted and (score <= self._wanted + _HIT or self._crf_on_line(crf, score) <= crf)
+
+    def _home_in(
+        self,
+        attempt: Callable[[float], Stats],
+        near_enough: float,
+        hits: Callable[[float, float], bool],
+        aim_above: float,
+    ) -> Found:
+        tried: dict[float, Stats] = {}
+        while self.crf not in tried and len(tried) < _MOST_TRIALS:
+            last = self.crf
+            tried[last] = attempt(last)
+            if hits(last, tried[last].vmaf):
+                return self._expected(last, tried[last])
+            self._learn_slope(tried, last)
+            self.crf = self._crf_on_line(last, tried[last].vmaf)
+            if self._is_near(last, tried[last].vmaf, near_enough):
+                return self._expected(last, tried[last])
+            # Aimed at the score itself, half of the next trials would fall just short of it, and be thrown away.
+            if (aimed := self._crf_on_line(last, tried[last].vmaf, aim_above)) not in tried:
+                self.crf = aimed
+        # The scores are too uneven for the line, or the encoder has no CRF that is nearer.
+        if reaching := [crf for crf, trial in tried.items() if trial.vmaf >= self._wanted]:
+            last = self.crf = max(reaching)
+        else:
+            last = min(tried)
+            self.crf = self._crf_on_line(last, tried[last].vmaf)
+        return self._expected(last, tried[last])
+
+    def _is_near(self, crf: float, score: float, near_enough: float) -> bool:
+        """Whether the line can be trusted from this trial to the best guess."""
+        reach = near_enough * (1 if self._slope == self._usual_slope else _WITH_OWN_SLOPE)
+        return abs(score - self._wanted) <= reach and abs(self.crf - crf) <= self._halving / 2
+
+    def _learn_slope(self, tried: dict[float, Stats], last: float) -> None:
+        """From the last trial and the best other one. CRFs that lie close together would show only chance."""
+        if others := [crf for crf in tried if abs(crf - last) >= self._halving / 5]:
+            other = min(others, key=lambda crf: abs(tried[crf].vmaf - self._wanted))
+            slope = (_lack(tried[last].vmaf) - _lack(tried[other].vmaf)) / (last - other)
+            self._slope = min(max(slope, _SLOPE_RANGE[0] * self._usual_slope), _SLOPE_RANGE[1] * self._usual_slope)
+
+    def _crf_on_line(self, crf: float, score: float, above: float = 0) -> float:
+        """Where the line through this point lies `above` the wanted score, rounded down to a CRF of the encoder's."""
+        exact = crf + (_lack(self._wanted + above) - _lack(score)) / self._slope
+        if self._slope == self._usual_slope:
+            # Video that scores near 100 moves fast as a rule, and then falls off far more steeply than the first guess.
+            exact = min(exact, crf + self._halving)
+        lowest, highest = self._crf_range
+        return float(min(max(round(math.floor(exact / self._step) * self._step, 1), lowest, 1), highest))
+
+    def _expected(self, crf: float, trial: Stats) -> Found:
+        """At the best guess, from a `trial` at a `crf` near it."""
+        score = _CEILING - math.exp(_lack(trial.vmaf) + self._slope * (self.crf - crf))
+        return Found(self.crf, score, trial.bitrate * 2 ** ((crf - self.crf) / self._halving), trial)

@@ -1,0 +1,100 @@
+"""Finds black bars, which may be noisy or not quite black."""
+
+import logging
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from codecfilt.core.arrays import Array
+from codecfilt.core.frame import Frame
+from codecfilt.encode.chains import probed_output
+from codecfilt.encode.job import Job
+from codecfilt.media.cropping import RUN, Window, above_black, alignment
+from codecfilt.media.video import VideoInfo
+from codecfilt.search.excerpts import Excerpts, Sampling
+
+_log = logging.getLogger("codecfilt")
+
+# Bars can change from scene to scene, and hardly within one.
+_SAMPLING = Sampling(60, 2)
+# In 8-bit levels above a bar's own. Its lines stay under the first on average, and under the second in every run.
+_MEAN, _PEAK = 3, 10
+# A bar ends in an edge: within _EDGE_LINES, something is this much brighter. A picture that is merely dark does not.
+_EDGE, _EDGE_LINES = 24, 12
+# A bar may lie this far above black, if the one opposite lies there too, and its runs may have this sigma.
+_GREYEST, _MOST_NOISE = 40, 6
+# Noise reaches this many sigmas somewhere in a film's bars.
+_CHANCE = 5
+_OUTER_LINES = 2  # show what a bar is like
+
+
+class _Bar(NamedTuple):
+    lines: int
+    #: What is brighter than this in a run is picture.
+    limit: float
+
+
+def _running_mean(lines: Array) -> Array:
+    """Return the mean of the run around each pixel, with the ends of the lines mirrored."""
+    sums = np.cumsum(np.pad(lines, ((0, 0), (RUN // 2 + 1, RUN // 2 - 1)), "symmetric"), axis=1, dtype=float)
+    return (sums[:, RUN:] - sums[:, :-RUN]) / RUN
+
+
+class _Axis:
+    """What the lines along one axis have shown."""
+
+    def __init__(self, count: int) -> None:
+        self._means, self._peaks = np.full((2, count), -np.inf)
+        self._outer: list[list[tuple[float, float]]] = []  # for each frame and end: the level, and the sigma of a run
+        self._runs = 1.0
+
+    def see(self, lines: Array) -> None:
+        runs, self._runs = _running_mean(lines), max(lines.shape[1] / RUN, 1)
+        self._means, self._peaks = (
+            np.maximum(self._means, lines.mean(axis=1)),
+            np.maximum(self._peaks, runs.max(axis=1)),
+        )
+        self._outer.append(
+            [(float(end.mean()), float(end.std())) for end in (runs[:_OUTER_LINES], runs[-_OUTER_LINES:])]
+        )
+
+    def bars(self) -> list[_Bar]:
+        (first, last), sigmas = np.median(self._outer, axis=0).T
+        alike = abs(first - last) <= _MEAN and max(first, last) <= _GREYEST and sigmas.max() <= _MOST_NOISE
+        level, sigma = (max(first, last, 0), sigmas.min()) if alike else (0, 0)
+        return [self._bar(step, level, _CHANCE * sigma) for step in (1, -1)]
+
+    def _bar(self, step: int, level: float, noise: float) -> _Bar:
+        means, peaks = self._means[::step] - level, self._peaks[::step] - level
+        lines = int(np.argmax((means > _MEAN + noise / self._runs**0.5) | (peaks > _PEAK + noise)))
+        has_edge = peaks[lines : lines + _EDGE_LINES].max() > _EDGE + noise
+        return _Bar(lines if has_edge else 0, float(level + _EDGE + noise))
+
+
+def find_crop(job: Job) -> dict[str, Any]:
+    """Return the settings that stand in for --crop auto."""
+    job = job.with_settings(crop=None, pre_vf=None, post_vf=None, fps=None)
+    info, excerpts = probed_output(job), Excerpts(job)
+    videos = excerpts.read(_SAMPLING.spans(excerpts.all), job.settings)
+    window, limit = without_bars((frame for video in videos for frame in video.frames), info)
+    found = None if window == (info.width, info.height, 0, 0) else ":".join(map(str, window))
+    _log.info(f"{job.source}: " + (f"cropping to {found}" if found else "no black bars found"))
+    return {"crop": found, "bar_limit": limit} if found else {"crop": None}
+
+
+def without_bars(frames: Iterable[Frame], info: VideoInfo) -> tuple[Window, float]:
+    """The least window that holds all that any of the `frames` shows; and the `_Bar.limit` outside it."""
+    rows, columns = _Axis(info.height), _Axis(info.width)
+    for frame in frames:
+        rows.see(levels := above_black(frame, info))
+        columns.see(levels.T)
+    bars = rows.bars(), columns.bars()
+    (y, height), (x, width) = map(_picture_span, bars, (info.height, info.width), alignment(info))
+    return Window(width, height, x, y), max((bar.limit for pair in bars for bar in pair if bar.lines), default=_EDGE)
+
+
+def _picture_span(bars: list[_Bar], count: int, unit: int) -> tuple[int, int]:
+    """Along one axis: the first line and the count, widened to multiples of `unit`."""
+    start, end = bars[0].lines // unit * unit, min(-(-(count - bars[1].lines) // unit) * unit, count)
+    return start, end - start

@@ -1,0 +1,109 @@
+"""Evenly spread excerpts of a file."""
+
+import functools
+import itertools
+from collections import deque
+from collections.abc import Generator, Sequence
+from typing import NamedTuple
+
+from codecfilt.core.notices import Notices
+from codecfilt.core.settings import Settings
+from codecfilt.encode.chains import prepared
+from codecfilt.encode.job import Job
+from codecfilt.encode.ranges import Span
+from codecfilt.media import graph
+from codecfilt.media.input.demuxer import Demuxer
+from codecfilt.media.input.index import index_frames
+from codecfilt.media.input.reader import Reader
+from codecfilt.media.video import Extent, Video
+
+# Excerpts that would hold this fraction of the frames save too little to be worth their error.
+_NEARLY_ALL = 0.8
+
+
+class Sampling(NamedTuple):
+    """How many excerpts are taken, and their length in frames."""
+
+    most: int
+    length: int
+    #: A short input gives fewer, so that they hold no more than this fraction of it, but never under `fewest`.
+    fraction: float = 1.0
+    fewest: int | None = None
+
+    def spread(self, within: Span) -> list[Span]:
+        """Return one excerpt in the middle of each equal part."""
+        (first, total), length = within, min(self.length, within.length)
+        count = min(max(int(self.fraction * total / self.length), self.fewest or self.most), self.most)
+        return [Span(first + int((n + 0.5) * total / count) - length // 2, length) for n in range(count)]
+
+    def spans(self, within: Span) -> list[Span]:
+        """Return the excerpts; or the whole, if they would hold most of it."""
+        spread = self.spread(within)
+        return [within] if len(spread) * self.length >= _NEARLY_ALL * within.length else spread
+
+
+class Excerpts:
+    """Of the frames within --start and --duration.
+
+    A chain that counts, remembers or retimes gives other frames if it starts elsewhere. Then both chains are run from
+    the start, and excerpts are taken of what comes out: `chained` says so.
+    """
+
+    def __init__(self, job: Job) -> None:
+        self._name, self._settings, self._programme = job.source, job.settings, job.programme
+        self.chained = not (graph.forgets(job.settings.pre_vf) and graph.forgets(job.settings.post_vf))
+        self._index = None if self.chained else index_frames(job.source, job.settings)
+        #: Frames in all, and the seconds that they last.
+        self.count, self.seconds = (not self.chained and self._measure_packets()) or self._measure_frames()
+        self.all = Span(0, self.count)
+
+    def whole(self, settings: Settings) -> Generator[Video, None, None]:
+        """As one excerpt, the way it reaches the filter with these `settings`."""
+        with self._reader() as reader:
+            yield prepared(reader.video(), settings)
+
+    def read(self, spans: Sequence[Span], settings: Settings) -> Generator[Video, None, None]:
+        """As they reach the filter with these `settings`. Each must be read before the next is asked for."""
+        ready = (lambda video: video) if self.chained else functools.partial(prepared, settings=settings)
+        with self._reader() as reader:
+            whole, position = self._through_chains(reader.video(), settings), 0
+            for first, length in spans:
+                if self._index is not None and first:
+                    with self._reader() as other:
+                        video = other.video(int(self._index.pts[first]), reader.coded)
+                        yield ready(Video(video.info, itertools.islice(video.frames, length)))
+                    continue
+                deque(itertools.islice(whole.frames, first - position), maxlen=0)  # no way there but through
+                frames, position = itertools.islice(whole.frames, length), first + length
+                if (head := next(frames, None)) is not None:
+                    yield ready(Video(whole.info, itertools.chain([head], frames)))
+                    deque(frames, maxlen=0)
+
+    def _through_chains(self, video: Video, settings: Settings) -> Video:
+        return graph.apply(prepared(video, settings), settings.post_vf, settings.threads) if self.chained else video
+
+    def _reader(self) -> Reader:
+        vectors = self._settings.motion in ("auto", "codec")
+        return Reader(self._name, self._settings, Notices(silent=True), vectors, self._programme)
+
+    def _measure_frames(self) -> tuple[int, float]:
+        with self._reader() as reader:
+            video, extent = self._through_chains(reader.video(), self._settings), Extent()
+            for frame in video.frames:
+                extent.add(frame)
+        return extent.count, extent.seconds(video.info)
+
+    def _measure_packets(self) -> tuple[int, float] | None:
+        """None if they do not say their times, or if damage may keep many from being decoded."""
+        with Demuxer(self._name, self._settings, Notices(silent=True)) as source:
+            if self._index is not None:
+                times, count = list(self._index.pts[[0, -1]]), float(len(self._index.pts))
+            else:
+                inside = [(p.pts, source.is_field(p), p.is_keyframe) for p in source.packets() if source.shows(p)]
+                times = [pts for pts, _, _ in inside if pts is not None]
+                count = sum(1 - field / 2 for _, field, _ in inside)
+                if len(times) < len(inside) or not any(key for _, _, key in inside[: len(inside) // 10 + 1]):
+                    return None
+            timed = max(times) > min(times)
+            seconds = (max(times) - min(times)) * float(source.time_base) if timed else (count - 1) / source.rate
+            return max(int(count), 1), float(max(seconds, 0) + 1 / source.rate)

@@ -1,0 +1,92 @@
+"""Writing one output again and again, until it has the size or the score that was asked for."""
+
+import contextlib
+import functools
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+
+from codecfilt.core import process
+from codecfilt.encode.cache import FrameCache
+from codecfilt.encode.file import OutputFile, TranscodeResult
+from codecfilt.encode.job import Job
+from codecfilt.encode.passes import final_pass
+from codecfilt.encode.ranges import WholeInput
+from codecfilt.encode.run import encode_range
+from codecfilt.encode.sinks import Sink
+from codecfilt.encode.stats import Stats
+from codecfilt.encode.vmaf import VmafSink
+from codecfilt.search import size
+from codecfilt.search.planner import Planner, encoder_of
+from codecfilt.search.trials import tune_for_pipe
+
+_log = logging.getLogger("codecfilt")
+
+
+class _ScoreMissed(Exception):
+    """Throws an attempt at the output away."""
+
+
+def write_to_goal(job: Job, output: OutputFile) -> TranscodeResult:
+    """Write a job whose settings have been decided, but perhaps for the CRF that --vmaf needs."""
+    searches = job.settings.vmaf and job.settings.crf is None
+    if not (searches or job.settings.two_pass):
+        return output.write(job, tuner=functools.partial(tune_for_pipe, job))
+    with FrameCache() as cache:
+        return (_for_score if searches else _in_two_passes)(job, output, Planner(job), cache)
+
+
+def _in_two_passes(job: Job, output: OutputFile, planner: Planner, cache: FrameCache) -> TranscodeResult:
+    excerpts, totals, final = planner.excerpts, [], job
+
+    def first_pass(first: Job) -> float:
+        def report(done: int) -> None:
+            if output.progress and done:
+                output.progress(done, excerpts.count)
+
+        with first.reader(all_streams=True) as reader:
+            stats = encode_range(first, WholeInput(excerpts.all, reader), [Sink()], cache, report)
+        return 8 * stats.video_bytes / excerpts.seconds
+
+    def write(check_size: Callable[[float, int], None]) -> TranscodeResult:
+        def check(stats: Stats, total: int) -> None:
+            totals.append(total)
+            check_size(stats.video_bytes, total)
+
+        return output.write(final, check if job.settings.size else None, cache, excerpts.count)
+
+    def rescale(factor: float) -> None:
+        nonlocal final
+        final = final.with_settings(bitrate=round((final.settings.bitrate or 0) * factor))
+
+    with final_pass(job, encoder_of(job), first_pass) as second:
+        final = second
+        result = size.fit_size(job, write, rescale)
+    if totals:
+        size.remark_on_size(job, totals[-1], result.excerpt_bytes or result.source_bytes)
+    return replace(result, settings=job.settings.to_dict())
+
+
+def _for_score(job: Job, output: OutputFile, planner: Planner, cache: FrameCache) -> TranscodeResult:
+    """Each trial of the whole is the job itself, so that one which hits the score need not be encoded again."""
+    search, excerpts, kept = planner.rough_search(job), planner.excerpts, list[TranscodeResult]()
+
+    def attempt(crf: float) -> Stats:
+        made: list[Stats] = []
+
+        def check(stats: Stats, total: int) -> None:
+            made.append(replace(stats, scores=scorer.scores, duration=excerpts.seconds))
+            _log.info(f"{job.source}: CRF {crf:g} gives VMAF {made[0].vmaf:.1f} on all {stats.frames} frames")
+            if not search.hits(crf, made[0].vmaf):
+                raise _ScoreMissed
+
+        process.release_memory()
+        with contextlib.suppress(_ScoreMissed), VmafSink(excerpts.all, job.settings, cache) as scorer:
+            kept.append(output.write(job.with_settings(crf=crf), check, cache, excerpts.count, [scorer]))
+        return made[0]
+
+    found = search.settle(attempt)
+    predicted = planner.prediction_from(found, job.with_settings(grain=0))  # the trial's bytes hold the grain
+    process.release_memory()
+    result = kept[0] if kept else output.write(job.with_settings(crf=found.crf), None, cache, excerpts.count)
+    return replace(result, predicted=predicted)

@@ -1,0 +1,123 @@
+"""Hitting --size: the bitrate to start from, and the loop that corrects it."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+from codecfilt.core import process, scratch
+from codecfilt.core.errors import CodecfiltError
+from codecfilt.encode.job import Job
+from codecfilt.encode.passes import MOST_CORRECTION, bounded
+from codecfilt.media import names
+from codecfilt.media.output.destination import Destination
+from codecfilt.media.output.muxer import Muxer
+
+T = TypeVar("T")
+
+MOST_ATTEMPTS = 4  # each costs a whole encode
+_LEAST_FILL = 0.95  # a file that fills this fraction of --size is near enough
+_AIM = 0.98  # this leaves room for a miss on either side
+_LEAST_AIM = 0.9  # this fraction of what the other streams leave is aimed at, where they take nearly all
+_INFLATED = 1.1  # an output this many times its source's size gets a warning
+_VIDEO_HEADER_BYTES = 600  # these are the parameter sets and the stream's entry in the container
+_LEAST_BITRATE = 2000  # encoders count whole kilobits, and make nothing of one
+
+
+class Overhead(NamedTuple):
+    """What a muxer adds to the video."""
+
+    bytes_per_frame: int = 12
+    fraction: float = 0.0
+
+
+_OVERHEADS = {"mpegts": Overhead(130, 0.03), "vob": Overhead(20, 0.015), "avi": Overhead(24), "flv": Overhead(20)}
+
+
+def overhead_of(job: Job) -> Overhead:
+    return _OVERHEADS.get(job.container.muxer, Overhead())
+
+
+def bytes_beside_video(job: Job) -> int:
+    """Return the size of an output with all the other streams, as they are copied or converted.
+
+    It has no video stream, since FFmpeg would hold all the others in memory while it waited for VP9.
+    """
+    if not job.container.audio_codec:
+        return 0
+    job = job.quiet()
+    with scratch.folder() as folder, job.reader(all_streams=True) as reader:
+        path, muxer = Path(folder, "rest"), Muxer(job.source, job.container, reader, job.settings, job.notices)
+        if muxer.carries_others:
+            try:
+                reader.read_until(reader.begin or reader.shift)  # cover art comes first, and the header needs it
+                muxer.open(Destination(names.file_url(path), path, seekable=True), None)
+                reader.read_until(None)
+                muxer.finish()
+            finally:
+                muxer.abandon()
+        return _VIDEO_HEADER_BYTES + (path.stat().st_size if path.exists() else 0)
+
+
+def first_bitrate(job: Job, frames: float, seconds: float, other_bytes: int) -> int:
+    """Return the bitrate at which this many frames should fill --size."""
+    assert job.settings.size
+    rest = other_bytes + round(overhead_of(job).bytes_per_frame * frames)
+    bitrate = round(8 * _room_for_video(job.settings.size, rest) / (1 + overhead_of(job).fraction) / seconds)
+    if bitrate < _LEAST_BITRATE:
+        raise CodecfiltError(
+            f"{job.source}: --size {job.settings.size} leaves no room for the picture beside {rest} bytes of audio and "
+            "container; give more, or a lower --audio-bitrate"
+        )
+    return bitrate
+
+
+def _room_for_video(wanted: int, rest: float) -> float:
+    """Return the bytes of video to aim at. Only they are uncertain, and not the `rest`."""
+    return max(_AIM * wanted - rest, _LEAST_AIM * (wanted - rest))
+
+
+class _Missed(Exception):
+    """Throws an attempt away. It holds the factor on the bitrate for the next."""
+
+
+def fit_size(
+    job: Job, write: Callable[[Callable[[float, int], None]], T], rescale: Callable[[float], None], attempt: int = 1
+) -> T:
+    """Call `write` until its file has the job's --size, if any, and `rescale` the bitrate after each miss.
+
+    Before it keeps its file, `write` must pass the bytes of the video and of the whole to the function that it gets.
+    """
+
+    def check(video: float, total: int) -> None:
+        if not (wanted := job.settings.size):
+            return
+        if total > wanted and attempt >= MOST_ATTEMPTS:
+            raise CodecfiltError(
+                f"{job.target}: the encoder cannot get under {wanted} bytes ({total} at the last try); "
+                "give a larger --size, or scale the picture down with --post-vf"
+            )
+        factor = _room_for_video(wanted, total - video) / max(video, 1)
+        could_grow = total < _LEAST_FILL * wanted and attempt < MOST_ATTEMPTS - 1 and factor <= MOST_CORRECTION
+        if total > wanted or could_grow:
+            raise _Missed(bounded(factor))
+
+    while True:
+        try:
+            return write(check)
+        except _Missed as missed:
+            rescale(missed.args[0])
+        attempt += 1
+        process.release_memory()
+
+
+def remark_on_size(job: Job, total: int, before: int | None) -> None:
+    """Warn of a file of `total` bytes that is far under --size, or larger than its source of `before` bytes."""
+    if (wanted := job.settings.size) and total < _LEAST_FILL * wanted:
+        job.notices.changed(
+            f"{job.target}: it takes only {total / wanted:.0%} of --size, since the encoder found no use for more"
+        )
+    if wanted and before and total > _INFLATED * before:
+        job.notices.changed(
+            f"{job.target}: --size makes it {total / before:.1f} times as large as its source, which fits already; "
+            "keep the source, or give --crf instead"
+        )

@@ -1,0 +1,96 @@
+"""Trial encodes of excerpts of a job's input: what a CRF would cost, and what it would give."""
+
+import contextlib
+import itertools
+import math
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+
+from codecfilt.core import process
+from codecfilt.core.encoders import Encoder
+from codecfilt.core.settings import Settings
+from codecfilt.core.target import AUTO, Target
+from codecfilt.encode.cache import FrameCache
+from codecfilt.encode.job import Job
+from codecfilt.encode.ranges import Excerpt, Span
+from codecfilt.encode.run import encode_range
+from codecfilt.encode.sinks import SizeCounter
+from codecfilt.encode.stats import Stats
+from codecfilt.encode.vmaf import VmafSink
+from codecfilt.media.output import encoder_options
+from codecfilt.media.output.encoder_plan import choose_encoder
+from codecfilt.media.video import Video
+from codecfilt.search.excerpts import Excerpts, Sampling
+from codecfilt.stages.registry import tunable
+
+# The tuning needs only a rough CRF, so it gets the fewest frames.
+FOR_TUNING = Sampling(5, 24, 0.15, fewest=2)
+_TUNING_ROUNDS = 3  # size follows the CRF so evenly that more would change nothing
+_NEAR_ENOUGH = 1.5  # the tuning changes little within this factor of the bitrate
+
+
+def try_spans(
+    job: Job, excerpts: Excerpts, spans: Sequence[Span], cache: FrameCache | None = None, score: bool = False
+) -> Stats:
+    """Encode these spans as the job would. Their duration goes by frames, since a recorder may pause anywhere."""
+    whole, cached = list(spans) == [excerpts.all], {span for span in spans if cache and cache.get(span)}
+    missing = [span for span in spans if span not in cached]
+
+    def ranges(videos: Iterator[Video]) -> Iterator[Excerpt]:
+        for span in spans:
+            if (video := None if span in cached else next(videos, None)) or span in cached:
+                yield Excerpt(span, video)
+
+    with contextlib.closing(excerpts.whole(job.settings) if whole else excerpts.read(missing, job.settings)) as videos:
+        rest = job.with_settings(post_vf=None) if excerpts.chained and not whole else job
+        stats = _encoded(rest, ranges(videos), whole, cache, score)
+    if not stats.frames and not whole:  # no frame decodes there
+        return try_spans(job, excerpts, [excerpts.all], cache, score)
+    return replace(stats, duration=excerpts.seconds * (1 if whole else stats.frames_read / excerpts.count))
+
+
+def _encoded(
+    job: Job, excerpts: Iterable[Excerpt], whole: bool = False, cache: FrameCache | None = None, score: bool = False
+) -> Stats:
+    job, started, parts = replace(job.quiet(), target=job.source), time.perf_counter(), []
+    for excerpt in excerpts:
+        counter, scorer = SizeCounter(), VmafSink(excerpt.span, job.settings, cache) if score and cache else None
+        with scorer or contextlib.nullcontext():
+            stats = encode_range(job, excerpt, [counter, scorer] if scorer else [counter], cache)
+        stats.scores = scorer.scores if scorer else []
+        parts.append(stats if whole else replace(stats, video_bytes=counter.as_part_of_whole()))
+        del counter, scorer  # they hold the encoder and the decoder
+        process.release_memory()
+    return replace(Stats.of(parts), elapsed=time.perf_counter() - started)
+
+
+def needs_tuning_crf(encoder: Encoder, settings: Settings) -> bool:
+    """Return whether the filter is to be tuned for an encoder that has a bitrate, and so no CRF to go by."""
+    filters = tunable(settings.filter) and any(settings.strengths)
+    lacks_crf = encoder.rate_model and encoder_options.crf_of(encoder, settings) is None
+    return bool(settings.tune_for == AUTO and settings.bitrate and filters and lacks_crf)
+
+
+def tuning_for_bitrate(job: Job, encoder: Encoder, attempt: Callable[[Job], Stats]) -> str:
+    """Return, as --tune-for takes it, roughly the CRF at which an `attempt` comes out at the job's bitrate."""
+    assert job.settings.bitrate and encoder.rate_model and encoder.crf_range
+    crf, (lowest, highest) = encoder.default_crf, encoder.crf_range
+    for _ in range(_TUNING_ROUNDS):
+        ratio = attempt(job.with_settings(crf=crf, bitrate=None, two_pass=False)).bitrate / job.settings.bitrate
+        before, crf = crf, min(max(round(crf + encoder.rate_model.size_halving * math.log2(ratio)), lowest, 1), highest)
+        if 1 / _NEAR_ENOUGH < ratio < _NEAR_ENOUGH or crf == before:
+            break
+    return str(Target(encoder.name, crf))
+
+
+def tune_for_pipe(job: Job, video: Video) -> tuple[Video, str]:
+    """Return `video` whole, and what to tune for. With a bitrate, a pipe's first frames stand for all of it."""
+    encoder, span = choose_encoder(job.container, job.settings, video.info), Span(0, FOR_TUNING.length)
+    if not needs_tuning_crf(encoder, job.settings):
+        return video, job.settings.tune_for
+    held = list(itertools.islice(video.frames, span.length))
+    found = tuning_for_bitrate(
+        job, encoder, lambda tried: _encoded(tried, [Excerpt(span, Video(video.info, iter(held)))])
+    )
+    return Video(video.info, itertools.chain(iter(held), video.frames)), found
