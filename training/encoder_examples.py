@@ -14,7 +14,7 @@ from codecfilt.core.arrays import Array
 from codecfilt.core.frame import AnalysedFrame, Frame, from_levels
 from codecfilt.core.settings import Settings
 from codecfilt.core.target import Target
-from codecfilt.dsp.workers import Workers
+from codecfilt.core.workers import Workers
 from codecfilt.media import pixels
 from codecfilt.noise.features import FeatureMeter, tile_grid
 from codecfilt.pipeline.wiring import Pipeline

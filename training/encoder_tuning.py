@@ -18,7 +18,7 @@ from benchmarks import encodes
 from codecfilt.core.encoders import ENCODERS, names_with
 from codecfilt.core.settings import Settings
 from codecfilt.core.target import Target
-from codecfilt.dsp.workers import Workers
+from codecfilt.core.workers import Workers
 from codecfilt.pipeline.wiring import Pipeline
 from codecfilt.stages.base import Context
 from codecfilt.stages.mcwave import McWave, for_encoder

@@ -15,7 +15,7 @@ import numpy as np
 from benchmarks import common
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import EFFORTS, Settings
-from codecfilt.dsp.workers import Workers
+from codecfilt.core.workers import Workers
 from codecfilt.media.input.reader import Reader
 from codecfilt.pipeline.wiring import Pipeline
 from codecfilt.stages.base import Context

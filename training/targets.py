@@ -8,7 +8,7 @@ from scipy import ndimage
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import Frame
 from codecfilt.core.noise_profile import BAND_SHARES, BANDS, BINS, NoiseMap, NoiseProfile, PlaneNoise
-from codecfilt.dsp.workers import Workers
+from codecfilt.core.workers import Workers
 from codecfilt.noise import features
 from codecfilt.noise.learned import MOST_LINGERING
 from codecfilt.noise.network import VARIANCE_FLOOR

@@ -9,7 +9,7 @@ import ctypes
 import functools
 import struct
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,8 +19,6 @@ from codecfilt.kernels import machine_code
 from codecfilt.kernels.source import KernelSource
 
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_char_p)
-#: Takes a kernel and its arguments, and sees that it is called: `operator.call`, or `Postponed.add`.
-Run: TypeAlias = Callable[..., object]
 # What numba and LLVM take for the largest kernel. LLVM aborts where it cannot allocate.
 _COMPILER_BYTES = 600 << 20
 _compile_listeners: list[Callable[[], None]] = []
@@ -42,7 +40,6 @@ def _compiler() -> Any:
 class Entry(NamedTuple):
     """One compiled form of a kernel."""
 
-    address: int
     function: Callable[[bytes], float]
     layout: struct.Struct
 
@@ -58,15 +55,10 @@ class Kernel(KernelSource):
         """Takes arrays, numbers and tuples of those. Releases the GIL. A result comes back as a float."""
         if self.allocates:
             return _compiler().dispatcher(self)(*arguments)
-        entry, words = self.prepared(arguments)
-        return entry.function(words)
-
-    def prepared(self, arguments: tuple[Any, ...]) -> tuple[Entry, bytes]:
-        """The compiled form for `arguments`, and the words that it takes. They hold as long as the arguments live."""
         words: list[Any] = []
         kinds = _flatten(arguments, words)
         entry = self._entries.get(kinds) or self._load(kinds, words)
-        return entry, entry.layout.pack(*words)
+        return entry.function(entry.layout.pack(*words))
 
     def _load(self, kinds: tuple[Any, ...], words: list[Any]) -> Entry:
         with process.lock_for(self):
@@ -79,7 +71,7 @@ class Kernel(KernelSource):
                         raise CodecfiltError(f"{symbol}: this kernel cannot be loaded; reinstall numba and llvmlite")
                     store.save(key, code)
                 layout = struct.Struct("".join("d" if type(word) is float else "q" for word in words))
-                self._entries[kinds] = Entry(address, _ENTRY(address), layout)
+                self._entries[kinds] = Entry(_ENTRY(address), layout)
             return self._entries[kinds]
 
     def _compiled(self, kinds: tuple[Any, ...], symbol: str) -> bytes:

@@ -23,7 +23,6 @@ class Primitive:
 load4, load8, load16, load32 = Primitive("load4"), Primitive("load8"), Primitive("load16"), Primitive("load32")
 store, prefetch = Primitive("store"), Primitive("prefetch")
 ring_row = Primitive("ring_row")  # (rows, y): rows[y % len(rows)], a view that a step could not return
-call_entry = Primitive("call_entry")  # (words, index, address): run the compiled kernel there on the words from index
 
 # A scalar in every lane.
 floats8, floats16 = Primitive("floats8"), Primitive("floats16")

@@ -192,16 +192,6 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
-def call_entry(typing: Any, words: Any, index: Any, address: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first = _address(context, builder, signature, args, VectorType(words.dtype, 1))
-        builder.call(builder.inttoptr(args[2], ir.FunctionType(ir.DoubleType(), [first.type]).as_pointer()), [first])
-        return context.get_dummy_value()
-
-    return types.none(words, index, address), emit
-
-
-@intrinsic
 def ring_row(typing: Any, rows: Any, y: Any) -> Any:
     kind = rows.copy(ndim=1)
 

@@ -20,7 +20,7 @@ from codecfilt.core.frame import Frame
 from codecfilt.core.noise_profile import ProfileMean
 from codecfilt.core.settings import Settings
 from codecfilt.core.target import AUTO
-from codecfilt.dsp.workers import Workers
+from codecfilt.core.workers import Workers
 from codecfilt.encode.job import Job
 from codecfilt.encode.run import encode_steps
 from codecfilt.encode.sinks import Decoder

@@ -13,7 +13,7 @@ from codecfilt.core.frame import AnalysedFrame, Frame, TrackedFrame, analysed, a
 from codecfilt.core.noise_profile import NoiseProfile, ProfileMean
 from codecfilt.core.settings import Settings
 from codecfilt.core.target import NONE, target_of
-from codecfilt.dsp.workers import Workers
+from codecfilt.core.workers import Workers
 from codecfilt.media import pixels
 from codecfilt.media.output import encoder_options
 from codecfilt.media.output.containers import Container
@@ -264,7 +264,6 @@ class Pipeline:
                 self._target if position == self._tuned_stage else None,
                 self._settings.strengths,
                 encoder_options.is_low_latency(self._settings),
-                threaded,
             )
             frames = stage.run(frames, context)
             if followed:

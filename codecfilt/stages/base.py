@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from codecfilt.core.frame import AnalysedFrame
 from codecfilt.core.target import Target
-from codecfilt.dsp.workers import Workers
+from codecfilt.core.workers import Workers
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,6 @@ class Context:
     strengths: tuple[float, float] = (1, 1)
     #: True if frames may not be held back for the encoder's sake.
     low_latency: bool = False
-    runs_ahead: bool = False
 
 
 class Stage(Protocol):

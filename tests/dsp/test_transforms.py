@@ -3,9 +3,9 @@ import pytest
 import pywt
 from scipy import fft, signal
 
+from codecfilt.core.workers import Workers
 from codecfilt.dsp import dct, dwt
 from codecfilt.dsp.swt import Transform
-from codecfilt.dsp.workers import Workers
 from codecfilt.kernels.jit import kernel
 from codecfilt.kernels.simd import store
 from codecfilt.stages.mcwave.wiener import _samples

@@ -1,6 +1,5 @@
 """The faults that users report of other denoisers, and the promises of each effort."""
 
-import time
 
 import numpy as np
 import pytest
@@ -9,8 +8,6 @@ from hypothesis import strategies as st
 
 import codecfilt
 from codecfilt import denoise
-from codecfilt.dsp.workers import Load
-from codecfilt.kernels.postponed import Postponed
 from codecfilt.media.pixels import new_picture
 from codecfilt.stages.mcwave.strips import Strips
 from tests.support import coloured, frame_psnrs, noisy, pan, psnr, same
@@ -110,49 +107,26 @@ def test_repeated_frames_stay_repeats(effort):
 
 @every_effort
 @pytest.mark.parametrize("tune_for", ["none", "x264:28"])
-def test_the_result_does_not_depend_on_the_threads_or_their_load(effort, tune_for, monkeypatch):
-    def at_random(load, in_bursts=False):
-        load.shared = in_bursts or rng.random() < 0.5
+def test_the_result_does_not_depend_on_the_threads_or_the_strips(effort, tune_for, monkeypatch):
+    def counted(strips, *arguments):
+        counts.add(len(strips.all))
+        run(strips, *arguments)
 
-    def counted(strips):
-        counts.add(len(found := packed(strips)))
-        return found
-
-    rng, counts, packed = np.random.default_rng(0), set(), Strips._packed
+    counts, run = set(), Strips.run
     monkeypatch.setattr("codecfilt.stages.mcwave.strips._LEAST_WORK", 1)
     monkeypatch.setattr("codecfilt.stages.mcwave.strips._LEAST_ROWS", 40)
-    monkeypatch.setattr("codecfilt.stages.mcwave.handover._SMALL_PICTURE", 0)
-    monkeypatch.setattr(Strips, "_packed", counted)
-    monkeypatch.setattr(Load, "update", at_random)
+    monkeypatch.setattr(Strips, "run", counted)
     clip = tuple(noisy(plane) for plane in coloured(pan(12, (333, 150), (2.5, 1))))
     options = {"effort": effort, "filter": "mcwave,mcwave", "tune_for": tune_for}
     first, *others = (denoise(clip, threads=threads, **options) for threads in (1, 2, 7))
     assert all(same(first, other) for other in others) and {1, 2, 7} <= counts
 
 
-@pytest.mark.parametrize(
-    "small, options",
-    [
-        (True, {}),
-        (True, {"sigma": 8}),
-        (True, {"tune_for": "x264:28"}),
-        (False, {"tune_for": "x264:28"}),
-        (False, {"effort": "fast", "tune_for": "x264:28"}),
-    ],
-)
-def test_kernels_that_run_long_after_python_prepared_them_give_the_same_pixels(small, options, monkeypatch):
-    def late(postponed):
-        make_calls = take(postponed)
-        return lambda: (time.sleep(0.002), make_calls(), made.append(True))
-
-    made, take = [], Postponed.take
-    monkeypatch.setattr(Postponed, "take", late)
-    monkeypatch.setattr("codecfilt.stages.mcwave.handover._SMALL_PICTURE", 96 * 128 * small)
+@pytest.mark.parametrize("options", [{}, {"sigma": 8}, {"tune_for": "x264:28"}, {"effort": "fast"}])
+def test_cuts_and_repeats_give_the_same_pixels_on_one_thread_and_two(options):
     scenes = np.concatenate([pan(44, (96, 128), (1.5, 1)), pan(14, (96, 128), (0, 2), "ascent")])
     clip = tuple(noisy(plane)[[*range(20), 19, *range(20, 58)]] for plane in coloured(scenes))
-    at_once = denoise(clip, threads=1, **options)
-    assert not made
-    assert same(at_once, denoise(clip, threads=2, **options)) and len(made) == 59 * (1 if small else 3)
+    assert same(denoise(clip, threads=1, **options), denoise(clip, threads=2, **options))
 
 
 @pytest.mark.parametrize("effort", ["fast", "normal"])

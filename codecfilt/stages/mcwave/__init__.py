@@ -14,7 +14,7 @@ from codecfilt.core.arrays import Array
 from codecfilt.core.frame import AnalysedFrame, at_depth
 from codecfilt.core.motion_field import MotionField
 from codecfilt.core.noise_profile import NoiseProfile
-from codecfilt.dsp.workers import Workers
+from codecfilt.core.workers import Workers
 from codecfilt.noise import colour
 from codecfilt.stages.base import Context
 from codecfilt.stages.mcwave import driver

@@ -1,6 +1,5 @@
 """A plane's noise, spread over the cells of its canvas."""
 
-from operator import call
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ from codecfilt.core.noise_profile import BAND_SHARES, BANDS, NoiseMap, PlaneNois
 from codecfilt.dsp import canvas
 from codecfilt.dsp.canvas import MARGIN
 from codecfilt.dsp.haar import CELL
-from codecfilt.kernels.jit import Run, kernel, step
+from codecfilt.kernels.jit import kernel, step
 from codecfilt.kernels.simd import load8, store
 
 CELL_MARGIN = MARGIN // CELL
@@ -45,10 +44,8 @@ class _Interpolation(NamedTuple):
 class Spreader:
     """Keeps `noise` for one plane, which is filtered at `levels` in time and `spatial_levels` in space."""
 
-    def __init__(
-        self, size: tuple[int, ...], subsampling: tuple[int, int], levels: int, spatial_levels: int, run: Run = call
-    ) -> None:
-        self._size, self._subsampling, self._run = size, subsampling, run
+    def __init__(self, size: tuple[int, ...], subsampling: tuple[int, int], levels: int, spatial_levels: int) -> None:
+        self._size, self._subsampling = size, subsampling
         self._details, self._low_pass = 3 * max(levels, spatial_levels), slice(3 * levels, BANDS)
         self._spread: PlaneNoise | None = None
         self._brightness: Array | None = None
@@ -70,14 +67,14 @@ class Spreader:
             if is_new:
                 self._table, self._by_brightness = 1 / noise.curve_table(), bool(np.ptp(noise.curve))
             cell_rows = -(-self._size[0] // CELL)
-            self._run(map_brightness, brightness, *self._subsampling, cell_rows, self._table, self.noise.scales[0])
+            map_brightness(brightness, *self._subsampling, cell_rows, self._table, self.noise.scales[0])
             return
         self._by_brightness = False
         parts = (noise.bands[self._low_pass] + _LEAST_VARIANCE) * BAND_SHARES[self._low_pass]
         layers = np.empty((self._details + 1, *noise.map.lingering.shape), np.float32)
         layers[:-1] = noise.map.factors[: self._details]
         layers[-1] = np.einsum("b,byx->yx", parts / parts.sum(), noise.map.factors[self._low_pass])
-        self._run(_enlarge, layers, self._down, self._across, True, self._lines, self.noise.scales)
+        _enlarge(layers, self._down, self._across, True, self._lines, self.noise.scales)
 
     def lingering(self, noise: PlaneNoise) -> Array:
         """That of `noise`, which may be another frame's, laid out as a layer of the scales."""
@@ -86,7 +83,7 @@ class Spreader:
         self._lingering_of = noise.map
         if noise.map is not None and noise.map.lingering.shape == self._grid:
             layers = noise.map.lingering[None]
-            self._run(_enlarge, layers, self._down, self._across, False, self._lines, self._lingering)
+            _enlarge(layers, self._down, self._across, False, self._lines, self._lingering)
         elif self._grid:
             self._lingering = canvas.aligned_zeros(self._lingering.shape, np.float32)
         return self._lingering[0]

@@ -2,7 +2,6 @@
 
 import contextlib
 from dataclasses import dataclass
-from operator import call
 
 import numpy as np
 
@@ -14,8 +13,6 @@ from codecfilt.dsp import canvas
 from codecfilt.dsp.canvas import MARGIN
 from codecfilt.dsp.haar import CELL, WHOLE
 from codecfilt.dsp.samples import Samples, samples_of
-from codecfilt.dsp.workers import Load
-from codecfilt.kernels.jit import Run
 from codecfilt.motion import refine, resample
 from codecfilt.stages.base import Context
 from codecfilt.stages.mcwave import driver, tuning, wiener
@@ -55,21 +52,13 @@ class Neighbour:
 
 
 class PlaneFilter:
-    def __init__(
-        self,
-        frame: AnalysedFrame,
-        index: int,
-        effort: tuning.Effort,
-        context: Context,
-        load: Load | None = None,
-        run: Run = call,
-    ) -> None:
-        self._index, self._context, self._run = index, context, run
+    def __init__(self, frame: AnalysedFrame, index: int, effort: tuning.Effort, context: Context) -> None:
+        self._index, self._context = index, context
         self._size, self._subsampling = frame.planes[index].shape, frame.subsampling(index)
         self._work = work = effort.chroma if index else effort.luma
-        self._strips = Strips(self._size, work, context, load or Load(context.workers), run)
+        self._strips = Strips(self._size, work, context)
         error = context.target and context.target.quantisation_error * context.strengths[min(index, 1)]
-        self._weigher = Weigher(frame, index, effort, error, run)
+        self._weigher = Weigher(frame, index, effort, error)
         self._pilot = canvas.new_canvas(*self._size) if work.second_pass else _NO_CANVAS
         self._spare: list[Estimate] = []
         # One-way filtering needs few buffers once it has opened; the rest make room for the frames in flight.
@@ -89,7 +78,7 @@ class PlaneFilter:
         if other is not None:
             return self._merged(frame, _AS_IT_CAME, other)
         estimate = self._new_estimate()
-        self._run(driver.begin, self._source(frame), estimate.samples, estimate.variances)
+        driver.begin(self._source(frame), estimate.samples, estimate.variances)
         return estimate
 
     def fuse(self, frame: AnalysedFrame, estimate: Estimate, other: Neighbour) -> Estimate:
@@ -107,7 +96,7 @@ class PlaneFilter:
             left = wiener.NoiseLeft(bands.astype(np.float32), weighing.noise, estimate.variances)
             self._strips.run(driver.second_pass, source, target, pictures, left, mean_restored(weighing))
         if self._context.followed:
-            kept = np.concatenate([self._variance_kept(estimate, strip) for strip in self._strips.current], axis=1)
+            kept = np.concatenate([self._variance_kept(estimate, strip) for strip in self._strips.all], axis=1)
             noise = noise.times(kept.mean(axis=1) / WHOLE)
         return plane, noise
 
@@ -121,7 +110,7 @@ class PlaneFilter:
     def mix(self, estimate: Estimate, other: Estimate, share: float) -> None:
         """Move `estimate` toward another of the same frame."""
         for ours, theirs in ((estimate.samples, other.samples), (estimate.variances, other.variances)):
-            self._run(canvas.move_toward, ours.reshape(-1), theirs.reshape(-1), share)
+            canvas.move_toward(ours.reshape(-1), theirs.reshape(-1), share)
 
     def recycle(self, estimate: Estimate | None) -> None:
         if estimate is not None and len(self._spare) < self._most_spare:
@@ -167,9 +156,3 @@ class PlaneFilter:
         samples = canvas.new_canvas(*self._size)
         cells = (side // CELL for side in samples.shape)
         return Estimate(samples, canvas.aligned_zeros((3 * self._work.levels + 1, *cells), np.int16))
-
-
-def plane_filters(
-    frame: AnalysedFrame, effort: tuning.Effort, context: Context, load: Load, which: slice = slice(None)
-) -> list[PlaneFilter]:
-    return [PlaneFilter(frame, index, effort, context, load) for index in range(len(frame.planes))[which]]

@@ -9,8 +9,7 @@ import numpy as np
 from codecfilt.core.motion_field import BLOCK
 from codecfilt.dsp import canvas, haar
 from codecfilt.dsp.haar import CELL
-from codecfilt.dsp.workers import Load
-from codecfilt.kernels.jit import Packed, Run
+from codecfilt.kernels.jit import Packed
 from codecfilt.motion import compensate
 from codecfilt.stages.base import Context
 from codecfilt.stages.mcwave import shares, wiener
@@ -23,31 +22,17 @@ _LEAST_ROWS, _LEAST_WORK = 96, 700_000
 
 
 class Strips:
-    def __init__(self, size: tuple[int, ...], work: Work, context: Context, load: Load, run: Run) -> None:
-        self._run = run
-        self._size, self._work, self._keep_shares, self._load = size, work, context.followed, load
+    def __init__(self, size: tuple[int, ...], work: Work, context: Context) -> None:
+        self._size, self._work, self._keep_shares, self._workers = size, work, context.followed, context.workers
         worth = size[0] * size[1] * work.levels * (1 + work.polish + work.second_pass) // _LEAST_WORK
-        self._most = max(min(context.workers.count, size[0] // _LEAST_ROWS, worth), 1)
-        self._made: dict[int, list[Packed]] = {}
+        count = max(min(context.workers.count, size[0] // _LEAST_ROWS, worth), 1)
+        borders = [*(round(size[0] * index / (count * BLOCK)) * BLOCK for index in range(count)), size[0]]
+        self.all = [self._new(top, bottom) for top, bottom in itertools.pairwise(borders)]
+        self._packed = [Packed(strip) for strip in self.all]
 
-    @property
-    def current(self) -> list[Strip]:
-        return [packed.values[0] for packed in self._packed()]
-
-    def run(self, work: Callable[..., object], *arguments: object) -> None:
-        """A kernel that takes `arguments` and a strip, on the whole plane."""
-        strips = self._packed()
-        if len(strips) == 1:
-            self._run(work, *arguments, strips[0])
-        else:
-            self._load.map(functools.partial(work, Packed(*arguments)), strips)
-
-    def _packed(self) -> list[Packed]:
-        count, height = self._most if self._load.shared else 1, self._size[0]
-        if count not in self._made:
-            borders = [*(round(height * index / (count * BLOCK)) * BLOCK for index in range(count)), height]
-            self._made[count] = [Packed(self._new(top, bottom)) for top, bottom in itertools.pairwise(borders)]
-        return self._made[count]
+    def run(self, kernel: Callable[..., object], *arguments: object) -> None:
+        """Run a kernel that takes `arguments` and a strip on the whole plane."""
+        self._workers.map(functools.partial(kernel, Packed(*arguments)), self._packed)
 
     def _new(self, top: int, bottom: int) -> Strip:
         (height, width), levels = canvas.canvas_shape(*self._size), max(self._work.levels, self._work.spatial_levels)

@@ -9,7 +9,6 @@ from codecfilt.core.frame import AnalysedFrame
 from codecfilt.core.noise_profile import PlaneNoise
 from codecfilt.core.outlook import Tolerance
 from codecfilt.dsp import canvas, haar
-from codecfilt.kernels.jit import Run
 from codecfilt.stages.mcwave import for_encoder, tuning
 from codecfilt.stages.mcwave.driver import Weighing
 from codecfilt.stages.mcwave.local_noise import Spreader
@@ -41,16 +40,16 @@ class _BandRules:
 class Weigher:
     """What it returns holds until it is asked about another frame. `erased` is as in `Context`, for this plane."""
 
-    def __init__(self, frame: AnalysedFrame, index: int, effort: tuning.Effort, erased: float | None, run: Run) -> None:
+    def __init__(self, frame: AnalysedFrame, index: int, effort: tuning.Effort, erased: float | None) -> None:
         self._index, self._erased, work = index, erased, effort.chroma if index else effort.luma
         self._two_way = bool(effort.window)
         shape = frame.planes[index].shape, frame.subsampling(index)
         self._in_time = _BandRules(tuning.temporal_table(effort.temporal, work.levels), work.levels)
         self._in_fusion = _BandRules(tuning.temporal_table(effort.fusion or effort.temporal, work.levels), work.levels)
         self._in_space = _BandRules(tuning.spatial_table(effort.spatial, work.spatial_levels), work.spatial_levels)
-        self._real = Spreader(*shape, work.levels, work.spatial_levels, run)
+        self._real = Spreader(*shape, work.levels, work.spatial_levels)
         # What the temporal steps go by: the same, or more when they filter for an encoder.
-        self._told = self._real if erased is None else Spreader(*shape, work.levels, 0, run)
+        self._told = self._real if erased is None else Spreader(*shape, work.levels, 0)
         # A weight lasts some frames, and is met on the way back and twice on the way forward.
         self._softened = functools.lru_cache(2 * (effort.window + effort.run_up))(self._soften)
 

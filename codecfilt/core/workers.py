@@ -1,7 +1,6 @@
-"""Threads that share a list of independent tasks, and when it pays to call on them."""
+"""Threads that share a list of independent tasks."""
 
 import threading
-import time
 from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -11,11 +10,7 @@ from codecfilt.core import memory
 
 T = TypeVar("T")
 
-# A thread that runs for this share of the time never waits for the others, and so sets the pace.
-_FULL_LOAD = 0.97
-_LOAD_MEMORY = 0.95  # from one frame to the next: measuring the noise comes in bursts of a few frames
-_LONGEST_TASK = 0.25  # seconds
-_PIPELINE_THREADS = 2  # with more than these, a core is always free
+_LONGEST_TASK_SECONDS = 0.25  # a stopped job waits this long for a thread
 
 
 class Workers:
@@ -29,10 +24,8 @@ class Workers:
         )
         self._closed = False
 
-    def map(self, function: Callable[[T], Any], tasks: Iterable[T], alone: bool = False) -> list[Any]:
+    def map(self, function: Callable[[T], Any], tasks: Iterable[T]) -> list[Any]:
         """A task may call this too. Threads that are free take part, and none waits for one that is busy."""
-        if alone:
-            return [self._run(function, task) for task in tasks]
         pending = deque(enumerate(tasks))
         results: list[Any] = [None] * len(pending)
 
@@ -69,29 +62,4 @@ class Workers:
     def join(self) -> None:
         """After `close`. A thread that waits for the compiler is left behind."""
         for thread in self._threads - {threading.current_thread()}:  # the collector may close us on any thread
-            thread.join(_LONGEST_TASK)
-
-
-class Load:
-    """One thread's use of the workers. Handing work over costs time, and gains only if this thread sets the pace."""
-
-    def __init__(self, workers: Workers) -> None:
-        self._workers = workers
-        self._clocks = time.thread_time(), time.perf_counter()
-        self._thread = threading.get_ident()
-        self._running = self._elapsed = 0.0
-        self.shared = False
-
-    def update(self, in_bursts: bool = False) -> None:
-        """Once a frame. While work comes `in_bursts`, the steps before and after it have nothing to do."""
-        before, self._clocks = self._clocks, (time.thread_time(), time.perf_counter())
-        running, elapsed = self._clocks[0] - before[0], self._clocks[1] - before[1]
-        if self._thread != threading.get_ident():  # a host such as VapourSynth calls on any thread, and waits for us
-            self._thread, running = threading.get_ident(), elapsed
-        self._running = _LOAD_MEMORY * self._running + running
-        self._elapsed = _LOAD_MEMORY * self._elapsed + elapsed
-        full = self._running > _FULL_LOAD * self._elapsed
-        self.shared = self._workers.count > (1 if in_bursts or full else _PIPELINE_THREADS)
-
-    def map(self, function: Callable[[T], Any], tasks: Iterable[T]) -> list[Any]:
-        return self._workers.map(function, tasks, alone=not self.shared)
+            thread.join(_LONGEST_TASK_SECONDS)
