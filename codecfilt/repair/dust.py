@@ -1,7 +1,7 @@
 """Dust, hairs, tape dropouts and impulses: what is in one frame, and in neither of its neighbours.
 
-So is a fast ball, a limb that the motion search lost, and a digit of a clock. But a ball has a twin in each neighbour,
-a limb is amid other errors, and digits come again and again at one place.
+So is a fast ball, a limb that the motion search lost, and a digit of a clock. Simple rules therefore only propose specks,
+and dust_judge.py decides.
 """
 
 import functools
@@ -21,60 +21,51 @@ from codecfilt.dsp import canvas, samples
 from codecfilt.dsp.canvas import LEVEL, MARGIN
 from codecfilt.kernels.jit import kernel
 from codecfilt.motion import compensate, resample
-from codecfilt.repair import specks
-from codecfilt.repair.spans import SIGMAS_PER_MEDIAN, Span, median, mended
-from codecfilt.repair.specks import AREA, BOTTOM, CONTRAST, DISCORD, FIRST, LEFT, RIGHT, RING, STANDS_OUT, TOP, Pictures
+from codecfilt.repair import dust_judge, specks
+from codecfilt.repair.dust_judge import Neighbourhood
+from codecfilt.repair.spans import LENGTH, SIGMAS_PER_MEDIAN, Span, median, mended
+from codecfilt.repair.specks import AREA, CONTRAST, DISCORD, Pictures
 
-_FEWEST_FRAMES, _SURVEY_STEP, _TOLERANCE = 3, 4, 8
-_CANVASES_KEPT = 4
-_LEAST_SIGMA = 0.7 * LEVEL
-# A speck covers no more than this share of the picture, and all of a frame's no more than this: else it is a flash.
-_LARGEST, _MOST_COVERED = 0.01, 0.125
-# The errors around a speck, and between the two predictions under it, against its contrast: at most the first to be
-# mended, and the second to count as evidence. The noise's own share is taken off first.
-_RING_ERRORS, _DISCORDS = (0.15, 0.07), (0.7, 0.1)
-_MEAN_ERROR = 1.2  # in sigmas, between two noisy pixels
-# The same for how far it differs from the pixels around it, against how far from its predictions.
-_STANDING_OUT = (0.3, 0.7)
-# A dropout is at most this thick and at least this many times as wide as high. All look alike, so twins say nothing.
-_DROPOUT = (2.5, 6)
-_SURE_CONTRAST, _SURE_CONTRAST_IF_NAMED = 20 * LEVEL, 12 * LEVEL
-# From the first of these areas on, twins on a path make a speck an object; from the second on, any twins do.
-_OBJECT_AREAS, _ON_PATH = (4, 20), 0.5
-# A place where this many of the frames within this reach have specks too is one where something keeps happening.
-_RECURRING, _RECURRENCE_REACH, _NEAR = 3, 3, 2
-_ALIKE = 5  # they count if their areas differ by less than this factor, and their contrasts are alike
-_BLINKING, _MOST_COMPARED = 2, 500  # a lamp has the same outline in this many other frames, however far off
-# A scene is dusty if this many frames around a span show a sure speck. One will do if dust is named, or was found
-# within this many spans before: a film does not get clean at a cut.
-_FEWEST_DUSTY, _PATIENCE = 4, 4
-# A smaller speck than this is no evidence, and is mended only if its contrast is great: fine detail glints so.
-_LEAST_SURE_AREA, _LEAST_AREA = 6, 4
-# The motion search finds under this share of the usual error in a frame that was repeated before it was compressed.
-_NEAR_REPEAT = 0.4
-# Single pixels at this share of the picture are impulses.
-_DENSE = 0.0005
+_FEWEST_FRAMES = 3  # a speck needs two neighbours
+_SURVEY_STEP = 4  # one frame in this many is searched until a scene shows dust
+_BLEND_TOLERANCE = 8  # vectors within this many sixteenths of a pixel are predicted as one
+_CANVASES_KEPT = 4  # a frame, its neighbours and the next
+_LEAST_SIGMA = 0.7 * LEVEL  # rounding and interpolation leave this much in a picture without noise
+_LARGEST = 0.01  # a speck that covers more than this fraction of the picture is a flash
+_MOST_COVERED = 0.125  # and so are a frame's specks that cover more than this together
+_MOST_DISCORD = 1.5  # predictions that differ by more than this many contrasts have nothing to put in a speck's place
+_STARK = 12 * LEVEL  # only a speck this far beyond three sigmas is evidence, or worth mending if it is tiny
+_LEAST_AREA = 4  # under this many pixels a speck is tiny: fine detail glints so
+_MOST_JUDGED = 400  # the weakest specks beyond this many stay, which bounds the time
+_SURE = 4.0  # these log odds make a speck evidence of a dusty scene
+_LIKELY = 1.0  # and these get it mended in such a scene
+_FEWEST_DUSTY = 4  # a scene is dusty if this many frames around a span show a sure speck
+_PATIENCE = 4  # one frame will do for this many spans after that, since a film does not get clean at a cut
+_NEAR_REPEAT = 0.4  # a frame that was repeated before it was compressed has under this fraction of the usual error
+_DENSE = 0.0005  # single pixels at this fraction of the picture are impulses
+_IMPULSES_JUDGED = 24  # these stand for all of them
+
+
+class Proposals(NamedTuple):
+    """The specks of one plane that are worth judging. They hold until the next are asked for."""
+
+    around: Neighbourhood
+    table: Array
+    #: The pixels of all specks, which the table points into.
+    places: Array
+    facts: Array
+    #: How many specks of one pixel each of those in the table stands for.
+    singles_each: float
 
 
 class _Found(NamedTuple):
-    """In one plane of one frame."""
+    """The dust in one plane of one frame."""
 
-    #: A row for each speck that is no object.
-    table: Array
-    sure: Array
-    #: Their pixels, speck by speck, and what those become.
-    places: Array
-    replacements: Array
-    dense: bool
-
-
-_NOTHING = _Found(
-    np.empty((0, specks.COLUMNS), np.int32),
-    np.empty(0, bool),
-    np.empty((0, 2), np.int32),
-    np.empty((0, 3, 3), np.int16),
-    False,
-)
+    is_sure: bool = False
+    is_dense: bool = False
+    #: Its pixels, and what they become.
+    places: Array = np.empty((0, 2), np.int32)
+    replacements: Array = np.empty((0, 3, 3), np.int16)
 
 
 def _without_strays(frame: TrackedFrame) -> MotionField:
@@ -119,54 +110,84 @@ def _distinct(places: Array) -> Array:
     return np.column_stack(np.divmod(keys, 1 << 32)).astype(np.int32)
 
 
-def _is_dropout(table: Array) -> Array:
-    widths = table[:, RIGHT] - table[:, LEFT] + 1
-    return (table[:, AREA] <= _DROPOUT[0] * widths) & (widths >= _DROPOUT[1] * (table[:, BOTTOM] - table[:, TOP] + 1))  # type: ignore[no-any-return]
+def _is_stark(table: Array, sigma: float) -> Array:
+    return np.abs(table[:, CONTRAST]) > 3 * sigma + _STARK  # type: ignore[no-any-return]
 
 
-def _judged(table: Array, pictures: Pictures, named: bool) -> tuple[Array, Array]:
-    """Which specks are likely enough to be mended in a dusty scene, and which are sure."""
-    contrast, area = np.abs(table[:, CONTRAST]), table[:, AREA]
-    ring, discord = ((table[:, column] - _MEAN_ERROR * pictures.sigma) / contrast for column in (RING, DISCORD))
-    stands_out = table[:, STANDS_OUT] / table[:, CONTRAST]
-    stark = contrast > 3 * pictures.sigma + (_SURE_CONTRAST_IF_NAMED if named else _SURE_CONTRAST)
-    likely: Array = np.where(
-        _is_dropout(table), ring < 2 * _RING_ERRORS[0], (ring < _RING_ERRORS[0]) & (stands_out > _STANDING_OUT[0])
-    )
-    likely &= (discord < _DISCORDS[0]) & (area < max(_LARGEST * pictures.height * pictures.width, 100))
-    sure: Array = likely & stark & (ring < _RING_ERRORS[1]) & (discord < _DISCORDS[1]) & (stands_out > _STANDING_OUT[1])
-    likely &= (area >= _LEAST_AREA) | stark
-    return likely, sure
+class Proposer:
+    """Finds the specks of one stream's frames, on canvases that it keeps."""
+
+    def __init__(self) -> None:
+        self._canvases: dict[tuple[int, str], Array] = {}
+        self._recent: dict[int, list[tuple[Array, Array]]] = defaultdict(list)
+        self._scratch = compensate.new_scratch()
+
+    def propose(self, span: Span, place: int, index: int) -> Proposals:
+        around, frame = self.neighbourhood(span, place, index), span.looks[place].frame
+        pictures = around.pictures
+        size, marks = pictures.height * pictures.width, self._canvas(index, "marks", pictures[3:5], np.int8)
+        places = np.empty((int(_MOST_COVERED * size) + 1, 2), np.int32)
+        table = np.empty((size // 16 + 1, specks.COLUMNS), np.int32)
+        marks[:] = 0
+        table = table[: int(specks.find_specks(pictures, marks, places, table))]
+        area, contrast = table[:, AREA], np.abs(table[:, CONTRAST])
+        worth = (area < max(_LARGEST * size, 100)) & (table[:, DISCORD] < _MOST_DISCORD * contrast)
+        worth &= (area >= _LEAST_AREA) | _is_stark(table, pictures.sigma)
+        singles, larger = np.flatnonzero(worth & (area == 1)), np.flatnonzero(worth & (area > 1))
+        some = singles[:: len(singles) // _IMPULSES_JUDGED + 1]
+        strongest = larger[np.argsort(-np.sqrt(area[larger]) * contrast[larger], kind="stable")[:_MOST_JUDGED]]
+        table, (first, second) = table[np.concatenate([strongest, some])], (at for at, _ in _neighbours(span, place))
+        further = [
+            look.frame.planes[index]
+            for at, look in enumerate(span.looks)
+            if abs(at - place) <= LENGTH and not min(first, second, place) <= at <= max(first, second, place)
+        ]
+        ends = (first < place) == (second < place)
+        facts = dust_judge.facts_of(pictures, table, places, [frame.planes[index], *further], frame.depth, ends)
+        return Proposals(around, table, places, facts, len(singles) / max(len(some), 1))
+
+    def neighbourhood(self, span: Span, place: int, index: int) -> Neighbourhood:
+        frame = span.looks[place].frame
+        shape, filled, predicted = frame.planes[index].shape, [], []
+        for role, (other, motion) in zip("abc", [(place, None), *_neighbours(span, place)], strict=True):
+            filled.append(self._filled(span.looks[other].frame, index))
+            if motion:
+                predicted.append(self._canvas(index, role, shape))
+                vectors = resample.for_plane(motion, frame.subsampling(index))
+                compensate.predict(filled[-1], vectors, _BLEND_TOLERANCE, self._scratch, predicted[-1])
+        some = np.s_[MARGIN : MARGIN + shape[0] : shape[0] // 48 + 1, MARGIN : MARGIN + shape[1] : shape[1] // 48 + 1]
+        # Predictions are smoothed by their interpolation, so the frame itself has the greater part of this.
+        sigma = max(SIGMAS_PER_MEDIAN * median(np.abs(filled[0][some] - predicted[0][some])) / 1.35, _LEAST_SIGMA)
+        pictures = Pictures(filled[0], predicted[0], predicted[1], shape[0], shape[1], sigma)
+        return Neighbourhood(pictures, (filled[1], filled[2]))
+
+    def _canvas(self, index: int, role: str, shape: tuple[int, ...], dtype: type = np.int16) -> Array:
+        if (index, role) not in self._canvases:
+            self._canvases[index, role] = canvas.new_canvas(shape[0], shape[1], dtype)
+        return self._canvases[index, role]
+
+    def _filled(self, frame: TrackedFrame, index: int) -> Array:
+        """Return a plane on a canvas. The last few are kept, since each frame is the next one's neighbour."""
+        plane, recent = frame.planes[index], self._recent[index]
+        known = next((place for place, (other, _) in enumerate(recent) if other is plane), None)
+        if known is None:
+            filled = recent.pop(0)[1] if len(recent) >= _CANVASES_KEPT else canvas.new_canvas(*plane.shape)
+            samples.fill_canvas(samples.samples_of(plane, frame.depth), filled)
+        else:
+            filled = recent.pop(known)[1]
+        recent.append((plane, filled))
+        return filled
 
 
-@kernel
-def _meet(ours: Array, theirs: Array, near: Array, same: Array) -> None:
-    """Counts in `near` our specks that have one like them close by among theirs, and in `same` those of one outline."""
-    for index in range(len(ours)):
-        a, is_near, is_same = ours[index], False, False
-        for other in range(len(theirs)):
-            b = theirs[other]
-            if a[TOP] > b[BOTTOM] + _NEAR or b[TOP] > a[BOTTOM] + _NEAR:
-                continue
-            beside = a[LEFT] <= b[RIGHT] + _NEAR and b[LEFT] <= a[RIGHT] + _NEAR
-            sized = b[AREA] < _ALIKE * a[AREA] and a[AREA] < _ALIKE * b[AREA]
-            if beside and sized and abs(a[CONTRAST] - b[CONTRAST]) < abs(a[CONTRAST]) / 2:
-                apart = max(
-                    abs(a[TOP] - b[TOP]), abs(a[BOTTOM] - b[BOTTOM]), abs(a[LEFT] - b[LEFT]), abs(a[RIGHT] - b[RIGHT])
-                )
-                is_near, is_same = True, is_same or apart <= 1
-        near[index] += is_near
-        same[index] += is_same
+def has_neighbours(span: Span, place: int) -> bool:
+    return len(_neighbours(span, place)) == 2
 
 
 class DustRepair:
     """One of these serves one stream."""
 
     def __init__(self, named: bool) -> None:
-        self._named, self._patience = named, 0
-        self._canvases: dict[tuple[int, str], Array] = {}
-        self._recent: dict[int, list[tuple[Array, Array]]] = defaultdict(list)
-        self._scratch = compensate.new_scratch()
+        self._named, self._patience, self._proposer = named, 0, Proposer()
 
     def __call__(self, span: Span) -> Callable[[int, TrackedFrame], TrackedFrame] | None:
         if len(span.looks) < _FEWEST_FRAMES:
@@ -179,127 +200,53 @@ class DustRepair:
             return None
 
         def mend(place: int, frame: TrackedFrame) -> TrackedFrame:
-            under = (self._to_mend(span, place, 0) if in_luma else _NOTHING).places
-            return mended(frame, DUST, [self._mend(span, place, index, dusty[index], under) for index in planes])
+            found = [self._found(span, place, index) if dusty[index] else _Found() for index in planes]
+            return mended(frame, DUST, [self._mend(span, place, index, found[index], found[0]) for index in planes])
 
         return mend
 
     def _is_dusty(self, span: Span, index: int, step: int = _SURVEY_STEP) -> bool:
         """A few frames are searched, and all of them only if one of those shows a sure speck."""
-        keen = not index and (self._named or self._patience > 0)
+        sensitive = not index and (self._named or self._patience > 0)
         found = [self._found(span, place, index) for place in span.sample(min(step, max(len(span.looks) // 3, 1)))]
-        if 2 * sum(each.dense for each in found) > len(found):
+        if 2 * sum(each.is_dense for each in found) > len(found):
             return True
-        if not keen and not any(each.sure.any() for each in found):
+        if not sensitive and not any(each.is_sure for each in found):
             return False
-        dusty = (
-            place
-            for place in range(len(span.looks))
-            if (sure := self._found(span, place, index).sure).any()
-            and (sure & ~self._recurring(span, place, index)).any()
-        )
-        needed = 1 if keen else min(_FEWEST_DUSTY, len(span.looks) - 1)
+        dusty = (place for place in range(len(span.looks)) if self._found(span, place, index).is_sure)
+        needed = 1 if sensitive else min(_FEWEST_DUSTY, len(span.looks) - 1)
         return len(list(itertools.islice(dusty, needed))) == needed
-
-    def _canvas(self, index: int, role: str, shape: tuple[int, ...], dtype: type = np.int16) -> Array:
-        if (index, role) not in self._canvases:
-            self._canvases[index, role] = canvas.new_canvas(shape[0], shape[1], dtype)
-        return self._canvases[index, role]
-
-    def _filled(self, frame: TrackedFrame, index: int) -> Array:
-        """A plane on a canvas. The last few are kept, since each frame is the next one's neighbour."""
-        plane, recent = frame.planes[index], self._recent[index]
-        known = next((place for place, (other, _) in enumerate(recent) if other is plane), None)
-        if known is None:
-            filled = recent.pop(0)[1] if len(recent) >= _CANVASES_KEPT else canvas.new_canvas(*plane.shape)
-            samples.fill_canvas(samples.samples_of(plane, frame.depth), filled)
-        else:
-            filled = recent.pop(known)[1]
-        recent.append((plane, filled))
-        return filled
-
-    def _pictures(self, span: Span, place: int, index: int) -> tuple[Pictures, tuple[Array, ...]]:
-        """And the two neighbours as they are. All hold until this is called again."""
-        frame = span.looks[place].frame
-        shape, filled, predicted = frame.planes[index].shape, [], []
-        for role, (other, motion) in zip("abc", [(place, None), *_neighbours(span, place)], strict=True):
-            filled.append(self._filled(span.looks[other].frame, index))
-            if motion:
-                predicted.append(self._canvas(index, role, shape))
-                vectors = resample.for_plane(motion, frame.subsampling(index))
-                compensate.predict(filled[-1], vectors, _TOLERANCE, self._scratch, predicted[-1])
-        some = np.s_[MARGIN : MARGIN + shape[0] : shape[0] // 48 + 1, MARGIN : MARGIN + shape[1] : shape[1] // 48 + 1]
-        # Predictions are smoothed by their interpolation, so the frame itself has the greater share of this.
-        sigma = SIGMAS_PER_MEDIAN * median(np.abs(filled[0][some] - predicted[0][some])) / 1.35
-        return Pictures(filled[0], predicted[0], predicted[1], shape[0], shape[1], max(sigma, _LEAST_SIGMA)), tuple(
-            filled[1:]
-        )
 
     def _found(self, span: Span, place: int, index: int) -> _Found:
         sides = tuple(other - place for other, _ in _neighbours(span, place))
-        return span.looks[place].once((DUST, index, sides), lambda: self._search(span, place, index, sides))
+        return span.looks[place].once((DUST, index, sides), lambda: self._judged(span, place, index))
 
-    def _search(self, span: Span, place: int, index: int, sides: tuple[int, ...]) -> _Found:
-        """`sides` say where the neighbours are."""
-        if len(sides) < 2:
-            return _NOTHING
-        pictures, others = self._pictures(span, place, index)
-        size, marks = pictures.height * pictures.width, self._canvas(index, "marks", pictures[3:5], np.int8)
-        places = np.empty((int(_MOST_COVERED * size) + 1, 2), np.int32)
-        table = np.empty((size // 16 + 1, specks.COLUMNS), np.int32)
-        marks[:] = 0
-        table = table[: int(specks.find_specks(pictures, marks, places, table))]
-        places = places[: table[:, AREA].sum()]
-        likely, sure = _judged(table, pictures, self._named)
-        dense = np.count_nonzero(sure & (table[:, AREA] == 1)) > max(_DENSE * size, 8)
-        twins, turn = specks.new_twin_scratch(), -1 if sides[0] * sides[1] < 0 else 2
-        if turn > 0 and not dense:  # all that comes into view is in neither of two neighbours on one side
-            likely &= sure | _is_dropout(table)
-        for row in np.flatnonzero(likely & ~_is_dropout(table) & (table[:, AREA] >= _OBJECT_AREAS[int(dense)])):
-            own = places[table[row, FIRST] :][: table[row, AREA]]
-            off = specks.twin_mismatch(pictures, others, turn, marks, own, table[row], twins)
-            likely[row] = off > _ON_PATH if len(own) < _OBJECT_AREAS[1] else off == np.inf
-        sure &= table[:, AREA] >= (1 if self._named else _LEAST_SURE_AREA)
-        places = places[likely.repeat(table[:, AREA])]
-        return _Found(table[likely], sure[likely], places, specks.replacements(pictures, places), bool(dense))
+    def _judged(self, span: Span, place: int, index: int) -> _Found:
+        if not has_neighbours(span, place):
+            return _Found()
+        around, table, places, facts, singles_each = self._proposer.propose(span, place, index)
+        if not len(table):
+            return _Found()
+        odds, area, pictures = dust_judge.log_odds(around, table, facts), table[:, AREA], around.pictures
+        singles = singles_each * np.count_nonzero((odds > _LIKELY) & (area == 1))
+        is_dense = singles > max(_DENSE * pictures.height * pictures.width, 8)
+        is_sure = ((odds > _SURE) & _is_stark(table, pictures.sigma) & (area >= _LEAST_AREA)).any()
+        dust = table[(odds > _LIKELY) & (area > 2 * is_dense)]
+        places = np.concatenate([places[:0], *(places[first : first + count] for first, count in dust[:, : AREA + 1])])
+        return _Found(bool(is_sure), bool(is_dense), places, specks.replacements(pictures, places))
 
-    def _recurring(self, span: Span, place: int, index: int) -> Array:
-        ours = self._found(span, place, index)
-        if ours.dense or not 0 < len(ours.table) <= _MOST_COMPARED:
-            return np.zeros(len(ours.table), bool)
-        (near, far, exact), everywhere = np.zeros((3, len(ours.table)), int), ours.sure.any()
-        for other in range(len(span.looks)):
-            is_close = abs(other - place) <= _RECURRENCE_REACH
-            if other != place and (is_close or everywhere):
-                _meet(
-                    ours.table, self._found(span, other, index).table[:_MOST_COMPARED], near if is_close else far, exact
-                )
-        return np.asarray((near >= _RECURRING) | (exact >= _BLINKING))
-
-    def _to_mend(self, span: Span, place: int, index: int) -> _Found:
-        def choose() -> _Found:
-            found = self._found(span, place, index)
-            kept = ~self._recurring(span, place, index) & (found.table[:, AREA] > 2 * found.dense)
-            pixels = kept.repeat(found.table[:, AREA])
-            return _Found(
-                found.table[kept], found.sure[kept], found.places[pixels], found.replacements[pixels], found.dense
-            )
-
-        return span.once((DUST, place, index), choose)
-
-    def _mend(self, span: Span, place: int, index: int, is_dusty: bool, under: Array) -> Array:
-        """`under` are the pixels of the first plane's specks, which cover the others too."""
-        frame, own = span.looks[place].frame, self._to_mend(span, place, index) if is_dusty else _NOTHING
-        covered = index > 0 and len(under) > 0
-        if not (covered or own.dense or len(own.places)):
+    def _mend(self, span: Span, place: int, index: int, own: _Found, luma: _Found) -> Array:
+        """The first plane's specks cover the others too."""
+        frame, covered = span.looks[place].frame, index > 0 and len(luma.places) > 0
+        if not (covered or own.is_dense or len(own.places)):
             return frame.planes[index]
         plane, extra_bits = frame.planes[index].copy(), frame.depth - 8
-        if covered or own.dense:
-            pictures, _ = self._pictures(span, place, index)
-        if own.dense:
+        if covered or own.is_dense:
+            pictures = self._proposer.neighbourhood(span, place, index).pictures
+        if own.is_dense:
             specks.remove_impulses(pictures, extra_bits, plane)
         if covered:
-            places = _distinct(((under - MARGIN) >> frame.subsampling(index)) + MARGIN)
+            places = _distinct(((luma.places - MARGIN) >> frame.subsampling(index)) + MARGIN)
             specks.paint(places, specks.replacements(pictures, places), extra_bits, plane)
         specks.paint(own.places, own.replacements, extra_bits, plane)
         return plane

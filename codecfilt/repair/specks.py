@@ -9,24 +9,18 @@ from codecfilt.dsp.canvas import LEVEL, MARGIN, PEAK, RUN
 from codecfilt.kernels.jit import kernel, step
 from codecfilt.kernels.simd import load32, maximum, minimum, prefetch, total
 
-#: The columns of a table of specks. Levels are a canvas's; `RING` is the error of the prediction around it.
-FIRST, AREA, TOP, BOTTOM, LEFT, RIGHT, CONTRAST, RING, DISCORD, STANDS_OUT = range(10)
-COLUMNS = 10
-# A speck starts where a pixel lies this many sigmas and levels outside all that both neighbours show near it, and
-# grows through the pixels that lie this many outside their predictions.
-_SEED, _GROWTH = (2.5, 5 * LEVEL), (1.5, 3 * LEVEL)
-_RING_DISTANCE = 3
-# A twin lies within this many pixels, and matches within this share of the speck's contrast.
-_TWIN_REACH, _TWIN_TOLERANCE, _MOST_TWINS, _MOST_COMPARED = 48, 0.3, 12, 48
-_TWIN_STANDS_OUT = 0.7  # from this share of the pixels around it
-_ROWS_AHEAD = 16  # are fetched meanwhile: hardware cannot foresee a walk down a narrow window
-_OUT = np.int32(1 << 30)
-_STAYS = -1
-# An impulse lies this many sigmas from the middle of its neighbours in space and time.
+#: The columns of a table of specks, in a canvas's units. `FIRST` is its first index in the list of pixels, and `ROW` and
+#: `COLUMN` are its most central one. `CONTRAST` and `EXTREME` are the mean and the greatest of its excess over both
+#: predictions, `DISCORD` is the mean difference between those, and `SHADE` is its own mean.
+FIRST, AREA, ROW, COLUMN, CONTRAST, EXTREME, DISCORD, SHADE = range(8)
+COLUMNS = 8
+# A speck starts this many sigmas and levels outside all that both neighbours show nearby, which noise seldom reaches.
+_SEED = (2.5, 5 * LEVEL)
+# It grows through pixels this far outside their predictions, so that it takes in its soft edge.
+_GROWTH = (1.5, 3 * LEVEL)
+_STAYS = -1  # no pixel has this value
+# An impulse lies this many sigmas from the median of its neighbours in space and time.
 _IMPULSE = 2.6
-
-
-_Shift: TypeAlias = tuple[int, int, int]  # down, right, and how many places follow to the right
 
 
 class Pictures(NamedTuple):
@@ -86,30 +80,28 @@ def _grow(pictures: Pictures, sign: int, marks: Array, places: Array, first: int
 
 
 @step
-def _ring_point(y: int, x: int, side: int) -> tuple[int, int]:
-    distance = _RING_DISTANCE * (1 - (side & 2))
-    return y + distance * (side & 1), x + distance * (1 - (side & 1))
+def _nearest(places: Array, y: int, x: int) -> int:
+    best = 0
+    for at in range(len(places)):
+        if abs(places[at, 0] - y) + abs(places[at, 1] - x) < abs(places[best, 0] - y) + abs(places[best, 1] - x):
+            best = at
+    return best
 
 
 @step
-def _describe(pictures: Pictures, marks: Array, places: Array, speck: Array) -> None:
-    now, first, second = pictures.now, pictures.first, pictures.second
-    contrast = ring = discord = inner = outer = around = 0
-    speck[TOP], speck[BOTTOM], speck[LEFT], speck[RIGHT] = places[0, 0], places[0, 0], places[0, 1], places[0, 1]
+def _describe(pictures: Pictures, places: Array, speck: Array) -> None:
+    rows = columns = contrast = extreme = discord = shade = 0
     for at in range(len(places)):
         y, x = places[at, 0], places[at, 1]
-        speck[TOP], speck[BOTTOM] = min(speck[TOP], y), max(speck[BOTTOM], y)
-        speck[LEFT], speck[RIGHT] = min(speck[LEFT], x), max(speck[RIGHT], x)
-        contrast, discord = contrast + _excess(pictures, y, x), discord + abs(first[y, x] - second[y, x])
-        inner += now[y, x]
-        for side in range(4):
-            v, u = _ring_point(y, x, side)
-            inside = MARGIN <= v < MARGIN + pictures.height and MARGIN <= u < MARGIN + pictures.width
-            if inside and marks[v, u] != marks[y, x]:  # an edge out of place makes specks of both signs
-                ring += abs(2 * now[v, u] - first[v, u] - second[v, u]) // 2
-                outer, around = outer + now[v, u], around + 1
-    speck[AREA], speck[CONTRAST], speck[DISCORD] = len(places), contrast // len(places), discord // len(places)
-    speck[RING], speck[STANDS_OUT] = ring // max(around, 1), inner // len(places) - outer // max(around, 1)
+        excess = _excess(pictures, y, x)
+        rows, columns, contrast, shade = rows + y, columns + x, contrast + excess, shade + pictures.now[y, x]
+        extreme = excess if abs(excess) > abs(extreme) else extreme
+        discord += abs(pictures.first[y, x] - pictures.second[y, x])
+    area = len(places)
+    speck[AREA], speck[CONTRAST], speck[EXTREME] = area, contrast // area, extreme
+    speck[DISCORD], speck[SHADE] = discord // area, shade // area
+    middle = _nearest(places, rows // area, columns // area)
+    speck[ROW], speck[COLUMN] = places[middle, 0], places[middle, 1]
 
 
 @kernel
@@ -128,105 +120,8 @@ def find_specks(pictures: Pictures, marks: Array, places: Array, specks: Array) 
                     end, count = _grow(pictures, sign, marks, places, end), count + 1
     for index in range(count):
         start, stop = specks[index, FIRST], specks[index + 1, FIRST] if index + 1 < count else end
-        _describe(pictures, marks, places[start:stop], specks[index])
+        _describe(pictures, places[start:stop], specks[index])
     return count
-
-
-@step
-def _compare_row(value: int, row: Array, bound: float, errors: Array) -> bool:
-    """Adds one pixel's error for each place in `row`; one beyond the `bound` is out for good. Whether any is left."""
-    level, most, least = np.int32(value), np.int32(bound), _OUT
-    for at in range(errors.size):
-        error = np.int32(errors[at] + abs(np.int32(level - np.int32(row[at]))))
-        errors[at] = error if error <= most else _OUT
-        least = min(least, errors[at])
-    return bool(least < _OUT)
-
-
-@step
-def _count_unlike(value: int, row: Array, tolerance: float, counts: Array) -> None:
-    level, most = np.int32(value), np.int32(tolerance)
-    for at in range(counts.size):
-        counts[at] += np.int32(abs(np.int32(level - np.int32(row[at]))) > most)
-
-
-@step
-def _twins_in_row(
-    now: Array, other: Array, marks: Array, places: Array, tolerance: float, shift: _Shift, tally: Array
-) -> bool:
-    """For `shift` and those to its right: whether `other` shows the same pixels that far away, and they stand out.
-
-    `tally` gets two rows of scratch, and the first of them is _OUT wherever it does not. False if it does nowhere.
-    """
-    stride, errors, unlike, around = len(places) // _MOST_COMPARED + 1, tally[0, : shift[2]], tally[1, : shift[2]], 0
-    errors[:], unlike[:], compared = 0, 0, 0
-    for at in range(0, len(places), stride):
-        y, x, compared = places[at, 0], places[at, 1], compared + 1
-        if not _compare_row(now[y, x], other[y + shift[0], x + shift[1] :], tolerance * (compared + 2), errors):
-            return False
-    for at in range(0, len(places), stride):
-        y, x = places[at, 0], places[at, 1]
-        for side in range(4):
-            v, u = _ring_point(y, x, side)
-            if not marks[v, u]:
-                _count_unlike(now[y, x], other[v + shift[0], u + shift[1] :], tolerance, unlike)
-                around += 1
-    for at in range(errors.size):
-        errors[at] = (
-            errors[at] if errors[at] < tolerance * compared and unlike[at] > _TWIN_STANDS_OUT * around else _OUT
-        )
-    return True
-
-
-@step
-def _list_twins(
-    pictures: Pictures, other: Array, marks: Array, places: Array, speck: Array, twins: Array, tally: Array
-) -> int:
-    count, tolerance, left = 0, _TWIN_TOLERANCE * abs(speck[CONTRAST]), max(-_TWIN_REACH, MARGIN - speck[LEFT])
-    width = min(_TWIN_REACH, MARGIN + pictures.width - speck[RIGHT]) - left
-    for down in range(
-        max(-_TWIN_REACH, MARGIN - speck[TOP]), min(_TWIN_REACH, MARGIN + pictures.height - speck[BOTTOM])
-    ):
-        for x in range(speck[LEFT] + left, speck[RIGHT] + left + width + RUN, RUN):
-            prefetch(other, (speck[TOP] + down + _ROWS_AHEAD, x))
-        if count < len(twins) and _twins_in_row(
-            pictures.now, other, marks, places, tolerance, (down, left, width), tally
-        ):
-            for across in range(left, left + width):
-                is_new = not count or abs(down - twins[count - 1, 0]) + abs(across - twins[count - 1, 1]) > 3
-                if count < len(twins) and is_new and tally[0, across - left] < _OUT:
-                    twins[count, 0], twins[count, 1] = down, across
-                    count += 1
-    return count
-
-
-@kernel
-def twin_mismatch(
-    pictures: Pictures,
-    others: tuple[Array, Array],
-    turn: int,
-    marks: Array,
-    places: Array,
-    speck: Array,
-    scratch: tuple[Array, Array],
-) -> float:
-    """How far a speck's twins in the two `others` lie off a straight path, against its speed. Infinite if one has none.
-
-    The second lies `turn` times as far as the first on such a path: -1 if the frame is between them.
-    """
-    twins, tally = scratch
-    near = _list_twins(pictures, others[0], marks, places, speck, twins[0], tally)
-    far = _list_twins(pictures, others[1], marks, places, speck, twins[1], tally) if near else 0
-    least = np.inf
-    for a in range(near):
-        for b in range(far):
-            off = abs(turn * twins[0, a, 0] - twins[1, b, 0]) + abs(turn * twins[0, a, 1] - twins[1, b, 1])
-            least = min(least, off / (abs(twins[0, a, 0]) + abs(twins[0, a, 1]) + 4))
-    return least
-
-
-def new_twin_scratch() -> tuple[Array, Array]:
-    return np.empty((2, _MOST_TWINS, 2), np.int64), np.empty((2, 2 * _TWIN_REACH), np.int32)
 
 
 @step

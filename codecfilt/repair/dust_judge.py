@@ -1,0 +1,190 @@
+"""A small convolutional network that tells dust from picture. training/dust_judge.py makes its weights.
+
+It sees each speck twice: close up, and with three times as much around it, where a fast object shows in the frames
+before and after. A few numbers go with that, among them how like the speck any further frame is at its place.
+"""
+
+import functools
+from collections.abc import Sequence
+from importlib import resources
+from typing import NamedTuple
+
+import numpy as np
+
+from codecfilt.core.arrays import Array
+from codecfilt.dsp.canvas import LEVEL, MARGIN, PEAK
+from codecfilt.kernels.jit import kernel, step
+from codecfilt.kernels.simd import load16, maximum, store
+from codecfilt.repair.specks import AREA, COLUMN, CONTRAST, DISCORD, EXTREME, FIRST, ROW, SHADE, Pictures
+
+#: Four 3 x 3 convolutions of stride 2 bring a patch of this side down to its middle, with no padding.
+SIDE = 31
+#: The side of the square of pixels that is averaged into one sample, in each view.
+POOLS = (1, 3)
+#: Each is a difference of the frame from something. In the mirrored one, an object on a straight path meets itself.
+LAYERS = ("middle", "both", "first", "second", "first unmoved", "second unmoved", "second unmoved, mirrored")
+#: Layers count in the speck's own extreme, and are clipped here so that a strong edge nearby does not drown it.
+LAYER_LIMIT = 2.0
+FACTS = ("area", "contrast", "against noise", "discord", "shade", "sign", "one-sided", "edge", "zoom", *"123")
+_SAMPLES_ACROSS = 12  # a larger speck is seen from further off, so that it is about this wide
+_COMPARED_PIXELS = 16  # these are enough to know a speck again
+_RING_DISTANCE = 3  # this lies beyond a speck's soft edge
+_UNLIKE = 1.5  # an error of this many contrasts is as bad as any greater one
+_LANES = 16
+
+
+class Neighbourhood(NamedTuple):
+    """What is known around the specks of one plane."""
+
+    pictures: Pictures
+    #: The two neighbours on canvases, without motion compensation.
+    unmoved: tuple[Array, Array]
+
+
+@functools.cache
+def shipped_weights() -> dict[str, Array]:
+    """Return the layers by name. Each is (inputs + 1, outputs), with the bias in its last row."""
+    with (resources.files(__package__) / "dust_judge.npz").open("rb") as file, np.load(file) as stored:
+        assert stored["inputs"].tolist() == [*LAYERS, *FACTS], "the weights were trained on other inputs"
+        return {name: stored[name].astype(np.float32) for name in stored if name != "inputs"}
+
+
+def log_odds(around: Neighbourhood, table: Array, facts: Array) -> Array:
+    """Return for each speck the logarithm of the odds that it is dust."""
+    weights, seen = shipped_weights(), []
+    for pool in POOLS:
+        layers = tuple(weights[f"view {pool}, layer {number}"] for number in range(4))
+        maps = tuple(np.empty((side, side, each.shape[1]), np.float32) for side, each in zip((15, 7, 3, 1), layers))
+        seen.append(np.empty((len(table), layers[-1].shape[1]), np.float32))
+        _see(around, table, pool, layers, new_patch(), maps, seen[-1])
+    hidden = np.maximum(_dense(np.concatenate([*seen, facts], axis=1), weights["hidden"]), 0)
+    return _dense(hidden, weights["last"])[:, 0]
+
+
+def _dense(values: Array, weights: Array) -> Array:
+    """einsum keeps BLAS out, whose sums may depend on its threads."""
+    return np.einsum("ni,io->no", values, weights[:-1]) + weights[-1]  # type: ignore[no-any-return]
+
+
+def facts_of(pictures: Pictures, table: Array, places: Array, planes: Sequence[Array], depth: int, ends: bool) -> Array:
+    """Return FACTS for each speck. `planes` are its own and further ones; at `ends` its neighbours lie on one side."""
+    contrast, errors = np.abs(table[:, CONTRAST]), np.full((len(planes) + 2, len(table)), np.inf, np.float32)
+    for other, row in zip(planes[1:], errors, strict=False):
+        _compare(planes[0], other, table, places, row)
+    likeness = np.minimum(np.sort(errors, axis=0)[:3] * (LEVEL / (1 << depth - 8)) / contrast, _UNLIKE)
+    y, x = table[:, ROW] - MARGIN, table[:, COLUMN] - MARGIN
+    edge = np.min([y, x, pictures.height - 1 - y, pictures.width - 1 - x], axis=0)
+    columns = (
+        np.log(table[:, AREA]) / 3,
+        np.log(contrast / (30 * LEVEL)),
+        np.log(contrast / (8 * pictures.sigma)),
+        np.minimum(table[:, DISCORD] / contrast, _UNLIKE),
+        np.sign(table[:, CONTRAST]) * (2 * table[:, SHADE] / PEAK - 1),
+        np.sign(table[:, CONTRAST]),
+        np.full(len(table), ends),
+        1 - np.minimum(edge / SIDE, 1),
+        np.log(1 + np.sqrt(table[:, AREA]) // _SAMPLES_ACROSS),
+        *likeness,
+    )
+    return np.stack(columns, axis=1, dtype=np.float32)
+
+
+@kernel
+def _compare(own: Array, other: Array, table: Array, places: Array, errors: Array) -> None:
+    """Set each speck's error against `other`: the mean on its pixels, plus the mean on pixels around them."""
+    for index in range(len(table)):
+        first, area, error, count = table[index, FIRST], table[index, AREA], 0, 0
+        for at in range(first, first + area, area // _COMPARED_PIXELS + 1):
+            y, x, distance = places[at, 0] - MARGIN, places[at, 1] - MARGIN, _RING_DISTANCE * (1 - (count & 2))
+            v = min(max(y + distance * (count & 1), 0), own.shape[0] - 1)
+            u = min(max(x + distance * (1 - (count & 1)), 0), own.shape[1] - 1)
+            error += abs(np.int32(own[y, x]) - np.int32(other[y, x])) + abs(np.int32(own[v, u]) - np.int32(other[v, u]))
+            count += 1
+        errors[index] = error / count
+
+
+def new_patch() -> Array:
+    return np.empty((SIDE, SIDE, len(LAYERS)), np.float32)
+
+
+@step
+def _pooled(canvas: Array, y: int, x: int, pool: int, zoom: int) -> np.float32:
+    """Return the sum of the square of samples around a pixel."""
+    summed = np.int32(canvas[np.uintp(y), np.uintp(x)])
+    if pool > 1:
+        for v in (np.uintp(y - zoom), np.uintp(y + zoom)):
+            summed += canvas[v, np.uintp(x - zoom)] + canvas[v, np.uintp(x)] + canvas[v, np.uintp(x + zoom)]
+        summed += canvas[np.uintp(y), np.uintp(x - zoom)] + canvas[np.uintp(y), np.uintp(x + zoom)]
+    return np.float32(summed)
+
+
+@step
+def _limited(value: np.float32) -> np.float32:
+    return min(max(value, np.float32(-LAYER_LIMIT)), np.float32(LAYER_LIMIT))
+
+
+@kernel
+def cut_patch(around: Neighbourhood, speck: Array, pool: int, patch: Array) -> None:
+    """Fill `patch` with LAYERS. Beyond the picture, its edge is repeated."""
+    pictures, half = around.pictures, SIDE // 2
+    zoom = min(1 + int(np.sqrt(speck[AREA])) // _SAMPLES_ACROSS, (min(pictures.height, pictures.width) - 1) // 2)
+    inset, middle = zoom * (pool > 1), np.float32(pool * pool * (speck[SHADE] - speck[CONTRAST]))
+    scale = np.float32(1 / (speck[EXTREME] * pool))  # pooling thins a small speck out, which this makes up for in part
+    for row in range(SIDE):
+        y = min(max(speck[ROW] + (row - half) * pool * zoom, MARGIN + inset), MARGIN + pictures.height - 1 - inset)
+        for column in range(SIDE):
+            x = speck[COLUMN] + (column - half) * pool * zoom
+            x = min(max(x, MARGIN + inset), MARGIN + pictures.width - 1 - inset)
+            now = _pooled(pictures.now, y, x, pool, zoom)
+            first, second = now - _pooled(pictures.first, y, x, pool, zoom), now - _pooled(pictures.second, y, x, pool, zoom)
+            excess = max(min(first, second), np.float32(0)) + min(max(first, second), np.float32(0))
+            patch[row, column, 0] = _limited((now - middle) * scale / np.float32(pool))
+            patch[row, column, 1] = _limited(excess * scale)
+            patch[row, column, 2], patch[row, column, 3] = _limited(first * scale), _limited(second * scale)
+            patch[row, column, 4] = _limited((now - _pooled(around.unmoved[0], y, x, pool, zoom)) * scale)
+            patch[row, column, 5] = _limited((now - _pooled(around.unmoved[1], y, x, pool, zoom)) * scale)
+            patch[SIDE - 1 - row, SIDE - 1 - column, 6] = patch[row, column, 5]
+
+
+@kernel
+def _convolve(source: Array, weights: Array, target: Array) -> None:
+    """Apply a rectified 3 x 3 convolution of stride 2. Four places go at once, so that the sums do not wait."""
+    side, run, last = len(target), 3 * source.shape[2], len(target) ** 2 - 1
+    rows, values = source.shape[1] * source.shape[2], source[0, 0]  # which is read on past its end
+    for first in range(0, last + 1, 4):
+        places = (first, min(first + 1, last), min(first + 2, last), min(first + 3, last))
+        p, q = _window(places[0], side, source), _window(places[1], side, source)
+        r, s = _window(places[2], side, source), _window(places[3], side, source)
+        for output in range(0, target.shape[2], _LANES):
+            a = b = c = d = load16(weights, (3 * run, output))
+            for row in range(3):
+                for index in range(run):
+                    factors, at = load16(weights, (row * run + index, output)), np.uintp(row * rows + index)
+                    a, b = a + factors * values[p + at], b + factors * values[q + at]
+                    c, d = c + factors * values[r + at], d + factors * values[s + at]
+            for offset, value in enumerate((a, b, c, d)):
+                store(target, (places[offset] // side, places[offset] % side, output), maximum(value, 0))
+
+
+@step
+def _window(place: int, side: int, source: Array) -> np.uintp:
+    """Return where the window of one place of the output starts in the flat `source`."""
+    return np.uintp(2 * (place // side * source.shape[1] + place % side) * source.shape[2])
+
+
+@kernel
+def _see(
+    around: Neighbourhood,
+    table: Array,
+    pool: int,
+    layers: tuple[Array, ...],
+    patch: Array,
+    maps: tuple[Array, ...],
+    seen: Array,
+) -> None:
+    for index in range(len(table)):
+        cut_patch(around, table[index], pool, patch)
+        for number in range(len(layers)):
+            _convolve(maps[number - 1] if number else patch, layers[number], maps[number])
+        for channel in range(seen.shape[1]):
+            seen[index, channel] = maps[-1][0, 0, channel]
