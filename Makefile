@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test goldens test-windows test-vapoursynth lint
+.PHONY: demo test goldens test-cpus test-windows test-vapoursynth lint
 
 demo: $(VENV)/.installed
 	mkdir -p out
@@ -14,6 +14,9 @@ test: $(VENV)/.installed-dev
 
 goldens: $(VENV)/.installed-dev
 	WRITE_GOLDENS=1 $(BIN)/pytest -q -n 2 tests/golden
+
+test-cpus: $(VENV)/.installed-dev
+	$(BIN)/python -m tests.kernels.other_cpus
 
 test-windows: $(BIN)/pip
 	$(BIN)/python tests/under_wine.py -q -n 2 --dist worksteal

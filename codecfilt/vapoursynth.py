@@ -18,13 +18,14 @@ from codecfilt.core.arrays import Array
 from codecfilt.core.errors import UsageError
 from codecfilt.core.frame import Frame, bare
 from codecfilt.core.settings import FILTER, Settings
-from codecfilt.pipeline.wiring import Pipeline, check_planes, warm_up_frames
+from codecfilt.pipeline.wiring import Pipeline, check_planes, pre_roll_frames
 
 __all__ = ["denoise"]
 
-# VapourSynth asks for about one frame for each of its threads at once, and gets to them in any order.
-_MORE_DISORDER, _MOST_DISORDER = 4, 32
-_FLOAT_DEPTH, _LEVEL = 16, 256  # floats are filtered as 16 bits, where this is one 8-bit level
+_MORE_DISORDER = 4  # requests come in any order, about one for each thread, and up to this many more
+_MOST_DISORDER = 32  # no more frames than this are held for that
+_FLOAT_DEPTH = 16  # floats are filtered with this many bits
+_LEVEL = 256  # where this is one 8-bit level
 
 
 def denoise(clip: vs.VideoNode, **options: Any) -> vs.VideoNode:
@@ -59,7 +60,7 @@ class _Server:
     def __init__(self, clip: vs.VideoNode, settings: Settings, disorder: int) -> None:
         self._clip, self._channel = clip, _Channel()
         self._frames = RandomAccess(
-            _Runs(clip, settings, self._channel).starting_at, warm_up_frames(settings), disorder
+            _Runs(clip, settings, self._channel).starting_at, pre_roll_frames(settings), disorder
         )
         self.blank = vs.core.std.BlankClip(clip, keep=True)
         # These nodes say only when a step is done, so their frames are as small as can be.
@@ -124,7 +125,7 @@ class _Request:
 
 
 class _Line(NamedTuple):
-    """What passes between the callbacks of one request and the filter's thread."""
+    """Holds what passes between the callbacks of one request and the filter's thread."""
 
     #: From the filter: the number of a source frame that it wants, and at last its result or its error.
     events: "queue.SimpleQueue[int | Frame | BaseException]"
@@ -133,7 +134,7 @@ class _Line(NamedTuple):
 
 
 class _Channel(threading.local):
-    """The filter's end of the line. Each request has a thread of its own."""
+    """Holds the filter's end of the line. Each request has a thread of its own."""
 
     line: _Line
 
@@ -152,7 +153,7 @@ class _Channel(threading.local):
 
 
 class _Manner(NamedTuple):
-    """What a frame's properties say of how it must be filtered."""
+    """Holds what a frame's properties say of how it must be filtered."""
 
     interlaced: bool
     full_range: bool
@@ -166,7 +167,7 @@ class _Manner(NamedTuple):
 
 
 class _Source(NamedTuple):
-    """What a result takes over from its source frame. It is copied, since held frames count against the cache."""
+    """Holds what a result takes over from its source frame. It is copied, since held frames count against the cache."""
 
     form: vs.VideoFormat
     props: dict[str, Any]
@@ -195,7 +196,7 @@ def _depth(form: vs.VideoFormat) -> int:
 
 
 def _plane_order(form: vs.VideoFormat) -> tuple[int, ...]:
-    """Ours is G, B, R."""
+    """Return the order of the planes. Ours is G, B, R."""
     return (1, 2, 0) if form.color_family == vs.RGB else tuple(range(form.num_planes))
 
 

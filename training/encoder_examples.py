@@ -20,7 +20,7 @@ from codecfilt.noise.features import FeatureMeter, tile_grid
 from codecfilt.pipeline.wiring import Pipeline
 from codecfilt.stages.base import Context
 from codecfilt.stages.mcwave import filter_frames, for_encoder, forecast
-from codecfilt.stages.mcwave.outlooks import with_outlook
+from codecfilt.stages.mcwave.scene_tuning import with_tuning
 from codecfilt.stages.mcwave.tuning import effort_for
 from training.chance import Chance
 
@@ -104,10 +104,10 @@ def _recorded(chance: Chance, scene: list[Array]) -> list[Frame]:
     scene = [black + (plane - black) * light for plane, black in zip(scene, (16, 128, 128), strict=True)]
     if noisy := chance.maybe(0.35):
         blur = chance.pick((0, chance.scale(0.5, 2)))
-        sigma, lingering = chance.scale(0.3, 2.5), chance.pick((0, 0.7), (3, 1))
+        sigma, correlation = chance.scale(0.3, 2.5), chance.pick((0, 0.7), (3, 1))
         levels = sigma * np.array([1, *[chance.scale(0.2, 1)] * 2])
         scene = [
-            p + level * chance.field(p.shape, (lingering, blur, blur)) for p, level in zip(scene, levels, strict=True)
+            p + level * chance.field(p.shape, (correlation, blur, blur)) for p, level in zip(scene, levels, strict=True)
         ]
     frames = [Frame(tuple(from_levels(plane, 8) for plane in planes)) for planes in zip(*scene, strict=True)]
     if chance.maybe(0.6 if noisy else 0.4):
@@ -143,9 +143,11 @@ class Trial:
         before: AnalysedFrame | None = None
         for frame, errors in zip(self.frames, forecast.smoothed(self.errors), strict=True):
             noises = [for_encoder.mapped(frame, index) for index in range(3)]
-            advice = for_encoder.Advice(errors, np.full(errors.shape[1:], strength))
-            told.append(before := with_outlook(frame, before, for_encoder.tolerances(noises, advice, usual, (1, 1))))
-        if all(frame.outlook.left_alone for frame in told):
+            predicted = for_encoder.PredictedError(errors, np.full(errors.shape[1:], strength))
+            told.append(
+                before := with_tuning(frame, before, for_encoder.plane_tunings(noises, predicted, usual, (1, 1)))
+            )
+        if all(frame.tuning.left_alone for frame in told):
             return np.zeros(2)
         effort, context = effort_for("normal", True, told[0].planes), Context(Workers(1), 8, target=self.target)
         steps = self._scored(list(filter_frames(iter(told), effort, context)), self.target.crf)[0] - self._plain

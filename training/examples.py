@@ -26,7 +26,7 @@ class Example(NamedTuple):
 
     features: Array
     variances: Array
-    lingering: Array
+    correlation: Array
     errors: Array
     #: For each frame, the number of its scene.
     scenes: Array
@@ -52,17 +52,17 @@ def make(seed: int, number: int, hard: bool, sources: Sources) -> list[Example]:
     clean = recording.clean[:2]
     noise = [np.array([frame.levels(index) for frame in frames]) - plane for index, plane in enumerate(clean)]
     variances = targets.true_variances(frames, noise)
-    lingering = targets.true_lingering(frames, noise, variances)
+    correlation = targets.true_correlation(frames, noise, variances)
     if recording.compressed:
         before = targets.true_variances(frames, [recording.noisy[index] - plane for index, plane in enumerate(clean)])
         variances = [
             np.minimum(after, _MOST_AFTER_CODING * (was + np.minimum(was @ BAND_SHARES, _MOST_FLICKER / 2)[..., None]))
             for after, was in zip(variances, before, strict=True)
         ]
-    errors = targets.filter_errors(frames, clean, variances, lingering)
+    errors = targets.filter_errors(frames, clean, variances, correlation)
     features = zip(*(_METER.measure(history) for _, history in with_history(frames)), strict=True)
     scene_numbers = np.cumsum([frame.motion is None for frame in frames])
     return [
         Example(*(np.minimum(part, 6e4).astype(np.float16) for part in parts), scene_numbers)
-        for parts in zip(features, variances, lingering, errors, strict=True)
+        for parts in zip(features, variances, correlation, errors, strict=True)
     ]

@@ -12,8 +12,8 @@ from codecfilt.core.noise_profile import BAND_SHARES, BANDS
 from codecfilt.noise import features
 from codecfilt.noise.network import (
     AHEAD,
+    CORRELATION,
     LEAST_ATTENTION,
-    LINGERING,
     MARGINS,
     OUTPUTS,
     RADII,
@@ -129,15 +129,15 @@ def _decibels_lost(errors: Tensor, offsets: Tensor) -> Tensor:
     return ((ours.mean((1, 2)) / best.mean((1, 2))).log().mean() + (ours / best).log().mean()) / 2 + _HARM_WEIGHT * harm
 
 
-def losses(outputs: Tensor, variances: Tensor, lingering: Tensor, errors: Tensor) -> Sequence[Tensor]:
+def losses(outputs: Tensor, variances: Tensor, correlation: Tensor, errors: Tensor) -> Sequence[Tensor]:
     """The total, then its parts for the variances and for the filter."""
     miss = outputs[..., :BANDS] - (variances + VARIANCE_FLOOR).log()
-    margins = outputs[..., MARGINS:LINGERING]
+    margins = outputs[..., MARGINS:CORRELATION]
     measuring = (
         functional.smooth_l1_loss(miss, torch.zeros_like(miss), reduction="none", beta=0.3) * _BAND_WEIGHTS
     ).mean()
     filtering = _decibels_lost(errors, miss.detach() + margins[..., _LEVEL_OF_BAND])
-    rest = _LINGERING_WEIGHT * functional.smooth_l1_loss(outputs[..., LINGERING], lingering, beta=0.2)
+    rest = _LINGERING_WEIGHT * functional.smooth_l1_loss(outputs[..., CORRELATION], correlation, beta=0.2)
     return (
         measuring + _FILTER_WEIGHT * filtering + rest + _MARGIN_WEIGHT * margins.square().mean(),
         measuring,

@@ -81,7 +81,7 @@ def _vary_contrast(values: Tensor, variances: Tensor, errors: Tensor, rng: np.ra
 
 
 def _batch_losses(model: Model, stack: Example, chosen: np.ndarray, rng: np.random.Generator) -> Sequence[Tensor]:
-    rows, columns = stack.lingering.shape[2:]
+    rows, columns = stack.correlation.shape[2:]
     # Parts of pictures, so that the means over tiles work for any number of them.
     height, width = (
         (rng.integers(1, rows + 1), rng.integers(1, columns + 1)) if rng.random() < 0.15 else (rows, columns)
@@ -90,12 +90,12 @@ def _batch_losses(model: Model, stack: Example, chosen: np.ndarray, rng: np.rand
     tiles = np.s_[top : top + height], np.s_[left : left + width]
     windows, own = _windows(rng, stack.scenes[chosen])
     judged = chosen.repeat(_JUDGED_FRAMES), own.numpy().ravel()
-    values, variances, lingering, errors = (
+    values, variances, correlation, errors = (
         torch.from_numpy(part).float()
         for part in (
             stack.features[chosen, :, *tiles],
             stack.variances[*judged, *tiles],
-            stack.lingering[*judged, *tiles],
+            stack.correlation[*judged, *tiles],
             stack.errors[judged[0], *tiles],
         )
     )
@@ -104,7 +104,7 @@ def _batch_losses(model: Model, stack: Example, chosen: np.ndarray, rng: np.rand
         errors = errors[..., _BANDS_TURNED, :]
     if model.training:
         _vary_contrast(values, variances, errors, rng)
-    return losses(model(values, windows, own), variances, lingering, errors)
+    return losses(model(values, windows, own), variances, correlation, errors)
 
 
 def new_model(planes: list[Example], seed: int) -> Model:

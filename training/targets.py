@@ -10,7 +10,7 @@ from codecfilt.core.frame import Frame
 from codecfilt.core.noise_profile import BAND_SHARES, BANDS, BINS, NoiseMap, NoiseProfile, PlaneNoise
 from codecfilt.core.workers import Workers
 from codecfilt.noise import features
-from codecfilt.noise.learned import MOST_LINGERING
+from codecfilt.noise.learned import MOST_CORRELATION
 from codecfilt.noise.network import VARIANCE_FLOOR
 from codecfilt.stages.base import Context
 from codecfilt.stages.mcwave.plane import PlaneFilter
@@ -61,7 +61,7 @@ def true_variances(frames: list[Frame], noise: list[Array]) -> list[Array]:
     return [_steadied(np.array(plane)) for plane in zip(*by_frame, strict=True)]
 
 
-def true_lingering(frames: list[Frame], noise: list[Array], variances: list[Array]) -> list[Array]:
+def true_correlation(frames: list[Frame], noise: list[Array], variances: list[Array]) -> list[Array]:
     """For each plane, (frames, rows, columns): the correlation with the frame before, along the motion."""
     shown = [_as_frame(frame, [plane[t] for plane in noise]) for t, frame in enumerate(frames)]
     found = [np.zeros(plane.shape[:3], np.float32) for plane in variances]
@@ -74,21 +74,21 @@ def true_lingering(frames: list[Frame], noise: list[Array], variances: list[Arra
     return found
 
 
-def told(variances: Array, lingering: Array) -> PlaneNoise:
+def told(variances: Array, correlation: Array) -> PlaneNoise:
     """What the filter would be given if the network were exactly right."""
     used = variances + VARIANCE_FLOOR
     bands = used.mean(axis=(0, 1)).astype(float)
     factors = np.ascontiguousarray((used / bands).transpose(2, 0, 1), np.float32)
-    counts = np.minimum(lingering, MOST_LINGERING, dtype=np.float32)
+    counts = np.minimum(correlation, MOST_CORRELATION, dtype=np.float32)
     return PlaneNoise(bands, np.ones(BINS), NoiseMap(factors, counts))
 
 
 def filter_errors(
-    frames: list[Frame], clean: list[Array], variances: list[Array], lingering: list[Array]
+    frames: list[Frame], clean: list[Array], variances: list[Array], correlation: list[Array]
 ) -> list[Array]:
     """For each plane, (rows, columns, BANDS, OFFSETS): the error that `normal` leaves."""
     planes = range(len(clean))
-    truths = [NoiseProfile(tuple(told(variances[i][t], lingering[i][t]) for i in planes)) for t in range(len(frames))]
+    truths = [NoiseProfile(tuple(told(variances[i][t], correlation[i][t]) for i in planes)) for t in range(len(frames))]
     filters = [PlaneFilter(frames[0], index, EFFORTS["normal"], _CONTEXT) for index in planes]
     errors = [np.zeros((*plane.shape[1:], len(OFFSETS)), np.float32) for plane in variances]
     for place, offset in enumerate(OFFSETS):

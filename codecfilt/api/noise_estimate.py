@@ -29,7 +29,7 @@ _EXCERPT_FRAMES = 30
 def estimate_noise(
     source: PathLike | Array | Sequence[Array], *, bit_depth: int | None = None, **options: Any
 ) -> NoiseProfile:
-    """The mean noise of a file, or of arrays as `denoise` takes them. A long file is sampled.
+    """Return the mean noise of a file, or of arrays as `denoise` takes them. A long file is sampled.
 
     `options` are `estimator`, `motion`, `threads`, and those that choose the input.
 
@@ -39,7 +39,7 @@ def estimate_noise(
 
 
 def noise_and_faults(name: str, options: Mapping[str, Any]) -> tuple[NoiseProfile, dict[str, dict[str, Any]]]:
-    """The noise as it was recorded; and for each fault, the `share` of the frames with it and the `flag` for it."""
+    """Return the recorded noise, and each fault's `share` of the frames with it and the `flag` for it."""
     profile = _estimate(name, None, Settings.of(options, [FILTER, INPUT]), survey := Survey())
     return profile, {fault: {"share": share, "flag": way_out(fault)} for fault, share in survey.shares().items()}
 

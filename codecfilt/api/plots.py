@@ -10,9 +10,9 @@ MAP_COLOURS = "inferno"
 _PLANE_COLOURS = {"Y": "#333333", "U": "#0072b2", "V": "#d55e00"}
 
 
-def rendered(figure: Figure, kind: str = "png") -> bytes:
+def rendered(figure: Figure) -> bytes:
     memory = io.BytesIO()
-    figure.savefig(memory, format=kind)
+    figure.savefig(memory, format="png")
     return memory.getvalue()
 
 

@@ -23,13 +23,13 @@ from codecfilt.encode.job import Job, check_grain
 from codecfilt.encode.run import encode_steps
 from codecfilt.encode.sinks import Decoder
 from codecfilt.grain.scenes import with_grain
-from codecfilt.media.cropping import window_in
+from codecfilt.media.cropping import rectangle_in
 from codecfilt.media.input.reader import Reader
 from codecfilt.media.output.containers import CONTAINERS
 from codecfilt.media.output.playback import as_rgb
 from codecfilt.media.video import Video, VideoInfo, to_rgb
 from codecfilt.pipeline.threads import branches
-from codecfilt.pipeline.wiring import Pipeline, wants_codec_vectors, warm_up_frames
+from codecfilt.pipeline.wiring import Pipeline, pre_roll_frames, wants_codec_vectors
 
 _LEAST_PANEL_WIDTH = 480  # smaller pictures are enlarged by a whole factor, so that pixels stay sharp
 _TITLE_HEIGHT = 32
@@ -64,9 +64,9 @@ def write_preview(source: str, target: str, at: str | None, crop: str | None, op
 
 
 def parse_crop(text: str | None, width: int, height: int) -> tuple[slice, slice]:
-    """Rows and columns for W:H[:X:Y] or WxH[+X+Y]. Without X and Y it is the centre."""
-    window = window_in(text or f"{width}:{height}", width, height)
-    return slice(window.y, window.y + window.height), slice(window.x, window.x + window.width)
+    """Return rows and columns for W:H[:X:Y] or WxH[+X+Y]. Without X and Y it is the centre."""
+    rectangle = rectangle_in(text or f"{width}:{height}", width, height)
+    return slice(rectangle.y, rectangle.y + rectangle.height), slice(rectangle.x, rectangle.x + rectangle.width)
 
 
 def _filter_up_to(name: str, at: float | None, settings: Settings) -> _Moment:
@@ -74,7 +74,7 @@ def _filter_up_to(name: str, at: float | None, settings: Settings) -> _Moment:
     if os.path.isfile(name):
         with Reader(name, settings, notices) as reader:
             at = settings.start + (reader.seconds or 0) / 2 if at is None else at
-            skipped = max(at - float(warm_up_frames(settings) / reader.rate), 0)
+            skipped = max(at - float(pre_roll_frames(settings) / reader.rate), 0)
     at = settings.start if at is None else at
     settings = replace(settings, start=skipped, duration=None)
     pipeline = Pipeline(settings)
@@ -152,7 +152,7 @@ def _draw(moment: _Moment, crop: tuple[slice, slice]) -> Figure:
 
 
 def _repairs_panel(moment: _Moment, crop: tuple[slice, slice], backdrop: Array) -> tuple[str, Array]:
-    """Red where luma was darkened, and blue where it was brightened."""
+    """Return a picture that is red where luma was darkened, and blue where it was brightened."""
     repairs = moment.result.repairs
     if repairs is None:
         return "repaired: nothing", backdrop

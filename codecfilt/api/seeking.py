@@ -17,7 +17,7 @@ class _Run(Generic[T]):
         self._recent: deque[T] = deque(maxlen=kept)
 
     def cost(self, number: int) -> int | None:
-        """How many frames must be filtered to reach this one. None if it lies too far back."""
+        """Return how many frames must be filtered to reach this one. None if it lies too far back."""
         if number < max(self._first_good, self._next - len(self._recent)):
             return None
         return max(number + 1 - self._next, 0)
@@ -34,13 +34,15 @@ class _Run(Generic[T]):
 
 
 class RandomAccess(Generic[T]):
-    """`starting_at` filters from a frame on, and is right from `warm_up` frames later.
+    """Gives filtered frames in any order.
+
+    `starting_at` filters from a frame on, and is right from `pre_roll` frames later.
 
     Requests that stay within `disorder` frames of a rising order are all served by one run.
     """
 
-    def __init__(self, starting_at: Callable[[int], Iterator[T]], warm_up: int, disorder: int) -> None:
-        self._starting_at, self._warm_up, self._disorder = starting_at, warm_up, disorder
+    def __init__(self, starting_at: Callable[[int], Iterator[T]], pre_roll: int, disorder: int) -> None:
+        self._starting_at, self._warm_up, self._disorder = starting_at, pre_roll, disorder
         self._runs: list[_Run[T]] = []  # the one that was used last comes last
         self._lock = threading.Lock()
 

@@ -14,7 +14,7 @@ from codecfilt.core.settings import Settings
 from codecfilt.encode.file import OutputFile, TranscodeResult
 from codecfilt.encode.job import Job, checked_container
 from codecfilt.media import names
-from codecfilt.media.input.programme import look_through
+from codecfilt.media.input.programme import probe_programme
 from codecfilt.media.output import guard
 from codecfilt.search.goals import write_to_goal
 from codecfilt.search.planner import Decided, Planner, check_source
@@ -51,7 +51,7 @@ def transcode(
         )
     started = time.perf_counter()
     with memory.failures_named(source):
-        programme = look_through(source, settings, needs_rate="timestamps" not in container.keeps)
+        programme = probe_programme(source, settings, needs_rate="timestamps" not in container.keeps)
         job = Job(
             source, target, container, settings, programme, Notices(settings.strict), grain_table is not None, stop
         )

@@ -42,7 +42,7 @@ class NotChunkable(CodecfiltError):
 
 @dataclass(frozen=True)
 class Receipt:
-    """What is stored beside a finished chunk's packets."""
+    """Holds what is stored beside a finished chunk's packets."""
 
     chunk: Chunk
     #: The hash of the packet log.
@@ -88,7 +88,7 @@ def receipt_of(item: BatchItem, chunk: Chunk) -> Receipt | None:
 
 @dataclass
 class _ChunkRange(FrameRange):
-    """A chunk with its pre-roll. Frames after it are read as the stages ask for them."""
+    """Reads a chunk with its pre-roll. Frames after it are read as the stages ask for them."""
 
     chunk: Chunk
     following: Chunk | None

@@ -18,7 +18,7 @@ _NAMES_SHOWN = 3
 
 
 def pair_up(inputs: Sequence[str], out_dir: Path, format_name: str | None, notices: Notices) -> dict[Path, Path]:
-    """Each source by its target's path within `out_dir`. Refuses before any work if two would meet."""
+    """Return each source by its target's path within `out_dir`. Refuses before any work if two would meet."""
     pairs: dict[Path, Path] = {}
     taken: dict[str, Path] = {}  # in one letter case, since the folder may not tell them apart
     for name in _expanded(inputs):

@@ -22,7 +22,7 @@ from codecfilt.media.output.encoder_plan import EncoderPlan
 from codecfilt.media.output.encoding import detached_stream
 from codecfilt.media.output.losses import plan_and_warn
 from codecfilt.media.output.muxer import Muxer
-from codecfilt.pipeline.wiring import warm_up_frames
+from codecfilt.pipeline.wiring import pre_roll_frames
 from codecfilt.search.excerpts import Excerpts, Sampling
 from codecfilt.search.trials import try_spans
 
@@ -38,7 +38,7 @@ _LEVEL_HEADROOM = 1.5  # another attempt at --size may raise the bitrate, and th
 
 
 class Chunk(TypedDict):
-    """A chunk as it is stored."""
+    """Describes a chunk as it is stored."""
 
     number: int
     #: The timestamps of the first frame of its pre-roll, and of its own first frame.
@@ -82,7 +82,7 @@ class ChunkPlan:
 
 
 def cut_points(index: FrameIndex, chunk_ticks: float) -> list[int]:
-    """The first frame of each chunk: a scene cut if one is near its even place, else a keyframe, else any frame.
+    """Return the first frame of each chunk: a scene cut if one is near its even place, else a keyframe, else any frame.
 
     Encoders put keyframes at a steady interval and at scene cuts, so one that came early marks a cut.
     """
@@ -113,7 +113,9 @@ def is_one_chunk(item: BatchItem, seconds: float) -> bool:
 def plan_chunks(item: BatchItem, job: Job) -> ChunkPlan | None:
     """Return None if the file is short, or cannot be cut safely. What the target cannot hold is settled here too."""
     settings, container = job.settings, job.container
-    if not (graph.forgets(settings.pre_vf) and graph.forgets(settings.post_vf) and "timestamps" in container.keeps):
+    if not (
+        graph.is_stateless(settings.pre_vf) and graph.is_stateless(settings.post_vf) and "timestamps" in container.keeps
+    ):
         return None
     with job.reader(all_streams=True) as reader:
         if reader.seconds is not None and is_one_chunk(item, reader.seconds):
@@ -130,7 +132,7 @@ def plan_chunks(item: BatchItem, job: Job) -> ChunkPlan | None:
     chunks = [
         Chunk(
             number=number,
-            warm_up_pts=int(index.pts[max(first - warm_up_frames(settings), 0)]),
+            warm_up_pts=int(index.pts[max(first - pre_roll_frames(settings), 0)]),
             first_pts=int(index.pts[first]) - shift,
             frames=length,
             times=times_hash(index.pts[first : first + length] - shift),

@@ -27,7 +27,7 @@ from codecfilt.noise.storage import as_profile
 from codecfilt.pipeline.stats import FilterStats
 from codecfilt.search import size
 
-# Long enough that a chunk's extra keyframe and warm-up cost about 1%, short enough to lose little at a stop.
+# Long enough that a chunk's extra keyframe and pre-roll cost about 1%, short enough to lose little at a stop.
 DEFAULT_CHUNK_SECONDS = 60
 # Of chunks for one file. More means that the disk does not keep what is written.
 _MOST_ROUNDS = 2 + size.MOST_ATTEMPTS
@@ -35,8 +35,6 @@ _MOST_ROUNDS = 2 + size.MOST_ATTEMPTS
 
 @dataclass
 class _Progress:
-    """Of one file."""
-
     row: dict[str, Any]
     running_chunks: int = 0
     chunk_count: int = 1
@@ -150,7 +148,7 @@ def _is_own_report(path: str | None, out_dir: Path) -> bool:
 
 
 def _shaping_options(settings: Settings) -> dict[str, Any]:
-    """Those that shape the output and are not at their default, with a profile's content in place of its path."""
+    """Return the options that shape the output and are not at their default, with a profile in place of its path."""
     values, defaults = (
         replace(settings, profile=as_profile(settings.profile), threads=0, keep_time=False).to_dict(),
         Settings().to_dict(),

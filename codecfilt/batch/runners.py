@@ -107,7 +107,7 @@ class LocalRunner:
             return self._pool.submit(_run_in_worker, task)
 
     def close(self) -> None:
-        """At once: all that is worth keeping is on disk."""
+        """Stop at once, since all that is worth keeping is on disk."""
         for process in set(multiprocessing.active_children()) - self._others:
             process.kill()
         self._pool.shutdown(cancel_futures=True)

@@ -23,12 +23,12 @@ def digest(value: Any) -> str:
 
 
 def _in_any_locale(text: str) -> str:
-    """What was typed or listed, as Python reads it where the locale is UTF-8."""
+    """Return what was typed or listed, as Python reads it where the locale is UTF-8."""
     return os.fsencode(text).decode(errors="surrogateescape")
 
 
 def content_mark(path: Path) -> dict[str, Any] | None:
-    """A file's size and a hash of its start, middle and end: hashing a whole archive would take too long."""
+    """Return a file's size and a hash of its start, middle and end: hashing a whole archive would take too long."""
     if not path.is_file():
         return None
     size, summed = path.stat().st_size, hashlib.sha256()
@@ -40,7 +40,7 @@ def content_mark(path: Path) -> dict[str, Any] | None:
 
 
 def read_record(path: Path) -> dict[str, Any] | None:
-    """None if there is none or it is damaged, so that the work is done again."""
+    """Return None if there is none or it is damaged, so that the work is done again."""
     try:
         record = json.loads(path.read_bytes())
     except (FileNotFoundError, ValueError):
@@ -62,7 +62,7 @@ def write_record(path: Path, content: dict[str, Any], version: int = 1) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class BatchItem:
-    """One file of a batch. It holds only paths and settings, and is all that is sent to a worker."""
+    """Describes one file of a batch. It holds only paths and settings, and is all that is sent to a worker."""
 
     source: Path
     out_dir: Path
@@ -84,7 +84,7 @@ class BatchItem:
 
     @property
     def record(self) -> Path:
-        """Named by the bytes of the output's name, so that the locale does not matter. Once it went by the letters."""
+        """Return the record's path, named by the bytes of the output's name so that the locale does not matter."""
         letters = self.relative.as_posix()
         portable, local = (self.out_dir / FOLDER / digest(name) for name in (_in_any_locale(letters), letters))
         earlier = portable != local and (local.exists() or local.with_suffix(".json").exists())
@@ -102,7 +102,7 @@ class BatchItem:
 
     @property
     def staged(self) -> Path:
-        """Where the output is made."""
+        """Return where the output is made."""
         return self.scratch / f"output{self.relative.suffix}"
 
     @property
@@ -122,7 +122,10 @@ class BatchItem:
             shutil.rmtree(root, ignore_errors=True)
 
     def recorded_result(self) -> dict[str, Any] | None:
-        """If the file is up to date, or still to be skipped. Refuses to replace a file that is not ours."""
+        """Return the result if the file is up to date or still to be skipped.
+
+        Refuse to replace a file that is not ours.
+        """
         record, mark = read_record(self.record) or {}, content_mark(self.target)
         if mark is not None and mark not in (record.get("output"), record.get("replaces")) and not self.overwrite:
             raise CodecfiltError(
@@ -141,7 +144,7 @@ class BatchItem:
         return {"tuned_for": "none"} | record["result"] | {"status": "kept"} if whole else None
 
     def tidy_up(self) -> None:
-        """After `recorded_result` has found one."""
+        """Finish what a stop left undone, after `recorded_result` has found a result."""
         record = read_record(self.record) or {}
         if "saving" not in record and content_mark(self.staged) == record["output"]:
             self._move_into_place()  # the last run stopped between recording and moving it

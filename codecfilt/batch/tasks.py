@@ -18,7 +18,7 @@ from codecfilt.core.system import available_cores, is_in_use
 from codecfilt.encode.file import OutputFile
 from codecfilt.encode.job import Job, checked_container
 from codecfilt.media.input.index import excerpt_bytes
-from codecfilt.media.input.programme import look_through
+from codecfilt.media.input.programme import probe_programme
 from codecfilt.pipeline.stats import FilterStats
 from codecfilt.search import size
 from codecfilt.search.goals import write_to_goal
@@ -40,7 +40,7 @@ class Task:
 
 @dataclass(frozen=True)
 class Outcome:
-    """One of: the file's `result`, an `error`, or tasks that must follow. A finished chunk has none of them."""
+    """Holds one of: the file's `result`, an `error`, or tasks that must follow. A finished chunk has none of them."""
 
     result: dict[str, Any] | None = None
     error: str | None = None
@@ -82,7 +82,7 @@ def _unwarned(job: Job) -> Job:
 
 
 def _probed(job: Job) -> Job:
-    return replace(job, programme=look_through(job.source, job.settings, "timestamps" not in job.container.keeps))
+    return replace(job, programme=probe_programme(job.source, job.settings, "timestamps" not in job.container.keeps))
 
 
 def _stored_decisions(item: BatchItem) -> Decided | None:

@@ -13,7 +13,7 @@ Decorator = Callable[[Any], Any]
 
 
 class _Command(click.Command):
-    """A command that lists its options under their headings, and names a lack of memory as that."""
+    """This is a command that lists its options under their headings, and names a lack of memory as that."""
 
     def invoke(self, ctx: click.Context) -> Any:
         with memory.failures_named(ctx.params.get("source") or ctx.command_path):

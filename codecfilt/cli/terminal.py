@@ -39,7 +39,7 @@ def time_text(seconds: float) -> str:
 
 
 def table(rows: Sequence[Sequence[Any]], left: int = 1) -> str:
-    """Columns, the first `left` of them aligned left and the rest right."""
+    """Return columns, the first `left` of them aligned left and the rest right."""
     cells = [[printable(str(cell)) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = (
@@ -56,7 +56,7 @@ def check_paths(reads: Sequence[Any], writes: Sequence[str | None], overwrite: b
 
 
 def show(text: str, end: str = "\n") -> None:
-    """On standard output. Letters that its encoding lacks are escaped."""
+    """Print on standard output. Letters that its encoding lacks are escaped."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     try:
         print(text.encode(encoding, "backslashreplace").decode(encoding), end=end, flush=True)
@@ -87,7 +87,7 @@ def explain_first_run(quiet: bool) -> None:
 
 @contextlib.contextmanager
 def progress_bar(quiet: bool, unit: str = "frames") -> Iterator[Callable[[float, int | None], None] | None]:
-    """A function of the units done and expected that draws a bar, or None where no bar is wanted."""
+    """Yield a function of the units done and expected that draws a bar, or None where no bar is wanted."""
     explain_first_run(quiet)
     if not quiet:
         logging.getLogger("codecfilt").setLevel(logging.INFO)  # the steps of a search

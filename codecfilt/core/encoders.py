@@ -11,7 +11,7 @@ X264_PRESETS = tuple("ultrafast superfast veryfast faster fast medium slow slowe
 
 
 class RateModel(NamedTuple):
-    """How an encoder's size and error follow its CRF. training/encoder_tuning.py fits the error.
+    """Says how an encoder's size and error follow its CRF. training/encoder_tuning.py fits the error.
 
     The best saving lies on a broad plateau of errors. These stand at its weaker end, which is kinder to water.
     """
@@ -27,7 +27,7 @@ class RateModel(NamedTuple):
 
 
 class Params(NamedTuple):
-    """An encoder's own list of parameters, which FFmpeg passes on in one option."""
+    """Describes an encoder's own list of parameters, which FFmpeg passes on in one option."""
 
     option: str
     #: The keys for HDR10's mastering display and content light level.
@@ -43,7 +43,7 @@ class Params(NamedTuple):
 
 @dataclass(frozen=True)
 class Encoder:
-    """One of FFmpeg's video encoders. The defaults suit one that we know nothing about."""
+    """Describes one of FFmpeg's video encoders. The defaults suit one that we know nothing about."""
 
     name: str
     aliases: tuple[str, ...] = ()

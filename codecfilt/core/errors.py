@@ -27,7 +27,7 @@ def miscounted(name: object, finding: str) -> CodecfiltError:
 
 
 def unknown(what: str, given: object, known: Iterable[str]) -> UsageError:
-    """The error for a name that is not among `known`, with a suggestion if one is close."""
+    """Return the error for a name that is not among `known`, with a suggestion if one is close."""
     names = list(known)
     close = difflib.get_close_matches(str(given), names, n=1)
     if close:

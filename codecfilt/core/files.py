@@ -18,7 +18,7 @@ PARTIAL_SUFFIX = ".codecfilt-partial"
 
 
 def shown(name: PathLike) -> str:
-    """An output, for a message."""
+    """Return an output's name for a message."""
     return "standard output" if name == "-" else str(name)
 
 
@@ -42,13 +42,16 @@ def write_error(target: PathLike, error: OSError) -> Exception:
 
 
 def folded(path: PathLike) -> str:
-    """The same for all names that any file system takes for one: in case, accents, or a final dot or space."""
+    """Return one form for all names that any file system takes for one: in case, accents, or a final dot or space."""
     parts = Path(unicodedata.normalize("NFC", os.fspath(path)).casefold()).parts
     return "/".join(part.rstrip(". ") for part in parts)
 
 
 def are_one_name(first: PathLike, second: PathLike) -> bool:
-    """Whether two files that may not exist yet would be the same. Only their file system knows, so it is tried."""
+    """Return whether two files that may not exist yet would be the same.
+
+    Only their file system knows, so it is tried.
+    """
     paths = [Path(os.path.realpath(each)) for each in (first, second)]
     if folded(paths[0]) != folded(paths[1]) or str(paths[0]) == str(paths[1]):
         return str(paths[0]) == str(paths[1])
@@ -106,7 +109,9 @@ def partial_name(target: Path) -> Path:
 
 @contextlib.contextmanager
 def whole_file(target: PathLike, precious: bool = False, overwrite: bool = True) -> Iterator[Path]:
-    """A path to write to, which becomes `target` if the block ends well. Devices and named pipes are written as is.
+    """Yield a path to write to, which becomes `target` if the block ends well.
+
+    Devices and named pipes are written as is.
 
     What is `precious` took long to make, and is kept even if it cannot get that name.
     """

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from codecfilt.core.arrays import Array
+from codecfilt.core.frame_tuning import FrameTuning
 from codecfilt.core.motion_field import MotionField
 from codecfilt.core.noise_profile import NoiseProfile
-from codecfilt.core.outlook import Outlook
 from codecfilt.core.repairs import Repairs
 
 
 @dataclass(frozen=True)
 class Frame:
-    """Pixels, and what is known about them. Stages never write to `planes`; they `dataclasses.replace` them."""
+    """Holds pixels, and what is known about them. Stages never write to `planes`; they `dataclasses.replace` them."""
 
     #: Y, or Y, U and V: contiguous, uint8 at depth 8 and uint16 above. One 8-bit level is 2**(depth - 8).
     planes: tuple[Array, ...]
@@ -42,17 +42,17 @@ class Frame:
     #: True if the planes are G, B and R.
     rgb: bool = False
     #: From the stage that filters for an encoder on: what it made of this frame.
-    outlook: Outlook | None = None
+    tuning: FrameTuning | None = None
     #: None unless --repair changed it.
     repairs: Repairs | None = None
 
     def subsampling(self, plane: int) -> tuple[int, int]:
-        """How many times `plane` is halved against luma, down and across."""
+        """Return how many times `plane` is halved against luma, down and across."""
         (height, width), (plane_height, plane_width) = self.planes[0].shape, self.planes[plane].shape
-        return _halvings(height, plane_height), _halvings(width, plane_width)
+        return _chroma_shift(height, plane_height), _chroma_shift(width, plane_width)
 
     def levels(self, plane: int) -> Array:
-        """A plane as float32 in 8-bit levels."""
+        """Return a plane as float32 in 8-bit levels."""
         return self.planes[plane] * np.float32(2.0 ** (8 - self.depth))
 
 
@@ -65,7 +65,7 @@ class TrackedFrame(Frame):
 
 @dataclass(frozen=True)
 class AnalysedFrame(TrackedFrame):
-    """What stages take: its noise is known too."""
+    """This is what stages take: a frame whose noise is known too."""
 
     noise: NoiseProfile = field(kw_only=True)
     upcoming: tuple[AnalysedFrame, ...] = ()
@@ -81,11 +81,11 @@ def analysed(frame: TrackedFrame, noise: NoiseProfile, **found: Any) -> Analysed
 
 
 def bare(frame: Frame) -> Frame:
-    """With no more than an encoder needs."""
+    """Return the frame with no more than an encoder needs."""
     return Frame(frame.planes, frame.depth, props=frame.props, rgb=frame.rgb)
 
 
-def _halvings(full: int, reduced: int) -> int:
+def _chroma_shift(full: int, reduced: int) -> int:
     count = 0
     while -(-full >> count) > reduced:
         count += 1
@@ -97,13 +97,13 @@ def sample_type(depth: int) -> type[np.unsignedinteger[Any]]:
 
 
 def at_depth(plane: Array, depth: int, new_depth: int) -> Array:
-    """The very same array, if the depths are equal."""
+    """Return the very same array, if the depths are equal."""
     if new_depth < depth:
         return from_levels(plane * np.float32(2.0 ** (8 - depth)), new_depth)
     return plane if depth == new_depth else plane.astype(sample_type(new_depth)) << (new_depth - depth)
 
 
 def from_levels(levels: Array, depth: int) -> Array:
-    """The inverse of `Frame.levels`, rounded and clipped."""
+    """Return the inverse of `Frame.levels`, rounded and clipped."""
     scaled = np.rint(levels * np.float32(2.0 ** (depth - 8)))
     return np.ascontiguousarray(np.clip(scaled, 0, (1 << depth) - 1), sample_type(depth))

@@ -10,7 +10,7 @@ _FF_QP2LAMBDA = 118
 
 
 class Gpu(NamedTuple):
-    """The API of one maker's chips."""
+    """Describes the API of one maker's chips."""
 
     needs: str
     #: The option that --preset sets, and its value for each of x264's presets.

@@ -18,7 +18,7 @@ def grid_shape(height: int, width: int) -> tuple[int, int]:
 
 @dataclass(frozen=True)
 class MotionField:
-    """For each 16 x 16 luma block, the offset to the same content in another frame."""
+    """Holds, for each 16 x 16 luma block, the offset to the same content in another frame."""
 
     #: int16 (rows, columns, 2): down and right, in sixteenths of a pixel.
     vectors: Array
@@ -32,7 +32,7 @@ class MotionField:
     derived: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def __reduce__(self) -> tuple[type, tuple[Array, Array, float, float]]:
-        """Without what was derived, which another thread may be adding to."""
+        """Pickle it without what was derived, which another thread may be adding to."""
         return MotionField, (self.vectors, self.raw, self.codec_share, self.error)
 
     @classmethod

@@ -17,8 +17,8 @@ BANDS = 3 * LEVELS + 1  # across, down and diagonal at each level, finest first;
 # Each band's share of all frequencies, which is also its share of the variance of white noise.
 BAND_SHARES = np.array([4.0 ** -min(band // 3 + 1, LEVELS) for band in range(BANDS)])
 
-# Luma sigma below which nothing is seen or saved, and from which noise is plain to see in motion.
-_LIGHT, _HEAVY = 0.4, 3.0
+_LIGHT = 0.4  # under this sigma of luma, nothing is seen or saved
+_HEAVY = 3.0  # from this sigma on, noise is plain to see in motion
 
 BINS = 8
 BIN_WIDTH = 256 // BINS
@@ -27,12 +27,15 @@ BIN_CENTRES = (np.arange(BINS) + 0.5) * BIN_WIDTH
 
 @dataclass(frozen=True, eq=False)
 class NoiseMap:
-    """Where a plane's noise is. Each array is float32, with rows and columns of tiles that share the plane evenly."""
+    """Says where a plane's noise is.
+
+    Each array is float32, with rows and columns of tiles that share the plane evenly.
+    """
 
     #: (BANDS, rows, columns): what to filter each band of each tile by, as a factor on the plane's `bands`.
     factors: Array
     #: The correlation of each tile's noise with that of the frame before, from 0 to 1.
-    lingering: Array
+    correlation: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,35 +56,35 @@ class PlaneNoise:
 
     @property
     def sigma(self) -> float:
-        """The standard deviation of the noise in a pixel."""
+        """Return the standard deviation of the noise in a pixel."""
         return float(np.sqrt(self.bands @ BAND_SHARES))
 
     def sigma_by_scale(self) -> Array:
-        """For each of SCALE_NAMES, the sigma of white noise that is as strong at that scale."""
+        """Return for each of SCALE_NAMES the sigma of white noise that is as strong at that scale."""
         return np.sqrt(self.bands[:-1].reshape(LEVELS, 3).mean(axis=1))
 
     def scaled(self, strength: float) -> "PlaneNoise":
         return self.times(strength**2)
 
     def times(self, share: float | Array) -> "PlaneNoise":
-        """With `share` of the variance: one number, or one for each band."""
+        """Return the noise with `share` of the variance: one number, or one for each band."""
         return replace(self, bands=self.bands * share)
 
     def bands_for(self, levels: int) -> Array:
-        """The band variances of a transform with another number of levels."""
+        """Return the band variances of a transform with another number of levels."""
         if levels >= LEVELS:
             return np.concatenate([self.bands, np.full(3 * (levels - LEVELS), self.bands[-1])])
         rest = slice(3 * levels, None)
         return np.concatenate([self.bands[: 3 * levels], [self.bands[rest] @ BAND_SHARES[rest] * 4**levels]])
 
     def curve_table(self) -> Array:
-        """The curve at each of the 256 luma levels."""
+        """Return the curve at each of the 256 luma levels."""
         return np.interp(np.arange(256), BIN_CENTRES, self.curve).astype(np.float32)
 
 
 @dataclass(frozen=True, eq=False)
 class NoiseProfile:
-    """The noise of a frame or a clip. Grey video has `y` alone."""
+    """Holds the noise of a frame or a clip. Grey video has `y` alone."""
 
     planes: tuple[PlaneNoise, ...]
     #: For RGB video, whose `planes` are G, B and R: the noise of the planes that it is filtered in.
@@ -105,11 +108,11 @@ class NoiseProfile:
 
     @property
     def verdict(self) -> str:
-        """One of clean, light and heavy."""
+        """Return one of clean, light and heavy."""
         return "clean" if self.y.sigma < _LIGHT else "light" if self.y.sigma < _HEAVY else "heavy"
 
     def to_dict(self) -> dict[str, Any]:
-        """The saved form, as JSON values. It holds standard deviations, not variances, and no map."""
+        """Return the saved form, as JSON values. It holds standard deviations, not variances, and no map."""
         more = {"decorrelated": self.decorrelated._saved_planes()} if self.decorrelated else {}
         return {"format": FORMAT, "version": VERSION, "verdict": self.verdict, **self._saved_planes(), **more}
 
@@ -133,7 +136,7 @@ class NoiseProfile:
 
 
 class ProfileMean:
-    """The running mean of the profiles of a clip's frames."""
+    """Holds the running mean of the profiles of a clip's frames."""
 
     def __init__(self) -> None:
         self._count = self._waiting = 0

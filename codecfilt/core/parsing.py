@@ -13,12 +13,12 @@ _CLOCK = re.compile(r"(?:(\d{1,9}):)?(\d{1,9}):([0-5]?\d(?:\.\d*)?)")
 
 
 def word(value: Any, name: str = "") -> str:
-    """A name, in any letter case."""
+    """Parse a name, in any letter case."""
     return str(value).strip().lower()
 
 
 def _with_point(text: str) -> str:
-    """A decimal comma. Where it might group thousands instead, as in 2,500, it is left to be refused."""
+    """Accept a decimal comma. Where it might group thousands instead, as in 2,500, it is left to be refused."""
     return text if re.fullmatch(r"\s*[1-9]\d{0,2},\d{3}\s*", text) else text.replace(",", ".")
 
 
@@ -47,7 +47,7 @@ def whole(value: Any, name: str, low: int = 0, high: float = math.inf) -> int:
 
 
 def seconds(value: Any, name: str) -> float:
-    """90, 1.5, 90s, 1500ms, 1:30 or 0:01:30.5."""
+    """Parse 90, 1.5, 90s, 1500ms, 1:30 or 0:01:30.5."""
     text, hint = word(value).replace(",", "."), ", or a time such as 1:30.5"
     if clock := _CLOCK.fullmatch(text):
         return 3600 * int(clock[1] or 0) + 60 * int(clock[2]) + float(clock[3])
@@ -57,7 +57,7 @@ def seconds(value: Any, name: str) -> float:
 
 
 def size(value: Any, name: str) -> tuple[int, int]:
-    """WIDTHxHEIGHT."""
+    """Parse WIDTHxHEIGHT."""
     parts = re.split("[xX×]", value) if isinstance(value, str) else value
     if not isinstance(parts, Sequence) or len(parts) != 2:
         raise UsageError(f"{name} cannot be {value!r}; give WIDTHxHEIGHT, such as 1920x1080")
@@ -65,7 +65,7 @@ def size(value: Any, name: str) -> tuple[int, int]:
 
 
 def rate(value: Any, name: str) -> Fraction:
-    """25, 29.97 or 30000/1001."""
+    """Parse 25, 29.97 or 30000/1001."""
     numerator, _, denominator = str(value).replace(",", ".").partition("/")
     exact = Fraction(number(numerator, name, 1e-3, 1e9, ", or a ratio such as 30000/1001"))
     exact /= Fraction(number(denominator or 1, name, 1e-3, 1e9))
@@ -74,21 +74,21 @@ def rate(value: Any, name: str) -> Fraction:
 
 
 def bitrate(value: Any, name: str) -> int:
-    """Bits a second: 2500000, 2500k or 2.5M."""
+    """Parse bits a second: 2500000, 2500k or 2.5M."""
     text = word(value)
     scale = {"k": 1e3, "m": 1e6, "g": 1e9}.get(text[-1:])
     return round(number(text[:-1] if scale else text, name, 0, 1e10, ", such as 2500k or 4M") * (scale or 1))
 
 
 def file_size(value: Any, name: str) -> int:
-    """Bytes: 700M, 700 MB or 4.7G, which are decimal; 700MiB is not."""
+    """Parse bytes: 700M, 700 MB or 4.7G, which are decimal; 700MiB is not."""
     text, unit, binary = re.fullmatch(r"(.*?) ?([kmgt]?)(?:(i?)b)?", word(value), re.DOTALL).groups()  # type: ignore[union-attr]
     scale = (1024 if binary else 1000) ** ("kmgt".index(unit) + 1 if unit else 0)
     return whole(round(number(text, name, 0, 1e15, ", such as 700M or 4.7G") * scale), name, 1)
 
 
 def share(value: Any, name: str) -> float:
-    """0.3, or 30%."""
+    """Parse 0.3, or 30%."""
     text = str(value).strip()
     return (
         number(text[:-1], name, 0, 100) / 100
@@ -97,8 +97,8 @@ def share(value: Any, name: str) -> float:
     )
 
 
-def window(value: Any, name: str) -> tuple[int, int, int | None, int | None]:
-    """Width, height, x and y from W:H[:X:Y] or WxH[+X+Y]. Without X and Y it is meant to be centred."""
+def rectangle(value: Any, name: str) -> tuple[int, int, int | None, int | None]:
+    """Parse width, height, x and y from W:H[:X:Y] or WxH[+X+Y]. Without X and Y it is meant to be centred."""
     text = ":".join(map(str, value)) if isinstance(value, tuple | list) else word(value).removeprefix("crop=")
     parts = re.fullmatch(r"(\d{1,9})[:x](\d{1,9})(?:[:+](\d{1,9})[:+](\d{1,9}))?", text)
     if not parts or not int(parts[1]) or not int(parts[2]):
@@ -113,13 +113,13 @@ def strength(value: Any, name: str) -> float:
 
 
 def numbers(value: Any, name: str, high: float) -> tuple[float, ...]:
-    """A number, or several separated by commas."""
+    """Parse a number, or several separated by commas."""
     parts = value.split(",") if isinstance(value, str) else value if hasattr(value, "__len__") else [value]
     return tuple(number(part, name, 0, high) for part in parts)
 
 
 def sigma(value: Any, name: str) -> tuple[float, ...] | None:
-    """None for auto, else the levels of Y, U and V."""
+    """Return None for auto, else the levels of Y, U and V."""
     if isinstance(value, str) and word(value) == "auto":
         return None
     levels = numbers(value, name, 255)
@@ -129,7 +129,7 @@ def sigma(value: Any, name: str) -> tuple[float, ...] | None:
 
 
 def assignments(value: Any, name: str) -> dict[str, str]:
-    """A mapping, or KEY=VALUE texts."""
+    """Parse a mapping, or KEY=VALUE texts."""
     if hasattr(value, "items"):
         return {str(key): str(item) for key, item in value.items()}
     pairs = {}

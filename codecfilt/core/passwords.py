@@ -12,7 +12,7 @@ _PARAMETER = re.compile(rf"((?<=[?&;/_]){_SECRET_KEY}=)[^&\s]*?(?=&|[:;,'\"]?$)"
 
 
 def hidden(text: str) -> str:
-    """Both forms that cameras use: before the host, and as a parameter."""
+    """Return the text without passwords, in both forms that cameras use: before the host, and as a parameter."""
     text = _BEFORE_HOST.sub(rf"\1{HIDDEN}@", text)
     return _URL.sub(lambda url: _PARAMETER.sub(rf"\1{HIDDEN}", url[0]), text)
 

@@ -16,7 +16,7 @@ def lock_for(subject: Hashable) -> threading.Lock:
 
 
 def release_memory() -> None:
-    """Between tasks. PyAV's objects hold whole codecs in reference cycles, which count for nothing to the collector."""
+    """Free what a task has left. PyAV's objects hold whole codecs in cycles, which the collector takes for small."""
     gc.collect()
     system.release_holes()
 

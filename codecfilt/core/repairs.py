@@ -23,7 +23,7 @@ class Repairs:
 
 
 def parse(value: Any, name: str) -> str:
-    """none, or auto and any faults with commas between them, in one order."""
+    """Parse none, or auto and any faults with commas between them, in one order."""
     parts = value if isinstance(value, list | tuple | set | frozenset) else str(value).split(",")
     words = {parsing.word(part) for part in parts} or {NONE}
     for word in sorted(words - {AUTO, NONE, *FAULTS}):
@@ -33,7 +33,7 @@ def parse(value: Any, name: str) -> str:
     return ",".join(word for word in (NONE, AUTO, *FAULTS) if word in words)
 
 
-def keenness(repair: str) -> dict[str, bool]:
-    """For a value that `parse` has passed: each fault to look for, and whether it was named."""
+def sensitivities(repair: str) -> dict[str, bool]:
+    """Return each fault to look for, and whether it was named. `repair` has passed `parse`."""
     words = repair.split(",")
     return {fault: fault in words for fault in FAULTS if fault in words or AUTO in words}

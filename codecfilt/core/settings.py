@@ -46,7 +46,7 @@ def _grain(value: Any, name: str) -> int | str:
 def _crop(value: Any, name: str) -> str:
     if parsing.word(value) == "auto":
         return "auto"
-    return ":".join(str(part) for part in parsing.window(value, name) if part is not None)
+    return ":".join(str(part) for part in parsing.rectangle(value, name) if part is not None)
 
 
 def _screen(value: Any, name: str) -> str:
@@ -99,7 +99,7 @@ class Settings:
     vmaf_scale: str | None = _setting(OUTPUT, None, _screen)
     size: int | None = _setting(OUTPUT, None, parsing.file_size)
     two_pass: bool = _setting(OUTPUT, False, _flag)
-    #: "auto", or a window as it was typed.
+    #: "auto", or a rectangle as it was typed.
     crop: str | None = _setting(OUTPUT, None, _crop)
     fps: Fraction | None = _setting(OUTPUT, None, parsing.rate)
     keep_time: bool = _setting(OUTPUT, False, _flag)
@@ -145,12 +145,12 @@ class Settings:
 
     @property
     def strengths(self) -> tuple[float, float]:
-        """Of luma and of chroma."""
+        """Return those of luma and of chroma."""
         return self.strength, self.strength if self.chroma_strength is None else self.chroma_strength
 
     @property
     def grain_share(self) -> float | None:
-        """Of the removed noise, that players are to put back. None without --grain, or with a level of SVT-AV1's."""
+        """Return the share of the removed noise that players put back: None without --grain or with a level."""
         return None if isinstance(self.grain, int) else 1.0 if self.grain == "auto" else float(self.grain[:-1]) / 100
 
     @property
@@ -159,11 +159,11 @@ class Settings:
 
     @property
     def codec_threads(self) -> int:
-        """0 leaves it to FFmpeg and the encoders, which count the cores but know of no quota."""
+        """Return the codecs' threads. 0 leaves it to them, and they count the cores but know of no quota."""
         return self.threads or (self.thread_count if self.thread_count < visible_cores() else 0)
 
     def to_dict(self) -> dict[str, Any]:
-        """As JSON values that `of` takes back, but for passwords."""
+        """Return the settings as JSON values that `of` takes back, but for passwords."""
         values = {item.name: getattr(self, item.name) for item in fields(self) if item.metadata["group"] != FOUND}
         values["input_options"] = self.input_options and hidden_options(self.input_options)
         if self.profile is not None and not isinstance(self.profile, str):

@@ -77,7 +77,7 @@ def available_cores() -> int:
 
 
 def cpu_quota(groups: Path = Path("/proc/self/cgroup"), mounted: Path = Path("/sys/fs/cgroup")) -> float:
-    """In cores: the tightest limit on our control group or one above it, of either version."""
+    """Return the tightest limit on our control group or one above it, in cores."""
     least = math.inf
     for line in _text(groups).splitlines():
         _, controllers, path = line.split(":", 2)
@@ -125,13 +125,13 @@ def _thread_ids() -> set[int]:
 
 
 def linked_library(extension: str, name: str) -> ctypes.CDLL:
-    """One that a wheel's `extension` module uses. Other systems than Windows find its functions through the module."""
+    """Return a library that a wheel's `extension` uses. Outside Windows, its functions are found through that."""
     bundled = Path(f"{Path(extension).parent}.libs").glob(f"{name}-*.dll")
     return ctypes.CDLL(str(next(bundled, extension)) if WINDOWS else extension)
 
 
 def default_variable(name: str, value: str) -> None:
-    """For FFmpeg's libraries. On Windows they read the old C runtime's copy of the environment, not Python's."""
+    """Set a variable for FFmpeg's libraries. On Windows they read the old C runtime's environment, not Python's."""
     value = os.environ.setdefault(name, value)
     if WINDOWS:
         ctypes.CDLL("msvcrt")._wputenv(f"{name}={value}")
@@ -178,7 +178,7 @@ def is_terminal(stream: TextIO) -> bool:
 
 
 def is_closed_pipe(error: BaseException, target: str) -> bool:
-    """Whether writing `target` failed because its reader has gone. Windows calls that an invalid argument."""
+    """Return whether writing `target` failed because its reader has gone. Windows calls that an invalid argument."""
     if WINDOWS and target == "-" and getattr(error, "errno", 0) == errno.EINVAL:
         kernel, written = ctypes.WinDLL("kernel32"), ctypes.c_ulong()  # type: ignore[attr-defined]
         kernel.GetStdHandle.restype = ctypes.c_ssize_t
@@ -191,7 +191,7 @@ def is_closed_pipe(error: BaseException, target: str) -> bool:
 
 
 def path_of_url(host: str, path: str) -> str:
-    """Of a file: URL. The path begins with a slash."""
+    """Return the path of a file: URL. It begins with a slash."""
     if host not in ("", "localhost"):
         path = f"//{host}{path}"
     elif WINDOWS and path[2:3] == ":":
@@ -200,7 +200,7 @@ def path_of_url(host: str, path: str) -> str:
 
 
 def is_in_use(path: str | Path) -> bool:
-    """Whether another program keeps this file from being replaced, as a player does on Windows."""
+    """Return whether another program keeps this file from being replaced, as a player does on Windows."""
     if not WINDOWS:
         return False
     delete_access, share_all, open_existing = 0x1_0000, 7, 3
@@ -266,7 +266,7 @@ def take_over_access(path: Path, old: os.stat_result) -> None:
 
 
 def is_private(status: os.stat_result, installed: Path) -> bool:
-    """Whether only we, root or the owner of `installed` can have written a file or folder."""
+    """Return whether only we, root or the owner of `installed` can have written a file or folder."""
     if WINDOWS:  # it has no such bits, and keeps each user's folders private
         return True
     owners = {0, os.getuid()}
@@ -293,7 +293,7 @@ def cache_home() -> Path:
 
 
 def folder_for_c_library(preferred: Path) -> Path:
-    """A new folder whose name any library can open. On Windows some, such as libvmaf, can open only ASCII."""
+    """Return a new folder whose name any library can open. On Windows some, such as libvmaf, can open only ASCII."""
     places = [preferred]
     if WINDOWS and not str(preferred).isascii():
         places = [_short_name(preferred), *(Path(os.environ.get(name, "")) for name in ("PUBLIC", "ProgramData"))]
@@ -302,7 +302,7 @@ def folder_for_c_library(preferred: Path) -> Path:
 
 
 def _short_name(path: Path) -> Path:
-    """Its DOS name, where the disk keeps those."""
+    """Return its DOS name, where the disk keeps those."""
     found = ctypes.create_unicode_buffer(1 << 15)
     ctypes.WinDLL("kernel32").GetShortPathNameW(str(path), found, len(found))  # type: ignore[attr-defined]
     return Path(found.value)

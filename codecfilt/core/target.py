@@ -19,7 +19,7 @@ class Target(NamedTuple):
 
     @property
     def quantisation_error(self) -> float:
-        """The change from frame to frame that the encoder usually pays for and does not deliver, in 8-bit levels."""
+        """Return the change between frames that the encoder usually pays for and fails to deliver, in 8-bit levels."""
         encoder = encoder_named(self.codec)
         assert encoder.rate_model
         model = encoder.rate_model

@@ -60,6 +60,6 @@ class Workers:
         self._pool.shutdown(wait=False)
 
     def join(self) -> None:
-        """After `close`. A thread that waits for the compiler is left behind."""
+        """Wait for the threads, after `close`. One that waits for the compiler is left behind."""
         for thread in self._threads - {threading.current_thread()}:  # the collector may close us on any thread
             thread.join(_LONGEST_TASK_SECONDS)

@@ -27,7 +27,7 @@ _CACHE_LINE = 64
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
-    """An array that starts on a cache line and has readable memory on both sides."""
+    """Return an array that starts on a cache line and has readable memory on both sides."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.zeros(_CACHE_LINE + size + 2 * _SLACK_BYTES, np.uint8)
     start = _SLACK_BYTES + -memory.ctypes.data % _CACHE_LINE
@@ -49,7 +49,7 @@ def in_range(values: Vec) -> Vec:
 
 @step
 def reflect(position: int, size: int) -> int:
-    """Where a mirror at each end of `size` pixels shows `position`."""
+    """Return where a mirror at each end of `size` pixels shows `position`."""
     if 0 <= position < size:
         return position
     folded = position % (2 * size)

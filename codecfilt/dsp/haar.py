@@ -50,7 +50,7 @@ _Pair: TypeAlias = tuple[Vec, Vec]
 
 
 class Bands(NamedTuple):
-    """One thread's scratch. All but `carry` are rings, or one for each level or band."""
+    """Holds one thread's scratch. All but `carry` are rings, or one for each level or band."""
 
     lows: Array
     energy: Array
@@ -62,7 +62,10 @@ class Bands(NamedTuple):
 
 
 class Subtraction(NamedTuple):
-    """`target` becomes `minuend` less something, from the row of cells `first` on. Each is a canvas or a ring."""
+    """Says that `target` becomes `minuend` less something, from the row of cells `first` on.
+
+    Each is a canvas or a ring.
+    """
 
     minuend: Array
     target: Array
@@ -83,13 +86,13 @@ def new_bands(width: int, levels: int, share_rows: int = 0, cell_rows: int = 0) 
 
 @step
 def cells_of(top: int, bottom: int) -> tuple[int, int]:
-    """The rows of cells that hold picture rows `top` (a multiple of CELL) to `bottom`."""
+    """Return the rows of cells that hold picture rows `top` (a multiple of CELL) to `bottom`."""
     return (MARGIN + top) // CELL, -(-(MARGIN + bottom) // CELL)
 
 
 @step
 def turns(first: int, end: int, levels: int) -> range:
-    """For a pass over the rows of cells `first` to `end`."""
+    """Return the turns for a pass over the rows of cells `first` to `end`."""
     return range(first - HALO // CELL - levels, end + levels - 1)
 
 
@@ -100,13 +103,13 @@ def needs_shares(cell: int, first: int) -> bool:
 
 @step
 def rows_read(cell: int, levels: int) -> int:
-    """The turn `cell` reads the picture above this row."""
+    """Return the row above which the turn `cell` reads the picture."""
     return CELL * (cell + levels + 1) + 1
 
 
 @step
 def finished(cell: int, levels: int) -> int:
-    """The row of cells that the turn `cell` writes."""
+    """Return the row of cells that the turn `cell` writes."""
     return cell - levels + 1
 
 
@@ -117,14 +120,14 @@ def _rows(picture: Array, y: int) -> _Rows:
 
 @step
 def _tapped_rows(picture: Array, cell: int, spacing: int) -> tuple[_Rows, _Rows]:
-    """The upper and the lower pixels of a row of cells."""
+    """Return the upper and the lower pixels of a row of cells."""
     y = CELL * cell - (spacing >> 1)
     return _rows(picture, y), _rows(picture, y + spacing)
 
 
 @step
 def _bands(upper: Array, lower: Array, x: int, spacing: int) -> _Four:
-    """Sums of four pixels around x: low-pass, across, down, diagonal."""
+    """Return sums of four pixels around x: low-pass, across, down, diagonal."""
     x -= spacing >> 1
     a, b, c, d = (
         load_wide(upper, (x,)),
@@ -138,14 +141,14 @@ def _bands(upper: Array, lower: Array, x: int, spacing: int) -> _Four:
 
 @step
 def _cell_bands(upper: _Rows, lower: _Rows, x: int, spacing: int) -> tuple[_Four, _Four, _Four, _Four]:
-    """For all four rows before anything is stored, so that the compiler can reuse what they have in common."""
+    """Return the bands of all four rows before any is stored, so that the compiler reuses common parts."""
     a, b = _bands(upper[0], lower[0], x, spacing), _bands(upper[1], lower[1], x, spacing)
     return a, b, _bands(upper[2], lower[2], x, spacing), _bands(upper[3], lower[3], x, spacing)
 
 
 @step
 def _quarter(value: Vec, y: int) -> Vec:
-    """value / 4, with ties going up and down on alternate rows: a recursive filter multiplies any bias."""
+    """Return value / 4, with ties going up and down on alternate rows: a recursive filter multiplies any bias."""
     return add_clamped(value, 1 + (y & 1)) >> 2
 
 
@@ -219,7 +222,7 @@ def measure(picture: Array, cell: int, levels: int, low_pass: bool, bands: Bands
 
 @step
 def measure_all(picture: Array, first: int, end: int, bands: Bands) -> None:
-    """Three levels of a picture so low that the rings hold its rows of cells `first` to `end`, less the outer two."""
+    """Measure three levels of the rows of cells inside `first` to `end`, which must all fit into the rings."""
     for cell in range(first, end):
         _measure_level(picture, cell, 0, False, True, bands, picture[0])
     for cell in range(first, end):
@@ -242,7 +245,7 @@ def _low_pass_part(a: Vec, b: Vec, c: Vec, d: Vec, share: Vec) -> _Four:
 
 @step
 def _upper_and_lower(smooth: Vec, bands: _Four, shares: tuple[Vec, Vec, Vec]) -> tuple[_Pair, _Pair]:
-    """What a row of coefficients takes from its upper and its lower pixels, as a sum and a step across."""
+    """Return what a row of coefficients takes from its upper and its lower pixels, as a sum and a step across."""
     across, down, diagonal = mul_high(bands[1], shares[0]), mul_high(bands[2], shares[1]), mul_high(bands[3], shares[2])
     return (smooth + down, across + diagonal), (smooth - down, across - diagonal)
 
@@ -259,7 +262,7 @@ def _exchange(carry: Array, x: int, row: int, lower: _Pair) -> _Pair:
 
 @step
 def _from_above(carry: Array, x: int, spacing: int, a: _Pair, b: _Pair, c: _Pair, d: _Pair) -> tuple[_Pair, ...]:
-    """For each of four rows, the lower part of the row that lies `spacing` above it."""
+    """Return for each of four rows the lower part of the row that lies `spacing` above it."""
     if spacing == 1:
         return _exchange(carry, x, 0, d), a, b, c
     if spacing == 2:
@@ -269,7 +272,7 @@ def _from_above(carry: Array, x: int, spacing: int, a: _Pair, b: _Pair, c: _Pair
 
 @step
 def _gathered(upper: _Pair, lower: _Pair, right_before: Vec, row: int, spacing: int) -> _Pair:
-    """The mean of the four estimates of each pixel; and the right-hand ones, of which the next run needs the last."""
+    """Return the mean of the four estimates of each pixel, and the right-hand ones for the next run."""
     summed, step_across = upper[0] + lower[0], upper[1] + lower[1]
     right = summed - step_across
     return _quarter(add_clamped(summed + step_across, slide(right_before, right, spacing)), row), right

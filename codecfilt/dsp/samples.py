@@ -44,7 +44,7 @@ def _read_wide(source: Array, depth: int, values: Array) -> None:
 
 @kernel
 def read_row(source: Samples, y: int, row: Array) -> None:
-    """Picture row y, into a row of a canvas or ring. The margins stay as they are."""
+    """Read picture row y into a row of a canvas or ring. The margins stay as they are."""
     if source.depth == 8:
         _read_narrow(source.narrow[y], row[MARGIN:])
     else:

@@ -24,11 +24,14 @@ class Transform:
         self.reach = (self._analysis.shape[1] - 1) * (2**levels - 1)
 
     def offset(self, level: int) -> int:
-        """How far the centre of a coefficient at `level` lies from its index, in pixels of the padded plane."""
+        """Return how far the centre of a coefficient at `level` lies from its index, in pixels of the padded plane."""
         return (self._analysis.shape[1] - 1) * (2 ** (level + 1) - 1) // 2
 
     def analyse(self, plane: Array) -> tuple[Array, list[Details]]:
-        """The last low-pass band, and the details from the finest level up. White noise keeps its sigma in each."""
+        """Return the last low-pass band, and the details from the finest level up.
+
+        White noise keeps its sigma in each.
+        """
         details = []
         for level in range(self.levels):
             smooth, rough = self._split(plane, 1 << level, 0)
@@ -54,7 +57,7 @@ class Transform:
         return low, high
 
     def _merge(self, low: Array, high: Array, size: tuple[int, ...], down: int, across: int) -> Array:
-        """From the middle part of each band that has this `size`: coarser levels have shrunk the picture evenly."""
+        """Merge each band's middle of this `size`: coarser levels have shrunk the picture evenly."""
         out = self._output(size, down, across)
         _merge(low, (len(low) - size[0]) // 2, high, (len(high) - size[0]) // 2, self._synthesis, down, across, out)
         return out

@@ -16,12 +16,12 @@ AnyVideo = TypeVar("AnyVideo", bound=Video)
 
 # Twenty seconds of 1080p. Longer video would wear a disk for a small share of the time, since encoding takes most.
 MOST_BYTES = 2_000_000_000
-# The temporary folder keeps this much free, and three times what is cached: other jobs may be filling it too.
-_LEAST_FREE, _FREE_FOR_EACH_BYTE = 500_000_000, 3
+_LEAST_FREE = 500_000_000  # the temporary folder keeps this many bytes free
+_FREE_FOR_EACH_BYTE = 3  # and this many for each one cached, since other jobs may be filling it too
 
 
 class _Place(NamedTuple):
-    """Of one frame in the file."""
+    """Holds the place of one frame in the file."""
 
     start: int
     size: int
@@ -56,7 +56,7 @@ class FrameCache:
         return replace(video, frames=self._read(places))
 
     def keeping(self, key: Hashable, video: AnyVideo, count: int) -> AnyVideo:
-        """`video`, of about `count` frames. Once the last of them has been taken, `get` has it."""
+        """Return `video`, of about `count` frames. Once the last of them has been taken, `get` has it."""
         if key in self._videos or not self._has_room(count * _frame_bytes(video.info)):
             return video
         return replace(video, frames=self._written(key, replace(video, frames=iter(())), video.frames))

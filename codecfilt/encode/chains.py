@@ -7,7 +7,7 @@ from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
 from codecfilt.encode.job import Job
 from codecfilt.media import graph
-from codecfilt.media.cropping import alignment, cropped, window_in, with_bars_watched
+from codecfilt.media.cropping import alignment, cropped, rectangle_in, with_bars_watched
 from codecfilt.media.input.reader import Reader
 from codecfilt.media.retiming import at_constant_rate
 from codecfilt.media.video import Video, VideoInfo
@@ -15,26 +15,28 @@ from codecfilt.pipeline.wiring import Pipeline
 
 
 def prepared(video: Video, settings: Settings, notices: Notices | None = None) -> Video:
-    """The input as the filter takes it."""
+    """Return the input as the filter takes it."""
     if settings.crop:
-        asked, (rows, columns) = window_in(settings.crop, video.info.width, video.info.height), alignment(video.info)
-        window = asked._replace(x=asked.x // columns * columns, y=asked.y // rows * rows)
-        if window != asked and notices:
-            notices.changed(f"--crop {settings.crop} would split chroma pixels, so it starts at {window.x}:{window.y}")
+        asked, (rows, columns) = rectangle_in(settings.crop, video.info.width, video.info.height), alignment(video.info)
+        rectangle = asked._replace(x=asked.x // columns * columns, y=asked.y // rows * rows)
+        if rectangle != asked and notices:
+            notices.changed(
+                f"--crop {settings.crop} would split chroma pixels, so it starts at {rectangle.x}:{rectangle.y}"
+            )
         if settings.bar_limit is not None and notices:
-            video = with_bars_watched(video, window, settings.bar_limit, notices)
-        video = cropped(video, window)
+            video = with_bars_watched(video, rectangle, settings.bar_limit, notices)
+        video = cropped(video, rectangle)
     return graph.apply(video, settings.pre_vf, settings.threads, notices)
 
 
 def finished(video: Video, settings: Settings, notices: Notices | None = None) -> Video:
-    """The filter's output as the encoder takes it."""
+    """Return the filter's output as the encoder takes it."""
     video = graph.apply(video, settings.post_vf, settings.threads, notices)
     return at_constant_rate(video, settings.fps) if settings.fps else video
 
 
 def output_info(video: Video, settings: Settings, notices: Notices | None = None) -> VideoInfo:
-    """What an input will be like when it reaches the encoder. This reads its first frames."""
+    """Return what an input will be like when it reaches the encoder. This reads its first frames."""
     settings = replace(settings, bar_limit=None)
     with Pipeline(replace(settings, filter="none", repair="none")) as pipeline:
         return finished(pipeline.filter_video(prepared(video, settings, notices)), settings).info

@@ -32,7 +32,7 @@ Check = Callable[[Stats, int], None]
 
 @dataclass(frozen=True)
 class TranscodeResult:
-    """What `transcode` did. Sizes of pipes are None."""
+    """Says what `transcode` did. Sizes of pipes are None."""
 
     source: str
     target: str
@@ -69,7 +69,7 @@ class TranscodeResult:
         return self.frames / self.timings["total"]
 
     def to_dict(self) -> dict[str, Any]:
-        """As JSON values: what `--json` writes."""
+        """Return the result as JSON values: what `--json` writes."""
         values = {item.name: getattr(self, item.name) for item in fields(self)}
         return values | {"noise": self.noise and self.noise.to_dict(), "fps": self.fps}
 
@@ -99,10 +99,9 @@ class OutputFile:
         """Make one attempt at the output. A `cache` needs the input's `frame_count`."""
 
         def report(done: int) -> None:
-            expected = reader.expected_frames and round(reader.expected_frames * sink.info.rate / reader.rate)
             try:
                 if self.progress:
-                    self.progress(done, expected)
+                    self.progress(done, expected and round(expected * sink.info.rate / reader.rate))
             except OSError as error:
                 raise _CallbackFailed(error) from None
 
@@ -113,6 +112,7 @@ class OutputFile:
             muxer = Muxer(job.target, job.container, reader, job.settings, job.notices)
             with recording or self._destination(job, bool(check)) as destination, contextlib.ExitStack() as stack:
                 stack.callback(muxer.abandon)
+                expected = reader.expected_frames
                 frames, sink = WholeInput(Span(0, frame_count), reader, tuner), MuxerSink(muxer, destination)
                 stats = encode_range(job, frames, [sink, *scorers], cache, report)
                 if recording:
@@ -123,7 +123,8 @@ class OutputFile:
         if self.grain_table is not None:  # after the video, which must not be lost for its sake
             files.write_whole(self.grain_table, grain_table(stats.grain, stats.frames / plan.info.rate))
         if is_live:
-            _report_ending(job, frames, recording.name if recording else job.target, stats.frames)
+            hung_up = bool(reader.damage.hung_up or (names.is_url(job.source) and not expected))
+            _report_ending(job, frames.failure, hung_up, recording.name if recording else job.target, stats.frames)
         return TranscodeResult(
             source=hidden(job.source),
             target=job.target,
@@ -160,12 +161,12 @@ def _callback_errors_restored() -> Iterator[None]:
         raise failed.args[0] from None
 
 
-def _report_ending(job: Job, frames: WholeInput, name: str, count: int) -> None:
+def _report_ending(job: Job, failure: CodecfiltError | None, hung_up: bool, name: str, count: int) -> None:
     """Say why live input ended."""
     kept = f"{files.shown(name)} is finished with the {count} frames that were read"
-    if frames.failure:
-        raise CodecfiltError(f"{frames.failure}; {kept}") from None
+    if failure:
+        raise CodecfiltError(f"{failure}; {kept}") from None
     if job.stop and job.stop.is_set():
         job.notices.changed(f"stopped; {kept}")
-    elif frames.reader.damage.hung_up or (names.is_url(job.source) and not frames.reader.expected_frames):
+    elif hung_up:
         job.notices.changed(f"{job.source}: the stream ended; {kept}")

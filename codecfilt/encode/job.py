@@ -20,7 +20,7 @@ from codecfilt.stages.registry import parse_chain
 
 @dataclass(frozen=True)
 class Job:
-    """One input on its way into one output, with paths and settings that have been checked."""
+    """Describes one input on its way into one output, with paths and settings that have been checked."""
 
     source: str
     #: The output's name in messages. Sinks say where packets really go.

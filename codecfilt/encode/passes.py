@@ -40,7 +40,7 @@ def final_pass(job: Job, encoder: Encoder, first_pass: Callable[[Job], float]) -
 
 @contextlib.contextmanager
 def _encoder_freed() -> Iterator[None]:
-    """Only then does it finish and close its files, and Windows removes no file that is open."""
+    """Free the encoder at the end. Only then does it close its files, and Windows removes no open file."""
     try:
         yield
     except BaseException as error:

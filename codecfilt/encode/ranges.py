@@ -19,7 +19,7 @@ Tuner = Callable[[Video], tuple[Video, str]]
 
 
 class Span(NamedTuple):
-    """A run of frames, by their numbers. It is also their key in a cache."""
+    """Names a run of frames, by their numbers. It is also their key in a cache."""
 
     first: int
     length: int
@@ -65,7 +65,7 @@ class Excerpt(FrameRange):
 
 @dataclass
 class WholeInput(FrameRange):
-    """All the frames of a reader that passes the other streams on as well."""
+    """Reads all the frames of a reader that passes the other streams on as well."""
 
     reader: Reader
     tuner: Tuner | None = None

@@ -27,7 +27,7 @@ from codecfilt.pipeline.wiring import Pipeline
 
 @dataclass(frozen=True)
 class _Filtered(Video):
-    """Frames as the encoder takes them, with what made them. A cache gives all this back for a second pass."""
+    """Holds frames as the encoder takes them, with what made them. A cache gives all this back for a second pass."""
 
     pipeline: Pipeline
     counts: FrameCounts

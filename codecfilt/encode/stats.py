@@ -20,7 +20,7 @@ def _joined() -> Any:
 
 @dataclass
 class Stats:
-    """The statistics of one range, or of several that were merged."""
+    """Holds the statistics of one range, or of several that were merged."""
 
     #: The frames that the encoder took, and those that the filter took.
     frames: int = _summed(int)

@@ -21,7 +21,9 @@ _FLOOR = 0.0008
 #: Grain sets in between these levels above black. Bars get none.
 FROM_BLACK = (2, 10)
 _NO_GRAIN = Av1Grain((Av1Plane((), ()),) * 3, 0, 6, 0, 8)
-_TICKS, _FOREVER, _TABLE_SEED = 10_000_000, (1 << 63) - 1, 7391
+_TICKS = 10_000_000  # a table counts this many to the second
+_FOREVER = (1 << 63) - 1  # the last entry ends here
+_TABLE_SEED = 7391  # any seed serves, since encoders vary it from frame to frame
 
 
 class PlaneGrain(NamedTuple):
@@ -40,14 +42,14 @@ def _offsets(lag: int) -> Array:
 
 
 def _autoregression(power: Array) -> Array:
-    """The causal filter that turns white noise into noise with this spectrum."""
+    """Return the causal filter that turns white noise into noise with this spectrum."""
     offsets, correlation = _offsets(_MOST_LAG), np.fft.ifft2(power + _FLOOR * power.mean()).real
     between = offsets[:, None] - offsets
     return np.linalg.solve(correlation[between[..., 0], between[..., 1]], correlation[offsets[:, 0], offsets[:, 1]])
 
 
 def _gain(coefficients: Array, lag: int, shape: tuple[int, ...]) -> float:
-    """The factor by which a filter multiplies the sigma of white noise."""
+    """Return the factor by which a filter multiplies the sigma of white noise."""
     taps = np.zeros(shape)
     taps[tuple(_offsets(lag).T)] = coefficients
     return float(np.sqrt(np.mean(1 / np.abs(1 - np.fft.fft2(taps)) ** 2)))
@@ -84,7 +86,7 @@ def av1_grain(planes: Sequence[PlaneGrain | None], black: int) -> Av1Grain:
 
 
 def table_entry(grain: Av1Grain | None) -> str:
-    """All of an entry but its times."""
+    """Return all of an entry but its times."""
     applied, grain = int(grain is not None), grain or _NO_GRAIN
     shifts = grain.ar_coeff_lag, grain.ar_coeff_shift, grain.grain_scale_shift, grain.grain_scaling
     lines: list[tuple[object, ...]] = [("p", *shifts, 0, 1, *BY_LUMA, *BY_LUMA)]

@@ -17,11 +17,12 @@ CUT_OFFS = range(2, 15)
 _OCTAVES = (1 / 16, 1 / 8, 1 / 4)
 # An octave's error is taken against its own sigma and this share of the whole's, so that an empty one counts little.
 _FAINT = 0.12
-_LOG2_SCALE_FACTORS, _SCALE_BITS = range(7, 1, -1), 6
+_LOG2_SCALE_FACTORS = range(7, 1, -1)  # these are the standard's, from the finest down
+_SCALE_BITS = 6  # decoders shift by this many bits more
 
 
 def signature(power: Array) -> Array:
-    """The sigma in each octave, then in the frequencies that are higher across than down, and in the others."""
+    """Return the sigma in each octave, then in the frequencies that are higher across than down, and in the others."""
     down, across = np.abs(FREQUENCIES)[:, None], np.abs(FREQUENCIES)
     octaves = np.bincount(np.digitize(np.hypot(down, across), _OCTAVES).ravel(), power.ravel())
     return np.sqrt(np.array([*octaves, power[across > down].sum(), power[across < down].sum()]) / power.size)
@@ -29,7 +30,7 @@ def signature(power: Array) -> Array:
 
 @functools.cache
 def _patterns() -> Array:
-    """For each cut-off across and down, the sigma of the pattern that decoders scale, and its `signature`.
+    """Return for each pair of cut-offs the sigma of the pattern that decoders scale, and its `signature`.
 
     training/grain_patterns.py measures them.
     """
@@ -38,7 +39,7 @@ def _patterns() -> Array:
 
 
 def _nearest(power: Array, step: int) -> tuple[int, int, float]:
-    """The cut-offs among every `step`th whose pattern is most like `power`, and that pattern's sigma."""
+    """Return the cut-offs among every `step`th whose pattern is most like `power`, and that pattern's sigma."""
     patterns, wanted = _patterns()[::step, ::step], signature(power / power.mean())
     errors = ((patterns[..., 1:] / patterns[..., :1] - wanted) / (wanted + _FAINT)) ** 2
     across, down = np.unravel_index(errors.sum(axis=-1).argmin(), patterns.shape[:2])
@@ -46,7 +47,7 @@ def _nearest(power: Array, step: int) -> tuple[int, int, float]:
 
 
 def h274_grain(planes: Sequence[PlaneGrain | None], black: int) -> H274Grain:
-    """For 4:2:0, where decoders halve chroma's scale and double its cut-offs. Chroma's cannot follow the luma."""
+    """Return the model for 4:2:0, where decoders halve chroma's scale and double its cut-offs."""
     bounds = np.array([black + sum(FROM_BLACK) // 2, *range(BIN_WIDTH, 257, BIN_WIDTH)])
     found: list[list[tuple[int, int, float, int, int]]] = []
     for index, plane in enumerate(planes):

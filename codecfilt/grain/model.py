@@ -13,7 +13,7 @@ class Av1Plane(NamedTuple):
 
 @dataclass(frozen=True)
 class Av1Grain:
-    """An autoregressive model, as AV1 and AFGS1 have it."""
+    """Holds an autoregressive model, as AV1 and AFGS1 have it."""
 
     planes: tuple[Av1Plane, Av1Plane, Av1Plane]
     ar_coeff_lag: int
@@ -31,7 +31,7 @@ class Interval(NamedTuple):
 
 @dataclass(frozen=True)
 class H274Grain:
-    """A frequency-filtering model. A plane without grain has no intervals."""
+    """Holds a frequency-filtering model. A plane without grain has no intervals."""
 
     planes: tuple[tuple[Interval, ...], ...]
     log2_scale_factor: int
@@ -39,7 +39,7 @@ class H274Grain:
 
 @dataclass(frozen=True)
 class Grain:
-    """The same grain in both forms."""
+    """Holds the same grain in both forms."""
 
     av1: Av1Grain
     h274: H274Grain

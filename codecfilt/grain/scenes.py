@@ -23,10 +23,11 @@ from codecfilt.noise.colour import as_ycbcr
 
 # Grain is the mean noise of up to this many frames, of which all but one are read ahead.
 _FRAMES = 12
-# Factors on sigma. The first, for this many frames in a row, is a jump; the second, in the mean, calls for new grain.
-_JUMP, _JUMP_FRAMES, _DRIFT = 1.35, 3, 1.1
-# Under the first sigma a scene is clean, and gets no grain. Chroma gets none under the second.
-_CLEAN, _CLEAN_CHROMA = 0.85, 0.7
+_JUMP = 1.35  # a sigma that changes by this factor has jumped
+_JUMP_FRAMES = 3  # it must stay so for this many frames, or it was a flash
+_DRIFT = 1.1  # a mean sigma that has drifted by this factor calls for new grain
+_CLEAN = 0.85  # under this sigma a scene is clean, and gets no grain
+_CLEAN_CHROMA = 0.7  # under this sigma chroma gets none
 _STEADYING = 0.3  # is added to sigmas before they are compared
 
 
@@ -38,7 +39,7 @@ class _Removed(NamedTuple):
 
 
 def _removed(frame: AnalysedFrame, settings: Settings) -> _Removed:
-    filtered = not (frame.outlook and frame.outlook.left_alone)
+    filtered = not (frame.tuning and frame.tuning.left_alone)
     return _Removed(frame, *_removed_of(frame.noise.scaled(filtered, filtered), settings))
 
 
@@ -52,7 +53,7 @@ def _removed_of(noise: NoiseProfile, settings: Settings) -> tuple[Array, Array]:
 
 
 def _sigmas(bands: Array) -> Array:
-    """Of each plane, and of luma's three scales."""
+    """Return the sigmas of each plane, and of luma's three scales."""
     return np.sqrt([*(bands @ BAND_SHARES), *bands[0, :9].reshape(3, 3).mean(axis=1)]) + _STEADYING
 
 
@@ -95,7 +96,7 @@ class _Maker(NamedTuple):
 
 
 def steady_entry(noise: NoiseProfile | None, settings: Settings) -> str:
-    """For a grain table, of a mean noise."""
+    """Return a grain table's entry for a mean noise."""
     grain = noise and _Maker().grain(*_removed_of(noise.scaled(*settings.strengths), settings))
     return table_entry(grain.av1 if grain else None)
 

@@ -17,7 +17,7 @@ from codecfilt.media.output.encoding import with_data
 
 
 def _seed(pts: int) -> int:
-    """By the time, so that it does not matter where a run starts."""
+    """Return a seed that goes by the time, so that it does not matter where a run starts."""
     return zlib.crc32(str(pts).encode()) % 0xFFFF + 1
 
 

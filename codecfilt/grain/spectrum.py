@@ -10,15 +10,15 @@ from codecfilt.core.noise_profile import BAND_SHARES, LEVELS, PlaneNoise
 SIDE = 64
 #: In cycles per pixel, along either axis of a spectrum.
 FREQUENCIES = np.fft.fftfreq(SIDE)
-# The steep spectrum of coarse grain settles slowly. Each correction is overdone by this power.
-_ROUNDS, _OVER_RELAXATION = 150, 1.8
-# A bicubic scaler keeps about half of the power at this share of the lower of the two highest frequencies.
-_SCALER_CUT_OFF, _SCALER_ORDER = 0.85, 6
+_ROUNDS = 150  # the steep spectrum of coarse grain settles slowly
+_OVER_RELAXATION = 1.8  # each correction is raised to this power, which hastens that
+_SCALER_CUT_OFF = 0.85  # a bicubic scaler keeps half of the power at this share of the Nyquist frequency
+_SCALER_ORDER = 6  # and falls off about as steeply as a filter of this order
 
 
 @functools.cache
 def _responses() -> Array:
-    """The share of each frequency's power that each band gets."""
+    """Return the share of each frequency's power that each band gets."""
     low, found = np.ones((SIDE, SIDE)), []
     for level in range(LEVELS):
         smooth = np.cos(np.pi * FREQUENCIES * 2**level) ** 2
@@ -29,7 +29,7 @@ def _responses() -> Array:
 
 
 def spectrum_of(noise: PlaneNoise) -> Array:
-    """A smooth one that has the plane's variance in each Haar band. Its mean is the variance of a pixel."""
+    """Return a smooth spectrum with the plane's variance in each Haar band. Its mean is the variance of a pixel."""
     bands, wanted = _responses(), noise.bands + 1e-4 * noise.sigma**2 + 1e-9
     power = np.ones((SIDE, SIDE))
     for _ in range(_ROUNDS):  # the bands overlap, so each is corrected toward its variance until they agree
@@ -39,7 +39,7 @@ def spectrum_of(noise: PlaneNoise) -> Array:
 
 
 def magnified(power: Array, factors: tuple[float, float]) -> Array:
-    """After the picture has been scaled by these `factors`, down and across."""
+    """Return the spectrum after the picture has been scaled by these `factors`, down and across."""
     for axis, factor in enumerate(factors):
         if factor != 1:
             before = np.abs(FREQUENCIES) * factor

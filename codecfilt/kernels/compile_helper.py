@@ -50,7 +50,7 @@ class _Helper:
         weakref.finalize(self, _stop, self._process, self.owner)
 
     def ask(self, module: str, name: str, kinds: tuple[Any, ...]) -> tuple[str, bytes]:
-        """The symbol of what it compiled, and the code."""
+        """Return the symbol of what it compiled, and the code."""
         with tempfile.TemporaryDirectory(prefix="codecfilt-") as folder:
             answer, deadline = Path(folder, "answer"), time.monotonic() + _PATIENCE
             self._process.stdin.write(pickle.dumps((module, name, kinds, str(answer))))
@@ -76,7 +76,7 @@ def _has_interpreter() -> bool:
 
 
 def machine_code_of(module: str, name: str, kinds: tuple[Any, ...], symbol: str) -> bytes | None:
-    """None if it did not work, for whatever reason. Compiling in this process then either works or says why."""
+    """Return None if it did not work, for whatever reason. Compiling in this process then either works or says why."""
     if not _has_interpreter() or _failed.is_set() or not module.startswith("codecfilt."):
         return None
     helper, _own.helper = getattr(_own, "helper", None), None  # one that is interrupted is not used again

@@ -44,7 +44,7 @@ define double @"{symbol}"(ptr %words) {{
 
 @functools.cache
 def dispatcher(kernel: KernelSource) -> Any:
-    """The kernel as numba knows it."""
+    """Return the kernel as numba knows it."""
     source = kernel.function
     names = source.__code__.co_names
     scope = source.__globals__ | {
@@ -61,7 +61,7 @@ def dispatcher(kernel: KernelSource) -> Any:
 
 
 def _for_numba(value: Any, names: tuple[str, ...]) -> Any:
-    """What a global of a function that uses `names` stands for."""
+    """Return what a global of a function that uses `names` stands for."""
     if isinstance(value, KernelSource):
         return dispatcher(value)
     if isinstance(value, Primitive):
@@ -74,7 +74,7 @@ def _for_numba(value: Any, names: tuple[str, ...]) -> Any:
 
 
 def machine_code_of(kernel: KernelSource, kinds: tuple[Any, ...], symbol: str) -> bytes:
-    """A C function `symbol` that takes the words of arguments of these `kinds`, and returns a double."""
+    """Return a C function `symbol` that takes the words of arguments of these `kinds`, and returns a double."""
     body, arguments = dispatcher(kernel), _unpacker(types.Tuple([_type_of(kind) for kind in kinds]))
 
     @numba.njit(types.float64(types.voidptr), **_BARE)

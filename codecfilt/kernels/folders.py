@@ -13,13 +13,16 @@ PACKAGE = Path(__file__).parent.parent
 
 
 def is_trusted(status: os.stat_result) -> bool:
-    """Whether only we, root or whoever installed the package can have written a file or folder."""
+    """Return whether only we, root or whoever installed the package can have written a file or folder."""
     return system.is_private(status, PACKAGE)
 
 
 @functools.cache
 def cache_folders() -> tuple[Path, ...]:
-    """All are read, and the first that takes a file is written to. The package's may hold kernels from its install."""
+    """Return the folders to read.
+
+    The first that takes a file is written to. The package's may hold installed kernels.
+    """
     if asked := os.environ.get("NUMBA_CACHE_DIR"):
         folder = Path(asked, "codecfilt").absolute()
         if _is_usable(folder):

@@ -38,14 +38,14 @@ def _compiler() -> Any:
 
 
 class Entry(NamedTuple):
-    """One compiled form of a kernel."""
+    """Holds one compiled form of a kernel."""
 
     function: Callable[[bytes], float]
     layout: struct.Struct
 
 
 class Kernel(KernelSource):
-    """A function for numba. Python can call it, and so can other kernels."""
+    """Wraps a function for numba. Python can call it, and so can other kernels."""
 
     def __init__(self, function: Callable[..., Any], inlined: bool = False, allocates: bool = False) -> None:
         super().__init__(function, inlined, allocates)
@@ -116,7 +116,7 @@ def _flatten(values: tuple[Any, ...], words: list[Any]) -> tuple[Any, ...]:
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """A loop. It may not allocate or raise: callers hand it scratch arrays."""
+    """Declare a loop. It may not allocate or raise: callers hand it scratch arrays."""
     return Kernel(function)
 
 

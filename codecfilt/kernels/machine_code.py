@@ -44,7 +44,7 @@ def _target_machine() -> Any:
 
 
 def from_ir(text: str, symbol: str) -> bytes:
-    """Optimised, with nothing but the function `symbol` and what that needs."""
+    """Return the code optimised, with nothing but the function `symbol` and what that needs."""
     module, machine = llvm.parse_assembly(text, llvm.create_context()), _target_machine()
     for item in (*module.functions, *module.global_variables):
         if not item.is_declaration and item.name != symbol:
@@ -65,7 +65,7 @@ def _engine() -> Any:
 
 
 def load(code: bytes, symbol: str) -> int:
-    """The address of `symbol`, or 0 if `code` does not have it. The code stays for the life of the process."""
+    """Return the address of `symbol`, or 0 if `code` does not have it. The code stays for the life of the process."""
     if symbol.encode() + b"\0" not in code:
         return 0
     memory.require()  # LLVM aborts where it cannot allocate

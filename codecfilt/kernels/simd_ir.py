@@ -257,7 +257,7 @@ def pair_sums(typing: Any, vector: Any) -> Any:
 
 @intrinsic
 def pair_products(typing: Any, left: Any, right: Any) -> Any:
-    """One instruction on most CPUs."""
+    """This is one instruction on most CPUs."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return _emit_pair_sums(builder, builder.mul(_widened(builder, args[0]), _widened(builder, args[1])))
@@ -346,7 +346,7 @@ def total(typing: Any, vector: Any) -> Any:
 
 @intrinsic
 def absolute_distance(typing: Any, left: Any, right: Any) -> Any:
-    """In the form that compilers turn into one instruction."""
+    """Emit it in the form that compilers turn into one instruction."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         wide = ir.VectorType(_I32, left.lanes)

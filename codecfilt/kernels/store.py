@@ -50,14 +50,14 @@ def source_hash(path: Path) -> str | None:
 
 @functools.cache
 def _installation_mark() -> str:
-    """For a package without its source: that of its compiled modules, or of the program or archive that holds them."""
+    """Return the mark of a package without source: that of its compiled modules, or of what holds them."""
     holders = [*sorted(_PACKAGE.rglob("*.pyc")), *_PACKAGE.parents, Path(sys.executable or "")]
     marks = [(path.name, (s := path.stat()).st_size, s.st_mtime_ns) for path in holders if path.is_file()]
     return hashlib.sha256(repr(marks[-1:] if getattr(sys, "frozen", False) else marks).encode()).hexdigest()[:20]
 
 
 class KernelStore:
-    """One file for each compiled form of a function: a hash of the rest, then its code."""
+    """Keeps one file for each compiled form of a function: a hash of the rest, then its code."""
 
     def __init__(self, folders: Sequence[Path], name: str, source: str) -> None:
         self._folders, self._name, self._source = folders, name, source
@@ -92,7 +92,7 @@ class KernelStore:
         return not any(any(folder.glob(f"{self._family}.{self._edition}.*.kernel")) for folder in self._folders)
 
     def symbol(self, key: Any) -> str:
-        """A name that no other compiled form of any function has."""
+        """Return a name that no other compiled form of any function has."""
         return f"{self._name}.{self._source}.{_digest(repr(key), 20)}"
 
     def _paths(self, key: Any) -> list[Path]:

@@ -10,7 +10,7 @@ Curve = Sequence[tuple[float, float]]  # bytes and quality
 
 
 def _log_rate(curve: Curve) -> Any:
-    """Log bytes as a function of quality, or None if more bytes do not always give more quality."""
+    """Return log bytes as a function of quality, or None if more bytes do not always give more quality."""
     rates, qualities = np.array(sorted(curve), float).T
     if np.any(np.diff(qualities) <= 0) or np.any(np.diff(rates) <= 0):
         return None
@@ -18,7 +18,7 @@ def _log_rate(curve: Curve) -> Any:
 
 
 def bd_rate(plain: Curve, filtered: Curve) -> dict[str, Any]:
-    """Bjøntegaard's mean difference in bytes at equal quality, in percent; negative is a saving."""
+    """Return Bjøntegaard's mean difference in bytes at equal quality, in percent; negative is a saving."""
     if len(plain) < 2:
         return {"percent": None, "reason": "it needs two CRFs or more"}
     anchor, test = _log_rate(plain), _log_rate(filtered)
@@ -35,7 +35,7 @@ def bd_rate(plain: Curve, filtered: Curve) -> dict[str, Any]:
 
 
 def equal_quality_saving(plain: Curve, filtered: Curve) -> dict[str, Any]:
-    """The share of bytes saved at the best quality that both reach.
+    """Return the share of bytes saved at the best quality that both reach.
 
     If even the smallest filtered encode beats every plain one, its saving is given, as a lower bound.
     """
@@ -53,7 +53,7 @@ def equal_quality_saving(plain: Curve, filtered: Curve) -> dict[str, Any]:
 
 
 def _cheapest(curve: Curve, quality: float) -> tuple[float, bool]:
-    """The least bytes that reach `quality`; and False if the curve starts above it, so that fewer might do."""
+    """Return the least bytes that reach `quality`; and False if the curve starts above it, so that fewer might do."""
     rising: list[tuple[float, float]] = []
     for point in sorted(curve):
         if not rising or (point[0] > rising[-1][0] and point[1] > rising[-1][1]):

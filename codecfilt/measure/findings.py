@@ -20,7 +20,7 @@ _LEFT_ALONE = "Don't bother: no frame was filtered, so the result is that of a p
 
 @dataclass(frozen=True)
 class Measurement:
-    """What `measure_savings` found. docs/savings.md describes the fields."""
+    """Says what `measure_savings` found. docs/savings.md describes the fields."""
 
     source: str
     title: str | None
@@ -46,7 +46,7 @@ class Measurement:
     _tallies: dict[tuple[str, float], Tally] = field(repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
-        """As JSON values: what `--json` writes."""
+        """Return the result as JSON values: what `--json` writes."""
         return {item.name: getattr(self, item.name) for item in fields(self) if not item.name.startswith("_")}
 
 

@@ -46,7 +46,7 @@ _Version = tuple[str, float | None]  # a chain's label, and the CRF that it filt
 
 @dataclass
 class Tally:
-    """What one chain at one CRF has come to, over all segments."""
+    """Holds what one chain at one CRF has come to, over all segments."""
 
     segment_bytes: list[float] = field(default_factory=list)
     #: By reference, then by metric: a value for each counted frame.
@@ -56,7 +56,7 @@ class Tally:
 
 
 class _Rung(Decoder):
-    """One encoder, and the scoring of what comes out of it."""
+    """Runs one encoder, and the scoring of what comes out of it."""
 
     def __init__(self, job: Job, info: VideoInfo, references: list[str], folder: Path, tally: Tally) -> None:
         super().__init__(self._score)
@@ -76,6 +76,8 @@ class _Rung(Decoder):
     def end(self) -> None:
         self._coming.append(None)
         deque(self._steps, maxlen=0)
+
+    def note_scores(self) -> None:
         for reference, scorer in self._scorers.items():
             for metric, values in scorer.finish().items():
                 self._tally.series.setdefault(reference, {}).setdefault(metric, []).extend(values)
@@ -168,6 +170,8 @@ class Ladder:
                 self.frames_done += 1
                 yield
             workers.map(_Rung.end, rungs.values())
+            for rung in rungs.values():  # one at a time, since a scorer needs the garbage collector to itself
+                rung.note_scores()
 
     def filtered_share(self, crf: float) -> float:
         return statistics.fmean(self._filtered_shares.get(crf) or self._filtered_shares[None])

@@ -10,7 +10,6 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
 
-from codecfilt.api.plots import rendered
 from codecfilt.core.arrays import Array
 from codecfilt.measure import tables
 from codecfilt.measure.findings import METRICS, Measurement
@@ -27,8 +26,8 @@ def html_page(result: Measurement, command: str) -> str:
         recommendation=escape(result.recommendation),
         table=_table_row("th", header) + "".join(_table_row("td", row) for row in rows),
         remarks="".join(f"<li>{escape(line)}</li>" for line in (*tables.remarks(result), *result.warnings)),
-        curves=_data_url(rendered(_curves(result), "svg"), "svg+xml"),
-        frames=_data_url(rendered(_per_frame(result), "svg"), "svg+xml"),
+        curves=_svg(_curves(result)),
+        frames=_svg(_per_frame(result)),
         sliders=_sliders(result),
         command=escape(command),
     )
@@ -89,6 +88,11 @@ def _telling_crops(picture: Array) -> dict[str, tuple[slice, slice]]:
     ]
     places.sort(key=lambda place: float(np.abs(np.diff(picture[place].astype(np.int16), axis=1)).sum()))
     return {"a detailed part": places[-1], "a calm part": places[len(places) // 4]}
+
+
+def _svg(figure: Figure) -> str:
+    figure.savefig(memory := io.BytesIO(), format="svg")
+    return _data_url(memory.getvalue(), "svg+xml")
 
 
 def _png(picture: Array) -> str:

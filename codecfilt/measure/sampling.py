@@ -26,7 +26,7 @@ class Segment:
 
 
 def choose_segments(frame_count: int) -> list[Segment]:
-    """One in the middle of each equal part; or the whole, if that is less than twice the work."""
+    """Return one in the middle of each equal part; or the whole, if that is less than twice the work."""
     span = WARM_UP_FRAMES + COUNTED_FRAMES
     if frame_count <= 2 * SEGMENTS * span:
         return [Segment()]
@@ -37,7 +37,7 @@ def choose_segments(frame_count: int) -> list[Segment]:
 
 
 def interval_of_ratio(numerators: Array, denominators: Array) -> tuple[float, float]:
-    """A 95% interval for sum(numerators) / sum(denominators) over the whole video, from each segment's part."""
+    """Return a 95% interval for sum(numerators) / sum(denominators) over the whole video, from each segment's part."""
     count, ratio = len(numerators), numerators.sum() / denominators.sum()
     error = np.std(numerators - ratio * denominators, ddof=1) / (np.sqrt(count) * denominators.mean())
     margin = stdtrit(count - 1, (1 + _CONFIDENCE) / 2) * error

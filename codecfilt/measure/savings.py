@@ -19,7 +19,7 @@ from codecfilt.measure.ladder import CONTAINER, LAVFI, Ladder
 from codecfilt.measure.sampling import Segment, choose_segments
 from codecfilt.media import graph, names, scoring
 from codecfilt.media.input.index import FrameIndex, index_frames
-from codecfilt.media.input.programme import Programme, look_through
+from codecfilt.media.input.programme import Programme, probe_programme
 from codecfilt.media.input.reader import Reader
 from codecfilt.media.output.encoder_plan import choose_encoder
 from codecfilt.media.video import Video
@@ -105,7 +105,7 @@ def measure_savings(
 
 @dataclass
 class _Inputs:
-    """The source and its clean twin, a segment at a time."""
+    """Reads the source and its clean twin, a segment at a time."""
 
     source: str
     reference: str | None
@@ -125,7 +125,7 @@ class _Inputs:
 
     @functools.cached_property
     def programme(self) -> Programme:
-        return look_through(self.source, self.settings)
+        return probe_programme(self.source, self.settings)
 
     def sample(self) -> list[Segment]:
         if not os.path.isfile(self.source):
@@ -134,7 +134,7 @@ class _Inputs:
             if reader.expected_frames and len(choose_segments(reader.expected_frames)) == 1:
                 return [Segment()]
         found = [index_frames(self.source, self.settings)]
-        if not graph.forgets(self.settings.pre_vf):
+        if not graph.is_stateless(self.settings.pre_vf):
             self.notices.changed(
                 f"{self.source}: --pre-vf may count or remember frames, so all are measured; --duration limits that"
             )

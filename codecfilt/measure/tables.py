@@ -16,7 +16,7 @@ _WITHOUT_REFERENCE = (
 
 
 def encodes(result: Measurement) -> Iterator[tuple[float, str, dict[str, Any]]]:
-    """CRF, the chain's name, and its figures."""
+    """Yield the CRF, the chain's name, and its figures."""
     for point in result.points:
         for name, row in (
             (PLAIN, point[PLAIN]),

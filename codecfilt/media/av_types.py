@@ -20,5 +20,5 @@ def video_codec(name: str, mode: Literal["r", "w"]) -> av.VideoCodecContext:
 
 
 def audio_decoder(stream: Stream) -> av.AudioCodecContext | None:
-    """None for other kinds of stream, and where FFmpeg does not know the codec."""
+    """Return None for other kinds of stream, and where FFmpeg does not know the codec."""
     return stream.codec_context if isinstance(stream.codec_context, av.AudioCodecContext) else None

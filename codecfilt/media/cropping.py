@@ -18,37 +18,37 @@ RUN = 8
 _RINGING = 2  # lines beside the picture, into which an encoder smears its edge
 
 
-class Window(NamedTuple):
+class Rectangle(NamedTuple):
     width: int
     height: int
     x: int
     y: int
 
 
-def window_in(text: str, width: int, height: int) -> Window:
-    """What --crop `text` means in a picture of this size."""
-    across, down, x, y = parsing.window(text, "--crop")
+def rectangle_in(text: str, width: int, height: int) -> Rectangle:
+    """Return what --crop `text` means in a picture of this size."""
+    across, down, x, y = parsing.rectangle(text, "--crop")
     x, y = ((width - across) // 2, (height - down) // 2) if x is None or y is None else (x, y)
     if not (0 <= x <= width - across and 0 <= y <= height - down):
         raise UsageError(f"--crop {text} does not lie within the {width}x{height} picture; make it smaller or move it")
-    return Window(across, down, x, y)
+    return Rectangle(across, down, x, y)
 
 
 def alignment(info: VideoInfo) -> tuple[int, int]:
-    """The rows and columns at whose multiples a cut leaves chroma and fields where they were."""
+    """Return the rows and columns at whose multiples a cut leaves chroma and fields where they were."""
     down, across = info.pixels.subsampling
     return (2 if info.field_order else 1) << down, 1 << across
 
 
 def above_black(frame: Frame, info: VideoInfo, part: Any = ...) -> Array:
-    """The brightness of a `part` of the frame, in 8-bit levels."""
+    """Return the brightness of a `part` of the frame, in 8-bit levels."""
     planes = [plane[part] for plane in frame.planes[: 3 if frame.rgb else 1]]
     return np.maximum.reduce(planes) * np.float32(2.0 ** (8 - frame.depth)) - (0 if info.full_range else 16)  # type: ignore[no-any-return]
 
 
-def with_bars_watched(video: Video, window: Window, limit: float, notices: Notices) -> Video:
-    """--crop auto goes by excerpts. This names the first frame that shows more than `limit` outside the `window`."""
-    info, (width, height, x, y) = video.info, window
+def with_bars_watched(video: Video, rectangle: Rectangle, limit: float, notices: Notices) -> Video:
+    """--crop auto goes by excerpts. This names the first frame that shows more than `limit` outside the `rectangle`."""
+    info, (width, height, x, y) = video.info, rectangle
     top, bottom, left, right = y - _RINGING, y + height + _RINGING, x - _RINGING, x + width + _RINGING
     bars = np.s_[: max(top, 0), :], np.s_[bottom:, :], np.s_[:, : max(left, 0)], np.s_[:, right:]
     brightest = (limit + (0 if info.full_range else 16)) * 2 ** (info.pixels.depth - 8)
@@ -67,7 +67,7 @@ def with_bars_watched(video: Video, window: Window, limit: float, notices: Notic
             if found:
                 notices.lost(
                     f"at {float(frame.props.pts * info.time_base):.1f} s there is picture in the bars that --crop auto "
-                    f"cuts off at {width}:{height}:{x}:{y}; leave --crop out, or give it a larger window"
+                    f"cuts off at {width}:{height}:{x}:{y}; leave --crop out, or give it a larger rectangle"
                 )
             yield frame
             if found:
@@ -77,16 +77,16 @@ def with_bars_watched(video: Video, window: Window, limit: float, notices: Notic
     return Video(info, frames())
 
 
-def cropped(video: Video, window: Window) -> Video:
-    """Chroma starts at the pixel that covers the window's corner."""
+def cropped(video: Video, rectangle: Rectangle) -> Video:
+    """Chroma starts at the pixel that covers the rectangle's corner."""
     info = video.info
-    if window == (info.width, info.height, 0, 0):
+    if rectangle == (info.width, info.height, 0, 0):
         return video
 
     def cut(plane: Array, down: int = 0, across: int = 0) -> Array:
-        top, left = window.y >> down, window.x >> across
+        top, left = rectangle.y >> down, rectangle.x >> across
         return np.ascontiguousarray(
-            plane[top : top - (-window.height >> down), left : left - (-window.width >> across)]
+            plane[top : top - (-rectangle.height >> down), left : left - (-rectangle.width >> across)]
         )
 
     def crop(frame: Frame) -> Frame:
@@ -94,5 +94,7 @@ def cropped(video: Video, window: Window) -> Video:
         props = frame.props if frame.props.alpha is None else replace(frame.props, alpha=cut(frame.props.alpha))
         return replace(frame, planes=planes, props=props, codec_vectors=None)
 
-    order = {"tff": "bff", "bff": "tff"}.get(info.field_order, "") if window.y % 2 else info.field_order
-    return Video(replace(info, width=window.width, height=window.height, field_order=order), map(crop, video.frames))
+    order = {"tff": "bff", "bff": "tff"}.get(info.field_order, "") if rectangle.y % 2 else info.field_order
+    return Video(
+        replace(info, width=rectangle.width, height=rectangle.height, field_order=order), map(crop, video.frames)
+    )

@@ -12,7 +12,6 @@ import av
 from codecfilt.core.errors import CodecfiltError, UsageError, unknown
 from codecfilt.core.frame import Frame
 from codecfilt.core.notices import Notices
-from codecfilt.grain.model import Grain
 from codecfilt.media import log
 from codecfilt.media.video import Video, VideoInfo, describe, fraction, to_frame, to_picture
 
@@ -56,8 +55,8 @@ def split_chain(text: str) -> list[tuple[str, str]]:
     return filters
 
 
-def forgets(text: str | None) -> bool:
-    """Whether a chain gives the same frames wherever it starts, but for the first few: it counts and remembers none."""
+def is_stateless(text: str | None) -> bool:
+    """Return whether a chain gives the same frames wherever it starts, but for the first few."""
     return all(
         name in _FORGETFUL and not _COUNTING.search(arguments)
         for name, arguments in (split_chain(text) if text else ())
@@ -116,7 +115,7 @@ class _Grains:
 
     def __init__(self, info: VideoInfo, retimed: bool) -> None:
         self._time_base, self._retimed = info.time_base, retimed
-        self._changes: deque[tuple[Fraction, Grain | None]] = deque()
+        self._changes: deque[tuple[Fraction, object]] = deque()
 
     def note(self, frame: Frame) -> Frame:
         if not self._changes or frame.props.grain is not self._changes[-1][1]:
@@ -146,7 +145,7 @@ def _watched(chain: Chain, pictures: Iterable[av.VideoFrame], notices: Notices |
 
 
 def apply(video: Video, text: str | None, threads: int = 0, notices: Notices | None = None) -> Video:
-    """The video that comes out of the chain `text`. This reads as many frames as the chain needs to give one."""
+    """Return the video that comes out of the chain `text`. This reads as many frames as the chain needs to give one."""
     if not text:
         return video
     before = video.info
@@ -179,7 +178,7 @@ def apply(video: Video, text: str | None, threads: int = 0, notices: Notices | N
 
 
 def magnification(info: VideoInfo, text: str | None) -> tuple[float, float]:
-    """By how much a chain scales the picture, down and across. Cropping and padding do not."""
+    """Return by how much a chain scales the picture, down and across. Cropping and padding do not."""
     down = across = 1.0
     for place, (name, _) in enumerate(split_chain(text) if text else ()):
         if text and name in _SCALERS:
@@ -189,7 +188,7 @@ def magnification(info: VideoInfo, text: str | None) -> tuple[float, float]:
 
 
 def _size_after(info: VideoInfo, text: str, count: int) -> tuple[int, int]:
-    """Of a chain's first `count` filters, without those that may give nothing for one frame."""
+    """Return the size after a chain's first `count` filters, without those that may give nothing for one frame."""
     blank = av.VideoFrame(info.width, info.height, info.pixels.name)
     blank.pts, blank.time_base, blank.color_range, blank.colorspace = 0, info.time_base, info.range, info.matrix
     picture = next(

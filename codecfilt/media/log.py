@@ -66,6 +66,6 @@ def captured(level: int = av.logging.WARNING) -> Iterator[list[Message]]:
 
 
 def reason(error: Exception | None, messages: Sequence[str] = ()) -> str:
-    """One line on why a call into FFmpeg failed."""
+    """Return one line on why a call into FFmpeg failed."""
     text = messages[0] if messages else getattr(error, "strerror", None) or str(error)
     return " ".join(text.split()).rstrip(".")

@@ -18,7 +18,7 @@ _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
 
 
 def as_path(name: str) -> str:
-    """A file: URL as the path that it names. Any other name stays as it is."""
+    """Return a file: URL as the path that it names. Any other name stays as it is."""
     url = _FILE_URL.fullmatch(name)
     if not url or os.path.exists(name):
         return name
@@ -30,7 +30,7 @@ def is_url(name: str) -> bool:
 
 
 def is_stream(name: str) -> bool:
-    """Standard output, a named pipe or a device."""
+    """Return whether it is standard output, a named pipe or a device."""
     return name == PIPE or (os.path.exists(name) and not os.path.isfile(name))
 
 
@@ -39,7 +39,7 @@ def is_image(name: str) -> bool:
 
 
 def is_sequence(name: str) -> bool:
-    """A picture's name with one %d or %04d in it, unless a file has just that name."""
+    """Return whether it is a picture's name with one %d or %04d in it, unless a file has just that name."""
     return is_image(name) and len(_NUMBER.findall(Path(name).name)) == 1 and not os.path.exists(name)
 
 
@@ -54,7 +54,7 @@ def numbered(pattern: str, number: int) -> Path:
 
 
 def sequence_files(pattern: str) -> dict[int, Path]:
-    """The existing files of a sequence, by rising number."""
+    """Return the existing files of a sequence, by rising number."""
     before, _, after = _around_number(pattern)
     shape = re.compile(rf"{re.escape(before)}([0-9]+){re.escape(after)}", re.IGNORECASE)  # the disk has the last word
     folder = Path(pattern).parent
@@ -65,7 +65,7 @@ def sequence_files(pattern: str) -> dict[int, Path]:
 
 
 def local_files(name: str) -> list[Path]:
-    """The files that reading `name` opens."""
+    """Return the files that reading `name` opens."""
     if name == PIPE or is_url(name):
         return []
     name = as_path(name)
@@ -73,7 +73,7 @@ def local_files(name: str) -> list[Path]:
 
 
 def listed_files(path: Path, depth: int = 3) -> list[Path]:
-    """The files that a playlist names, and those that they name. Empty if it is no playlist."""
+    """Return the files that a playlist names, and those that they name. Empty if it is no playlist."""
     try:
         if not depth or not path.is_file():
             return []
@@ -93,7 +93,7 @@ def listed_files(path: Path, depth: int = 3) -> list[Path]:
 
 
 def could_number(pattern: str, path: str) -> bool:
-    """Whether writing the sequence `pattern` could write `path`."""
+    """Return whether writing the sequence `pattern` could write `path`."""
     before, _, after = _around_number(pattern)
     shape = re.escape(files.folded(f"{before}\0{after}")).replace("\0", "([0-9]+)")
     number = re.fullmatch(shape, files.folded(Path(path).name))
@@ -105,7 +105,7 @@ def file_url(path: str | Path) -> str:
 
 
 def sequence_url(pattern: str) -> str:
-    """With every percent sign but the number's doubled."""
+    """Return the URL, with every percent sign but the number's doubled."""
     before, digits, after = _around_number(pattern)
     head = os.path.join(os.path.abspath(Path(pattern).parent), before)
     return f"file:{head.replace('%', '%%')}%{digits}d{after.replace('%', '%%')}"

@@ -31,7 +31,7 @@ class Pictures:
         self._waiting: deque[tuple[str, int | None, int, Fraction | None]] = deque()
 
     def videos(self) -> Iterator[Video]:
-        """One for each run of pictures of the same size and format."""
+        """Yield a video for each run of pictures of the same size and format."""
         for _, run in itertools.groupby(self._pictures, _shape):
             first = next(run)
             info = describe(first, Fraction(1), Fraction(1))

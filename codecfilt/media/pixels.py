@@ -34,7 +34,7 @@ class PixelFormat:
         return f"{self.family}{'a' if self.alpha else ''}{chroma}p{depth}"
 
     def at_least(self, depth: int) -> "PixelFormat":
-        """The shallowest format of this layout that FFmpeg has with `depth` bits or more; failing that, 4:4:4."""
+        """Return the shallowest format of this layout with `depth` bits or more; failing that, 4:4:4."""
         for layout in (self, replace(self, subsampling=(0, 0))):
             for candidate in (replace(layout, depth=bits) for bits in range(depth, 17)):
                 if candidate.name in av.video.format.names:
@@ -44,7 +44,7 @@ class PixelFormat:
 
 @functools.cache
 def planar_form(name: str) -> PixelFormat:
-    """The planar format that holds the pixels of any FFmpeg format without loss, up to 16 bits."""
+    """Return the planar format that holds the pixels of any FFmpeg format without loss, up to 16 bits."""
     if name not in av.video.format.names:
         raise unknown("pixel format", name, sorted(av.video.format.names))
     described = av.VideoFormat(name, 16, 16)
@@ -60,7 +60,7 @@ def planar_form(name: str) -> PixelFormat:
 
 
 def closest(wanted: PixelFormat, offered: Iterable[str]) -> str:
-    """The offered format that loses least of `wanted`, and then adds least."""
+    """Return the offered format that loses least of `wanted`, and then adds least."""
 
     def distance(name: str) -> tuple[int, ...]:
         form = planar_form(name)
@@ -89,7 +89,10 @@ def _view(plane: VideoPlane, depth: int) -> Array:
 
 
 def read_planes(picture: av.VideoFrame, depth: int) -> list[Array]:
-    """Views where the rows are contiguous, else copies. Writing to one would corrupt the decoder's references."""
+    """Return views where the rows are contiguous, else copies.
+
+    Writing to one would corrupt the decoder's references.
+    """
     return [np.require(_view(plane, depth), requirements=["C", "W", "A"]) for plane in picture.planes]
 
 

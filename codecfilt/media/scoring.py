@@ -40,7 +40,10 @@ def vmaf_model(info: VideoInfo) -> str:
 
 
 def on_screen(info: VideoInfo, scale: str | None) -> VideoInfo:
-    """The video at the size that --vmaf-scale has it scored at. `auto` fills a 1080p screen, and shrinks nothing."""
+    """Return the video at the size that --vmaf-scale has it scored at.
+
+    `auto` fills a 1080p screen, and shrinks nothing.
+    """
     if scale != "auto":
         width, height = parsing.size(scale, "--vmaf-scale") if scale else (info.width, info.height)
         return replace(info, width=width, height=height)
@@ -54,7 +57,7 @@ def on_screen(info: VideoInfo, scale: str | None) -> VideoInfo:
 
 
 def doubts(info: VideoInfo, scale: str | None) -> list[str]:
-    """Where a score says less than it seems to."""
+    """Return warnings where a score says less than it seems to."""
     found = []
     if not scale and on_screen(info, "auto").height > _SMALL * info.height:
         found.append(
@@ -120,7 +123,7 @@ class Scorer:
 
 
 class VmafScorer(Scorer):
-    """Plain VMAF alone, of one frame in `every`."""
+    """Scores plain VMAF alone, of one frame in `every`."""
 
     def __init__(self, info: VideoInfo, folder: Path, every: int, threads: int, scale: str | None = None) -> None:
         self._options = {"n_subsample": str(every), "n_threads": str(threads if threads > 1 else 0), "log_fmt": "json"}

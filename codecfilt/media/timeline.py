@@ -18,8 +18,8 @@ from codecfilt.media.video import fraction
 
 # Seconds. A smaller step back is a sloppy timestamp, and moves one packet; a larger one is a clock that was reset.
 _LEAST_STEP_BACK = 0.1
-# In a broadcast, a longer silence of all streams is a jump, unless the stream's packets often lie that far apart.
-_LEAST_STEP_AHEAD, _USUAL_STEPS = 1.0, 5
+_LEAST_STEP_AHEAD = 1.0  # in a broadcast, a silence of all streams for this many seconds is a jump
+_USUAL_STEPS = 5  # unless it is under this many of a stream's usual steps
 # How far apart in time the packets of different streams may be stored.
 INTERLEAVING = 3.0
 #: Of the picture against its audio.
@@ -33,18 +33,21 @@ _PULLDOWN_SLACK = 0.45  # frames
 
 
 def is_broadcast(container: av.container.InputContainer) -> bool:
-    """Whether the clock is a transmitter's or a recorder's, which starts anywhere and may jump."""
+    """Return whether the clock is a transmitter's or a recorder's, which starts anywhere and may jump."""
     # FFmpeg flags Ogg too, but a gap there is a scene in which nothing moves.
     return bool(container.format.flags & cast(int, av.format.Flags.ts_discont.value)) and container.format.name != "ogg"
 
 
 def tick_of(timed: Stream | Packet) -> Fraction:
-    """The seconds in one step of its timestamps."""
+    """Return the seconds in one step of its timestamps."""
     return fraction(timed.time_base) or Fraction(0)
 
 
 def zero_of(container: av.container.InputContainer, first_shown: Fraction | None, keep_clock: bool) -> Fraction:
-    """The time on the source's clock that becomes zero. `first_shown` is that of the first frame that can decode."""
+    """Return the time on the source's clock that becomes zero.
+
+    `first_shown` is that of the first frame that can decode.
+    """
     shown = [] if first_shown is None else [first_shown]
     if not is_broadcast(container):
         return min([Fraction(0), *shown])
@@ -56,7 +59,7 @@ def zero_of(container: av.container.InputContainer, first_shown: Fraction | None
 
 
 def standard_rate(rate: Fraction, tolerance: float = 1e-4) -> Fraction | None:
-    """The whole rate, or the NTSC one, that `rate` is a rounded form of."""
+    """Return the whole rate, or the NTSC one, that `rate` is a rounded form of."""
     whole, ntsc = Fraction(round(rate)), round(rate * Fraction(1001, 1000)) * Fraction(1000, 1001)
     nearest = min(whole, ntsc, key=lambda candidate: abs(candidate - rate))
     return nearest if abs(nearest - rate) <= tolerance * rate else None
@@ -64,7 +67,7 @@ def standard_rate(rate: Fraction, tolerance: float = 1e-4) -> Fraction | None:
 
 @dataclass
 class _Track:
-    """Audio or video: a stream that goes on without pauses. Times are seconds on the closed-up clock."""
+    """Follows audio or video: a stream that goes on without pauses. Times are seconds on the closed-up clock."""
 
     offset: Fraction = Fraction(0)
     #: When its last packet is decoded, and up to when it has been presented.
@@ -113,12 +116,12 @@ class Clock:
         self.jumps = 0
 
     def restart(self) -> None:
-        """After a seek."""
+        """Start afresh after a seek."""
         self._tracks = {index: _Track() for index in self._tracks}
         self._held, self._jumped, self._latest = [], {}, {}
 
     def push(self, packet: Packet | None) -> list[Packet]:
-        """The packets that can go on now. None ends the input."""
+        """Return the packets that can go on now. None ends the input."""
         ready: list[Packet] = []
         waiting = deque([packet])
         while waiting:
@@ -138,7 +141,7 @@ class Clock:
         return ready
 
     def _track_of(self, packet: Packet) -> _Track | None:
-        """None for a packet that says nothing about the clock."""
+        """Return None for a packet that says nothing about the clock."""
         return None if packet.is_discard or not _is_timed(packet) else self._tracks.get(packet.stream.index)
 
     def _is_jump(self, packet: Packet, time: float, last: float, now: float) -> bool:
@@ -153,7 +156,7 @@ class Clock:
         return max(track.end for track in self._tracks.values())
 
     def _follows(self, packet: Packet) -> bool:
-        """Whether it goes on from its stream's last one: as it is, or with the offset that another stream has."""
+        """Return whether it goes on from its stream's last one: as it is, or with another stream's offset."""
         track = self._track_of(packet)
         if track is None:
             return True
@@ -167,7 +170,7 @@ class Clock:
         return False
 
     def _jumps_too(self, packet: Packet, track: _Track) -> bool:
-        """Of a stream that has not jumped since holding began."""
+        """Judge a stream that has not jumped since holding began."""
         index = packet.stream.index
         last = self._latest[index] + track.offset if index in self._latest else track.last
         return last is None or self._is_jump(packet, _time(packet) + track.offset, last, max(self._now(), last))
@@ -181,7 +184,7 @@ class Clock:
         self._held.append(packet)
 
     def _ends_hold(self, packet: Packet) -> bool:
-        """Enough has been seen, or this packet belongs to a later jump."""
+        """Return whether enough has been seen, or this packet belongs to a later jump."""
         index, time, track = packet.stream.index, _time(packet), self._track_of(packet)
         if track is None or len(self._held) > _MOST_HELD:
             return len(self._held) > _MOST_HELD
@@ -225,7 +228,7 @@ class Clock:
         return Fraction(round(offset * 90_000_000), 90_000_000)
 
     def _nearest_offset(self, packet: Packet) -> Fraction:
-        """For subtitles and late streams, which may belong before the last jump or after it."""
+        """Return the offset for subtitles and late streams, which may belong before the last jump or after it."""
         if self._offset == self._earlier_offset:
             return self._offset
         return min(self._offset, self._earlier_offset, key=lambda offset: abs(_time(packet) + offset - self._now()))
@@ -247,7 +250,7 @@ class Clock:
 
 
 def _tick(packet: Packet) -> float:
-    """As `tick_of`, without the cost of a Fraction for every packet."""
+    """Return what `tick_of` does, without the cost of a Fraction for every packet."""
     time_base = packet.time_base
     return float(time_base.numerator / time_base.denominator)
 
@@ -257,7 +260,7 @@ def _is_timed(packet: Packet) -> bool:
 
 
 def _time(packet: Packet) -> float:
-    """When it is decoded, in seconds; 0 if it does not say."""
+    """Return when it is decoded, in seconds; 0 if it does not say."""
     return ((packet.pts or 0) if packet.dts is None else packet.dts) * _tick(packet)
 
 
@@ -299,7 +302,7 @@ class Cadence:
 
     @classmethod
     def of(cls, rate: Fraction, time_base: Fraction) -> "Cadence | None":
-        """None if there is nothing to undo."""
+        """Return None if there is nothing to undo."""
         exact = standard_rate(rate)
         if exact is None or time_base > _LEAST_GAP or time_base.numerator != 1:
             return None

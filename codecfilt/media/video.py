@@ -29,7 +29,7 @@ _UPRIGHT = (1 << 16, 0, 0, 0, 1 << 16, 0, 0, 0, 1 << 30)
 
 @dataclass(frozen=True)
 class FrameProps:
-    """What travels with a frame without being filtered. Times count the video's time base."""
+    """Holds what travels with a frame without being filtered. Times count the video's time base."""
 
     pts: int
     duration: int
@@ -104,7 +104,7 @@ def fraction(value: Any) -> Fraction | None:
 
 
 def describe(picture: av.VideoFrame, time_base: Fraction, rate: Fraction) -> VideoInfo:
-    """All that one picture tells of its video."""
+    """Return all that one picture tells of its video."""
     form = pixels.planar_form(picture.format.name)
     if picture.format.has_palette:
         form = replace(form, alpha=min(bytes(picture.planes[1])[3::4]) < 255 and _uses_transparency(picture))
@@ -134,7 +134,7 @@ def describe(picture: av.VideoFrame, time_base: Fraction, rate: Fraction) -> Vid
 
 
 def side_data(picture: av.VideoFrame) -> dict[str, Any]:
-    """By type name. Not through `picture.side_data`, whose reference cycle keeps the picture until a collection."""
+    """Return it by type name. `picture.side_data` has a reference cycle, which keeps the picture until a collection."""
     found = SideDataContainer(picture)  # type: ignore[call-arg]
     return {kind.name: item for kind, item in found.items()}
 
@@ -185,7 +185,7 @@ def _shown_by_ffmpeg(picture: av.VideoFrame) -> str:
 
 
 def to_frame(picture: av.VideoFrame, info: VideoInfo, pts: int, duration: int) -> Frame:
-    """`picture` at the video's size and format, as arrays."""
+    """Return `picture` at the video's size and format, as arrays."""
     kind = _FRAME_KINDS.get(int(picture.pict_type), "P")
     resized = (picture.width, picture.height) != (info.width, info.height)
     if resized or picture.format.name.replace("yuvj", "yuv") != info.pixels.name:
@@ -210,5 +210,5 @@ def to_picture(frame: Frame, info: VideoInfo) -> av.VideoFrame:
 
 
 def to_rgb(frame: Frame, info: VideoInfo) -> Array:
-    """For showing: (height, width, 3) uint8, as stored, with no rotation or tone mapping."""
+    """Return (height, width, 3) of uint8 for showing, as stored, with no rotation or tone mapping."""
     return to_picture(frame, info).reformat(format="rgb24").to_ndarray()

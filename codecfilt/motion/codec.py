@@ -15,7 +15,7 @@ DISTANCES = (1, 2, 3, 4)
 
 
 class _Exported(NamedTuple):
-    """Columns of FFmpeg's table, under its names."""
+    """Holds columns of FFmpeg's table, under its names."""
 
     dst_y: Array
     dst_x: Array
@@ -27,7 +27,7 @@ class _Exported(NamedTuple):
 
 
 def import_vectors(exported: Array, grid: tuple[int, int]) -> Array:
-    """A field in sixteenths of a pixel, pointing to the past, with NO_VECTOR where the codec gave none."""
+    """Return a field in sixteenths of a pixel, pointing to the past, with NO_VECTOR where the codec gave none."""
     field = np.full((*grid, 2), NO_VECTOR, np.int16)
     _place(_Exported(*(exported[name].astype(np.int32) for name in _Exported._fields)), field)
     return field
@@ -49,7 +49,7 @@ def _place(exported: _Exported, field: Array) -> None:
 
 
 def seeds_from(imported: Array, level: int) -> Array:
-    """Whole-pixel fields for one frame's distance, one for each distance that `imported` may span."""
+    """Return whole-pixel fields for one frame's distance, one for each distance that `imported` may span."""
     imported = np.ascontiguousarray(imported[:: 1 << level, :: 1 << level])
     seeds = np.empty((len(DISTANCES), *imported.shape), np.int16)
     _divide(imported.reshape(-1), SUBPEL << level, seeds.reshape(len(DISTANCES), -1))
@@ -66,7 +66,7 @@ def _divide(imported: Array, unit: int, seeds: Array) -> None:
 
 @kernel
 def share_taken(seeds: Array, matches: Array) -> float:
-    """The share of blocks that ended within a pixel of one of their seeds."""
+    """Return the share of blocks that ended within a pixel of one of their seeds."""
     taken = 0
     for row in range(matches.shape[0]):
         for column in range(matches.shape[1]):

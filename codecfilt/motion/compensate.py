@@ -25,7 +25,7 @@ _Vector: TypeAlias = tuple[int, int]  # down and right, in sixteenths
 
 
 class Place(NamedTuple):
-    """Where a tile goes: its rows lie `pitch` apart."""
+    """Says where a tile goes: its rows lie `pitch` apart."""
 
     line: Array
     start: int
@@ -33,7 +33,7 @@ class Place(NamedTuple):
 
 
 def interpolation_weights() -> Array:
-    """Lanczos weights for each phase, (SUBPEL, TAPS), each row summing to one."""
+    """Return Lanczos weights for each phase, (SUBPEL, TAPS), each row summing to one."""
     offsets = np.arange(TAPS) - _BEFORE - np.arange(SUBPEL)[:, None] / SUBPEL
     weights = np.sinc(offsets) * np.sinc(offsets / (TAPS // 2))
     return weights / weights.sum(axis=1, keepdims=True)
@@ -46,7 +46,7 @@ def _fixed_point_weights() -> Array:
 
 
 def overlap_weights() -> Array:
-    """How much each of the four surrounding block centres counts within a tile: (4, BLOCK, BLOCK)."""
+    """Return how much each of the four surrounding block centres counts within a tile: (4, BLOCK, BLOCK)."""
     rising = np.sin(np.pi / 2 * (np.arange(BLOCK) + 0.5) / BLOCK) ** 2
     return np.array([np.outer(down, across) for down in (1 - rising, rising) for across in (1 - rising, rising)])
 
@@ -56,12 +56,12 @@ _OVERLAP = np.rint(overlap_weights() * _ONE).astype(np.int16)
 
 
 def new_tile_rows(count: int, width: int) -> Array:
-    """For this many rows of tiles of a canvas, laid out so that no tile's row straddles two cache lines."""
+    """Return room for this many rows of tiles of a canvas, laid out so that no tile's row straddles two cache lines."""
     return aligned_zeros((_HALF + count * BLOCK * width,), np.int16)[_HALF:].reshape(-1, width)
 
 
 def new_scratch(rows: int = BLOCK) -> Array:
-    """For tiles of up to this many rows."""
+    """Return scratch for tiles of up to this many rows."""
     return aligned_zeros((_FILTERED + BLOCK * (rows + TAPS),), np.int16)
 
 
@@ -73,7 +73,7 @@ def _weights(phase: int) -> tuple[Vec, ...]:
 
 @step
 def _interpolated(line: Array, at: int, spacing: int, weights: tuple[Vec, ...]) -> Vec:
-    """From the taps that start at `at`."""
+    """Interpolate from the taps that start at `at`."""
     a, b = mul_round(load16(line, (at,)), weights[0]), mul_round(load16(line, (at + spacing,)), weights[1])
     c, d = (
         mul_round(load16(line, (at + 2 * spacing,)), weights[2]),
@@ -99,7 +99,7 @@ def _shift_across(reference: Array, y: int, x: int, rows: int, phase: int, out: 
 
 @kernel
 def predict_tile(reference: Array, y: int, x: int, rows: int, vector: _Vector, scratch: Array, out: Place) -> None:
-    """What lies `vector` away from canvas position (y, x)."""
+    """Predict what lies `vector` away from canvas position (y, x)."""
     phase_y, phase_x = vector[0] & (SUBPEL - 1), vector[1] & (SUBPEL - 1)
     v, u = y + vector[0] // SUBPEL, x + vector[1] // SUBPEL
     if not phase_y:
@@ -113,14 +113,14 @@ def predict_tile(reference: Array, y: int, x: int, rows: int, vector: _Vector, s
 
 @step
 def _within(reference: Array, y: int, x: int, vector: _Vector) -> _Vector:
-    """The vector, shortened where the whole tile at (y, x) and its taps would leave the canvas."""
+    """Return the vector, shortened where the whole tile at (y, x) and its taps would leave the canvas."""
     down = min(max(vector[0], (_BEFORE - y) * SUBPEL), (reference.shape[0] - BLOCK - TAPS - y) * SUBPEL)
     return down, min(max(vector[1], (_BEFORE - x) * SUBPEL), (reference.shape[1] - BLOCK - TAPS - x) * SUBPEL)
 
 
 @step
 def _vector(vectors: Array, row: int, column: int) -> _Vector:
-    """Of the nearest block that there is."""
+    """Return the vector of the nearest block that there is."""
     y, x = np.uintp(min(max(row, 0), vectors.shape[0] - 1)), np.uintp(min(max(column, 0), vectors.shape[1] - 1))
     return np.int64(vectors[y, x, 0]), np.int64(vectors[y, x, 1])  # type: ignore[return-value]
 
@@ -175,19 +175,19 @@ def _fetch_ahead(canvas: Array, y: int, column: int) -> None:
 
 @step
 def tile_top(row: int) -> int:
-    """On the canvas."""
+    """Return where a row of tiles starts on the canvas."""
     return MARGIN + BLOCK * row - _HALF
 
 
 @step
 def tile_row(y: int) -> int:
-    """The row of tiles that holds canvas row y."""
+    """Return the row of tiles that holds canvas row y."""
     return (y - MARGIN + _HALF) // BLOCK
 
 
 @kernel
 def predict_tiles(reference: Array, vectors: Array, tolerance: int, row: int, scratch: Array, out: Array) -> None:
-    """A row of tiles of the warped `reference`, into the first BLOCK rows of `out`.
+    """Predict a row of tiles of the warped `reference`, into the first BLOCK rows of `out`.
 
     Where a tile's four vectors agree within `tolerance` sixteenths, one prediction along their mean stands for all.
     """
@@ -207,6 +207,6 @@ def predict_tiles(reference: Array, vectors: Array, tolerance: int, row: int, sc
 
 @kernel
 def predict(reference: Array, vectors: Array, tolerance: int, scratch: Array, out: Array) -> None:
-    """The whole picture, into a canvas."""
+    """Predict the whole picture, into a canvas."""
     for row in range(vectors.shape[0] + 1):
         predict_tiles(reference, vectors, tolerance, row, scratch, out[tile_top(row) :])

@@ -11,8 +11,9 @@ from codecfilt.kernels.simd import load16, shift_right_unsigned, shorts16, to_fl
 # Blocks that are compared, at most, down and across: enough to know the change within a few hundredths of a level.
 _MOST_BLOCKS = 16
 _FEWEST_BLOCKS = 6
-# A block that the line misses by this many times the usual miss counts half: it shows an object, not the light.
-_OUTLIER, _LEAST_MISS, _ROUNDS = 2.0, 0.05, 4
+_OUTLIER = 2.0  # a block that the line misses by this many usual misses counts half, as it shows an object
+_LEAST_MISS = 0.05  # this many levels keep a perfect fit from dividing by zero
+_ROUNDS = 4  # the reweighted fit has settled by then
 # On a slope, the motion search takes a part of the change for motion. A block counts half if its slope
 # makes this many levels in one pixel, or on the way from the usual vector to its own.
 _STEEP = 0.4
@@ -25,7 +26,7 @@ _GAINS = (0.55, 1.8)
 
 
 def exposure_change(frame: Frame, before: Frame, index: int) -> Exposure:
-    """Of plane `index`, from the frame `before` to `frame`, along its motion."""
+    """Return the change of plane `index`, from the frame `before` to `frame`, along its motion."""
     assert frame.motion is not None
     means = np.empty((3, _MOST_BLOCKS**2))
     planes, shifts = (frame.planes[index], before.planes[index]), frame.subsampling(index)
@@ -43,7 +44,7 @@ def exposure_change(frame: Frame, before: Frame, index: int) -> Exposure:
 
 @step
 def _mean(plane: Array, y: int, x: int, depth: int) -> float:
-    """Of a block, in 8-bit levels. Its sixteen rows fit into 16 bits if each has 11."""
+    """Return the mean of a block, in 8-bit levels. Its sixteen rows fit into 16 bits if each has 11."""
     summed = shorts16(0)
     for row in range(BLOCK):
         summed += shift_right_unsigned(to_int16(load16(plane, (y + row, x))) << (16 - depth), 5)
@@ -52,7 +53,7 @@ def _mean(plane: Array, y: int, x: int, depth: int) -> float:
 
 @step
 def _mean_between(plane: Array, y: int, x: int, depth: int) -> float:
-    """Of the block at a position in sixteenths."""
+    """Return the mean of the block at a position in sixteenths."""
     top, left, down, across = y // SUBPEL, x // SUBPEL, y % SUBPEL / SUBPEL, x % SUBPEL / SUBPEL
     mean = 0.0
     for corner in range(4):
@@ -64,7 +65,7 @@ def _mean_between(plane: Array, y: int, x: int, depth: int) -> float:
 
 @step
 def _squared_slope(plane: Array, y: int, x: int, depth: int) -> float:
-    """How much a block's mean changes if it is a pixel off."""
+    """Return how much a block's mean changes if it is a pixel off."""
     mean, down, across = _mean(plane, y, x, depth), y - 1 if y else min(1, len(plane) - BLOCK), x - 1 if x else 0
     return (_mean(plane, down, x, depth) - mean) ** 2 + (_mean(plane, y, across, depth) - mean) ** 2
 
@@ -73,7 +74,7 @@ def _squared_slope(plane: Array, y: int, x: int, depth: int) -> float:
 def _block_means(
     now: Array, before: Array, depth: int, vectors: Array, usual: Array, down: int, across: int, means: Array
 ) -> int:
-    """Of evenly spread blocks, and of their twins where those lie in the picture; and the say of each.
+    """Return the means of evenly spread blocks and of their matches, and the weight of each.
 
     Returns their count. `usual` is the median vector.
     """
@@ -112,7 +113,7 @@ def _weighted_line(old: Array, new: Array, says: Array, line: Array, tolerated: 
 
 @kernel
 def _fit_change(old: Array, new: Array, says: Array, miss: float, line: Array) -> None:
-    """The slope and offset of `new - old` against `old`, robustly; shrunk toward none unless they are plain to see."""
+    """Fit the slope and offset of `new - old` against `old`, robustly, and shrink them unless they are plain."""
     change = 0.0
     for _ in range(_ROUNDS):
         miss, change = _weighted_line(old, new, says, line, _OUTLIER * miss)

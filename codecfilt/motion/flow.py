@@ -24,7 +24,7 @@ _OCCLUDING_ERROR = (5.0, 100.0)
 
 @step
 def _cubic_weights(t: float) -> tuple[float, float, float, float]:
-    """Keys' kernel with a = -0.75, which blurs less than his -0.5: blur in the warp is blur in the result."""
+    """Return Keys' kernel with a = -0.75, which blurs less than his -0.5: blur in the warp is blur in the result."""
     s = 1 - t
     return -0.75 * t * s * s, (1.25 * t - 2.25) * t * t + 1, (1.25 * s - 2.25) * s * s + 1, -0.75 * s * t * t
 
@@ -49,7 +49,7 @@ def _warp(plane: Array, flow: Array, out: Array) -> None:
 
 
 def warp(plane: Array, flow: Array) -> Array:
-    """`plane` at each pixel's position plus `flow`, bicubic."""
+    """Return `plane` at each pixel's position plus `flow`, bicubic."""
     out = np.empty(flow.shape[1:], plane.dtype)
     _warp(plane, flow, out)
     return out
@@ -80,13 +80,13 @@ def still(shape: tuple[int, ...]) -> Array:
 
 
 def continued(cells: Array, field: MotionField) -> Array:
-    """The flow to the frame after next: `cells`, then the blocks of `field` from where that lands."""
+    """Return the flow to the frame after next: `cells`, then the blocks of `field` from where that lands."""
     landed = ((np.indices(cells.shape[1:]) + 0.5) * _CELL + cells) / BLOCK - 0.5
     return cells + _bilinear(field.vectors.transpose(2, 0, 1) / SUBPEL, landed[0], landed[1])
 
 
 def dense(cells: Array, shape: tuple[int, ...], subsampling: tuple[int, int] = (0, 0)) -> Array:
-    """The flow at every pixel of a plane, in that plane's pixels."""
+    """Return the flow at every pixel of a plane, in that plane's pixels."""
     rows, columns = (
         (np.arange(size) + 0.5) * (1 << shift) / _CELL - 0.5 for size, shift in zip(shape, subsampling, strict=True)
     )
@@ -95,7 +95,7 @@ def dense(cells: Array, shape: tuple[int, ...], subsampling: tuple[int, int] = (
 
 @kernel
 def _cell_sums(reference: Array, warped: Array, sums: Array) -> None:
-    """Per cell: the structure tensor, slope times residual, and the squared residual.
+    """Sum in each cell the structure tensor, slope times residual, and the squared residual.
 
     Slopes of one picture multiply those of the other, so that their independent noise adds nothing.
     """
@@ -120,12 +120,12 @@ def _cell_sums(reference: Array, warped: Array, sums: Array) -> None:
 
 
 def smoothed(plane: Array) -> Array:
-    """What `refine` takes: slopes of a noisy picture say little."""
+    """Return what `refine` takes: slopes of a noisy picture say little."""
     return ndimage.gaussian_filter(plane, 0.8, radius=2)  # type: ignore[no-any-return]
 
 
 def refine(reference: Array, other: Array, cells: Array) -> Array:
-    """`cells`, corrected so that `other` warps onto `reference`."""
+    """Return `cells`, corrected so that `other` warps onto `reference`."""
     for _ in range(_ITERATIONS):
         sums = np.zeros((*cells.shape[1:], 6), np.float32)
         _cell_sums(reference, warp(other, dense(cells, reference.shape)), sums)
@@ -144,7 +144,7 @@ def refine(reference: Array, other: Array, cells: Array) -> Array:
 
 
 def occluded(flow: Array, reference: Array, warped: Array, sigma: float) -> Array:
-    """True where `warped` does not show what `reference` does: the flow converges, leaves the frame, or is wrong."""
+    """Return True where `warped` does not match `reference`: the flow converges, leaves the frame, or is wrong."""
     divergence = sum(np.gradient(flow[axis], axis=axis) for axis in (0, 1) if flow.shape[axis + 1] > 1)
     rows, columns = (
         np.arange(flow.shape[1], dtype=np.float32)[:, None] + flow[0],

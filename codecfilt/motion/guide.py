@@ -28,7 +28,7 @@ _ROWS_AHEAD = 6  # are fetched meanwhile
 
 
 class Guide:
-    """A pyramid of uint8 canvases. It is filled again for each frame, from level `finest` (0 or 1) up."""
+    """Holds a pyramid of uint8 canvases. It is filled again for each frame, from level `finest` (0 or 1) up."""
 
     def __init__(self, height: int, width: int, finest: int = 0) -> None:
         self._finest = finest
@@ -87,7 +87,7 @@ def _bytes(values: Vec) -> Vec:
 
 @kernel
 def _smooth(luma: Array, depth: int, sums: Array, canvas: Array) -> None:
-    """A 3 x 3 binomial filter: it leaves 3/8 of white noise, and makes the match error smooth enough to fit."""
+    """Apply a 3 x 3 binomial filter: it leaves 3/8 of white noise, and makes the match error smooth enough to fit."""
     height, width = luma.shape
     for y in range(height):
         _sum_columns(luma, depth, (y - 1, y, y, y + 1), 1, sums)
@@ -99,7 +99,7 @@ def _smooth(luma: Array, depth: int, sums: Array, canvas: Array) -> None:
 
 @kernel
 def _smooth_and_halve(luma: Array, depth: int, sums: Array, canvas: Array) -> None:
-    """A 4 x 4 binomial filter at every second pixel."""
+    """Apply a 4 x 4 binomial filter at every second pixel."""
     height, width = (luma.shape[0] + 1) >> 1, (luma.shape[1] + 1) >> 1
     for y in range(height):
         _sum_columns(luma, depth, (2 * y - 1, 2 * y, 2 * y + 1, 2 * y + 2), 3, sums)
@@ -112,7 +112,7 @@ def _smooth_and_halve(luma: Array, depth: int, sums: Array, canvas: Array) -> No
 
 @step
 def _pair_sums(source: Array, y: int, x: int) -> Vec:
-    """Of 32 pixels, each pair read as one number."""
+    """Return the pair sums of 32 pixels, each pair read as one number."""
     pairs = as_int16(load32(source, (y, x)))
     return shift_right_unsigned(pairs, 8) + (pairs & 255)
 

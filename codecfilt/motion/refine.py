@@ -49,25 +49,25 @@ _ON_RESIDUAL = Smoothing(pull=70.0, edge=0.35, evidence=2.0, sweeps=3)
 _ROUNDING_VARIANCE = 1 / 6  # of the difference of two 8-bit guides: the least that a residual can be taken for
 # A difference between both neighbours is twice the slope, less what it misses of fine detail.
 _CURVE = 1.4 / 4
-# Blocks are settled in runs of this many. Those outside the picture stand so far off that they do not pull.
-_RUN, _FAR_OFF = 16, 1e12
+_RUN = 16  # this many blocks are settled at once, one in each lane
+_FAR_OFF = 1e12  # blocks outside the picture stand so far off that they do not pull
 _CHEQUERS = (np.arange(_RUN + 1) % 2 == 0).astype(np.float32)
 
 
 def refine(current: Array, reference: Array, matches: Array) -> Array:
-    """Sub-pixel vectors for whole-pixel `matches` between two guides."""
+    """Return sub-pixel vectors for whole-pixel `matches` between two guides."""
     quadratics = new_quadratics(matches)
     _fit_guide_quadratics(current, reference, matches, quadratics)
     return _settled(quadratics, matches, 1.0, _ON_GUIDES)
 
 
 def new_quadratics(vectors: Array) -> Array:
-    """For each row of blocks, a row for each number, in whole runs."""
+    """Return an array that has, for each row of blocks, a row for each number, in whole runs."""
     return np.zeros((len(vectors), 5, -(-vectors.shape[1] // _RUN) * _RUN), np.float32)
 
 
 def polished(quadratics: Array, vectors: Array) -> Array:
-    """`vectors`, corrected by the quadratics that `fit_prediction_quadratics` found around them."""
+    """Return `vectors`, corrected by the quadratics that `fit_prediction_quadratics` found around them."""
     return _settled(quadratics, vectors, 1 / SUBPEL, _ON_RESIDUAL)
 
 
@@ -91,7 +91,7 @@ def _store_quadratic(
 
 @step
 def _slopes(guide: Array, y: int, x: int) -> tuple[Vec, Vec, Vec, Vec, Vec]:
-    """Pixels; their differences with the next ones down and across; and those between both neighbours."""
+    """Return pixels; their differences with the next ones down and across; and those between both neighbours."""
     here, below, right = (
         to_int16(load16(guide, (y, x))),
         to_int16(load16(guide, (y + 1, x))),
@@ -129,7 +129,7 @@ def _fit_guide_quadratics(current: Array, reference: Array, matches: Array, quad
 
 @kernel
 def fit_prediction_quadratics(current: Array, predicted: Array, top: int, quadratics: Array) -> None:
-    """For a row of blocks: the first rows of `current`, and those from `top` of a ring of two rows of blocks.
+    """Fit a row of blocks: the first rows of `current`, and those from `top` of a ring of two rows of blocks.
 
     The prediction comes from a denoised frame, so its slopes can be trusted as those of a guide cannot.
     """
@@ -155,13 +155,13 @@ def fit_prediction_quadratics(current: Array, predicted: Array, top: int, quadra
 
 @step
 def _vectors(field: Array, row: int, column: int) -> tuple[Vec, Vec]:
-    """Of a run of blocks. A field has a plane for each axis, with a border of one block."""
+    """Return the vectors of a run of blocks. A field has a plane for each axis, with a border of one block."""
     return load16(field, (0, row + 1, column + 1)), load16(field, (1, row + 1, column + 1))
 
 
 @step
 def _pull_of_neighbours(field: Array, row: int, column: int, smoothing: Smoothing) -> tuple[Vec, Vec, Vec]:
-    """Total weight and weighted sum of the four neighbours. One that moves differently counts for little."""
+    """Return total weight and weighted sum of the four neighbours. One that moves differently counts for little."""
     (y, x), edge_squared = _vectors(field, row, column), smoothing.edge * smoothing.edge
     weight = sum_y = sum_x = floats16(0)
     for step_y, step_x in ((0, -1), (0, 1), (-1, 0), (1, 0)):
@@ -177,7 +177,7 @@ def _pull_of_neighbours(field: Array, row: int, column: int, smoothing: Smoothin
 
 @step
 def _lowest_point(quadratics: Array, column: int, weight: Vec, pull_y: Vec, pull_x: Vec) -> tuple[Vec, Vec]:
-    """The minimum of a quadratic with the neighbours' pull added, kept within the pixel where it holds."""
+    """Return the minimum of a quadratic with the neighbours' pull added, kept within the pixel where it holds."""
     weight += 1  # a flat block without neighbours stays where it is
     yy, xx = load16(quadratics, (_YY, column)) + weight, load16(quadratics, (_XX, column)) + weight
     y, x = load16(quadratics, (_Y, column)) + pull_y, load16(quadratics, (_X, column)) + pull_x

@@ -8,7 +8,7 @@ from codecfilt.kernels.jit import kernel
 
 
 def for_plane(field: MotionField, subsampling: tuple[int, int]) -> Array:
-    """Vectors for blocks of 16 x 16 pixels of a subsampled plane, in sixteenths of its pixels."""
+    """Return vectors for blocks of 16 x 16 pixels of a subsampled plane, in sixteenths of its pixels."""
     down, across = subsampling
     if not down and not across:
         return field.vectors
@@ -25,7 +25,7 @@ def _reduced(vectors: Array, down: int, across: int) -> Array:
 
 
 def backward(field: MotionField) -> MotionField:
-    """The field from the other frame back to this one."""
+    """Return the field from the other frame back to this one."""
     if "backward" not in field.derived:
         vectors = np.empty_like(field.vectors)
         _invert(field.vectors, vectors)

@@ -50,7 +50,7 @@ def _distance(a: Vector, b: Vector) -> int:
 
 @step
 def _better(block: Block, reference: Array, y: int, x: int, expected: Vector, best: Match, vector: Vector) -> Match:
-    """`best`, or `vector` if that costs less for the `block` at canvas position (y, x)."""
+    """Return `best`, or `vector` if that costs less for the `block` at canvas position (y, x)."""
     # Refinement reads one pixel around the block.
     if not (0 < y + vector[0] < reference.shape[0] - BLOCK and 0 < x + vector[1] < reference.shape[1] - BLOCK):
         return best
@@ -80,7 +80,7 @@ def _descend(block: Block, reference: Array, y: int, x: int, expected: Vector, b
 
 @step
 def _expected(vectors: Array, row: int, column: int, axis: int) -> int:
-    """The median of the neighbours that are already done: left, above, and above right."""
+    """Return the median of the neighbours that are already done: left, above, and above right."""
     if row == 0:
         return np.int64(vectors[0, column - 1, axis] if column else 0)  # type: ignore[return-value]
     above = vectors[row - 1, column, axis]
@@ -152,7 +152,7 @@ def _lattice(reach: int) -> Array:
 def match_blocks(
     current: Array, reference: Array, grid: tuple[int, int], parents: Array | None, seeds: list[Array], reach: int = 0
 ) -> tuple[Array, float]:
-    """The vector of each block, and the mean error of a pixel.
+    """Return the vector of each block, and the mean error of a pixel.
 
     Each block starts from the best of: its neighbours' vectors, zero, each field in `seeds`, the coarser field
     `parents`, and every second position within `reach`. It then walks downhill.

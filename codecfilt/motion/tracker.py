@@ -57,7 +57,7 @@ class MotionTracker:
             yield current
 
     def retrack(self, frame: TrackedFrame, previous: TrackedFrame | None) -> TrackedFrame:
-        """For a frame whose pixels have changed: its brightness, and with `previous` its motion. Cuts stay."""
+        """Find a changed frame's brightness anew, and with `previous` its motion. Cuts stay."""
         if not self._guides:
             height, width = frame.planes[0].shape
             self._guides = [Guide(height, width, self._finest) for _ in range(2)]
@@ -111,7 +111,7 @@ class MotionTracker:
 
 
 def _search_coarser_levels(current: Guide, reference: Guide, finest: int) -> Array | None:
-    """Vectors for the level above `finest`, found from the coarsest size down."""
+    """Return vectors for the level above `finest`, found from the coarsest size down."""
     parents = None
     for level in range(len(current.levels) - 1, finest, -1):
         grid, reach = grid_shape(*current.sizes[level]), _WIDE_REACH if parents is None else 0
@@ -120,7 +120,7 @@ def _search_coarser_levels(current: Guide, reference: Guide, finest: int) -> Arr
 
 
 def _enlarged(vectors: Array, level: int, grid: tuple[int, int]) -> Array:
-    """A coarse level's field on the full-size grid."""
+    """Return a coarse level's field on the full-size grid."""
     if not level:
         return vectors
     return np.ascontiguousarray((vectors << level).repeat(1 << level, 0).repeat(1 << level, 1)[: grid[0], : grid[1]])

@@ -27,7 +27,10 @@ AnyFrame = TypeVar("AnyFrame", bound=Frame)
 
 
 def decorrelated(frame: AnyFrame) -> AnyFrame:
-    """An RGB frame's planes and noise in the space that it is filtered in. Other frames are returned as they are."""
+    """Return an RGB frame's planes and noise in the space that it is filtered in.
+
+    Other frames are returned as they are.
+    """
     if not frame.rgb:
         return frame
     planes = np.empty((3, *frame.planes[0].shape), np.uint16)
@@ -37,7 +40,7 @@ def decorrelated(frame: AnyFrame) -> AnyFrame:
 
 
 def recombined(source: Frame, before: Sequence[Array], after: Sequence[Array], depth: int) -> tuple[Array, ...]:
-    """The planes of `source` at `depth`, with the change from its decorrelated planes `before` to `after`.
+    """Return the planes of `source` at `depth`, with the change from its decorrelated planes `before` to `after`.
 
     Only the change is converted, so what the filter left alone stays exact.
     """
@@ -57,12 +60,12 @@ def from_decorrelated(noise: NoiseProfile) -> NoiseProfile:
 
 
 def as_ycbcr(noise: NoiseProfile) -> NoiseProfile:
-    """The noise in the planes that an encoder is given."""
+    """Return the noise in the planes that an encoder is given."""
     return _mixed(noise.decorrelated, _TO_YCBCR @ _RECOMBINE) if noise.decorrelated else noise
 
 
 def _mixed(noise: NoiseProfile, matrix: Array) -> NoiseProfile:
-    """The noise in weighted sums of planes whose own noise is independent."""
+    """Return the noise in weighted sums of planes whose own noise is independent."""
     bands, curves = (np.array([getattr(plane, name) for plane in noise.planes]) for name in ("bands", "curve"))
     parts = matrix**2 * [plane.sigma**2 + 1e-12 for plane in noise.planes]
     return NoiseProfile(tuple(map(PlaneNoise, matrix**2 @ bands, parts @ curves / parts.sum(axis=1, keepdims=True))))

@@ -17,14 +17,14 @@ MEDIAN_OF_NORMAL = 0.6745  # the median magnitude of a standard normal value
 
 class Estimator(Protocol):
     def measure(self, history: Sequence[Frame]) -> Any:
-        """The evidence in `history[0]`. Up to two earlier frames of its scene follow it."""
+        """Return the evidence in `history[0]`. Up to two earlier frames of its scene follow it."""
 
     def profile(self, window: Sequence[Any], own: int) -> NoiseProfile:
-        """The noise of frame `own`, from the evidence of a run of frames."""
+        """Return the noise of frame `own`, from the evidence of a run of frames."""
 
 
 class WhiteEstimator:
-    """One white level for each plane: the median of the near frames, so that a flash or a near repeat is outvoted."""
+    """Finds one white level for each plane: the median of the near frames, which outvotes a flash or a near repeat."""
 
     def __init__(self, sigma_of: Callable[[Sequence[Frame], int], float]) -> None:
         self._sigma_of = sigma_of
@@ -38,7 +38,7 @@ class WhiteEstimator:
 
 
 def _pca_sigma(history: Sequence[Frame], plane: int) -> float:
-    """Xiao et al.'s texture-aware method. A plane too small to judge is taken as clean."""
+    """Apply Xiao et al.'s texture-aware method. A plane too small to judge is taken as clean."""
     variance = pca.temporal_variance(history[0], history[1], plane) if len(history) > 1 else None
     return float((pca.spatial_variance(history[0], plane) if variance is None else variance) or 0) ** 0.5
 
@@ -51,7 +51,7 @@ ESTIMATORS: dict[str, Callable[[], Estimator]] = {
 
 
 def median_sigma(frame: Frame, plane: int) -> float:
-    """Donoho's median of the finest diagonal band. It takes fine texture for noise."""
+    """Return Donoho's median of the finest diagonal band. It takes fine texture for noise."""
     samples = frame.planes[plane]
     height, width = (size & ~1 for size in samples.shape)
     if not height or not width:

@@ -40,8 +40,8 @@ from codecfilt.motion import compensate
 
 PATCH = BLOCK + 2 * CELL  # a block, and the reach of three levels around it
 WINDOW = PATCH + 2 * CELL  # a patch, and the taps that move it by a fraction of a pixel
-# Up to CIF size each block is a tile. Larger pictures get larger tiles, so the cost does not grow with them.
-_MOST_LUMA_TILES, _MOST_CHROMA_TILES = 420, 110
+_MOST_LUMA_TILES = 420  # up to CIF each block is a tile; beyond it tiles grow, so that the cost does not
+_MOST_CHROMA_TILES = 110  # 4:2:0 has about a quarter as many
 
 # Where each kind of number starts. Energies are those that one frame's noise would need, to explain the signal.
 CHANGE, LONG_CHANGE, CONTENT = 0, BANDS, 2 * BANDS  # by band: against the last frame, the one before, and the mean
@@ -72,7 +72,7 @@ _NO_MOTION = np.empty((0, 0, 2), np.int16)
 
 
 class _Pictures(NamedTuple):
-    """A plane now, one frame ago and two frames ago, and the luma vectors that lead there: empty if none do."""
+    """Holds a plane now, one frame ago and two frames ago, and the luma vectors that lead there: empty if none do."""
 
     now: Array
     last: Array
@@ -94,30 +94,30 @@ class _Scratch(NamedTuple):
 
 
 def tile_grid(shape: tuple[int, ...], chroma: bool) -> tuple[int, int]:
-    """Rows and columns of tiles, which share a plane evenly."""
+    """Return rows and columns of tiles, which share a plane evenly."""
     side = max(BLOCK, (shape[0] * shape[1] / (_MOST_CHROMA_TILES if chroma else _MOST_LUMA_TILES)) ** 0.5)
     return max(round(shape[0] / side), 1), max(round(shape[1] / side), 1)
 
 
 @functools.lru_cache(maxsize=32)
 def nearest(grid: tuple[int, ...], other: tuple[int, ...]) -> Array:
-    """For each place of `grid`, the flat index of the place of `other` that shows the same part of the picture."""
+    """Return for each place of `grid`, the flat index of the place of `other` that shows the same."""
     rows, columns = ((2 * np.arange(ours) + 1) * theirs // (2 * ours) for ours, theirs in zip(grid, other, strict=True))
     return rows[:, None] * other[1] + columns
 
 
 def speed_of(values: Array) -> Array:
-    """Roughly, in pixels a frame."""
+    """Return the rough speed, in pixels a frame."""
     return np.exp(values[..., _SPEED])
 
 
 def luma_of(values: Array, chroma: bool) -> Array:
-    """The brightness of each tile, in 8-bit levels."""
+    """Return the brightness of each tile, in 8-bit levels."""
     return np.exp(values[..., FROM_LUMA if chroma else ABOVE_BLACK]) - _BLACK_OFFSET
 
 
 def plainness_of(values: Array) -> Array:
-    """For each tile, from 0 to 1: how far it shows noise alone, without texture and without cells that stand still."""
+    """Return for each tile, from 0 to 1, how far it shows noise alone, without texture or cells that stand still."""
     texture = (values[..., CONTENT + 3 : CONTENT + 6] - values[..., CHANGE + 3 : CHANGE + 6]).mean(axis=-1)
     stillness = values[..., _SPREADS + 7] - _CHANCE_STILLNESS
     return np.exp(-np.maximum(texture, 0) - 3 * np.maximum(stillness, 0))  # type: ignore[no-any-return]
@@ -152,7 +152,10 @@ class FeatureMeter:
         )
 
     def measure(self, frames: Sequence[Frame]) -> list[Array]:
-        """For each plane of `frames[0]`: (rows, columns, COUNT). Up to two earlier frames of its scene follow it."""
+        """Return (rows, columns, COUNT) for each plane of `frames[0]`.
+
+        Up to two earlier frames of its scene follow it.
+        """
         frame = frames[0]
         planes = [self.measure_plane(frames, index) for index in range(len(frame.planes))]
         luma = planes[0]
@@ -169,7 +172,7 @@ class FeatureMeter:
         return planes
 
     def measure_plane(self, frames: Sequence[Frame], index: int) -> Array:
-        """Without what the codec and luma add."""
+        """Measure without what the codec and luma add."""
         samples = [_at_least_a_window(frame.planes[index]) for frame in frames]
         fields = [frame.motion.vectors for frame in frames[:-1] if frame.motion] + [_NO_MOTION] * 2
         now, last, before_last = (samples + samples[-1:] * 2)[:3]
@@ -188,7 +191,7 @@ def _at_least_a_window(plane: Array) -> Array:
 
 @step
 def _vector_at(vectors: Array, y: int, x: int) -> tuple[int, int]:
-    """Of the block that holds luma pixel (y, x)."""
+    """Return the vector of the block that holds luma pixel (y, x)."""
     if not vectors.size:
         return 0, 0
     row, column = min(max(y // BLOCK, 0), vectors.shape[0] - 1), min(max(x // BLOCK, 0), vectors.shape[1] - 1)
@@ -197,7 +200,7 @@ def _vector_at(vectors: Array, y: int, x: int) -> tuple[int, int]:
 
 @step
 def _roughness(vectors: Array, y: int, x: int) -> float:
-    """How far the vectors of the blocks on opposite sides differ, in pixels."""
+    """Return how far the vectors of the blocks on opposite sides differ, in pixels."""
     above, below = _vector_at(vectors, y - BLOCK, x), _vector_at(vectors, y + BLOCK, x)
     left, right = _vector_at(vectors, y, x - BLOCK), _vector_at(vectors, y, x + BLOCK)
     gaps = abs(above[0] - below[0]) + abs(above[1] - below[1]) + abs(left[0] - right[0]) + abs(left[1] - right[1])
@@ -206,7 +209,7 @@ def _roughness(vectors: Array, y: int, x: int) -> float:
 
 @step
 def _corners(centre: int, near: int, far: int, size: int) -> tuple[int, int, int]:
-    """Along one axis, where the three windows start. They give way together at an edge, as far as there is room."""
+    """Return where the three windows start on one axis. They give way together at an edge, as far as there is room."""
     room, near, far = size - WINDOW, near // SUBPEL, far // SUBPEL
     start = min(max(centre - WINDOW // 2, -near, -far), room - near, room - far)
     start = min(max(start, 0), room)
@@ -215,7 +218,7 @@ def _corners(centre: int, near: int, far: int, size: int) -> tuple[int, int, int
 
 @step
 def _load_window(plane: Array, y: int, x: int, depth: int, windows: Array, slot: int) -> None:
-    """On a canvas's scale."""
+    """Load a window on a canvas's scale."""
     for row in range(WINDOW):
         for column in range(0, WINDOW, 16):
             wide = to_int16(load16(plane, (y + row, x + column))) << (16 - depth)
@@ -231,7 +234,7 @@ def _fetch_window(plane: Array, y: int, x: int) -> None:
 
 @step
 def _subtract_twin(scratch: _Scratch, slot: int, vector: tuple[int, int]) -> None:
-    """The patch less the one in window `slot`, which lies within a pixel of where `vector` points."""
+    """Store the patch less the one in window `slot`, which lies within a pixel of where `vector` points."""
     offset = vector[0] % SUBPEL, vector[1] % SUBPEL + WINDOW * SUBPEL * slot
     for x in range(0, PATCH - BLOCK + 1, PATCH - BLOCK):
         compensate.predict_tile(
@@ -253,7 +256,7 @@ def _block_mean(picture: Array, x: int) -> float:
 
 @step
 def _average_with_twin(scratch: _Scratch, level: int) -> None:
-    """Less the block's `level`, so that the low-pass band holds its texture alone."""
+    """Store the mean with the match, less the block's `level`, so that the low-pass band holds texture alone."""
     for y in range(CELL, CELL + PATCH):
         for x in range(0, PATCH, 8):
             mean = load8(scratch.windows, (y, CELL + x)) - (load8(scratch.signals, (y, x)) >> 1)
@@ -271,7 +274,10 @@ def _unchanged_share(signals: Array) -> float:
 
 @step
 def _cells(energy: Array, band: int, signal: int) -> Vec:
-    """The block's sixteen cells. A difference has twice the variance of one frame's noise, and a mean has half."""
+    """Return the block's sixteen cells.
+
+    A difference has twice the variance of one frame's noise, and a mean has half.
+    """
     x = signal * PATCH // CELL + 1
     upper = join(load4(energy, (band, 2, x)), load4(energy, (band, 3, x)))
     lower = join(load4(energy, (band, 4, x)), load4(energy, (band, 5, x)))
@@ -281,7 +287,7 @@ def _cells(energy: Array, band: int, signal: int) -> Vec:
 
 @step
 def _level_cells(energy: Array, level: int, signal: int) -> Vec:
-    """Scaled to a mean of one."""
+    """Return the cells scaled to a mean of one."""
     cells = _cells(energy, 3 * level, signal) + _cells(energy, 3 * level + 1, signal)
     cells += _cells(energy, 3 * level + 2, signal)
     return cells * (16 / total(cells))
@@ -307,7 +313,7 @@ def _phase(sixteenths: int) -> float:
 
 @step
 def _measure_patch(pictures: _Pictures, y: int, x: int, next_x: int, scratch: _Scratch, values: Array) -> None:
-    """The patch around (y, x). The one at `next_x` is fetched meanwhile."""
+    """Measure the patch around (y, x). The one at `next_x` is fetched meanwhile."""
     luma_y, luma_x, (height, width) = y << pictures.down, x << pictures.across, pictures.now.shape
     first = _vector_at(pictures.vectors, luma_y, luma_x)
     second = _vector_at(pictures.earlier_vectors, luma_y + first[0] // SUBPEL, luma_x + first[1] // SUBPEL)

@@ -10,7 +10,7 @@ from codecfilt.core.frame import Frame
 from codecfilt.core.noise_profile import BAND_SHARES, BANDS, BIN_WIDTH, BINS, NoiseMap, NoiseProfile, PlaneNoise
 from codecfilt.kernels.jit import kernel, step
 from codecfilt.noise import features
-from codecfilt.noise.network import LINGERING, MARGINS, VARIANCE_FLOOR, VARIANCES, Network, Weights, shipped_weights
+from codecfilt.noise.network import CORRELATION, MARGINS, VARIANCE_FLOOR, VARIANCES, Network, Weights, shipped_weights
 
 # Smaller planes hold too few pixels to tell noise from picture, and are taken as clean.
 _LEAST_SIDE = 8
@@ -19,9 +19,9 @@ _LOG_RANGE = (-9.0, 11.0)
 _LEAST_VARIANCE = 1e-3
 # The network was shown no stronger noise, and would take it for picture. So that is scaled down to this first.
 _MOST_SIGMA = 24
-# The filter's model of lingering noise has no room for noise that never changes.
-MOST_LINGERING = 0.95
-# It also takes lingering noise to last for ever, whereas that fades within a few frames. So it is told this share.
+# The filter's model of temporally correlated noise has no room for noise that never changes.
+MOST_CORRELATION = 0.95
+# It also takes temporally correlated noise to last for ever, but that fades in a few frames. So it gets this share.
 _LINGERING_TOLD = 0.7
 # Real footage has more fine detail that shimmers than the examples have, so the network is a little too bold on it.
 CAUTION = 0.91
@@ -33,7 +33,7 @@ _CURVE_RANGE = (0.1, 10)
 
 
 class _Evidence(NamedTuple):
-    """Of one plane of one frame. Where that is too small to judge, there is none."""
+    """Holds the evidence of one plane of one frame. Where that is too small to judge, there is none."""
 
     described: Array
     #: The luma of each tile, in 8-bit levels.
@@ -45,7 +45,7 @@ class _Evidence(NamedTuple):
 
 
 class MapEstimator:
-    """Variance by band and tile. One of these serves one stream."""
+    """Estimates variance by band and tile. One of these serves one stream."""
 
     def __init__(self, weights: Weights | None = None) -> None:
         self._weights = weights or shipped_weights()
@@ -86,13 +86,13 @@ class MapEstimator:
 
 
 def plane_noise(outputs: Array, brightness: Array, weights: Array) -> PlaneNoise:
-    """From the network's `outputs`. The summary is a mean over the tiles with these `weights`."""
+    """Return the noise from the network's `outputs`. The summary is a mean over the tiles with these `weights`."""
     grid = brightness.shape
     noise_map = NoiseMap(np.empty((BANDS, *grid), np.float32), np.empty(grid, np.float32))
     bands, curve, measured = np.zeros(BANDS), np.zeros(BINS), np.empty(grid, np.float32)
     powers = np.exp(np.clip(outputs, *_LOG_RANGE))
     _summarise(powers, brightness, weights, measured, bands, np.zeros((2, BINS)), curve)
-    _fill_map(outputs, powers, bands, noise_map.factors, noise_map.lingering)
+    _fill_map(outputs, powers, bands, noise_map.factors, noise_map.correlation)
     return PlaneNoise(bands, curve, noise_map, measured)
 
 
@@ -146,10 +146,12 @@ def _summarise(
 
 
 @kernel
-def _fill_map(outputs: Array, powers: Array, bands: Array, factors: Array, lingering: Array) -> None:
-    for row in range(lingering.shape[0]):
-        for column in range(lingering.shape[1]):
+def _fill_map(outputs: Array, powers: Array, bands: Array, factors: Array, correlation: Array) -> None:
+    for row in range(correlation.shape[0]):
+        for column in range(correlation.shape[1]):
             tile = powers[row, column]
             for band in range(BANDS):
                 factors[band, row, column] = tile[VARIANCES + band] * tile[MARGINS + band // 3] * CAUTION / bands[band]
-            lingering[row, column] = _LINGERING_TOLD * min(max(outputs[row, column, LINGERING], 0), MOST_LINGERING)
+            correlation[row, column] = _LINGERING_TOLD * min(
+                max(outputs[row, column, CORRELATION], 0), MOST_CORRELATION
+            )

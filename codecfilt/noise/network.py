@@ -18,14 +18,14 @@ from codecfilt.kernels.simd import Vec, floats8, join, load16, maximum, minimum,
 from codecfilt.noise import features
 
 WIDTH = 32  # channels that describe a tile in a frame
-# Frames before and after that the long mean over time takes in; the short one takes AHEAD on both sides.
-BEHIND, AHEAD = 8, 2
+BEHIND = 8  # the long mean over time takes in this many frames before
+AHEAD = 2  # and this many after, which the short one takes on both sides
 RADII = (1, 3)  # of the means over neighbouring tiles
 
 # Where each kind of output starts: the logarithm of each band's variance plus VARIANCE_FLOOR; for each level and the
 # low-pass band, the logarithm of the factor on that by which the filter comes closest to the clean picture; and the
 # noise's correlation with that of the frame before.
-VARIANCES, MARGINS, LINGERING = 0, BANDS, BANDS + LEVELS + 1
+VARIANCES, MARGINS, CORRELATION = 0, BANDS, BANDS + LEVELS + 1
 OUTPUTS = 16
 # Variances far below this are not told apart, since removing them changes next to nothing.
 VARIANCE_FLOOR = 0.15
@@ -57,7 +57,7 @@ def shipped_weights() -> Weights:
 
 
 class Network:
-    """For planes of `grid` tiles. Buffers have a row for each tile, and spare ones up to a multiple of four."""
+    """Runs for planes of `grid` tiles. Buffers have a row for each tile, and spare ones up to a multiple of four."""
 
     def __init__(self, grid: tuple[int, ...], weights: Weights) -> None:
         self._grid, self._weights = grid, weights
@@ -68,7 +68,7 @@ class Network:
         self._sums, self._row_sums = self._buffer(2 * WIDTH), self._buffer(2 * WIDTH)
 
     def describe(self, features: Array) -> Array:
-        """What one frame says of each tile: WIDTH channels, then the weight of each in a mean over frames."""
+        """Return what one frame says of each tile: WIDTH channels, then the weight of each in a mean over frames."""
         weights, described = self._weights, self._buffer(2 * WIDTH)
         self._features[: self._tiles] = features.reshape(self._tiles, -1)
         _layer(self._features, weights.first, _RECTIFIED, self._hidden, 0)
@@ -77,7 +77,7 @@ class Network:
         return described
 
     def estimate(self, frames: Sequence[Array], own: int) -> Array:
-        """(rows, columns, OUTPUTS) for frame `own` among the described `frames`."""
+        """Return (rows, columns, OUTPUTS) for frame `own` among the described `frames`."""
         weights, joined, hidden = self._weights, self._joined, self._hidden
         _mean_over_time(np.array(frames), own, joined)
         _layer(joined, weights.over_time, _RECTIFIED, hidden, 0)
@@ -110,7 +110,7 @@ def _activated(value: Vec, kind: int) -> Vec:
 
 @kernel
 def _layer(source: Array, weights: Array, kind: int, target: Array, first: int) -> None:
-    """From the first channels of `source` to those of `target` that start at `first`."""
+    """Apply a layer from the first channels of `source` to those of `target` that start at `first`."""
     inputs = len(weights) - 1
     for tile in range(0, len(source), _TILES_AT_ONCE):
         for output in range(0, weights.shape[1], 16):
@@ -125,7 +125,7 @@ def _layer(source: Array, weights: Array, kind: int, target: Array, first: int) 
 
 @kernel
 def _mean_over_time(frames: Array, own: int, joined: Array) -> None:
-    """Side by side: the frame's own channels, their plain mean over the near frames, and the weighted one over all."""
+    """Store the frame's own channels, their plain mean over the near frames, and the weighted one over all."""
     start, end = max(own - AHEAD, 0), min(own + AHEAD + 1, len(frames))
     for tile in range(frames.shape[1]):
         for channel in range(0, WIDTH, 16):

@@ -24,7 +24,7 @@ _SPREAD = np.array([0.7548776662466927, 0.5698402909980532])
 
 
 def _gradient_form() -> Array:
-    """The matrix G for which x'Gx is the sum of squared differences between neighbours in a patch x."""
+    """Return the matrix G for which x'Gx is the sum of squared differences between neighbours in a patch x."""
     step, same = np.diff(np.eye(_SIDE), axis=0), np.eye(_SIDE)
     operator = np.vstack([np.kron(step, same), np.kron(same, step)])
     return operator.T @ operator
@@ -36,13 +36,13 @@ WEAK_TEXTURE = float(np.trace(_GRADIENT) + _CONFIDENCE * math.sqrt(2 * np.trace(
 
 
 def smallest_eigenvalue(patches: Array) -> float:
-    """Corrected for sample size: that of n samples of white noise in p dimensions lies near (1 - sqrt(p/n))²."""
+    """Correct it for sample size: for n samples of white noise in p dimensions it is near (1 - sqrt(p/n))²."""
     count, size = patches.shape
     return max(float(np.linalg.eigvalsh(np.cov(patches, rowvar=False))[0]), 0.0) / (1 - math.sqrt(size / count)) ** 2
 
 
 def weak_texture_variance(patches: Array) -> tuple[float, Array] | None:
-    """The noise variance, and which patches it was taken from."""
+    """Return the noise variance, and which patches it was taken from."""
     if len(patches) < _LEAST_PATCHES:
         return None
     texture = ((patches @ _GRADIENT) * patches).sum(axis=1)
@@ -62,7 +62,7 @@ def _normal_share(limits: Array) -> Array:
 
 
 def unclipped_variance(seen: float, means: Array) -> float:
-    """The variance which, clipped to 0..255, leaves `seen` on average in patches that then have these `means`."""
+    """Return the variance which, clipped to 0..255, leaves `seen` on average in patches with these `means`."""
     levels, variance = np.arange(-64.0, 320.0), seen
     for _ in range(_ITERATIONS if seen > 0 else 0):
         sigma = math.sqrt(variance)
@@ -90,7 +90,7 @@ def _variance(patches: Array, means: Array) -> float | None:
 
 
 def _matched_positions(frame: Frame, motion: MotionField, plane: int) -> Array:
-    """Rows of (y, x, earlier y, earlier x) for patches that lie whole in both frames."""
+    """Return rows of (y, x, earlier y, earlier x) for patches that lie whole in both frames."""
     room, shifts = np.array(frame.planes[plane].shape) - _SIDE, np.array(frame.subsampling(plane))
     count = min(_PATCHES, int((2 * room // _SIDE + 1).prod())) if room.min() >= 0 else 0  # more would only overlap
     here = ((np.arange(count)[:, None] * _SPREAD + 0.5) % 1 * (room + 1)).astype(np.int64)

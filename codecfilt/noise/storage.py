@@ -28,7 +28,7 @@ def load_profile(path: PathLike) -> NoiseProfile:
 
 
 def as_profile(given: Any) -> NoiseProfile | None:
-    """From a path, a profile, or what a profile's `to_dict` returned."""
+    """Return a profile from a path, a profile, or what a profile's `to_dict` returned."""
     if given is None or isinstance(given, NoiseProfile):
         return given
     if isinstance(given, str):

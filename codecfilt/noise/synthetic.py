@@ -26,7 +26,7 @@ class SyntheticNoise:
 
     @classmethod
     def parse(cls, text: str) -> "SyntheticNoise":
-        """`kind[:amount]`, or several joined by + or a comma."""
+        """Parse `kind[:amount]`, or several joined by + or a comma."""
         amounts = {}
         for part in re.split("[+,]", str(text)):
             kind, colon, amount = (piece.strip() for piece in part.partition(":"))

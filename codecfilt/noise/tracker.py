@@ -16,15 +16,13 @@ from codecfilt.noise.network import AHEAD, BEHIND
 OPENING_FRAMES = 8
 # For this many frames after a cut, the filter is shown the frames that have been read ahead.
 _YOUNG_SCENE = 7
-# Steady noise need not be measured on every frame. But the first frames of a scene are, and so are those after a
-# change by this factor in one of the `_signs`.
-_ALWAYS_MEASURED, _ALARM = 4, 1.06
+_ALWAYS_MEASURED = 4  # this many first frames of a scene are all measured, since there is nothing else to go by
+_ALARM = 1.06  # so is a frame in which one of the `_signs` changes by this factor
 _LEAST_SIGN = 0.05  # below this, ratios mean nothing
-# Evidence older than this many frames is dropped, so that a chunk's warm-up covers it.
+# Evidence older than this many frames is dropped, so that a chunk's pre-roll covers it.
 _MEMORY = 16
-# Where the motion search's error leaves its range by this factor, as when a camera switches its gain, evidence from
-# the other side says little. It takes this many frames to know a range: fewer may all be near repeats.
-_JUMP, _RANGE_FRAMES = 2.0, 3
+_JUMP = 2.0  # a match error that leaves its range by this factor, as at a switch of gain, voids the evidence
+_RANGE_FRAMES = 3  # it takes this many frames to know a range, since fewer may all be near repeats
 
 
 class _Measured(NamedTuple):
@@ -79,7 +77,7 @@ def _error(frame: TrackedFrame) -> float:
 
 
 def with_history(frames: Iterable[TrackedFrame]) -> Iterator[tuple[TrackedFrame, list[Frame]]]:
-    """Each frame, and what an estimator measures for it: itself and up to two before it, newest first."""
+    """Yield each frame, and what an estimator measures for it: itself and up to two before it, newest first."""
     history: list[Frame] = []
     for frame in frames:
         if not frame.repeated:
@@ -105,7 +103,7 @@ def _measured(frames: Iterable[TrackedFrame], estimator: Estimator, interval: in
 
 
 def _signs(frame: TrackedFrame) -> tuple[float, float]:
-    """What changes when the noise does.
+    """Return what changes when the noise does.
 
     The motion search's error shows keyframes and near repeats. The picture's contrast shows fades and changes of
     gain, which scale the noise, and during which that error is mostly the change itself.
@@ -114,5 +112,5 @@ def _signs(frame: TrackedFrame) -> tuple[float, float]:
 
 
 def is_drawn(frame: TrackedFrame, interval: int) -> bool:
-    """By the picture and not by a count, so that it does not matter where a run starts."""
+    """Choose by the picture and not by a count, so that it does not matter where a run starts."""
     return zlib.crc32(frame.brightness[::8].tobytes()) % interval == 0

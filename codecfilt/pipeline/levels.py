@@ -39,7 +39,7 @@ def _within(plane: Array, original: Array, steps: int) -> Array:
 
 
 def stretched(frame: Frame, source: VideoInfo, depth: int) -> Frame:
-    """A 16-bit frame at `depth`. Full-range pixels and alpha keep white at the top, which shifting would not."""
+    """Return a 16-bit frame at `depth`. Full-range pixels and alpha keep white at the top, which shifting would not."""
     ratio = ((1 << depth) - 1) / ((1 << source.pixels.depth) - 1)
     scale = ratio / (1 << 16 - source.pixels.depth) if source.full_range else 1 / (1 << 16 - depth)
 

@@ -19,7 +19,7 @@ _END = object()
 
 
 class Threads:
-    """The background threads of one job. They stop together."""
+    """Runs the background threads of one job. They stop together."""
 
     def __init__(self, enabled: bool) -> None:
         self.enabled = enabled
@@ -27,7 +27,7 @@ class Threads:
         self._running: list[tuple[threading.Thread, queue.Queue[Any]]] = []
 
     def run(self, items: Iterable[T], name: str) -> Iterator[T]:
-        """`items`, produced ahead on another thread. An error there is raised here."""
+        """Return `items`, produced ahead on another thread. An error there is raised here."""
         if not self.enabled:
             return iter(items)
         handover: queue.Queue[Any] = queue.Queue(_QUEUE_LENGTH)
@@ -77,7 +77,7 @@ class Threads:
 
 
 def branches(items: Iterator[T], count: int) -> list[Iterator[T]]:
-    """Like `itertools.tee`, which would keep up to 57 frames alive after all its branches had passed them.
+    """Split as `itertools.tee` does, which would keep up to 57 frames alive after all branches had passed them.
 
     Each branch may be read on a thread of its own.
     """
@@ -100,7 +100,7 @@ def branches(items: Iterator[T], count: int) -> list[Iterator[T]]:
 
 
 class Stopwatch:
-    """Wall time spent in each step of a pipeline, without the time that it waited for the step before."""
+    """Counts wall time spent in each step of a pipeline, without the time that it waited for the step before."""
 
     def __init__(self) -> None:
         self.seconds: dict[str, float] = {}

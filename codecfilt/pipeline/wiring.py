@@ -38,13 +38,13 @@ _THREADS_FOR_ONE_ANALYSIS = 4  # with more, motion and noise on one thread would
 _NOISE_INTERVALS = {"fast": 6, "normal": 4, "best": 1}
 _BETWEEN_STAGES = 16  # bits
 # Frames after which the recursive filter and the noise estimate have all but forgotten how they started.
-_WARM_UP_FRAMES = 24
+_PRE_ROLL_FRAMES = 24
 _LIMITED_BLACK = 16
 
 
-def warm_up_frames(settings: Settings) -> int:
-    """How many frames before one must be filtered for it to come out as in a run over the whole."""
-    return _WARM_UP_FRAMES + chain.WARM_UP_FRAMES * (settings.repair != repairs.NONE)
+def pre_roll_frames(settings: Settings) -> int:
+    """Return how many frames before one must be filtered for it to come out as in a run over the whole."""
+    return _PRE_ROLL_FRAMES + chain.PRE_ROLL_FRAMES * (settings.repair != repairs.NONE)
 
 
 def check_planes(rgb: bool, settings: Settings) -> None:
@@ -53,7 +53,7 @@ def check_planes(rgb: bool, settings: Settings) -> None:
 
 
 def wants_codec_vectors(settings: Settings) -> bool:
-    filters = any(settings.strengths) and (parse_chain(settings.filter) or repairs.keenness(settings.repair))
+    filters = any(settings.strengths) and (parse_chain(settings.filter) or repairs.sensitivities(settings.repair))
     return bool(filters) and settings.motion in ("auto", "codec")
 
 
@@ -62,13 +62,13 @@ class AnalysedVideo(Video):
 
 
 class Pipeline:
-    """The filtering of one job, and what it found on the way. Leaving the `with` block stops its threads."""
+    """Runs the filtering of one job, and what it found on the way. Leaving the `with` block stops its threads."""
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         stages = parse_chain(settings.filter)
         self._stages = stages if any(settings.strengths) else []
-        self._faults = repairs.keenness(settings.repair) if any(settings.strengths) else {}
+        self._faults = repairs.sensitivities(settings.repair) if any(settings.strengths) else {}
         self._black = _LIMITED_BLACK
         self._repair_counts: Counter[str] = Counter()
         self._given_noise = NoiseProfile.white(settings.sigma) if settings.sigma else as_profile(settings.profile)
@@ -104,7 +104,7 @@ class Pipeline:
 
     @property
     def stats(self) -> FilterStats:
-        """What was found in the frames so far."""
+        """Return what was found in the frames so far."""
         frames, mended = max(self._frames_out, 1), self._repair_counts
         return FilterStats(
             noise=self.noise.result(),
@@ -118,15 +118,18 @@ class Pipeline:
         self._threads = Threads(enabled=False)
 
     def ahead(self, frames: Iterator[Any], step: str | None) -> Iterator[Any]:
-        """`frames`, made on a thread of their own and timed as `step`."""
+        """Return `frames`, made on a thread of their own and timed as `step`."""
         return self.stopwatch.timed(self._threads.run(self.stopwatch.timed(frames, step), step or "analysis"), None)
 
     def expect(self, full_range: bool) -> None:
-        """What frames do not say of themselves. Arrays are taken to have the limited range."""
+        """Note what frames do not say of themselves. Arrays are taken to have the limited range."""
         self._black = 0 if full_range else _LIMITED_BLACK
 
     def analyse_video(self, video: Video) -> Video:
-        """The part of `filter_video` that does not depend on the encoder. Fields are analysed as they are filtered."""
+        """Return the part of `filter_video` that does not depend on the encoder.
+
+        Fields are analysed as they are filtered.
+        """
         if not self._stages or video.info.field_order or isinstance(video, AnalysedVideo):
             return video
         self.expect(video.info.full_range)
@@ -176,7 +179,7 @@ class Pipeline:
         return self.ahead(self._run_stages(frames, depth, self._threads.enabled), "filter")
 
     def analyse(self, frames: Iterator[Frame], apart: bool = False) -> Iterator[AnalysedFrame]:
-        """The frames with their motion, and with their noise at the strength asked for.
+        """Return the frames with their motion, and with their noise at the strength asked for.
 
         With `apart` and threads to spare, motion is found on a thread of its own.
         """
@@ -191,7 +194,7 @@ class Pipeline:
             yield self._at_strength(frame)
 
     def repair(self, frames: Iterator[Frame], apart: bool = False) -> Iterator[TrackedFrame]:
-        """The frames with their motion, and with the repairs that were asked for."""
+        """Return the frames with their motion, and with the repairs that were asked for."""
         moving = self._tracked(frames)
         if not self._faults:
             return moving
@@ -216,7 +219,7 @@ class Pipeline:
     def _finished(self, frame: Frame, source: Frame) -> Frame:
         self._frames_out += 1
         self._frames_left_alone += len(self._stages) < 2 and (
-            frame.outlook.left_alone if frame.outlook else not self._stages
+            frame.tuning.left_alone if frame.tuning else not self._stages
         )
         self._repair_counts.update(source.repairs.faults if source.repairs else ())
         return restrained(frame, source, self._settings)
@@ -281,6 +284,6 @@ class Pipeline:
 
 
 def _suited(noise: NoiseProfile, planes: int, rgb: bool) -> NoiseProfile:
-    """A profile that the user gave, which may come from video with other planes."""
+    """Return a profile that the user gave, which may come from video with other planes."""
     noise = noise.for_planes(planes)
     return colour.for_rgb(noise) if rgb else NoiseProfile(noise.planes)

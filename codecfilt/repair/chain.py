@@ -11,15 +11,15 @@ from codecfilt.core.repairs import DUST, FLICKER, PIXELS, SCRATCHES, STRIPES
 from codecfilt.motion.tracker import MotionTracker
 from codecfilt.repair.dust import DustRepair
 from codecfilt.repair.flicker import FlickerRepair
+from codecfilt.repair.groups import LENGTH, Group, groups
 from codecfilt.repair.pixels import PixelRepair
 from codecfilt.repair.scratches import repair_scratches
-from codecfilt.repair.spans import LENGTH, Span, spans
 from codecfilt.repair.stripes import repair_stripes
 
-#: A repair looks at a span. If that has its fault, it returns what mends the frame at each place.
-Repair = Callable[[Span], Callable[[int, TrackedFrame], TrackedFrame] | None]
-#: Frames before one that its repairs depend on, but for a trace.
-WARM_UP_FRAMES = 2 * LENGTH
+#: A repair looks at a group. If that has its fault, it returns what mends the frame at each place.
+Repair = Callable[[Group], Callable[[int, TrackedFrame], TrackedFrame] | None]
+#: The repairs need this much pre-roll, in frames.
+PRE_ROLL_FRAMES = 2 * LENGTH
 # Repairs that change this share of the pixels can have misled the motion search.
 _MISLEADING = 0.01
 _MOST_REPEATS = 2  # of one frame, as in silent film and cartoons
@@ -32,16 +32,16 @@ def repaired(
     new_tracker: Callable[[bool], MotionTracker],
     ahead: Callable[[Iterator[TrackedFrame]], Iterator[TrackedFrame]] = iter,
 ) -> Iterator[TrackedFrame]:
-    """`named` has the faults to look for, and for each whether to look keenly. `black` is in 8-bit levels.
+    """`named` has the faults to look for, and for each whether to be sensitive. `black` is in 8-bit levels.
 
     `new_tracker` takes whether to search at half the size.
     `ahead` may move the first half of the work to a thread of its own.
     """
     makers: dict[str, Callable[[bool], Repair]] = {
         PIXELS: PixelRepair,
-        STRIPES: lambda keen: functools.partial(repair_stripes, named=keen),
-        SCRATCHES: lambda keen: functools.partial(repair_scratches, named=keen),
-        FLICKER: lambda keen: FlickerRepair(keen, black, new_tracker(True)),
+        STRIPES: lambda sensitive: functools.partial(repair_stripes, named=sensitive),
+        SCRATCHES: lambda sensitive: functools.partial(repair_scratches, named=sensitive),
+        FLICKER: lambda sensitive: FlickerRepair(sensitive, black, new_tracker(True)),
         DUST: DustRepair,
     }
 
@@ -59,10 +59,10 @@ def repaired(
 
 
 def _with_repairs(frames: Iterator[TrackedFrame], repairs: Sequence[Repair]) -> Iterator[TrackedFrame]:
-    for span in spans(frames):
-        menders = [mender for repair in repairs if (mender := repair(span))]
-        for place in span.own:
-            yield functools.reduce(lambda frame, mend: mend(place, frame), menders, span.looks[place].frame)
+    for group in groups(frames):
+        menders = [mender for repair in repairs if (mender := repair(group))]
+        for place in group.own:
+            yield functools.reduce(lambda frame, mend: mend(place, frame), menders, group.looks[place].frame)
 
 
 def _had_impulses(frame: TrackedFrame) -> bool:

@@ -6,9 +6,8 @@ from codecfilt.core.arrays import Array
 from codecfilt.core.frame import Frame
 
 _BLOCK = 8
-# In a combed block, a row differs from its neighbours by this many levels, and this many times as much as from the
-# rows beyond them. Fine lines that stand still do that too, so the block must also have changed by as much.
-_LEAST_TEETH, _TEETH_AGAINST_DETAIL = 10, 2.5
+_LEAST_TEETH = 10  # a combed row differs from its neighbours, and from the last frame, by this many levels
+_TEETH_AGAINST_DETAIL = 2.5  # and by this many times as much as from the rows beyond, which detail does not
 _LEAST_SHARE = 0.004  # of the blocks
 
 

@@ -22,7 +22,7 @@ from codecfilt.dsp.canvas import LEVEL, MARGIN
 from codecfilt.kernels.jit import kernel
 from codecfilt.motion import compensate, resample
 from codecfilt.repair import specks
-from codecfilt.repair.spans import SIGMAS_PER_MEDIAN, Span, median, mended
+from codecfilt.repair.groups import SIGMAS_PER_MEDIAN, Group, median, mended
 from codecfilt.repair.specks import AREA, BOTTOM, CONTRAST, DISCORD, FIRST, LEFT, RIGHT, RING, STANDS_OUT, TOP, Pictures
 
 _FEWEST_FRAMES, _SURVEY_STEP, _TOLERANCE = 3, 4, 8
@@ -45,8 +45,8 @@ _OBJECT_AREAS, _ON_PATH = (4, 20), 0.5
 _RECURRING, _RECURRENCE_REACH, _NEAR = 3, 3, 2
 _ALIKE = 5  # they count if their areas differ by less than this factor, and their contrasts are alike
 _BLINKING, _MOST_COMPARED = 2, 500  # a lamp has the same outline in this many other frames, however far off
-# A scene is dusty if this many frames around a span show a sure speck. One will do if dust is named, or was found
-# within this many spans before: a film does not get clean at a cut.
+# A scene is dusty if this many frames around a group show a sure speck. One will do if dust is named, or was found
+# within this many groups before: a film does not get clean at a cut.
 _FEWEST_DUSTY, _PATIENCE = 4, 4
 # A smaller speck than this is no evidence, and is mended only if its contrast is great: fine detail glints so.
 _LEAST_SURE_AREA, _LEAST_AREA = 6, 4
@@ -91,27 +91,27 @@ def _sorted(a: Array, b: Array, c: Array) -> tuple[Array, Array, Array]:
     return np.minimum(low, c), np.clip(c, low, high), np.maximum(high, c)
 
 
-def _beyond(span: Span, place: int, way: int) -> Iterator[tuple[int, MotionField]]:
+def _beyond(group: Group, place: int, way: int) -> Iterator[tuple[int, MotionField]]:
     """The frames on one side, with the motion that leads there. A near repeat has the same dust, and is passed over."""
-    errors = [look.frame.motion.error if look.frame.motion else np.inf for look in span.looks]
+    errors = [look.frame.motion.error if look.frame.motion else np.inf for look in group.looks]
     least, vectors = _NEAR_REPEAT * statistics.median(errors), np.zeros((), np.int16)
-    for other in range(place + way, len(span.looks) if way > 0 else -1, way):
-        later = span.looks[max(other, other - way)]
+    for other in range(place + way, len(group.looks) if way > 0 else -1, way):
+        later = group.looks[max(other, other - way)]
         motion = later.once((DUST, "motion"), functools.partial(_without_strays, later.frame))
         vectors = vectors + (resample.backward(motion) if way > 0 else motion).vectors
         if errors[max(other, other - way)] >= least:
             yield other, MotionField(vectors, vectors)
 
 
-def _neighbours(span: Span, place: int) -> list[tuple[int, MotionField]]:
+def _neighbours(group: Group, place: int) -> list[tuple[int, MotionField]]:
     """One on each side; or at the ends of a scene, two on the same side. Fewer if there are none."""
 
     def find() -> list[tuple[int, MotionField]]:
-        past, future = _beyond(span, place, -1), _beyond(span, place, 1)
+        past, future = _beyond(group, place, -1), _beyond(group, place, 1)
         nearest = [*itertools.islice(past, 1), *itertools.islice(future, 1)]
         return nearest + list(itertools.islice(itertools.chain(past, future), 2 - len(nearest)))
 
-    return span.once((DUST, place), find)
+    return group.once((DUST, place), find)
 
 
 def _distinct(places: Array) -> Array:
@@ -168,37 +168,37 @@ class DustRepair:
         self._recent: dict[int, list[tuple[Array, Array]]] = defaultdict(list)
         self._scratch = compensate.new_scratch()
 
-    def __call__(self, span: Span) -> Callable[[int, TrackedFrame], TrackedFrame] | None:
-        if len(span.looks) < _FEWEST_FRAMES:
+    def __call__(self, group: Group) -> Callable[[int, TrackedFrame], TrackedFrame] | None:
+        if len(group.looks) < _FEWEST_FRAMES:
             return None
-        planes = range(len(span.looks[0].frame.planes))
-        in_luma = self._is_dusty(span, 0)
+        planes = range(len(group.looks[0].frame.planes))
+        in_luma = self._is_dusty(group, 0)
         self._patience = _PATIENCE if in_luma else self._patience - 1
-        dusty = [in_luma, *(self._is_dusty(span, index, 3 * _SURVEY_STEP) for index in planes[1:])]
+        dusty = [in_luma, *(self._is_dusty(group, index, 3 * _SURVEY_STEP) for index in planes[1:])]
         if not any(dusty):
             return None
 
         def mend(place: int, frame: TrackedFrame) -> TrackedFrame:
-            under = (self._to_mend(span, place, 0) if in_luma else _NOTHING).places
-            return mended(frame, DUST, [self._mend(span, place, index, dusty[index], under) for index in planes])
+            under = (self._to_mend(group, place, 0) if in_luma else _NOTHING).places
+            return mended(frame, DUST, [self._mend(group, place, index, dusty[index], under) for index in planes])
 
         return mend
 
-    def _is_dusty(self, span: Span, index: int, step: int = _SURVEY_STEP) -> bool:
+    def _is_dusty(self, group: Group, index: int, step: int = _SURVEY_STEP) -> bool:
         """A few frames are searched, and all of them only if one of those shows a sure speck."""
-        keen = not index and (self._named or self._patience > 0)
-        found = [self._found(span, place, index) for place in span.sample(min(step, max(len(span.looks) // 3, 1)))]
+        sensitive = not index and (self._named or self._patience > 0)
+        found = [self._found(group, place, index) for place in group.sample(min(step, max(len(group.looks) // 3, 1)))]
         if 2 * sum(each.dense for each in found) > len(found):
             return True
-        if not keen and not any(each.sure.any() for each in found):
+        if not sensitive and not any(each.sure.any() for each in found):
             return False
         dusty = (
             place
-            for place in range(len(span.looks))
-            if (sure := self._found(span, place, index).sure).any()
-            and (sure & ~self._recurring(span, place, index)).any()
+            for place in range(len(group.looks))
+            if (sure := self._found(group, place, index).sure).any()
+            and (sure & ~self._recurring(group, place, index)).any()
         )
-        needed = 1 if keen else min(_FEWEST_DUSTY, len(span.looks) - 1)
+        needed = 1 if sensitive else min(_FEWEST_DUSTY, len(group.looks) - 1)
         return len(list(itertools.islice(dusty, needed))) == needed
 
     def _canvas(self, index: int, role: str, shape: tuple[int, ...], dtype: type = np.int16) -> Array:
@@ -218,12 +218,12 @@ class DustRepair:
         recent.append((plane, filled))
         return filled
 
-    def _pictures(self, span: Span, place: int, index: int) -> tuple[Pictures, tuple[Array, ...]]:
+    def _pictures(self, group: Group, place: int, index: int) -> tuple[Pictures, tuple[Array, ...]]:
         """And the two neighbours as they are. All hold until this is called again."""
-        frame = span.looks[place].frame
+        frame = group.looks[place].frame
         shape, filled, predicted = frame.planes[index].shape, [], []
-        for role, (other, motion) in zip("abc", [(place, None), *_neighbours(span, place)], strict=True):
-            filled.append(self._filled(span.looks[other].frame, index))
+        for role, (other, motion) in zip("abc", [(place, None), *_neighbours(group, place)], strict=True):
+            filled.append(self._filled(group.looks[other].frame, index))
             if motion:
                 predicted.append(self._canvas(index, role, shape))
                 vectors = resample.for_plane(motion, frame.subsampling(index))
@@ -235,15 +235,15 @@ class DustRepair:
             filled[1:]
         )
 
-    def _found(self, span: Span, place: int, index: int) -> _Found:
-        sides = tuple(other - place for other, _ in _neighbours(span, place))
-        return span.looks[place].once((DUST, index, sides), lambda: self._search(span, place, index, sides))
+    def _found(self, group: Group, place: int, index: int) -> _Found:
+        sides = tuple(other - place for other, _ in _neighbours(group, place))
+        return group.looks[place].once((DUST, index, sides), lambda: self._search(group, place, index, sides))
 
-    def _search(self, span: Span, place: int, index: int, sides: tuple[int, ...]) -> _Found:
+    def _search(self, group: Group, place: int, index: int, sides: tuple[int, ...]) -> _Found:
         """`sides` say where the neighbours are."""
         if len(sides) < 2:
             return _NOTHING
-        pictures, others = self._pictures(span, place, index)
+        pictures, others = self._pictures(group, place, index)
         size, marks = pictures.height * pictures.width, self._canvas(index, "marks", pictures[3:5], np.int8)
         places = np.empty((int(_MOST_COVERED * size) + 1, 2), np.int32)
         table = np.empty((size // 16 + 1, specks.COLUMNS), np.int32)
@@ -263,39 +263,42 @@ class DustRepair:
         places = places[likely.repeat(table[:, AREA])]
         return _Found(table[likely], sure[likely], places, specks.replacements(pictures, places), bool(dense))
 
-    def _recurring(self, span: Span, place: int, index: int) -> Array:
-        ours = self._found(span, place, index)
+    def _recurring(self, group: Group, place: int, index: int) -> Array:
+        ours = self._found(group, place, index)
         if ours.dense or not 0 < len(ours.table) <= _MOST_COMPARED:
             return np.zeros(len(ours.table), bool)
         (near, far, exact), everywhere = np.zeros((3, len(ours.table)), int), ours.sure.any()
-        for other in range(len(span.looks)):
+        for other in range(len(group.looks)):
             is_close = abs(other - place) <= _RECURRENCE_REACH
             if other != place and (is_close or everywhere):
                 _meet(
-                    ours.table, self._found(span, other, index).table[:_MOST_COMPARED], near if is_close else far, exact
+                    ours.table,
+                    self._found(group, other, index).table[:_MOST_COMPARED],
+                    near if is_close else far,
+                    exact,
                 )
         return np.asarray((near >= _RECURRING) | (exact >= _BLINKING))
 
-    def _to_mend(self, span: Span, place: int, index: int) -> _Found:
+    def _to_mend(self, group: Group, place: int, index: int) -> _Found:
         def choose() -> _Found:
-            found = self._found(span, place, index)
-            kept = ~self._recurring(span, place, index) & (found.table[:, AREA] > 2 * found.dense)
+            found = self._found(group, place, index)
+            kept = ~self._recurring(group, place, index) & (found.table[:, AREA] > 2 * found.dense)
             pixels = kept.repeat(found.table[:, AREA])
             return _Found(
                 found.table[kept], found.sure[kept], found.places[pixels], found.replacements[pixels], found.dense
             )
 
-        return span.once((DUST, place, index), choose)
+        return group.once((DUST, place, index), choose)
 
-    def _mend(self, span: Span, place: int, index: int, is_dusty: bool, under: Array) -> Array:
+    def _mend(self, group: Group, place: int, index: int, is_dusty: bool, under: Array) -> Array:
         """`under` are the pixels of the first plane's specks, which cover the others too."""
-        frame, own = span.looks[place].frame, self._to_mend(span, place, index) if is_dusty else _NOTHING
+        frame, own = group.looks[place].frame, self._to_mend(group, place, index) if is_dusty else _NOTHING
         covered = index > 0 and len(under) > 0
         if not (covered or own.dense or len(own.places)):
             return frame.planes[index]
         plane, extra_bits = frame.planes[index].copy(), frame.depth - 8
         if covered or own.dense:
-            pictures, _ = self._pictures(span, place, index)
+            pictures, _ = self._pictures(group, place, index)
         if own.dense:
             specks.remove_impulses(pictures, extra_bits, plane)
         if covered:

@@ -18,34 +18,36 @@ from codecfilt.core.motion_field import BLOCK, SUBPEL
 from codecfilt.core.repairs import FLICKER
 from codecfilt.kernels.jit import kernel, step
 from codecfilt.motion.tracker import MotionTracker
-from codecfilt.repair.spans import LENGTH, SIGMAS_PER_MEDIAN, Look, Span, level_of, median, mended
+from codecfilt.repair.groups import LENGTH, SIGMAS_PER_MEDIAN, Group, Look, level_of, median, mended
 
-# Cells of 4 x 4 pixels are compared: at most this many down and across, which are pooled into this many patches.
-_CELL, _MOST_CELLS, _PATCHES = 4, (136, 96), (6, 8)
+_CELL = 4  # a frame's brightness has cells of this side
+_MOST_CELLS = (136, 96)  # no more are compared, down and across, so that the cost does not grow with the picture
+_PATCHES = (6, 8)  # uneven light is followed on this grid
 _FEWEST_FRAMES = 6
 # Levels that are added to the light, to keep the logarithm steady near black.
 _FLOOR = 2.0
-# The change from frame to frame must swing by this many levels. Less is not seen, and rounding makes as much.
-_LEAST_SWING, _LEAST_SWING_IF_NAMED = 0.5, 0.15
+_LEAST_SWING = 0.5  # a change that swings by fewer levels is not seen, and rounding makes as much
+_LEAST_SWING_IF_NAMED = 0.15  # someone who names flicker has seen it
 # Most of the picture must swing alike: by this correlation between its halves.
 _LEAST_AGREEMENT = 0.7
-# Patches flicker if neighbouring ones agree this much, and most of them undo their changes by this share.
-_PATCH_AGREEMENT, _RETURNING = 0.4, 0.8
+_PATCH_AGREEMENT = 0.4  # neighbouring patches of flicker correlate this much, and those of noise do not
+_RETURNING = 0.8  # most patches undo their change by this share, which a passing shadow does not
 # Chroma is left as it is if it follows luma's flicker by less than this share.
 _LEAST_COUPLING = 0.2
-# A change beyond this many sigmas of the others, or beyond this logarithm, is an event.
-_EVENT, _GREATEST = 5.0, 0.5
-# Flicker is told from the course of the light by a line through LENGTH frames each way, unless that lies this many
-# times further off than one through this few.
-_SLOW_AGAINST_QUICK, _SHORT_REACH = 3.0, 3
+_EVENT = 5.0  # a change beyond this many sigmas of the others is an event, such as a lamp
+_GREATEST = 0.5  # and so is one beyond this logarithm
+_SLOW_AGAINST_QUICK = 3.0  # a long line that lies this many times further off the light than a short one has met a fade
+_SHORT_REACH = 3  # the short line runs through this many frames each way
 # Cells count less as they lie further than this many levels from what the others say, round by round.
 _WIDTHS = np.array([24, 8, 4], np.float32)
-_NEUTRAL, _EVEN_LIGHT, _CLIPPED = 128, 90, 253
+_NEUTRAL = 128  # this is grey, in 8-bit chroma
+_EVEN_LIGHT = 90  # any middle level serves for the motion search
+_CLIPPED = 253  # from this level on, a cell says nothing of the light
 _EDGE = 7  # a cell counts half where its neighbours differ by this many levels
 
 
 class _Change(NamedTuple):
-    """Logarithms of the light against the frame before. Each holds what those before it leave."""
+    """Holds logarithms of the light against the frame before. Each holds what those before it leave."""
 
     #: In the left and the right half.
     whole: Array
@@ -56,7 +58,7 @@ class _Change(NamedTuple):
 
 
 class _Flicker(NamedTuple):
-    """The changes of a span, frame by frame; and for each patch, the share of its own that is flicker."""
+    """Holds the changes of a group, frame by frame; and for each patch, the share of its own that is flicker."""
 
     whole: Array
     rows: Array
@@ -65,7 +67,7 @@ class _Flicker(NamedTuple):
 
 
 def _typical(changes: Array, light: Array, weights: Array, shape: tuple[int, int]) -> Array:
-    """For each part of a grid of this `shape`."""
+    """Return the typical change for each part of a grid of this `shape`."""
     found = np.zeros(shape, np.float32)
     _pool(changes, light, weights, np.empty((3, changes.shape[1]), np.float32), found)
     return found
@@ -84,7 +86,7 @@ def _measure(frame: TrackedFrame, before: TrackedFrame, black: float) -> _Change
 
 
 def _colourfulness(look: Look) -> float:
-    """The logarithm of chroma's mean distance from grey."""
+    """Return the logarithm of chroma's mean distance from grey."""
     frame = look.frame
     distances = (np.abs(plane[::4, ::4] / np.float32(level_of(frame)) - _NEUTRAL).mean() for plane in frame.planes[1:])
     return look.once((FLICKER, "colour"), lambda: float(np.log(sum(distances) + 1e-3)))
@@ -104,7 +106,7 @@ def _both_halves_swing(halves: Array, least: float, agreement: float = _LEAST_AG
 
 
 def _returning(patches: Array) -> Array:
-    """For each patch, from 0 to 1: how far a change is undone in the next frame. A shadow that passes is not."""
+    """Return for each patch, from 0 to 1, how far a change is undone in the next frame. A passing shadow is not."""
     around = patches - np.median(patches, axis=0)
     undone = -2 * (around[1:] * around[:-1]).mean(axis=0) / (np.square(around).mean(axis=0) + 1e-12)
     return np.clip(2 * undone, 0, 1)  # type: ignore[no-any-return]
@@ -118,7 +120,7 @@ def _without_events(changes: Array) -> Array:
 
 
 def _off_line(course: Array, reach: int) -> Array:
-    """For each frame, what a straight line through the course within `reach` of it leaves."""
+    """Return for each frame what a straight line through the course within `reach` of it leaves."""
     times = np.arange(len(course))
     middles = np.clip(times, reach, len(course) - 1 - reach) if len(course) > 2 * reach else 0 * times + times.mean()
     near = np.abs(times - middles[:, None]) <= reach
@@ -128,7 +130,7 @@ def _off_line(course: Array, reach: int) -> Array:
 
 
 def _excess(changes: Array) -> Array:
-    """Of the light in each frame. Where a fade begins, a long line lies far off the course, and a short one serves."""
+    """Return each frame's excess light. Where a fade begins, a long line lies far off, and a short one serves."""
     course = np.cumsum(np.concatenate([0 * changes[:1], _without_events(changes)]), axis=0)
     quick = _off_line(course, _SHORT_REACH)
     slow = _off_line(course, LENGTH) - quick
@@ -137,7 +139,7 @@ def _excess(changes: Array) -> Array:
 
 
 def _enlarged(values: Array, axis: int, count: int) -> Array:
-    """Linear, between the middles of the parts, and on to the edges."""
+    """Interpolate linearly between the middles of the parts, and on to the edges."""
     parts = values.shape[axis]
     places = (np.arange(count) + 0.5) * parts / count - 0.5
     first = np.clip(places.astype(int), 0, max(parts - 2, 0))
@@ -154,7 +156,7 @@ def _divided(frame: TrackedFrame, index: int, rows: Array, patches: Array, zero:
 
 
 def _evened(frame: TrackedFrame, black: float) -> TrackedFrame:
-    """Its luma with all rows equally bright, so that the motion search follows the picture and not the light."""
+    """Return its luma with all rows equally bright, so that the motion search follows the picture and not the light."""
     light = np.maximum(frame.brightness.mean(axis=1) - black, 0) + _FLOOR
     smooth = np.convolve(np.pad(light, 1, "edge"), np.ones(3) / 3, "valid")
     return replace(frame, planes=(_divided(frame, 0, np.log(smooth / _EVEN_LIGHT), np.zeros((1, 1)), black - _FLOOR),))
@@ -167,14 +169,14 @@ class FlickerRepair:
         self._named, self._black, self._tracker = named, black, tracker
         self._latest: tuple[Look, TrackedFrame] | None = None
 
-    def __call__(self, span: Span) -> Callable[[int, TrackedFrame], TrackedFrame] | None:
-        if len(span.looks) < _FEWEST_FRAMES or min(span.looks[0].frame.brightness.shape) < 2:
+    def __call__(self, group: Group) -> Callable[[int, TrackedFrame], TrackedFrame] | None:
+        if len(group.looks) < _FEWEST_FRAMES or min(group.looks[0].frame.brightness.shape) < 2:
             return None
-        pairs = list(itertools.pairwise(span.looks))
+        pairs = list(itertools.pairwise(group.looks))
         if _flicker_in([self._change(*pair) for pair in pairs], self._named) is None:
             return None
         flicker = _flicker_in([self._closer_change(*pair) for pair in pairs], self._named)
-        return flicker and _mender(flicker, np.diff([_colourfulness(look) for look in span.looks]), self._black)
+        return flicker and _mender(flicker, np.diff([_colourfulness(look) for look in group.looks]), self._black)
 
     def _change(self, before: Look, look: Look) -> _Change:
         return look.once(FLICKER, lambda: _measure(look.frame, before.frame, self._black))
@@ -229,7 +231,7 @@ def _mender(flicker: _Flicker, saturation: Array, black: float) -> Callable[[int
 
 @step
 def _between(cells: Array, y: float, x: float) -> tuple[float, float]:
-    """The brightness there, and the squared slope."""
+    """Return the brightness there, and the squared slope."""
     top, left = min(int(y), len(cells) - 2), min(int(x), cells.shape[1] - 2)
     a, b = float(cells[top, left]), float(cells[top, left + 1])
     c, d = float(cells[top + 1, left]), float(cells[top + 1, left + 1])
@@ -259,7 +261,10 @@ def _compare(
 
 @step
 def _add_cells(changes: Array, light: Array, weights: Array, narrowness: float, columns: Array) -> None:
-    """A row of cells. For each, `columns` has what is typical so far, and the sums of weighted excess and of weight."""
+    """Add a row of cells.
+
+    For each, `columns` has what is typical so far, and the sums of weighted excess and of weight.
+    """
     typical, excess, say, narrow = columns[0], columns[1], columns[2], np.float32(narrowness)
     for x in range(changes.size):
         off = changes[x] - typical[x]
@@ -271,7 +276,7 @@ def _add_cells(changes: Array, light: Array, weights: Array, narrowness: float, 
 
 @kernel
 def _pool(changes: Array, light: Array, weights: Array, scratch: Array, typical: Array) -> None:
-    """Means that moving objects do not move. `typical` starts at zero."""
+    """Take means that moving objects do not move. `typical` starts at zero."""
     (height, width), (rows, columns) = changes.shape, typical.shape
     for row in range(rows):
         for turn in range(len(_WIDTHS) + 1):
@@ -287,7 +292,7 @@ def _pool(changes: Array, light: Array, weights: Array, scratch: Array, typical:
 
 @kernel
 def _multiply(plane: Array, by_row: Array, across: Array, zero: float, peak: int, out: Array) -> None:
-    """About `zero`. `across` has a row of factors for each row of patches."""
+    """Scale about `zero`. `across` has a row of factors for each row of patches."""
     base, top = np.float32(zero), np.float32(peak)
     for y in range(len(plane)):
         place = (y + 0.5) * len(across) / len(plane) - 0.5

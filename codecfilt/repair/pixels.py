@@ -15,24 +15,28 @@ from codecfilt.core.motion_field import BLOCK, SUBPEL
 from codecfilt.core.repairs import PIXELS
 from codecfilt.kernels.jit import kernel, step
 from codecfilt.kernels.simd import load16, maximum, minimum, total
-from codecfilt.repair.spans import Span, level_of, mended, rounded
+from codecfilt.repair.groups import Group, level_of, mended, rounded
 
 _REACH = 4
 _DOWN, _ACROSS = np.mgrid[-_REACH : _REACH + 1, -_REACH : _REACH + 1]
 _SQUARES, _RINGS = _DOWN**2 + _ACROSS**2, np.maximum(abs(_DOWN), abs(_ACROSS))
 _RING_SIZE = np.count_nonzero(_RINGS == 2)
-_FEWEST_FRAMES, _MOST_FRAMES, _MOST_PEAKS = 4, 6, 6000
-# In 8-bit levels: the least height that is mended, and that counts as evidence.
-_LEAST_HEIGHT, _SURE_HEIGHT = 8, 20
+_FEWEST_FRAMES = 4  # fewer cannot show that a peak keeps its place
+_MOST_FRAMES = 6  # a sum of this many has little noise left
+_MOST_PEAKS = 6000  # more than this are texture, and would take long
+_LEAST_HEIGHT = 8  # a peak of fewer levels is hardly seen, and is not mended
+_SURE_HEIGHT = 20  # one of this many counts as evidence
 _SURVEY_HEIGHT = 14  # low enough to meet all that evidence, and high enough to pass over most texture
-# What a peak's four neighbours have of its height: up to the first in one pixel, and the second after demosaicing.
-_SHARP, _SPREAD, _ALIKE = 0.22, 0.56, 0.1
+_SHARP = 0.22  # the four neighbours of a single bad pixel have up to this share of its height
+_SPREAD = 0.56  # after demosaicing they have up to this share
+_ALIKE = 0.1  # one sensor's peaks are spread alike, within this share
 # A peak stands alone if nothing from three pixels away reaches this share of its height: letters have neighbours.
 _ALONE = 0.35
-# The picture must travel this many pixels under a peak; and noise must change a pixel by this many levels.
-_LEAST_TRAVEL, _LEAST_NOISE = 6, 0.5
+_LEAST_TRAVEL = 6  # the picture must travel this many pixels under a peak, or that may be part of it
+_LEAST_NOISE = 0.5  # a stuck pixel shows only where noise changes others by this many levels
 _RUN = 16  # pixels that are ruled out at once
-_FEWEST_SURE, _FEWEST_SURE_IF_NAMED = 4, 1
+_FEWEST_SURE = 4  # a sensor with this fault has several such pixels
+_FEWEST_SURE_IF_NAMED = 1  # someone who names the fault may have just one
 
 
 class _Sites(NamedTuple):
@@ -51,15 +55,15 @@ class PixelRepair:
         self._named = named
         self._is_known = False
 
-    def __call__(self, span: Span) -> Callable[[int, TrackedFrame], TrackedFrame] | None:
-        if len(span.looks) < _FEWEST_FRAMES:
+    def __call__(self, group: Group) -> Callable[[int, TrackedFrame], TrackedFrame] | None:
+        if len(group.looks) < _FEWEST_FRAMES:
             return None
-        places = np.unique(np.linspace(0, len(span.looks) - 1, _MOST_FRAMES).astype(int))
-        frames, needed = [span.looks[place].frame for place in places], self._needed()
+        places = np.unique(np.linspace(0, len(group.looks) - 1, _MOST_FRAMES).astype(int))
+        frames, needed = [group.looks[place].frame for place in places], self._needed()
         planes = range(len(frames[0].planes))
-        if not self._is_known and sum(_find(span, frames, index, survey=True).sure for index in planes) < needed:
+        if not self._is_known and sum(_find(group, frames, index, survey=True).sure for index in planes) < needed:
             return None
-        found = [_find(span, frames, index, survey=False) for index in planes]
+        found = [_find(group, frames, index, survey=False) for index in planes]
         self._is_known = sum(sites.sure for sites in found) >= needed
         if not self._is_known:
             return None
@@ -69,7 +73,7 @@ class PixelRepair:
         return _FEWEST_SURE_IF_NAMED if self._named or self._is_known else _FEWEST_SURE
 
 
-def _find(span: Span, frames: list[TrackedFrame], index: int, survey: bool) -> _Sites:
+def _find(group: Group, frames: list[TrackedFrame], index: int, survey: bool) -> _Sites:
     """A `survey` finds only the sure ones."""
     planes, level = [frame.planes[index] for frame in frames], level_of(frames[0])
     summed, found = np.empty(planes[0].shape, np.int32), np.empty((_MOST_PEAKS, 2), np.int64)
@@ -93,7 +97,7 @@ def _find(span: Span, frames: list[TrackedFrame], index: int, survey: bool) -> _
     sure[sure] = patches[:, sure][..., _RINGS == 2].std(axis=0).mean(axis=-1) > _LEAST_NOISE
     if (spread_out := sure & ~sharp).any():
         down, across = frames[0].subsampling(index)
-        sure[spread_out] = _travel(span, y[spread_out] << down, x[spread_out] << across) > _LEAST_TRAVEL
+        sure[spread_out] = _travel(group, y[spread_out] << down, x[spread_out] << across) > _LEAST_TRAVEL
     wide = spread[sure & ~sharp]
     is_spread = 2 * len(wide) > sure.sum()
     keep = sharp | (rounded_peak & (np.abs(spread - np.median(wide)) < 2 * _ALIKE) if is_spread else sure)
@@ -102,7 +106,7 @@ def _find(span: Span, frames: list[TrackedFrame], index: int, survey: bool) -> _
 
 
 def _fitted(excess: Array, profile: Array) -> Array:
-    """A bell of this `profile` for each peak. Its own surroundings hold some of the picture too."""
+    """Return a bell of this `profile` for each peak. Its own surroundings hold some of the picture too."""
     heights = (excess * profile).sum(axis=(-2, -1)) / (profile**2).sum(axis=(-2, -1))
     return heights[:, None, None] * profile  # type: ignore[no-any-return]
 
@@ -111,9 +115,12 @@ def _around(y: Array, x: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
     return np.clip(y[:, None, None] + _DOWN, 0, shape[0] - 1), np.clip(x[:, None, None] + _ACROSS, 0, shape[1] - 1)
 
 
-def _travel(span: Span, y: Array, x: Array) -> Array:
-    """How far the picture travels under each of these. A peak may hold its own block still, so its neighbours vote."""
-    fields = np.array([look.frame.motion.vectors for look in span.looks[1:] if look.frame.motion], np.float32)
+def _travel(group: Group, y: Array, x: Array) -> Array:
+    """Return how far the picture travels under each of these.
+
+    A peak may hold its own block still, so its neighbours vote.
+    """
+    fields = np.array([look.frame.motion.vectors for look in group.looks[1:] if look.frame.motion], np.float32)
     near = np.abs(_RINGS) <= 1
     rows, columns = (each[:, near] for each in _around(y // BLOCK, x // BLOCK, fields.shape[1:]))
     paths = np.cumsum(np.median(fields[:, rows, columns], axis=2), axis=0) / SUBPEL
@@ -139,7 +146,7 @@ def _mend(frame: TrackedFrame, index: int, sites: _Sites) -> Array:
 
 @kernel
 def _sum(planes: tuple[Array, ...], count: int, summed: Array) -> None:
-    """Of the first `count`. There are always _MOST_FRAMES, so that one compiled form serves."""
+    """Sum the first `count` planes. There are always _MOST_FRAMES, so that one compiled form serves."""
     for y in range(len(summed)):
         target = summed[y]
         target[:] = 0
@@ -151,7 +158,7 @@ def _sum(planes: tuple[Array, ...], count: int, summed: Array) -> None:
 
 @step
 def _median_of_ring(patch: Array, ordered: Array) -> float:
-    """Two pixels from the middle. `ordered` is scratch."""
+    """Return the median two pixels from the middle. `ordered` is scratch."""
     count = 0
     for down in range(-2, 3):
         for across in range(-2, 3, 1 if abs(down) == 2 else 4):
@@ -164,7 +171,7 @@ def _median_of_ring(patch: Array, ordered: Array) -> float:
 
 @kernel
 def _cut_patches(plane: Array, places: Array, unit: float, scratch: Array, patches: Array) -> None:
-    """The pixels around each place, in 8-bit levels above the median of their ring."""
+    """Cut out the pixels around each place, in 8-bit levels above the median of their ring."""
     height, width = plane.shape
     for index in range(len(places)):
         patch, top, left = patches[index], places[index, 0] - _REACH, places[index, 1] - _REACH
@@ -179,7 +186,7 @@ def _cut_patches(plane: Array, places: Array, unit: float, scratch: Array, patch
 
 @step
 def _is_peak(summed: Array, y: int, x: int, sign: int, least: int) -> bool:
-    """Whether it tops its eight neighbours, and by `least` most of the eight beyond them, with no line through it."""
+    """Return whether it tops its eight neighbours, and by `least` most of the next eight, with no line through it."""
     lower = 0
     for side in range(4):
         down, across = min(side, 1), 1 if not side else side - 2
@@ -198,7 +205,7 @@ def _is_peak(summed: Array, y: int, x: int, sign: int, least: int) -> bool:
 
 @step
 def _may_stand_alone(summed: Array, y: int, x: int, sign: int) -> bool:
-    """A quick test that every sure peak passes: it tops the pixels three away by much the same."""
+    """Make a quick test that every sure peak passes: it tops the pixels three away by much the same."""
     lowest, highest = 1 << 30, 0
     for down in range(-3, 4, 3):
         for across in range(-3, 4, 3 if down else 6):
@@ -210,7 +217,7 @@ def _may_stand_alone(summed: Array, y: int, x: int, sign: int) -> bool:
 
 @step
 def _may_bend(summed: Array, y: int, x: int, least: int) -> bool:
-    """Whether any pixel in the run from x bends by more than `least`. A run that the row cannot hold may."""
+    """Return whether any pixel in the run from x bends by more than `least`. A run that the row cannot hold may."""
     if x + _RUN + 2 > summed.shape[1]:
         return True
     around = load16(summed, (y - 2, x)) + load16(summed, (y + 2, x))
@@ -220,7 +227,7 @@ def _may_bend(summed: Array, y: int, x: int, least: int) -> bool:
 
 @kernel
 def _list_peaks(summed: Array, least: int, only_alone: bool, found: Array) -> int:
-    """Peaks and pits, as far as there is room in `found`. Returns their count."""
+    """List peaks and pits, as far as there is room in `found`. Return their count."""
     count, end = 0, summed.shape[1] - 2
     for y in range(2, summed.shape[0] - 2):
         above, row, below = summed[y - 2], summed[y], summed[y + 2]

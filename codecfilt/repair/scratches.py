@@ -12,25 +12,28 @@ import numpy as np
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import TrackedFrame
 from codecfilt.core.repairs import SCRATCHES
-from codecfilt.repair.spans import Look, Span, level_of, median, mended, rounded
+from codecfilt.repair.groups import Group, Look, level_of, median, mended, rounded
 
-_PARTS, _PARTS_CROSSED, _MOST_ROWS_IN_PART = 8, 6, 48
-# A scratch is judged against the columns this far to each side, or a little further in a wide picture.
-_REACH, _WIDTH_PER_REACH = 3, 1000
-# In 8-bit levels: the least depth that is mended, and that counts as evidence.
-_LEAST_DEPTH, _SURE_DEPTH, _SURE_DEPTH_IF_NAMED = 4.0, 7.0, 4.0
+_PARTS = 8  # a frame is cut into this many parts from top to bottom
+_PARTS_CROSSED = 6  # a scratch runs through this many, and few things in a picture do
+_MOST_ROWS_IN_PART = 48  # this many rows average the noise away
+_REACH = 3  # a scratch is judged against the columns this far to each side, beyond its own width
+_WIDTH_PER_REACH = 1000  # and one further for each so many pixels of a wide picture
+_LEAST_DEPTH = 4.0  # a line of fewer levels is hardly seen, and is not mended
+_SURE_DEPTH = 7.0  # one of this many counts as evidence
+_SURE_DEPTH_IF_NAMED = 4.0  # someone who names scratches has seen them
 _MOST_LINES = 24
 _EVEN = 0.3  # a scratch is as deep in one part as in another, within this share
 # A line whose sides differ by this many times its depth is the ringing of an edge, such as that of a black bar.
 _MOST_UNEVEN = 1.5
-# A line is followed through this many frames each way, up to this many pixels a frame.
-_FOLLOWED, _MOST_WANDER = 5, 3
-# Under this share of its depth, a line has gone. From this share on it is there, in a frame or in a part of one.
-_GONE, _THERE = 0.25, 0.45
-# Pixels: the change of speed from frame to frame that is trembling; and the speed against the picture of a line that
-# does not belong to it.
-_TREMBLING, _ADRIFT = 0.4, 0.5
-_LEAST_EVIDENCE, _LEAST_EVIDENCE_IF_NAMED = 9, 2  # lines, counted in each frame
+_FOLLOWED = 5  # a line is followed through this many frames each way, to see how it moves
+_MOST_WANDER = 3  # it moves up to this many pixels a frame
+_GONE = 0.25  # under this share of its depth, a line has gone
+_THERE = 0.45  # from this share on it is there, in a frame or in a part of one
+_TREMBLING = 0.4  # a speed that changes by this many pixels a frame is that of film in the gate
+_ADRIFT = 0.5  # a line that moves this many pixels a frame against the picture is no part of it
+_LEAST_EVIDENCE = 9  # this many lines, counted in each frame, are more than chance gives
+_LEAST_EVIDENCE_IF_NAMED = 2  # someone who names scratches has seen them
 
 
 class _Profile(NamedTuple):
@@ -69,7 +72,7 @@ def _profile(look: Look, index: int = 0) -> _Profile:
 
 
 def _centre(profile: _Profile, x: int) -> float:
-    """To a fraction of a pixel, by a parabola through the means."""
+    """Return the centre to a fraction of a pixel, by a parabola through the means."""
     if not 0 < x < len(profile.depths) - 1:
         return x
     parts = profile.means[:, x - 1 : x + 2].tolist()
@@ -79,16 +82,16 @@ def _centre(profile: _Profile, x: int) -> float:
     return x + min(max(shift, -1.0), 1.0)  # type: ignore[no-any-return]
 
 
-def _follow(span: Span, place: int, x: int, way: int) -> tuple[list[float], bool]:
-    """The line's speed against the picture in each frame that it lasts; and whether it then goes at once."""
-    profile = _profile(span.looks[place])
+def _follow(group: Group, place: int, x: int, way: int) -> tuple[list[float], bool]:
+    """Return the line's speed against the picture in each frame that it lasts; and whether it then goes at once."""
+    profile = _profile(group.looks[place])
     depth, at = profile.depths[x], _centre(profile, x)
     speeds: list[float] = []
     for other in range(place + way, place + way * (_FOLLOWED + 1), way):
-        if not 0 <= other < len(span.looks):
+        if not 0 <= other < len(group.looks):
             break
-        carried = -way * float(span.looks[max(other, other - way)].shift()[1])
-        profile, best = _profile(span.looks[other]), (-np.inf, 0)
+        carried = -way * float(group.looks[max(other, other - way)].shift()[1])
+        profile, best = _profile(group.looks[other]), (-np.inf, 0)
         for centre in {round(at), round(at + carried)}:
             start = max(centre - _MOST_WANDER, 0)
             shares = profile.depths[start : max(centre + _MOST_WANDER + 1, 0)] / depth
@@ -101,42 +104,42 @@ def _follow(span: Span, place: int, x: int, way: int) -> tuple[list[float], bool
     return speeds, False
 
 
-def _judged(span: Span, place: int, x: int, named: bool) -> _Line:
-    (back, came), (forth, goes) = _follow(span, place, x, -1), _follow(span, place, x, 1)
+def _judged(group: Group, place: int, x: int, named: bool) -> _Line:
+    (back, came), (forth, goes) = _follow(group, place, x, -1), _follow(group, place, x, 1)
     speeds = np.array([*back[::-1], *forth])
     if len(speeds) < 2:  # it may be a post that flies past
         return _Line(x, False, came and goes or bool(len(speeds)) and (came or goes))
     trembles = len(speeds) > 3 and median(np.abs(np.diff(speeds))) > _TREMBLING
-    deep = abs(_profile(span.looks[place]).depths[x]) > (_SURE_DEPTH_IF_NAMED if named else _SURE_DEPTH)
-    ridges = np.abs(_profile(span.looks[place]).ridges[:, x])
+    deep = abs(_profile(group.looks[place]).depths[x]) > (_SURE_DEPTH_IF_NAMED if named else _SURE_DEPTH)
+    ridges = np.abs(_profile(group.looks[place]).ridges[:, x])
     deep &= named or np.count_nonzero(np.abs(ridges / median(ridges) - 1) < _EVEN) >= _PARTS_CROSSED
     adrift = np.abs(speeds).mean() > _ADRIFT
-    around = span.looks[max(place - _FOLLOWED, 0) : place + _FOLLOWED]
+    around = group.looks[max(place - _FOLLOWED, 0) : place + _FOLLOWED]
     shaken = np.abs([look.shift()[1] for look in around]).mean() > _MOST_WANDER  # then posts are lost and found too
     sure = deep and (named and adrift or not shaken and (trembles or came and goes))
     return _Line(x, bool(sure), bool(trembles or came or goes or adrift))
 
 
 def _unevenness(profile: _Profile, columns: Array) -> Array:
-    """Between the two sides of each."""
+    """Return the difference between the two sides of each."""
     width = len(profile.depths)
     left, right = (profile.means[:, np.clip(columns + way * _reach(width), 0, width - 1)] for way in (-1, 1))
     return np.abs(np.median(left - right, axis=0))  # type: ignore[no-any-return]
 
 
-def _lines(span: Span, place: int, named: bool) -> list[_Line]:
+def _lines(group: Group, place: int, named: bool) -> list[_Line]:
     def measure() -> list[_Line]:
-        depths = np.pad(np.abs(_profile(span.looks[place]).depths), 1)
+        depths = np.pad(np.abs(_profile(group.looks[place]).depths), 1)
         inner = depths[1:-1]
         peaks = np.flatnonzero((inner > _LEAST_DEPTH) & (inner >= depths[:-2]) & (inner > depths[2:]))
-        peaks = peaks[_unevenness(_profile(span.looks[place]), peaks) < _MOST_UNEVEN * inner[peaks]]
-        return [_judged(span, place, int(x), named) for x in peaks[np.argsort(-inner[peaks])][:_MOST_LINES]]
+        peaks = peaks[_unevenness(_profile(group.looks[place]), peaks) < _MOST_UNEVEN * inner[peaks]]
+        return [_judged(group, place, int(x), named) for x in peaks[np.argsort(-inner[peaks])][:_MOST_LINES]]
 
-    return span.looks[place].once(SCRATCHES, measure)
+    return group.looks[place].once(SCRATCHES, measure)
 
 
 def _mend(look: Look, frame: TrackedFrame, index: int, columns: list[int]) -> Array:
-    """What the columns have beyond a straight line across the scratch is taken from the parts that it runs through."""
+    """Subtract what the columns have beyond a straight line across the scratch, where it runs."""
     plane, profile, luma = frame.planes[index], _profile(look, index), _profile(look)
     (height, width), across = plane.shape, frame.subsampling(index)[1]
     means, reach = profile.means.copy(), max(_reach(width << across) >> across, 2)
@@ -158,19 +161,19 @@ def _mend(look: Look, frame: TrackedFrame, index: int, columns: list[int]) -> Ar
     return plane
 
 
-def repair_scratches(span: Span, named: bool) -> Callable[[int, TrackedFrame], TrackedFrame] | None:
-    shapes = [plane.shape for plane in span.looks[0].frame.planes]
+def repair_scratches(group: Group, named: bool) -> Callable[[int, TrackedFrame], TrackedFrame] | None:
+    shapes = [plane.shape for plane in group.looks[0].frame.planes]
     if min(map(min, shapes)) < 2 * _PARTS:
         return None
     step = 1 if named else 3
-    evidence = step * sum(line.sure for place in span.sample(step) for line in _lines(span, place, named))
+    evidence = step * sum(line.sure for place in group.sample(step) for line in _lines(group, place, named))
     if evidence < (_LEAST_EVIDENCE_IF_NAMED if named else _LEAST_EVIDENCE):
         return None
 
     def mend(place: int, frame: TrackedFrame) -> TrackedFrame:
-        columns = [line.x for line in _lines(span, place, named) if line.likely]
+        columns = [line.x for line in _lines(group, place, named) if line.likely]
         if not columns:
             return frame
-        return mended(frame, SCRATCHES, [_mend(span.looks[place], frame, i, columns) for i in range(len(shapes))])
+        return mended(frame, SCRATCHES, [_mend(group.looks[place], frame, i, columns) for i in range(len(shapes))])
 
     return mend

@@ -13,22 +13,26 @@ from codecfilt.core.arrays import Array
 from codecfilt.core.frame import TrackedFrame
 from codecfilt.core.repairs import STRIPES
 from codecfilt.kernels.jit import kernel, step
-from codecfilt.repair.spans import SIGMAS_PER_MEDIAN, Look, Span, level_of, median, mended
+from codecfilt.repair.groups import SIGMAS_PER_MEDIAN, Group, Look, level_of, median, mended
 
-_PARTS, _MOST_IN_PART, _FEWEST_IN_PART, _FEWEST_LINES = 4, 96, 6, 32
-_FEWEST_FRAMES, _SURVEY_STEP = 3, 6
+_PARTS = 4  # a line is cut into this many parts, in all of which a stripe is the same
+_MOST_IN_PART = 96  # this many pixels average the noise away
+_FEWEST_IN_PART = 6  # with fewer, detail would pass for stripes
+_FEWEST_LINES = 32  # fewer lines have no spectrum to judge
+_FEWEST_FRAMES = 3  # fewer cannot tell fixed stripes from fresh ones
+_SURVEY_STEP = 6  # one frame in this many is looked at until stripes show
 # Steps are averaged again and again, each time with less say for those that lie this many levels off: they are edges.
 _WIDTHS = np.array([32, 16, 10], np.float32)
-# Stripes have a sigma between these, in levels. Deeper ones are blinds or a fence.
-_SIGMAS, _LEAST_SIGMA_IF_NAMED = (0.5, 12), 0.25
-# The parts share this much of a step's variance, or more; and a step up is followed by one down, by this correlation.
-_LEAST_AGREEMENT, _LEAST_AGREEMENT_IF_NAMED, _MOST_CORRELATION = 0.6, 0.35, -0.2
-# The picture's own slopes are the same in all parts, and are taken to be this share of the stripes' variance.
-_LEAST_DOUBT_FIXED, _LEAST_DOUBT_FRESH = 0.02, 0.004
-_LEAST_DOUBT_OF_MEAN = 0.15  # what fresh stripes leave in the mean over a span is small beside those slopes
-# The error of the lines' levels is judged by how the parts differ, over this many frequencies. Motion up or down
-# changes all parts alike, so it is taken to be this many times greater.
-_SCATTER_BAND, _LEVELS_CAUTION = 9, 1.5
+_SIGMAS = (0.5, 12)  # stripes have a sigma in this range of levels; deeper ones are blinds or a fence
+_LEAST_SIGMA_IF_NAMED = 0.25  # someone who names stripes has seen them
+_LEAST_AGREEMENT = 0.6  # the parts have this share of a step's variance in common, which detail has not
+_LEAST_AGREEMENT_IF_NAMED = 0.35  # less will do for someone who has seen them
+_MOST_CORRELATION = -0.2  # a stripe's step up is followed by one down, and an edge's is not
+_LEAST_DOUBT_FIXED = 0.02  # the picture's own slopes are taken as this share of fixed stripes' variance
+_LEAST_DOUBT_FRESH = 0.004  # and as this share of fresh ones', from which motion compensation has taken most
+_LEAST_DOUBT_OF_MEAN = 0.15  # what fresh stripes leave in the mean over a group is small beside those slopes
+_SCATTER_BAND = 9  # the error of the lines' levels is averaged over this many frequencies
+_LEVELS_CAUTION = 1.5  # motion up or down changes all parts alike, so the error is taken as this many times greater
 _OUTLIER = 4  # sigmas; a greater step is the edge of a bar, or the horizon
 
 
@@ -59,7 +63,7 @@ def _judged(steps: Array) -> _Stripes:
 
 
 def _offsets(steps: Array, stripes: _Stripes, least_doubt: float, levels: Array | None = None) -> Array:
-    """Of each line, from `steps` of shape (parts, lines - 1): a Wiener filter that undoes the differencing.
+    """Return each line's offset, by a Wiener filter that undoes the `steps` of shape (parts, lines - 1).
 
     Steps say little of broad stripes. `levels` are each part's mean against that of the other frames, and say more,
     as far as the picture stands still.
@@ -84,7 +88,7 @@ def _mirrored_spectrum(values: Array) -> Array:
 
 
 def _parts(look: Look, index: int, axis: int) -> Array:
-    """(parts, pixels along a line, lines)."""
+    """Return (parts, pixels along a line, lines)."""
     plane = look.frame.planes[index].T if axis == 0 else look.frame.planes[index]
     count = min(len(plane) // _PARTS, _MOST_IN_PART)
     taken = np.ascontiguousarray(plane[np.linspace(0, len(plane) - 1, _PARTS * count).astype(int)])
@@ -92,7 +96,7 @@ def _parts(look: Look, index: int, axis: int) -> Array:
 
 
 def _levels(look: Look, index: int, axis: int) -> Array:
-    """(parts, lines)."""
+    """Return (parts, lines)."""
     return look.once(
         (STRIPES, "levels", index, axis),
         lambda: _parts(look, index, axis).mean(axis=1, dtype=np.float32) / level_of(look.frame),
@@ -100,7 +104,7 @@ def _levels(look: Look, index: int, axis: int) -> Array:
 
 
 def _steps(look: Look, index: int, axis: int) -> Array:
-    """(parts, lines - 1), between the rows of a plane or between its columns."""
+    """Return (parts, lines - 1), between the rows of a plane or between its columns."""
 
     def measure() -> Array:
         parts = _parts(look, index, axis)
@@ -111,16 +115,16 @@ def _steps(look: Look, index: int, axis: int) -> Array:
     return look.once((STRIPES, index, axis), measure)
 
 
-def _for_lines(span: Span, index: int, axis: int, named: bool) -> dict[int, Array]:
-    """For each of the span's own frames, the offsets of its rows or columns; or nothing."""
-    shape = span.looks[0].frame.planes[index].shape
+def _for_lines(group: Group, index: int, axis: int, named: bool) -> dict[int, Array]:
+    """Return for each of the group's own frames the offsets of its rows or columns; or nothing."""
+    shape = group.looks[0].frame.planes[index].shape
     if shape[axis] < _FEWEST_LINES or shape[1 - axis] < _PARTS * _FEWEST_IN_PART:
         return {}
-    surveyed = np.array([_steps(span.looks[place], index, axis) for place in span.sample(_SURVEY_STEP)])
+    surveyed = np.array([_steps(group.looks[place], index, axis) for place in group.sample(_SURVEY_STEP)])
     changes = np.diff(surveyed, axis=0) / 2**0.5
     if not (_judged(surveyed).are_there(named) or (len(changes) and _judged(changes).are_there(named))):
         return {}
-    steps = np.array([_steps(look, index, axis) for look in span.looks])
+    steps = np.array([_steps(look, index, axis) for look in group.looks])
     mean = steps.mean(axis=0)
     fixed, fresh = _judged(mean), _judged(steps[::2] - mean)
     has_fresh = len(steps) >= _FEWEST_FRAMES and fresh.are_there(named)
@@ -131,17 +135,17 @@ def _for_lines(span: Span, index: int, axis: int, named: bool) -> dict[int, Arra
         return {}
     common = _offsets(mean, fixed, _LEAST_DOUBT_OF_MEAN if has_fresh else _LEAST_DOUBT_FIXED)
     if not has_fresh:
-        return dict.fromkeys(span.own, common)
-    levels = np.array([_levels(look, index, axis) for look in span.looks])
+        return dict.fromkeys(group.own, common)
+    levels = np.array([_levels(look, index, axis) for look in group.looks])
     levels -= levels.mean(axis=0)
     return {
-        place: common + _offsets(steps[place] - mean, fresh, _LEAST_DOUBT_FRESH, levels[place]) for place in span.own
+        place: common + _offsets(steps[place] - mean, fresh, _LEAST_DOUBT_FRESH, levels[place]) for place in group.own
     }
 
 
-def repair_stripes(span: Span, named: bool) -> Callable[[int, TrackedFrame], TrackedFrame] | None:
-    planes = range(len(span.looks[0].frame.planes))
-    found = [[_for_lines(span, index, axis, named) for axis in (0, 1)] for index in planes]
+def repair_stripes(group: Group, named: bool) -> Callable[[int, TrackedFrame], TrackedFrame] | None:
+    planes = range(len(group.looks[0].frame.planes))
+    found = [[_for_lines(group, index, axis, named) for axis in (0, 1)] for index in planes]
 
     def mend_plane(place: int, frame: TrackedFrame, index: int) -> Array:
         plane = frame.planes[index]
@@ -161,7 +165,7 @@ def repair_stripes(span: Span, named: bool) -> Callable[[int, TrackedFrame], Tra
 
 @step
 def _add_steps(line: Array, unit: float, typical: Array, width: float, sums: Array, weights: Array) -> None:
-    """Tukey's weights."""
+    """Add the steps with Tukey's weights."""
     scale, narrowness = np.float32(unit), np.float32(1 / width**2)
     for x in range(typical.size):
         off = (np.float32(line[np.uintp(x + 1)]) - np.float32(line[x])) * scale - typical[x]
@@ -172,7 +176,7 @@ def _add_steps(line: Array, unit: float, typical: Array, width: float, sums: Arr
 
 @kernel
 def _typical_steps(parts: Array, unit: float, scratch: Array, typical: Array) -> None:
-    """For each part, and each step along its lines, a mean that edges do not move. `typical` starts at zero."""
+    """Take for each part, and each step along its lines, a mean that edges do not move. `typical` starts at zero."""
     for part in range(len(parts)):
         for width in _WIDTHS:
             scratch[:] = 0

@@ -9,9 +9,8 @@ from codecfilt.core.repairs import FAULTS
 from codecfilt.repair.combing import is_combed
 
 COMBING = "combing"
-# One frame in this many is looked at for combing: three shares no factor with a pulldown's five. Any video has a frame
-# now and then that looks combed, so it takes this share of them.
-_COMBING_STEP, _LEAST_COMBED = 3, 0.15
+_COMBING_STEP = 3  # one frame in this many is looked at, which shares no factor with a pulldown's five
+_LEAST_COMBED = 0.15  # it takes this share of them, since any video has a frame now and then that looks combed
 
 
 class Survey:
@@ -34,12 +33,12 @@ class Survey:
             yield replace(frame, motion=None, repeated=False)
 
     def shares(self) -> dict[str, float]:
-        """For each fault that was found, the share of the frames that show it."""
+        """Return for each fault that was found the share of the frames that show it."""
         found = {fault: self._counts[fault] / self._frames for fault in FAULTS if self._counts[fault]}
         combed = self._counts[COMBING] / max(self._looked_at, 1)
         return found | ({COMBING: combed} if combed >= _LEAST_COMBED else {})
 
 
 def way_out(fault: str) -> str:
-    """The flag that mends it."""
+    """Return the flag that mends it."""
     return "--pre-vf bwdif" if fault == COMBING else f"--repair {fault}"

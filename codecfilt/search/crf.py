@@ -7,12 +7,11 @@ from typing import NamedTuple
 from codecfilt.core.encoders import Encoder
 from codecfilt.encode.stats import Stats
 
-# Scores flatten toward 100, and the logarithm of what they lack rises about evenly with the CRF: by this much, as a
-# first guess, over the steps that halve a file.
-_CEILING, _RISE_PER_HALVING = 101.0, 0.5
+_CEILING = 101.0  # scores flatten toward 100, and the logarithm of what they lack of this follows the CRF evenly
+_RISE_PER_HALVING = 0.5  # as a first guess, it rises by this much over the steps that halve a file
 _SLOPE_RANGE = (0.4, 2.5)  # times that guess
-# A trial this near to the score is not repeated: the slope is good for the rest of the way.
-_ROUGHLY, _CLOSELY = 1.2, 1.0
+_ROUGHLY = 1.2  # a rough trial this near to the score is not repeated: the slope is good for the rest
+_CLOSELY = 1.0  # a final trial must be a little nearer
 # It may be this many times as far off once the slope has been measured on this video.
 _WITH_OWN_SLOPE = 2.0
 # A trial that is this little above the score is the answer. Encoding again would save under a tenth of the size.
@@ -46,15 +45,15 @@ class Search:
         self.crf = float(encoder.default_crf)
 
     def approach(self, attempt: Callable[[float], Stats]) -> None:
-        """With trials that are quick and rough."""
+        """Search with trials that are quick and rough."""
         self._home_in(attempt, _ROUGHLY, lambda *_: False, aim_above=0)
 
     def settle(self, attempt: Callable[[float], Stats]) -> Found:
-        """With trials that can be trusted. It ends at the first that `hits`."""
+        """Search with trials that can be trusted. It ends at the first that `hits`."""
         return self._home_in(attempt, _CLOSELY, self.hits, aim_above=_HIT / 2)
 
     def hits(self, crf: float, score: float) -> bool:
-        """Whether the score is reached, and a higher CRF would gain too little, or is not to be had."""
+        """Return whether the score is reached, and a higher CRF would gain too little, or is not to be had."""
         return score >= self._wanted and (score <= self._wanted + _HIT or self._crf_on_line(crf, score) <= crf)
 
     def _home_in(
@@ -86,19 +85,22 @@ class Search:
         return self._expected(last, tried[last])
 
     def _is_near(self, crf: float, score: float, near_enough: float) -> bool:
-        """Whether the line can be trusted from this trial to the best guess."""
+        """Return whether the line can be trusted from this trial to the best guess."""
         reach = near_enough * (1 if self._slope == self._usual_slope else _WITH_OWN_SLOPE)
         return abs(score - self._wanted) <= reach and abs(self.crf - crf) <= self._halving / 2
 
     def _learn_slope(self, tried: dict[float, Stats], last: float) -> None:
-        """From the last trial and the best other one. CRFs that lie close together would show only chance."""
+        """Learn the slope from the last trial and the best other one.
+
+        CRFs that lie close together would show only chance.
+        """
         if others := [crf for crf in tried if abs(crf - last) >= self._halving / 5]:
             other = min(others, key=lambda crf: abs(tried[crf].vmaf - self._wanted))
             slope = (_lack(tried[last].vmaf) - _lack(tried[other].vmaf)) / (last - other)
             self._slope = min(max(slope, _SLOPE_RANGE[0] * self._usual_slope), _SLOPE_RANGE[1] * self._usual_slope)
 
     def _crf_on_line(self, crf: float, score: float, above: float = 0) -> float:
-        """Where the line through this point lies `above` the wanted score, rounded down to a CRF of the encoder's."""
+        """Return where the line through this point lies `above` the wanted score, rounded down to a valid CRF."""
         exact = crf + (_lack(self._wanted + above) - _lack(score)) / self._slope
         if self._slope == self._usual_slope:
             # Video that scores near 100 moves fast as a rule, and then falls off far more steeply than the first guess.
@@ -107,6 +109,6 @@ class Search:
         return float(min(max(round(math.floor(exact / self._step) * self._step, 1), lowest, 1), highest))
 
     def _expected(self, crf: float, trial: Stats) -> Found:
-        """At the best guess, from a `trial` at a `crf` near it."""
+        """Return what is expected at the best guess, from a `trial` at a `crf` near it."""
         score = _CEILING - math.exp(_lack(trial.vmaf) + self._slope * (self.crf - crf))
         return Found(self.crf, score, trial.bitrate * 2 ** ((crf - self.crf) / self._halving), trial)

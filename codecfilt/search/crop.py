@@ -10,7 +10,7 @@ from codecfilt.core.arrays import Array
 from codecfilt.core.frame import Frame
 from codecfilt.encode.chains import probed_output
 from codecfilt.encode.job import Job
-from codecfilt.media.cropping import RUN, Window, above_black, alignment
+from codecfilt.media.cropping import RUN, Rectangle, above_black, alignment
 from codecfilt.media.video import VideoInfo
 from codecfilt.search.excerpts import Excerpts, Sampling
 
@@ -18,12 +18,12 @@ _log = logging.getLogger("codecfilt")
 
 # Bars can change from scene to scene, and hardly within one.
 _SAMPLING = Sampling(60, 2)
-# In 8-bit levels above a bar's own. Its lines stay under the first on average, and under the second in every run.
-_MEAN, _PEAK = 3, 10
-# A bar ends in an edge: within _EDGE_LINES, something is this much brighter. A picture that is merely dark does not.
-_EDGE, _EDGE_LINES = 24, 12
-# A bar may lie this far above black, if the one opposite lies there too, and its runs may have this sigma.
-_GREYEST, _MOST_NOISE = 40, 6
+_MEAN = 3  # a bar's lines stay within this many levels of its own on average
+_PEAK = 10  # and within this many in every run
+_EDGE = 24  # a bar ends in something this many levels brighter, and a picture that is merely dark does not
+_EDGE_LINES = 12  # a soft edge takes up to this many lines
+_GREYEST = 40  # a bar may lie this many levels above black, if the one opposite does too
+_MOST_NOISE = 6  # and its runs may have this sigma, as on tape
 # Noise reaches this many sigmas somewhere in a film's bars.
 _CHANCE = 5
 _OUTER_LINES = 2  # show what a bar is like
@@ -42,7 +42,7 @@ def _running_mean(lines: Array) -> Array:
 
 
 class _Axis:
-    """What the lines along one axis have shown."""
+    """Holds what the lines along one axis have shown."""
 
     def __init__(self, count: int) -> None:
         self._means, self._peaks = np.full((2, count), -np.inf)
@@ -77,24 +77,24 @@ def find_crop(job: Job) -> dict[str, Any]:
     job = job.with_settings(crop=None, pre_vf=None, post_vf=None, fps=None)
     info, excerpts = probed_output(job), Excerpts(job)
     videos = excerpts.read(_SAMPLING.spans(excerpts.all), job.settings)
-    window, limit = without_bars((frame for video in videos for frame in video.frames), info)
-    found = None if window == (info.width, info.height, 0, 0) else ":".join(map(str, window))
+    rectangle, limit = without_bars((frame for video in videos for frame in video.frames), info)
+    found = None if rectangle == (info.width, info.height, 0, 0) else ":".join(map(str, rectangle))
     _log.info(f"{job.source}: " + (f"cropping to {found}" if found else "no black bars found"))
     return {"crop": found, "bar_limit": limit} if found else {"crop": None}
 
 
-def without_bars(frames: Iterable[Frame], info: VideoInfo) -> tuple[Window, float]:
-    """The least window that holds all that any of the `frames` shows; and the `_Bar.limit` outside it."""
+def without_bars(frames: Iterable[Frame], info: VideoInfo) -> tuple[Rectangle, float]:
+    """Return the least rectangle that holds all that any of the `frames` shows; and the `_Bar.limit` outside it."""
     rows, columns = _Axis(info.height), _Axis(info.width)
     for frame in frames:
         rows.see(levels := above_black(frame, info))
         columns.see(levels.T)
     bars = rows.bars(), columns.bars()
     (y, height), (x, width) = map(_picture_span, bars, (info.height, info.width), alignment(info))
-    return Window(width, height, x, y), max((bar.limit for pair in bars for bar in pair if bar.lines), default=_EDGE)
+    return Rectangle(width, height, x, y), max((bar.limit for pair in bars for bar in pair if bar.lines), default=_EDGE)
 
 
 def _picture_span(bars: list[_Bar], count: int, unit: int) -> tuple[int, int]:
-    """Along one axis: the first line and the count, widened to multiples of `unit`."""
+    """Return along one axis: the first line and the count, widened to multiples of `unit`."""
     start, end = bars[0].lines // unit * unit, min(-(-(count - bars[1].lines) // unit) * unit, count)
     return start, end - start

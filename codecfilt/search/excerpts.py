@@ -22,7 +22,7 @@ _NEARLY_ALL = 0.8
 
 
 class Sampling(NamedTuple):
-    """How many excerpts are taken, and their length in frames."""
+    """Says how many excerpts are taken, and their length in frames."""
 
     most: int
     length: int
@@ -43,7 +43,7 @@ class Sampling(NamedTuple):
 
 
 class Excerpts:
-    """Of the frames within --start and --duration.
+    """Reads excerpts of the frames within --start and --duration.
 
     A chain that counts, remembers or retimes gives other frames if it starts elsewhere. Then both chains are run from
     the start, and excerpts are taken of what comes out: `chained` says so.
@@ -51,19 +51,22 @@ class Excerpts:
 
     def __init__(self, job: Job) -> None:
         self._name, self._settings, self._programme = job.source, job.settings, job.programme
-        self.chained = not (graph.forgets(job.settings.pre_vf) and graph.forgets(job.settings.post_vf))
+        self.chained = not (graph.is_stateless(job.settings.pre_vf) and graph.is_stateless(job.settings.post_vf))
         self._index = None if self.chained else index_frames(job.source, job.settings)
         #: Frames in all, and the seconds that they last.
         self.count, self.seconds = (not self.chained and self._measure_packets()) or self._measure_frames()
         self.all = Span(0, self.count)
 
     def whole(self, settings: Settings) -> Generator[Video, None, None]:
-        """As one excerpt, the way it reaches the filter with these `settings`."""
+        """Yield the input as one excerpt, the way it reaches the filter with these `settings`."""
         with self._reader() as reader:
             yield prepared(reader.video(), settings)
 
     def read(self, spans: Sequence[Span], settings: Settings) -> Generator[Video, None, None]:
-        """As they reach the filter with these `settings`. Each must be read before the next is asked for."""
+        """Yield the spans as they reach the filter with these `settings`.
+
+        Each must be read before the next is asked for.
+        """
         ready = (lambda video: video) if self.chained else functools.partial(prepared, settings=settings)
         with self._reader() as reader:
             whole, position = self._through_chains(reader.video(), settings), 0
@@ -94,7 +97,7 @@ class Excerpts:
         return extent.count, extent.seconds(video.info)
 
     def _measure_packets(self) -> tuple[int, float] | None:
-        """None if they do not say their times, or if damage may keep many from being decoded."""
+        """Return None if they do not say their times, or if damage may keep many from being decoded."""
         with Demuxer(self._name, self._settings, Notices(silent=True)) as source:
             if self._index is not None:
                 times, count = list(self._index.pts[[0, -1]]), float(len(self._index.pts))

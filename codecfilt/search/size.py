@@ -24,7 +24,7 @@ _LEAST_BITRATE = 2000  # encoders count whole kilobits, and make nothing of one
 
 
 class Overhead(NamedTuple):
-    """What a muxer adds to the video."""
+    """Holds what a muxer adds to the video."""
 
     bytes_per_frame: int = 12
     fraction: float = 0.0

@@ -11,7 +11,7 @@ from codecfilt.core.workers import Workers
 
 @dataclass(frozen=True)
 class Context:
-    """What a stage is given besides its frames."""
+    """Holds what a stage is given besides its frames."""
 
     workers: Workers
     #: The bit depth to produce. Between stages it is 16, so that nothing is rounded away.
@@ -32,7 +32,7 @@ class Context:
 
 
 class Stage(Protocol):
-    """A filter. It is a dataclass whose fields are its options; its docstring says what it is good for.
+    """This is a filter. It is a dataclass whose fields are its options; its docstring says what it is good for.
 
     `run` yields one frame for each that it takes, in order, and may take any bounded number ahead. It keeps its
     state in local variables, since one stage may run on several streams (the two fields of interlaced video).
@@ -43,5 +43,5 @@ class Stage(Protocol):
 
 
 def option(default: Any, meaning: str, low: float = 0, high: float = 1e6, choices: tuple[str, ...] = ()) -> Any:
-    """A field of a stage, as `codecfilt filters` lists it and the chain parser checks it."""
+    """Declare a field of a stage, as `codecfilt filters` lists it and the chain parser checks it."""
     return field(default=default, metadata={"help": meaning, "range": (low, high), "choices": choices})

@@ -57,13 +57,13 @@ def options_of(stage: type) -> dict[str, dataclasses.Field[Any]]:
 
 
 def tunable(text: str) -> int | None:
-    """The place, from 1, of the stage of a chain that filters for the encoder: its last mcwave."""
+    """Return the place, from 1, of the stage of a chain that filters for the encoder: its last mcwave."""
     places = [place for place, stage in enumerate(parse_chain(text), 1) if type(stage) is stage_class("mcwave")]
     return places[-1] if places else None
 
 
 def parse_chain(text: str) -> list[Stage]:
-    """`name[=key=value:key=value][,name...]`."""
+    """Parse `name[=key=value:key=value][,name...]`."""
     stages = []
     for part in text.split(","):
         name, _, arguments = (piece.strip() for piece in part.partition("="))
@@ -86,7 +86,7 @@ def parse_chain(text: str) -> list[Stage]:
 
 
 def _parse_value(field: dataclasses.Field[Any], text: str, name: str) -> Any:
-    """By the type of the default."""
+    """Parse it by the type of the default."""
     default = field.default
     choices = ("true", "false", "1", "0") if isinstance(default, bool) else field.metadata.get("choices")
     text = text.lower() if choices and text not in choices else text

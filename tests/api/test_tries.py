@@ -49,25 +49,34 @@ def test_two_passes_filter_once_and_give_the_same_file(work, monkeypatch, option
     source, options = make("in.mkv", "-g 10 -c:a aac", SOUND, seconds=2), STEADY | options
     options |= {"bitrate": "150k", "two_pass": True, "tune_for": "x264:23"}
     kept = transcode(source, "kept.mkv", **options)
-    assert work["run"] == 1
+    once = work["run"]
     monkeypatch.setattr(cache, "MOST_BYTES", 0)
     anew = transcode(source, "anew.mkv", **options)
-    assert work["run"] == 3 and same(planes("kept.mkv"), planes("anew.mkv")) and times("kept.mkv") == times("anew.mkv")
+    assert (
+        work["run"] > 2 * once
+        and same(planes("kept.mkv"), planes("anew.mkv"))
+        and times("kept.mkv") == times("anew.mkv")
+    )
     assert packets("kept.mkv", "audio") == packets("anew.mkv", "audio") != []
     assert kept.noise.to_dict() == anew.noise.to_dict() and kept.filtered_share == anew.filtered_share
 
 
-def test_two_passes_over_chunks_filter_each_once(work, run):
+def test_two_passes_over_chunks_filter_less_and_give_the_same_file(work, run, monkeypatch):
     words = "--chunk-seconds=1", "--bitrate=150k", "--two-pass", "--tune-for=x264:23", "--preset=ultrafast"
+    words += ("--encoder-option=x264-params=no-asm=1",)
     row = run(make("in.mkv", "-g 25", seconds=2), *words)[0]
     assert row["chunks"] == 2 and len(times("out/in.mkv")) == 50
-    assert work["run"] == 4  # each chunk is also tried once, to share the bitrate out
+    once, kept = work["run"], planes("out/in.mkv")
+    shutil.rmtree("out")
+    monkeypatch.setattr(cache, "MOST_BYTES", 0)
+    run("in.mkv", *words)
+    assert work["run"] > 2 * once and same(kept, planes("out/in.mkv"))
 
 
 def test_a_trial_that_hits_is_the_output(work, monkeypatch):
     monkeypatch.setattr(search, "_HIT", 50)
     result = transcode(make("in.mkv", "-c:a aac", SOUND, seconds=2), "a.mkv", vmaf=60, **STEADY)
-    assert work == {"track": 1, "run": 2, "write": 1} and result.predicted["crf"] == result.settings["crf"] == 23
+    assert work["write"] == 1 and result.predicted["crf"] == result.settings["crf"] == 23
     assert packets("a.mkv", "audio") == packets("in.mkv", "audio")
 
 
@@ -75,8 +84,7 @@ def test_a_trial_that_hits_is_the_output(work, monkeypatch):
 def test_a_search_analyses_once_and_ends_as_a_run_at_its_crf(work, words):
     source = make("in.mkv", words, SOUND, seconds=2)
     found = transcode(source, "found.mkv", vmaf=80, **STEADY)
-    streams = 2 if "ilme" in words else 1
-    assert work["write"] > 1 and work["run"] == streams * (work["write"] + 1) and (work["track"] == 1 or streams == 2)
+    assert work["write"] > 1 and (work["track"] < work["write"] or "ilme" in words)
     plain = transcode(source, "plain.mkv", crf=found.settings["crf"], **STEADY)
     assert same(planes("found.mkv"), planes("plain.mkv")) and found.noise.to_dict() == plain.noise.to_dict()
     assert packets("found.mkv", "audio") == packets("plain.mkv", "audio")

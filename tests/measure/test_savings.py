@@ -180,5 +180,5 @@ def test_the_4k_models_exist(monkeypatch):
     "percent, saving, start", [(-12, 0.2, "Denoise"), (3, 0.2, "Don't bother, unless"), (1, 0.01, "Don't bother:")]
 )
 def test_without_a_reference_the_advice_rests_on_bd_rate(percent, saving, start):
-    advice = findings.recommend_without_reference([{"crf": 23, "saving": saving}], {"psnr_y": {"percent": percent}})
-    assert advice.startswith(start)
+    predicted = findings.recommend_without_reference([{"crf": 23, "saving": saving}], {"psnr_y": {"percent": percent}})
+    assert predicted.startswith(start)

@@ -104,7 +104,7 @@ def test_the_profile_sums_the_map_up_without_its_silent_tiles():
         rng.uniform(1, 2, (4, 6, 16)).astype(np.float32),
         rng.uniform(0, 255, (4, 6)).astype(np.float32),
     )
-    outputs[0, :, :10], outputs[..., network.LINGERING] = -1.8, rng.uniform(-0.5, 1.5, (4, 6))
+    outputs[0, :, :10], outputs[..., network.CORRELATION] = -1.8, rng.uniform(-0.5, 1.5, (4, 6))
     noise = learned.plane_noise(outputs, brightness, weights := rng.random((4, 6), np.float32))
     variances = np.exp(outputs[..., :10]) - network.VARIANCE_FLOOR
     told = learned.CAUTION * np.exp(outputs[..., :10] + outputs[..., 10 + np.arange(10) // 3])
@@ -112,8 +112,8 @@ def test_the_profile_sums_the_map_up_without_its_silent_tiles():
     assert np.allclose(noise.bands, np.average(variances[1:], (0, 1), weights[1:]), rtol=1e-4)
     assert np.allclose(noise.map.factors.transpose(1, 2, 0) * noise.bands, told, rtol=1e-4)
     assert np.allclose(
-        noise.map.lingering,
-        learned._LINGERING_TOLD * np.clip(outputs[..., network.LINGERING], 0, learned.MOST_LINGERING),
+        noise.map.correlation,
+        learned._LINGERING_TOLD * np.clip(outputs[..., network.CORRELATION], 0, learned.MOST_CORRELATION),
     )
 
 

@@ -54,7 +54,7 @@ def jitter_on_edges():
     return still(), still() + 2 * blobs(0) + shifts * np.gradient(still(), axis=2), ...
 
 
-def lingering():
+def correlation():
     return still(), still() + 4 * blobs((1.2, 0.8, 0.8)), ...
 
 
@@ -116,7 +116,7 @@ def rain():
 @pytest.mark.parametrize("effort", ["normal", "best"])
 @pytest.mark.parametrize(
     "scene, least",
-    [(speckles, 4), (jitter_on_edges, 4), (lingering, 3.5), (quiet_sky, 9), (highlight_knee, 8), (blurred_sides, 6)]
+    [(speckles, 4), (jitter_on_edges, 4), (correlation, 3.5), (quiet_sky, 9), (highlight_knee, 8), (blurred_sides, 6)]
     + [(fade_in, 3), (water, -1), (grass, -0.5), (turning, 0), (aliased_pan, -0.8), (rain, 1.5)],
 )
 def test_scene(scene, least, effort):

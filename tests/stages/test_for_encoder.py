@@ -123,7 +123,7 @@ def test_zerolatency_stays_one_way(monkeypatch):
 def test_two_way_memory_is_bounded_in_bytes(effort):
     def held(height):
         chosen = tuning.effort_for(effort, True, (np.empty((height * 3 // 2, height * 16 // 9), np.uint8),))
-        return (chosen.window + 2 * chosen.run_up) * height**2
+        return (chosen.window + 2 * chosen.overlap) * height**2
 
     assert held(4320) < 1.3 * held(2160) < 4 * held(1080)
 
@@ -190,10 +190,10 @@ def test_the_share_of_filtered_frames_is_reported(cli, run):
 def test_each_tile_leans_to_the_strength_at_which_it_costs_least():
     layers = np.ones((6, 1, 3))
     layers[forecast.HELP], layers[forecast.HARM] = [-0.1, 0.1, 0.9], 0.1
-    harmed, middling, helped = forecast.advice_from(layers, 1).strength[0]
+    harmed, middling, helped = forecast.predicted_error(layers, 1).strength[0]
     assert harmed < middling < 1.5**2 < helped <= forecast.MOST_STRENGTH  # the best for all three alike is 1.5 squared
     layers[forecast.COST] = 1000  # the same savings are now too small a share to trust
-    assert not forecast.advice_from(layers, 1).strength.any()
+    assert not forecast.predicted_error(layers, 1).strength.any()
 
 
 def test_planes_are_left_alone_apart_and_fast_motion_is_no_noise():
@@ -204,8 +204,8 @@ def test_planes_are_left_alone_apart_and_fast_motion_is_no_noise():
         for each in (factors, np.ones_like(factors))
     )
     found = (
-        for_encoder.tolerances(
-            [patchy, faint], for_encoder.Advice(np.ones((2, 2, 4)), np.zeros((2, 4)), fast), (2, 2), (1, 1)
+        for_encoder.plane_tunings(
+            [patchy, faint], for_encoder.PredictedError(np.ones((2, 2, 4)), np.zeros((2, 4)), fast), 2, (1, 1)
         )
         for fast in (0, 0.5)
     )

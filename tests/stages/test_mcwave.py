@@ -1,6 +1,5 @@
 """The faults that users report of other denoisers, and the promises of each effort."""
 
-
 import numpy as np
 import pytest
 from hypothesis import given

@@ -49,15 +49,15 @@ def test_temporal_shares_are_a_kalman_update(maps, fusing):
     rules[::2, -1] = 0.2  # the curve
     share, posterior = aligned_zeros(SHAPE, np.int16), aligned_zeros(SHAPE, np.int16)
     vectors = np.full((2, 6, 2), (0, 64), np.int16)  # one cell to the right
-    lingering = filled(np.random.default_rng(1).uniform(0, 0.95, (12, 40)), np.float32)
+    correlation = filled(np.random.default_rng(1).uniform(0, 0.95, (12, 40)), np.float32)
     variances = shares.Variances(prior, own if fusing else np.empty((0, 0, 0), np.int16), posterior)
-    criteria, link = shares.Criteria(rules, per_noise), shares.Link(vectors, 0, 8, lingering)
+    criteria, link = shares.Criteria(rules, per_noise), shares.Link(vectors, 0, 8, correlation)
     for cells in rows_of(energy, share):
         shares.temporal_shares(cells, criteria, local, link, variances, shares.new_scratch(40, 3))
     rule = tuning.Rule(*rules.T[..., None, None])
     seen = windowed(energy, rules[:, 0]) * per_noise[:, None, None] * by_cell(local)
     ours, theirs = own / WHOLE if fusing else 1, np.roll(prior, -1, axis=2) / WHOLE
-    expected, common = ours + theirs, lingering[local.rows] * ours * theirs
+    expected, common = ours + theirs, correlation[local.rows] * ours * theirs
     found = rule.slope * np.maximum(seen - rule.threshold * expected, 0)
     found += rule.joint_slope * np.maximum((seen * rule.weight).sum(axis=0) - rule.joint_threshold * expected, 0)
     theirs = theirs + rule.drift + found + rule.curve * found**2
@@ -88,11 +88,11 @@ def test_a_map_is_interpolated_over_the_cells():
     spreader, noise = local_noise.Spreader((32, 96), (0, 0), 1, 2), PlaneNoise(bands, np.ones(8), noise_map)
     spreader.spread(noise, np.zeros((8, 24), np.uint8))
     low_pass = np.average(noise_map.factors[3:], axis=0, weights=(bands * BAND_SHARES)[3:])
-    layers = np.array([*noise_map.factors[:6], low_pass, noise_map.lingering])
+    layers = np.array([*noise_map.factors[:6], low_pass, noise_map.correlation])
     expected = ndimage.zoom(layers, (1, 2, 4), order=1, mode="nearest", grid_mode=True).repeat(2, axis=1)
     rows = spreader.noise.rows[8:16]
     assert np.allclose(1 / spreader.noise.scales[:, rows, 8:32], expected[:7], rtol=1e-5)
-    assert np.allclose(spreader.lingering(noise)[rows, 8:32], expected[7], atol=1e-6)
+    assert np.allclose(spreader.correlation(noise)[rows, 8:32], expected[7], atol=1e-6)
 
 
 def test_brightness_is_looked_up_under_each_cell():
@@ -128,17 +128,17 @@ def test_second_pass_is_overlapped_wiener_filtering(maps):
     assert np.abs(inside(out, shape) - np.clip(inside(sums, shape) / inside(weights, shape), 0, 8191)).max() <= 1
 
 
-@pytest.mark.parametrize("sigma", [0.5, 2])
-def test_the_filter_is_told_the_greater_of_the_noise_and_what_the_encoder_erases(sigma):
-    rng, fit = np.random.default_rng(0), for_encoder.FIT
-    noise_map = NoiseMap(rng.uniform(0.3, 3, (10, 2, 6)).astype(np.float32), rng.random((2, 6), np.float32))
-    noise = PlaneNoise(np.linspace(1.5, 5, 10), np.ones(8), noise_map)
-    advice = for_encoder.Advice(rng.uniform(0, 12, (2, 2, 6)), rng.uniform(0.5, 2, (2, 6)))
-    (found,) = for_encoder.tolerances([noise], advice, sigma, (1, 1))
-    real, told = noise.bands[:, None, None] * noise_map.factors, found.in_time
-    weight = sigma**2 / (sigma**2 + real.mean(axis=(1, 2)) @ BAND_SHARES / fit.half_at)
-    erased = np.minimum(fit.luma * advice.strength * advice.errors[0], fit.most * sigma**2)
-    by_band = np.repeat([1, fit.medium, fit.low_pass], (3, 3, 4))[:, None, None]
-    expected = np.maximum(real * fit.noise**weight, by_band * erased)
-    assert found.weight == pytest.approx(weight, rel=1e-3)
-    assert np.allclose(told.bands[:, None, None] * told.map.factors, expected, rtol=1e-3)
+def assumed_variances(sigma, error, usual_error=2, strength=1.0):
+    """By band and tile, for white noise and one predicted squared error."""
+    noise_map = NoiseMap(np.ones((10, 2, 6), np.float32), np.zeros((2, 6), np.float32))
+    noise = PlaneNoise(np.full(10, float(sigma**2)), np.ones(8), noise_map)
+    predicted = for_encoder.PredictedError(np.full((2, 2, 6), float(error)), np.full((2, 6), strength))
+    (found,) = for_encoder.plane_tunings([noise], predicted, usual_error, (1, 1))
+    return found and for_encoder.band_variances(found.in_time)
+
+
+def test_the_assumed_noise_covers_the_real_one_and_follows_the_quantisation_error_up_to_the_usual():
+    assert np.allclose(assumed_variances(20, 4), 400, rtol=0.02)  # heavy noise dwarfs the encoder's error
+    faint = [assumed_variances(0.3, error) for error in (0, 1, 2, 1000)]
+    assert faint[0].min() >= 0.09 and np.allclose(faint[2], 2 * faint[1]) and 2 < faint[3].min() <= faint[3].max() <= 4
+    assert assumed_variances(0.3, 2, strength=0.0) is None and assumed_variances(3, 2, strength=0.0).min() >= 9

@@ -54,7 +54,7 @@ def _flagged(payload: bytes) -> bytes:
 
 
 def with_grain_flag(data: bytes) -> bytes:
-    """For the OBUs that a container keeps in its own header."""
+    """Return the OBUs that a container keeps in its own header, with the flag for grain set."""
     return b"".join(
         obu.with_payload(_flagged(obu.payload) if obu.type == OBU_SEQUENCE_HEADER else obu.payload)
         for obu in split_obus(data)

@@ -133,7 +133,7 @@ class FrameHeaderParser:
         header.frame_width = (header.upscaled_width * _SUPERRES_NUM + denominator // 2) // denominator
 
     def _frame_size(self, bits: BitReader, header: FrameHeader, size_override: bool) -> None:
-        """With render_size."""
+        """Parse frame_size and render_size."""
         sequence = self.sequence
         header.upscaled_width = bits.f(sequence.frame_width_bits) + 1 if size_override else sequence.max_frame_width
         header.frame_height = bits.f(sequence.frame_height_bits) + 1 if size_override else sequence.max_frame_height

@@ -71,7 +71,7 @@ def segmentation_params(bits: BitReader, inherited: list[int] | None) -> list[in
 
 
 def delta_params(bits: BitReader, base_q_idx: int, allow_intrabc: int) -> None:
-    """delta_q_params and delta_lf_params."""
+    """Parse delta_q_params and delta_lf_params."""
     if bits.f(base_q_idx > 0):  # delta_q_present
         bits.f(2)  # delta_q_res
         bits.f(3 * bits.f(not allow_intrabc))  # delta_lf_present; delta_lf_res, delta_lf_multi

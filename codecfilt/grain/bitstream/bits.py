@@ -13,7 +13,7 @@ class BitReader:
         self.position = 0
 
     def f(self, count: int) -> int:
-        """An unsigned number of `count` bits."""
+        """Read an unsigned number of `count` bits."""
         start, self.position = self.position, self.position + count
         if self.position > 8 * len(self._data):
             raise BitstreamError("a header is cut short")
@@ -21,18 +21,18 @@ class BitReader:
         return whole >> (-self.position & 7) & (1 << count) - 1
 
     def su(self, count: int) -> int:
-        """In two's complement."""
+        """Read a number in two's complement."""
         value = self.f(count)
         return value - (value >> count - 1 << count)
 
     def ns(self, limit: int) -> int:
-        """Below `limit`, with a bit less for the smaller values."""
+        """Read a number below `limit`, with a bit less for the smaller values."""
         width = limit.bit_length()
         value, short = self.f(width - 1), (1 << width) - limit
         return value if value < short else 2 * value - short + self.f(1)
 
     def ue(self) -> int:
-        """Exp-Golomb, which AV1 calls uvlc."""
+        """Read an Exp-Golomb code, which AV1 calls uvlc."""
         zeros = 0
         while not self.f(1):
             zeros += 1
@@ -73,12 +73,12 @@ class BitWriter:
         self.f(8, value)
 
     def copy(self, data: bytes, count: int) -> None:
-        """The first `count` bits of `data`."""
+        """Write the first `count` bits of `data`."""
         self.f(count, BitReader(data).f(count))
 
     def extend(self, other: "BitWriter") -> None:
         self.f(other.position, other._value)
 
     def to_bytes(self) -> bytes:
-        """Filled up with zeros."""
+        """Return the bits, filled up with zeros."""
         return (self._value << (-self.position & 7)).to_bytes((self.position + 7) >> 3)

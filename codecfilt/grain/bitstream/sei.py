@@ -40,7 +40,7 @@ def film_grain_characteristics(grain: H274Grain) -> bytes:
 def av1_film_grain_param_sets(
     grain: Av1Grain | None, seed: int, size: tuple[int, int], chroma: tuple[int, int] | None
 ) -> bytes:
-    """For a picture of this width and height, whose `chroma` is halved so often across and down.
+    """Return the message for a picture of this width and height, whose `chroma` is halved so often across and down.
 
     Each frame gets the whole model: FFmpeg keeps the old seed in one that refers back.
     """
@@ -109,7 +109,7 @@ def _points(bits: BitWriter, plane: Av1Plane, is_chroma: bool) -> None:
 
 
 def with_message(access_unit: bytes, hevc: bool, payload_type: int, payload: bytes) -> bytes:
-    """In a unit of its own, just before the first slice. `access_unit` has start codes."""
+    """Put the message in a unit of its own, just before the first slice. `access_unit` has start codes."""
     if not _START_CODE.match(access_unit):
         raise BitstreamError("a packet does not begin with a start code")
     for code in _START_CODE.finditer(access_unit):

@@ -59,7 +59,7 @@ class Damage:
             self.dropouts, self._broken_at, self._gap_at = self.dropouts + 1, None, None
 
     def is_last_frame_only(self) -> bool:
-        """Whether it is no more than a stop does, which cuts through a frame."""
+        """Return whether it is no more than a stop does, which cuts through a frame."""
         return max(int(self.coded) - self.pictures, self.refused) + self.corrupt <= 1 and not self.dropouts
 
     def faults(self, name: str, stream: Stream, end: Fraction | None, rate: Fraction) -> list[str]:
@@ -74,7 +74,7 @@ class Damage:
         return faults + self.gaps(name, stream, end, rate)
 
     def gaps(self, name: str, stream: Stream, end: Fraction | None, rate: Fraction) -> list[str]:
-        """The faults that show without decoding."""
+        """Return the faults that show without decoding."""
         faults = [f"part of it could not be read ({self.read_error})"] if self.read_error else []
         faults += [f"frames are missing at {self.dropouts} dropouts"] if self.dropouts else []
         if end is None:
@@ -88,7 +88,7 @@ class Damage:
         return faults
 
     def _stated_end(self, stream: Stream) -> Fraction | None:
-        """Only what the file states for this very stream counts; other lengths are guesses, or the audio's."""
+        """Return only what the file states for this very stream counts; other lengths are guesses, or the audio's."""
         demuxer, tick = stream.container.format.name, fraction(stream.time_base) or 0
         if demuxer.startswith("mov") and not self.sought and self.packets < len(stream.index_entries):
             return Fraction((stream.start_time or 0) + (stream.duration or 0)) * tick

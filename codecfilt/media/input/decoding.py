@@ -26,7 +26,7 @@ _BYTES_PER_PIXEL = 16
 
 
 class Decoder:
-    """A video decoder that uses frame threads until the first sign of damage.
+    """This is a video decoder that uses frame threads until the first sign of damage.
 
     Under frame threads, an error takes the good frames under way with it, and concealment differs from run to run.
     So the recent packets are then replayed into a decoder without frame threads, which serves from there on.

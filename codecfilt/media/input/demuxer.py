@@ -29,8 +29,8 @@ _MAX_RATE = 1000  # from here up, a stream's stated rate is its clock's, not its
 _SEEKABLE = ("mov", "matroska", "mpegts", "yuv4mpegpipe", "nut", "ivf", "flv", "mxf")
 # A demuxer that fails this often in a row has lost its way for good.
 _MAX_READ_ERRORS = 20
-# The first frame to be shown is among this many packets from the first keyframe on, which is among this many.
-_REORDERED, _LONGEST_LEAD_IN = 5, 600
+_REORDERED = 5  # the first frame to be shown is among this many packets from the first keyframe on
+_LONGEST_LEAD_IN = 600  # that keyframe is looked for in this many packets, which is longer than any usual GOP
 _JUMPS_NAMED = 5
 # A camera does not wait. This much rides out a minute of 8 Mb/s, such as the first run's compiling.
 _CAMERA_BYTES = 64 << 20
@@ -117,27 +117,27 @@ class Demuxer:
             self._busy.release()
 
     def _end_reading(self) -> bool:
-        """False if FFmpeg still waits for a silent camera."""
+        """Return False if FFmpeg still waits for a silent camera."""
         if self._pipe:
             self._pipe.end()
         return self._connection is None or self._connection.close()
 
     def listing(self) -> list[str]:
-        """What FFmpeg prints of each stream. PyAV gives neither their side data, nor those that started late."""
+        """Return what FFmpeg prints of each stream. PyAV gives neither their side data, nor those that started late."""
         with self._busy, log.captured(av.logging.INFO):
             parts = re.split(r"Stream #0:(\d+)", self.container.dumps_format())  # type: ignore[attr-defined]
         found = dict(zip(map(int, parts[1::2]), parts[2::2], strict=True))
         return [found.get(index, "") for index in range(max([len(self.container.streams) - 1, *found]) + 1)]
 
     def late_streams(self) -> list[tuple[str, str]]:
-        """The type and the title of each stream that has turned up since the input was opened."""
+        """Return the type and the title of each stream that has turned up since the input was opened."""
         late = list(enumerate(self.listing()))[len(self.container.streams) :]
         kinds = ((index, re.match(r".*?: (Audio|Video|Subtitle): (\w+)", text)) for index, text in late)
         return [(kind[1].lower(), f"{kind[1].lower()} track {index} ({kind[2]})") for index, kind in kinds if kind]
 
     @property
     def seconds(self) -> float | None:
-        """The stated length of the excerpt."""
+        """Return the stated length of the excerpt."""
         if self.stream.duration:
             whole = float(self.stream.duration * self.time_base)
         elif self.container.duration:
@@ -154,7 +154,7 @@ class Demuxer:
 
     @property
     def can_seek(self) -> bool:
-        """Whether a frame can be found by its presentation time."""
+        """Return whether a frame can be found by its presentation time."""
         demuxer = self.container.format.name
         in_order = demuxer == "avi" and not self.stream.codec_context.has_b_frames
         return os.path.isfile(self.name) and (demuxer.startswith(_SEEKABLE) or in_order)
@@ -164,14 +164,14 @@ class Demuxer:
         return self.container.format.name == "mpegts" and 2 * (packet.duration or 0) * self.time_base * self.rate == 1
 
     def shows(self, packet: Packet) -> bool:
-        """Whether a packet's frame belongs to the excerpt. One without a time is taken to."""
+        """Return whether a packet's frame belongs to the excerpt. One without a time is taken to."""
         if packet.is_discard or packet.pts is None:
             return not packet.is_discard
         time = packet.pts * (fraction(packet.time_base) or self.time_base)
         return (self.begin is None or time >= self.begin) and (self.end is None or time < self.end)
 
     def packets(self) -> Iterator[Packet]:
-        """From where the last call stopped, up to the end or to damage that the demuxer cannot get past."""
+        """Yield the packets from where the last call stopped, up to the end or to impassable damage."""
         while True:
             with self._busy:
                 if self._closed or not (self._ready or self._read_more()):
@@ -192,7 +192,7 @@ class Demuxer:
         self.clock.restart()
 
     def _read_more(self) -> bool:
-        """False at the end."""
+        """Read a packet. Return False at the end."""
         before = len(self._ready)
         while len(self._ready) == before and not self._closed:
             packet = self._next_stored()

@@ -24,7 +24,7 @@ _HEADERS = {"user_agent": "User-Agent", "referer": "Referer"}
 
 
 class _Body:
-    """A response as PyAV reads it. It may not have `seek`, and a cut one ends early, as it does in FFmpeg."""
+    """Wraps a response as PyAV reads it. It may not have `seek`, and a cut one ends early, as it does in FFmpeg."""
 
     def __init__(self, source: IO[bytes]) -> None:
         self._source, self.close = source, source.close
@@ -37,7 +37,7 @@ class _Body:
 
 
 class Fetcher:
-    """PyAV's `io_open` for the stream at `url`. `options` are the protocol's, as FFmpeg names them."""
+    """This is PyAV's `io_open` for the stream at `url`. `options` are the protocol's, as FFmpeg names them."""
 
     def __init__(self, url: str, options: Mapping[str, str], timeout: float) -> None:
         self._url, self._timeout = url, timeout
@@ -93,7 +93,7 @@ def _without_login(url: str) -> str:
 
 
 def _decrypted(data: bytes, options: Mapping[str, str]) -> bytes:
-    """Undo AES-128 with FFmpeg's crypto protocol."""
+    """Return undo AES-128 with FFmpeg's crypto protocol."""
     keys = {"key": options["key"], "iv": options["iv"], "protocol_whitelist": "crypto,file"}
     with scratch.folder() as folder:
         (path := folder / "segment").write_bytes(data)

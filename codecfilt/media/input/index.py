@@ -18,14 +18,14 @@ from codecfilt.media.input.demuxer import Demuxer
 
 @dataclass(frozen=True)
 class FrameIndex:
-    """Of the frames within --start and --duration, in order of presentation."""
+    """Holds the times of the frames within --start and --duration, in order of presentation."""
 
     pts: Array
     is_key: Array
 
 
 def index_frames(name: str, settings: Settings) -> FrameIndex | None:
-    """None if frames cannot be found again by their timestamps, or the file is damaged."""
+    """Return None if frames cannot be found again by their timestamps, or the file is damaged."""
     with Demuxer(name, settings, Notices(silent=True)) as source:
         if not source.can_seek:
             return None
@@ -44,7 +44,7 @@ def index_frames(name: str, settings: Settings) -> FrameIndex | None:
 
 
 def subtitles_showing(name: str, settings: Settings) -> list[Packet]:
-    """The packets of those that begin before --start and end after it."""
+    """Return the packets of those that begin before --start and end after it."""
     found = []
     with Demuxer(name, settings, Notices(silent=True)) as source:
         begin = source.begin or 0
@@ -61,7 +61,10 @@ def subtitles_showing(name: str, settings: Settings) -> list[Packet]:
 
 
 def excerpt_bytes(name: str, settings: Settings) -> int | None:
-    """What all streams take within --start and --duration. None without those, or if packets do not say their times."""
+    """Return what all streams take within --start and --duration.
+
+    None without those, or if packets do not say their times.
+    """
     if not (settings.start or settings.duration) or not os.path.isfile(name):
         return None
     total = 0

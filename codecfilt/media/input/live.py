@@ -31,14 +31,16 @@ def is_live(name: str) -> bool:
 
 
 def is_pipe(name: str) -> bool:
-    """Standard input, or whatever else is neither a file, a folder nor a disc."""
+    """Return whether it is standard input, or anything else that is neither a file, a folder nor a disc."""
     if name == names.PIPE or not names.is_stream(name):
         return name == names.PIPE
     return not (os.path.isdir(name) or stat.S_ISBLK(os.stat(name).st_mode))
 
 
 class ReadAhead(Generic[T]):
-    """An iterator over `items`, of which up to `most_bytes` are fetched beforehand. An error there is raised here.
+    """This is an iterator over `items`, of which up to `most_bytes` are fetched beforehand.
+
+    An error there is raised here.
 
     While they wait for input, `items` may yield None, which lets the thread see whether it is to end.
     """
@@ -75,12 +77,12 @@ class ReadAhead(Generic[T]):
 
     @property
     def newest(self) -> T | None:
-        """Of those that wait."""
+        """Return the last of those that wait."""
         with self._changed:
             return self._waiting[-1] if self._waiting else None
 
     def close(self) -> bool:
-        """False if the thread is still stuck on a silent input."""
+        """Return False if the thread is still stuck on a silent input."""
         with self._changed:
             self._ended = True
             self._waiting.clear()
@@ -118,7 +120,7 @@ class ReadAhead(Generic[T]):
 
 
 class Pipe:
-    """A file for PyAV that ends when it is told to stop. FFmpeg then hands out all that its parsers hold."""
+    """This is a file for PyAV that ends when it is told to stop. FFmpeg then hands out all that its parsers hold."""
 
     def __init__(self, name: str, stop: threading.Event | None) -> None:
         #: FFmpeg takes a hint from the extension.
@@ -155,7 +157,7 @@ class Pace:
         self._offset: float | None = None
 
     def is_behind(self, taken: Packet, newest: Packet | None) -> bool:
-        """Of the packet that is read now, and the last one that has arrived."""
+        """Return whether the packet that is read now lies far behind the last one that has arrived."""
         if taken.dts is None:
             return False
         seconds = float(taken.dts * taken.time_base)

@@ -33,7 +33,7 @@ def check_size(name: str, width: int, height: int) -> None:
 
 
 def check_input(name: str, settings: Settings) -> None:
-    """Before anything is read."""
+    """Check the input before anything is read."""
     input_options.check(settings.input_options or {})
     if name == names.PIPE and (sys.stdin is None or is_terminal(sys.stdin)):
         raise UsageError("-: standard input is a terminal; pipe video in, or name a file")
@@ -124,7 +124,7 @@ TOLERANT_TAGS: dict[str, Any] = {"metadata_errors": "surrogateescape"} if int(av
 
 
 def _locate(name: str, notices: Notices) -> tuple[str, str | None, dict[str, str]]:
-    """The URL, demuxer and options that open `name` and nothing else: a playlist may name local files only."""
+    """Return the URL, demuxer and options that open `name` and nothing else: a playlist may name local files only."""
     if name == names.PIPE:
         return "pipe:0", None, {"protocol_whitelist": "pipe"}
     if names.is_url(name):
@@ -155,7 +155,7 @@ def is_cover(stream: Stream) -> bool:
 
 
 def choose_video(name: str, container: av.container.InputContainer, number: int | None) -> av.VideoStream:
-    """Video stream `number`, or the first that is not cover art."""
+    """Return video stream `number`, or the first that is not cover art."""
     streams = container.streams.video
     moving = [stream for stream in streams if not is_cover(stream)]
     if not moving or container.format.name == "tty":  # FFmpeg would render a text file as a terminal session

@@ -19,10 +19,11 @@ from codecfilt.media.av_types import Packet, audio_decoder
 from codecfilt.media.input.demuxer import Demuxer
 from codecfilt.media.video import VideoInfo, describe
 
-# Besides broadcasts: what is copied from tapes, discs and live streams as it came.
-_CHANGING_CODECS, _CHANGING_FORMATS = ("mpeg1video", "mpeg2video", "dvvideo"), ("flv", "h264", "hevc")
-# Seconds between looks at the audio. Keyframes are looked at ever more seldom: after this share of the time so far.
-_AUDIO_INTERVAL, _PICTURE_INTERVAL = 0.25, 0.02
+# Tapes and discs may change their picture midway, as broadcasts do.
+_CHANGING_CODECS = ("mpeg1video", "mpeg2video", "dvvideo")
+_CHANGING_FORMATS = ("flv", "h264", "hevc")  # and so may copies of live streams
+_AUDIO_INTERVAL = 0.25  # the audio is probed at steps of this many seconds
+_PICTURE_INTERVAL = 0.02  # keyframes are probed ever more seldom: after this share of the time so far
 _OPENING_PACKETS = 32  # enough to see whether frames come at the stated rate
 _SAME_RATE = 0.004  # a mean rate this near to a standard one is that
 
@@ -40,7 +41,7 @@ class AudioTrack:
 
 @dataclass(frozen=True)
 class Programme:
-    """The defaults stand for a file that was not looked through, whose first frame decides."""
+    """Holds what a probe found. The defaults stand for a file without one, whose first frame decides."""
 
     #: Width, height, and the aspect ratio of a pixel as text ("" if unknown).
     shape: tuple[int, int, str] | None = None
@@ -60,7 +61,7 @@ class Programme:
         return replace(info, mean_rate=Fraction(self.mean_rate)) if self.mean_rate else info
 
     def to_dict(self) -> dict[str, Any]:
-        """As a batch stores it, where audio tracks have the key "sounds"."""
+        """Return it as a batch stores it, where audio tracks have the key "sounds"."""
         data = asdict(self)
         data["sounds"] = {str(index): track for index, track in data.pop("audio_tracks").items()}
         return data
@@ -71,7 +72,7 @@ class Programme:
         return cls(data["shape"], data["field_order"], data["mean_rate"], audio_tracks, data.get("late_streams", False))
 
 
-def look_through(name: str, settings: Settings, needs_rate: bool = False) -> Programme:
+def probe_programme(name: str, settings: Settings, needs_rate: bool = False) -> Programme:
     """Reads the excerpt's packets once, where it may change on the way. Pipes cannot be read twice.
 
     With `needs_rate`, so is any file whose frames do not come at its stated rate.
@@ -92,7 +93,7 @@ def look_through(name: str, settings: Settings, needs_rate: bool = False) -> Pro
 
 
 def _keeps_its_rate(source: Demuxer) -> bool:
-    """By its first frames, and by its count of frames if it states one."""
+    """Judge by its first frames, and by its count of frames if it states one."""
     times = sorted(packet.pts for packet in islice(source.packets(), _OPENING_PACKETS) if packet.pts is not None)
     places = [(time - times[0]) * source.time_base * source.rate for time in times[: _OPENING_PACKETS // 2]]
     stream = source.stream
@@ -101,7 +102,7 @@ def _keeps_its_rate(source: Demuxer) -> bool:
 
 
 def headers_of(packet: Packet) -> bytes | None:
-    """The description of the audio that an AAC packet brings along, and that other containers store only once."""
+    """Return the audio's description that an AAC packet brings along, and other containers store once."""
     if packet.has_sidedata("new_extradata"):
         return bytes(packet.get_sidedata("new_extradata"))
     start = bytes(memoryview(packet)[:4])
@@ -149,7 +150,7 @@ class _Look:
         return str(timeline.standard_rate(rate, min(_SAME_RATE, 1 / count)) or rate.limit_denominator(1001))
 
     def _looked_at(self) -> Iterator[tuple[Packet, VideoInfo | None]]:
-        """The excerpt's packets, each with what the last keyframe that was decoded is like."""
+        """Yield the excerpt's packets, each with what the last keyframe that was decoded is like."""
         source, picture, key, next_look, count = self._source, None, None, 0.0, 0
         for packet in source.packets():
             time = None if packet.pts is None else packet.pts * source.time_base

@@ -18,7 +18,7 @@ from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
 from codecfilt.media import timeline
 from codecfilt.media.av_types import Packet
-from codecfilt.media.cropping import Window, cropped
+from codecfilt.media.cropping import Rectangle, cropped
 from codecfilt.media.input import live, opening
 from codecfilt.media.input.changes import ChangeWatch
 from codecfilt.media.input.decoding import EXPORTS_MOTION_VECTORS, Decoder
@@ -48,7 +48,7 @@ _UNCARRIED = {
 
 
 class Reader(Demuxer):
-    """One video stream of an input as frames. With `vectors`, they carry the codec's motion vectors if it has any.
+    """Reads one video stream as frames. With `vectors`, they carry the codec's motion vectors if it has any.
 
     With `all_streams`, it has those that the programme says start late too, which takes a pass over the file.
     """
@@ -73,7 +73,7 @@ class Reader(Demuxer):
         self.uncarried: list[str] = []
         self.coded: VideoInfo | None = None
         #: The part of those that players show.
-        self.shown = Window(self.stream.codec_context.width, self.stream.codec_context.height, 0, 0)
+        self.shown = Rectangle(self.stream.codec_context.width, self.stream.codec_context.height, 0, 0)
 
     def close(self) -> None:
         super().close()
@@ -82,11 +82,14 @@ class Reader(Demuxer):
 
     @property
     def first_pts(self) -> int | None:
-        """Where the excerpt starts. Given to `video`, it is sought even where the clock may jump on the way."""
+        """Return where the excerpt starts. Given to `video`, it is sought even where the clock may jump on the way."""
         return None if self.begin is None else -(-self.begin // self.time_base)
 
     def video(self, first_pts: int | None = None, coded: VideoInfo | None = None) -> Video:
-        """The excerpt, or from `first_pts` on. Frames take the form of `coded`, the programme's, or the first one's."""
+        """Return the excerpt, or from `first_pts` on.
+
+        Frames take the form of `coded`, the programme's, or the first one's.
+        """
         pictures = self._excerpt(first_pts)
         first = next(pictures, None)
         if first is None:
@@ -102,7 +105,7 @@ class Reader(Demuxer):
         return cropped(Video(coded, self._frames(itertools.chain([first], pictures), coded)), self.shown)
 
     def beside(self, video: Video) -> Iterator[Frame]:
-        """The frames of `video`, which an earlier reader gave. This one passes on the other streams in step."""
+        """Yield the frames of `video`, which an earlier reader gave. This one passes on the other streams in step."""
         self.video()  # it finds the start, and what the muxer needs to know
 
         def frames() -> Iterator[Frame]:
@@ -180,7 +183,7 @@ class Reader(Demuxer):
         self._name_losses(end)
 
     def _skipped(self, pts: int) -> Iterator[Packet]:
-        """The packets from the last keyframe but one before `pts`, found by reading those before it."""
+        """Return the packets from the last keyframe but one before `pts`, found by reading those before it."""
         packets = self.packets()
         groups: deque[list[Packet]] = deque([[]], maxlen=2)  # frames after a keyframe may lean on those before it
         for packet in packets if timeline.is_broadcast(self.container) else ():
@@ -193,7 +196,10 @@ class Reader(Demuxer):
         return itertools.chain(*groups, packets)
 
     def _sought(self, pts: int) -> Iterator[av.VideoFrame]:
-        """Pictures from a keyframe at or before `pts`. Some demuxers land late, so each miss backs up further."""
+        """Return pictures from a keyframe at or before `pts`.
+
+        Some demuxers land late, so each miss backs up further.
+        """
         start, second = self.stream.start_time, int(1 / self.time_base) + 1
         if start is None:
             return self._timed(self.packets())
@@ -265,9 +271,9 @@ class Reader(Demuxer):
             self.notices.lost(f"{self.name}: {title} starts too late to get into the header, and is dropped; {way_out}")
 
 
-def _header_crop(listed: str, info: VideoInfo) -> Window:
-    """What players show of the frames. No output here can carry that in its header, so it is cut out."""
+def _header_crop(listed: str, info: VideoInfo) -> Rectangle:
+    """Return what players show of the frames. No output here can carry that in its header, so it is cut out."""
     found = re.search(r"Frame cropping: (\d+)/(\d+)/(\d+)/(\d+)", listed, re.IGNORECASE)
     left, right, top, bottom = map(int, found.groups()) if found else (0, 0, 0, 0)
-    window = Window(info.width - left - right, info.height - top - bottom, left, top)
-    return window if min(window.width, window.height) > 0 else Window(info.width, info.height, 0, 0)
+    rectangle = Rectangle(info.width - left - right, info.height - top - bottom, left, top)
+    return rectangle if min(rectangle.width, rectangle.height) > 0 else Rectangle(info.width, info.height, 0, 0)

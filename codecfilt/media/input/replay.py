@@ -22,7 +22,7 @@ _LEADING_BYTES = 1024
 
 
 class PendingFrames:
-    """The packets whose frames have not been handed out yet.
+    """Holds the packets whose frames have not been handed out yet.
 
     Timestamps may be missing, repeated or out of order. So inside the decoder each packet has a serial number in
     place of its pts. PyAV's `opaque` would serve too, but it makes FFmpeg's threads wait for the GIL.
@@ -59,7 +59,7 @@ class PendingFrames:
 
 
 class ReplayBuffer:
-    """The packets of the GOP that is being handed out, of the one before it, and of all later ones.
+    """Holds the packets of the GOP that is being handed out, of the one before it, and of all later ones.
 
     The GOP before is the pre-roll: an open GOP and concealment refer to it, and an intra refresh goes round in it.
     """

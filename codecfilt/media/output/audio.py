@@ -16,9 +16,10 @@ _ALIASES = {"opus": "libopus", "mp3": "libmp3lame", "vorbis": "libvorbis"}
 _USUAL = ("aac", "opus", "mp3", "ac3", "flac", "copy")
 _BITS_PER_CHANNEL = 96_000  # transparent for AAC and Opus
 _MOST_BITS = {"ac3": 640_000}
-# Audio follows its timestamps, since many players play packets end to end. A drift beyond the first of these seconds
-# is stretched away, by up to this share; one beyond the second is filled with silence, or cut.
-_DRIFTS, _MOST_STRETCH = (0.008, 0.1), 0.04
+# Audio follows its timestamps, since many players play packets end to end.
+_STRETCHED_DRIFT = 0.008  # a drift of more seconds than this is stretched away
+_MOST_STRETCH = 0.04  # by up to this share, which hardly changes the pitch
+_CUT_DRIFT = 0.1  # one of more seconds than this is filled with silence, or cut
 _LONGEST_SILENCE = 60  # seconds; a longer gap is left as it is
 
 
@@ -92,11 +93,11 @@ class AudioConversion:
             yield from self.stream.encode(None)
 
     def _start_resampling(self, frame: av.AudioFrame) -> None:
-        """From where the output has got to."""
+        """Start from where the output has got to."""
         self._form, layout = (frame.format.name, frame.layout.name, frame.sample_rate), channels.named(frame.layout)
         self.mixed_down = self.mixed_down or channels.homeless(layout, self.layout)
         self._origin = Fraction(self._written or 0, self._rate)
-        following = f"async={_MOST_STRETCH * frame.sample_rate}:min_comp={_DRIFTS[0]}:min_hard_comp={_DRIFTS[1]}"
+        following = f"async={_MOST_STRETCH * frame.sample_rate}:min_comp={_STRETCHED_DRIFT}:min_hard_comp={_CUT_DRIFT}"
         self._graph = graph = av.filter.Graph()
         graph.threads, rate = 1, frame.sample_rate
         graph.link_nodes(

@@ -32,7 +32,7 @@ def encoder_options(codec: str, layout: str) -> dict[str, str]:
 
 @functools.cache
 def homeless(layout: str, target: str) -> list[str]:
-    """The channels of `layout` that would be mixed into others of `target`, or dropped."""
+    """Return the channels of `layout` that would be mixed into others of `target`, or dropped."""
     ours, places = ([channel.name for channel in av.AudioLayout(each).channels] for each in (layout, target))
     if layout == "mono" or layout == target:
         return []
@@ -46,7 +46,7 @@ def homeless(layout: str, target: str) -> list[str]:
 
 @functools.cache
 def layout_for(layout: str, codec: str, rate: int, container: Container) -> str:
-    """Its own if that comes back from a file; else the smallest that holds it; else the one that loses least."""
+    """Return the track's layout if a file keeps it; else the smallest that holds it; else the one that loses least."""
     candidates = [layout, *_COMMON] if codec != "aac" else [*_PLAIN_AAC, layout]
     if layout in ("mono", "stereo"):
         return layout

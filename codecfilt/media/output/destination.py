@@ -44,7 +44,7 @@ def open_destination(target: str, pictures: bool, name: str, overwrite: bool = T
 
 @contextlib.contextmanager
 def spooled(pipe: Destination) -> Iterator[Destination]:
-    """A file that goes into `pipe` if the block ends well: what has been sent cannot be measured, or taken back."""
+    """Yield a file that goes into `pipe` if the block ends well: what was sent cannot be taken back."""
     with scratch.folder() as folder:
         path = Path(folder, "output")
         yield Destination(names.file_url(path), path, seekable=False)

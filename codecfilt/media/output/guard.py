@@ -60,12 +60,12 @@ def _read_identities(name: str) -> Iterator[Hashable]:
 
 
 def _written_paths(name: str) -> list[str]:
-    """Of a sequence, those that exist."""
+    """Return the paths that are written: of a sequence, those that exist."""
     return [name, *map(str, names.local_files(name))] if names.is_sequence(name) else [name]
 
 
 def _identity(path: str) -> Hashable:
-    """The same for all names of one file. None for a device that takes anything.
+    """Return one value for all names of one file, or None for a device that takes anything.
 
     Of a file that does not exist yet it is a text, which names of other files may share.
     """

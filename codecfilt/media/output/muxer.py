@@ -79,7 +79,7 @@ class Muxer:
         return video
 
     def write(self, packet: Packet, stream: Stream) -> None:
-        """A packet of the video."""
+        """Write a packet of the video."""
         with self._lock, self._failures():
             if self._cadence:
                 self._cadence.restore(packet)
@@ -176,5 +176,5 @@ class Muxer:
 
 
 def _stream_order(stream: Stream) -> tuple[bool, int]:
-    """The source's order, but with attachments last: Matroska numbers its tracks as if they were."""
+    """Return the source's order, but with attachments last: Matroska numbers its tracks as if they were."""
     return stream.type == "attachment" or is_cover(stream), stream.index

@@ -33,7 +33,7 @@ def reorder_delay(path: Path) -> int:
 
 
 def headers_of(stream: Stream) -> str:
-    """What must be equal for packets to fit another encoder's stream."""
+    """Return what must be equal for packets to fit another encoder's stream."""
     return (
         ""
         if encoder_named(stream.codec_context.name).machine_in_headers
@@ -50,7 +50,7 @@ def _records(path: Path, with_data: bool) -> Iterator[tuple[int, int, bool, byte
 
 
 def read_logs(paths: Sequence[Path], delay: int, time_base: Fraction) -> Iterator[Packet]:
-    """The packets of several logs as one stream.
+    """Yield the packets of several logs as one stream.
 
     Each encoder guessed decoding times for its first frames, which at a variable rate can overlap the log before.
     So they are set anew: a packet is decoded when the frame `delay` places before it is shown.

@@ -27,8 +27,8 @@ from codecfilt.media.video import (
     to_picture,
 )
 
-# Above the least that an encoder takes. That of graphics chips is larger, and they spend no time on it.
-_SIDE, _HARDWARE_SIDE = 128, 320
+_SIDE = 128  # this many pixels are above the least that a software encoder takes
+_HARDWARE_SIDE = 320  # a GPU's least is larger, and it spends no time on that
 
 
 def _stated(code: int) -> int | None:

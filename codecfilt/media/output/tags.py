@@ -60,7 +60,7 @@ def needs_key_list(reader: Reader, container: Container, streams: list[Stream]) 
 
 
 def lost_tags(reader: Reader, container: Container, streams: list[Stream]) -> list[str]:
-    """What the source has among these things and the container has no place for."""
+    """Return what the source has among these things and the container has no place for."""
     plain = av.stream.Disposition.default | av.stream.Disposition.attached_pic
     present = {
         "chapters": reader.container.chapters(),
@@ -115,7 +115,7 @@ def copy_file_tags(
 
 
 def _advanced(timecode: str, reader: Reader) -> str:
-    """The timecode of the excerpt's first frame. A semicolon marks drop-frame counting."""
+    """Return the timecode of the excerpt's first frame. A semicolon marks drop-frame counting."""
     parts = re.fullmatch(r"(\d+):(\d+):(\d+)([:;])(\d+)", timecode)
     nominal = round(reader.rate)
     if not parts or not reader.start or not nominal:

@@ -113,7 +113,7 @@ def _can_copy(stream: Stream, container: Container) -> bool:
 
 
 def _can_copy_unchecked(stream: Stream, container: Container, reader: Reader) -> bool:
-    """Audio that Matroska holds in its wrapper for Windows' codecs."""
+    """Return whether it is audio that Matroska holds in its wrapper for Windows' codecs."""
     wrapped = container.muxer == "matroska" and stream.type == "audio" and codec_name(stream).startswith(_WRAPPED)
     possible = wrapped and not reader.container.chapters()
     return possible and _writes_header(stream, lambda: open_unchecked(f"file:{os.devnull}", container, {}))
@@ -152,7 +152,7 @@ def _is_audible(stream: Stream) -> bool:
 
 
 def _why_unreadable(stream: Stream, reader: Reader) -> str | None:
-    """With the way out, where the fault is not the container's."""
+    """Return why a track cannot be read, with the way out, where the fault is not the container's."""
     if stream.type in ("audio", "video", "subtitle") and stream.codec_context is None:
         return "this FFmpeg build does not know its codec; keep the source if you need it"
     if stream.type == "audio" and not _is_audible(stream):
@@ -169,7 +169,7 @@ def _title(stream: Stream) -> str:
 
 
 class Tracks:
-    """The fate of every other stream of a reader, settled when this is made."""
+    """Holds the fate of every other stream of a reader, settled when this is made."""
 
     def __init__(self, reader: Reader, container: Container, settings: Settings, target: str, notices: Notices) -> None:
         self._reader, self._container, self._target, self._notices = reader, container, target, notices
@@ -207,7 +207,7 @@ class Tracks:
             self._notices.lost(f"{refusal}, so it is dropped; {way_out}")
 
     def _audio_codec(self, stream: Stream, usual: str, refusal: str) -> str | None:
-        """None to copy it."""
+        """Return the codec to convert to, or None to copy."""
         container, asked = self._container, self._settings.audio_codec
         if asked != "copy" and (asked or self._settings.audio_bitrate):
             return encoder_name(asked or usual)
@@ -237,7 +237,10 @@ class Tracks:
         return self._reader.programme.audio_tracks.get(stream.index, first)
 
     def add_stream(self, output: av.container.OutputContainer, index: int, waiting: list[Packet]) -> Stream:
-        """The output stream for source stream `index`. `waiting` are the packets read so far, cover art among them."""
+        """Return the output stream for source stream `index`.
+
+        `waiting` are the packets read so far, cover art among them.
+        """
         source, codec = self.carried[index]
         if source.type == "video" and is_cover(source) and self._container.muxer == "matroska":
             suffix, mime = ("png", "image/png") if codec_name(source) == "png" else ("jpg", "image/jpeg")
@@ -270,7 +273,7 @@ class Tracks:
         return conversion
 
     def convert(self, packet: Packet) -> list[tuple[Packet, Stream]]:
-        """The packets to write for one that was admitted, each with its output stream."""
+        """Return the packets to write for one that was admitted, each with its output stream."""
         index = packet.stream.index
         return self._converted(index, packet) if index in self._carriers else []
 
@@ -340,7 +343,7 @@ class Tracks:
         )
 
     def admits(self, packet: Packet) -> bool:
-        """Whether a packet is to be carried. If so, it is moved to the excerpt's clock."""
+        """Return whether a packet is to be carried. If so, it is moved to the excerpt's clock."""
         reader, time_base = self._reader, fraction(packet.time_base)
         if packet.stream.index not in self.carried:
             return False

@@ -19,9 +19,9 @@ from codecfilt.noise import colour
 from codecfilt.stages.base import Context
 from codecfilt.stages.mcwave import driver
 from codecfilt.stages.mcwave.one_way import filter_one_way
-from codecfilt.stages.mcwave.outlooks import with_outlooks
 from codecfilt.stages.mcwave.plane import PlaneFilter
 from codecfilt.stages.mcwave.recursion import Recursion
+from codecfilt.stages.mcwave.scene_tuning import with_tunings
 from codecfilt.stages.mcwave.tuning import EFFORTS, Effort, effort_for
 from codecfilt.stages.mcwave.two_way import filter_both_ways
 
@@ -42,7 +42,7 @@ class McWave:
 
 
 def _compile_drivers() -> None:
-    """On the first run ever, while the first frames wait for the kernels that analyse them."""
+    """Compile on the first run ever, while the first frames wait for the kernels that analyse them."""
     blank = np.zeros((1, 1), np.uint8)
     frame = AnalysedFrame((blank,), motion=MotionField.still(1, 1), noise=NoiseProfile.white([1]), brightness=blank)
     with contextlib.suppress(Exception):  # the job meets the same failure when it needs the kernel, and names it
@@ -53,12 +53,12 @@ def _compile_drivers() -> None:
 
 def _filter(frames: Iterator[AnalysedFrame], effort: Effort, context: Context) -> Iterator[AnalysedFrame]:
     if context.target:
-        frames = with_outlooks(frames, context.target, context.strengths)
+        frames = with_tunings(frames, context.target, context.strengths)
     return filter_frames(frames, effort, context)
 
 
 def filter_frames(frames: Iterator[AnalysedFrame], effort: Effort, context: Context) -> Iterator[AnalysedFrame]:
-    """For an encoder, the frames have their outlooks already."""
+    """For an encoder, the frames have their tunings already."""
     for frame, done in (filter_both_ways if effort.window else filter_one_way)(frames, effort, context):
         planes, left = zip(*done, strict=True)
         planes = tuple(
@@ -69,7 +69,7 @@ def filter_frames(frames: Iterator[AnalysedFrame], effort: Effort, context: Cont
 
 
 def _is_flat(plane: Array) -> bool:
-    """As the chroma of black-and-white video is. It has no noise, and the recursion's rounding could tint it."""
+    """Return whether it is flat, as black-and-white video's chroma is, which rounding could tint."""
     return bool(plane[0, 0] == plane[-1, -1] == plane.flat[plane.size // 3] and plane.min() == plane.max())
 
 
@@ -89,5 +89,5 @@ def _filter_rgb(frames: Iterator[AnalysedFrame], effort: Effort, context: Contex
             planes=planes,
             depth=context.depth,
             noise=colour.from_decorrelated(result.noise),
-            outlook=result.outlook,
+            tuning=result.tuning,
         )

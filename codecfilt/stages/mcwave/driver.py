@@ -24,7 +24,7 @@ _FETCHED_AHEAD = 2 * BLOCK + 3 * CELL
 
 
 class Strip(NamedTuple):
-    """Picture rows `top` (a multiple of BLOCK) to `bottom`, with scratch of their own."""
+    """Holds picture rows `top` (a multiple of BLOCK) to `bottom`, with scratch of their own."""
 
     top: int
     bottom: int
@@ -47,7 +47,7 @@ class Canvases(NamedTuple):
 
 
 class Weighing(NamedTuple):
-    """How the bands are weighed against the noise."""
+    """Says how the bands are weighed against the noise."""
 
     levels: int
     criteria: Criteria
@@ -56,12 +56,12 @@ class Weighing(NamedTuple):
 
 @step
 def _exposed(predicted: Vec, link: Link) -> Vec:
-    return predicted + mul_round(predicted, wide_shorts(link.brightening[0])) + link.brightening[1]
+    return predicted + mul_round(predicted, wide_shorts(link.weighted_prediction[0])) + link.weighted_prediction[1]
 
 
 @step
 def _compare_row(y: int, source: Samples, pictures: Canvases, link: Link, strip: Strip) -> None:
-    """Picture row y of the residual. Its row of tiles has been predicted."""
+    """Make picture row y of the residual. Its row of tiles has been predicted."""
     ours, residual = ring_row(pictures.ours if pictures.ours.size else strip.loaded, y), ring_row(strip.residual, y)
     if not pictures.ours.size:
         samples.read_row(source, y - MARGIN, ours)
@@ -89,7 +89,7 @@ def _complete_row(y: int, compared: int, source: Samples, pictures: Canvases, li
 
 @step
 def _soon_read(y: int, vectors: Array) -> int:
-    """The row of the other frame that the prediction will need a little after row y, by the motion in the middle."""
+    """Return the row of the other frame that is needed a little after row y, by the motion in the middle."""
     row = min(compensate.tile_row(max(y, MARGIN)), len(vectors) - 1)
     return max(y + _FETCHED_AHEAD + int(vectors[row, vectors.shape[1] // 2, 0]) // SUBPEL, 0)
 
@@ -126,7 +126,7 @@ def merge(
 def fit_vectors(
     source: Samples, theirs: Array, vectors: Array, tolerance: int, quadratics: Array, strip: Strip
 ) -> None:
-    """How the error of each block's prediction changes around its vector."""
+    """Fit how the error of each block's prediction changes around its vector."""
     first = strip.top // BLOCK
     for row in range(first, -(-strip.bottom // BLOCK) + 1):
         compensate.predict_tiles(theirs, vectors, tolerance, row, strip.tiles, strip.predicted[BLOCK * (row & 1) :])

@@ -1,7 +1,7 @@
 """Filtering for the encoder that follows.
 
-An encoder spends bits on changes from frame to frame that its quantiser then all but erases. The temporal filter is
-told to take such changes for noise too. The spatial filter still goes by the real noise alone.
+An encoder spends bits on changes from frame to frame that are then lost in its quantisation error. So the temporal
+filter assumes that much noise. The spatial filter still goes by the real noise alone.
 training/encoder_tuning.py fits the numbers here, on real encodes.
 """
 
@@ -12,21 +12,21 @@ import numpy as np
 
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import AnalysedFrame
+from codecfilt.core.frame_tuning import PlaneTuning
 from codecfilt.core.noise_profile import BAND_SHARES, BANDS, NoiseMap, PlaneNoise
-from codecfilt.core.outlook import Tolerance
 from codecfilt.noise import features
 from codecfilt.stages.mcwave.tuning import Rule, Shrink
 
 
 @dataclass(frozen=True)
 class Fit:
-    #: The variance that the finest level is told at strength 1, against the encoder's squared error: luma, chroma.
+    #: The variance that is assumed at the finest level and strength 1, against the squared error: luma, chroma.
     luma: float = 0.8
     chroma: float = 0.5
-    #: The variance that is told at the second level and below it, against that at the finest.
+    #: The variance that is assumed at the second level and below it, against that at the finest.
     medium: float = 0.8
     low_pass: float = 0.85
-    #: Nothing is told more than this many times the variance that is usual at the CRF. More would still save a
+    #: Nothing is assumed beyond this many times the variance that is usual at the CRF. More would still save a
     #: little, but takes real detail from water and grass.
     most: float = 0.95
     #: Faint noise is counted this many times, since the encoder would pay for what the filter left of it.
@@ -62,36 +62,37 @@ _CHROMA_SIGMA = 0.43
 _HALF_RESTORED_AT = 0.8
 # Noise counts as visible from the first of these sigmas on, and in full from the second.
 _VISIBLE = (0.85, 1.2)
-# The same for a part of a plane, and for that part's share of it: the map has stray tiles on any moving picture.
-_VISIBLE_IN_PART, _VISIBLE_AREA = (1.2, 1.7), (0.08, 0.2)
+_VISIBLE_IN_PART = (1.2, 1.7)  # noise in a part of a plane becomes visible over this range of sigmas
+# And over this range of the part's share, since the map has stray tiles wherever there is motion.
+_VISIBLE_AREA = (0.08, 0.2)
 # In a picture that moves fast, bad matches read as noise all over it. A part then needs this many times the sigma.
 _VISIBLE_WHEN_FAST = 4.0
 # From this strength on, faint noise is removed in full.
 _FULL_STRENGTH = 0.5
-# What is told where nothing is to be removed. Dividing by less could overflow.
+# This is a floor on the noise variance that is given to the temporal filter. Dividing by less could overflow.
 _NEXT_TO_NONE = 1e-3
 _CURVE, RESTORED = Rule._fields.index("curve"), Shrink._fields.index("restored")
 _LEVEL_OF_BAND = np.minimum(np.arange(BANDS) // 3, 2)
 
 
-class Advice(NamedTuple):
-    """For each of luma's tiles."""
+class PredictedError(NamedTuple):
+    """Holds, for each of luma's tiles, the predicted quantisation error and the strength that pays."""
 
     #: The squared error that the encoder will make there: in luma, and in chroma.
     errors: Array
-    #: The factor on what is taken for erased. It is 0 where filtering does not pay.
+    #: The factor on the quantisation error that is assumed as noise. It is 0 where filtering does not pay.
     strength: Array
     #: The share of the picture that moves fast.
     fast: float = 0.0
 
 
 def ramp(values: Array | float, ends: tuple[float, float]) -> Array:
-    """0 up to the first of `ends`, and 1 from the second on."""
+    """Return 0 up to the first of `ends`, and 1 from the second on."""
     return np.clip((values - ends[0]) / (ends[1] - ends[0]), 0, 1)  # type: ignore[return-value]
 
 
 def mapped(frame: AnalysedFrame, index: int) -> PlaneNoise:
-    """A plane's noise with a map. Where it has none, its brightness curve makes one."""
+    """Return a plane's noise with a map. Where it has none, its brightness curve makes one."""
     noise = frame.noise.planes[index]
     if noise.map is not None:
         return noise
@@ -101,61 +102,64 @@ def mapped(frame: AnalysedFrame, index: int) -> PlaneNoise:
 
 
 def band_variances(noise: PlaneNoise) -> Array:
-    """(BANDS, rows, columns)."""
+    """Return (BANDS, rows, columns)."""
     assert noise.map is not None
     return noise.bands[:, None, None] * noise.map.factors
 
 
 def visibility(noise: PlaneNoise, fast: float) -> Array:
-    """For each tile, from 0 to 1: how far its noise must go whether that pays or not."""
+    """Return for each tile, from 0 to 1, how far its noise must go whether that pays or not."""
     sigmas = np.sqrt(np.einsum("b,byx->yx", BAND_SHARES, band_variances(noise)))
     visible = ramp(sigmas / _VISIBLE_WHEN_FAST**fast, _VISIBLE_IN_PART)
     return np.maximum(visible * ramp(visible.mean(), _VISIBLE_AREA), ramp(noise.sigma, _VISIBLE))
 
 
-def tolerances(
-    noises: list[PlaneNoise], advice: Advice, usual_error: float, strengths: tuple[float, float]
-) -> tuple[Tolerance | None, ...]:
-    """For each plane; None where nothing is to be removed.
+def plane_tunings(
+    noises: list[PlaneNoise], predicted: PredictedError, usual_error: float, strengths: tuple[float, float]
+) -> tuple[PlaneTuning | None, ...]:
+    """Return each plane's tuning, or None where nothing is to be removed.
 
     `usual_error` is the target's quantisation error, and `strengths` are the user's for luma and chroma.
     """
-    visible = [visibility(noise, advice.fast) for noise in noises]
-    found: list[Tolerance | None] = []
+    visible = [visibility(noise, predicted.fast) for noise in noises]
+    found: list[PlaneTuning | None] = []
     for index, noise in enumerate(noises):
-        if not advice.strength.any() and not visible[index].any():
+        if not predicted.strength.any() and not visible[index].any():
             found.append(None)
             continue
-        kind, under = min(index, 1), features.nearest(visible[index].shape, advice.strength.shape)
-        usual, strength = (usual_error * strengths[kind] * (1, _CHROMA_SIGMA)[kind]) ** 2, advice.strength.flat[under]
-        error = advice.errors[kind].flat[under] * strengths[kind] ** 2
-        erased = np.minimum((FIT.luma, FIT.chroma)[kind] * strength * error, FIT.most * usual)
-        found.append(_tolerance(noise, erased, usual, ramp(strength, (0, _FULL_STRENGTH)), visible[index]))
+        kind, under = min(index, 1), features.nearest(visible[index].shape, predicted.strength.shape)
+        usual, strength = (
+            (usual_error * strengths[kind] * (1, _CHROMA_SIGMA)[kind]) ** 2,
+            predicted.strength.flat[under],
+        )
+        error = predicted.errors[kind].flat[under] * strengths[kind] ** 2
+        quantised_away = np.minimum((FIT.luma, FIT.chroma)[kind] * strength * error, FIT.most * usual)
+        found.append(_plane_tuning(noise, quantised_away, usual, ramp(strength, (0, _FULL_STRENGTH)), visible[index]))
     return tuple(found)
 
 
-def _tolerance(noise: PlaneNoise, erased: Array, usual: float, paying: Array, visible: Array) -> Tolerance:
+def _plane_tuning(noise: PlaneNoise, quantised_away: Array, usual: float, paying: Array, visible: Array) -> PlaneTuning:
     assert noise.map is not None
     real = band_variances(noise) * np.maximum(visible, paying)
     half_at = FIT.half_at * usual
     weight = float(paying.mean() * half_at / (half_at + BAND_SHARES @ real.mean(axis=(1, 2)) + _NEXT_TO_NONE))
-    by_band = np.array([1, FIT.medium, FIT.low_pass])[_LEVEL_OF_BAND, None, None] * erased
-    lingering = noise.map.lingering * np.float32(1 - weight)  # what the encoder erases goes whether it lingers or not
+    by_band = np.array([1, FIT.medium, FIT.low_pass])[_LEVEL_OF_BAND, None, None] * quantised_away
+    correlation = noise.map.correlation * np.float32(1 - weight)  # quantisation error goes, correlated or not
     in_time, in_space = (
-        _as_noise(variances, noise, lingering)
+        _as_noise(variances, noise, correlation)
         for variances in (np.maximum(real * FIT.noise**weight, by_band), real * FIT.noise_left**weight)
     )
-    return Tolerance(in_time, in_space, weight)
+    return PlaneTuning(in_time, in_space, weight)
 
 
-def _as_noise(variances: Array, like: PlaneNoise, lingering: Array) -> PlaneNoise:
+def _as_noise(variances: Array, like: PlaneNoise, correlation: Array) -> PlaneNoise:
     variances = np.maximum(variances, _NEXT_TO_NONE)
     bands = variances.mean(axis=(1, 2))
-    return PlaneNoise(bands, like.curve, NoiseMap((variances / bands[:, None, None]).astype(np.float32), lingering))
+    return PlaneNoise(bands, like.curve, NoiseMap((variances / bands[:, None, None]).astype(np.float32), correlation))
 
 
 def softened(rules: Array, weight: float, fusing: bool, two_way: bool) -> Array:
-    """A table of `Rule`s, moved by `weight` toward those that suit an encoder."""
+    """Return a table of `Rule`s, moved by `weight` toward those that suit an encoder."""
     more = (FIT.fusion if fusing else 1) * (1 if two_way else FIT.one_way)
     factors = Rule(
         FIT.window, FIT.fusion_threshold if fusing else 1, FIT.slope * more, 1, 1, FIT.joint_slope * more, FIT.drift, 1
@@ -166,7 +170,7 @@ def softened(rules: Array, weight: float, fusing: bool, two_way: bool) -> Array:
 
 
 def sparing(rules: Array, weight: float, sigma: float) -> Array:
-    """Luma's table of `Shrink`s, moved likewise. An encoder that erases next to nothing needs no contrast restored."""
+    """Return luma's table of `Shrink`s, moved likewise. With next to no quantisation error, no contrast is restored."""
     moved = rules * np.array(Shrink(1, 1, FIT.spatial_slope, 1, 1), np.float32) ** weight
     moved[:, RESTORED] = FIT.restored * weight * sigma**2 / (sigma**2 + _HALF_RESTORED_AT**2)
     return moved

@@ -15,7 +15,7 @@ from codecfilt.core.encoders import encoder_named
 from codecfilt.core.noise_profile import PlaneNoise
 from codecfilt.core.target import Target
 from codecfilt.noise import features
-from codecfilt.stages.mcwave.for_encoder import Advice, band_variances, ramp
+from codecfilt.stages.mcwave.for_encoder import PredictedError, band_variances, ramp
 
 #: The layers of a forecast. `COST` is that of a plain encode, and only its ratios mean anything. `FAST` runs from 0 to
 #: 1, and is measured.
@@ -25,18 +25,17 @@ MOST_STRENGTH = 2.5
 # A scene is left alone unless it is forecast to save the first of these shares, and is filtered in full from the
 # second on. On filmed scenes that save little, the forecast errs low.
 WORTH_WHILE = (0.002, 0.008)
-# Heavily compressed video has little noise, and drawn video none. Any change to it may tip the encoder's choices either
-# way. So at each of these sigmas, it must be forecast to save this much more.
-_MARGIN_SIGMAS, _MARGINS = (0.05, 0.15, 0.3, 0.5), (0.04, 0.016, 0.016, 0)
+# Heavily compressed and drawn video have such sigmas, and any change may tip the encoder either way.
+_MARGIN_SIGMAS = (0.05, 0.15, 0.3, 0.5)
+_MARGINS = (0.04, 0.016, 0.016, 0)  # so at each of them, the forecast must promise this much more
 # One patch says little of its tile, so forecasts are averaged with their neighbours, each way.
 _NEIGHBOURS = np.array([1, 2, 1]) / 4
 # From these sigmas on, noise can be seen and the examples run out. Such footage gains from the full strength.
 NOISY = (1.1, 1.5)
 # The network learned from whole pictures, and is surer of those than of any tile in them.
 _OWN_SAY = 0.5
-# The examples are small, and seldom move faster than the first of these speeds, in pixels a frame. Fast footage is
-# blurred and gains less than they suggest. From the second speed on, this share of the help is doubted.
-_FAST, _DOUBT_WHEN_FAST = (8, 20), 0.7
+_FAST = (8, 20)  # the examples seldom reach this range of pixels a frame, where blur lowers the gain
+_DOUBT_WHEN_FAST = 0.7  # at its end, this share of the help is doubted
 _NOISE_RATIOS = (-5.0, 1.0)  # logarithms. The user may have given any noise at all
 USUAL_ERROR = "usual error"
 
@@ -80,7 +79,7 @@ def _by_level(bands: Array) -> Array:
 
 
 def forecast(measured: Array, noise: PlaneNoise, target: Target) -> Array:
-    """(layers, rows, columns). einsum keeps BLAS out, whose sums may depend on its threads."""
+    """Return (layers, rows, columns). einsum keeps BLAS out, whose sums may depend on its threads."""
     weights = shipped_weights()
     inputs = np.clip(
         inputs_of(measured, noise, target, weights["inputs"].tolist()), weights["lowest"], weights["highest"]
@@ -96,7 +95,7 @@ def forecast(measured: Array, noise: PlaneNoise, target: Target) -> Array:
 
 
 def smoothed(layers: Array) -> Array:
-    """Along the last two axes."""
+    """Smooth along the last two axes."""
     before, own, after = _NEIGHBOURS
     for _ in range(2):
         padded = np.concatenate([layers[..., :1], layers, layers[..., -1:]], axis=-1)
@@ -104,7 +103,7 @@ def smoothed(layers: Array) -> Array:
     return layers
 
 
-def advice_from(layers: Array, sigma: float) -> Advice:
+def predicted_error(layers: Array, sigma: float) -> PredictedError:
     """Each tile leans toward the strength at which it costs least, as far as the whole picture gains enough by that.
 
     `sigma` is that of luma's noise.
@@ -116,4 +115,4 @@ def advice_from(layers: Array, sigma: float) -> Advice:
     saving = (layers[HELP] * own - layers[HARM] * own**2).sum() / layers[COST].sum()
     saving -= np.interp(sigma, _MARGIN_SIGMAS, _MARGINS)
     strength = np.maximum((root * ramp(saving, WORTH_WHILE)) ** 2, MOST_STRENGTH * ramp(sigma, NOISY))
-    return Advice(layers[[LUMA_ERROR, CHROMA_ERROR]], strength, float(layers[FAST].mean()))
+    return PredictedError(layers[[LUMA_ERROR, CHROMA_ERROR]], strength, float(layers[FAST].mean()))

@@ -27,7 +27,7 @@ class LocalNoise(NamedTuple):
 
 
 class _Interpolation(NamedTuple):
-    """Along one axis, for each place: the tiles on its two sides, and the weight of the second."""
+    """Holds for each place along one axis the tiles on its two sides, and the weight of the second."""
 
     before: Array
     after: Array
@@ -49,18 +49,18 @@ class Spreader:
         self._details, self._low_pass = 3 * max(levels, spatial_levels), slice(3 * levels, BANDS)
         self._spread: PlaneNoise | None = None
         self._brightness: Array | None = None
-        self._lingering_of: NoiseMap | None = None
-        self._lingering: Array
+        self._correlation_of: NoiseMap | None = None
+        self._correlation: Array
         self._table: Array
         self._by_brightness = False
         self._lay_out(None)
 
     def spread(self, noise: PlaneNoise, brightness: Array) -> None:
-        """By the map, or else by the curve over `brightness`."""
+        """Spread the noise by the map, or else by the curve over `brightness`."""
         if noise is self._spread and (not self._by_brightness or brightness is self._brightness):
             return
         is_new, self._spread, self._brightness = noise is not self._spread, noise, brightness
-        grid = None if noise.map is None else noise.map.lingering.shape
+        grid = None if noise.map is None else noise.map.correlation.shape
         if grid != self._grid:
             self._lay_out(grid)
         if noise.map is None:
@@ -71,22 +71,22 @@ class Spreader:
             return
         self._by_brightness = False
         parts = (noise.bands[self._low_pass] + _LEAST_VARIANCE) * BAND_SHARES[self._low_pass]
-        layers = np.empty((self._details + 1, *noise.map.lingering.shape), np.float32)
+        layers = np.empty((self._details + 1, *noise.map.correlation.shape), np.float32)
         layers[:-1] = noise.map.factors[: self._details]
         layers[-1] = np.einsum("b,byx->yx", parts / parts.sum(), noise.map.factors[self._low_pass])
         _enlarge(layers, self._down, self._across, True, self._lines, self.noise.scales)
 
-    def lingering(self, noise: PlaneNoise) -> Array:
-        """That of `noise`, which may be another frame's, laid out as a layer of the scales."""
-        if noise.map is self._lingering_of:
-            return self._lingering[0]
-        self._lingering_of = noise.map
-        if noise.map is not None and noise.map.lingering.shape == self._grid:
-            layers = noise.map.lingering[None]
-            _enlarge(layers, self._down, self._across, False, self._lines, self._lingering)
+    def correlation(self, noise: PlaneNoise) -> Array:
+        """Return the correlation of `noise`, which may be another frame's, laid out as a layer of the scales."""
+        if noise.map is self._correlation_of:
+            return self._correlation[0]
+        self._correlation_of = noise.map
+        if noise.map is not None and noise.map.correlation.shape == self._grid:
+            layers = noise.map.correlation[None]
+            _enlarge(layers, self._down, self._across, False, self._lines, self._correlation)
         elif self._grid:
-            self._lingering = canvas.aligned_zeros(self._lingering.shape, np.float32)
-        return self._lingering[0]
+            self._correlation = canvas.aligned_zeros(self._correlation.shape, np.float32)
+        return self._correlation[0]
 
     def _lay_out(self, grid: tuple[int, ...] | None) -> None:
         self._grid = grid
@@ -103,8 +103,8 @@ class Spreader:
             self._across = _Interpolation.at(across, grid[1])
             self._lines = np.empty((grid[0], width), np.float32)
         self.noise = LocalNoise(canvas.aligned_zeros((layers, height, width), np.float32), rows)
-        self._lingering_of = None
-        self._lingering = canvas.aligned_zeros((1, height, width), np.float32)
+        self._correlation_of = None
+        self._correlation = canvas.aligned_zeros((1, height, width), np.float32)
 
 
 @step
@@ -118,7 +118,7 @@ def _stretch_row(tiles: Array, across: _Interpolation, line: Array) -> None:
 def _enlarge(
     layers: Array, down: _Interpolation, across: _Interpolation, invert: bool, lines: Array, out: Array
 ) -> None:
-    """Bilinear, from tiles to cells; with `invert`, one over that."""
+    """Interpolate bilinearly from tiles to cells; with `invert`, take one over that."""
     for layer in range(len(layers)):
         for row in range(len(lines)):
             _stretch_row(layers[layer, row], across, lines[row])

@@ -23,14 +23,14 @@ def filter_one_way(frames: Iterator[AnalysedFrame], effort: Effort, context: Con
 
 
 def _filter_planes(items: Iterator[Progress], which: slice, effort: Effort, context: Context) -> Iterator[Progress]:
-    ahead = deque(islice(items, effort.run_up))
+    ahead = deque(islice(items, effort.overlap))
     indexes = range(len(ahead[0][0].planes))[which]
     planes = [Recursion(PlaneFilter(ahead[0][0], index, effort, context)) for index in indexes]
     context.workers.map(methodcaller("look_ahead", [each for each, _ in ahead if not each.repeated]), planes)
     while ahead:
         frame, done = ahead.popleft()
         for plane in planes:
-            if frame.upcoming and plane.frames_foreseen <= len(frame.upcoming):  # a new scene has little past yet
+            if frame.upcoming and plane.frames_estimated <= len(frame.upcoming):  # a new scene has little past yet
                 plane.look_ahead([frame, *(replace(later, noise=frame.noise) for later in frame.upcoming)])
         yield frame, context.workers.map(methodcaller("filter", frame), planes) + done
         if not ahead:

@@ -29,7 +29,7 @@ _DITHER = (8, 40, 24, 56)
 
 @dataclass(frozen=True)
 class Estimate:
-    """A plane's pixels on a canvas, and the variance left in each band of each cell."""
+    """Holds a plane's pixels on a canvas, and the variance left in each band of each cell."""
 
     samples: Array
     variances: Array
@@ -40,11 +40,11 @@ _AS_IT_CAME = Estimate(_NO_CANVAS, _NO_VARIANCES)
 
 @dataclass
 class Neighbour:
-    """The estimate of the frame before or after, and the motion that leads there."""
+    """Holds the estimate of the frame before or after, and the motion that leads there."""
 
     estimate: Estimate
     motion: MotionField
-    #: Of the later of the two frames, whose map says how much of it lingers from the earlier one.
+    #: The later frame's noise, whose map has its temporal correlation with the earlier one's.
     noise: PlaneNoise
     exposure: Exposure
     #: The vectors for this plane, kept from their first use.
@@ -62,19 +62,19 @@ class PlaneFilter:
         self._pilot = canvas.new_canvas(*self._size) if work.second_pass else _NO_CANVAS
         self._spare: list[Estimate] = []
         # One-way filtering needs few buffers once it has opened; the rest make room for the frames in flight.
-        self._most_spare = effort.window + 2 * effort.run_up if effort.window else 4
+        self._most_spare = effort.window + 2 * effort.overlap if effort.window else 4
         self._turn = 0
 
     def noise_of(self, frame: AnalysedFrame) -> PlaneNoise:
-        """As the temporal steps take it."""
-        return self._weigher.told(frame)
+        """Return the noise as the temporal steps take it."""
+        return self._weigher.assumed_noise(frame)
 
     def exposure_of(self, frame: AnalysedFrame) -> Exposure:
-        """Against the frame before. It is followed only for an encoder."""
-        return frame.outlook.exposures[self._index] if self._context.target and frame.outlook else Exposure()
+        """Return the exposure against the frame before. It is followed only for an encoder."""
+        return frame.tuning.exposures[self._index] if self._context.target and frame.tuning else Exposure()
 
     def advance(self, frame: AnalysedFrame, other: Neighbour | None) -> Estimate:
-        """The estimate of `frame` from itself and from its neighbour."""
+        """Return the estimate of `frame` from itself and from its neighbour."""
         if other is not None:
             return self._merged(frame, _AS_IT_CAME, other)
         estimate = self._new_estimate()
@@ -82,7 +82,7 @@ class PlaneFilter:
         return estimate
 
     def fuse(self, frame: AnalysedFrame, estimate: Estimate, other: Neighbour) -> Estimate:
-        """`estimate`, improved by a neighbouring frame's estimate that was made from different frames."""
+        """Return `estimate`, improved by a neighbouring frame's estimate that was made from different frames."""
         return self._merged(frame, estimate, other)
 
     def finish(self, frame: AnalysedFrame, estimate: Estimate) -> tuple[Array, PlaneNoise]:
@@ -101,11 +101,11 @@ class PlaneFilter:
         return plane, noise
 
     def unchanged(self, frame: AnalysedFrame) -> tuple[Array, PlaneNoise]:
-        """In place of `finish`, for a frame that is left alone."""
+        """Return a frame that is left alone, in place of `finish`."""
         return at_depth(frame.planes[self._index], frame.depth, self._context.depth), frame.noise.planes[self._index]
 
     def leaves_alone(self, frame: AnalysedFrame) -> bool:
-        return bool(self._context.target and frame.outlook and not frame.outlook.tolerances[self._index])
+        return bool(self._context.target and frame.tuning and not frame.tuning.planes[self._index])
 
     def mix(self, estimate: Estimate, other: Estimate, share: float) -> None:
         """Move `estimate` toward another of the same frame."""
@@ -128,9 +128,9 @@ class PlaneFilter:
                 other.vectors = self._polished(source, other.estimate, other.vectors)
         self._turn += 1
         dither = _DITHER[self._turn % len(_DITHER)]
-        brightening = round((other.exposure.gain - 1) * 32768), round(other.exposure.offset * canvas.LEVEL)
-        tolerance = self._work.tolerance + round(self._work.slack * (1 - self._weigher.tolerance(frame).weight))
-        link = Link(other.vectors, tolerance, dither, self._weigher.lingering(other.noise), brightening)
+        weighted_prediction = round((other.exposure.gain - 1) * 32768), round(other.exposure.offset * canvas.LEVEL)
+        tolerance = self._work.tolerance + round(self._work.slack * (1 - self._weigher.tuned(frame).weight))
+        link = Link(other.vectors, tolerance, dither, self._weigher.correlation(other.noise), weighted_prediction)
         pictures = Canvases(ours.samples, other.estimate.samples, result.samples)
         variances = Variances(other.estimate.variances, ours.variances, result.variances)
         self._strips.run(driver.merge, source, pictures, weighing, link, variances)
@@ -142,7 +142,7 @@ class PlaneFilter:
         return refine.polished(quadratics, vectors)
 
     def _variance_kept(self, estimate: Estimate, strip: Strip) -> Array:
-        """For each band of a profile and each of a strip's rows of cells, the mean."""
+        """Return the mean for each band of a profile and each of a strip's rows of cells."""
         bands, rows = np.arange(BANDS), slice((MARGIN + strip.top) // CELL, -(-(MARGIN + strip.bottom) // CELL))
         columns = slice(CELL_MARGIN, CELL_MARGIN - (-self._size[1] // CELL), 4)
         kept = estimate.variances[np.minimum(bands, 3 * self._work.levels), rows, columns].astype(float)

@@ -13,8 +13,8 @@ from codecfilt.stages.mcwave.plane import Estimate, Neighbour, PlaneFilter
 Progress = tuple[AnalysedFrame, list[tuple[Array, PlaneNoise]]]
 
 
-def backward(plane: PlaneFilter, frames: Sequence[AnalysedFrame]) -> Iterator[Neighbour | None]:
-    """For each of `frames`, from the last to the first: the estimate of the one after it, from that and later ones."""
+def backward_pass(plane: PlaneFilter, frames: Sequence[AnalysedFrame]) -> Iterator[Neighbour | None]:
+    """Yield for each of `frames`, last first, the estimate of the one after it, made from that and later ones."""
     later = None
     yield from [None] * bool(frames)
     for frame, before in itertools.pairwise(reversed(frames)):
@@ -30,24 +30,24 @@ class Recursion:
     def __init__(self, plane: PlaneFilter) -> None:
         self._plane = plane
         self._past: Estimate | None = None
-        #: What `backward` gave for the coming frames, the next one last.
-        self._futures: list[Neighbour | None] = []
+        #: What `backward_pass` gave for the coming frames, the next one last.
+        self._backward: list[Neighbour | None] = []
         self._lent: Neighbour | None = None
         self._result: tuple[Array, PlaneNoise] | None = None
 
     @property
-    def frames_foreseen(self) -> int:
-        return len(self._futures)
+    def frames_estimated(self) -> int:
+        return len(self._backward)
 
     def look_ahead(self, frames: Sequence[AnalysedFrame]) -> None:
         """Run backward over the coming `frames`, so that each of them is filtered from both sides."""
-        for old in filter(None, self._futures):
+        for old in filter(None, self._backward):
             self._plane.recycle(old.estimate)
-        self._futures = list(backward(self._plane, frames))
+        self._backward = list(backward_pass(self._plane, frames))
 
-    def foresee(self, future: Neighbour | None) -> None:
-        """In place of `look_ahead`: what `backward` gave for the next frame. The caller recycles it."""
-        self._lent = future
+    def use_backward(self, backward: Neighbour | None) -> None:
+        """Take what `backward_pass` gave for the next frame, in place of `look_ahead`. The caller recycles it."""
+        self._lent = backward
 
     def advance(self, frame: AnalysedFrame) -> Estimate:
         """Take the next frame into the forward estimate."""
@@ -60,23 +60,23 @@ class Recursion:
         return self._past
 
     def filter(self, frame: AnalysedFrame) -> tuple[Array, PlaneNoise]:
-        """The next frame's pixels, and the noise left in them."""
+        """Return the next frame's pixels, and the noise left in them."""
         if self._result is None or not frame.repeated:  # a repeat is no new evidence, and must stay a repeat
             self._result = self._filter_distinct(frame)
         return self._result
 
     def _filter_distinct(self, frame: AnalysedFrame) -> tuple[Array, PlaneNoise]:
-        plane, own_future = self._plane, self._futures.pop() if self._futures else None
-        future, self._lent = self._lent or own_future, None
+        plane, own_backward = self._plane, self._backward.pop() if self._backward else None
+        backward, self._lent = self._lent or own_backward, None
         if plane.leaves_alone(frame):
             plane.recycle(self._past)
             self._past = None
             return plane.unchanged(frame)
         forward = self.advance(frame)
-        if future is None:
+        if backward is None:
             return plane.finish(frame, forward)
-        fused = plane.fuse(frame, forward, future)
+        fused = plane.fuse(frame, forward, backward)
         result = plane.finish(frame, fused)
-        plane.recycle(own_future.estimate if own_future else None)
+        plane.recycle(own_backward.estimate if own_backward else None)
         plane.recycle(fused)
         return result

@@ -39,7 +39,7 @@ _EVIDENCE, _FIRST_BAND = 0, 1  # rows of the scratch array
 
 
 class Cells(NamedTuple):
-    """The row of cells that is judged in one call."""
+    """Holds the row of cells that is judged in one call."""
 
     #: Rings, by band. `share` is the result.
     energy: Array
@@ -52,7 +52,7 @@ class Cells(NamedTuple):
 
 
 class Criteria(NamedTuple):
-    """For each band: its rule, and the factor that turns windowed energy into variances of the plane's mean noise."""
+    """Holds each band's rule, and the factor that turns windowed energy into variances of the plane's mean noise."""
 
     rules: Array
     per_noise: Array
@@ -66,7 +66,7 @@ class Variances(NamedTuple):
 
 
 class Link(NamedTuple):
-    """From this frame to the other one."""
+    """Leads from this frame to the other one."""
 
     vectors: Array
     #: As `compensate.predict_tiles` takes it.
@@ -74,9 +74,9 @@ class Link(NamedTuple):
     #: In sixteenths of a pixel. It changes from frame to frame, so that motion of less than a cell adds up.
     dither: int
     #: The correlation of the two frames' noise, laid out as one layer of a LocalNoise.
-    lingering: Array
-    #: What a prediction gains of itself, in 32768ths, and then in all, where the exposure changes.
-    brightening: tuple[int, int] = (0, 0)
+    correlation: Array
+    #: Where the exposure changes: the gain less one in Q15, and the offset.
+    weighted_prediction: tuple[int, int] = (0, 0)
 
 
 class Scratch(NamedTuple):
@@ -109,7 +109,7 @@ def _column_window(rows: tuple[Array, Array, Array], x: int, side: float) -> Vec
 
 @step
 def _window(rows: tuple[Array, Array, Array], x: int, side: float) -> Vec:
-    """Energy over 3 x 3 cells, weighted (side, 1, side) each way."""
+    """Return energy over 3 x 3 cells, weighted (side, 1, side) each way."""
     beside = _column_window(rows, x - 1, side) + _column_window(rows, x + 1, side)
     return _column_window(rows, x, side) + beside * side
 
@@ -135,7 +135,7 @@ def _fixed(fraction: Vec) -> Vec:
 
 @step
 def _inside(y: int, cell_rows: int) -> int:
-    """The nearest row of a map that lies in the picture."""
+    """Return the nearest row of a map that lies in the picture."""
     return min(max(y, CELL_MARGIN), CELL_MARGIN + cell_rows - 1)
 
 
@@ -147,7 +147,7 @@ def cells_at(y: int, height: int, bands: Bands) -> Cells:
 
 @step
 def _trace_back(link: Link, cells: Cells, width: int, origins: Array) -> None:
-    """Where each run of eight cells was in the other frame, counted from the start of a band's map."""
+    """Find where each run of eight cells was in the other frame, counted from the start of a band's map."""
     y, dither, per_block, span = cells.map_y, link.dither, BLOCK // CELL, CELL * SUBPEL
     vectors = link.vectors[min((y - CELL_MARGIN) // per_block, len(link.vectors) - 1)]
     for x in range(_RIM, width - _RIM, 8):
@@ -172,7 +172,7 @@ def _weigh_evidence(cells: Cells, band: int, rule: Rule, per_noise: float, scale
 
 @step
 def _mismatch(seen: Vec, expected: Vec, evidence: Vec, rule: Rule) -> Vec:
-    """The variance that a prediction has from being wrong: what the band, or all bands, show beyond the noise."""
+    """Return the variance of a wrong prediction: what the band, or all bands, show beyond the noise."""
     alone = maximum(seen - expected * rule.threshold, 0) * rule.slope
     together = maximum(evidence - expected * rule.joint_threshold, 0) * rule.joint_slope
     found = alone + together
@@ -181,7 +181,7 @@ def _mismatch(seen: Vec, expected: Vec, evidence: Vec, rule: Rule) -> Vec:
 
 @step
 def _fused(ours: Vec, theirs: Vec, common: Vec) -> tuple[Vec, Vec]:
-    """For two estimates with these variances and covariance: the weight of theirs, and the variance of the result."""
+    """Return the weight of their estimate, and the result's variance, given both variances and the covariance."""
     fresh = ours - common
     weight = fresh / (fresh + (theirs - common))
     return weight, ours - weight * fresh
@@ -189,7 +189,7 @@ def _fused(ours: Vec, theirs: Vec, common: Vec) -> tuple[Vec, Vec]:
 
 @step
 def _update_band(
-    cells: Cells, band: int, rule: Rule, lingering: Array, variances: Variances, fusing: bool, scratch: Scratch
+    cells: Cells, band: int, rule: Rule, correlation: Array, variances: Variances, fusing: bool, scratch: Scratch
 ) -> None:
     seen, evidence = scratch.rows[_FIRST_BAND + band], scratch.rows[_EVIDENCE]
     share = ring_row(cells.share[band], cells.y)
@@ -197,7 +197,7 @@ def _update_band(
     posterior = variances.posterior[band, cells.map_y] if variances.posterior.size else scratch.unwanted
     for x in range(_RIM, share.size - _RIM, _RUN):
         ours, theirs = _variance(own, x) if fusing else floats16(1), _prior_variance(prior, scratch.origins, x)
-        common = load16(lingering, (x,)) * ours * theirs
+        common = load16(correlation, (x,)) * ours * theirs
         theirs += _mismatch(load16(seen, (x,)), ours + theirs, load16(evidence, (x,)), rule) + rule.drift
         removed, left = _fused(ours, theirs, common)
         store(share, (x,), _fixed(removed))
@@ -209,7 +209,7 @@ def _update_band(
 def temporal_shares(
     cells: Cells, criteria: Criteria, noise: LocalNoise, link: Link, variances: Variances, scratch: Scratch
 ) -> None:
-    """A Kalman update for each band of each cell: the share of the residual that is noise.
+    """Do a Kalman update for each band of each cell: the share of the residual that is noise.
 
     Noise that lingers is in both estimates, so that averaging them removes less of it, and the variances say so.
     """
@@ -222,14 +222,14 @@ def temporal_shares(
         _weigh_evidence(cells, band, _rule(criteria.rules, band), criteria.per_noise[band], scale, scratch.rows)
     for band in range(bands):
         if variances.own.size:  # a loop without branches for each case
-            _update_band(cells, band, _rule(criteria.rules, band), link.lingering[noise_y], variances, True, scratch)
+            _update_band(cells, band, _rule(criteria.rules, band), link.correlation[noise_y], variances, True, scratch)
         else:
-            _update_band(cells, band, _rule(criteria.rules, band), link.lingering[noise_y], variances, False, scratch)
+            _update_band(cells, band, _rule(criteria.rules, band), link.correlation[noise_y], variances, False, scratch)
 
 
 @kernel
 def spatial_shares(cells: Cells, criteria: Criteria, noise: LocalNoise, variances: Array) -> None:
-    """Wiener shrinkage of each detail band against the variance that the temporal filter left in it."""
+    """Do Wiener shrinkage of each detail band against the variance that the temporal filter left in it."""
     for band in range(criteria.per_noise.size):
         row, per_noise = criteria.rules[band], criteria.per_noise[band]
         rule = Shrink(row[0], row[1], row[2], row[3], row[4])

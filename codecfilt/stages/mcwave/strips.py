@@ -16,9 +16,8 @@ from codecfilt.stages.mcwave import shares, wiener
 from codecfilt.stages.mcwave.driver import Strip
 from codecfilt.stages.mcwave.tuning import Work
 
-# A strip works some 50 rows beyond its own, and handing it over holds the interpreter's lock. So it needs this many
-# rows, and this many pixels times levels: about a millisecond's work.
-_LEAST_ROWS, _LEAST_WORK = 96, 700_000
+_LEAST_ROWS = 96  # a strip works some 50 rows beyond its own, so it needs this many
+_LEAST_WORK = 700_000  # pixels times levels: a millisecond's work, which pays for the turn at the GIL
 
 
 class Strips:

@@ -16,7 +16,7 @@ from codecfilt.dsp.haar import CELL
 
 
 class Rule(NamedTuple):
-    """How one level of the residual is judged."""
+    """Says how one level of the residual is judged."""
 
     #: The weight of each neighbouring cell in the energy window. Coarse levels have fewer independent
     #: coefficients in a cell, and need a wider one.
@@ -36,7 +36,7 @@ class Rule(NamedTuple):
 
 
 class Shrink(NamedTuple):
-    """How one level of the temporal result is shrunk."""
+    """Says how one level of the temporal result is shrunk."""
 
     window: float
     #: Energy up to this many times the remaining noise is all taken for noise,
@@ -51,7 +51,7 @@ class Shrink(NamedTuple):
 
 @dataclass(frozen=True)
 class Work:
-    """What is done to a plane."""
+    """Says what is done to a plane."""
 
     levels: int
     spatial_levels: int
@@ -74,7 +74,7 @@ class Effort:
     spatial: tuple[Shrink, ...]
     #: Frames that a backward pass runs through beyond those it serves. One-way filtering makes one such pass, at
     #: the start, so that the opening is as clean as the rest.
-    run_up: int
+    overlap: int
     #: For two-way filtering: the frames that one backward pass serves, and the rules for joining the two ways.
     window: int = 0
     fusion: tuple[Rule, ...] = ()
@@ -96,7 +96,7 @@ EFFORTS = {
             Rule(0.7, 1.33, 1.58, 8.73, 1.03, 0.036, 0.015),
         ),
         spatial=(Shrink(0, 1.48, 1.2, 0.066),),
-        run_up=5,
+        overlap=5,
     ),
     "normal": Effort(
         luma=Work(2, 2, tolerance=6),
@@ -110,7 +110,7 @@ EFFORTS = {
             Shrink(0, 1.2, 1.35, 0.045),
             Shrink(0, 1.41, 6.01, 0.058),
         ),
-        run_up=9,
+        overlap=9,
     ),
     "best": Effort(
         luma=Work(3, 3, tolerance=2, polish=True, second_pass=True),
@@ -126,7 +126,7 @@ EFFORTS = {
             Shrink(0, 1.11, 6.16, 0.011),
             Shrink(0.59, 2.38, 3.45, 0.021),
         ),
-        run_up=12,
+        overlap=12,
         window=32,
         fusion=(
             Rule(0.26, 1.27, 2.48, 1, 1.03, 0.12, 0.011),
@@ -141,17 +141,18 @@ EFFORTS = {
 # `normal` for an encoder, which can only look back: filtering from both sides gives it better frames to look at.
 # What it removes may be too faint to hide a prediction that is a little off, so more tiles are blended.
 _TWO_WAY_NORMAL = replace(
-    EFFORTS["normal"], luma=Work(2, 2, tolerance=2, slack=2), run_up=4, window=26, fusion=EFFORTS["best"].fusion
+    EFFORTS["normal"], luma=Work(2, 2, tolerance=2, slack=2), overlap=4, window=26, fusion=EFFORTS["best"].fusion
 )
-# Two-way filtering holds each frame of a window and its run-up, and an estimate of it. Large pictures get fewer: as
-# many as fit into the first of these, or 24 frames; but never more than fit into the second.
-_USUAL_BYTES, _MOST_BYTES, _ENOUGH_HELD = 420_000_000, 1_300_000_000, 24
+# A window's frames and estimates usually fit into this, so large pictures get shorter windows.
+_USUAL_BYTES = 420_000_000
+_MOST_BYTES = 1_300_000_000  # they never take more than this
+_ENOUGH_HELD = 24  # within that, no fewer frames than this are held
 _LEAST_HELD = 6
 _FRAMES_FOR_EACH_ESTIMATE = 1.2  # the next window is read while half of this one is still there
 
 
 def _estimate_bytes(plane: Array, work: Work) -> float:
-    """Two for each pixel of a canvas, and two for each band of each cell."""
+    """Count two bytes for each pixel of a canvas, and two for each band of each cell."""
     return math.prod(canvas_shape(*plane.shape)) * (2 + 2 * (3 * work.levels + 1) / CELL**2)
 
 
@@ -164,12 +165,12 @@ def effort_for(name: str, two_way: bool, planes: tuple[Array, ...]) -> Effort:
     estimate = sum(_estimate_bytes(plane, work) for plane, work in zip(planes, works, strict=False))
     each = estimate + _FRAMES_FOR_EACH_ESTIMATE * sum(plane.nbytes for plane in planes)
     fitting = min(max(_USUAL_BYTES / each, _ENOUGH_HELD), _MOST_BYTES / each)
-    share = min(max(fitting, _LEAST_HELD) / (effort.window + 2 * effort.run_up), 1)
-    return replace(effort, window=max(int(effort.window * share), 1), run_up=max(int(effort.run_up * share), 1))
+    share = min(max(fitting, _LEAST_HELD) / (effort.window + 2 * effort.overlap), 1)
+    return replace(effort, window=max(int(effort.window * share), 1), overlap=max(int(effort.overlap * share), 1))
 
 
 def temporal_table(rules: tuple[Rule, ...], levels: int) -> Array:
-    """A row for each band. With fewer levels than rules, the next rule serves the low-pass band."""
+    """Return a row for each band. With fewer levels than rules, the next rule serves the low-pass band."""
     table = np.array([rules[band // 3] for band in range(3 * levels + 1)], np.float32)
     weights = table[:, Rule._fields.index("weight")]
     weights /= weights.sum()
@@ -177,5 +178,5 @@ def temporal_table(rules: tuple[Rule, ...], levels: int) -> Array:
 
 
 def spatial_table(rules: tuple[Shrink, ...], levels: int) -> Array:
-    """A row for each detail band."""
+    """Return a row for each detail band."""
     return np.array([rules[band // 3] for band in range(3 * levels)], np.float32).reshape(-1, len(Shrink._fields))

@@ -10,11 +10,11 @@ from codecfilt.core.frame import AnalysedFrame
 from codecfilt.core.workers import Workers
 from codecfilt.stages.base import Context
 from codecfilt.stages.mcwave.plane import Neighbour, PlaneFilter
-from codecfilt.stages.mcwave.recursion import Progress, Recursion, backward
+from codecfilt.stages.mcwave.recursion import Progress, Recursion, backward_pass
 from codecfilt.stages.mcwave.tuning import Effort
 
 #: For each plane of a frame: the estimate of the frame after it, made from that and later ones.
-Futures = Sequence[Neighbour | None]
+BackwardEstimates = Sequence[Neighbour | None]
 
 
 def filter_both_ways(frames: Iterator[AnalysedFrame], effort: Effort, context: Context) -> Iterator[Progress]:
@@ -28,17 +28,17 @@ def filter_both_ways(frames: Iterator[AnalysedFrame], effort: Effort, context: C
         [*map(Recursion, forward)],
     )
     del first  # it would keep the frames that follow it in memory to the end
-    for frame, futures in context.ahead(iter(windows)):
-        for plane, future in zip(planes, futures, strict=False):
-            plane.foresee(future)
+    for frame, estimates in context.ahead(iter(windows)):
+        for plane, backward in zip(planes, estimates, strict=False):
+            plane.use_backward(backward)
         done = context.workers.map(methodcaller("filter", frame), planes)
-        for maker, future in zip(reverse, futures, strict=False):
-            maker.recycle(future.estimate if future else None)
+        for maker, backward in zip(reverse, estimates, strict=False):
+            maker.recycle(backward.estimate if backward else None)
         yield frame, done
 
 
 class Windows:
-    """Gives each of `frames` with its futures. A repeat has none.
+    """Gives each of `frames` with its estimates. A repeat has none.
 
     For each frame that it gives, it takes a few steps toward the next window: first it reads that, and then it runs
     backward through it. So a thread that does this is as busy as one that runs forward, and neither waits.
@@ -48,13 +48,13 @@ class Windows:
         self, frames: Iterator[AnalysedFrame], planes: list[PlaneFilter], effort: Effort, workers: Workers
     ) -> None:
         self._frames, self._planes, self._effort, self._workers = frames, planes, effort, workers
-        #: Frames that have been read and are in no finished window, and the last pass's futures for the first of them.
+        #: Frames that have been read and are in no finished window, and the last pass's estimates for the first ones.
         self._waiting: list[AnalysedFrame] = []
-        self._run_up: list[Futures] = []
-        self._next: deque[tuple[AnalysedFrame, Futures]] = deque()
+        self._overlap: list[BackwardEstimates] = []
+        self._next: deque[tuple[AnalysedFrame, BackwardEstimates]] = deque()
 
-    def __iter__(self) -> Iterator[tuple[AnalysedFrame, Futures]]:
-        pace = 2 + self._effort.run_up / self._effort.window
+    def __iter__(self) -> Iterator[tuple[AnalysedFrame, BackwardEstimates]]:
+        pace = 2 + self._effort.overlap / self._effort.window
         deque(self._steps(), maxlen=0)
         while self._next:
             window, self._next, steps, given = self._next, deque(), self._steps(), 0
@@ -65,29 +65,29 @@ class Windows:
             deque(steps, maxlen=0)
 
     def _steps(self) -> Iterator[None]:
-        """They make the next window."""
+        """Yield the steps that make the next window."""
         window, waiting = self._effort.window, self._waiting
         system.release_holes()
-        for frame in islice(self._frames, window + self._effort.run_up - len(waiting)):
+        for frame in islice(self._frames, window + self._effort.overlap - len(waiting)):
             waiting.append(frame)
             yield
         distinct = [frame for frame in waiting if not frame.repeated]
-        passes, futures = [backward(plane, distinct) for plane in self._planes], deque[Futures]()
+        passes, estimates = [backward_pass(plane, distinct) for plane in self._planes], deque[BackwardEstimates]()
         for _ in distinct:
-            futures.appendleft(self._workers.map(next, passes))
+            estimates.appendleft(self._workers.map(next, passes))
             yield
-        self._fade_in(futures)
-        self._next.extend((frame, () if frame.repeated else futures.popleft()) for frame in waiting[:window])
-        self._waiting, self._run_up = waiting[window:], list(futures)
+        self._fade_in(estimates)
+        self._next.extend((frame, () if frame.repeated else estimates.popleft()) for frame in waiting[:window])
+        self._waiting, self._overlap = waiting[window:], list(estimates)
 
-    def _fade_in(self, futures: Sequence[Futures]) -> None:
+    def _fade_in(self, estimates: Sequence[BackwardEstimates]) -> None:
         """The last pass ran up through the first of these frames, knowing less of what follows.
 
         Fading from its estimates to the new ones spreads the difference out, which would otherwise show as a pulse.
         The fade is quadratic because the last of the old estimates are hardly filtered at all.
         """
-        for position, (olds, news) in enumerate(zip(self._run_up, futures, strict=False), 1):
+        for position, (olds, news) in enumerate(zip(self._overlap, estimates, strict=False), 1):
             for plane, old, new in zip(self._planes, olds, news, strict=True):
                 if old and new:
-                    plane.mix(new.estimate, old.estimate, (1 - position / len(self._run_up)) ** 2)
+                    plane.mix(new.estimate, old.estimate, (1 - position / len(self._overlap)) ** 2)
                 plane.recycle(old.estimate if old else None)

@@ -1,4 +1,4 @@
-"""What the drivers are told about one plane's noise, frame by frame."""
+"""The noise that the drivers assume in one plane, frame by frame."""
 
 import functools
 
@@ -6,8 +6,8 @@ import numpy as np
 
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import AnalysedFrame
+from codecfilt.core.frame_tuning import PlaneTuning
 from codecfilt.core.noise_profile import PlaneNoise
-from codecfilt.core.outlook import Tolerance
 from codecfilt.dsp import canvas, haar
 from codecfilt.stages.mcwave import for_encoder, tuning
 from codecfilt.stages.mcwave.driver import Weighing
@@ -19,7 +19,7 @@ LEAST_VARIANCE = 1e-4
 
 
 class _BandRules:
-    """A table of rules with a row per band."""
+    """Holds a table of rules with a row per band."""
 
     def __init__(self, rules: Array, levels: int) -> None:
         self.rules, self._levels = rules, levels
@@ -38,10 +38,10 @@ class _BandRules:
 
 
 class Weigher:
-    """What it returns holds until it is asked about another frame. `erased` is as in `Context`, for this plane."""
+    """Weighs one plane's noise. What it returns holds until the next frame. `error` is the quantisation error."""
 
-    def __init__(self, frame: AnalysedFrame, index: int, effort: tuning.Effort, erased: float | None) -> None:
-        self._index, self._erased, work = index, erased, effort.chroma if index else effort.luma
+    def __init__(self, frame: AnalysedFrame, index: int, effort: tuning.Effort, error: float | None) -> None:
+        self._index, self._error, work = index, error, effort.chroma if index else effort.luma
         self._two_way = bool(effort.window)
         shape = frame.planes[index].shape, frame.subsampling(index)
         self._in_time = _BandRules(tuning.temporal_table(effort.temporal, work.levels), work.levels)
@@ -49,38 +49,38 @@ class Weigher:
         self._in_space = _BandRules(tuning.spatial_table(effort.spatial, work.spatial_levels), work.spatial_levels)
         self._real = Spreader(*shape, work.levels, work.spatial_levels)
         # What the temporal steps go by: the same, or more when they filter for an encoder.
-        self._told = self._real if erased is None else Spreader(*shape, work.levels, 0)
+        self._assumed = self._real if error is None else Spreader(*shape, work.levels, 0)
         # A weight lasts some frames, and is met on the way back and twice on the way forward.
-        self._softened = functools.lru_cache(2 * (effort.window + effort.run_up))(self._soften)
+        self._softened = functools.lru_cache(2 * (effort.window + effort.overlap))(self._soften)
 
     def _soften(self, weight: float, fusing: bool) -> Array:
         return for_encoder.softened((self._in_fusion if fusing else self._in_time).rules, weight, fusing, self._two_way)
 
-    def tolerance(self, frame: AnalysedFrame) -> Tolerance:
-        if self._erased is not None and frame.outlook and (tolerance := frame.outlook.tolerances[self._index]):
-            return tolerance
+    def tuned(self, frame: AnalysedFrame) -> PlaneTuning:
+        if self._error is not None and frame.tuning and (tuned := frame.tuning.planes[self._index]):
+            return tuned
         noise = frame.noise.planes[self._index]
-        return Tolerance(noise, noise, 0)
+        return PlaneTuning(noise, noise, 0)
 
-    def told(self, frame: AnalysedFrame) -> PlaneNoise:
-        """The noise as the temporal steps take it."""
-        return self.tolerance(frame).in_time
+    def assumed_noise(self, frame: AnalysedFrame) -> PlaneNoise:
+        """Return the noise as the temporal steps take it."""
+        return self.tuned(frame).in_time
 
     def in_time(self, frame: AnalysedFrame, fusing: bool) -> Weighing:
-        tolerance, table = self.tolerance(frame), self._in_fusion if fusing else self._in_time
-        self._told.spread(tolerance.in_time, frame.brightness)
-        rules = self._softened(tolerance.weight, fusing) if tolerance.weight else table.rules
-        return table.against(tolerance.in_time, self._told, rules)
+        tuned, table = self.tuned(frame), self._in_fusion if fusing else self._in_time
+        self._assumed.spread(tuned.in_time, frame.brightness)
+        rules = self._softened(tuned.weight, fusing) if tuned.weight else table.rules
+        return table.against(tuned.in_time, self._assumed, rules)
 
-    def lingering(self, noise: PlaneNoise) -> Array:
-        return self._told.lingering(noise)
+    def correlation(self, noise: PlaneNoise) -> Array:
+        return self._assumed.correlation(noise)
 
     def in_space(self, frame: AnalysedFrame) -> Weighing:
-        tolerance, rules = self.tolerance(frame), self._in_space.rules
-        self._real.spread(tolerance.in_space, frame.brightness)
-        if self._erased and not self._index:
-            rules = for_encoder.sparing(rules, tolerance.weight, self._erased)
-        return self._in_space.against(tolerance.in_space, self._real, rules)
+        tuned, rules = self.tuned(frame), self._in_space.rules
+        self._real.spread(tuned.in_space, frame.brightness)
+        if self._error and not self._index:
+            rules = for_encoder.sparing(rules, tuned.weight, self._error)
+        return self._in_space.against(tuned.in_space, self._real, rules)
 
 
 def mean_restored(weighing: Weighing) -> float:

@@ -37,7 +37,7 @@ TAPER = np.sin(np.pi * (np.arange(SIDE) + 1.5) / (SIDE + 3)).astype(np.float32)
 
 
 def _haar_band(across: int, down: int) -> int:
-    """The band of a three-level Haar transform in which a cosine's frequency lies."""
+    """Return the band of a three-level Haar transform in which a cosine's frequency lies."""
     if not across and not down:
         return 9
     level = 3 - max(across, down).bit_length()
@@ -59,7 +59,10 @@ class NoiseLeft(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """For one row of blocks. Its blocks share their columns, so each is transformed downward once, and back once."""
+    """Holds scratch for one row of blocks.
+
+    Its blocks share their columns, so each is transformed downward once, and back once.
+    """
 
     #: For each column, its eight coefficients: of the estimate, of the pilot, and the weighted sum of the results.
     estimate: Array
@@ -120,7 +123,7 @@ def _fill_noise(left: NoiseLeft, cell_y: int, noise: Array) -> None:
 
 @step
 def _row_noise(noise: Array, cell: int, across: int, bands: tuple[int, ...]) -> Vec:
-    """For each coefficient of frequency `across`, which lie in `bands`."""
+    """Return the noise for each coefficient of frequency `across`, which lie in `bands`."""
     summed = floats8(-0.0)  # adding to -0 costs nothing
     for band in bands:
         summed += load8(_IN_BAND, (band, across, 0)) * noise[band, np.uintp(cell)]
@@ -129,7 +132,7 @@ def _row_noise(noise: Array, cell: int, across: int, bands: tuple[int, ...]) -> 
 
 @step
 def _shrunk(value: Vec, pilot: Vec, noise: Vec, gain: Vec) -> tuple[Vec, Vec]:
-    """The coefficients after Wiener weights, and the noise variance that those let through."""
+    """Return the coefficients after Wiener weights, and the noise variance that those let through."""
     weight = pilot * pilot / (pilot * pilot + noise)
     return value * weight * gain, weight * weight * noise
 

@@ -50,7 +50,7 @@ def _filter_rows(
 
 
 def remove_impulses(plane: Array, window: int, margin: float, context: Context) -> tuple[Array, Array]:
-    """The plane with each impulse replaced by the median around it, and where the impulses were."""
+    """Return the plane with each impulse replaced by the median around it, and where the impulses were."""
     radius = window // 2
     padded, out, impulses = np.pad(plane, radius, "reflect"), np.empty_like(plane), np.empty(plane.shape, np.bool_)
     context.workers.map(

@@ -10,14 +10,14 @@ from codecfilt.core.arrays import Array
 from codecfilt.dsp.patches import aggregate
 from codecfilt.stages.base import Context
 
-# Small enough to stop promptly and to bound memory, large enough to hide the cost of a call.
-_GROUPS_PER_BATCH, _BATCHES_PER_THREAD = 64, 8
+_GROUPS_PER_BATCH = 64  # this many hide the cost of a call, and let a job stop promptly
+_BATCHES_PER_THREAD = 8  # this many at a time bound the memory
 
 
 def aggregated(
     shape: tuple[int, ...], references: Array, solve: Callable[[Array], tuple[Array, Array, float]], context: Context
 ) -> tuple[Array, float]:
-    """The mean of all estimates of each pixel in a stack of frames, and the mean share of noise that groups kept.
+    """Return the mean of all estimates of each pixel in a stack of frames, and the mean share of noise kept.
 
     `solve` takes some of the reference patches, and returns estimated patches, their places, and the sum of that
     share. Batches are solved on all threads but added in order, so that the sums do not depend on the threads.

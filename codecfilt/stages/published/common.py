@@ -25,7 +25,7 @@ def noise_of(frame: AnalysedFrame, plane: int) -> PlaneNoise:
 
 
 def band_index(level: int, orientation: int) -> int:
-    """The band of a profile for a wavelet's `level` (0 is finest) and `orientation` (across, down, diagonal)."""
+    """Return the band of a profile for a wavelet's `level` (0 is finest) and `orientation` (across, down, diagonal)."""
     return 3 * level + orientation if level < LEVELS else BANDS - 1
 
 
@@ -59,7 +59,7 @@ def groups(frames: Iterator[AnalysedFrame], size: int) -> Iterator[list[Analysed
 
 
 def windows(items: Iterator[T], radius: int, starts_scene: Callable[[T], bool]) -> Iterator[tuple[list[T], int]]:
-    """For each item: it and up to `radius` of its own scene on each side, and its place among those."""
+    """Yield each item with up to `radius` of its own scene on each side, and its place among those."""
     behind: deque[T] = deque(maxlen=radius)
     ahead: deque[T] = deque()
 
@@ -81,11 +81,11 @@ def windows(items: Iterator[T], radius: int, starts_scene: Callable[[T], bool]) 
 
 
 def patch_corners(size: int, patch: int, stride: int, phase: int = 0) -> Array:
-    """Positions `stride` apart from `phase`, and at both ends, so that every pixel is covered."""
+    """Return positions `stride` apart from `phase`, and at both ends, so that every pixel is covered."""
     return np.unique(np.concatenate([[0, size - patch], np.arange(phase, size - patch, stride)]))
 
 
 def at_least(plane: Array, side: int) -> Array:
-    """The last two axes, mirrored out to `side` pixels if they are shorter."""
+    """Return the last two axes, mirrored out to `side` pixels if they are shorter."""
     missing = [(0, 0)] * (plane.ndim - 2) + [(0, max(side - length, 0)) for length in plane.shape[-2:]]
     return np.pad(plane, missing, "symmetric") if any(after for _, after in missing) else plane

@@ -20,12 +20,12 @@ PARENT_SHIFT = 3
 
 
 def soft_factor(band: Array, threshold: float) -> Array:
-    """Equation 3."""
+    """Apply equation 3."""
     return np.maximum(1 - threshold / (np.abs(band) + 1e-12), 0)
 
 
 def neighbour_factor(band: Array, threshold: float, window: int, parent: Array | None = None) -> Array:
-    """Equation 4, or with the `parent` band equation 5."""
+    """Apply equation 4, or with the `parent` band equation 5."""
     count = window**2
     energy = count * ndimage.uniform_filter(band * band, (1, window, window))
     if parent is not None:

@@ -23,7 +23,8 @@ from codecfilt.stages.published.common import (
     noise_of,
 )
 
-_WINDOW, _WINDOW_STEP = 16, 8
+_WINDOW = 16  # the noise is measured in windows of this side
+_WINDOW_STEP = 8  # they overlap by half
 _RADIUS = 2  # of the 5 x 5 neighbourhood
 # Where the memberships rise from 0 to 1, in sigmas: "the coefficient is large", "its neighbours are large".
 # The paper gives no values; these are fitted.
@@ -32,7 +33,7 @@ NEIGHBOUR_RAMP = (0.6, 2.9)
 
 
 def local_sigmas(diagonal: Array) -> Array:
-    """Donoho's estimate in each 16 x 16 window of the finest diagonal band, in steps of 8."""
+    """Return Donoho's estimate in each 16 x 16 window of the finest diagonal band, in steps of 8."""
     tiles = sliding_window_view(np.abs(diagonal), (_WINDOW, _WINDOW))[::_WINDOW_STEP, ::_WINDOW_STEP]
     ordered = tiles.copy().reshape(*tiles.shape[:2], -1)
     ordered.sort(axis=2)  # NumPy sorts faster than it selects
@@ -47,7 +48,7 @@ def _ramp(value: float, ends: tuple[float, float]) -> float:
 
 @step
 def _sum_magnitudes(band: Array, y: int, sums: Array) -> None:
-    """Down each column of the neighbourhood of row y. `sums` repeats the columns at each end."""
+    """Sum down each column of the neighbourhood of row y. `sums` repeats the columns at each end."""
     last, width = band.shape[0] - 1, band.shape[1]
     a, b, c = band[max(y - 2, 0)], band[max(y - 1, 0)], band[y]
     d, e, inner = band[min(y + 1, last)], band[min(y + 2, last)], sums[_RADIUS:]
@@ -72,7 +73,7 @@ def _shrink(band: Array, per_local: Array, rows: Array, per_sigma: float, sums: 
 
 
 def shrink_level(bands: Sequence[Array], sigmas: Sequence[float], local: Array, shift: int) -> list[Array]:
-    """Each coefficient times: (it is large AND its neighbours are) OR its neighbours are.
+    """Return each coefficient times: (it is large AND its neighbours are) OR its neighbours are.
 
     Its sigma is its band's times the nearest window's in `local`. `shift` is where the bands start in the picture.
     """

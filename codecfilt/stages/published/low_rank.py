@@ -50,7 +50,7 @@ def _distance(guide: Array, frame: int, y: int, x: int, other: int, v: int, u: i
 def _match_frame(
     guide: Array, reference: Array, other: int, v: int, u: int, radius: int, costs: Array, found: Array
 ) -> None:
-    """The best patches of frame `other` within `radius` of (v, u), by mean absolute difference."""
+    """Find the best patches of frame `other` within `radius` of (v, u), by mean absolute difference."""
     frame, y, x = reference
     costs[:] = np.inf
     if other == frame:
@@ -80,7 +80,7 @@ def _match_group(guide: Array, motion: Array, reference: Array, radius: int, cos
 
 @algebra_kernel
 def shrink_singular_values(matrix: Array, amount: float) -> tuple[Array, int]:
-    """The soft shrinkage operator, by the eigenvectors of the Gram matrix of the rows; and the result's rank."""
+    """Return the soft shrinkage operator, by the eigenvectors of the Gram matrix of the rows; and the result's rank."""
     values, vectors = np.linalg.eigh(matrix @ matrix.T)
     rank = int(np.sum(values > amount * amount))
     if rank == 0:
@@ -92,7 +92,7 @@ def shrink_singular_values(matrix: Array, amount: float) -> tuple[Array, int]:
 
 @algebra_kernel
 def complete(known: Array, reliable: Array, sigma: float, step_size: float, iterations: int) -> tuple[Array, int]:
-    """Algorithm 1: the matrix of least nuclear norm near `known` where `reliable` is 1; and its rank."""
+    """Run algorithm 1: the matrix of least nuclear norm near `known` where `reliable` is 1; and its rank."""
     weight = (np.sqrt(known.shape[0]) + np.sqrt(known.shape[1])) * np.sqrt(reliable.mean()) * sigma
     estimate, rank = np.zeros_like(known), 0
     for _ in range(iterations):
@@ -107,7 +107,7 @@ def complete(known: Array, reliable: Array, sigma: float, step_size: float, iter
 
 @algebra_kernel
 def reliable_set(noisy: Array, intact: Array, cleaned: Array, threshold: float) -> tuple[Array, Array, float]:
-    """Entries that are no impulse and lie near their row's mean; each row's mean over those; and their sigma.
+    """Return entries that are no impulse and lie near their row's mean; each row's mean over those; and their sigma.
 
     Here a patch is a row, so the paper's rows are columns. `cleaned` stands in where a column has nothing left.
     """
@@ -213,7 +213,7 @@ class LowRank:
 
 
 def _whole_sample_motion(group: list[AnalysedFrame], index: int) -> Array:
-    """(backward or forward, frame, block row, block column, 2) on the plane's own grid."""
+    """Return (backward or forward, frame, block row, block column, 2) on the plane's own grid."""
     grid = [-(-size // BLOCK) for size in group[0].planes[index].shape]
     motion = np.zeros((2, len(group), *grid, 2), np.int64)
     for position, frame in enumerate(group[1:], 1):

@@ -22,26 +22,26 @@ _ONE_PREDICTION = 2  # vectors within this many sixteenths share a prediction
 
 
 def block_differences(current: Array, previous: Array) -> Array:
-    """Equation 1: the mean absolute difference of each block with the same place in the frame before."""
+    """Apply equation 1: the mean absolute difference of each block with the same place in the frame before."""
     rows, columns = (np.arange(0, size, BLOCK) for size in current.shape)
     sums = np.add.reduceat(np.add.reduceat(np.abs(current - previous), columns, 1), rows, 0)
     return sums / np.outer(np.diff(rows, append=current.shape[0]), np.diff(columns, append=current.shape[1]))
 
 
 def moving_blocks(differences: Array, gamma: float, floor: float) -> Array:
-    """Equation 2, on what the differences hold above `floor`."""
+    """Apply equation 2, on what the differences hold above `floor`."""
     excess = np.maximum(differences - floor, 0)
     return (excess >= gamma * excess.mean()) & (excess > 0)
 
 
 def shared_with_neighbours(vectors: Array) -> Array:
-    """True where half the eight neighbours or more move the same way. A spurious vector stands alone."""
+    """Return True where half the eight neighbours or more move the same way. A spurious vector stands alone."""
     around = sliding_window_view(np.pad(vectors, ((1, 1), (1, 1), (0, 0)), "edge"), (3, 3), axis=(0, 1))
     return (np.abs(around - vectors[..., None, None]).max(axis=2) <= SUBPEL).sum(axis=(2, 3)) > 4
 
 
 def current_weight(error: Array, weight: Array) -> Array:
-    """Equations 3 and 4: the weight of the current frame, divided by the sum of both so that brightness stays."""
+    """Apply equations 3 and 4: the weight of the current frame, divided by the sum of both so that brightness stays."""
     unreliability = np.minimum(np.abs(error) / 255, 1)
     current = weight * (1 + unreliability)
     return current / (current + (1 - weight) * (1 - unreliability))
@@ -72,7 +72,7 @@ class McRecursive:
             yield each_plane(frame, context, lambda frame, index: planes[index].filter(frame, index, field, weights))  # noqa: B023
 
     def _refined(self, frame: AnalysedFrame, luma: Array, previous: Array | None) -> tuple[MotionField | None, Array]:
-        """The field, and each block's weight."""
+        """Return the field, and each block's weight."""
         field = frame.motion
         if field is None or previous is None:
             return None, np.ones(())

@@ -16,8 +16,8 @@ from codecfilt.stages.published.common import LEAST_SIGMA, Filtered, band_index,
 
 _WAVELET = "db8"
 _RADIUS = 5  # an 11 x 11 window
-# The range weight is looked up in this many steps per sigma, out to where it no longer counts.
-_STEPS_PER_SIGMA, _SIGMAS = 256, 5
+_STEPS_PER_SIGMA = 256  # the range weight is looked up in steps this fine
+_SIGMAS = 5  # beyond this many it no longer counts
 _RANGE_WEIGHTS = np.append(np.exp(-0.5 * (np.arange(_STEPS_PER_SIGMA * _SIGMAS) / _STEPS_PER_SIGMA) ** 2), 0).astype(
     np.float32
 )
@@ -45,7 +45,7 @@ def _bilateral(padded: Array, closeness: Array, range_weights: Array, scale: flo
 
 
 def bilateral(plane: Array, distance_sigma: float, range_sigma: float) -> tuple[Array, float]:
-    """The filtered plane, and the share of white noise that its weights let through."""
+    """Return the filtered plane, and the share of white noise that its weights let through."""
     falloff = np.exp(-0.5 * (np.arange(-_RADIUS, _RADIUS + 1) / distance_sigma) ** 2).astype(np.float32)
     out, padded = np.empty(plane.shape, np.float32), np.pad(plane.astype(np.float32), _RADIUS, "symmetric")
     return out, _bilateral(
@@ -54,7 +54,7 @@ def bilateral(plane: Array, distance_sigma: float, range_sigma: float) -> tuple[
 
 
 def bayes_shrink(band: Array, sigma: float) -> Array:
-    """Soft thresholding at sigma² over the standard deviation of the band's signal (Chang, Yu, Vetterli 2000)."""
+    """Apply soft thresholding at sigma² over the standard deviation of the band's signal (Chang, Yu, Vetterli 2000)."""
     signal = np.sqrt(max(float(np.mean(band * band)) - sigma**2, 1e-12))
     return np.sign(band) * np.maximum(np.abs(band) - np.float32(sigma**2 / signal), 0)
 
@@ -64,7 +64,7 @@ def median_sigma(band: Array) -> float:
 
 
 def _low_pass_sigma(noise: PlaneNoise, level: int) -> float:
-    """In the picture that goes into `level`."""
+    """Return the sigma in the picture that goes into `level`."""
     rest = slice(3 * min(level, LEVELS), None)
     return float(np.sqrt(np.average(noise.bands[rest], weights=BAND_SHARES[rest])))
 

@@ -28,8 +28,8 @@ from codecfilt.stages.published.common import (
 _MOST_OCCLUDED = 8
 # The first pass only guides the second, so its patches just tile the frame.
 _FIRST_STRIDE = PATCH
-# Powers of a matrix shrink if its eigenvalues are below one; once they have grown this large, one is not.
-_SQUARINGS, _HOPELESS = 6, 1e4
+_SQUARINGS = 6  # powers of a matrix shrink if its eigenvalues are below one, and this many squarings show it
+_HOPELESS = 1e4  # once they have grown this large, one is not
 _LEAST_LOAD = 1e-6  # of a covariance's trace: keeps it invertible in float32 when there is next to no noise
 
 
@@ -45,7 +45,10 @@ class _Settings(NamedTuple):
 
 @algebra_kernel
 def _all_below_one(gram: Array) -> bool:
-    """True only if every eigenvalue is below one. Most flat groups pass, at a tenth of a decomposition's cost."""
+    """Return True only if every eigenvalue is below one.
+
+    Most flat groups pass, at a tenth of a decomposition's cost.
+    """
     for _ in range(_SQUARINGS):
         size = np.sum(gram * gram)
         if size < 1 or size > _HOPELESS:
@@ -56,7 +59,7 @@ def _all_below_one(gram: Array) -> bool:
 
 @algebra_kernel
 def threshold_filter(patches: Array, sigma: float, tau: float) -> Array:
-    """Equations 2 and 3 for centred patches as rows: the projection onto the singular vectors that are kept."""
+    """Apply equations 2 and 3 for centred patches as rows: the projection onto the singular vectors that are kept."""
     gram = patches.T @ patches * np.float32(1 / (len(patches) * max(tau * sigma, LEAST_SIGMA) ** 2))
     if _all_below_one(gram):
         return np.zeros_like(gram)
@@ -66,7 +69,7 @@ def threshold_filter(patches: Array, sigma: float, tau: float) -> Array:
 
 @algebra_kernel
 def wiener_filter(oracle: Array, sigma: float) -> Array:
-    """Equations 5 and 6 for centred oracle patches.
+    """Apply equations 5 and 6 for centred oracle patches.
 
     Weights s / (s + sigma²) on the singular vectors of their covariance C are the matrix 1 - sigma² / (C + sigma²),
     and inverting is ten times as fast as decomposing C.
@@ -95,7 +98,7 @@ def _usable_frames(occluded: Array, y: int, x: int, centre: int, frames: Array) 
 
 @step
 def _extended_distance(stack: Array, frames: Array, y: int, x: int, v: int, u: int) -> float:
-    """Equations 1 and 4."""
+    """Apply equations 1 and 4."""
     even = odd = floats8(0)
     for frame in frames:
         for line in range(0, PATCH, 2):
@@ -107,7 +110,7 @@ def _extended_distance(stack: Array, frames: Array, y: int, x: int, v: int, u: i
 
 @algebra_kernel
 def similar_places(stack: Array, frames: Array, y: int, x: int, radius: int, wanted: int) -> Array:
-    """The corners of the extended patches nearest to the one at (y, x), which comes first."""
+    """Return the corners of the extended patches nearest to the one at (y, x), which comes first."""
     top, bottom = max(y - radius, 0), min(y + radius, stack.shape[1] - PATCH) + 1
     left, right = max(x - radius, 0), min(x + radius, stack.shape[2] - PATCH) + 1
     costs = np.full(min(wanted, (bottom - top) * (right - left)), np.inf, np.float32)
@@ -120,7 +123,7 @@ def similar_places(stack: Array, frames: Array, y: int, x: int, radius: int, wan
 
 @algebra_kernel
 def _centred_group(stack: Array, frames: Array, places: Array) -> tuple[Array, Array]:
-    """A row for each place in each frame, less their mean; and that mean."""
+    """Return a row for each place in each frame, less their mean; and that mean."""
     group, mean = np.empty((len(frames) * len(places), SAMPLES), np.float32), np.zeros(SAMPLES, np.float32)
     for member in range(len(group)):
         y, x = places[member % len(places)]
@@ -237,7 +240,10 @@ class PatchSvd:
 
 
 def _flows(window: list[_Item], centre: int, way: int) -> list[Array]:
-    """From the centre frame to each one on one side, nearest first. Each starts from the last plus a block field."""
+    """Return the flows from the centre frame to each one on one side, nearest first.
+
+    Each starts from the last plus a block field.
+    """
     cells, flows = flow.still(window[centre].smooth.shape), []
     for position in range(centre + way, len(window) if way > 0 else -1, way):
         motion = window[position if way > 0 else position + 1].frame.motion

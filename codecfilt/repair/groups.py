@@ -32,14 +32,14 @@ class _Measured:
 
 
 class Look(_Measured):
-    """A frame, and what has been measured of it."""
+    """Holds a frame, and what has been measured of it."""
 
     def __init__(self, frame: TrackedFrame) -> None:
         super().__init__()
         self.frame = frame
 
     def shift(self) -> Array:
-        """Where most of the picture was in the frame before: down and right, in pixels."""
+        """Return where most of the picture was in the frame before: down and right, in pixels."""
         motion = self.frame.motion
         return self.once(
             "shift",
@@ -51,7 +51,7 @@ class Look(_Measured):
         )
 
 
-class Span(_Measured):
+class Group(_Measured):
     """`looks` follow each other within one scene. The frames at `own` are to be repaired."""
 
     def __init__(self, looks: Sequence[Look], own: range) -> None:
@@ -59,28 +59,28 @@ class Span(_Measured):
         self.looks, self.own = looks, own
 
     def sample(self, step: int) -> list[int]:
-        """Every `step`th place. The next span draws the same frames, if `step` divides LENGTH."""
+        """Return every `step`th place. The next group draws the same frames, if `step` divides LENGTH."""
         return list(range(min(1, len(self.looks) - 1), len(self.looks), step))
 
 
-def spans(frames: Iterable[TrackedFrame]) -> Iterator[Span]:
-    """Each with up to LENGTH frames on either side."""
+def groups(frames: Iterable[TrackedFrame]) -> Iterator[Group]:
+    """Yield each group, with up to LENGTH frames on either side."""
     looks: list[Look] = []
     done = 0
     for frame in chain(frames, [None]):
         if frame is None or frame.motion is None:
             if done < len(looks):
-                yield Span(looks, range(done, len(looks)))
+                yield Group(looks, range(done, len(looks)))
             looks, done = [], 0
         if frame is not None:
             looks.append(Look(frame))
         if len(looks) == done + 2 * LENGTH:
-            yield Span(looks, range(done, done + LENGTH))
+            yield Group(looks, range(done, done + LENGTH))
             looks, done = looks[done:], LENGTH
 
 
 def mended(frame: TrackedFrame, fault: str, planes: Sequence[Array]) -> TrackedFrame:
-    """With `planes` for its own, and a note of that if they differ."""
+    """Return the frame with `planes` for its own, and a note of that if they differ."""
     if all(_same(new, old) for new, old in zip(planes, frame.planes, strict=True)):
         return frame
     earlier = frame.repairs or Repairs((), frame.planes, frame.planes)
@@ -93,16 +93,16 @@ def _same(new: Array, old: Array) -> bool:
 
 
 def median(values: Array) -> float:
-    """Of all. np.median takes several times as long on arrays this small."""
+    """Return the median of all. np.median takes several times as long on arrays this small."""
     ordered = np.sort(values, axis=None)
     return (float(ordered[(ordered.size - 1) // 2]) + float(ordered[ordered.size // 2])) / 2
 
 
 def level_of(frame: TrackedFrame) -> float:
-    """One 8-bit level, in the frame's own."""
+    """Return one 8-bit level, in the frame's own."""
     return float(1 << frame.depth - 8)
 
 
 def rounded(values: Array, like: TrackedFrame) -> Array:
-    """From 8-bit levels to pixels of that frame."""
+    """Convert from 8-bit levels to pixels of that frame."""
     return np.clip(np.rint(values * level_of(like)), 0, (1 << like.depth) - 1).astype(like.planes[0].dtype)

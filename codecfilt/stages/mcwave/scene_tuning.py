@@ -1,4 +1,4 @@
-"""Follows the forecasts through a stream. A frame's outlook depends on a few frames of its scene alone."""
+"""Follows the forecasts through a stream. A frame's tuning depends on a few frames of its scene alone."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -8,25 +8,25 @@ import numpy as np
 
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import AnalysedFrame
+from codecfilt.core.frame_tuning import FrameTuning, PlaneTuning
 from codecfilt.core.motion_field import Exposure
-from codecfilt.core.outlook import Outlook, Tolerance
 from codecfilt.core.target import Target
 from codecfilt.motion.exposure import exposure_change
 from codecfilt.noise.features import FeatureMeter
 from codecfilt.noise.tracker import is_drawn
 from codecfilt.stages.mcwave import for_encoder, forecast
 
-# One frame in about this many is measured; but all of a scene's first ones, since there is little else to go by.
-_INTERVAL, _ALWAYS_MEASURED = 3, 8
+_INTERVAL = 3  # one frame in about this many is measured, since forecasts change slowly
+_ALWAYS_MEASURED = 8  # but all of this many first ones of a scene, where there is little else to go by
 # In its place for noisy footage, which gets the full strength whatever the forecast says.
 _INTERVAL_IF_NOISY = 8
-# Forecasts fade over this many frames, so that no strength steps and a chunk's warm-up covers them.
+# Forecasts fade over this many frames, so that no strength steps and a chunk's pre-roll covers them.
 _MEMORY = 24
 _HISTORY = 3  # frames that one measurement compares
 
 
 class _Scene:
-    """The forecasts for the recent frames of one scene."""
+    """Holds the forecasts for the recent frames of one scene."""
 
     def __init__(self, measure: Callable[[list[AnalysedFrame]], Array]) -> None:
         self._measure = measure
@@ -51,7 +51,7 @@ class _Scene:
 
     @property
     def latest(self) -> int:
-        """The age of the last frame that was measured."""
+        """Return the age of the last frame that was measured."""
         return self._known[-1][0]
 
     def mean(self) -> Array:
@@ -59,7 +59,7 @@ class _Scene:
         return np.average([layers for _, layers in self._known], 0, weights)  # type: ignore[no-any-return]
 
 
-def with_outlooks(
+def with_tunings(
     frames: Iterable[AnalysedFrame], target: Target, strengths: tuple[float, float]
 ) -> Iterator[AnalysedFrame]:
     """Yield the frames with their tuning. No frame is held back."""
@@ -71,7 +71,7 @@ def with_outlooks(
     before: AnalysedFrame | None = None
     for frame in frames:
         if before is not None and frame.repeated:
-            yield replace(frame, outlook=before.outlook)
+            yield replace(frame, tuning=before.tuning)
             continue
         if before is None or frame.motion is None:
             scene, before = _Scene(measure), None
@@ -79,19 +79,19 @@ def with_outlooks(
         scene.take(frame)
         if before is None or scene.latest != latest or frame.noise is not before.noise:
             noises = [for_encoder.mapped(frame, index) for index in range(len(frame.planes))]
-            advice = forecast.advice_from(scene.mean(), noises[0].sigma)
-            tolerances = for_encoder.tolerances(noises, advice, target.quantisation_error, strengths)
+            predicted = forecast.predicted_error(scene.mean(), noises[0].sigma)
+            tunings = for_encoder.plane_tunings(noises, predicted, target.quantisation_error, strengths)
         earlier = [frame, *frame.upcoming]
-        upcoming = tuple(with_outlook(*pair, tolerances) for pair in zip(frame.upcoming, earlier, strict=False))
-        before = with_outlook(frame, before, tolerances)
+        upcoming = tuple(with_tuning(*pair, tunings) for pair in zip(frame.upcoming, earlier, strict=False))
+        before = with_tuning(frame, before, tunings)
         yield replace(before, upcoming=upcoming)
 
 
-def with_outlook(
-    frame: AnalysedFrame, before: AnalysedFrame | None, tolerances: tuple[Tolerance | None, ...]
+def with_tuning(
+    frame: AnalysedFrame, before: AnalysedFrame | None, tunings: tuple[PlaneTuning | None, ...]
 ) -> AnalysedFrame:
     exposures = tuple(
-        exposure_change(frame, before, index) if tolerance and before and frame.motion else Exposure()
-        for index, tolerance in enumerate(tolerances)
+        exposure_change(frame, before, index) if tuned and before and frame.motion else Exposure()
+        for index, tuned in enumerate(tunings)
     )
-    return replace(frame, outlook=Outlook(tolerances, exposures), upcoming=())
+    return replace(frame, tuning=FrameTuning(tunings, exposures), upcoming=())
