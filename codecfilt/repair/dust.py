@@ -82,27 +82,27 @@ def _sorted(a: Array, b: Array, c: Array) -> tuple[Array, Array, Array]:
     return np.minimum(low, c), np.clip(c, low, high), np.maximum(high, c)
 
 
-def _beyond(span: Span, place: int, way: int) -> Iterator[tuple[int, MotionField]]:
+def _beyond(group: Group, place: int, way: int) -> Iterator[tuple[int, MotionField]]:
     """The frames on one side, with the motion that leads there. A near repeat has the same dust, and is passed over."""
-    errors = [look.frame.motion.error if look.frame.motion else np.inf for look in span.looks]
+    errors = [look.frame.motion.error if look.frame.motion else np.inf for look in group.looks]
     least, vectors = _NEAR_REPEAT * statistics.median(errors), np.zeros((), np.int16)
-    for other in range(place + way, len(span.looks) if way > 0 else -1, way):
-        later = span.looks[max(other, other - way)]
+    for other in range(place + way, len(group.looks) if way > 0 else -1, way):
+        later = group.looks[max(other, other - way)]
         motion = later.once((DUST, "motion"), functools.partial(_without_strays, later.frame))
         vectors = vectors + (resample.backward(motion) if way > 0 else motion).vectors
         if errors[max(other, other - way)] >= least:
             yield other, MotionField(vectors, vectors)
 
 
-def _neighbours(span: Span, place: int) -> list[tuple[int, MotionField]]:
+def _neighbours(group: Group, place: int) -> list[tuple[int, MotionField]]:
     """One on each side; or at the ends of a scene, two on the same side. Fewer if there are none."""
 
     def find() -> list[tuple[int, MotionField]]:
-        past, future = _beyond(span, place, -1), _beyond(span, place, 1)
+        past, future = _beyond(group, place, -1), _beyond(group, place, 1)
         nearest = [*itertools.islice(past, 1), *itertools.islice(future, 1)]
         return nearest + list(itertools.islice(itertools.chain(past, future), 2 - len(nearest)))
 
-    return span.once((DUST, place), find)
+    return group.once((DUST, place), find)
 
 
 def _distinct(places: Array) -> Array:
@@ -189,13 +189,13 @@ class DustRepair:
     def __init__(self, named: bool) -> None:
         self._named, self._patience, self._proposer = named, 0, Proposer()
 
-    def __call__(self, span: Span) -> Callable[[int, TrackedFrame], TrackedFrame] | None:
-        if len(span.looks) < _FEWEST_FRAMES:
+    def __call__(self, group: Group) -> Callable[[int, TrackedFrame], TrackedFrame] | None:
+        if len(group.looks) < _FEWEST_FRAMES:
             return None
-        planes = range(len(span.looks[0].frame.planes))
-        in_luma = self._is_dusty(span, 0)
+        planes = range(len(group.looks[0].frame.planes))
+        in_luma = self._is_dusty(group, 0)
         self._patience = _PATIENCE if in_luma else self._patience - 1
-        dusty = [in_luma, *(self._is_dusty(span, index, 3 * _SURVEY_STEP) for index in planes[1:])]
+        dusty = [in_luma, *(self._is_dusty(group, index, 3 * _SURVEY_STEP) for index in planes[1:])]
         if not any(dusty):
             return None
 
@@ -205,7 +205,7 @@ class DustRepair:
 
         return mend
 
-    def _is_dusty(self, span: Span, index: int, step: int = _SURVEY_STEP) -> bool:
+    def _is_dusty(self, group: Group, index: int, step: int = _SURVEY_STEP) -> bool:
         """A few frames are searched, and all of them only if one of those shows a sure speck."""
         sensitive = not index and (self._named or self._patience > 0)
         found = [self._found(span, place, index) for place in span.sample(min(step, max(len(span.looks) // 3, 1)))]
