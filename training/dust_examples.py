@@ -14,7 +14,7 @@ from codecfilt.core.arrays import Array
 from codecfilt.core.frame import Frame, from_levels
 from codecfilt.dsp.canvas import LEVEL, MARGIN
 from codecfilt.motion.tracker import MotionTracker
-from codecfilt.repair import dust, dust_judge, spans
+from codecfilt.repair import dust, dust_judge, groups
 from codecfilt.repair.specks import AREA, CONTRAST, FIRST
 from training import dust_lookalikes
 from training.chance import Chance
@@ -141,16 +141,16 @@ def make(seed: int, clips: list[list[Image.Image]]) -> Examples | None:
     chance = Chance(seed)
     frames, added = _scene(chance, clips)
     proposer, rows, first = dust.Proposer(), [], 0
-    for span in spans.spans(MotionTracker("search", chance.maybe(0.1)).track(frames)):
-        for place in (place for place in span.own if dust.has_neighbours(span, place)):
-            around, table, places, facts, _ = proposer.propose(span, place, 0)
+    for group in groups.groups(MotionTracker("search", chance.maybe(0.1)).track(frames)):
+        for place in (place for place in group.own if dust.has_neighbours(group, place)):
+            around, table, places, facts, _ = proposer.propose(group, place, 0)
             strengths = np.sqrt(table[:, AREA]) * np.abs(table[:, CONTRAST]) / LEVEL
             for index in np.argsort(-strengths * chance.rng.random(len(table)))[:20]:
                 y, x = (places[table[index, FIRST] :][: table[index, AREA]] - MARGIN).T
                 part = added[first + place, y, x].mean() * LEVEL / table[index, CONTRAST]
                 if part > _DUST_PART or abs(part) < _PICTURE_PART:
                     rows.append((_patches(around, table[index]), facts[index], part > _DUST_PART, strengths[index]))
-        first += len(span.own)
+        first += len(group.own)
     rows.sort(key=lambda row: -row[3] * chance.between(0, 1))
     kept = [row for kind, most in _MOST_OF_A_KIND.items() for row in [r for r in rows if r[2] == kind][:most]]
     return Examples(*map(np.array, zip(*kept, strict=True))) if kept else None

@@ -45,6 +45,8 @@ class Frame:
     tuning: FrameTuning | None = None
     #: None unless --repair changed it.
     repairs: Repairs | None = None
+    #: MPEG-1, -2 or -4's quantiser step of each 16 x 16 block.
+    mpeg_steps: Array | None = None
 
     def subsampling(self, plane: int) -> tuple[int, int]:
         """Return how many times `plane` is halved against luma, down and across."""

@@ -11,7 +11,8 @@ if TYPE_CHECKING:  # --help needs this module, and must not wait for NumPy
 
 AUTO, NONE = "auto", "none"
 #: In the order in which they are mended.
-FAULTS = PIXELS, STRIPES, SCRATCHES, FLICKER, DUST = "pixels", "stripes", "scratches", "flicker", "dust"
+FAULTS = ("pixels", "stripes", "blocking", "scratches", "flicker", "dust")
+PIXELS, STRIPES, BLOCKING, SCRATCHES, FLICKER, DUST = FAULTS
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class Repairs:
     #: The frame's planes as they were recorded, and after the repairs.
     before: tuple["Array", ...]
     after: tuple["Array", ...]
+    depth: int
 
 
 def parse(value: Any, name: str) -> str:

@@ -3,12 +3,23 @@
 import math
 from typing import TypeAlias
 
+from codecfilt.core.arrays import Array
 from codecfilt.kernels.jit import step
-from codecfilt.kernels.simd import Vec
+from codecfilt.kernels.simd import Vec, load8, to_float
 
 Block: TypeAlias = tuple[Vec, ...]
 
 _C1, _C2, _C3, _C4, _C5, _C6, _C7 = (math.cos(k * math.pi / 16) / 2 for k in range(1, 8))
+
+
+@step
+def load_block(canvas: Array, y: int, x: int) -> Block:
+    return (
+        to_float(load8(canvas, (y, x))), to_float(load8(canvas, (y + 1, x))),
+        to_float(load8(canvas, (y + 2, x))), to_float(load8(canvas, (y + 3, x))),
+        to_float(load8(canvas, (y + 4, x))), to_float(load8(canvas, (y + 5, x))),
+        to_float(load8(canvas, (y + 6, x))), to_float(load8(canvas, (y + 7, x))),
+    )  # fmt: skip
 
 
 @step

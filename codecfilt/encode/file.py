@@ -63,6 +63,8 @@ class TranscodeResult:
     excerpt_bytes: int | None = None
     #: For each fault that `repair` mended, the share of the frames in which it did.
     repaired: dict[str, float] = field(default_factory=dict)
+    #: The largest of those repairs, each with its `time`, `x`, `y`, `change`, `energy` and `faults`.
+    largest_repairs: list[dict[str, Any]] = field(default_factory=list)
 
     @property
     def fps(self) -> float:

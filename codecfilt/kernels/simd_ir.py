@@ -223,7 +223,7 @@ def _converter(dtype: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             target = context.get_value_type(result)
             if isinstance(dtype, types.Float):
-                return builder.sitofp(args[0], target)
+                return (builder.sitofp if vector.dtype.signed else builder.uitofp)(args[0], target)
             if isinstance(vector.dtype, types.Float):
                 return builder.trunc(
                     _saturated(builder, builder.fptosi(args[0], ir.VectorType(_I32, vector.lanes)), dtype), target

@@ -58,7 +58,7 @@ class Pictures:
             frame,
             planes=tuple(plane.copy() for plane in frame.planes),
             codec_vectors=exported_vectors(picture),
-            quantisers=exported_quantisers(picture),
+            **exported_quantisers(picture),
         )
 
 

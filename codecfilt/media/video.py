@@ -22,6 +22,7 @@ RGB_MATRIX, BT709_MATRIX, BT601_MATRIX = 0, 1, 5
 FIELD_ORDER_CODES = {"": 1, "tff": 2, "bff": 3}
 _FRAME_KINDS = {0: "", 1: "I", 2: "P", 3: "B"}
 _HDR_TRANSFERS = (16, 18)  # PQ and HLG
+_QUANTISER_FIELDS = {"H264": "quantisers", "MPEG2": "mpeg_steps"}
 _MACROBLOCK = 16
 _DELTA_QP = 4  # its place among the int32 of an AVVideoBlockParams
 _UPRIGHT = (1 << 16, 0, 0, 0, 1 << 16, 0, 0, 0, 1 << 30)
@@ -147,16 +148,17 @@ def exported_vectors(picture: av.VideoFrame) -> Array | None:
     return table.view(np.uint8).copy().view(table.dtype)  # type: ignore[no-any-return]  # NumPy copies records field by field
 
 
-def exported_quantisers(picture: av.VideoFrame) -> Array | None:
-    """Read in place: PyAV's `qp_map` makes an object for each block."""
+def exported_quantisers(picture: av.VideoFrame) -> dict[str, Any]:
+    """Return them by their field of `Frame`. They are read in place, since `qp_map` makes an object for each block."""
     found = side_data(picture).get("VIDEO_ENC_PARAMS")
-    if found is None or found.codec_type.name != "H264":
-        return None
+    if found is None or found.codec_type.name not in _QUANTISER_FIELDS:
+        return {}
     columns = -(-picture.width // _MACROBLOCK)
     if not found.nb_blocks or found.nb_blocks % columns:  # the coded picture is cropped by whole blocks
-        return None
+        return {}
     blocks = np.frombuffer(found, np.int32, found.nb_blocks * found.block_size // 4, found.blocks_offset)
-    return found.qp + blocks.reshape(-1, columns, found.block_size // 4)[..., _DELTA_QP]
+    values = found.qp + blocks.reshape(-1, columns, found.block_size // 4)[..., _DELTA_QP]
+    return {_QUANTISER_FIELDS[found.codec_type.name]: values}
 
 
 def _uses_transparency(picture: av.VideoFrame) -> bool:

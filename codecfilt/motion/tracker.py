@@ -23,16 +23,18 @@ _CUT_LEAST_CHANGE = 5.0
 # and whose edges no longer correlate with those before it, as they do through a fade or a flash.
 _CUT_CORRELATION = 0.45
 _USUAL_ERROR_DECAY = 0.8
+_MOST_FLICKER = 1.2  # a row's light may change by this factor; more would let another scene pass for the same
 
 
 class MotionTracker:
     """Sets `motion`, `brightness` and `repeated` on each frame. `mode` is as for --motion.
 
     With `half_size`, blocks are matched on pictures of half the size, and so come in groups of four.
+    With `flickers`, a change of the light alone is no cut.
     """
 
-    def __init__(self, mode: str, half_size: bool = False) -> None:
-        self._mode, self._finest = mode, int(half_size)
+    def __init__(self, mode: str, half_size: bool = False, flickers: bool = False) -> None:
+        self._mode, self._finest, self._flickers = mode, int(half_size), flickers
         self._guides: list[Guide] = []
         self._last_matches: Array | None = None
         self._usual_error = 0.0
@@ -81,7 +83,7 @@ class MotionTracker:
         else:
             field, error = self._match(frame, current, reference)
         surprising = error > _CUT_ERROR_JUMP * self._usual_error
-        if surprising and _is_other_scene(frame, previous, field):
+        if surprising and _is_other_scene(frame, previous, field, self._flickers):
             self._last_matches = None
             self._usual_error = (
                 error / 2
@@ -133,7 +135,7 @@ def _same_samples(frame: Frame, other: Frame) -> bool:
     )
 
 
-def _is_other_scene(frame: TrackedFrame, previous: TrackedFrame, field: MotionField) -> bool:
+def _is_other_scene(frame: TrackedFrame, previous: TrackedFrame, field: MotionField, flickers: bool) -> bool:
     """Compares the frames at a quarter of their size, along the field."""
     height, width = frame.brightness.shape
     rows, columns = np.arange(height)[:, None], np.arange(width)
@@ -143,6 +145,9 @@ def _is_other_scene(frame: TrackedFrame, previous: TrackedFrame, field: MotionFi
         np.clip(rows + shift[..., 0], 0, height - 1), np.clip(columns + shift[..., 1], 0, width - 1)
     ]
     ours, theirs = frame.brightness.astype(np.float32), matched.astype(np.float32)
+    if flickers:
+        gains = (ours.mean(axis=1, keepdims=True) + 1) / (theirs.mean(axis=1, keepdims=True) + 1)
+        theirs *= np.clip(gains, 1 / _MOST_FLICKER, _MOST_FLICKER)
     if np.abs(ours - theirs).mean() < _CUT_LEAST_CHANGE:
         return False
     our_edges, their_edges = (np.concatenate([np.diff(p, axis=a).ravel() for a in (0, 1)]) for p in (ours, theirs))

@@ -42,7 +42,7 @@ class SyntheticNoise:
         planes = tuple(
             from_levels(self._noisy(frame.levels(plane), rng), frame.depth) for plane in range(len(frame.planes))
         )
-        return replace(frame, planes=planes, kind="", codec_vectors=None, quantisers=None)
+        return replace(frame, planes=planes, kind="", codec_vectors=None, quantisers=None, mpeg_steps=None)
 
     def _noisy(self, clean: Array, rng: np.random.Generator) -> Array:
         noisy = clean.copy()

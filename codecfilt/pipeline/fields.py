@@ -26,10 +26,11 @@ def _woven_repairs(top: Frame, bottom: Frame, frame: Frame) -> Repairs | None:
     if not (top.repairs or bottom.repairs):
         return None
     halves = [
-        half.repairs or Repairs((), (), _field(frame, parity).planes) for parity, half in enumerate((top, bottom))
+        half.repairs or Repairs((), (), _field(frame, parity).planes, frame.depth)
+        for parity, half in enumerate((top, bottom))
     ]
     after = tuple(map(_weave, halves[0].after, halves[1].after, frame.planes))
-    return Repairs(tuple(dict.fromkeys(halves[0].faults + halves[1].faults)), frame.planes, after)
+    return Repairs(tuple(dict.fromkeys(halves[0].faults + halves[1].faults)), frame.planes, after, frame.depth)
 
 
 def _field(frame: Frame, parity: int) -> Frame:

@@ -1,5 +1,6 @@
 """What filtering found. Each field says how the values of several ranges of frames are merged."""
 
+import itertools
 import statistics
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
@@ -9,6 +10,7 @@ from codecfilt.core.noise_profile import NoiseProfile, ProfileMean
 from codecfilt.core.repairs import FAULTS
 from codecfilt.core.target import NONE
 from codecfilt.noise.storage import from_dict
+from codecfilt.repair.largest import largest
 
 T = TypeVar("T")
 #: A rule takes each range's value, and each range's count of frames.
@@ -46,6 +48,7 @@ class FilterStats:
     tuned_for: str = merged_by(lambda values, _: values[0], lambda: NONE)
     filtered_share: float = merged_by(statistics.fmean, float)
     repaired: dict[str, float] = merged_by(_mean_by_fault, dict)
+    largest_repairs: list[dict[str, Any]] = merged_by(lambda lists, _: largest(itertools.chain(*lists)), list)
 
     def to_dict(self) -> dict[str, Any]:
         return vars(self) | {"noise": self.noise and self.noise.to_dict()}

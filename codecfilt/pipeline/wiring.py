@@ -4,6 +4,7 @@ import functools
 from collections import Counter, deque
 from collections.abc import Iterator
 from dataclasses import replace
+from fractions import Fraction
 from types import TracebackType
 from typing import Any, cast
 
@@ -29,7 +30,7 @@ from codecfilt.pipeline import fields
 from codecfilt.pipeline.levels import restrained, stretched
 from codecfilt.pipeline.stats import FilterStats
 from codecfilt.pipeline.threads import Stopwatch, Threads
-from codecfilt.repair import chain
+from codecfilt.repair import chain, largest
 from codecfilt.stages.base import Context
 from codecfilt.stages.registry import parse_chain, tunable
 
@@ -71,6 +72,7 @@ class Pipeline:
         self._faults = repairs.sensitivities(settings.repair) if any(settings.strengths) else {}
         self._black = _LIMITED_BLACK
         self._repair_counts: Counter[str] = Counter()
+        self._largest_repairs: list[dict[str, Any]] = []
         self._given_noise = NoiseProfile.white(settings.sigma) if settings.sigma else as_profile(settings.profile)
         self._target = target_of(settings.tune_for)
         self._tuned_stage = tunable(settings.filter) if self._stages else None
@@ -111,6 +113,7 @@ class Pipeline:
             tuned_for=str(self._target) if self._target and self._tuned_stage else NONE,
             filtered_share=(self._frames_out - self._frames_left_alone) / frames,
             repaired={fault: mended[fault] / frames for fault in repairs.FAULTS if mended[fault]},
+            largest_repairs=self._largest_repairs,
         )
 
     def stay_on_this_thread(self) -> None:
@@ -154,9 +157,15 @@ class Pipeline:
             frames = self._filter_analysed(self._noted(cast(Iterator[AnalysedFrame], video.frames)), depth)
         else:
             frames = self.filter(video.frames, depth, bool(info.field_order))
+        if self._faults:
+            frames = map(functools.partial(self._with_repairs_listed, time_base=info.time_base), frames)
         if stretch:
             frames = (stretched(frame, info, form.depth) for frame in frames)
         return Video(replace(info, pixels=form), frames)
+
+    def _with_repairs_listed(self, frame: Frame, time_base: Fraction) -> Frame:
+        self._largest_repairs = largest.with_those_of(frame, time_base, self._largest_repairs)
+        return frame
 
     def filter(self, frames: Iterator[Frame], depth: int, interlaced: bool = False) -> Iterator[Frame]:
         if not self.filters:
@@ -204,7 +213,8 @@ class Pipeline:
         )
 
     def _new_tracker(self, half_size: bool) -> MotionTracker:
-        return MotionTracker(self._settings.motion, half_size or self._settings.effort == "fast")
+        half_size = half_size or self._settings.effort == "fast"
+        return MotionTracker(self._settings.motion, half_size, flickers=repairs.FLICKER in self._faults)
 
     def _tracked(self, frames: Iterator[Frame]) -> Iterator[TrackedFrame]:
         if self._settings.motion == "encoder":

@@ -5,10 +5,13 @@ import itertools
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 from codecfilt.core.frame import TrackedFrame
-from codecfilt.core.repairs import DUST, FLICKER, PIXELS, SCRATCHES, STRIPES
+from codecfilt.core.repairs import DUST
 from codecfilt.motion.tracker import MotionTracker
+from codecfilt.repair.blocking import repair_blocking
+from codecfilt.repair.colour_flicker import repair_colour_flicker
 from codecfilt.repair.dust import DustRepair
 from codecfilt.repair.flicker import FlickerRepair
 from codecfilt.repair.groups import LENGTH, Group, groups
@@ -37,23 +40,24 @@ def repaired(
     `new_tracker` takes whether to search at half the size.
     `ahead` may move the first half of the work to a thread of its own.
     """
-    makers: dict[str, Callable[[bool], Repair]] = {
-        PIXELS: PixelRepair,
-        STRIPES: lambda sensitive: functools.partial(repair_stripes, named=sensitive),
-        SCRATCHES: lambda sensitive: functools.partial(repair_scratches, named=sensitive),
-        FLICKER: lambda sensitive: FlickerRepair(sensitive, black, new_tracker(True)),
-        DUST: DustRepair,
-    }
 
-    def one_pass(frames: Iterator[TrackedFrame], *faults: str) -> Iterator[TrackedFrame]:
-        repairs = [makers[fault](named[fault]) for fault in faults if fault in named]
+    def one_pass(frames: Iterator[TrackedFrame], **makers: Callable[[bool], Repair]) -> Iterator[TrackedFrame]:
+        repairs = [make(named[fault]) for fault, make in makers.items() if fault in named]
         return _with_repairs(frames, repairs) if repairs else frames
 
+    def plain(repair: Callable[..., Any]) -> Callable[[bool], Repair]:
+        return lambda sensitive: functools.partial(repair, named=sensitive)
+
     def run(frames: Iterator[TrackedFrame]) -> Iterator[TrackedFrame]:
-        frames = _with_new_brightness(one_pass(frames, PIXELS, STRIPES), new_tracker(False))
-        frames = one_pass(frames, SCRATCHES, FLICKER)  # a sensor's columns are gone by now, and pass for no scratches
+        frames = one_pass(frames, pixels=PixelRepair, stripes=plain(repair_stripes), blocking=plain(repair_blocking))
+        frames = _with_new_brightness(frames, new_tracker(False))
+        # A sensor's columns are gone by now, and pass for no scratches.
+        light = functools.partial(FlickerRepair, black=black, tracker=new_tracker(True))
+        frames = one_pass(frames, scratches=plain(repair_scratches), flicker=light)
         frames = ahead(_with_new_motion(frames, new_tracker(False), lambda frame: bool(frame.repairs)))
-        return _with_new_motion(one_pass(frames, DUST), new_tracker(False), _had_impulses)
+        # What is left of the colour's flicker is that which did not follow the light.
+        frames = one_pass(frames, dust=DustRepair, flicker=plain(repair_colour_flicker))
+        return _with_new_motion(frames, new_tracker(False), _had_impulses)
 
     return _but_for_repeats(frames, run)
 

@@ -1,7 +1,7 @@
 """Dust, hairs, tape dropouts and impulses: what is in one frame, and in neither of its neighbours.
 
-So is a fast ball, a limb that the motion search lost, and a digit of a clock. Simple rules therefore only propose specks,
-and dust_judge.py decides.
+So is a fast ball, a limb that the motion search lost, and a digit of a clock. Simple rules therefore only propose
+specks, and dust_judge.py decides.
 """
 
 import functools
@@ -19,11 +19,10 @@ from codecfilt.core.motion_field import MotionField
 from codecfilt.core.repairs import DUST
 from codecfilt.dsp import canvas, samples
 from codecfilt.dsp.canvas import LEVEL, MARGIN
-from codecfilt.kernels.jit import kernel
 from codecfilt.motion import compensate, resample
 from codecfilt.repair import dust_judge, specks
 from codecfilt.repair.dust_judge import Neighbourhood
-from codecfilt.repair.spans import LENGTH, SIGMAS_PER_MEDIAN, Span, median, mended
+from codecfilt.repair.groups import LENGTH, SIGMAS_PER_MEDIAN, Group, median, mended
 from codecfilt.repair.specks import AREA, CONTRAST, DISCORD, Pictures
 
 _FEWEST_FRAMES = 3  # a speck needs two neighbours
@@ -39,8 +38,8 @@ _LEAST_AREA = 4  # under this many pixels a speck is tiny: fine detail glints so
 _MOST_JUDGED = 400  # the weakest specks beyond this many stay, which bounds the time
 _SURE = 4.0  # these log odds make a speck evidence of a dusty scene
 _LIKELY = 1.0  # and these get it mended in such a scene
-_FEWEST_DUSTY = 4  # a scene is dusty if this many frames around a span show a sure speck
-_PATIENCE = 4  # one frame will do for this many spans after that, since a film does not get clean at a cut
+_FEWEST_DUSTY = 4  # a scene is dusty if this many frames around a group show a sure speck
+_PATIENCE = 4  # one frame will do for this many groups after that, since a film does not get clean at a cut
 _NEAR_REPEAT = 0.4  # a frame that was repeated before it was compressed has under this fraction of the usual error
 _DENSE = 0.0005  # single pixels at this fraction of the picture are impulses
 _IMPULSES_JUDGED = 24  # these stand for all of them
@@ -69,7 +68,7 @@ class _Found(NamedTuple):
 
 
 def _without_strays(frame: TrackedFrame) -> MotionField:
-    """The median of each 3 x 3 vectors: a speck draws its block's to whatever looks like it in the other frame."""
+    """Return the median of each 3 x 3 vectors, since a speck draws its block's to whatever looks like it."""
     assert frame.motion is not None
     padded = np.pad(frame.motion.vectors, ((1, 1), (1, 1), (0, 0)), "edge")
     low, middle, high = _sorted(padded[:-2], padded[1:-1], padded[2:])
@@ -83,7 +82,7 @@ def _sorted(a: Array, b: Array, c: Array) -> tuple[Array, Array, Array]:
 
 
 def _beyond(group: Group, place: int, way: int) -> Iterator[tuple[int, MotionField]]:
-    """The frames on one side, with the motion that leads there. A near repeat has the same dust, and is passed over."""
+    """Yield the frames on one side, with the motion that leads there. A near repeat has the same dust: skip it."""
     errors = [look.frame.motion.error if look.frame.motion else np.inf for look in group.looks]
     least, vectors = _NEAR_REPEAT * statistics.median(errors), np.zeros((), np.int16)
     for other in range(place + way, len(group.looks) if way > 0 else -1, way):
@@ -95,7 +94,7 @@ def _beyond(group: Group, place: int, way: int) -> Iterator[tuple[int, MotionFie
 
 
 def _neighbours(group: Group, place: int) -> list[tuple[int, MotionField]]:
-    """One on each side; or at the ends of a scene, two on the same side. Fewer if there are none."""
+    """Return one on each side; or at the ends of a scene, two on the same side; or fewer if there are none."""
 
     def find() -> list[tuple[int, MotionField]]:
         past, future = _beyond(group, place, -1), _beyond(group, place, 1)
@@ -122,8 +121,8 @@ class Proposer:
         self._recent: dict[int, list[tuple[Array, Array]]] = defaultdict(list)
         self._scratch = compensate.new_scratch()
 
-    def propose(self, span: Span, place: int, index: int) -> Proposals:
-        around, frame = self.neighbourhood(span, place, index), span.looks[place].frame
+    def propose(self, group: Group, place: int, index: int) -> Proposals:
+        around, frame = self.neighbourhood(group, place, index), group.looks[place].frame
         pictures = around.pictures
         size, marks = pictures.height * pictures.width, self._canvas(index, "marks", pictures[3:5], np.int8)
         places = np.empty((int(_MOST_COVERED * size) + 1, 2), np.int32)
@@ -136,21 +135,21 @@ class Proposer:
         singles, larger = np.flatnonzero(worth & (area == 1)), np.flatnonzero(worth & (area > 1))
         some = singles[:: len(singles) // _IMPULSES_JUDGED + 1]
         strongest = larger[np.argsort(-np.sqrt(area[larger]) * contrast[larger], kind="stable")[:_MOST_JUDGED]]
-        table, (first, second) = table[np.concatenate([strongest, some])], (at for at, _ in _neighbours(span, place))
+        table, (first, second) = table[np.concatenate([strongest, some])], (at for at, _ in _neighbours(group, place))
         further = [
             look.frame.planes[index]
-            for at, look in enumerate(span.looks)
+            for at, look in enumerate(group.looks)
             if abs(at - place) <= LENGTH and not min(first, second, place) <= at <= max(first, second, place)
         ]
         ends = (first < place) == (second < place)
         facts = dust_judge.facts_of(pictures, table, places, [frame.planes[index], *further], frame.depth, ends)
         return Proposals(around, table, places, facts, len(singles) / max(len(some), 1))
 
-    def neighbourhood(self, span: Span, place: int, index: int) -> Neighbourhood:
-        frame = span.looks[place].frame
+    def neighbourhood(self, group: Group, place: int, index: int) -> Neighbourhood:
+        frame = group.looks[place].frame
         shape, filled, predicted = frame.planes[index].shape, [], []
-        for role, (other, motion) in zip("abc", [(place, None), *_neighbours(span, place)], strict=True):
-            filled.append(self._filled(span.looks[other].frame, index))
+        for role, (other, motion) in zip("abc", [(place, None), *_neighbours(group, place)], strict=True):
+            filled.append(self._filled(group.looks[other].frame, index))
             if motion:
                 predicted.append(self._canvas(index, role, shape))
                 vectors = resample.for_plane(motion, frame.subsampling(index))
@@ -179,8 +178,8 @@ class Proposer:
         return filled
 
 
-def has_neighbours(span: Span, place: int) -> bool:
-    return len(_neighbours(span, place)) == 2
+def has_neighbours(group: Group, place: int) -> bool:
+    return len(_neighbours(group, place)) == 2
 
 
 class DustRepair:
@@ -200,31 +199,31 @@ class DustRepair:
             return None
 
         def mend(place: int, frame: TrackedFrame) -> TrackedFrame:
-            found = [self._found(span, place, index) if dusty[index] else _Found() for index in planes]
-            return mended(frame, DUST, [self._mend(span, place, index, found[index], found[0]) for index in planes])
+            found = [self._found(group, place, index) if dusty[index] else _Found() for index in planes]
+            return mended(frame, DUST, [self._mend(group, place, index, found[index], found[0]) for index in planes])
 
         return mend
 
     def _is_dusty(self, group: Group, index: int, step: int = _SURVEY_STEP) -> bool:
         """A few frames are searched, and all of them only if one of those shows a sure speck."""
         sensitive = not index and (self._named or self._patience > 0)
-        found = [self._found(span, place, index) for place in span.sample(min(step, max(len(span.looks) // 3, 1)))]
+        found = [self._found(group, place, index) for place in group.sample(min(step, max(len(group.looks) // 3, 1)))]
         if 2 * sum(each.is_dense for each in found) > len(found):
             return True
         if not sensitive and not any(each.is_sure for each in found):
             return False
-        dusty = (place for place in range(len(span.looks)) if self._found(span, place, index).is_sure)
-        needed = 1 if sensitive else min(_FEWEST_DUSTY, len(span.looks) - 1)
+        dusty = (place for place in range(len(group.looks)) if self._found(group, place, index).is_sure)
+        needed = 1 if sensitive else min(_FEWEST_DUSTY, len(group.looks) - 1)
         return len(list(itertools.islice(dusty, needed))) == needed
 
-    def _found(self, span: Span, place: int, index: int) -> _Found:
-        sides = tuple(other - place for other, _ in _neighbours(span, place))
-        return span.looks[place].once((DUST, index, sides), lambda: self._judged(span, place, index))
+    def _found(self, group: Group, place: int, index: int) -> _Found:
+        sides = tuple(other - place for other, _ in _neighbours(group, place))
+        return group.looks[place].once((DUST, index, sides), lambda: self._judged(group, place, index))
 
-    def _judged(self, span: Span, place: int, index: int) -> _Found:
-        if not has_neighbours(span, place):
+    def _judged(self, group: Group, place: int, index: int) -> _Found:
+        if not has_neighbours(group, place):
             return _Found()
-        around, table, places, facts, singles_each = self._proposer.propose(span, place, index)
+        around, table, places, facts, singles_each = self._proposer.propose(group, place, index)
         if not len(table):
             return _Found()
         odds, area, pictures = dust_judge.log_odds(around, table, facts), table[:, AREA], around.pictures
@@ -235,14 +234,14 @@ class DustRepair:
         places = np.concatenate([places[:0], *(places[first : first + count] for first, count in dust[:, : AREA + 1])])
         return _Found(bool(is_sure), bool(is_dense), places, specks.replacements(pictures, places))
 
-    def _mend(self, span: Span, place: int, index: int, own: _Found, luma: _Found) -> Array:
+    def _mend(self, group: Group, place: int, index: int, own: _Found, luma: _Found) -> Array:
         """The first plane's specks cover the others too."""
-        frame, covered = span.looks[place].frame, index > 0 and len(luma.places) > 0
+        frame, covered = group.looks[place].frame, index > 0 and len(luma.places) > 0
         if not (covered or own.is_dense or len(own.places)):
             return frame.planes[index]
         plane, extra_bits = frame.planes[index].copy(), frame.depth - 8
         if covered or own.is_dense:
-            pictures = self._proposer.neighbourhood(span, place, index).pictures
+            pictures = self._proposer.neighbourhood(group, place, index).pictures
         if own.is_dense:
             specks.remove_impulses(pictures, extra_bits, plane)
         if covered:

@@ -54,7 +54,7 @@ def log_odds(around: Neighbourhood, table: Array, facts: Array) -> Array:
     weights, seen = shipped_weights(), []
     for pool in POOLS:
         layers = tuple(weights[f"view {pool}, layer {number}"] for number in range(4))
-        maps = tuple(np.empty((side, side, each.shape[1]), np.float32) for side, each in zip((15, 7, 3, 1), layers))
+        maps = tuple(np.empty((SIDE >> n, SIDE >> n, each.shape[1]), np.float32) for n, each in enumerate(layers, 1))
         seen.append(np.empty((len(table), layers[-1].shape[1]), np.float32))
         _see(around, table, pool, layers, new_patch(), maps, seen[-1])
     hidden = np.maximum(_dense(np.concatenate([*seen, facts], axis=1), weights["hidden"]), 0)
@@ -93,12 +93,12 @@ def facts_of(pictures: Pictures, table: Array, places: Array, planes: Sequence[A
 def _compare(own: Array, other: Array, table: Array, places: Array, errors: Array) -> None:
     """Set each speck's error against `other`: the mean on its pixels, plus the mean on pixels around them."""
     for index in range(len(table)):
-        first, area, error, count = table[index, FIRST], table[index, AREA], 0, 0
+        first, area, error, count = table[index, FIRST], table[index, AREA], 0.0, 0
         for at in range(first, first + area, area // _COMPARED_PIXELS + 1):
             y, x, distance = places[at, 0] - MARGIN, places[at, 1] - MARGIN, _RING_DISTANCE * (1 - (count & 2))
             v = min(max(y + distance * (count & 1), 0), own.shape[0] - 1)
             u = min(max(x + distance * (1 - (count & 1)), 0), own.shape[1] - 1)
-            error += abs(np.int32(own[y, x]) - np.int32(other[y, x])) + abs(np.int32(own[v, u]) - np.int32(other[v, u]))
+            error += abs(float(own[y, x]) - other[y, x]) + abs(float(own[v, u]) - other[v, u])
             count += 1
         errors[index] = error / count
 
@@ -136,7 +136,10 @@ def cut_patch(around: Neighbourhood, speck: Array, pool: int, patch: Array) -> N
             x = speck[COLUMN] + (column - half) * pool * zoom
             x = min(max(x, MARGIN + inset), MARGIN + pictures.width - 1 - inset)
             now = _pooled(pictures.now, y, x, pool, zoom)
-            first, second = now - _pooled(pictures.first, y, x, pool, zoom), now - _pooled(pictures.second, y, x, pool, zoom)
+            first, second = (
+                now - _pooled(pictures.first, y, x, pool, zoom),
+                now - _pooled(pictures.second, y, x, pool, zoom),
+            )
             excess = max(min(first, second), np.float32(0)) + min(max(first, second), np.float32(0))
             patch[row, column, 0] = _limited((now - middle) * scale / np.float32(pool))
             patch[row, column, 1] = _limited(excess * scale)

@@ -1,8 +1,7 @@
 """Flicker: light that goes up and down from frame to frame, in the whole picture, in bands, or in patches.
 
-Each frame is compared with the one before it along the motion. Those changes add up to the course of the light, and
-the frame is divided by what a straight line through that course leaves. So fades stay. A change that is far greater
-than those around it, such as lightning or a lamp, is left out of the course, and so stays too.
+Each frame is compared with the one before it along the motion: roughly at first, and closely where that suggests
+flicker. Light scales a pattern and motion changes it, so a cell counts as far as its pattern is found again.
 """
 
 import itertools
@@ -17,33 +16,33 @@ from codecfilt.core.frame import TrackedFrame
 from codecfilt.core.motion_field import BLOCK, SUBPEL
 from codecfilt.core.repairs import FLICKER
 from codecfilt.kernels.jit import kernel, step
+from codecfilt.kernels.simd import floats16, load16, to_float, total
 from codecfilt.motion.tracker import MotionTracker
-from codecfilt.repair.groups import LENGTH, SIGMAS_PER_MEDIAN, Group, Look, level_of, median, mended
+from codecfilt.repair.groups import Group, Look, level_of, mended
+from codecfilt.repair.light_course import FEWEST_FRAMES, LEAST_AGREEMENT, both_halves_swing, excess_of, swings_of
 
-_CELL = 4  # a frame's brightness has cells of this side
-_MOST_CELLS = (136, 96)  # no more are compared, down and across, so that the cost does not grow with the picture
+_CELL = 4  # a cell has this many rows, so that narrow bands show
+_RUN = 16  # and this many columns, which are enough for a pattern
+_MOST_ROWS = 136  # no more rows of cells are compared, so that the cost does not grow with the picture
+_ROUGH_COLUMNS = 16  # this many columns of cells show whether to look closely
+_CLOSE_COLUMNS = 48  # and this many measure the flicker
+_CLEARLY_BETTER = 1.3  # a vector must fit by this factor better than none, since the search follows light on flat walls
 _PATCHES = (6, 8)  # uneven light is followed on this grid
-_FEWEST_FRAMES = 6
 # Levels that are added to the light, to keep the logarithm steady near black.
 _FLOOR = 2.0
 _LEAST_SWING = 0.5  # a change that swings by fewer levels is not seen, and rounding makes as much
 _LEAST_SWING_IF_NAMED = 0.15  # someone who names flicker has seen it
-# Most of the picture must swing alike: by this correlation between its halves.
-_LEAST_AGREEMENT = 0.7
 _PATCH_AGREEMENT = 0.4  # neighbouring patches of flicker correlate this much, and those of noise do not
 _RETURNING = 0.8  # most patches undo their change by this share, which a passing shadow does not
 # Chroma is left as it is if it follows luma's flicker by less than this share.
 _LEAST_COUPLING = 0.2
-_EVENT = 5.0  # a change beyond this many sigmas of the others is an event, such as a lamp
-_GREATEST = 0.5  # and so is one beyond this logarithm
-_SLOW_AGAINST_QUICK = 3.0  # a long line that lies this many times further off the light than a short one has met a fade
-_SHORT_REACH = 3  # the short line runs through this many frames each way
 # Cells count less as they lie further than this many levels from what the others say, round by round.
 _WIDTHS = np.array([24, 8, 4], np.float32)
 _NEUTRAL = 128  # this is grey, in 8-bit chroma
 _EVEN_LIGHT = 90  # any middle level serves for the motion search
 _CLIPPED = 253  # from this level on, a cell says nothing of the light
-_EDGE = 7  # a cell counts half where its neighbours differ by this many levels
+_ROUGH_AGREEMENT = 0.4  # the rough comparison only decides whether to look closely, so it may err that way
+_NOISE = 3.0  # a pattern that is found again within this many levels counts half
 
 
 class _Change(NamedTuple):
@@ -73,11 +72,14 @@ def _typical(changes: Array, light: Array, weights: Array, shape: tuple[int, int
     return found
 
 
-def _measure(frame: TrackedFrame, before: TrackedFrame, black: float) -> _Change:
+def _measure(frame: TrackedFrame, before: TrackedFrame, others: list[Array], columns: int, black: float) -> _Change:
+    """Each cell stands still, or takes the frame's own vector or one of the `others`, whichever fits best."""
     assert frame.motion is not None
-    shape = tuple(map(min, frame.brightness.shape, _MOST_CELLS))
+    height, width = frame.planes[0].shape
+    shape = min(height // _CELL, _MOST_ROWS), min(2 * width // _RUN, columns)
     changes, light, weights = np.empty((3, *shape), np.float32)
-    _compare(frame.brightness, before.brightness, frame.motion.vectors, black, changes, light, weights)
+    fields = np.stack([0 * frame.motion.vectors, frame.motion.vectors, *others])
+    _compare(frame.planes[0], before.planes[0], fields, level_of(frame), black, changes, light, weights)
     halves = _typical(changes, light, weights, (1, 2))[0]
     changes -= halves.mean()
     rows = _typical(changes, light, weights, (shape[0], 2))
@@ -92,50 +94,11 @@ def _colourfulness(look: Look) -> float:
     return look.once((FLICKER, "colour"), lambda: float(np.log(sum(distances) + 1e-3)))
 
 
-def _swings(changes: Array) -> Array:
-    """A fade changes steadily, and has none."""
-    return np.diff(changes, axis=0) / 3**0.5
-
-
-def _both_halves_swing(halves: Array, least: float, agreement: float = _LEAST_AGREEMENT) -> bool:
-    """`halves` is (frames, ..., 2). Medians see only what most frames and most rows have."""
-    swings = _swings(halves)
-    together, apart = (median(np.abs(swings[..., 0] + sign * swings[..., 1])) ** 2 for sign in (1, -1))
-    agreed = together - apart > agreement * (together + apart)
-    return bool(agreed and SIGMAS_PER_MEDIAN * together**0.5 / 2 > least)
-
-
 def _returning(patches: Array) -> Array:
     """Return for each patch, from 0 to 1, how far a change is undone in the next frame. A passing shadow is not."""
     around = patches - np.median(patches, axis=0)
     undone = -2 * (around[1:] * around[:-1]).mean(axis=0) / (np.square(around).mean(axis=0) + 1e-12)
     return np.clip(2 * undone, 0, 1)  # type: ignore[no-any-return]
-
-
-def _without_events(changes: Array) -> Array:
-    usual = np.median(changes, axis=0)
-    spread = SIGMAS_PER_MEDIAN * np.median(np.abs(changes - usual), axis=0)
-    limit = np.minimum(_EVENT * np.maximum(spread, np.median(spread)), _GREATEST)
-    return np.where(np.abs(changes - usual) > limit, usual, changes)
-
-
-def _off_line(course: Array, reach: int) -> Array:
-    """Return for each frame what a straight line through the course within `reach` of it leaves."""
-    times = np.arange(len(course))
-    middles = np.clip(times, reach, len(course) - 1 - reach) if len(course) > 2 * reach else 0 * times + times.mean()
-    near = np.abs(times - middles[:, None]) <= reach
-    offsets = np.where(near, times - middles[:, None], 0)
-    lines = near / near.sum(axis=1, keepdims=True) + offsets * ((times - middles) / (offsets**2).sum(axis=1))[:, None]
-    return course - np.einsum("ts,s...->t...", lines, course)  # type: ignore[no-any-return]
-
-
-def _excess(changes: Array) -> Array:
-    """Return each frame's excess light. Where a fade begins, a long line lies far off, and a short one serves."""
-    course = np.cumsum(np.concatenate([0 * changes[:1], _without_events(changes)]), axis=0)
-    quick = _off_line(course, _SHORT_REACH)
-    slow = _off_line(course, LENGTH) - quick
-    usual = _SLOW_AGAINST_QUICK * SIGMAS_PER_MEDIAN * np.median(np.abs(quick)) + 1e-9
-    return quick + slow / (1 + (np.abs(slow).max(axis=0) / usual) ** 6)  # type: ignore[no-any-return]
 
 
 def _enlarged(values: Array, axis: int, count: int) -> Array:
@@ -170,16 +133,16 @@ class FlickerRepair:
         self._latest: tuple[Look, TrackedFrame] | None = None
 
     def __call__(self, group: Group) -> Callable[[int, TrackedFrame], TrackedFrame] | None:
-        if len(group.looks) < _FEWEST_FRAMES or min(group.looks[0].frame.brightness.shape) < 2:
+        if len(group.looks) < FEWEST_FRAMES or min(group.looks[0].frame.planes[0].shape) < _RUN:
             return None
         pairs = list(itertools.pairwise(group.looks))
-        if _flicker_in([self._change(*pair) for pair in pairs], self._named) is None:
+        if _flicker_in([self._change(*pair) for pair in pairs], self._named, _ROUGH_AGREEMENT) is None:
             return None
         flicker = _flicker_in([self._closer_change(*pair) for pair in pairs], self._named)
         return flicker and _mender(flicker, np.diff([_colourfulness(look) for look in group.looks]), self._black)
 
     def _change(self, before: Look, look: Look) -> _Change:
-        return look.once(FLICKER, lambda: _measure(look.frame, before.frame, self._black))
+        return look.once(FLICKER, lambda: _measure(look.frame, before.frame, [], _ROUGH_COLUMNS, self._black))
 
     def _closer_change(self, before: Look, look: Look) -> _Change:
         def measure() -> _Change:
@@ -187,21 +150,22 @@ class FlickerRepair:
                 self._latest[1] if self._latest and self._latest[0] is before else _evened(before.frame, self._black)
             )
             self._latest = look, self._tracker.retrack(_evened(look.frame, self._black), earlier)
-            return _measure(replace(look.frame, motion=self._latest[1].motion), before.frame, self._black)
+            assert self._latest[1].motion
+            return _measure(look.frame, before.frame, [self._latest[1].motion.vectors], _CLOSE_COLUMNS, self._black)
 
         return look.once((FLICKER, "closer"), measure)
 
 
-def _flicker_in(found: list[_Change], named: bool) -> _Flicker | None:
+def _flicker_in(found: list[_Change], named: bool, agreement: float = LEAST_AGREEMENT) -> _Flicker | None:
     halves, rows, patches, levels = map(np.array, zip(*found, strict=True))
     least = (_LEAST_SWING_IF_NAMED if named else _LEAST_SWING) / levels.mean()
-    has_whole, has_bands = _both_halves_swing(halves, least), _both_halves_swing(rows, least)
+    has_whole, has_bands = (both_halves_swing(each, least, agreement) for each in (halves, rows))
     whole, rows = halves.mean(axis=1), rows.mean(axis=2) * has_bands
     if has_bands:
         patches = patches - patches.mean(axis=2, keepdims=True)
     returning = _returning(patches)
     neighbours = np.stack([patches[..., :-1], patches[..., 1:]], axis=-1)  # noise is undone too, but in each alone
-    patchy = np.median(returning) > _RETURNING and _both_halves_swing(
+    patchy = np.median(returning) > _RETURNING and both_halves_swing(
         neighbours, least / (1 + has_whole), _PATCH_AGREEMENT
     )
     return _Flicker(whole, rows, patches, returning * patchy) if has_whole or has_bands or patchy else None
@@ -211,9 +175,11 @@ def _mender(flicker: _Flicker, saturation: Array, black: float) -> Callable[[int
     """`saturation` holds the changes of `_colourfulness`."""
     whole, rows, patches, trust = flicker
     # A tape's or a lamp's flicker scales the colours too; that of a tinted print does not.
-    coupling = float(np.clip(_swings(whole) @ _swings(saturation) / (_swings(whole) @ _swings(whole) + 1e-12), 0, 1))
-    by_row = _excess(whole)[:, None] + _excess(rows)
-    by_patch = _excess(patches) * trust
+    coupling = float(
+        np.clip(swings_of(whole) @ swings_of(saturation) / (swings_of(whole) @ swings_of(whole) + 1e-12), 0, 1)
+    )
+    by_row = excess_of(whole)[:, None] + excess_of(rows)
+    by_patch = excess_of(patches) * trust
 
     def mend(place: int, frame: TrackedFrame) -> TrackedFrame:
         planes = []
@@ -230,33 +196,38 @@ def _mender(flicker: _Flicker, saturation: Array, black: float) -> Callable[[int
 
 
 @step
-def _between(cells: Array, y: float, x: float) -> tuple[float, float]:
-    """Return the brightness there, and the squared slope."""
-    top, left = min(int(y), len(cells) - 2), min(int(x), cells.shape[1] - 2)
-    a, b = float(cells[top, left]), float(cells[top, left + 1])
-    c, d = float(cells[top + 1, left]), float(cells[top + 1, left + 1])
-    upper, lower = a + (b - a) * (x - left), c + (d - c) * (x - left)
-    return upper + (lower - upper) * (y - top), (lower - upper) ** 2 + ((b - a + d - c) / 2) ** 2
+def _fit_gain(now: Array, before: Array, y: int, x: int, vector: Array, zero: float) -> tuple[float, float, float]:
+    """Return a cell's mean light, that of its match, and the mean square that the gain between them leaves."""
+    top, part, left = y + vector[0] // SUBPEL, np.float32(vector[0] % SUBPEL / SUBPEL), x + round(vector[1] / SUBPEL)
+    if top < 0 or top + _CELL + (part > 0) > len(now) or left < 0 or left + _RUN > now.shape[1]:
+        return 1.0, 1.0, np.inf
+    a = b = aa = ab = bb = floats16(0)
+    for row in range(_CELL):
+        ours, upper = to_float(load16(now, (y + row, x))) - zero, to_float(load16(before, (top + row, left)))
+        theirs = upper + (to_float(load16(before, (top + row + (part > 0), left))) - upper) * part - zero
+        a, b, aa, ab, bb = a + ours, b + theirs, aa + ours * ours, ab + ours * theirs, bb + theirs * theirs
+    count = _CELL * _RUN
+    new, old = max(total(a) / count, 1e-3), max(total(b) / count, 1e-3)
+    return new, old, max(total(aa) * old / new - 2 * total(ab) + total(bb) * new / old, 0.0) / count
 
 
 @kernel
 def _compare(
-    now: Array, before: Array, vectors: Array, black: float, changes: Array, light: Array, weights: Array
+    now: Array, before: Array, fields: Array, level: float, black: float, changes: Array, light: Array, weights: Array
 ) -> None:
-    """Cells count less on edges, where a vector's error shows, and not at all where they are clipped."""
-    (height, width), (rows, columns), per_block = now.shape, changes.shape, BLOCK // _CELL
+    (height, width), (rows, columns), zero = now.shape, changes.shape, (black - _FLOOR) * level
     for row in range(rows):
         for column in range(columns):
-            y, x = (2 * row + 1) * height // (2 * rows), (2 * column + 1) * width // (2 * columns)
-            vector = vectors[y // per_block, x // per_block]
-            v, u = y + vector[0] / (_CELL * SUBPEL), x + vector[1] / (_CELL * SUBPEL)
-            old, slope = _between(before, min(max(v, 0), height - 1), min(max(u, 0), width - 1))
-            ours, theirs = max(now[y, x] - black, 0) + _FLOOR, max(old - black, 0) + _FLOOR
-            usable = (
-                -1 < v < height and -1 < u < width and max(now[y, x], old) < _CLIPPED and min(ours, theirs) > 2 * _FLOOR
-            )
+            y, x = (height - _CELL) * row // (rows - 1), (width - _RUN) * column // (columns - 1)
+            best = (1.0, 1.0, np.inf)
+            for field in range(len(fields)):
+                vector = fields[field, (y + _CELL // 2) // BLOCK, (x + _RUN // 2) // BLOCK]
+                fit = _fit_gain(now, before, y, x, vector, zero)
+                best = fit if fit[2] * _CLEARLY_BETTER < best[2] else best
+            ours, theirs = best[0] / level, best[1] / level
+            usable = min(ours, theirs) > 2 * _FLOOR and max(ours, theirs) + black - _FLOOR < _CLIPPED
             changes[row, column], light[row, column] = np.log(np.float32(ours / theirs)), (ours + theirs) / 2
-            weights[row, column] = usable * ours * theirs / (1 + slope / _EDGE**2)
+            weights[row, column] = usable * ours * theirs / (1 + best[2] / (_NOISE * level) ** 2)
 
 
 @step

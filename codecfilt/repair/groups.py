@@ -83,8 +83,8 @@ def mended(frame: TrackedFrame, fault: str, planes: Sequence[Array]) -> TrackedF
     """Return the frame with `planes` for its own, and a note of that if they differ."""
     if all(_same(new, old) for new, old in zip(planes, frame.planes, strict=True)):
         return frame
-    earlier = frame.repairs or Repairs((), frame.planes, frame.planes)
-    repairs = Repairs((*earlier.faults, fault), earlier.before, tuple(planes))
+    earlier = frame.repairs or Repairs((), frame.planes, frame.planes, frame.depth)
+    repairs = Repairs(tuple(dict.fromkeys((*earlier.faults, fault))), earlier.before, tuple(planes), frame.depth)
     return replace(frame, planes=repairs.after, repairs=repairs)
 
 

@@ -1,16 +1,16 @@
 """Finds what is in one frame and in neither neighbour: the kernels of dust.py. They work on canvases."""
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from codecfilt.core.arrays import Array
 from codecfilt.dsp.canvas import LEVEL, MARGIN, PEAK, RUN
 from codecfilt.kernels.jit import kernel, step
-from codecfilt.kernels.simd import load32, maximum, minimum, prefetch, total
+from codecfilt.kernels.simd import load32, maximum, minimum, total
 
-#: The columns of a table of specks, in a canvas's units. `FIRST` is its first index in the list of pixels, and `ROW` and
-#: `COLUMN` are its most central one. `CONTRAST` and `EXTREME` are the mean and the greatest of its excess over both
+#: The columns of a table of specks, in a canvas's units. `FIRST` is its first index in the list of pixels, and `ROW`
+#: and `COLUMN` are its most central one. `CONTRAST` and `EXTREME` are the mean and the greatest of its excess over both
 #: predictions, `DISCORD` is the mean difference between those, and `SHADE` is its own mean.
 FIRST, AREA, ROW, COLUMN, CONTRAST, EXTREME, DISCORD, SHADE = range(8)
 COLUMNS = 8
@@ -24,7 +24,7 @@ _IMPULSE = 2.6
 
 
 class Pictures(NamedTuple):
-    """A frame, and its two neighbours predicted onto it."""
+    """Holds a frame, and its two neighbours predicted onto it."""
 
     now: Array
     first: Array
@@ -37,7 +37,7 @@ class Pictures(NamedTuple):
 
 @step
 def _outside(value: int, a: int, b: int) -> int:
-    """How far `value` lies above both, or below both."""
+    """Return how far `value` lies above both, or below both."""
     return max(value - max(a, b), 0) + min(value - min(a, b), 0)
 
 
@@ -48,7 +48,7 @@ def _excess(pictures: Pictures, y: int, x: int) -> int:
 
 @step
 def _may_seed(pictures: Pictures, y: int, x: int, least: float) -> bool:
-    """Whether any pixel in the run from x lies more than `least` outside both predictions."""
+    """Return whether any pixel in the run from x lies more than `least` outside both predictions."""
     now, first, second = load32(pictures.now, (y, x)), load32(pictures.first, (y, x)), load32(pictures.second, (y, x))
     outside = maximum(now - maximum(first, second), minimum(first, second) - now)
     return bool(total(minimum(maximum(outside - int(min(least, PEAK)), 0), 1)))
@@ -66,7 +66,7 @@ def _is_seed(pictures: Pictures, y: int, x: int, sign: int, least: float) -> boo
 
 @step
 def _grow(pictures: Pictures, sign: int, marks: Array, places: Array, first: int) -> int:
-    """From the pixel at `places[first]`. Returns the end of its list."""
+    """Grow a speck from the pixel at `places[first]`, and return the end of its list."""
     least, end, at = _GROWTH[0] * pictures.sigma + _GROWTH[1], first + 1, first
     while at < end:
         y, x = places[at, 0], places[at, 1]
@@ -126,19 +126,19 @@ def find_specks(pictures: Pictures, marks: Array, places: Array, specks: Array) 
 
 @step
 def _from_neighbours(pictures: Pictures, y: int, x: int) -> int:
-    """Their mean; or where they disagree, the nearer one, since the other may have a speck of its own."""
+    """Return their mean; or where they disagree, the nearer one, since the other may have a speck of its own."""
     now, a, b = int(pictures.now[y, x]), int(pictures.first[y, x]), int(pictures.second[y, x])
     return (a + b) // 2 if abs(a - b) < 4 * pictures.sigma + 8 * LEVEL else now - _outside(now, a, b)
 
 
 @step
 def _as_pixel(value: int, extra_bits: int) -> int:
-    """From a canvas's scale to that of a plane with this many bits beyond eight."""
+    """Convert from a canvas's scale to that of a plane with this many bits beyond eight."""
     return min(max(((int(value) << extra_bits) + LEVEL // 2) // LEVEL, 0), (256 << extra_bits) - 1)
 
 
 def replacements(pictures: Pictures, places: Array) -> Array:
-    """For `paint`: what each of those pixels becomes, and the soft rim around it."""
+    """Return for `paint` what each of those pixels becomes, and the soft rim around it."""
     _replace(pictures, places, values := np.empty((len(places), 3, 3), np.int16))
     return values
 

@@ -247,7 +247,7 @@ class Reader(Demuxer):
             watch.see(picture, closely=self.codec != "rawvideo")
             if (picture.width, picture.height) == (info.width, info.height):
                 vectors = exported_vectors(picture) if self._vectors and not info.field_order else None
-                frame = replace(frame, codec_vectors=vectors, quantisers=exported_quantisers(picture))
+                frame = replace(frame, codec_vectors=vectors, **exported_quantisers(picture))
             yield frame
 
     def _name_losses(self, end: Fraction | None) -> None:

@@ -83,16 +83,6 @@ def new_scratch(width: int) -> Scratch:
 
 
 @step
-def _samples(canvas: Array, y: int, x: int) -> dct.Block:
-    return (
-        to_float(load8(canvas, (y, x))), to_float(load8(canvas, (y + 1, x))),
-        to_float(load8(canvas, (y + 2, x))), to_float(load8(canvas, (y + 3, x))),
-        to_float(load8(canvas, (y + 4, x))), to_float(load8(canvas, (y + 5, x))),
-        to_float(load8(canvas, (y + 6, x))), to_float(load8(canvas, (y + 7, x))),
-    )  # fmt: skip
-
-
-@step
 def _columns(coefficients: Array, x: int) -> dct.Block:
     at = SIDE * x
     return (
@@ -106,7 +96,7 @@ def _columns(coefficients: Array, x: int) -> dct.Block:
 @step
 def _transform_columns(canvas: Array, y: int, coefficients: Array) -> None:
     for x in range(MARGIN - SIDE, canvas.shape[1] - MARGIN + SIDE, SIDE):
-        columns = transposed(dct.forward(_samples(canvas, y, x)))
+        columns = transposed(dct.forward(dct.load_block(canvas, y, x)))
         prefetch(canvas, (y + SIDE, CELL * x))
         for column in range(SIDE):
             store(coefficients, (0, SIDE * (x + column)), columns[column])

@@ -1,0 +1,143 @@
+"""The blocks and ringing of coarse quantisation: where they show, and how much filtering takes them out.
+
+A codec's blocks make small steps at every eighth column, wherever a crop has put that. So do tiles and pixel art. But
+those keep all their strong edges on the grid, or have noise in the highest frequency, which a quantiser would drop.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from codecfilt.core.arrays import Array
+from codecfilt.core.frame import TrackedFrame
+from codecfilt.core.motion_field import BLOCK
+from codecfilt.core.repairs import BLOCKING
+from codecfilt.repair.groups import Group, level_of, median, mended
+from codecfilt.repair.shifted_dct import SIDE, thresholded
+
+_SURVEY_STEP = 4  # one frame in this many is measured
+_LINES = 40  # and this many of its rows or columns, which average detail out
+_LEAST_SIDE = 4 * SIDE  # a smaller picture has too few blocks to show a grid
+_MOST_STEP = 10  # a step counts for no more levels than this, so that a few real edges do not rule
+_VISIBLE_RATIO = 1.2  # steps on the grid that are this many times those off it can be seen
+_VISIBLE_EXCESS = 0.5  # if they are also this many levels greater
+_FAINT_RATIO = 1.04  # this much is beyond chance, and will do where the user or the quantiser points to blocks
+_STRONG_EDGE = 32  # a step of this many levels is mostly the picture's own
+_DRAWN = 0.8  # if this share of those lies on the grid, the picture was drawn on it
+_FLAT = 0.03  # and so it was if its steps off the grid are under this share of those on it
+_QUANTISED = 0.6  # rounding leaves fewer levels than this in a frequency that a quantiser has dropped
+_LEFT = 0.14  # the threshold is raised until this share of the excess is left; beyond that, PSNR falls
+_THRESHOLDS = (2.0, 40.0)  # it is sought in this range of levels
+_BISECTIONS = 5  # these find it to a tenth
+_BANDS = 6  # of two blocks' height each, from each frame, stand for the whole in that search
+# benchmarks/repairs.py prints what these gain. The best threshold grows with this power of the quantiser's step.
+_POWER = 0.65
+_MPEG_FACTOR = 1.7  # this factor on that power is a fifth above the best for PSNR, and leaves fewer blocks
+_H264_FACTOR = 1.15  # H.264 has its own loop filter, and needs less
+_COARSE_MPEG_STEP = 6  # under this step, blocks that show are not this stream's
+_COARSE_QP = 33  # and the same holds for H.264 under this QP
+_STARVED_QP = 39  # from this QP on its picture is blotchy, though the loop filter hides most of the grid
+_HIGHEST_COSINE = (np.cos(np.pi * (np.arange(SIDE) + 0.5) * (SIDE - 1) / SIDE) / 2).astype(np.float32)
+
+
+class _Steps(NamedTuple):
+    """Holds the mean step in levels at the start of a block, and the greatest one well inside it."""
+
+    phase: int
+    on_grid: float
+    off_grid: float
+
+
+def _lines(frame: TrackedFrame, across: bool = True) -> Array:
+    plane = frame.planes[0] if across else frame.planes[0].T
+    return plane[:: len(plane) // _LINES | 1] / np.float32(level_of(frame))
+
+
+def _by_phase(values: Array, first: int) -> Array:
+    """Return the mean at each place in a block. The first column of `values` belongs to pixel `first`."""
+    means = values.mean(axis=0)
+    return np.roll(means[: len(means) // SIDE * SIDE].reshape(-1, SIDE).mean(axis=0), first)
+
+
+def _profile(lines: Array) -> Array:
+    """Return how far the step into each pixel of a block differs from the slope on both sides of it."""
+    steps = np.diff(lines)
+    return _by_phase(np.minimum(np.abs(steps[:, 1:-1] - (steps[:, :-2] + steps[:, 2:]) / 2), _MOST_STEP), 2)
+
+
+def _steps(profile: Array, phase: int | None = None) -> _Steps:
+    phase = int(profile.argmax()) if phase is None else phase
+    return _Steps(phase, float(profile[phase]), float(np.roll(profile, -phase)[3:6].max()))
+
+
+def _is_picture(lines: Array, steps: _Steps) -> bool:
+    """Return whether the grid is that of tiles or pixel art, and not of a quantiser."""
+    edges = _by_phase(np.abs(np.diff(lines)) > _STRONG_EDGE, 1)
+    blocks = lines[:, steps.phase :][:, : (lines.shape[1] - steps.phase) // SIDE * SIDE].reshape(-1, SIDE)
+    is_drawn = edges[steps.phase] > _DRAWN * edges.sum() + 1e-3 or steps.off_grid < _FLAT * steps.on_grid
+    return bool(is_drawn or median(np.abs((blocks * _HIGHEST_COSINE).sum(axis=1))) > _QUANTISED)
+
+
+def _from_quantisers(frame: TrackedFrame) -> Array | None:
+    """Return a threshold for each macroblock, or one for all if a crop has moved those."""
+    if frame.mpeg_steps is not None:
+        found = _MPEG_FACTOR * frame.mpeg_steps**_POWER
+    elif frame.quantisers is not None:
+        found = _H264_FACTOR * (2 ** ((frame.quantisers - 4) / 6)) ** _POWER
+    else:
+        return None
+    return found if found.shape[1] == -(-frame.planes[0].shape[1] // BLOCK) else found.mean(keepdims=True)
+
+
+def _from_picture(frames: list[TrackedFrame], phase: int) -> float:
+    """Return the threshold that takes nearly all of the grid out of some bands of these frames."""
+    height, depth, level = len(frames[0].planes[0]), frames[0].depth, np.float32(level_of(frames[0]))
+    tops = np.linspace(0, height - 2 * SIDE, min(_BANDS, height // (2 * SIDE))).astype(int)
+    bands = np.concatenate([frame.planes[0][top : top + 2 * SIDE] for frame in frames for top in tops])
+
+    def excess(plane: Array) -> float:
+        _, on_grid, off_grid = _steps(_profile(plane / level), phase)
+        return on_grid - off_grid
+
+    (low, high), wanted = _THRESHOLDS, _LEFT * excess(bands)
+    for _ in range(_BISECTIONS):
+        middle = math.sqrt(low * high)
+        too_weak = excess(thresholded(bands, depth, np.full((1, 1), middle))) > wanted
+        low, high = (middle, high) if too_weak else (low, middle)
+    return math.sqrt(low * high)
+
+
+def repair_blocking(group: Group, named: bool) -> Callable[[int, TrackedFrame], TrackedFrame] | None:
+    looks = [group.looks[place] for place in group.sample(_SURVEY_STEP)]
+    frames = [look.frame for look in looks]
+    if min(frames[0].planes[0].shape) < _LEAST_SIDE:
+        return None
+    profiles = [look.once(BLOCKING, lambda frame=look.frame: _profile(_lines(frame))) for look in looks]  # type: ignore[misc]
+    steps = _steps(np.mean(profiles, axis=0))
+    mpeg = [frame.mpeg_steps.mean() for frame in frames if frame.mpeg_steps is not None]
+    qps = [frame.quantisers.mean() for frame in frames if frame.quantisers is not None]
+    step, qp = (np.mean(each or 0) for each in (mpeg, qps))
+    is_coarse = step >= _COARSE_MPEG_STEP or qp >= _COARSE_QP
+    is_faint = steps.on_grid > _FAINT_RATIO * steps.off_grid
+    is_visible = steps.on_grid > max(_VISIBLE_RATIO * steps.off_grid, steps.off_grid + _VISIBLE_EXCESS)
+    threshold = None
+    if is_coarse:
+        if not (named or is_visible or qp >= _STARVED_QP):
+            return None
+    elif is_faint if named else is_visible and not (mpeg or qps):
+        some = frames[:: len(frames) // 3 + 1]
+        down = np.mean([_profile(_lines(frame, across=False)) for frame in some], axis=0)
+        if down.max() < _FAINT_RATIO**2 * down.min() or _is_picture(np.concatenate([*map(_lines, some)]), steps):
+            return None
+        threshold = np.full((1, 1), _from_picture(some, steps.phase))
+    else:
+        return None
+
+    def mend(place: int, frame: TrackedFrame) -> TrackedFrame:
+        if (thresholds := _from_quantisers(frame) if threshold is None else threshold) is None:
+            return frame
+        return mended(frame, BLOCKING, [thresholded(plane, frame.depth, thresholds) for plane in frame.planes])
+
+    return mend
