@@ -6,12 +6,20 @@ import time
 import faults
 import numpy as np
 from common import CLIPS, FFMPEG, FOOTAGE, clips_in, denoise_command, header, psnr, race, read, row, run, write
+from scipy import ndimage
 
 import codecfilt
 
 FRAMES, SIGMA = 30, 2
 # Each is listed with the frames that it swallows at either end.
 PEERS = {"deflicker": 0, "tmedian": 1, "removegrain=2": 0}
+CODINGS = {
+    "MJPEG, q 12": "mjpeg -strict -1 -color_range tv -q:v 12",
+    "MPEG-2, q 12": "mpeg2video -q:v 12 -bf 2",
+    "MPEG-4, q 16": "mpeg4 -q:v 16",
+    "H.264, CRF 38": "libx264 -crf 38",
+    "H.264 without its loop filter, CRF 38": "libx264 -preset ultrafast -crf 38",
+}
 
 
 def damaged(clip, *kinds):
@@ -45,6 +53,37 @@ def quality(options, folder):
         row(kind.__name__.replace("_", " ") if kind else "none", *np.mean(scores, axis=0).tolist(), digits=1)
 
 
+def dust(options, folder):
+    """Dust on moving footage, of which every second frame is taken: what goes of it, and what goes of the picture."""
+    header("clip", "dust removed, %", "places erased in 100 frames")
+    for path in clips_in(options.clips):
+        sound = damaged([read(path)[0][: 2 * FRAMES : 2]])[0].astype(np.float32)
+        faulty = np.rint(faults.dust(sound, np.random.default_rng(0)))
+        result = codecfilt.denoise(faulty.astype(np.uint8), filter="none", repair="auto")
+        near = ndimage.maximum_filter(np.abs(faulty - sound) > 1, (1, 5, 5))
+        places = (np.bincount(ndimage.label(frame)[0].ravel())[1:] for frame in (np.abs(result - faulty) > 20) & ~near)
+        left = np.sum((result - sound)[near] ** 2) / np.sum((faulty - sound) ** 2)
+        row(
+            path.stem,
+            100 * (1 - float(left)),
+            100 * sum(int((each >= 6).sum()) for each in places) / len(sound),
+            digits=0,
+        )
+
+
+def blocking(options, folder):
+    """The gain in luma PSNR from `--filter none --repair auto`, as the mean and the least over the clips."""
+    header("coded as", "mean gain, dB", "least")
+    for name, coding in CODINGS.items():
+        gains = []
+        for path in clips_in(options.clips):
+            coded, clean = folder / "coded.mkv", read(path)[0][:12]
+            subprocess.run([*FFMPEG, "-i", path, "-frames:v", "12", "-c:v", *coding.split(), coded], check=True)
+            codecfilt.transcode(coded, folder / "out.y4m", filter="none", repair="auto", overwrite=True)
+            gains.append(psnr(read(folder / "out.y4m")[0], clean) - psnr(read(coded)[0], clean))
+        row(name, float(np.mean(gains)), min(gains))
+
+
 def speed(options, folder):
     """Whole processes on 1080p, into a pipe. The speed is a share of that without --repair."""
     graph = ["-vf", "scale=1920:1080,format=yuv420p", "-frames:v", "120", "-fps_mode", "passthrough"]
@@ -61,4 +100,4 @@ def speed(options, folder):
 
 
 if __name__ == "__main__":
-    run(__doc__, {f.__name__: f for f in (quality, speed)}, clips=CLIPS, footage=FOOTAGE)
+    run(__doc__, {f.__name__: f for f in (quality, dust, blocking, speed)}, clips=CLIPS, footage=FOOTAGE)

@@ -31,7 +31,7 @@ _PICTURE_PART = 0.15  # and picture if under this much was; those between are le
 
 
 class Examples(NamedTuple):
-    #: (specks, views, rows, columns, layers), without the mirrored layer.
+    #: (specks, views, rows, columns, layers).
     patches: Array
     facts: Array
     is_dust: Array
@@ -61,6 +61,7 @@ def _filmed(chance: Chance, clip: list[Image.Image]) -> Array:
     corners = np.clip(chance.rng.uniform(0, whole - size) + path - path.mean(axis=0), 0, whole - size)
     boxes = np.concatenate([corners[:, ::-1], (corners + size - 1e-3)[:, ::-1]], axis=1).tolist()
     luma = np.array([clip[t].resize(SIZE[::-1], Image.BICUBIC, box) for t, box in zip(times, boxes, strict=True)], "f4")
+    luma = luma[::-1] if chance.maybe(0.5) else luma
     luma = 255 - luma if chance.maybe(0.15) else luma
     return np.clip(luma.mean() + chance.between(-30, 30) + (luma - luma.mean()) * chance.scale(0.6, 1.7), 10, 245)
 
@@ -97,8 +98,8 @@ def _speck(chance: Chance) -> Array:
 
 
 def _dusted(chance: Chance, luma: Array) -> Array:
-    padded, rate, extreme = np.pad(luma, ((0, 0), (32, 32), (32, 32))), chance.scale(1, 7), chance.maybe(0.6)
-    dropouts, impulses = chance.maybe(0.12), chance.maybe(0.03) * chance.scale(0.001, 0.06)
+    padded, rate, extreme = np.pad(luma, ((0, 0), (32, 32), (32, 32))), chance.scale(1.5, 7), chance.maybe(0.6)
+    dropouts, impulses = chance.maybe(0.08), chance.maybe(0.03) * chance.scale(0.001, 0.06)
     for frame in padded:
         for y, x in chance.rng.integers(SIZE, size=(chance.rng.poisson(rate), 2)):
             shade = chance.pick((chance.between(5, 40), chance.between(205, 250)))
@@ -107,7 +108,7 @@ def _dusted(chance: Chance, luma: Array) -> Array:
                 frame[32 + y :, 32 + x :][: chance.pick((1, 2), (3, 1)), : chance.whole(6, 100)] = shade
             else:
                 under = frame[y : y + 64, x : x + 64]
-                under += _speck(chance) * min(chance.between(0.35, 1.25), 1) * (shade - under)
+                under += _speck(chance) * min(chance.between(0.45, 1.25), 1) * (shade - under)
         hit = chance.rng.random(frame.shape) < impulses if impulses else np.zeros(frame.shape, bool)
         frame[hit] = chance.rng.uniform(0, 255, hit.sum())
     return padded[:, 32:-32, 32:-32]
@@ -160,4 +161,4 @@ def _patches(around: dust_judge.Neighbourhood, speck: Array) -> Array:
     views = [dust_judge.new_patch() for _ in dust_judge.POOLS]
     for pool, patch in zip(dust_judge.POOLS, views, strict=True):
         dust_judge.cut_patch(around, speck, pool, patch)
-    return np.rint(np.array(views)[..., :-1] * STEPS).astype(np.int8)
+    return np.rint(np.array(views) * STEPS).astype(np.int8)

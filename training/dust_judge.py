@@ -4,26 +4,30 @@ python -m training.dust_judge CLIPS
 """
 
 import argparse
+import multiprocessing
 from pathlib import Path
 
 import numpy as np
 import torch
+from PIL.Image import Image
 from torch import nn
 
 from codecfilt.core.arrays import Array
+from codecfilt.core.system import available_cores
 from codecfilt.repair import dust_judge
 from training import dust_examples, manifest
 from training.dust_examples import Examples
 
 MANIFEST = Path(__file__).with_name("dust_clips.csv")
-_SCENES = 3000  # each gives some seventy specks
-_STEPS = 9000
+_SCENES = 3600  # each gives some ninety specks
+_STEPS = 16000
 _BATCH = 256
 _RATE = 3e-3
 _WEIGHT_DECAY = 0.05  # drawn limbs must stand for real ones, so the network is kept from learning them by heart
 _CHANNELS = (16, 32, 48, 64)  # multiples of a vector's lanes
 _HIDDEN = 64
 _HELD_OUT = 0.03  # this fraction of the examples only shows how training goes
+_clips: list[list[Image]] = []  # forked workers find them here
 
 
 class Judge(nn.Module):
@@ -62,13 +66,11 @@ class Judge(nn.Module):
 
 
 def inputs(examples: Examples, chosen: Array, turn: int = 0) -> tuple[torch.Tensor, torch.Tensor]:
-    """Return the patches and the facts, flipped or with time reversed as the bits of `turn` say."""
-    stored = torch.from_numpy(examples.patches[chosen]).flip([axis for axis in (2, 3) if turn & axis - 1])
-    if turn & 4:
-        two_sided = torch.from_numpy(examples.facts[chosen, dust_judge.FACTS.index("one-sided")] == 0)
-        stored[two_sided] = stored[two_sided][..., [0, 1, 3, 2, 5, 4]]
-    patches = torch.cat([stored, stored[..., -1:].flip(2, 3)], -1).float().mul_(1 / dust_examples.STEPS)
-    return patches, torch.from_numpy(examples.facts[chosen])
+    """Return the patches and the facts, flipped as the lowest bits of `turn` say."""
+    patches = torch.from_numpy(examples.patches[chosen])
+    if turn & 3:
+        patches = patches.flip([axis for axis in (2, 3) if turn & axis - 1])
+    return patches.float().mul_(1 / dust_examples.STEPS), torch.from_numpy(examples.facts[chosen])
 
 
 def train(examples: Examples, steps: int) -> Judge:
@@ -81,7 +83,9 @@ def train(examples: Examples, steps: int) -> Judge:
     chances = np.cumsum(np.sqrt(examples.strength[held:]))
     for step in range(1, steps + 1):
         chosen = held + np.searchsorted(chances, rng.uniform(0, chances[-1], _BATCH))
-        loss = nn.functional.binary_cross_entropy_with_logits(judge(*inputs(examples, chosen, step)), labels[chosen])
+        with torch.autocast("cpu", torch.bfloat16):
+            odds = judge(*inputs(examples, chosen, step))
+        loss = nn.functional.binary_cross_entropy_with_logits(odds.float(), labels[chosen])
         optimiser.zero_grad()
         loss.backward()
         optimiser.step()
@@ -95,10 +99,14 @@ def train(examples: Examples, steps: int) -> Judge:
     return judge.eval()
 
 
+def _make(seed: int) -> Examples | None:
+    return dust_examples.make(seed, _clips)
+
+
 def make_examples(folder: Path, scenes: range) -> Examples:
-    clips = [dust_examples.load(path) for path in manifest.clips_of(MANIFEST, folder)]
-    made = filter(None, (dust_examples.make(seed, clips) for seed in scenes))
-    return Examples(*map(np.concatenate, zip(*made, strict=True)))
+    _clips.extend(map(dust_examples.load, manifest.clips_of(MANIFEST, folder)))
+    with multiprocessing.get_context("fork").Pool(available_cores()) as pool:
+        return Examples(*map(np.concatenate, zip(*filter(None, pool.map(_make, scenes, 20)), strict=True)))
 
 
 def main() -> None:

@@ -168,5 +168,25 @@ def writhing(chance: Chance, luma: Array) -> None:
         frame[:] = ndimage.map_coordinates(frame, moved, order=1, mode="nearest")
 
 
+def traffic(chance: Chance, luma: Array) -> None:
+    """Add hard-edged bodies with bars and highlights, which pass each other and come nearer."""
+    bodies = []
+    for _ in range(chance.whole(2, 6)):
+        size, slant = chance.scale(15, 120), chance.pick((0, np.pi / 2)) + chance.between(-0.15, 0.15)
+        parts = [(np.array([_toward(slant, -size / 3), _toward(slant, size / 3)]), size * 0.6, _shade(chance))]
+        for _ in range(chance.whole(3, 12)):
+            start, angle = size * 0.3 * chance.normal(2), slant + chance.pick((0, np.pi / 2, chance.between(0, 3)))
+            ends = np.array([start, start + _toward(angle, size * chance.scale(0.02, 1))])
+            parts.append((ends, chance.scale(0.7, 9), _shade(chance)))
+        bodies.append((_path(chance, luma, chance.scale(1, 22)), chance.between(-0.06, 0.06), parts))
+
+    def strokes(time: float) -> Iterator[Stroke]:
+        for path, growth, parts in bodies:
+            scale = np.exp(growth * (time - len(luma) / 2))
+            yield from ((path(time) + scale * ends, scale * width, shade) for ends, width, shade in parts)
+
+    _draw(chance, luma, strokes)
+
+
 #: Each with the chance that a scene has it.
-KINDS = {writhing: 0.25, people: 0.5, flyers: 0.3, glints: 0.07, rain: 0.05, text: 0.12, lamps: 0.08}
+KINDS = {writhing: 0.2, traffic: 0.25, people: 0.45, flyers: 0.3, glints: 0.07, rain: 0.05, text: 0.12, lamps: 0.08}

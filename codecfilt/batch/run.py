@@ -223,7 +223,7 @@ def _forecast(rows: list[dict[str, Any]], slots: int) -> dict[str, Any]:
 
 def _summary(rows: list[dict[str, Any]], seconds: float, notices: Notices) -> dict[str, Any]:
     blank: dict[str, Any] = dict.fromkeys(("error", "frames", "source_bytes", "excerpt_bytes", "bytes", "chunks"))
-    blank |= {key: {} if value == {} else None for key, value in FilterStats().to_dict().items()}
+    blank |= {key: value if value in ({}, []) else None for key, value in FilterStats().to_dict().items()}
     blank |= {"predicted": None, "warnings": []}
     rows = [row | {key: value for key, value in blank.items() if key not in row} for row in rows]
     return {

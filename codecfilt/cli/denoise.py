@@ -65,6 +65,8 @@ def _summary(result: "TranscodeResult") -> list[str]:
     if settings["repair"] != "none":
         mended = ", ".join(f"{fault} in {share:.0%}" for fault, share in result.repaired.items())
         lines.append(f"  repair   {f'{mended} of the frames' if mended else 'nothing was found'}")
+        if places := [f"{each['time']:.2f} s ({each['x']}, {each['y']})" for each in result.largest_repairs[:3]]:
+            lines.append(f"           the largest at {', '.join(places)}")
     if result.noise:
         tuning = "noise only" if result.tuned_for == "none" else f"for {result.tuned_for}"
         lines.append(f"  tuning   {tuning}; {result.filtered_share:.0%} of the frames were filtered")

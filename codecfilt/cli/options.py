@@ -95,7 +95,7 @@ filter_options = _group(
     _filtering(
         "--repair",
         metavar="none|auto|NAME,...",
-        help="Also mend flicker, dust, scratches, pixels or stripes; auto mends those that a scene shows.",
+        help="Also mend flicker, dust, scratches, pixels, stripes or blocking; auto mends those that a scene shows.",
     ),
     analysis_options,
 )

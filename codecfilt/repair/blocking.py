@@ -32,7 +32,7 @@ _LEFT = 0.14  # the threshold is raised until this share of the excess is left; 
 _THRESHOLDS = (2.0, 40.0)  # it is sought in this range of levels
 _BISECTIONS = 5  # these find it to a tenth
 _BANDS = 6  # of two blocks' height each, from each frame, stand for the whole in that search
-# benchmarks/repairs.py prints what these gain. The best threshold grows with this power of the quantiser's step.
+# The best threshold grows with this power of the quantiser's step.
 _POWER = 0.65
 _MPEG_FACTOR = 1.7  # this factor on that power is a fifth above the best for PSNR, and leaves fewer blocks
 _H264_FACTOR = 1.15  # H.264 has its own loop filter, and needs less

@@ -142,7 +142,7 @@ class Proposer:
             if abs(at - place) <= LENGTH and not min(first, second, place) <= at <= max(first, second, place)
         ]
         ends = (first < place) == (second < place)
-        facts = dust_judge.facts_of(pictures, table, places, [frame.planes[index], *further], frame.depth, ends)
+        facts = dust_judge.facts_of(around, table, places, [frame.planes[index], *further], frame.depth, ends)
         return Proposals(around, table, places, facts, len(singles) / max(len(some), 1))
 
     def neighbourhood(self, group: Group, place: int, index: int) -> Neighbourhood:

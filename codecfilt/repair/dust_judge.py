@@ -1,7 +1,7 @@
 """A small convolutional network that tells dust from picture. training/dust_judge.py makes its weights.
 
 It sees each speck twice: close up, and with three times as much around it, where a fast object shows in the frames
-before and after. A few numbers go with that, among them how like the speck any further frame is at its place.
+before and after. A few numbers go with that, among them how well other frames match the speck.
 """
 
 import functools
@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from codecfilt.core.arrays import Array
-from codecfilt.dsp.canvas import LEVEL, MARGIN, PEAK
+from codecfilt.dsp.canvas import BITS, LEVEL, MARGIN, PEAK
 from codecfilt.kernels.jit import kernel, step
-from codecfilt.kernels.simd import load16, maximum, store
+from codecfilt.kernels.simd import Vec, load16, load32, maximum, minimum, store
 from codecfilt.repair.specks import AREA, COLUMN, CONTRAST, DISCORD, EXTREME, FIRST, ROW, SHADE, Pictures
 
 #: Four 3 x 3 convolutions of stride 2 bring a patch of this side down to its middle, with no padding.
@@ -25,12 +25,18 @@ POOLS = (1, 3)
 LAYERS = ("middle", "both", "first", "second", "first unmoved", "second unmoved", "second unmoved, mirrored")
 #: Layers count in the speck's own extreme, and are clipped here so that a strong edge nearby does not drown it.
 LAYER_LIMIT = 2.0
-FACTS = ("area", "contrast", "against noise", "discord", "shade", "sign", "one-sided", "edge", "zoom", *"123")
+FACTS = (
+    *("area", "contrast", "against noise", "discord", "shade", "sign", "one-sided", "edge", "zoom"),
+    *(f"{rank} match in further frames" for rank in ("best", "second", "third")),
+    *(f"{rank} match in {kind} neighbours" for kind in ("moved", "unmoved") for rank in ("better", "worse")),
+)
 _SAMPLES_ACROSS = 12  # a larger speck is seen from further off, so that it is about this wide
 _COMPARED_PIXELS = 16  # these are enough to know a speck again
 _RING_DISTANCE = 3  # this lies beyond a speck's soft edge
 _UNLIKE = 1.5  # an error of this many contrasts is as bad as any greater one
 _LANES = 16
+_LEVEL_BITS = BITS - 8
+_REACH = 16  # a speck's match is sought this many pixels each way, which is one vector across
 
 
 class Neighbourhood(NamedTuple):
@@ -66,8 +72,13 @@ def _dense(values: Array, weights: Array) -> Array:
     return np.einsum("ni,io->no", values, weights[:-1]) + weights[-1]  # type: ignore[no-any-return]
 
 
-def facts_of(pictures: Pictures, table: Array, places: Array, planes: Sequence[Array], depth: int, ends: bool) -> Array:
+def facts_of(
+    around: Neighbourhood, table: Array, places: Array, planes: Sequence[Array], depth: int, ends: bool
+) -> Array:
     """Return FACTS for each speck. `planes` are its own and further ones; at `ends` its neighbours lie on one side."""
+    pictures, matches = around.pictures, np.empty((2, 2, len(table)), np.float32)
+    for other, row in zip((pictures.first, pictures.second, *around.unmoved), matches.reshape(4, -1), strict=True):
+        _search(pictures.now, other, table, places, np.empty(2 * _REACH, np.int16), row)
     contrast, errors = np.abs(table[:, CONTRAST]), np.full((len(planes) + 2, len(table)), np.inf, np.float32)
     for other, row in zip(planes[1:], errors, strict=False):
         _compare(planes[0], other, table, places, row)
@@ -85,22 +96,66 @@ def facts_of(pictures: Pictures, table: Array, places: Array, planes: Sequence[A
         1 - np.minimum(edge / SIDE, 1),
         np.log(1 + np.sqrt(table[:, AREA]) // _SAMPLES_ACROSS),
         *likeness,
+        *np.minimum(np.sort(matches, axis=1).reshape(4, -1) / contrast, _UNLIKE),
     )
     return np.stack(columns, axis=1, dtype=np.float32)
 
 
+@step
+def _around(y: int, x: int, turn: int) -> tuple[int, int]:
+    """Return a pixel beyond a speck's edge, on each of the four sides in turn."""
+    distance = _RING_DISTANCE * (1 - (turn & 2))
+    return y + distance * (turn & 1), x + distance * (1 - (turn & 1))
+
+
+@step
+def _compared(speck: Array) -> range:
+    return range(speck[FIRST], speck[FIRST] + speck[AREA], speck[AREA] // _COMPARED_PIXELS + 1)
+
+
 @kernel
 def _compare(own: Array, other: Array, table: Array, places: Array, errors: Array) -> None:
-    """Set each speck's error against `other`: the mean on its pixels, plus the mean on pixels around them."""
+    """Set each speck's error against the plane `other`: the mean on its pixels, plus the mean on pixels around them."""
     for index in range(len(table)):
-        first, area, error, count = table[index, FIRST], table[index, AREA], 0.0, 0
-        for at in range(first, first + area, area // _COMPARED_PIXELS + 1):
-            y, x, distance = places[at, 0] - MARGIN, places[at, 1] - MARGIN, _RING_DISTANCE * (1 - (count & 2))
-            v = min(max(y + distance * (count & 1), 0), own.shape[0] - 1)
-            u = min(max(x + distance * (1 - (count & 1)), 0), own.shape[1] - 1)
+        error, count = 0.0, 0
+        for at in _compared(table[index]):
+            y, x = places[at, 0] - MARGIN, places[at, 1] - MARGIN
+            v, u = _around(y, x, count)
+            v, u = min(max(v, 0), own.shape[0] - 1), min(max(u, 0), own.shape[1] - 1)
             error += abs(float(own[y, x]) - other[y, x]) + abs(float(own[v, u]) - other[v, u])
             count += 1
         errors[index] = error / count
+
+
+@step
+def _errors(now: Array, other: Array, y: int, x: int, down: int) -> Vec:
+    """Return one pixel's errors for a row of shifts, in whole levels, so that their sum fits into 16 bits."""
+    differences = load32(other, (y + down, x - _REACH)) - now[y, x]
+    return maximum(differences, differences * -1) >> _LEVEL_BITS
+
+
+@step
+def _least(values: Array) -> int:
+    least = values[0]
+    for value in values:
+        least = min(least, value)
+    return int(least)
+
+
+@kernel
+def _search(now: Array, other: Array, table: Array, places: Array, lanes: Array, errors: Array) -> None:
+    """Set each speck's least such error over all shifts of the canvas `other`. `lanes` is scratch."""
+    for index in range(len(table)):
+        least, count = load32(lanes, (0,)) * 0 + PEAK, 0
+        for down in range(-_REACH, _REACH + 1):
+            summed, count = least * 0, 0
+            for at in _compared(table[index]):
+                v, u = _around(places[at, 0], places[at, 1], count)
+                summed += _errors(now, other, places[at, 0], places[at, 1], down) + _errors(now, other, v, u, down)
+                count += 1
+            least = minimum(least, summed)
+        store(lanes, (0,), least)
+        errors[index] = LEVEL * _least(lanes) / count
 
 
 def new_patch() -> Array:

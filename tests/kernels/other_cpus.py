@@ -20,7 +20,7 @@ from benchmarks import faults
 from codecfilt.kernels import compile_helper, compiler, machine_code, simd_ir
 from codecfilt.kernels.jit import Kernel
 from codecfilt.stages.registry import stage_names
-from tests.support import NOISY, coloured, noisy, pan, planes
+from tests.support import NOISY, coloured, ffmpeg, noisy, pan, planes
 
 
 def results():
@@ -33,7 +33,14 @@ def results():
     for fault in faults.KINDS:
         spoiled = noisy(fault(luma, np.random.default_rng(1)), 2)
         found[fault.__name__] = codecfilt.denoise(spoiled, filter="none", repair=faults.KINDS[fault], threads=1)
+    jumps = np.random.default_rng(1).normal(0, 4, (len(luma), 1, 1))
+    found["colour"] = codecfilt.denoise((clip[0], noisy(clip[1] + jumps, 0), clip[2]), filter="none", repair="flicker")[
+        1
+    ]
     with tempfile.TemporaryDirectory() as folder:
+        ffmpeg("-i", NOISY, "-frames:v 4 -c:v mpeg2video -q:v 20", Path(folder, "blocks.mkv"))
+        codecfilt.transcode(Path(folder, "blocks.mkv"), Path(folder, "mended.y4m"), filter="none", repair="blocking")
+        found["blocks"] = planes(Path(folder, "mended.y4m"))[0]
         codecfilt.transcode(NOISY, Path(folder, "out.y4m"), duration=0.3, threads=1)
         return found | {"file": planes(Path(folder, "out.y4m"))[0]}
 

@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import fft, ndimage
 
+from codecfilt.core.frame import sample_type
 from codecfilt.dsp.canvas import BITS, LEVEL, MARGIN
-from codecfilt.repair import dust, flicker, pixels, specks, stripes
+from codecfilt.repair import colour_flicker, dust, dust_judge, flicker, largest, pixels, shifted_dct, specks, stripes
 from tests.support import STRESS, inside, on_canvas, stress_data
 
 SHAPE = (24, 40)
@@ -35,13 +36,52 @@ def test_subtracting_and_multiplying_stay_in_range(kind):
     assert np.abs(out - np.clip(14 + (plane - 14.0) * gains, 0, 255)).max() < 0.501
 
 
-def test_light_is_compared_along_the_motion_and_objects_do_not_count():
-    before = ndimage.gaussian_filter(stress_data("random", SHAPE, 200).astype(float), 2) + 30
-    now = 14 + (np.roll(before, -1, axis=1) - 14) * 1.1
-    now[4:10, 4:12] += 60
-    cells, vectors = np.empty((3, *SHAPE), np.float32), np.full((6, 10, 2), (0, 64), np.int16)
-    flicker._compare(np.rint(now).astype(np.uint8), np.rint(before).astype(np.uint8), vectors, 16.0, *cells)
+@pytest.mark.parametrize("depth", [8, 10])
+def test_light_is_compared_along_the_motion_and_objects_do_not_count(depth):
+    level, shape = 1 << depth - 8, (48, 160)
+    before = 3 * ndimage.gaussian_filter(stress_data("random", shape, 200).astype(float), 1.5) - 160
+    now = 14 + (np.roll(before, (-1, -3), (0, 1)) - 14) * 1.1
+    now[4:14, 4:40] += 60
+    cells, fields = np.empty((3, 12, 20), np.float32), np.zeros((2, 3, 10, 2), np.int16)
+    fields[1] = 16, 48
+    planes = (np.rint(level * each).astype(sample_type(depth)) for each in (now, before))
+    flicker._compare(*planes, fields, float(level), 16.0, *cells)
     assert flicker._typical(*cells, (1, 2))[0] == pytest.approx(np.log(1.1), abs=2e-3)
+
+
+def test_a_line_over_the_light_is_fitted_past_an_object_and_subtracted_without_bias():
+    light = np.broadcast_to(np.linspace(-0.8, 0.8, 24), (16, 24))
+    cells, line = np.array([2 + 3 * light, light]), np.zeros(4)
+    cells[0, :4, :5] = 30
+    colour_flicker._fit(cells, line)
+    assert line[2:] == pytest.approx([2, 3], abs=0.15) and line[0] < 2 < line[1]
+    plane, luma = np.full(SHAPE, 100, np.uint8), np.full(np.multiply(SHAPE, 2), 50, np.uint8)
+    colour_flicker._subtract(plane, luma, 1, 1, (0.1, 0.004), 255.0, out := np.empty_like(plane))
+    assert out.mean() == pytest.approx(99.7, abs=0.02) and set(out.flat) == {99, 100}
+
+
+@pytest.mark.parametrize("shape, depth", [((5, 3), 8), ((37, 45), 8), ((24, 64), 10)])
+def test_shifted_blocks_are_thresholded_and_averaged(shape, depth):
+    level, threshold = 1 << depth - 8, 40
+    plane = stress_data("random", shape, 256 * level - 1).astype(sample_type(depth))
+    padded = on_canvas(plane)[MARGIN - 8 : MARGIN + shape[0] + 8, MARGIN - 8 : MARGIN + shape[1] + 8] / level
+    sums, weights = np.zeros((2, *padded.shape))
+    for y in range(1, shape[0] + 8):
+        for x in range(shifted_dct.STAGGER * y % 8, shape[1] + 8, 8):
+            coefficients = fft.dctn(padded[y : y + 8, x : x + 8], norm="ortho")
+            gains = np.clip((coefficients / threshold) ** 2 - 0.5, 0, 1)
+            gains[0, 0] = 1
+            sums[y : y + 8, x : x + 8] += fft.idctn(coefficients * gains, norm="ortho") / gains.sum()
+            weights[y : y + 8, x : x + 8] += 1 / gains.sum()
+    expected = np.clip(level * sums[8:-8, 8:-8] / weights[8:-8, 8:-8], 0, 256 * level - 1)
+    assert np.abs(shifted_dct.thresholded(plane, depth, np.full((1, 1), threshold)) - expected).max() < 0.7
+
+
+def test_squared_changes_are_summed_by_tile():
+    before, after = (stress_data("random", SHAPE, 255, seed).astype(np.uint8) for seed in (0, 1))
+    largest._add_squares(before, after, np.zeros(40, np.float32), tiles := np.zeros((2, 3), np.float32))
+    squares = np.pad((after - before.astype(float)) ** 2, ((0, 8), (0, 8)))
+    assert np.allclose(tiles, squares.reshape(2, 16, 3, 16).sum(axis=(1, 3)))
 
 
 def test_peaks_and_pits_are_listed():
@@ -74,7 +114,7 @@ def test_specks_are_the_connected_parts_of_what_lies_outside_both_neighbours():
     table = table[: int(specks.find_specks(pictures, marks, places, table))]
     assert np.array_equal(inside(marks, SHAPE), np.sign(change) * (np.abs(change) > 4))
     assert table[:, specks.AREA].tolist() == [19, 8] and table[1, specks.CONTRAST] == pytest.approx(-60 * LEVEL, abs=9)
-    assert (table[0, specks.TOP : specks.RIGHT + 1] - MARGIN).tolist() == [2, 5, 3, 9]
+    assert (table[0, [specks.ROW, specks.COLUMN]] - MARGIN).tolist() == [3, 5]
     out = (first + LEVEL * change).astype(np.uint16)
     specks.paint(places[:27], specks.replacements(pictures, places[:27]), BITS - 8, out)
     assert np.array_equal(out, np.where(np.abs(change) > 4, (first + second) // 2, first + LEVEL * change))
@@ -90,29 +130,58 @@ def test_impulses_go_and_all_else_stays():
     assert np.array_equal(out[~hit], now[~hit]) and np.abs(out - now.astype(int)).max() <= 2 * LEVEL
 
 
-@pytest.mark.parametrize("second_shift, expected", [((-3, -9), 0), ((-3, -1), 0.5), (None, np.inf)])
-def test_twins_are_found_on_and_off_a_straight_path(second_shift, expected):
-    def ball(shift):
-        picture = 100 * LEVEL + stress_data("near zero", (40, 60), seed=1)
-        if shift:
-            picture[18 + shift[0] : 21 + shift[0], 28 + shift[1] : 31 + shift[1]] += 80 * LEVEL
-        return on_canvas(picture)
-
-    pictures = specks.Pictures(ball((0, 0)), ball(None), ball(None), 40, 60, float(LEVEL))
-    marks, places = np.zeros(pictures.now.shape, np.int8), np.empty((99, 2), np.int32)
-    assert specks.find_specks(pictures, marks, places, table := np.empty((9, specks.COLUMNS), np.int32)) == 1
-    others, scratch = (ball((3, 9)), ball(second_shift)), specks.new_twin_scratch()
-    assert specks.twin_mismatch(pictures, others, -1, marks, places[:9], table[0], scratch) == expected
+@pytest.fixture
+def speck():
+    """A square of 3 x 3 in noise. The first unmoved neighbour has it 4 down and 9 across."""
+    now, first, second, early, late = (100 * LEVEL + 20 * stress_data("near zero", (40, 60), seed=n) for n in range(5))
+    now[18:21, 28:31] += 80 * LEVEL
+    early[16:30, 30:50] = now[12:26, 21:41]
+    pictures = specks.Pictures(*map(on_canvas, (now, first, second)), 40, 60, 2.0 * LEVEL)
+    places, table = np.empty((99, 2), np.int32), np.empty((9, specks.COLUMNS), np.int32)
+    assert specks.find_specks(pictures, np.zeros(pictures.now.shape, np.int8), places, table) == 1
+    return dust_judge.Neighbourhood(pictures, (on_canvas(early), on_canvas(late))), table[:1], places
 
 
-def test_specks_meet_those_that_are_near_and_alike():
-    def table(*rows):
-        return np.array([(0, area, y, y + 2, x, x + 2, contrast, 0, 0, 0) for y, x, area, contrast in rows], np.int32)
+def plain_patch(around, row, pool):
+    def cut(canvas):
+        sums = pool**2 * ndimage.uniform_filter(inside(canvas, (40, 60)).astype(float), pool)
+        y, x = (
+            np.clip(row[axis] - MARGIN + pool * np.arange(-15, 16), pool // 2, side - 1 - pool // 2)
+            for axis, side in ((specks.ROW, 40), (specks.COLUMN, 60))
+        )
+        return sums[np.ix_(y, x)]
 
-    ours = table((10, 10, 9, 90), (30, 10, 9, 90), (50, 10, 9, 90), (70, 10, 9, 90), (90, 10, 9, 90))
-    theirs = table((11, 9, 9, 80), (34, 14, 9, 90), (55, 10, 9, 90), (70, 10, 50, 90), (90, 10, 9, -90))
-    dust._meet(ours, theirs, near := np.zeros(5, int), same := np.zeros(5, int))
-    assert near.tolist() == [1, 1, 0, 0, 0] and same.tolist() == [1, 0, 0, 0, 0]
+    now, first, second, early, late = map(cut, (*around.pictures[:3], *around.unmoved))
+    middle = now / pool - pool * (row[specks.SHADE] - row[specks.CONTRAST])
+    excess = now - np.clip(now, np.minimum(first, second), np.maximum(first, second))
+    layers = middle, excess, now - first, now - second, now - early, now - late, (now - late)[::-1, ::-1]
+    return np.clip(np.stack(layers, axis=-1) / (row[specks.EXTREME] * pool), -2, 2)
+
+
+def test_the_judge_is_a_convolutional_network_on_two_views(speck):
+    (around, table, _), weights, seen = speck, dust_judge.shipped_weights(), []
+    for pool in dust_judge.POOLS:
+        values = plain_patch(around, table[0], pool)
+        for number in range(4):
+            windows = np.lib.stride_tricks.sliding_window_view(values, (3, 3), (0, 1))[::2, ::2].transpose(
+                0, 1, 3, 4, 2
+            )
+            layer = weights[f"view {pool}, layer {number}"]
+            values = np.maximum(windows.reshape(*windows.shape[:2], -1) @ layer[:-1] + layer[-1], 0)
+        seen += [*values.ravel()]
+    facts = np.linspace(0, 1, len(dust_judge.FACTS), dtype=np.float32)
+    hidden = np.maximum([*seen, *facts, 1] @ weights["hidden"], 0)
+    assert dust_judge.log_odds(around, table, facts[None]) == pytest.approx([*hidden, 1] @ weights["last"], abs=1e-2)
+
+
+def test_a_speck_is_known_again_in_a_neighbour_and_in_a_further_frame(speck):
+    around, table, places = speck
+    own, other = ((inside(each, (40, 60)) // LEVEL).astype(np.uint8) for each in around.pictures[:2])
+    facts = dust_judge.facts_of(around, table, places, [own, other, own], 8, ends=False)
+    found = dict(zip(dust_judge.FACTS, facts[0], strict=True))
+    assert found["best match in further frames"] == found["better match in unmoved neighbours"] == 0
+    others = "second match in further frames", "worse match in unmoved neighbours", "better match in moved neighbours"
+    assert [found[name] for name in others] == pytest.approx([1, 1, 1], abs=0.12)
 
 
 @pytest.mark.parametrize("kind", STRESS)

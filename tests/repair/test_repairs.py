@@ -82,7 +82,86 @@ def clock(clean):
     return lit
 
 
-@pytest.mark.parametrize("scene", [np.copy, ball, stars, fence, lightning, clock])
+def credits(clean):
+    rng, roll = np.random.default_rng(3), np.full((SIZE[0] + 2 * len(clean), SIZE[1]), 16.0)
+    for top in range(0, len(roll) - 10, 22):
+        left = rng.integers(10, 70)
+        roll[top : top + 10, left:-left] += 219 * (rng.random((5, SIZE[1] - 2 * left)) < 0.4).repeat(2, axis=0)
+    return np.array([roll[2 * time :][: SIZE[0]] for time in range(len(clean))])
+
+
+def tiles(clean):
+    shades = np.random.default_rng(4).uniform(100, 130, np.floor_divide(SIZE, 8))
+    return np.broadcast_to(shades.repeat(8, 0).repeat(8, 1), clean.shape)
+
+
+@pytest.mark.parametrize("scale", [2, 4, 8])
+def test_pixel_art_and_clean_credits_pass_bit_exact(clean, scale):
+    for clip in clean[:, ::scale, ::scale].repeat(scale, 1).repeat(scale, 2), credits(clean):
+        assert same(denoise(clip := noisy(clip, 0), filter="none", repair="auto,blocking"), clip)
+
+
+def grid_excess(luma, phase=0):
+    steps = np.abs(np.diff(luma.astype(float), axis=2)).mean(axis=(0, 1))
+    return steps[7 - phase :: 8].mean() - steps[3 - phase :: 8].mean()
+
+
+@pytest.mark.parametrize(
+    "coding, crop",
+    [
+        ("mjpeg -strict -1 -color_range tv -q:v 14", 0),
+        ("mjpeg -strict -1 -color_range tv -q:v 14", 2),
+        ("mpeg2video -q:v 14", 0),
+        ("mpeg4 -q:v 14", 2),
+        ("libx264 -preset ultrafast -qp 40", 0),
+    ],
+)
+def test_blocks_go_and_the_picture_gains(cli, clean, coding, crop):
+    ffmpeg("-i", saved(noisy(clean[:12], 0)), f"-pix_fmt yuv420p -c:v {coding} in.mkv")
+    result = transcode("in.mkv", "out.y4m", crop=f"{SIZE[1] - crop}:{SIZE[0]}:{crop}:0", **ONLY)
+    truth, before, after = clean[:12, :, crop:], planes("in.mkv")[0][..., crop:], planes("out.y4m")[0]
+    assert result.repaired["blocking"] == 1 and left_of(after, truth, before) < 0.95
+    assert grid_excess(after, crop) < 0.35 * grid_excess(before, crop)
+    assert "--repair blocking mends it" in cli("noise", "in.mkv").out
+
+
+def test_fine_quantisation_is_left_alone(clean):
+    ffmpeg("-i", saved(noisy(clean[:12], 2)), "-pix_fmt yuv420p -c:v mpeg2video -q:v 2 in.mkv")
+    assert transcode("in.mkv", "out.y4m", **ONLY).repaired == {}
+
+
+@pytest.mark.parametrize("by_light", [False, True], ids=["a tint", "white balance"])
+def test_colour_that_jumps_is_steadied_and_a_slow_change_stays(clean, by_light):
+    luma, u, v = coloured(clean)
+    u = u + 0.3 * np.arange(len(u))[:, None, None]
+    warmth = np.random.default_rng(2).normal(0, 3, (len(u), 1, 1)) * (luma[:, ::2, ::2] / 100 if by_light else 1)
+    sound, faulty = (tuple(noisy(plane, 2) for plane in (luma, u - shift, v + shift)) for shift in (0, warmth))
+    result = denoise(faulty, **ONLY)
+    assert same(result[0], faulty[0]) and max(map(left_of, result[1:], sound[1:], faulty[1:])) < 0.2
+    assert same(denoise(sound, **ONLY), sound)
+
+
+def test_flicker_on_a_bare_wall_is_no_cut():
+    sound, faulty = spoiled(np.full((30, *SIZE), 170.0), faults.flicker)
+    assert left_of(denoise(faulty, **ONLY), sound, faulty) < 0.15
+
+
+def test_the_largest_repairs_are_listed_by_time_and_place(run, clean):
+    faulty = spoiled(clean, faults.dust)[1]
+    faulty[17, 50:60, 66:76] = 255 * (clean[17, 55, 70] < 128)
+    listed = transcode(saved(faulty), "out.y4m", **ONLY).largest_repairs
+    assert len(listed) == 24 and [each["energy"] for each in listed] == sorted(
+        (e["energy"] for e in listed), reverse=True
+    )
+    assert listed[0]["time"] == 17 / 25 and 50 <= listed[0]["y"] < 60 and 66 <= listed[0]["x"] < 76
+    changes = np.abs(planes("out.y4m")[0] - faulty.astype(int))
+    assert all(changes[round(25 * each["time"]), each["y"], each["x"]] == each["change"] for each in listed)
+    ffmpeg("-i in.y4m -c:v ffv1 in.mkv")
+    (row,) = run("in.mkv", "--repair=auto", "--filter=none", "--codec=ffv1", "--chunk-seconds=0.4")
+    assert row["chunks"] == 3 and row["largest_repairs"][:5] == listed[:5]
+
+
+@pytest.mark.parametrize("scene", [np.copy, ball, stars, fence, lightning, clock, credits, tiles])
 def test_picture_that_looks_like_a_fault_passes_bit_exact(clean, scene):
     clip = noisy(scene(clean), 2)
     assert same(denoise(clip, **ONLY), clip)
@@ -182,5 +261,5 @@ def test_combing_is_named(cli, chain, combed):
 @pytest.mark.parametrize("size", ["2x2", "18x6", "33x47"])
 @pytest.mark.parametrize("seconds", [0.04, 0.12, 0.4])
 def test_tiny_clips(size, seconds):
-    named = "pixels,stripes,scratches,flicker,dust"
+    named = "pixels,stripes,blocking,scratches,flicker,dust"
     assert transcode(make("in.y4m", size=size, seconds=seconds), "out.y4m", repair=named).frames == round(25 * seconds)
