@@ -2,8 +2,9 @@
 
 import itertools
 import os
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from codecfilt.api import arrays
@@ -18,8 +19,9 @@ from codecfilt.core.settings import FILTER, INPUT, Settings
 from codecfilt.encode.chains import decoded_ahead
 from codecfilt.media.input.reader import Reader
 from codecfilt.pipeline import fields
+from codecfilt.pipeline.scan import PROGRESSIVE, Scan, counted_votes, scan_of
 from codecfilt.pipeline.wiring import Pipeline
-from codecfilt.repair.survey import Survey, way_out
+from codecfilt.repair.survey import Survey
 
 # A long file is judged by this many excerpts of this many frames; a pipe by as many frames from its start.
 _EXCERPTS = 12
@@ -38,17 +40,28 @@ def estimate_noise(
     return _estimate(source, bit_depth, Settings.of(options, [FILTER, INPUT]), None)
 
 
-def noise_and_faults(name: str, options: Mapping[str, Any]) -> tuple[NoiseProfile, dict[str, dict[str, Any]]]:
-    """Return the recorded noise, and each fault's `share` of the frames with it and the `flag` for it."""
-    profile = _estimate(name, None, Settings.of(options, [FILTER, INPUT]), survey := Survey())
-    return profile, {fault: {"share": share, "flag": way_out(fault)} for fault, share in survey.shares().items()}
+@dataclass
+class _Findings:
+    faults: Survey = field(default_factory=Survey)
+    votes: Counter[Scan] = field(default_factory=Counter)
+    flagged_order: str = ""
 
 
-def _estimate(source: Any, bit_depth: int | None, settings: Settings, survey: Survey | None) -> NoiseProfile:
+def noise_and_faults(name: str, options: Mapping[str, Any]) -> tuple[NoiseProfile, dict[str, dict[str, Any]], Scan]:
+    """Return the recorded noise; each fault's `share` of the frames and the `flag` for it; and the scan."""
+    profile = _estimate(name, None, Settings.of(options, [FILTER, INPUT]), found := _Findings())
+    faults = {fault: {"share": share, "flag": f"--repair {fault}"} for fault, share in found.faults.shares().items()}
+    if (scan := scan_of(found.votes)).field_order and not found.flagged_order:
+        combed = 1 - found.votes[Scan(PROGRESSIVE)] / found.votes.total()
+        faults["combing"] = {"share": combed, "flag": "--deinterlace auto"}
+    return profile, faults, scan
+
+
+def _estimate(source: Any, bit_depth: int | None, settings: Settings, found: _Findings | None) -> NoiseProfile:
     with Pipeline(settings) as pipeline:
         pipeline.stay_on_this_thread()
         if isinstance(source, str | os.PathLike):
-            _analyse_file(os.fspath(source), pipeline, settings, survey)
+            _analyse_file(os.fspath(source), pipeline, settings, found)
         else:
             for _ in pipeline.analyse(arrays.frames_of(*arrays.checked_planes(source, bit_depth))):
                 pass
@@ -58,19 +71,21 @@ def _estimate(source: Any, bit_depth: int | None, settings: Settings, survey: Su
     return profile
 
 
-def _analyse_file(name: str, pipeline: Pipeline, settings: Settings, survey: Survey | None) -> None:
+def _analyse_file(name: str, pipeline: Pipeline, settings: Settings, found: _Findings | None) -> None:
     notices, repairer = Notices(), Pipeline(replace(settings, repair=AUTO, strength=1, threads=1))
 
     def read(reader: Reader, count: int) -> None:
         video = decoded_ahead(reader.video(reader.first_pts), reader, pipeline, settings)
-        frames, interlaced = itertools.islice(video.frames, count), bool(video.info.field_order)
+        frames: Iterator[Frame] = itertools.islice(video.frames, count)
+        if found:
+            frames, found.flagged_order = counted_votes(frames, found.votes), video.info.field_order
         for each in (pipeline, repairer):
             each.expect(video.info.full_range)
 
         def analyse(frames: Iterator[Frame]) -> Iterator[Frame]:
-            return pipeline.analyse(survey.as_recorded(repairer.repair(frames), not interlaced) if survey else frames)
+            return pipeline.analyse(found.faults.as_recorded(repairer.repair(frames)) if found else frames)
 
-        for _ in fields.by_field(frames, analyse) if interlaced else analyse(frames):
+        for _ in fields.by_field(frames, analyse) if video.info.field_order else analyse(frames):
             pass
 
     with Reader(name, settings, notices) as reader:

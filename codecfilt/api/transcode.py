@@ -62,4 +62,5 @@ def transcode(
     if settings.keep_time:
         files.copy_time(source, target)
     timings = result.timings | {"total": time.perf_counter() - started}
-    return replace(result, predicted=result.predicted or decided.predicted, timings=timings)
+    used = result.settings | {"pre_vf": settings.pre_vf, "post_vf": settings.post_vf}  # without --deinterlace's filters
+    return replace(result, predicted=result.predicted or decided.predicted, timings=timings, settings=used)

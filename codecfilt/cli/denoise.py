@@ -60,6 +60,8 @@ def _summary(result: "TranscodeResult") -> list[str]:
             f"  search   CRF {predicted['crf']:g} for VMAF {settings['vmaf']:g}: "
             f"predicted {predicted['vmaf']:.1f} and {terminal.size_text(predicted['bytes'])}"
         )
+    if result.scan:
+        lines.append(f"  scan     {result.scan}")
     if settings["crop"]:
         lines.append(f"  crop     {settings['crop']}")
     if settings["repair"] != "none":

@@ -40,8 +40,8 @@ def noise(
     terminal.explain_first_run(quiet)
     from codecfilt.api.noise_estimate import noise_and_faults
 
-    profile, faults = noise_and_faults(source, settings)
-    terminal.write_json(json_path, profile.to_dict() | {"faults": faults})
+    profile, faults, scan = noise_and_faults(source, settings)
+    terminal.write_json(json_path, profile.to_dict() | {"faults": faults, "scan": str(scan)})
     terminal.write_json(save_profile, profile.to_dict())
     if plot:
         from codecfilt.api.plots import profile_plot
@@ -49,6 +49,9 @@ def noise(
         files.write_whole(plot, profile_plot(profile))
     if not quiet and "-" not in (json_path, save_profile):
         terminal.show(_report(profile))
+        if scan.kind:
+            way = "; --deinterlace auto makes it progressive" * bool(scan.field_order)
+            terminal.show(f"Scan: {scan}{way}.")
         for fault, found in faults.items():
             terminal.show(f"Fault: {fault} in {found['share']:.0%} of the frames; {found['flag']} mends it.")
 

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from codecfilt.core import memory
-from codecfilt.core.settings import EFFORTS, ESTIMATORS, MOTION_MODES
+from codecfilt.core.settings import DEINTERLACE_MODES, DITHER_MODES, EFFORTS, ESTIMATORS, MOTION_MODES
 
 Decorator = Callable[[Any], Any]
 
@@ -97,6 +97,11 @@ filter_options = _group(
         metavar="none|auto|NAME,...",
         help="Also mend flicker, dust, scratches, pixels, stripes or blocking; auto mends those that a scene shows.",
     ),
+    _filtering(
+        "--dither",
+        metavar="|".join(DITHER_MODES),
+        help="Keep smooth areas from banding once their noise is gone. Default: auto, where an encoder is tuned for.",
+    ),
     analysis_options,
 )
 input_options = _group(
@@ -113,7 +118,7 @@ input_options = _group(
         multiple=True,
         help="An option of FFmpeg's demuxer or protocol, such as rtsp_transport=tcp. Repeatable.",
     ),
-    _input("--pre-vf", metavar="FILTERS", help="FFmpeg filters to run before denoising, such as yadif."),
+    _input("--pre-vf", metavar="FILTERS", help="FFmpeg filters to run before denoising, such as hflip."),
 )
 encoder_options = _group(
     _encoding(
@@ -137,6 +142,11 @@ encoder_options = _group(
         "--grain",
         metavar="auto|N%|N",
         help="Have the player put the removed noise back, or N% of it. A plain N, 1 to 50, is SVT-AV1's own grain.",
+    ),
+    _encoding(
+        "--deinterlace",
+        metavar="|".join(DEINTERLACE_MODES),
+        help="Make a frame of each field, or get film's frames back; auto goes by the picture. Default: none.",
     ),
 )
 output_options = _group(

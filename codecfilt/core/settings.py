@@ -13,6 +13,8 @@ from codecfilt.core.system import available_cores, visible_cores
 
 EFFORTS = ("fast", "normal", "best")
 MOTION_MODES = ("auto", "codec", "search", "encoder", "zero")
+DEINTERLACE_MODES = ("none", "auto", "fields", "film")
+DITHER_MODES = ("auto", "none")
 ESTIMATORS = ("profile", "pca", "median")
 
 FILTER, INPUT, ENCODER, OUTPUT = "filter", "input", "encoder", "output"
@@ -74,6 +76,7 @@ class Settings:
     keep_noise: float = _setting(FILTER, 0.0, parsing.share)
     tune_for: str = _setting(FILTER, target.AUTO, target.parse)
     repair: str = _setting(FILTER, repairs.NONE, repairs.parse)
+    dither: str = _setting(FILTER, "auto", _one_of(DITHER_MODES))
     #: 0 for every core.
     threads: int = _setting(FILTER, 0, lambda value, name: parsing.whole(value, name, 0, 1024))
 
@@ -91,6 +94,7 @@ class Settings:
     pix_fmt: str | None = _setting(ENCODER, None, parsing.pixel_format)
     encoder_options: Mapping[str, str] | None = _setting(ENCODER, None, parsing.assignments)
     grain: int | str = _setting(ENCODER, 0, _grain)
+    deinterlace: str = _setting(ENCODER, "none", _one_of(DEINTERLACE_MODES))
 
     crf: float | None = _setting(OUTPUT, None, lambda value, name: parsing.number(value, name, 0, 63))
     bitrate: int | None = _setting(OUTPUT, None, parsing.bitrate)
@@ -114,6 +118,8 @@ class Settings:
 
     #: No option, but a finding of --crop auto: what is brighter than this many levels above black is no bar.
     bar_limit: float | None = _setting(FOUND)
+    #: Nor is this: how --deinterlace has taken the video, once its filters have joined `pre_vf` and `post_vf`.
+    scan: str | None = _setting(FOUND)
 
     @classmethod
     def of(cls, options: Mapping[str, Any], groups: Collection[str] = (FILTER, INPUT, ENCODER, OUTPUT)) -> "Settings":

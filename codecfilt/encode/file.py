@@ -25,6 +25,7 @@ from codecfilt.media.input.index import excerpt_bytes
 from codecfilt.media.output.destination import Destination, open_destination, size_on_disk, spooled
 from codecfilt.media.output.muxer import Muxer
 from codecfilt.media.output.recording import Recording
+from codecfilt.media.video import Video
 
 #: Takes an encode's statistics and the bytes of its whole file. If it raises, nothing is left, not even in a pipe.
 Check = Callable[[Stats, int], None]
@@ -65,6 +66,8 @@ class TranscodeResult:
     repaired: dict[str, float] = field(default_factory=dict)
     #: The largest of those repairs, each with its `time`, `x`, `y`, `change`, `energy` and `faults`.
     largest_repairs: list[dict[str, Any]] = field(default_factory=list)
+    #: How `deinterlace` took the video, such as "interlaced, tff"; None without that option.
+    scan: str | None = None
 
     @property
     def fps(self) -> float:
@@ -97,8 +100,12 @@ class OutputFile:
         frame_count: int = 0,
         scorers: Sequence[Sink] = (),
         tuner: Tuner | None = None,
+        decide: Callable[[Job, Video], tuple[Job, Video]] | None = None,
     ) -> TranscodeResult:
-        """Make one attempt at the output. A `cache` needs the input's `frame_count`."""
+        """Make one attempt at the output. A `cache` needs the input's `frame_count`.
+
+        For a pipe, `decide` settles the job on the first frames that are read, and `tuner` on those that are prepared.
+        """
 
         def report(done: int) -> None:
             try:
@@ -115,7 +122,9 @@ class OutputFile:
             with recording or self._destination(job, bool(check)) as destination, contextlib.ExitStack() as stack:
                 stack.callback(muxer.abandon)
                 expected = reader.expected_frames
-                frames, sink = WholeInput(Span(0, frame_count), reader, tuner), MuxerSink(muxer, destination)
+                job, video = decide(job, reader.video()) if decide else (job, None)
+                frames = WholeInput(Span(0, frame_count), reader, tuner, video)
+                sink = MuxerSink(muxer, destination)
                 stats = encode_range(job, frames, [sink, *scorers], cache, report)
                 if recording:
                     recording.cut_short = frames.failure is not None
@@ -143,6 +152,7 @@ class OutputFile:
             settings=job.settings.to_dict(),
             warnings=job.notices.messages,
             excerpt_bytes=excerpt_bytes(job.source, job.settings),
+            scan=job.settings.scan,
             **vars(stats.filter),
         )
 

@@ -2,6 +2,7 @@
 
 import threading
 from dataclasses import dataclass, field, replace
+from fractions import Fraction
 from typing import Any
 
 from codecfilt.core.errors import UsageError
@@ -35,6 +36,8 @@ class Job:
     stop: threading.Event | None = None
 
     def with_settings(self, **changes: Any) -> "Job":
+        if isinstance(changes.get("fps"), str):  # as a batch stores it
+            changes["fps"] = Fraction(changes["fps"])
         return replace(self, settings=replace(self.settings, **changes))
 
     def quiet(self) -> "Job":

@@ -15,7 +15,7 @@ from codecfilt.media.video import Video
 from codecfilt.pipeline.wiring import Pipeline
 
 #: Looks at a video's first frames. It returns the video whole, and a value for --tune-for.
-Tuner = Callable[[Video], tuple[Video, str]]
+Tuner = Callable[[Job, Video], tuple[Video, str]]
 
 
 class Span(NamedTuple):
@@ -69,11 +69,15 @@ class WholeInput(FrameRange):
 
     reader: Reader
     tuner: Tuner | None = None
+    #: The reader's frames, if some have been looked at.
+    video: Video | None = None
     #: What ended live input early.
     failure: CodecfiltError | None = None
 
     def read(self, job: Job, pipeline: Pipeline, counts: FrameCounts) -> Video:
-        video = decoded_ahead(counts.after(DECODING, self.reader.video()), self.reader, pipeline, job.settings)
+        video = decoded_ahead(
+            counts.after(DECODING, self.video or self.reader.video()), self.reader, pipeline, job.settings
+        )
         report_uncarried(self.reader, job)
         return Video(video.info, self._until_failure(video.frames)) if live.is_live(job.source) else video
 
@@ -81,7 +85,7 @@ class WholeInput(FrameRange):
         return replace(video, frames=self.reader.beside(video))
 
     def tuned(self, job: Job, video: Video) -> tuple[Video, str]:
-        return self.tuner(video) if self.tuner else super().tuned(job, video)
+        return self.tuner(job, video) if self.tuner else super().tuned(job, video)
 
     def _until_failure(self, frames: Iterator[Frame]) -> Iterator[Frame]:
         """End the frames at an error in reading, so that those under way still reach the file."""

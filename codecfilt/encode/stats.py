@@ -22,9 +22,7 @@ def _joined() -> Any:
 class Stats:
     """Holds the statistics of one range, or of several that were merged."""
 
-    #: The frames that the encoder took, and those that the filter took.
     frames: int = _summed(int)
-    frames_read: int = _summed(int)
     #: The time that the frames play, in seconds.
     duration: float = _summed(float)
     video_bytes: float = _summed(int)

@@ -63,9 +63,11 @@ def measure_savings(
     for chain in (settings.filter, *compared):
         graph.split_chain(chain.removeprefix(LAVFI)) if chain.startswith(LAVFI) else parse_chain(chain)
     choose_encoder(CONTAINER, settings)
-    notices = Notices()
+    name, notices, asked = names.as_path(os.fspath(source)), Notices(), settings
+    if settings.deinterlace != "none":
+        settings = _deinterlaced(Job(name, name, CONTAINER, settings, probe_programme(name, settings), notices))
     inputs = _Inputs(
-        names.as_path(os.fspath(source)),
+        name,
         None if reference is None else os.fspath(reference),
         SyntheticNoise.parse(add_noise) if add_noise else None,
         parsing.whole(seed, "--seed"),
@@ -97,10 +99,18 @@ def measure_savings(
         "title": inputs.title and hidden(inputs.title),
         "reference": inputs.reference and hidden(inputs.reference),
         "added_noise": add_noise and f"{add_noise} (seed {inputs.seed})",
-        "settings": settings.to_dict(),
+        "settings": asked.to_dict(),
         "warnings": notices.messages,
     }
     return summarise(ladder, crfs, inputs.frame_count if len(segments) > 1 else None, described)
+
+
+def _deinterlaced(job: Job) -> Settings:
+    """Return the settings with all of --deinterlace in `pre_vf`, so that the plain encode gets it too."""
+    if names.is_stream(job.source) or names.is_url(job.source):
+        raise UsageError(f"{job.source}: measure reads a file twice for --deinterlace; save the input to a file first")
+    found = deinterlace.options_for(job, *deinterlace.scan_of_file(job))
+    return replace(job.settings, pre_vf=",".join(filter(None, (found["pre_vf"], found["post_vf"]))) or None)
 
 
 @dataclass

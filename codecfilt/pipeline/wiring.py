@@ -78,6 +78,8 @@ class Pipeline:
         self._tuned_stage = tunable(settings.filter) if self._stages else None
         self._workers = Workers(settings.thread_count)
         self._threads = Threads(settings.thread_count > 1)
+        #: Set this for video whose picture has fields, though it is not flagged so.
+        self.has_fields = False
         self.stopwatch = Stopwatch()
         self.noise = ProfileMean()
         self._codec_share_sum, self._fields_seen = 0.0, 0
@@ -133,7 +135,7 @@ class Pipeline:
 
         Fields are analysed as they are filtered.
         """
-        if not self._stages or video.info.field_order or isinstance(video, AnalysedVideo):
+        if not self._stages or video.info.field_order or self.has_fields or isinstance(video, AnalysedVideo):
             return video
         self.expect(video.info.full_range)
         return AnalysedVideo(video.info, self._measured(self.repair(video.frames)))
@@ -156,7 +158,7 @@ class Pipeline:
         if isinstance(video, AnalysedVideo):
             frames = self._filter_analysed(self._noted(cast(Iterator[AnalysedFrame], video.frames)), depth)
         else:
-            frames = self.filter(video.frames, depth, bool(info.field_order))
+            frames = self.filter(video.frames, depth, bool(info.field_order) or self.has_fields)
         if self._faults:
             frames = map(functools.partial(self._with_repairs_listed, time_base=info.time_base), frames)
         if stretch:

@@ -1,7 +1,6 @@
 """Writing one output again and again, until it has the size or the score that was asked for."""
 
 import contextlib
-import functools
 import logging
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,6 +16,7 @@ from codecfilt.encode.sinks import Sink
 from codecfilt.encode.stats import Stats
 from codecfilt.encode.vmaf import VmafSink
 from codecfilt.search import size
+from codecfilt.search.deinterlace import decided_on_opening, is_undecided
 from codecfilt.search.planner import Planner, encoder_of
 from codecfilt.search.trials import tune_for_pipe
 
@@ -31,7 +31,7 @@ def write_to_goal(job: Job, output: OutputFile) -> TranscodeResult:
     """Write a job whose settings have been decided, but perhaps for the CRF that --vmaf needs."""
     searches = job.settings.vmaf and job.settings.crf is None
     if not (searches or job.settings.two_pass):
-        return output.write(job, tuner=functools.partial(tune_for_pipe, job))
+        return output.write(job, tuner=tune_for_pipe, decide=decided_on_opening if is_undecided(job) else None)
     with FrameCache() as cache:
         return (_for_score if searches else _in_two_passes)(job, output, Planner(job), cache)
 

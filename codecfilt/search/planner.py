@@ -18,7 +18,7 @@ from codecfilt.encode.ranges import Span
 from codecfilt.encode.stats import Stats
 from codecfilt.media import names, scoring
 from codecfilt.media.output.encoder_plan import choose_encoder
-from codecfilt.search import size, trials
+from codecfilt.search import deinterlace, size, trials
 from codecfilt.search.crf import Found, Search
 from codecfilt.search.crop import find_crop
 from codecfilt.search.excerpts import Excerpts, Sampling
@@ -60,8 +60,18 @@ class Planner:
     """Runs trials for a job whose input can be read again. Nothing is read until it is needed."""
 
     def __init__(self, job: Job) -> None:
-        self._job = job.with_settings(crop=None) if job.settings.crop == AUTO else job  # no crop changes count or time
         self._asked = job
+        self._uncropped = job.with_settings(crop=None) if job.settings.crop == AUTO else job
+
+    @functools.cached_property
+    def _deinterlacing(self) -> dict[str, Any]:
+        job = self._uncropped
+        return deinterlace.options_for(job, *deinterlace.scan_of_file(job)) if deinterlace.is_undecided(job) else {}
+
+    @functools.cached_property
+    def _job(self) -> Job:
+        """Return the job with its final count of frames, which no crop changes."""
+        return self._uncropped.with_settings(**self._deinterlacing)
 
     @functools.cached_property
     def excerpts(self) -> Excerpts:
@@ -77,7 +87,8 @@ class Planner:
 
     def decide(self, in_one_piece: bool = False) -> Decided:
         """A job that is `in_one_piece` can keep a trial of the whole, so a search that ends in those is left to it."""
-        options, predicted = find_crop(self._job) if self._asked.settings.crop == AUTO else {}, None
+        options = self._deinterlacing | (find_crop(self._job) if self._asked.settings.crop == AUTO else {})
+        predicted = None
         job, settings = self._job.with_settings(**options), self._job.settings
         if settings.vmaf and not (in_one_piece and self.is_whole()):
             search = self.rough_search(job)

@@ -35,11 +35,12 @@ def try_spans(
 ) -> Stats:
     """Encode these spans as the job would. Their duration goes by frames, since a recorder may pause anywhere."""
     whole, cached = list(spans) == [excerpts.all], {span for span in spans if cache and cache.get(span)}
-    missing = [span for span in spans if span not in cached]
+    missing, lengths = [span for span in spans if span not in cached], []
 
     def ranges(videos: Iterator[Video]) -> Iterator[Excerpt]:
         for span in spans:
             if (video := None if span in cached else next(videos, None)) or span in cached:
+                lengths.append(span.length)
                 yield Excerpt(span, video)
 
     with contextlib.closing(excerpts.whole(job.settings) if whole else excerpts.read(missing, job.settings)) as videos:
@@ -47,7 +48,7 @@ def try_spans(
         stats = _encoded(rest, ranges(videos), whole, cache, score)
     if not stats.frames and not whole:  # no frame decodes there
         return try_spans(job, excerpts, [excerpts.all], cache, score)
-    return replace(stats, duration=excerpts.seconds * (1 if whole else stats.frames_read / excerpts.count))
+    return replace(stats, duration=excerpts.seconds * (1 if whole else sum(lengths) / excerpts.count))
 
 
 def _encoded(

@@ -255,7 +255,7 @@ def test_the_commands_say_what_they_found(cli, clean):
 @pytest.mark.parametrize("chain, combed", [("interlace=lowpass=0,setfield=prog", True), ("null", False)])
 def test_combing_is_named(cli, chain, combed):
     ffmpeg("-i", saved(noisy(pan(24, SIZE, (0, 4)), 2)), "-vf", chain, "woven.y4m")
-    assert ("--pre-vf bwdif" in cli("noise", "woven.y4m").out) == combed
+    assert ("--deinterlace auto mends" in cli("noise", "woven.y4m").out) == combed
 
 
 @pytest.mark.parametrize("size", ["2x2", "18x6", "33x47"])

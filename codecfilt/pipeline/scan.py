@@ -1,0 +1,131 @@
+"""Tells by the picture whether video is progressive, interlaced or telecined, and which field comes first.
+
+Each top field is woven with the bottom field of its own frame, of the frame before and of the frame after. Where
+something moves, a weave combs unless both fields were taken at one time, and the more the further apart they were.
+"""
+
+import itertools
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from codecfilt.core.arrays import Array
+from codecfilt.core.frame import Frame
+from codecfilt.core.notices import Notices
+
+#: In shifted video each frame holds fields of two film frames, as after 2:2 pulldown that is out of phase.
+PROGRESSIVE, INTERLACED, TELECINED, SHIFTED = "progressive", "interlaced", "telecined", "shifted"
+_RUN = 8  # this many pixels of a row are averaged, which lowers noise and leaves combs
+_MOST_RUNS = 48  # no more are taken from a row, so that the cost does not grow with the width
+_TEETH = 4  # a comb goes up and down this many times; a dropout or a thin line does so twice
+_NOISE = 2.0  # steps of up to this many levels are no teeth
+_MOTION = 5.0  # a place has moved if it has changed by this many levels
+_LEAST_COMBING = 0.004  # a frame whose worst weave has fewer levels of teeth, on average, says nothing
+_CLEAN = 0.15  # a frame with under this share of its worst weave's combing has none
+_CLEANER = 0.5  # a weave with under this share of another's combing holds fields of one time
+_NEARER = 0.8  # and one with under this share holds fields that are nearer in time
+_FEWEST_VOTES = 3  # fewer frames could agree by chance
+_SOME = 0.2  # this share of the moving frames makes video interlaced or telecined; pulldown combs two in five
+_MOST = 0.75  # this share makes it progressive, or contradicts its flag
+_WATCHED_EVERY = 16  # one frame in this many is judged as a stream goes by, which no pulldown's cycle divides
+_ENOUGH_VOTES = 12  # a warning need not wait for more
+
+
+class Scan(NamedTuple):
+    """Says how video was scanned. Both fields are "" where that cannot be told."""
+
+    kind: str = ""
+    field_order: str = ""
+
+    def __str__(self) -> str:
+        return ", ".join(filter(None, self)) or "unknown"
+
+
+def _runs(frame: Frame) -> Array:
+    luma = frame.planes[0]
+    runs = luma[: len(luma) // 2 * 2, : luma.shape[1] // _RUN * _RUN].reshape(len(luma) // 2 * 2, -1, _RUN)
+    scale = np.full(_RUN, 2.0 ** (8 - frame.depth) / _RUN, np.float32)
+    return np.einsum("yxr,r->yx", runs[:, :: runs.shape[1] // _MOST_RUNS + 1], scale)  # type: ignore[no-any-return]
+
+
+def _combing(top: Array, bottom: Array, moved: Array) -> float:
+    steps = np.empty((len(top) - 1, top.shape[1]), np.float32)  # all from a top row to a bottom one
+    steps[::2], steps[1::2] = bottom[1::2] - top[::2], bottom[1:-1:2] - top[2::2]
+    runs = [steps[row : len(steps) - _TEETH + 1 + row] for row in range(_TEETH)]
+    teeth = np.maximum(np.minimum.reduce(runs), -np.maximum.reduce(runs))
+    return float((np.maximum(teeth - _NOISE, 0) * moved[2:-2]).mean())
+
+
+def _vote(before: Array, now: Array, after: Array) -> Scan | None:
+    """Return what one frame looks like, or None if nothing moves in it."""
+    if len(now) <= 2 * _TEETH or not now.size:
+        return None
+    moved = np.maximum(np.abs(now - before), np.abs(now - after)) > _MOTION
+    earlier, own, later = (_combing(now, bottom, moved) for bottom in (before, now, after))
+    (better, worse), order = sorted((earlier, later)), "tff" if earlier < later else "bff"
+    if max(own, worse) < _LEAST_COMBING:
+        return None
+    if own < max(_CLEAN * worse, _CLEANER * better):
+        return Scan(PROGRESSIVE)
+    if better < _CLEANER * _NEARER * own:
+        return Scan(SHIFTED, order)
+    return Scan(INTERLACED, order) if better < _NEARER * worse else None
+
+
+def counted_votes(frames: Iterable[Frame], votes: Counter[Scan]) -> Iterator[Frame]:
+    """Yield these consecutive frames, and count in `votes` what each looks like."""
+    recent: deque[Array] = deque(maxlen=3)
+    for frame in frames:
+        recent.append(_runs(frame))
+        if len(recent) == recent.maxlen and (vote := _vote(*recent)):
+            votes[vote] += 1
+        yield frame
+
+
+def votes_of(frames: Iterable[Frame]) -> Counter[Scan]:
+    deque(counted_votes(frames, votes := Counter[Scan]()), maxlen=0)
+    return votes
+
+
+def scan_of(votes: Counter[Scan], share: float = _SOME) -> Scan:
+    """Return the verdict. Video is interlaced if this `share` of its moving frames is."""
+    total = votes.total()
+
+    def lead(kind: str) -> tuple[int, str]:
+        ahead = votes[Scan(kind, "tff")] - votes[Scan(kind, "bff")]  # chance favours neither order
+        return abs(ahead), "tff" if ahead > 0 else "bff"
+
+    (shifted, film_order), (interlaced, order) = lead(SHIFTED), lead(INTERLACED)
+    if shifted >= max(_SOME * total, _FEWEST_VOTES - 1) and shifted > interlaced:
+        return Scan(SHIFTED if shifted >= _MOST * total else TELECINED, film_order)
+    if interlaced >= max(share * total, _FEWEST_VOTES):
+        return Scan(INTERLACED, order)
+    return Scan(PROGRESSIVE) if votes[Scan(PROGRESSIVE)] >= max(_MOST * total, _FEWEST_VOTES) else Scan()
+
+
+def has_fields(opening: Sequence[Frame]) -> bool:
+    """Return whether these frames plainly hold fields of different times."""
+    return bool(scan_of(votes_of(opening), _MOST).field_order)
+
+
+def with_flag_watched(frames: Iterator[Frame], flag: str, name: str, notices: Notices) -> Iterator[Frame]:
+    """Yield `frames`, and warn if their picture contradicts the field order that they are flagged with."""
+    recent: deque[Frame] = deque(maxlen=3)
+    votes: Counter[Scan] = Counter()
+    yield from counted_votes(itertools.islice(frames, _WATCHED_EVERY), votes)
+    for number, frame in enumerate(frames if votes.total() < _ENOUGH_VOTES else (), 1):
+        recent.append(frame)
+        if number % _WATCHED_EVERY == 0:
+            votes += votes_of(recent)
+        yield frame
+        if votes.total() >= _ENOUGH_VOTES:
+            break
+    recent.clear()
+    if (found := scan_of(votes, _MOST)).kind and found.field_order != flag:
+        notices.changed(
+            f"{name}: it is flagged as {flag or PROGRESSIVE}, but its picture is {found}; "
+            "--deinterlace auto goes by the picture"
+        )
+    yield from frames
