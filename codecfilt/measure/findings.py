@@ -5,9 +5,10 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
+from scipy.special import stdtrit
 
 from codecfilt.core.arrays import Array
-from codecfilt.measure import curves, sampling
+from codecfilt.measure import curves
 from codecfilt.measure.ladder import CLEAN, FILTERED, PLAIN, SOURCE, Ladder, Tally
 
 METRICS = {"psnr_y": "PSNR", "ssim": "SSIM", "vmaf": "VMAF", "vmaf_neg": "VMAF-NEG"}
@@ -15,6 +16,7 @@ METRICS = {"psnr_y": "PSNR", "ssim": "SSIM", "vmaf": "VMAF", "vmaf_neg": "VMAF-N
 _WORTHWHILE = 0.05
 # At equal CRF, a filtered encode may be this much further from the clean clip before that counts as harm.
 _HARM_DB = 0.2
+_CONFIDENCE = 0.95  # this is the usual level for an interval
 _LEFT_ALONE = "Don't bother: no frame was filtered, so the result is that of a plain encode."
 
 
@@ -51,18 +53,16 @@ class Measurement:
 
 
 def summarise(
-    ladder: Ladder, crfs: Sequence[float], whole_frames: int | None, described: dict[str, Any]
+    ladder: Ladder, crfs: Sequence[float], sampled_share: float | None, described: dict[str, Any]
 ) -> Measurement:
-    """`whole_frames` is the length of a video that was sampled."""
+    """Return the findings. `sampled_share` is the share of the frames that was read, unless that was all."""
     assert ladder.plan is not None
-    counts = np.array(ladder.segment_frames)
+    counts = np.array(ladder.excerpt_frames)
     clean = CLEAN in ladder.tallies[PLAIN, crfs[0]].series
-    # --pre-vf may have changed the number of frames.
-    read = len(counts) * (sampling.WARM_UP_FRAMES + sampling.COUNTED_FRAMES)
-    total = round(whole_frames * ladder.frames_done / read) if whole_frames else int(counts.sum())
+    total = round(counts.sum() / (sampled_share or 1))  # --pre-vf may have changed the number of frames
     points = []
     for crf in crfs:
-        plain = np.array(ladder.tallies[PLAIN, crf].segment_bytes)
+        plain = np.array(ladder.tallies[PLAIN, crf].excerpt_bytes)
         rows = {
             label: _row(ladder.tallies[label, crf], plain, counts, total, float(ladder.plan.info.rate))
             for label in ladder.chains
@@ -91,7 +91,7 @@ def summarise(
         codec=ladder.plan.encoder.name,
         frames=int(counts.sum()),
         total_frames=total,
-        sampled=bool(whole_frames),
+        sampled=bool(sampled_share),
         points=points,
         bd_rate=bd_rate,
         equal_quality={metric: curves.equal_quality_saving(*pair) for metric, pair in pairs.items()},
@@ -108,7 +108,7 @@ def summarise(
 
 
 def _row(tally: Tally, plain: Array, counts: Array, total: int, rate: float) -> dict[str, Any]:
-    sizes = np.array(tally.segment_bytes)
+    sizes = np.array(tally.excerpt_bytes)
     per_frame = float(sizes.sum() / counts.sum())
     row: dict[str, Any] = {
         "bytes": round(per_frame * total),
@@ -116,8 +116,8 @@ def _row(tally: Tally, plain: Array, counts: Array, total: int, rate: float) -> 
         "saving": float(1 - sizes.sum() / plain.sum()),
     }
     if len(sizes) > 1:
-        row["bytes_interval"] = [round(total * end) for end in sampling.interval_of_ratio(sizes, counts)]
-        row["saving_interval"] = [1 - end for end in reversed(sampling.interval_of_ratio(sizes, plain))]
+        row["bytes_interval"] = [round(total * end) for end in _interval_of_ratio(sizes, counts)]
+        row["saving_interval"] = [1 - end for end in reversed(_interval_of_ratio(sizes, plain))]
     scores = {
         reference: {"reference": reference}
         | {m: float(np.mean(series[m])) if m in series else None for m in (*METRICS, "ssim_y")}
@@ -167,3 +167,11 @@ def recommend(points: list[dict[str, Any]], bd_rate: dict[str, Any]) -> str:
     text += f" and moves {gain(best):+.1f} dB against the clean clip"
     idle = next((point for point in points if point["crf"] > saving[-1]["crf"]), None)
     return text + (f"; from CRF {idle['crf']} up, don't bother." if idle else ".")
+
+
+def _interval_of_ratio(numerators: Array, denominators: Array) -> tuple[float, float]:
+    """Return a 95% interval for sum(numerators) / sum(denominators) over the whole video, from each excerpt's part."""
+    count, ratio = len(numerators), numerators.sum() / denominators.sum()
+    error = np.std(numerators - ratio * denominators, ddof=1) / (np.sqrt(count) * denominators.mean())
+    margin = stdtrit(count - 1, (1 + _CONFIDENCE) / 2) * error
+    return float(max(ratio - margin, 0)), float(ratio + margin)

@@ -8,7 +8,7 @@ import functools
 import itertools
 import operator
 import statistics
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -23,10 +23,9 @@ from codecfilt.core.target import AUTO
 from codecfilt.core.workers import Workers
 from codecfilt.encode.job import Job
 from codecfilt.encode.run import encode_steps
-from codecfilt.encode.sinks import Decoder
-from codecfilt.measure.sampling import KEY_FRAME_INTERVAL
+from codecfilt.encode.sinks import Decoder, SizeCounter
 from codecfilt.media import graph
-from codecfilt.media.av_types import Packet, Picture
+from codecfilt.media.av_types import Picture
 from codecfilt.media.output.conform import Conformer
 from codecfilt.media.output.containers import CONTAINERS
 from codecfilt.media.output.encoder_plan import EncoderPlan, plan_encoder, tuning_target
@@ -46,9 +45,9 @@ _Version = tuple[str, float | None]  # a chain's label, and the CRF that it filt
 
 @dataclass
 class Tally:
-    """Holds what one chain at one CRF has come to, over all segments."""
+    """Holds what one chain at one CRF has come to, over all excerpts."""
 
-    segment_bytes: list[float] = field(default_factory=list)
+    excerpt_bytes: list[float] = field(default_factory=list)
     #: By reference, then by metric: a value for each counted frame.
     series: dict[str, dict[str, list[float]]] = field(default_factory=dict)
     #: One decoded frame in RGB, for the report.
@@ -56,40 +55,34 @@ class Tally:
 
 
 class _Rung(Decoder):
-    """Runs one encoder, and the scoring of what comes out of it."""
+    """Runs one encoder, and scores what comes out of it."""
 
     def __init__(self, job: Job, info: VideoInfo, references: list[str], folder: Path, tally: Tally) -> None:
         super().__init__(self._score)
-        plan = replace(self.plan(job, info), signals_grain=False)
+        plan, self._counter = replace(self.plan(job, info), signals_grain=False), SizeCounter()
         self._scorers = {reference: Scorer(plan.info, folder) for reference in references}
-        self._tally, self._planar, self._sizes = tally, plan.info.pixels.name, Counter[int | None]()
+        self._tally, self._planar = tally, plan.info.pixels.name
         self._coming: deque[Frame | None] = deque()
-        self._waiting: deque[tuple[float, dict[str, Picture], bool]] = deque()
-        self._steps = encode_steps(job, Video(info, iter(self._coming.popleft, None)), plan, [self])
-        tally.segment_bytes.append(0)
+        self._waiting: deque[tuple[dict[str, Picture], bool]] = deque()
+        self._steps = encode_steps(job, Video(info, iter(self._coming.popleft, None)), plan, [self._counter, self])
 
-    def push(self, frame: Frame, weight: float, references: dict[str, Picture], is_still: bool) -> None:
+    def push(self, frame: Frame, references: dict[str, Picture], is_still: bool) -> None:
         self._coming.append(frame)
-        self._waiting.append((weight, references, is_still))
+        self._waiting.append((references, is_still))
         next(self._steps)
 
     def end(self) -> None:
         self._coming.append(None)
         deque(self._steps, maxlen=0)
 
-    def note_scores(self) -> None:
+    def add_to_tally(self, whole: bool) -> None:
+        self._tally.excerpt_bytes.append(sum(self._counter.sizes) if whole else self._counter.as_part_of_whole())
         for reference, scorer in self._scorers.items():
             for metric, values in scorer.finish().items():
                 self._tally.series.setdefault(reference, {}).setdefault(metric, []).extend(values)
 
-    def write(self, packets: list[Packet]) -> None:
-        for packet in packets:
-            self._sizes[packet.pts] += packet.size
-        super().write(packets)
-
     def _score(self, decoded: Picture) -> None:
-        weight, references, is_still = self._waiting.popleft()
-        self._tally.segment_bytes[-1] += weight * self._sizes.pop(decoded.pts, 0)
+        references, is_still = self._waiting.popleft()
         for name, reference in references.items():
             self._scorers[name].add(as_format(decoded, self._planar), reference)
         if is_still:
@@ -106,19 +99,20 @@ class Ladder:
         self._crfs = list(crfs)
         #: For the filtered video at each CRF, as --tune-for takes it.
         self.tuned_for: dict[float, str] = {}
-        #: For each of its versions, the share of each segment's frames that was filtered.
+        #: For each of its versions, the share of each excerpt's frames that was filtered.
         self._filtered_shares: dict[float | None, list[float]] = {}
         self.stopwatch = Stopwatch()
         self.noise = ProfileMean()
         self.plan: EncoderPlan | None = None
-        #: Counted frames of each segment, and all frames that were filtered.
-        self.segment_frames: list[int] = []
-        self.frames_done = 0
+        #: The frames of each excerpt.
+        self.excerpt_frames: list[int] = []
 
-    def run(
-        self, source: Video, clean: Video | None, warm_up: int, counted: int | None, stills: set[int]
-    ) -> Iterator[None]:
-        """Add one segment to the tallies. The frames in `stills` are kept as pictures. Yields after each frame."""
+    @property
+    def frames_done(self) -> int:
+        return sum(self.excerpt_frames)
+
+    def run(self, source: Video, clean: Video | None, whole: bool, stills: set[int]) -> Iterator[None]:
+        """Add one excerpt to the tallies. The frames in `stills` are kept as pictures. Yields after each frame."""
         settings = self._settings
         with contextlib.ExitStack() as stack:
             workers = Workers(settings.thread_count)
@@ -152,26 +146,22 @@ class Ladder:
                 )
                 for (label, crf), tally in self.tallies.items()
             }
-            self.segment_frames.append(0)
+            self.excerpt_frames.append(0)
             for index, frames in enumerate(itertools.zip_longest(*(video.frames for video in videos.values()))):
                 by_key = dict(zip(videos, frames, strict=True))
                 self._check_count(by_key, index)
                 form = plan.info.pixels.name
                 pictures = {key: as_format(each.convert(by_key[key]), form) for key, each in conformers.items()}
-                self.segment_frames[-1] += index >= warm_up
-                weight = 1 if index >= warm_up else (counted or 0) / KEY_FRAME_INTERVAL if index == 0 else 0
+                self.excerpt_frames[-1] += 1
                 pushes = []
                 for (label, crf), rung in rungs.items():
-                    scored = {name: pictures[key] for name, key in references[crf].items() if index >= warm_up}
-                    pushes.append(
-                        functools.partial(rung.push, by_key[keys[label, crf]], weight, scored, index in stills)
-                    )
+                    scored = {name: pictures[key] for name, key in references[crf].items()}
+                    pushes.append(functools.partial(rung.push, by_key[keys[label, crf]], scored, index in stills))
                 workers.map(operator.call, pushes)
-                self.frames_done += 1
                 yield
             workers.map(_Rung.end, rungs.values())
             for rung in rungs.values():  # one at a time, since a scorer needs the garbage collector to itself
-                rung.note_scores()
+                rung.add_to_tally(whole)
 
     def filtered_share(self, crf: float) -> float:
         return statistics.fmean(self._filtered_shares.get(crf) or self._filtered_shares[None])

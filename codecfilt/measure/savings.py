@@ -14,9 +14,9 @@ from codecfilt.core.files import PathLike
 from codecfilt.core.notices import Notices, Progress
 from codecfilt.core.passwords import hidden
 from codecfilt.core.settings import ENCODER, FILTER, INPUT, Settings
+from codecfilt.encode.ranges import Span
 from codecfilt.measure.findings import Measurement, summarise
 from codecfilt.measure.ladder import CONTAINER, LAVFI, Ladder
-from codecfilt.measure.sampling import Segment, choose_segments
 from codecfilt.media import graph, names, scoring
 from codecfilt.media.input.index import FrameIndex, index_frames
 from codecfilt.media.input.programme import Programme, probe_programme
@@ -25,9 +25,13 @@ from codecfilt.media.output.encoder_plan import choose_encoder
 from codecfilt.media.video import Video
 from codecfilt.noise.synthetic import SyntheticNoise
 from codecfilt.pipeline.threads import branches
+from codecfilt.search.excerpts import Sampling
+from codecfilt.search.planner import FOR_SIZE
 from codecfilt.stages.registry import parse_chain
 
 DEFAULT_CRFS = (18, 23, 28, 33)
+# These are the excerpts that predict a size elsewhere, but always all of them: a ladder is worth the time.
+SAMPLING = Sampling(FOR_SIZE.most, FOR_SIZE.length)
 _STILL_IF_LENGTH_UNKNOWN = 24  # the frame that the report shows
 
 
@@ -72,23 +76,16 @@ def measure_savings(
         settings,
         notices,
     )
-    segments = [Segment()] if full else inputs.sample()
+    spans: Sequence[Span | None] = (not full and inputs.sample()) or [None]
+    sampled = sum(span.length for span in spans if span)
     with memory.failures_named(inputs.source), scratch.folder() as folder:
         ladder = Ladder(inputs.source, settings, crfs, compared, folder)
-        for segment in segments:
-            with inputs.open(segment) as (noisy, clean):
-                expected = (
-                    len(segments) * (segment.warm_up + segment.length) if segment.length else inputs.expected_frames
-                )
-                shown = (
-                    segment.warm_up + segment.length // 2
-                    if segment.length
-                    else (expected or 0) // 2 or _STILL_IF_LENGTH_UNKNOWN
-                )
-                stills = {segment.warm_up, shown} if segment is segments[len(segments) // 2] else set()
-                for _ in ladder.run(noisy, clean, segment.warm_up, segment.length, stills):
+        for span in spans:
+            with inputs.open(span) as (noisy, clean):
+                shown = (span.length if span else inputs.expected_frames or 0) // 2 or _STILL_IF_LENGTH_UNKNOWN
+                for _ in ladder.run(noisy, clean, not span, {0, shown} if span == spans[len(spans) // 2] else set()):
                     if progress:
-                        progress(ladder.frames_done, expected)
+                        progress(ladder.frames_done, sampled or inputs.expected_frames)
     assert ladder.plan is not None
     if reason := scoring.why_no_vmaf(ladder.plan.info):
         notices.changed(f"{inputs.source}: VMAF is left out: {reason}")
@@ -100,12 +97,12 @@ def measure_savings(
         "settings": settings.to_dict(),
         "warnings": notices.messages,
     }
-    return summarise(ladder, crfs, inputs.frame_count if len(segments) > 1 else None, described)
+    return summarise(ladder, crfs, sampled / len(inputs.indexes[0].pts) if sampled else None, described)
 
 
 @dataclass
 class _Inputs:
-    """Reads the source and its clean twin, a segment at a time."""
+    """Reads the source and its clean twin, an excerpt at a time."""
 
     source: str
     reference: str | None
@@ -114,7 +111,6 @@ class _Inputs:
     settings: Settings
     notices: Notices
     indexes: tuple[FrameIndex, ...] = ()
-    frame_count: int | None = None
     expected_frames: int | None = None
     title: str | None = None
 
@@ -127,18 +123,19 @@ class _Inputs:
     def programme(self) -> Programme:
         return probe_programme(self.source, self.settings)
 
-    def sample(self) -> list[Segment]:
+    def sample(self) -> list[Span]:
+        """Return the excerpts to measure, or none if all frames are to be."""
         if not os.path.isfile(self.source):
-            return [Segment()]
+            return []
         with Reader(self.source, self.settings, Notices(silent=True)) as reader:
-            if reader.expected_frames and len(choose_segments(reader.expected_frames)) == 1:
-                return [Segment()]
+            if reader.expected_frames and len(SAMPLING.spans(Span(0, reader.expected_frames))) == 1:
+                return []
         found = [index_frames(self.source, self.settings)]
         if not graph.is_stateless(self.settings.pre_vf):
             self.notices.changed(
                 f"{self.source}: --pre-vf may count or remember frames, so all are measured; --duration limits that"
             )
-            return [Segment()]
+            return []
         if self.reference:  # --pre-vf may change the count, and then places in the two files do not correspond
             found.append(None if self.settings.pre_vf else index_frames(self.reference, self._reference_settings))
         self.indexes = tuple(index for index in found if index is not None)
@@ -146,17 +143,17 @@ class _Inputs:
             self.notices.changed(
                 f"{self.source}: its frames cannot be found by time, so all are measured; --duration limits that"
             )
-            return [Segment()]
-        self.frame_count, paired = len(self.indexes[0].pts), len(self.indexes[-1].pts)
-        if paired != self.frame_count:
+            return []
+        count, paired = len(self.indexes[0].pts), len(self.indexes[-1].pts)
+        if paired != count:
             raise CodecfiltError(
-                f"{self.reference}: it has {paired} frames and the source {self.frame_count}; "
-                "trim both to the same frames"
+                f"{self.reference}: it has {paired} frames and the source {count}; trim both to the same frames"
             )
-        return choose_segments(self.frame_count)
+        spans = SAMPLING.spans(Span(0, count))
+        return spans if len(spans) > 1 else []
 
     @contextlib.contextmanager
-    def open(self, segment: Segment) -> Iterator[tuple[Video, Video | None]]:
+    def open(self, span: Span | None) -> Iterator[tuple[Video, Video | None]]:
         settings = self.settings
         with contextlib.ExitStack() as stack:
             reader = stack.enter_context(
@@ -166,14 +163,17 @@ class _Inputs:
             self.title = next(
                 (value for key, value in reader.container.metadata.items() if key.lower() == "title"), None
             )
-            video = graph.apply(self._excerpt(reader, 0, segment), settings.pre_vf, settings.threads, self.notices)
+            video = graph.apply(self._excerpt(reader, 0, span), settings.pre_vf, settings.threads, self.notices)
             if noise := self.noise:
                 clean, to_spoil = branches(video.frames, 2)
-                noisy = (noise.added_to(frame, self.seed, index) for index, frame in enumerate(to_spoil, segment.first))
+                noisy = (
+                    noise.added_to(frame, self.seed, index)
+                    for index, frame in enumerate(to_spoil, span.first if span else 0)
+                )
                 yield Video(video.info, noisy), Video(video.info, clean)
             elif self.reference:
                 twin = self._excerpt(
-                    stack.enter_context(Reader(self.reference, self._reference_settings, self.notices)), 1, segment
+                    stack.enter_context(Reader(self.reference, self._reference_settings, self.notices)), 1, span
                 )
                 ours, theirs = (f"{info.width}x{info.height}" for info in (video.info, twin.info))
                 if ours != theirs:
@@ -193,8 +193,6 @@ class _Inputs:
             else:
                 yield video, None
 
-    def _excerpt(self, reader: Reader, which: int, segment: Segment) -> Video:
-        if segment.length is None:
-            return reader.video()
-        video = reader.video(int(self.indexes[which].pts[segment.first]))
-        return Video(video.info, itertools.islice(video.frames, segment.warm_up + segment.length))
+    def _excerpt(self, reader: Reader, which: int, span: Span | None) -> Video:
+        video = reader.video(span and int(self.indexes[which].pts[span.first]))
+        return Video(video.info, itertools.islice(video.frames, span and span.length))

@@ -13,7 +13,7 @@ import pytest
 
 import codecfilt
 from codecfilt import measure_savings
-from codecfilt.measure import curves, findings, sampling
+from codecfilt.measure import curves, findings, savings
 from codecfilt.media import scoring
 from codecfilt.media.pixels import PixelFormat
 from codecfilt.media.video import VideoInfo
@@ -132,14 +132,14 @@ def test_frames_pair_by_order_whatever_their_timestamps(no_vmaf):
 
 
 def test_samples_predict_the_whole(no_vmaf, monkeypatch):
-    monkeypatch.setattr(sampling, "SEGMENTS", 6)
+    monkeypatch.setattr(savings, "SAMPLING", savings.SAMPLING._replace(most=6))
     make("in.mp4", "-vf noise=alls=25:allf=t:enable=gte(t\\,12) -crf 12 -preset veryfast", seconds=24)
     sampled, whole = (
         measure_savings("in.mp4", reference="in.mp4", crf=20, preset="veryfast", full=full) for full in (False, True)
     )
     guess, truth = sampled.points[0]["filtered"], whole.points[0]["filtered"]
     assert (sampled.frames, sampled.total_frames, whole.frames, sampled.sampled, whole.sampled) == (
-        180,
+        288,
         600,
         600,
         True,
