@@ -47,6 +47,8 @@ class Frame:
     repairs: Repairs | None = None
     #: MPEG-1, -2 or -4's quantiser step of each 16 x 16 block.
     mpeg_steps: Array | None = None
+    #: After the filter: the frame as it went in.
+    unfiltered: Frame | None = None
 
     def subsampling(self, plane: int) -> tuple[int, int]:
         """Return how many times `plane` is halved against luma, down and across."""

@@ -1,8 +1,6 @@
 """Filtering and encoding a range of frames into sinks. Files, chunks, trials and first passes all come here."""
 
 import contextlib
-import itertools
-import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -24,10 +22,8 @@ from codecfilt.media.output.containers import Y4M
 from codecfilt.media.output.encoder_plan import EncoderPlan, choose_encoder, plan_encoder
 from codecfilt.media.output.encoding import encode
 from codecfilt.media.video import Video
-from codecfilt.pipeline import scan
-from codecfilt.pipeline.wiring import AnalysedVideo, Pipeline
-
-_OPENING_FRAMES = 8  # these show a cycle of pulldown, and the filter would wait for as many
+from codecfilt.pipeline.scan import with_flag_watched
+from codecfilt.pipeline.wiring import Pipeline
 
 
 @dataclass(frozen=True)
@@ -87,10 +83,10 @@ def _filtered(
         pipeline.stay_on_this_thread()
     if video is None:
         video = frames.read(job, pipeline, counts)
-    if pipeline.filters and settings.scan is None and not (frames.is_trial or isinstance(video, AnalysedVideo)):
-        video = _with_scan_checked(job, video, pipeline)
-    if cache and not (settings.two_pass or cache.get(span)):
-        video = cache.keeping(span, pipeline.analyse_video(video), span.length)
+        if pipeline.filters and settings.scan is None and not frames.is_trial:
+            video = Video(video.info, with_flag_watched(video.frames, video.info.field_order, job.source, job.notices))
+        if cache and not settings.two_pass:
+            video = cache.keeping(span, pipeline.analyse_video(video), span.length)
     video = counts.after(CROPPING, video)
     for sink in sinks:
         video = sink.watch_input(video)
@@ -102,14 +98,6 @@ def _filtered(
     video = counts.after(FINISHING, frames.trimmed(finished(video, settings, job.notices)))
     made = _Filtered(video.info, map(bare, video.frames), pipeline, counts)
     return cache.keeping(span, made, span.length) if cache and settings.two_pass else made
-
-
-def _with_scan_checked(job: Job, video: Video, pipeline: Pipeline) -> Video:
-    """Return `video`, whose fields are filtered apart if a file's first frames show some, whatever their flag."""
-    opening = list(itertools.islice(video.frames, _OPENING_FRAMES * os.path.isfile(job.source)))
-    pipeline.has_fields = not video.info.field_order and scan.has_fields(opening)
-    frames = itertools.chain(iter(opening), video.frames)
-    return Video(video.info, scan.with_flag_watched(frames, video.info.field_order, job.source, job.notices))
 
 
 def encode_steps(job: Job, video: Video, plan: EncoderPlan, sinks: Sequence[Sink]) -> Iterator[tuple[int, int]]:

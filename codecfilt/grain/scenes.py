@@ -28,6 +28,8 @@ _JUMP_FRAMES = 3  # it must stay so for this many frames, or it was a flash
 _DRIFT = 1.1  # a mean sigma that has drifted by this factor calls for new grain
 _CLEAN = 0.85  # under this sigma a scene is clean, and gets no grain
 _CLEAN_CHROMA = 0.7  # under this sigma chroma gets none
+# The map takes some of a moving picture's colour for noise. So chroma's sigma is at most this many times what went.
+_MOST_AGAINST_REMOVED = 1.1
 _STEADYING = 0.3  # is added to sigmas before they are compared
 
 
@@ -39,8 +41,14 @@ class _Removed(NamedTuple):
 
 
 def _removed(frame: AnalysedFrame, settings: Settings) -> _Removed:
-    filtered = not (frame.tuning and frame.tuning.left_alone)
-    return _Removed(frame, *_removed_of(frame.noise.scaled(filtered, filtered), settings))
+    bands, curves = _removed_of(frame.noise, settings)
+    source = frame.unfiltered
+    for index in range(1, len(bands)) if source and not frame.rgb else ():
+        assert source
+        before, after = (each.planes[index][::4, ::2] * 2.0 ** (8 - each.depth) for each in (source, frame))
+        most = _MOST_AGAINST_REMOVED**2 * np.square(before - after).mean()
+        bands[index] *= min(most / (bands[index] @ BAND_SHARES + 1e-9), 1)
+    return _Removed(replace(frame, unfiltered=None), bands, curves)
 
 
 def _removed_of(noise: NoiseProfile, settings: Settings) -> tuple[Array, Array]:

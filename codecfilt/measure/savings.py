@@ -14,6 +14,7 @@ from codecfilt.core.files import PathLike
 from codecfilt.core.notices import Notices, Progress
 from codecfilt.core.passwords import hidden
 from codecfilt.core.settings import ENCODER, FILTER, INPUT, Settings
+from codecfilt.encode.job import Job
 from codecfilt.encode.ranges import Span
 from codecfilt.measure.findings import Measurement, summarise
 from codecfilt.measure.ladder import CONTAINER, LAVFI, Ladder
@@ -25,6 +26,7 @@ from codecfilt.media.output.encoder_plan import choose_encoder
 from codecfilt.media.video import Video
 from codecfilt.noise.synthetic import SyntheticNoise
 from codecfilt.pipeline.threads import branches
+from codecfilt.search import deinterlace
 from codecfilt.search.excerpts import Sampling
 from codecfilt.search.planner import FOR_SIZE
 from codecfilt.stages.registry import parse_chain

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from codecfilt.core.arrays import Array
-from codecfilt.core.frame import Frame
+from codecfilt.core.frame import Frame, bare
 from codecfilt.core.repairs import Repairs
 from codecfilt.pipeline.threads import branches
 
@@ -19,7 +19,8 @@ def by_field(frames: Iterator[Frame], run: Filter) -> Iterator[Frame]:
     tops, bottoms = run(_field(frame, 0) for frame in upper), run(_field(frame, 1) for frame in lower)
     for top, bottom, frame in zip(tops, bottoms, whole, strict=True):
         planes = tuple(map(_weave, top.planes, bottom.planes, frame.planes))
-        yield replace(top, planes=planes, props=frame.props, repairs=_woven_repairs(top, bottom, frame))
+        repairs = _woven_repairs(top, bottom, frame)
+        yield replace(top, planes=planes, props=frame.props, repairs=repairs, unfiltered=bare(frame))
 
 
 def _woven_repairs(top: Frame, bottom: Frame, frame: Frame) -> Repairs | None:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from codecfilt.core.arrays import Array
-from codecfilt.core.frame import Frame, at_depth
+from codecfilt.core.frame import Frame, at_depth, bare
 from codecfilt.core.settings import Settings
 from codecfilt.media.video import VideoInfo
 
@@ -27,7 +27,7 @@ def restrained(frame: Frame, source: Frame, settings: Settings) -> Frame:
             (source.repairs.before if source.repairs else source.planes)[index], source.depth, frame.depth
         )
         planes[index] = plane if limit is None else _within(plane, original, int(limit * (1 << frame.depth - 8)))
-    return replace(source, planes=tuple(planes), depth=frame.depth)
+    return replace(source, planes=tuple(planes), depth=frame.depth, unfiltered=bare(source))
 
 
 def _within(plane: Array, original: Array, steps: int) -> Array:

@@ -6,7 +6,7 @@ something moves, a weave combs unless both fields were taken at one time, and th
 
 import itertools
 from collections import Counter, deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -20,14 +20,16 @@ PROGRESSIVE, INTERLACED, TELECINED, SHIFTED = "progressive", "interlaced", "tele
 _RUN = 8  # this many pixels of a row are averaged, which lowers noise and leaves combs
 _MOST_RUNS = 48  # no more are taken from a row, so that the cost does not grow with the width
 _TEETH = 4  # a comb goes up and down this many times; a dropout or a thin line does so twice
-_NOISE = 2.0  # steps of up to this many levels are no teeth
-_MOTION = 5.0  # a place has moved if it has changed by this many levels
-_LEAST_COMBING = 0.004  # a frame whose worst weave has fewer levels of teeth, on average, says nothing
-_CLEAN = 0.15  # a frame with under this share of its worst weave's combing has none
-_CLEANER = 0.5  # a weave with under this share of another's combing holds fields of one time
+_UNEVENNESS = 0.5  # a comb's teeth are alike and fine detail's are not, so their spread counts against them
+_NOISE = 1.5  # steps of up to this many levels are no teeth; in noisy video, of up to twice as many
+_MOTION = 2.5  # a place has moved if it has changed by this many times that
+_LEAST_COMBING = 0.015  # weaves that differ by fewer levels of teeth, on average, may show fine detail alone
+_CLEAN = 0.05  # a frame with under this share of its worst weave's combing has none
+_CLEANER = 0.4  # a weave with under this share of another's combing holds fields of one time
 _NEARER = 0.8  # and one with under this share holds fields that are nearer in time
 _FEWEST_VOTES = 3  # fewer frames could agree by chance
-_SOME = 0.2  # this share of the moving frames makes video interlaced or telecined; pulldown combs two in five
+_ONE_SIDED = 3  # one field order must have this many times the other's votes, since chance favours neither
+_SOME = 0.17  # this share of the moving frames makes video interlaced or telecined; pulldown shifts one in five
 _MOST = 0.75  # this share makes it progressive, or contradicts its flag
 _WATCHED_EVERY = 16  # one frame in this many is judged as a stream goes by, which no pulldown's cycle divides
 _ENOUGH_VOTES = 12  # a warning need not wait for more
@@ -50,28 +52,32 @@ def _runs(frame: Frame) -> Array:
     return np.einsum("yxr,r->yx", runs[:, :: runs.shape[1] // _MOST_RUNS + 1], scale)  # type: ignore[no-any-return]
 
 
-def _combing(top: Array, bottom: Array, moved: Array) -> float:
+def _combing(top: Array, bottom: Array, moved: Array, noise: float) -> float:
     steps = np.empty((len(top) - 1, top.shape[1]), np.float32)  # all from a top row to a bottom one
     steps[::2], steps[1::2] = bottom[1::2] - top[::2], bottom[1:-1:2] - top[2::2]
     runs = [steps[row : len(steps) - _TEETH + 1 + row] for row in range(_TEETH)]
-    teeth = np.maximum(np.minimum.reduce(runs), -np.maximum.reduce(runs))
-    return float((np.maximum(teeth - _NOISE, 0) * moved[2:-2]).mean())
+    least, most = np.minimum.reduce(runs), np.maximum.reduce(runs)
+    teeth = np.maximum(least, -most) - _UNEVENNESS * (most - least)
+    return float((np.maximum(teeth - noise, 0) * moved[2:-2]).mean())
 
 
 def _vote(before: Array, now: Array, after: Array) -> Scan | None:
     """Return what one frame looks like, or None if nothing moves in it."""
     if len(now) <= 2 * _TEETH or not now.size:
         return None
-    moved = np.maximum(np.abs(now - before), np.abs(now - after)) > _MOTION
-    earlier, own, later = (_combing(now, bottom, moved) for bottom in (before, now, after))
+    change = np.abs(now - before)
+    noise = _NOISE + min(float(np.median(change[::7])), _NOISE)
+    moved = np.maximum(change, np.abs(now - after)) > _MOTION * noise
+    earlier, own, later = (_combing(now, bottom, moved, noise) for bottom in (before, now, after))
     (better, worse), order = sorted((earlier, later)), "tff" if earlier < later else "bff"
-    if max(own, worse) < _LEAST_COMBING:
+    if max(own, worse) - min(own, better) < _LEAST_COMBING:
         return None
-    if own < max(_CLEAN * worse, _CLEANER * better):
+    if own < _CLEANER * better:
         return Scan(PROGRESSIVE)
-    if better < _CLEANER * _NEARER * own:
+    if better < _CLEAN * own or (better < _CLEANER * own and worse < own / _CLEANER):
         return Scan(SHIFTED, order)
-    return Scan(INTERLACED, order) if better < _NEARER * worse else None
+    # With one weave alone combed, a field or the frame is repeated, or the motion is too slow to tell.
+    return Scan(INTERLACED, order) if better < _NEARER * worse and own > _CLEAN * worse else None
 
 
 def counted_votes(frames: Iterable[Frame], votes: Counter[Scan]) -> Iterator[Frame]:
@@ -94,20 +100,17 @@ def scan_of(votes: Counter[Scan], share: float = _SOME) -> Scan:
     total = votes.total()
 
     def lead(kind: str) -> tuple[int, str]:
-        ahead = votes[Scan(kind, "tff")] - votes[Scan(kind, "bff")]  # chance favours neither order
-        return abs(ahead), "tff" if ahead > 0 else "bff"
+        top, bottom = votes[Scan(kind, "tff")], votes[Scan(kind, "bff")]
+        return abs(top - bottom) * (max(top, bottom) > _ONE_SIDED * min(top, bottom)), "tff" if top > bottom else "bff"
 
     (shifted, film_order), (interlaced, order) = lead(SHIFTED), lead(INTERLACED)
-    if shifted >= max(_SOME * total, _FEWEST_VOTES - 1) and shifted > interlaced:
-        return Scan(SHIFTED if shifted >= _MOST * total else TELECINED, film_order)
+    if shifted >= max(_MOST * total, _FEWEST_VOTES):
+        return Scan(SHIFTED, film_order)
+    if min(shifted, votes[Scan(PROGRESSIVE)]) >= max(_SOME * total, _FEWEST_VOTES - 1, interlaced / 2):
+        return Scan(TELECINED, film_order)
     if interlaced >= max(share * total, _FEWEST_VOTES):
         return Scan(INTERLACED, order)
     return Scan(PROGRESSIVE) if votes[Scan(PROGRESSIVE)] >= max(_MOST * total, _FEWEST_VOTES) else Scan()
-
-
-def has_fields(opening: Sequence[Frame]) -> bool:
-    """Return whether these frames plainly hold fields of different times."""
-    return bool(scan_of(votes_of(opening), _MOST).field_order)
 
 
 def with_flag_watched(frames: Iterator[Frame], flag: str, name: str, notices: Notices) -> Iterator[Frame]:

@@ -13,7 +13,7 @@ from codecfilt.core.errors import CodecfiltError, UsageError
 from codecfilt.core.frame import AnalysedFrame, Frame, TrackedFrame, analysed, at_depth
 from codecfilt.core.noise_profile import NoiseProfile, ProfileMean
 from codecfilt.core.settings import Settings
-from codecfilt.core.target import NONE, target_of
+from codecfilt.core.target import AUTO, NONE, target_of
 from codecfilt.core.workers import Workers
 from codecfilt.media import pixels
 from codecfilt.media.output import encoder_options
@@ -27,6 +27,7 @@ from codecfilt.noise.estimators import ESTIMATORS
 from codecfilt.noise.storage import as_profile
 from codecfilt.noise.tracker import track_noise
 from codecfilt.pipeline import fields
+from codecfilt.pipeline.dither import dithered
 from codecfilt.pipeline.levels import restrained, stretched
 from codecfilt.pipeline.stats import FilterStats
 from codecfilt.pipeline.threads import Stopwatch, Threads
@@ -78,8 +79,6 @@ class Pipeline:
         self._tuned_stage = tunable(settings.filter) if self._stages else None
         self._workers = Workers(settings.thread_count)
         self._threads = Threads(settings.thread_count > 1)
-        #: Set this for video whose picture has fields, though it is not flagged so.
-        self.has_fields = False
         self.stopwatch = Stopwatch()
         self.noise = ProfileMean()
         self._codec_share_sum, self._fields_seen = 0.0, 0
@@ -96,6 +95,12 @@ class Pipeline:
     @property
     def filters(self) -> bool:
         return bool(self._stages or self._faults)
+
+    @property
+    def _dithers(self) -> bool:
+        """Grain of another kind does the same, and a limit or a strength of zero promises no further change."""
+        settings = self._settings
+        return settings.dither == AUTO and not settings.grain and settings.limit is None and bool(settings.strength)
 
     @property
     def has_spare_threads(self) -> bool:
@@ -135,7 +140,7 @@ class Pipeline:
 
         Fields are analysed as they are filtered.
         """
-        if not self._stages or video.info.field_order or self.has_fields or isinstance(video, AnalysedVideo):
+        if not self._stages or video.info.field_order or isinstance(video, AnalysedVideo):
             return video
         self.expect(video.info.full_range)
         return AnalysedVideo(video.info, self._measured(self.repair(video.frames)))
@@ -158,9 +163,11 @@ class Pipeline:
         if isinstance(video, AnalysedVideo):
             frames = self._filter_analysed(self._noted(cast(Iterator[AnalysedFrame], video.frames)), depth)
         else:
-            frames = self.filter(video.frames, depth, bool(info.field_order) or self.has_fields)
+            frames = self.filter(video.frames, depth, bool(info.field_order))
         if self._faults:
             frames = map(functools.partial(self._with_repairs_listed, time_base=info.time_base), frames)
+        if self._target and form.depth == 8 and form.family != "gbr" and self._dithers:
+            frames = self.stopwatch.timed(dithered(frames, self._target), "filter")
         if stretch:
             frames = (stretched(frame, info, form.depth) for frame in frames)
         return Video(replace(info, pixels=form), frames)

@@ -16,6 +16,7 @@ from codecfilt.dsp.samples import Samples, samples_of
 from codecfilt.motion import refine, resample
 from codecfilt.stages.base import Context
 from codecfilt.stages.mcwave import driver, tuning, wiener
+from codecfilt.stages.mcwave.drift import MOST_BLOCKS, drift
 from codecfilt.stages.mcwave.driver import Canvases, Strip
 from codecfilt.stages.mcwave.local_noise import CELL_MARGIN
 from codecfilt.stages.mcwave.shares import Link, Variances
@@ -64,6 +65,7 @@ class PlaneFilter:
         # One-way filtering needs few buffers once it has opened; the rest make room for the frames in flight.
         self._most_spare = effort.window + 2 * effort.overlap if effort.window else 4
         self._turn = 0
+        self._misses = np.empty((MOST_BLOCKS + 1) ** 2)
 
     def noise_of(self, frame: AnalysedFrame) -> PlaneNoise:
         """Return the noise as the temporal steps take it."""
@@ -128,7 +130,10 @@ class PlaneFilter:
                 other.vectors = self._polished(source, other.estimate, other.vectors)
         self._turn += 1
         dither = _DITHER[self._turn % len(_DITHER)]
-        weighted_prediction = round((other.exposure.gain - 1) * 32768), round(other.exposure.offset * canvas.LEVEL)
+        gain, offset = float(other.exposure.gain), float(other.exposure.offset * canvas.LEVEL)
+        if not self._index:
+            offset += drift(source, other.estimate.samples, other.vectors, gain, offset, self._misses)
+        weighted_prediction = round((gain - 1) * 32768), round(offset)
         tolerance = self._work.tolerance + round(self._work.slack * (1 - self._weigher.tuned(frame).weight))
         link = Link(other.vectors, tolerance, dither, self._weigher.correlation(other.noise), weighted_prediction)
         pictures = Canvases(ours.samples, other.estimate.samples, result.samples)

@@ -1,0 +1,111 @@
+"""A faint, fixed grain on smooth gradients whose noise was removed, so that 8-bit video does not band there.
+
+The noise had hidden the steps between levels. Grain that is new in each frame would cost as much as that did, and one
+that moves with the picture is paid for once in each keyframe.
+"""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from codecfilt.core.arrays import Array
+from codecfilt.core.frame import Frame
+from codecfilt.core.motion_field import SUBPEL
+from codecfilt.core.target import Target
+from codecfilt.kernels.jit import kernel
+
+_TILE = 16  # a macroblock has grain all over or none, which costs least
+_PATTERN = 512  # the grain repeats after this many pixels, which the eye does not notice at this strength
+_BLUR = np.array([0.17, 0.66, 0.17])  # an encoder would drop finer grain, and coarser would show
+_SIGMA_PER_ERROR = 0.58  # a sigma of this share of the quantisation error just survives the encoder
+_LEAST_SIGMA = 0.5  # less would round to nothing
+_MOST_ERROR = 2.05  # beyond this quantisation error, grain that survived would be plain to see
+_ROUGHEST = 1.1  # a tile whose pixels differ by more levels, two apart, has texture that hides bands
+_BRIGHTEST = 150  # above this level, a step of one is too small a share of the light to be seen
+_LEAST_REMOVED = 0.45  # noise under this share of the quantisation error would not have survived a plain encode either
+_LEAST_RANGE = 0.8  # tiles nearby must differ by this many levels, or there is no step to hide
+_MEMORY = 0.8  # evidence fades by this factor from frame to frame
+_ON = 0.55  # a tile gets grain once this share of its surroundings would band
+_OFF = 0.2  # and keeps it down to this share, since each change costs bits
+_REACH = 2  # those surroundings are this many tiles each way
+
+
+@functools.cache
+def _pattern(sigma: float) -> Array:
+    """Return whole levels, twice over in each row so that a tile never wraps."""
+    field = np.random.RandomState(0).standard_normal((_PATTERN, _PATTERN))  # this generator will never change
+    for axis in (0, 1):
+        field = np.sum([weight * np.roll(field, shift, axis) for shift, weight in enumerate(_BLUR)], axis=0)
+    return np.tile(np.rint(field * (sigma / field.std())).astype(np.int16), 2)
+
+
+def _around(values: Array, reduce: np.ufunc) -> Array:
+    padded = np.pad(values, _REACH, "edge")
+    rows = reduce.reduce([padded[shift : shift + len(values)] for shift in range(2 * _REACH + 1)])
+    return reduce.reduce([rows[:, shift : shift + values.shape[1]] for shift in range(2 * _REACH + 1)])  # type: ignore[no-any-return]
+
+
+def _would_band(frame: Frame, source: Frame, error: float) -> Array:
+    """Return for each tile the share of its surroundings that would."""
+    tiles = np.empty((3, *(-(-side // _TILE) for side in frame.planes[0].shape)), np.float32)
+    _measure(frame.planes[0], source.planes[0], 2.0 ** (8 - source.depth), tiles)
+    level, roughness, removed = tiles
+    smooth = (roughness < _ROUGHEST) & (level < _BRIGHTEST) & (removed > _LEAST_REMOVED * error)
+    if not smooth.any():
+        return np.zeros_like(level)
+    smooth &= _around(level, np.maximum) - _around(level, np.minimum) > _LEAST_RANGE
+    return _around(smooth.astype(np.float32), np.add) / (2 * _REACH + 1) ** 2
+
+
+def dithered(frames: Iterator[Frame], target: Target) -> Iterator[Frame]:
+    """Yield filtered 8-bit frames, with grain in their luma where it would band."""
+    error = target.quantisation_error
+    evidence: Array = np.zeros(0)
+    for frame in frames:
+        filtered = frame.unfiltered and frame.unfiltered.planes[0] is not frame.planes[0]
+        if not (filtered and frame.unfiltered and error <= _MOST_ERROR and min(frame.planes[0].shape) >= _TILE):
+            evidence = np.zeros(0)
+            yield frame
+            continue
+        if frame.motion is None or not evidence.size:
+            evidence, origin = _would_band(frame, frame.unfiltered, error), np.zeros(2)
+            is_on = evidence > _ON
+        elif not frame.repeated:
+            evidence = _MEMORY * evidence + (1 - _MEMORY) * _would_band(frame, frame.unfiltered, error)
+            is_on = evidence > np.where(is_on, _OFF, _ON)
+            if is_on.any():  # it follows a pan, or it would look like a dirty window
+                origin = origin + np.median(frame.motion.vectors[::2, ::2], axis=(0, 1)) / SUBPEL
+        if is_on.any():
+            luma, pattern = frame.planes[0].copy(), _pattern(max(_SIGMA_PER_ERROR * error, _LEAST_SIGMA))
+            _add(pattern, *(round(offset) % _PATTERN for offset in origin), is_on.view(np.uint8), luma)
+            frame = replace(frame, planes=(luma, *frame.planes[1:]))
+        yield frame
+
+
+@kernel
+def _measure(result: Array, source: Array, scale: float, tiles: Array) -> None:
+    """Set each tile's mean level, its roughness and the mean size of what was removed, from three of its rows."""
+    for row, column in np.ndindex(tiles.shape[1], tiles.shape[2]):
+        top, left = min(_TILE * row, len(result) - _TILE), min(_TILE * column, result.shape[1] - _TILE)
+        level, roughness, removed = 0, 0, 0.0
+        for y in range(top + 2, top + _TILE - 2, 5):
+            for x in range(left, left + _TILE - 2):
+                value = int(result[y, x])
+                level, removed = level + value, removed + abs(value - scale * source[y, x])
+                roughness += abs(value - int(result[y, x + 2])) + abs(value - int(result[y + 2, x]))
+        count = 3 * (_TILE - 2)
+        tiles[0, row, column], tiles[1, row, column] = level / count, roughness / (2 * count)
+        tiles[2, row, column] = removed / count
+
+
+@kernel
+def _add(pattern: Array, down: int, across: int, is_on: Array, luma: Array) -> None:
+    for y in range(len(luma)):
+        grain = pattern[(y + down) % _PATTERN]
+        for column in range(is_on.shape[1]):
+            if is_on[y // _TILE, column]:
+                pixels, first = luma[y, _TILE * column : _TILE * (column + 1)], (_TILE * column + across) % _PATTERN
+                for x in range(pixels.size):
+                    pixels[x] = min(max(pixels[x] + grain[first + x], 0), 255)
