@@ -108,7 +108,7 @@ def _deinterlaced(job: Job) -> Settings:
     """Return the settings with all of --deinterlace in `pre_vf`, so that the plain encode gets it too."""
     if names.is_stream(job.source) or names.is_url(job.source):
         raise UsageError(f"{job.source}: measure reads a file twice for --deinterlace; save the input to a file first")
-    found = deinterlace.options_for(job, *deinterlace.scan_of_file(job))
+    found = deinterlace.options_for(job, *deinterlace.votes_of_file(job))
     return replace(job.settings, pre_vf=",".join(filter(None, (found["pre_vf"], found["post_vf"]))) or None)
 
 

@@ -15,11 +15,11 @@ from codecfilt.core.notices import Notices
 from codecfilt.media import log
 from codecfilt.media.video import Video, VideoInfo, describe, fraction, to_frame, to_picture
 
-_FORGETFUL = {"crop", "scale", "zscale", "pad", "hflip", "vflip", "transpose", "rotate", "lenscorrection", "null"}
-_FORGETFUL |= {"format", "colorspace", "colormatrix", "tonemap", "setsar", "setdar", "setparams", "setrange"}
-_FORGETFUL |= {"yadif", "bwdif", "w3fdif", "estdif", "fieldorder", "setfield"}
-_FORGETFUL |= {"eq", "hue", "lut", "lutyuv", "lutrgb", "lut1d", "lut3d", "curves", "colorlevels", "colorbalance"}
-_FORGETFUL |= {"unsharp", "cas", "gblur", "boxblur", "avgblur", "drawbox", "delogo", "fillborders", "deblock"}
+_STATELESS = {"crop", "scale", "zscale", "pad", "hflip", "vflip", "transpose", "rotate", "lenscorrection", "null"}
+_STATELESS |= {"format", "colorspace", "colormatrix", "tonemap", "setsar", "setdar", "setparams", "setrange"}
+_STATELESS |= {"yadif", "bwdif", "w3fdif", "estdif", "fieldorder", "setfield", "fieldmatch"}
+_STATELESS |= {"eq", "hue", "lut", "lutyuv", "lutrgb", "lut1d", "lut3d", "curves", "colorlevels", "colorbalance"}
+_STATELESS |= {"unsharp", "cas", "gblur", "boxblur", "avgblur", "drawbox", "delogo", "fillborders", "deblock"}
 # These are there to choose frames, or to change their rate.
 _CHOOSING = {"select", "trim", "fps", "framerate", "framestep", "decimate", "mpdecimate", "thumbnail", "tile", "loop"}
 _CHOOSING |= {"minterpolate", "interlace", "tinterlace", "weave", "detelecine", "pullup", "shuffleframes"}
@@ -58,7 +58,7 @@ def split_chain(text: str) -> list[tuple[str, str]]:
 def is_stateless(text: str | None) -> bool:
     """Return whether a chain gives the same frames wherever it starts, but for the first few."""
     return all(
-        name in _FORGETFUL and not _COUNTING.search(arguments)
+        name in _STATELESS and not _COUNTING.search(arguments)
         for name, arguments in (split_chain(text) if text else ())
     )
 
@@ -192,6 +192,6 @@ def _size_after(info: VideoInfo, text: str, count: int) -> tuple[int, int]:
     blank = av.VideoFrame(info.width, info.height, info.pixels.name)
     blank.pts, blank.time_base, blank.color_range, blank.colorspace = 0, info.time_base, info.range, info.matrix
     picture = next(
-        Chain(info, text, 1, [each for each in split_chain(text)[:count] if each[0] in _FORGETFUL]).run([blank]), blank
+        Chain(info, text, 1, [each for each in split_chain(text)[:count] if each[0] in _STATELESS]).run([blank]), blank
     )
     return picture.height, picture.width

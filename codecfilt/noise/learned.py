@@ -9,7 +9,7 @@ from codecfilt.core.arrays import Array
 from codecfilt.core.frame import Frame
 from codecfilt.core.noise_profile import BAND_SHARES, BANDS, BIN_WIDTH, BINS, NoiseMap, NoiseProfile, PlaneNoise
 from codecfilt.kernels.jit import kernel, step
-from codecfilt.noise import features
+from codecfilt.noise import features, streaks
 from codecfilt.noise.network import CORRELATION, MARGINS, VARIANCE_FLOOR, VARIANCES, Network, Weights, shipped_weights
 
 # Smaller planes hold too few pixels to tell noise from picture, and are taken as clean.
@@ -22,7 +22,7 @@ _MOST_SIGMA = 24
 # The filter's model of temporally correlated noise has no room for noise that never changes.
 MOST_CORRELATION = 0.95
 # It also takes temporally correlated noise to last for ever, but that fades in a few frames. So it gets this share.
-_LINGERING_TOLD = 0.7
+_CORRELATION_KEPT = 0.7
 # Real footage has more fine detail that shimmers than the examples have, so the network is a little too bold on it.
 CAUTION = 0.91
 # Tiles with less than this share of the mean variance are bars, overlays or clipped, and are left out of the summary.
@@ -42,6 +42,8 @@ class _Evidence(NamedTuple):
     plainness: Array
     #: The logarithm of the factor by which its variances were lowered for the network.
     excess: float
+    #: The variance of a tape's streaks in each band.
+    streaks: Array
 
 
 class MapEstimator:
@@ -61,6 +63,7 @@ class MapEstimator:
                 features.luma_of(values, index > 0),
                 features.plainness_of(values),
                 excesses[index],
+                streaks.variances_of(values) if index else np.zeros(BANDS),
             )
             if min(history[0].planes[index].shape) >= _LEAST_SIDE
             else None
@@ -76,6 +79,8 @@ class MapEstimator:
             brightness = frames[own].brightness
             outputs = self._network(brightness.shape).estimate([frame.described for frame in frames], own)
             outputs[..., VARIANCES : VARIANCES + BANDS] += frames[own].excess
+            if sum(frame.streaks.any() for frame in frames) > len(frames) // 2:
+                _raise_to_streaks(outputs, np.median([frame.streaks for frame in frames], axis=0))
             planes.append(plane_noise(outputs, brightness, frames[own].plainness))
         return NoiseProfile(tuple(planes))
 
@@ -83,6 +88,12 @@ class MapEstimator:
         if grid not in self._networks:
             self._networks[grid] = Network(grid, self._weights)
         return self._networks[grid]
+
+
+def _raise_to_streaks(outputs: Array, variances: Array) -> None:
+    least = np.log([*variances + VARIANCE_FLOOR, *[streaks.MARGIN] * (CORRELATION - MARGINS)])
+    outputs[..., VARIANCES:CORRELATION] = np.maximum(outputs[..., VARIANCES:CORRELATION], least)
+    outputs[..., CORRELATION] = 0
 
 
 def plane_noise(outputs: Array, brightness: Array, weights: Array) -> PlaneNoise:
@@ -152,6 +163,6 @@ def _fill_map(outputs: Array, powers: Array, bands: Array, factors: Array, corre
             tile = powers[row, column]
             for band in range(BANDS):
                 factors[band, row, column] = tile[VARIANCES + band] * tile[MARGINS + band // 3] * CAUTION / bands[band]
-            correlation[row, column] = _LINGERING_TOLD * min(
+            correlation[row, column] = _CORRELATION_KEPT * min(
                 max(outputs[row, column, CORRELATION], 0), MOST_CORRELATION
             )

@@ -25,27 +25,28 @@ def is_undecided(job: Job) -> bool:
     return job.settings.deinterlace != "none" and job.settings.scan is None
 
 
-def scan_of_file(job: Job) -> tuple[Scan, VideoInfo]:
-    """Return how the frames that reach the filter were scanned, and what they are like."""
+def votes_of_file(job: Job) -> tuple[Counter[Scan], VideoInfo]:
+    """Return how the frames that reach the filter look, and their description."""
     job = job.with_settings(post_vf=None)
     excerpts, votes = Excerpts(job), Counter[Scan]()
     for video in excerpts.read(_SAMPLING.spans(excerpts.all), job.settings):
         votes += votes_of(video.frames)
     with job.quiet().reader() as reader:
-        return scan_of(votes), prepared(reader.video(), job.settings).info
+        return votes, prepared(reader.video(), job.settings).info
 
 
 def decided_on_opening(job: Job, video: Video) -> tuple[Job, Video]:
     """Return the job as a pipe's first frames decide it, and the video with all its frames."""
     held = list(itertools.islice(video.frames, _OPENING_FRAMES))
     opening = prepared(Video(video.info, iter(held)), job.settings)
-    options = options_for(job, scan_of(votes_of(opening.frames)), opening.info)
+    options = options_for(job, votes_of(opening.frames), opening.info)
     return job.with_settings(**options), Video(video.info, itertools.chain(iter(held), video.frames))
 
 
-def options_for(job: Job, found: Scan, info: VideoInfo) -> dict[str, Any]:
+def options_for(job: Job, votes: Counter[Scan], info: VideoInfo) -> dict[str, Any]:
     """Return the settings that stand in for --deinterlace. The flag counts only where the picture says nothing."""
-    settings, order = job.settings, found.field_order or info.field_order or "tff"
+    settings, found = job.settings, scan_of(votes)
+    order = found.field_order or info.field_order or "tff"
     kind = found.kind or (INTERLACED if info.field_order else PROGRESSIVE)
     is_flagged_film = bool(info.mean_rate and abs(info.mean_rate / info.rate / _FILM_SHARE - 1) < _SAME_RATE)
     if settings.deinterlace == "fields":
@@ -55,8 +56,8 @@ def options_for(job: Job, found: Scan, info: VideoInfo) -> dict[str, Any]:
     before, after, options = [], [], dict[str, Any]()
     if kind == INTERLACED:  # after the repairs, or a dropout would be copied into a second frame
         before, after = [f"setfield={order}"] * (order != info.field_order), ["bwdif=mode=send_field"]
-    elif kind != PROGRESSIVE:
-        # A cut can leave a field without its twin, and that frame is deinterlaced.
+    elif kind != PROGRESSIVE or (info.field_order and not is_flagged_film and set(votes) - {Scan(PROGRESSIVE)}):
+        # A cut or damage can leave a field without its match, and that frame is deinterlaced.
         before = [f"setfield={order}", "fieldmatch=combmatch=full", "bwdif=mode=send_frame:deint=interlaced"]
         before += ["decimate"] * (kind == TELECINED) + ["setfield=prog"]
         if info.pixels.depth > 8:

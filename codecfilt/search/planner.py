@@ -66,7 +66,7 @@ class Planner:
     @functools.cached_property
     def _deinterlacing(self) -> dict[str, Any]:
         job = self._uncropped
-        return deinterlace.options_for(job, *deinterlace.scan_of_file(job)) if deinterlace.is_undecided(job) else {}
+        return deinterlace.options_for(job, *deinterlace.votes_of_file(job)) if deinterlace.is_undecided(job) else {}
 
     @functools.cached_property
     def _job(self) -> Job:

@@ -113,7 +113,7 @@ def test_the_profile_sums_the_map_up_without_its_silent_tiles():
     assert np.allclose(noise.map.factors.transpose(1, 2, 0) * noise.bands, told, rtol=1e-4)
     assert np.allclose(
         noise.map.correlation,
-        learned._LINGERING_TOLD * np.clip(outputs[..., network.CORRELATION], 0, learned.MOST_CORRELATION),
+        learned._CORRELATION_KEPT * np.clip(outputs[..., network.CORRELATION], 0, learned.MOST_CORRELATION),
     )
 
 

@@ -49,6 +49,18 @@ class Shrink(NamedTuple):
     restored: float = 0.0
 
 
+class LowPass(NamedTuple):
+    """Makes chroma's low-pass band give way sooner than the rules for luma would.
+
+    Motion is found in luma. So a thing that differs in colour alone is never followed, and would be averaged away.
+    """
+
+    window: float
+    #: These are factors on both thresholds, and on both slopes.
+    threshold: float
+    slope: float
+
+
 @dataclass(frozen=True)
 class Work:
     """Says what is done to a plane."""
@@ -63,6 +75,7 @@ class Work:
     polish: bool = False
     #: Follow the wavelet shrinkage with a Wiener pass on cosine blocks. It needs three levels.
     second_pass: bool = False
+    low_pass: LowPass | None = None
 
 
 @dataclass(frozen=True)
@@ -100,7 +113,7 @@ EFFORTS = {
     ),
     "normal": Effort(
         luma=Work(2, 2, tolerance=6),
-        chroma=Work(1, 2, tolerance=_NEVER_BLEND),
+        chroma=Work(1, 2, tolerance=_NEVER_BLEND, low_pass=LowPass(0.35, 1, 6)),
         temporal=(
             Rule(0.51, 1.45, 2.85, 1, 1.11, 0.25, 0.012),
             Rule(0.64, 1.41, 3.25, 10.6, 0.91, 0.049, 0.022),
@@ -141,7 +154,12 @@ EFFORTS = {
 # `normal` for an encoder, which can only look back: filtering from both sides gives it better frames to look at.
 # What it removes may be too faint to hide a prediction that is a little off, so more tiles are blended.
 _TWO_WAY_NORMAL = replace(
-    EFFORTS["normal"], luma=Work(2, 2, tolerance=2, slack=2), overlap=4, window=26, fusion=EFFORTS["best"].fusion
+    EFFORTS["normal"],
+    luma=Work(2, 2, tolerance=2, slack=2),
+    chroma=Work(1, 2, _NEVER_BLEND, low_pass=LowPass(0.15, 0.75, 12)),
+    overlap=4,
+    window=26,
+    fusion=EFFORTS["best"].fusion,
 )
 # A window's frames and estimates usually fit into this, so large pictures get shorter windows.
 _USUAL_BYTES = 420_000_000
@@ -169,9 +187,12 @@ def effort_for(name: str, two_way: bool, planes: tuple[Array, ...]) -> Effort:
     return replace(effort, window=max(int(effort.window * share), 1), overlap=max(int(effort.overlap * share), 1))
 
 
-def temporal_table(rules: tuple[Rule, ...], levels: int) -> Array:
+def temporal_table(rules: tuple[Rule, ...], levels: int, low_pass: LowPass | None = None) -> Array:
     """Return a row for each band. With fewer levels than rules, the next rule serves the low-pass band."""
     table = np.array([rules[band // 3] for band in range(3 * levels + 1)], np.float32)
+    if low_pass:
+        window, threshold, slope = low_pass
+        table[-1] *= np.array(Rule(window / table[-1, 0], threshold, slope, 1, threshold, slope, 1, 1), np.float32)
     weights = table[:, Rule._fields.index("weight")]
     weights /= weights.sum()
     return table

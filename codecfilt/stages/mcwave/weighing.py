@@ -44,8 +44,10 @@ class Weigher:
         self._index, self._error, work = index, error, effort.chroma if index else effort.luma
         self._two_way = bool(effort.window)
         shape = frame.planes[index].shape, frame.subsampling(index)
-        self._in_time = _BandRules(tuning.temporal_table(effort.temporal, work.levels), work.levels)
-        self._in_fusion = _BandRules(tuning.temporal_table(effort.fusion or effort.temporal, work.levels), work.levels)
+        self._in_time = _BandRules(tuning.temporal_table(effort.temporal, work.levels, work.low_pass), work.levels)
+        self._in_fusion = _BandRules(
+            tuning.temporal_table(effort.fusion or effort.temporal, work.levels, work.low_pass), work.levels
+        )
         self._in_space = _BandRules(tuning.spatial_table(effort.spatial, work.spatial_levels), work.spatial_levels)
         self._real = Spreader(*shape, work.levels, work.spatial_levels)
         # What the temporal steps go by: the same, or more when they filter for an encoder.
