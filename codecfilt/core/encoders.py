@@ -22,6 +22,8 @@ class RateModel(NamedTuple):
     error: float
     #: The CRF steps that double that error.
     error_doubling: float
+    #: The CRF steps by which it lowers its quantiser each time the frame rate halves: 6 * (1 - qcomp) in x264.
+    rate_halving: float = 0
     #: The encoder whose forecast serves, where the forecast was not trained on this one.
     forecast_like: str = "libx264"
 
@@ -106,7 +108,7 @@ _RECORDS = (
     Encoder(
         "libx264",
         aliases=("h264", "x264"),
-        rate_model=RateModel(5, 1.95, 8),
+        rate_model=RateModel(5, 1.95, 8, rate_halving=2.4),
         crf_range=(0, 51),
         fractional_crf=True,
         lossless_crf=0,
@@ -125,7 +127,7 @@ _RECORDS = (
     Encoder(
         "libx265",
         aliases=("hevc", "h265", "x265"),
-        rate_model=RateModel(5, 3.05, 11),
+        rate_model=RateModel(5, 3.05, 11, rate_halving=2.4),
         default_crf=28,
         crf_range=(0, 51),
         fractional_crf=True,

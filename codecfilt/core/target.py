@@ -1,5 +1,6 @@
 """The encoder and CRF that the filter is tuned for."""
 
+import math
 from typing import Any, NamedTuple
 
 from codecfilt.core import parsing
@@ -8,11 +9,16 @@ from codecfilt.core.errors import UsageError, unknown
 
 AUTO = "auto"
 NONE = "none"
+#: The tuning was fitted at this many frames a second. Above it, following the encoder gains nothing.
+FITTED_RATE = 30.0
+_SLOWEST_RATE = 1.0  # x264 and x265 take no frame to last longer than a second
 
 
 class Target(NamedTuple):
     codec: str
     crf: float
+    #: The frames a second that the encoder gets.
+    rate: float = FITTED_RATE
 
     def __str__(self) -> str:
         return f"{self.codec}:{self.crf:g}"
@@ -23,7 +29,8 @@ class Target(NamedTuple):
         encoder = encoder_named(self.codec)
         assert encoder.rate_model
         model = encoder.rate_model
-        return float(model.error * 2 ** ((self.crf - encoder.default_crf) / model.error_doubling))
+        crf = self.crf - model.rate_halving * math.log2(FITTED_RATE / min(max(self.rate, _SLOWEST_RATE), FITTED_RATE))
+        return float(model.error * 2 ** ((crf - encoder.default_crf) / model.error_doubling))
 
 
 def target_of(tune_for: str) -> Target | None:

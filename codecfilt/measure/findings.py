@@ -114,6 +114,7 @@ def _row(tally: Tally, plain: Array, counts: Array, total: int, rate: float) -> 
         "bytes": round(per_frame * total),
         "bitrate": round(8 * per_frame * rate),
         "saving": float(1 - sizes.sum() / plain.sum()),
+        "cambi": float(np.mean(tally.cambi)) if tally.cambi else None,
     }
     if len(sizes) > 1:
         row["bytes_interval"] = [round(total * end) for end in _interval_of_ratio(sizes, counts)]

@@ -30,7 +30,7 @@ from codecfilt.media.output.conform import Conformer
 from codecfilt.media.output.containers import CONTAINERS
 from codecfilt.media.output.encoder_plan import EncoderPlan, plan_encoder, tuning_target
 from codecfilt.media.output.playback import as_format, as_rgb
-from codecfilt.media.scoring import Scorer
+from codecfilt.media.scoring import BandingScorer, Scorer
 from codecfilt.media.video import Video, VideoInfo
 from codecfilt.pipeline.threads import Stopwatch, branches
 from codecfilt.pipeline.wiring import Pipeline
@@ -50,6 +50,7 @@ class Tally:
     excerpt_bytes: list[float] = field(default_factory=list)
     #: By reference, then by metric: a value for each counted frame.
     series: dict[str, dict[str, list[float]]] = field(default_factory=dict)
+    cambi: list[float] = field(default_factory=list)
     #: One decoded frame in RGB, for the report.
     still: Array | None = None
 
@@ -61,6 +62,7 @@ class _Rung(Decoder):
         super().__init__(self._score)
         plan, self._counter = replace(self.plan(job, info), signals_grain=False), SizeCounter()
         self._scorers = {reference: Scorer(plan.info, folder) for reference in references}
+        self._banding = BandingScorer(plan.info, folder) if BandingScorer.suits(plan.info) else None
         self._tally, self._planar = tally, plan.info.pixels.name
         self._coming: deque[Frame | None] = deque()
         self._waiting: deque[tuple[dict[str, Picture], bool]] = deque()
@@ -77,14 +79,18 @@ class _Rung(Decoder):
 
     def add_to_tally(self, whole: bool) -> None:
         self._tally.excerpt_bytes.append(sum(self._counter.sizes) if whole else self._counter.as_part_of_whole())
+        self._tally.cambi += self._banding.finish().get("cambi", []) if self._banding else []
         for reference, scorer in self._scorers.items():
             for metric, values in scorer.finish().items():
                 self._tally.series.setdefault(reference, {}).setdefault(metric, []).extend(values)
 
     def _score(self, decoded: Picture) -> None:
         references, is_still = self._waiting.popleft()
+        planar = as_format(decoded, self._planar)
         for name, reference in references.items():
-            self._scorers[name].add(as_format(decoded, self._planar), reference)
+            self._scorers[name].add(planar, reference)
+        if self._banding:
+            self._banding.add(planar, planar)
         if is_still:
             self._tally.still = as_rgb(decoded)
 

@@ -61,6 +61,9 @@ def remarks(result: Measurement) -> list[str]:
     ]
     shares = (f"{point['filtered_share']:.0%} at {point['crf']}" for point in result.points)
     lines.append(f"Frames that were filtered: {', '.join(shares)}.")
+    if result.points[0][PLAIN]["cambi"] is not None:
+        pairs = (f"{p[PLAIN]['cambi']:.1f} and {p[FILTERED]['cambi']:.1f} at {p['crf']}" for p in result.points)
+        lines.append(f"Banding by CAMBI, which annoys from 5 on, plain and filtered: {', '.join(pairs)}.")
     for point in result.points if result.sampled else ():
         (least, most), (low, high) = point[FILTERED]["bytes_interval"], point[FILTERED]["saving_interval"]
         lines.append(

@@ -20,6 +20,8 @@ PSNR_CAP = 60.0
 # The 4K model stands for a viewer who is nearer to the screen. Both of its sides must be over halfway there.
 _4K_LEAST_SIDES = (1300, 2900)
 _VMAF_LEAST_SIDE = 64  # its coarsest scale must still hold its filters
+_CAMBI_LEAST_SIDE = 216  # libvmaf refuses a smaller picture
+_CAMBI_EVERY = 7  # banding changes slowly, and this shares no factor with the lengths of encoders' pyramids
 _SCREEN = (1080, 1920)  # the short and the long side that the usual model was made for
 _SMALL = 1.6  # a screen enlarges 720p less than this, which changes its score by a point or two
 
@@ -106,7 +108,7 @@ class Scorer:
                     f"{self._log}: the scores were not written; free some space, or set TMPDIR"
                 ) from error
             self._series |= {
-                name: [frame[name] for frame in frames] for name in ("vmaf", "vmaf_neg") if name in frames[0]
+                name: [frame[name] for frame in frames] for name in ("vmaf", "vmaf_neg", "cambi") if name in frames[0]
             }
             self._log.unlink()
         return self._series
@@ -134,6 +136,20 @@ class VmafScorer(Scorer):
 
     def _note(self, found: dict[str, str]) -> None:
         pass
+
+
+class BandingScorer(VmafScorer):
+    """Scores CAMBI, Netflix's index of banding, which takes no notice of the reference."""
+
+    def __init__(self, info: VideoInfo, folder: Path) -> None:
+        super().__init__(info, folder, _CAMBI_EVERY, threads=1)
+
+    @staticmethod
+    def suits(info: VideoInfo) -> bool:
+        return not why_no_vmaf(info) and max(info.width, info.height) >= _CAMBI_LEAST_SIDE
+
+    def _filters(self, model: str) -> list[tuple[str, dict[str, str]]]:
+        return [("libvmaf", self._options | {"model": "", "feature": "name=cambi", "log_path": str(self._log)})]
 
 
 def _scoring_graph(info: VideoInfo, screen: VideoInfo, filters: list[tuple[str, dict[str, str]]]) -> av.filter.Graph:

@@ -22,13 +22,14 @@ _BLUR = np.array([0.17, 0.66, 0.17])  # an encoder would drop finer grain, and c
 _SIGMA_PER_ERROR = 0.58  # a sigma of this share of the quantisation error just survives the encoder
 _LEAST_SIGMA = 0.5  # less would round to nothing
 _MOST_ERROR = 2.05  # beyond this quantisation error, grain that survived would be plain to see
-_ROUGHEST = 1.1  # a tile whose pixels differ by more levels, two apart, has texture that hides bands
+_ROUGHEST = 1.3  # a tile whose pixels differ by more levels, two apart, has texture that hides bands
 _BRIGHTEST = 150  # above this level, a step of one is too small a share of the light to be seen
-_LEAST_REMOVED = 0.45  # noise under this share of the quantisation error would not have survived a plain encode either
+_LEAST_REMOVED = 0.33  # noise under this share of the quantisation error would not have survived a plain encode either
 _LEAST_RANGE = 0.8  # tiles nearby must differ by this many levels, or there is no step to hide
 _MEMORY = 0.8  # evidence fades by this factor from frame to frame
 _ON = 0.55  # a tile gets grain once this share of its surroundings would band
 _OFF = 0.2  # and keeps it down to this share, since each change costs bits
+_AGREEMENT = 0.3  # in a pan, most vectors lie within this share of its speed from it
 _REACH = 2  # those surroundings are this many tiles each way
 
 
@@ -59,6 +60,13 @@ def _would_band(frame: Frame, source: Frame, error: float) -> Array:
     return _around(smooth.astype(np.float32), np.add) / (2 * _REACH + 1) ** 2
 
 
+def _pan(vectors: Array) -> Array:
+    """Return the motion in pixels that most blocks agree on, if any. On a bare wall their vectors follow the noise."""
+    some = vectors[::2, ::2].reshape(-1, 2) / SUBPEL
+    usual = np.median(some, axis=0)
+    return usual * (np.median(np.abs(some - usual).sum(axis=1)) < _AGREEMENT * np.abs(usual).sum())  # type: ignore[no-any-return]
+
+
 def dithered(frames: Iterator[Frame], target: Target) -> Iterator[Frame]:
     """Yield filtered 8-bit frames, with grain in their luma where it would band."""
     error = target.quantisation_error
@@ -76,7 +84,7 @@ def dithered(frames: Iterator[Frame], target: Target) -> Iterator[Frame]:
             evidence = _MEMORY * evidence + (1 - _MEMORY) * _would_band(frame, frame.unfiltered, error)
             is_on = evidence > np.where(is_on, _OFF, _ON)
             if is_on.any():  # it follows a pan, or it would look like a dirty window
-                origin = origin + np.median(frame.motion.vectors[::2, ::2], axis=(0, 1)) / SUBPEL
+                origin = origin + _pan(frame.motion.vectors)
         if is_on.any():
             luma, pattern = frame.planes[0].copy(), _pattern(max(_SIGMA_PER_ERROR * error, _LEAST_SIGMA))
             _add(pattern, *(round(offset) % _PATTERN for offset in origin), is_on.view(np.uint8), luma)
@@ -89,12 +97,12 @@ def _measure(result: Array, source: Array, scale: float, tiles: Array) -> None:
     """Set each tile's mean level, its roughness and the mean size of what was removed, from three of its rows."""
     for row, column in np.ndindex(tiles.shape[1], tiles.shape[2]):
         top, left = min(_TILE * row, len(result) - _TILE), min(_TILE * column, result.shape[1] - _TILE)
-        level, roughness, removed = 0, 0, 0.0
+        level = roughness = removed = 0.0
         for y in range(top + 2, top + _TILE - 2, 5):
             for x in range(left, left + _TILE - 2):
-                value = int(result[y, x])
+                value = float(result[y, x])
                 level, removed = level + value, removed + abs(value - scale * source[y, x])
-                roughness += abs(value - int(result[y, x + 2])) + abs(value - int(result[y + 2, x]))
+                roughness += abs(value - result[y, x + 2]) + abs(value - result[y + 2, x])
         count = 3 * (_TILE - 2)
         tiles[0, row, column], tiles[1, row, column] = level / count, roughness / (2 * count)
         tiles[2, row, column] = removed / count

@@ -20,7 +20,7 @@ from codecfilt.media.output import encoder_options
 from codecfilt.media.output.containers import Container
 from codecfilt.media.output.encoder_plan import tuning_target
 from codecfilt.media.side_encode import with_encoder_vectors
-from codecfilt.media.video import Video
+from codecfilt.media.video import Video, VideoInfo
 from codecfilt.motion.tracker import MotionTracker
 from codecfilt.noise import colour
 from codecfilt.noise.estimators import ESTIMATORS
@@ -29,6 +29,7 @@ from codecfilt.noise.tracker import track_noise
 from codecfilt.pipeline import fields
 from codecfilt.pipeline.dither import dithered
 from codecfilt.pipeline.levels import restrained, stretched
+from codecfilt.pipeline.scan import INTERLACED
 from codecfilt.pipeline.stats import FilterStats
 from codecfilt.pipeline.threads import Stopwatch, Threads
 from codecfilt.repair import chain, largest
@@ -151,9 +152,8 @@ class Pipeline:
         `container` is where the result is encoded into, if anywhere. `tune_for` goes before the job's setting.
         """
         info, wanted = video.info, self._settings.pix_fmt
-        self._target = tuning_target(
-            container, replace(self._settings, tune_for=tune_for or self._settings.tune_for), info
-        )
+        target = tuning_target(container, replace(self._settings, tune_for=tune_for or self._settings.tune_for), info)
+        self._target = target and target._replace(rate=_encoded_rate(info, self._settings))
         self.expect(info.full_range)
         check_planes(info.pixels.family == "gbr", self._settings)
         deeper = info.pixels.at_least(max(pixels.planar_form(wanted).depth if wanted else 8, info.pixels.depth))
@@ -300,6 +300,12 @@ class Pipeline:
             raise CodecfiltError(
                 f"the filter {self._settings.filter!r} dropped {len(sources)} frames; tell its authors"
             )
+
+
+def _encoded_rate(info: VideoInfo, settings: Settings) -> float:
+    """Return the frames a second that reach the encoder, where --fps or --deinterlace changes them."""
+    by_field = (settings.scan or "").startswith(INTERLACED)
+    return float(settings.fps or (info.mean_rate or info.rate) * (1 + by_field))
 
 
 def _suited(noise: NoiseProfile, planes: int, rgb: bool) -> NoiseProfile:

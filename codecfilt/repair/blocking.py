@@ -28,13 +28,13 @@ _STRONG_EDGE = 32  # a step of this many levels is mostly the picture's own
 _DRAWN = 0.8  # if this share of those lies on the grid, the picture was drawn on it
 _FLAT = 0.03  # and so it was if its steps off the grid are under this share of those on it
 _QUANTISED = 0.6  # rounding leaves fewer levels than this in a frequency that a quantiser has dropped
-_LEFT = 0.14  # the threshold is raised until this share of the excess is left; beyond that, PSNR falls
+_LEFT = 0.12  # the threshold is raised until this share of the excess is left; beyond that, PSNR falls
 _THRESHOLDS = (2.0, 40.0)  # it is sought in this range of levels
 _BISECTIONS = 5  # these find it to a tenth
 _BANDS = 6  # of two blocks' height each, from each frame, stand for the whole in that search
 # The best threshold grows with this power of the quantiser's step.
 _POWER = 0.65
-_MPEG_FACTOR = 1.7  # this factor on that power is a fifth above the best for PSNR, and leaves fewer blocks
+_MPEG_FACTOR = 1.45  # this factor on that power is the best for PSNR
 _H264_FACTOR = 1.15  # H.264 has its own loop filter, and needs less
 _COARSE_MPEG_STEP = 6  # under this step, blocks that show are not this stream's
 _COARSE_QP = 33  # and the same holds for H.264 under this QP

@@ -36,8 +36,10 @@ _MOST_DISCORD = 1.5  # predictions that differ by more than this many contrasts 
 _STARK = 12 * LEVEL  # only a speck this far beyond three sigmas is evidence, or worth mending if it is tiny
 _LEAST_AREA = 4  # under this many pixels a speck is tiny: fine detail glints so
 _MOST_JUDGED = 400  # the weakest specks beyond this many stay, which bounds the time
-_SURE = 4.0  # these log odds make a speck evidence of a dusty scene
-_LIKELY = 1.0  # and these get it mended in such a scene
+_SURE = 3.0  # these log odds make a speck evidence of a dusty scene
+_LIKELY = 1.75  # and these get it mended in such a scene: a speck that stays costs less than a hand that goes
+_TRAINED_SHARE = 0.3  # about this share of the judge's examples was dust
+_MOST_LENIENCE = 0.5  # a frame's own share lowers those log odds by no more than this
 _FEWEST_DUSTY = 4  # a scene is dusty if this many frames around a group show a sure speck
 _PATIENCE = 4  # one frame will do for this many groups after that, since a film does not get clean at a cut
 _NEAR_REPEAT = 0.4  # a frame that was repeated before it was compressed has under this fraction of the usual error
@@ -227,10 +229,14 @@ class DustRepair:
         if not len(table):
             return _Found()
         odds, area, pictures = dust_judge.log_odds(around, table, facts), table[:, AREA], around.pictures
+        # Where more of the specks are dust than in training, so is each one likelier to be.
+        share = (np.count_nonzero(odds > 0) + _TRAINED_SHARE) / (len(odds) + 1)
+        likely = _LIKELY - np.clip(np.log(share / (1 - share) * (1 / _TRAINED_SHARE - 1)), 0, _MOST_LENIENCE)
+        likely = np.where(facts[:, dust_judge.FACTS.index("one-sided")], _SURE, likely)  # a path cannot be seen there
         singles = singles_each * np.count_nonzero((odds > _LIKELY) & (area == 1))
         is_dense = singles > max(_DENSE * pictures.height * pictures.width, 8)
         is_sure = ((odds > _SURE) & _is_stark(table, pictures.sigma) & (area >= _LEAST_AREA)).any()
-        dust = table[(odds > _LIKELY) & (area > 2 * is_dense)]
+        dust = table[(odds > likely) & (area > 2 * is_dense)]
         places = np.concatenate([places[:0], *(places[first : first + count] for first, count in dust[:, : AREA + 1])])
         return _Found(bool(is_sure), bool(is_dense), places, specks.replacements(pictures, places))
 

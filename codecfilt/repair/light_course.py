@@ -19,8 +19,9 @@ _SHORT_REACH = 3  # the short line runs through this many frames each way
 
 
 def swings_of(changes: Array) -> Array:
-    """A fade changes steadily, and has none."""
-    return np.diff(changes, axis=0) / 3**0.5
+    """Return how the changes go to and fro. Those of a fade are steady, or grow steadily."""
+    swings = np.diff(changes, axis=0) / 3**0.5
+    return swings - np.median(swings, axis=0)  # type: ignore[no-any-return]
 
 
 def both_halves_swing(halves: Array, least: float, agreement: float = LEAST_AGREEMENT) -> bool:
@@ -50,7 +51,12 @@ def _off_line(course: Array, reach: int) -> Array:
 
 def excess_of(changes: Array) -> Array:
     """Return each frame's excess light. Where a fade begins, a long line lies far off, and a short one serves."""
-    course = np.cumsum(np.concatenate([0 * changes[:1], _without_events(changes)]), axis=0)
+    course, whole = (
+        np.cumsum(np.concatenate([0 * changes[:1], each]), axis=0) for each in (_without_events(changes), changes)
+    )
+    # Leaving out a jump that was only flicker would make the course rougher, and not smoother.
+    roughness, of_whole = (np.square(_off_line(each, LENGTH)).sum(axis=0) for each in (course, whole))
+    course = np.where(roughness < of_whole, course, whole)
     quick = _off_line(course, _SHORT_REACH)
     slow = _off_line(course, LENGTH) - quick
     usual = _SLOW_AGAINST_QUICK * SIGMAS_PER_MEDIAN * np.median(np.abs(quick)) + 1e-9

@@ -25,8 +25,8 @@ from codecfilt.kernels.simd import (
 )
 
 SIDE = 8
-#: Each row has one run of blocks, which starts this many pixels further right than the last one's. That spreads the
-#: eight shifts evenly, and each meets every phase once across and once down.
+#: Each row's blocks lie half a block apart, and start this many pixels further right than the last row's. That spreads
+#: the sixteen shifts evenly.
 STAGGER = 3
 _MEAN_ONLY = np.array([1, 0, 0, 0, 0, 0, 0, 0], np.float32)
 
@@ -80,7 +80,7 @@ def _filter(picture: Array, scales: Array, rings: Array, row: Array, source: Sam
     (rows, columns), height, width = scales.shape, source.height, source.width
     for y in range(1 - SIDE, height):
         by_tile = scales[min(max(y + SIDE // 2, 0), height - 1) * rows // height]
-        for x in range((STAGGER * y & SIDE - 1) - SIDE, width, SIDE):
+        for x in range((STAGGER * y & SIDE - 1) - SIDE, width, SIDE // 2):
             tile = int(min(max(x + SIDE // 2, 0), width - 1) * (columns / width))
             _add_block(picture, MARGIN + y, MARGIN + x, by_tile[tile], rings)
         _take_row(rings, y & (SIDE - 1), row)

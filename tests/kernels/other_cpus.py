@@ -38,7 +38,7 @@ def results():
         1
     ]
     with tempfile.TemporaryDirectory() as folder:
-        ffmpeg("-i", NOISY, "-frames:v 4 -c:v mpeg2video -q:v 20", Path(folder, "blocks.mkv"))
+        ffmpeg("-i", NOISY, "-frames:v", 4, "-c:v", "mpeg2video", "-q:v", 20, Path(folder, "blocks.mkv"))
         codecfilt.transcode(Path(folder, "blocks.mkv"), Path(folder, "mended.y4m"), filter="none", repair="blocking")
         found["blocks"] = planes(Path(folder, "mended.y4m"))[0]
         codecfilt.transcode(NOISY, Path(folder, "out.y4m"), duration=0.3, threads=1)

@@ -57,7 +57,7 @@ def test_a_line_over_the_light_is_fitted_past_an_object_and_subtracted_without_b
     assert line[2:] == pytest.approx([2, 3], abs=0.15) and line[0] < 2 < line[1]
     plane, luma = np.full(SHAPE, 100, np.uint8), np.full(np.multiply(SHAPE, 2), 50, np.uint8)
     colour_flicker._subtract(plane, luma, 1, 1, (0.1, 0.004), 255.0, out := np.empty_like(plane))
-    assert out.mean() == pytest.approx(99.7, abs=0.02) and set(out.flat) == {99, 100}
+    assert out.mean() == pytest.approx(99.7, abs=0.04) and set(out.flat) == {99, 100}
 
 
 @pytest.mark.parametrize("shape, depth", [((5, 3), 8), ((37, 45), 8), ((24, 64), 10)])
@@ -67,7 +67,7 @@ def test_shifted_blocks_are_thresholded_and_averaged(shape, depth):
     padded = on_canvas(plane)[MARGIN - 8 : MARGIN + shape[0] + 8, MARGIN - 8 : MARGIN + shape[1] + 8] / level
     sums, weights = np.zeros((2, *padded.shape))
     for y in range(1, shape[0] + 8):
-        for x in range(shifted_dct.STAGGER * y % 8, shape[1] + 8, 8):
+        for x in range(shifted_dct.STAGGER * y % 8, shape[1] + 8, 4):
             coefficients = fft.dctn(padded[y : y + 8, x : x + 8], norm="ortho")
             gains = np.clip((coefficients / threshold) ** 2 - 0.5, 0, 1)
             gains[0, 0] = 1

@@ -190,10 +190,10 @@ def test_the_share_of_filtered_frames_is_reported(cli, run):
 def test_each_tile_leans_to_the_strength_at_which_it_costs_least():
     layers = np.ones((6, 1, 3))
     layers[forecast.HELP], layers[forecast.HARM] = [-0.1, 0.1, 0.9], 0.1
-    harmed, middling, helped = forecast.predicted_error(layers, 1).strength[0]
+    harmed, middling, helped = forecast.predicted_error(layers, 1, 2).strength[0]
     assert harmed < middling < 1.5**2 < helped <= forecast.MOST_STRENGTH  # the best for all three alike is 1.5 squared
     layers[forecast.COST] = 1000  # the same savings are now too small a share to trust
-    assert not forecast.predicted_error(layers, 1).strength.any()
+    assert not forecast.predicted_error(layers, 1, 2).strength.any()
 
 
 def test_planes_are_left_alone_apart_and_fast_motion_is_no_noise():
@@ -220,3 +220,19 @@ def test_fast_tiles_are_trusted_to_gain_less(monkeypatch):
         monkeypatch.setattr(forecast.features, "speed_of", lambda _, speed=speed: speed)
         helps.append(forecast.forecast(measured, noise, Target("libx265", 28))[forecast.HELP].sum())
     assert helps[0] == helps[1] > 3 * helps[2] > 0
+
+
+def test_the_tuning_follows_the_quantiser_at_slow_frame_rates():
+    errors = {
+        codec: [Target(codec, 30, rate).quantisation_error for rate in (60, 30, 15)]
+        for codec in ("libx264", "libsvtav1")
+    }
+    assert errors["libx264"] == pytest.approx([Target("libx264", crf).quantisation_error for crf in (30, 30, 27.6)])
+    assert len(set(errors["libsvtav1"])) == 1
+    make("in.y4m", seconds=0.8)
+    results = []
+    for number, options in enumerate([{"tune_for": "x264:30", "fps": 15}, {"tune_for": "x264:27.6", "fps": 30}]):
+        result = codecfilt.transcode("in.y4m", f"{number}.y4m", sigma=1.5, **options)
+        assert result.tuned_for == "lib" + options["tune_for"]
+        results.append(planes(f"{number}.y4m")[0][0])
+    assert np.array_equal(*results)
