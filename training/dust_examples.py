@@ -14,7 +14,7 @@ from codecfilt.core.arrays import Array
 from codecfilt.core.frame import Frame, from_levels
 from codecfilt.dsp.canvas import LEVEL, MARGIN
 from codecfilt.motion.tracker import MotionTracker
-from codecfilt.repair import dust, dust_judge, groups
+from codecfilt.repair import dust_judge, dust_proposals, groups
 from codecfilt.repair.specks import AREA, CONTRAST, FIRST
 from training import dust_lookalikes
 from training.chance import Chance
@@ -141,9 +141,9 @@ def _scene(chance: Chance, clips: list[list[Image.Image]]) -> tuple[list[Frame],
 def make(seed: int, clips: list[list[Image.Image]]) -> Examples | None:
     chance = Chance(seed)
     frames, added = _scene(chance, clips)
-    proposer, rows, first = dust.Proposer(), [], 0
+    proposer, rows, first = dust_proposals.Proposer(), [], 0
     for group in groups.groups(MotionTracker("search", chance.maybe(0.1)).track(frames)):
-        for place in (place for place in group.own if dust.has_neighbours(group, place)):
+        for place in (place for place in group.own if dust_proposals.has_neighbours(group, place)):
             around, table, places, facts, _ = proposer.propose(group, place, 0)
             strengths = np.sqrt(table[:, AREA]) * np.abs(table[:, CONTRAST]) / LEVEL
             for index in np.argsort(-strengths * chance.rng.random(len(table)))[:20]:

@@ -47,7 +47,8 @@ class Scan(NamedTuple):
 
 def _runs(frame: Frame) -> Array:
     luma = frame.planes[0]
-    runs = luma[: len(luma) // 2 * 2, : luma.shape[1] // _RUN * _RUN].reshape(len(luma) // 2 * 2, -1, _RUN)
+    runs = luma[: len(luma) // 2 * 2, : luma.shape[1] // _RUN * _RUN]
+    runs = runs.reshape(len(runs), runs.shape[1] // _RUN, _RUN)
     scale = np.full(_RUN, 2.0 ** (8 - frame.depth) / _RUN, np.float32)
     return np.einsum("yxr,r->yx", runs[:, :: runs.shape[1] // _MOST_RUNS + 1], scale)  # type: ignore[no-any-return]
 

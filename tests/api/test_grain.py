@@ -63,7 +63,7 @@ def test_grain_follows_cuts_and_the_picture_beneath_stays(codec, suffix):
     same_bytes = {"x264-params": "asm=0"} if codec == "x264" else {}
     job = {"codec": codec, "preset": FAST[codec], "threads": 1, "encoder_options": same_bytes}
     warnings = transcode("in.y4m", f"out.{suffix}", grain="auto", **job).warnings
-    transcode("in.y4m", f"plain.{suffix}", **job)
+    transcode("in.y4m", f"plain.{suffix}", dither="none", **job)
     assert np.array_equal(decoded(f"out.{suffix}", grain=False)[0], decoded(f"plain.{suffix}")[0])
     assert sum("many players" in each for each in warnings) == (codec != "av1")
     luma = grain_in(f"out.{suffix}")

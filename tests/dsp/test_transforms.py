@@ -8,14 +8,13 @@ from codecfilt.dsp import dct, dwt
 from codecfilt.dsp.swt import Transform
 from codecfilt.kernels.jit import kernel
 from codecfilt.kernels.simd import store
-from codecfilt.stages.mcwave.wiener import _samples
 from tests.support import stress_data
 
 
 def test_cosine_transform_matches_scipy():
     @kernel
     def both_ways(block, out):
-        coefficients = dct.forward(_samples(block, 0, 0))
+        coefficients = dct.forward(dct.load_block(block, 0, 0))
         back = dct.inverse(coefficients)
         for row in range(8):
             store(out, (0, row, 0), coefficients[row])

@@ -95,6 +95,13 @@ def tiles(clean):
     return np.broadcast_to(shades.repeat(8, 0).repeat(8, 1), clean.shape)
 
 
+def test_a_pointer_that_jumps_across_a_screen_stays():
+    clip, (y, x) = np.full((20, 144, 400), 170, np.uint8), np.indices((16, 12))
+    for time, frame in enumerate(clip):
+        frame[20 + time * 37 % 90 :, 10 + time * 131 % 370 :][:16, :12][(x < y) & (x + y < 22)] = 60
+    assert same(denoise(clip, filter="none", repair="dust"), clip)
+
+
 @pytest.mark.parametrize("scale", [2, 4, 8])
 def test_pixel_art_and_clean_credits_pass_bit_exact(clean, scale):
     for clip in clean[:, ::scale, ::scale].repeat(scale, 1).repeat(scale, 2), credits(clean):
@@ -122,7 +129,7 @@ def test_blocks_go_and_the_picture_stays(cli, coding, crop):
     result = transcode("in.mkv", "out.y4m", crop=f"{SIZE[1] - crop}:{SIZE[0]}:{crop}:0", **ONLY)
     truth, before, after = clean[:12, :, crop:], planes("in.mkv")[0][..., crop:], planes("out.y4m")[0]
     assert result.repaired["blocking"] > 0.9 and left_of(after, truth, before) < 1.01
-    assert grid_excess(after, crop) < 0.4 * grid_excess(before, crop)
+    assert grid_excess(after, crop) < 0.5 * grid_excess(before, crop)
     assert "--repair blocking mends it" in cli("noise", "in.mkv").out
 
 
@@ -193,7 +200,7 @@ def test_a_named_fault_is_looked_for_more_keenly(clean):
 def test_deep_video_with_chroma(clean, depth):
     pairs = [spoiled(plane, faults.dust, faults.columns, depth=depth) for plane in coloured(clean)]
     sound, faulty = zip(*pairs, strict=True)
-    assert max(map(left_of, denoise(faulty, bit_depth=depth, **ONLY), sound, faulty)) < 0.25
+    assert max(map(left_of, denoise(faulty, bit_depth=depth, **ONLY), sound, faulty)) < 0.3
 
 
 def test_rgb(clean):

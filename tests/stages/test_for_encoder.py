@@ -64,7 +64,7 @@ def test_a_bitrate_is_tuned_for_as_the_crf_that_gives_it():
 
 
 def test_a_tuned_encode_is_smaller_and_no_further_from_the_clean_clip():
-    tuned, untuned = (transcode(NOISY, f"{name}.mkv", tune_for=name) for name in ("auto", "none"))
+    tuned, untuned = (transcode(NOISY, f"{name}.mkv", tune_for=name, dither="none") for name in ("auto", "none"))
     scores = [psnr(planes(run.target)[0], planes(CLEAN)[0]) for run in (tuned, untuned)]
     assert tuned.video_bytes < untuned.video_bytes and scores[0] > scores[1] - 0.05
 
@@ -73,9 +73,9 @@ def test_the_higher_the_crf_the_less_faint_change_is_left():
     shimmer = noisy(pan(1).repeat(16, axis=0), 1.2)
     left = [
         np.diff(denoise(shimmer, sigma=0.2, tune_for=aim).astype(int), axis=0).std()
-        for aim in ("none", "x264:8", "x264:28")
+        for aim in ("none", "x264:8", "x264:19", "x264:30")
     ]
-    assert left[0] > left[1] > 1.5 * left[2]
+    assert left[0] <= left[1] and left[0] > left[2] > left[3] < left[0] / 1.5  # a transparent encode gains nothing
 
 
 @pytest.mark.parametrize("effort", ["fast", "normal", "best"])
