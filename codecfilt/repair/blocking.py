@@ -39,6 +39,7 @@ _H264_FACTOR = 1.15  # H.264 has its own loop filter, and needs less
 _COARSE_MPEG_STEP = 6  # under this step, blocks that show are not this stream's
 _COARSE_QP = 33  # and the same holds for H.264 under this QP
 _STARVED_QP = 39  # from this QP on its picture is blotchy, though the loop filter hides most of the grid
+_MOST_QP = 42  # blocks with a higher one are mostly skipped, and as good as what they copy
 _HIGHEST_COSINE = (np.cos(np.pi * (np.arange(SIDE) + 0.5) * (SIDE - 1) / SIDE) / 2).astype(np.float32)
 
 
@@ -80,12 +81,18 @@ def _is_picture(lines: Array, steps: _Steps) -> bool:
     return bool(is_drawn or median(np.abs((blocks * _HIGHEST_COSINE).sum(axis=1))) > _QUANTISED)
 
 
+def _qps(frame: TrackedFrame) -> Array:
+    """Return H.264's quantisers as at 8 bits. FFmpeg adds six for each further bit."""
+    assert frame.quantisers is not None
+    return frame.quantisers - 6 * (frame.depth - 8)
+
+
 def _from_quantisers(frame: TrackedFrame) -> Array | None:
     """Return a threshold for each macroblock, or one for all if a crop has moved those."""
     if frame.mpeg_steps is not None:
         found = _MPEG_FACTOR * frame.mpeg_steps**_POWER
     elif frame.quantisers is not None:
-        found = _H264_FACTOR * (2 ** ((frame.quantisers - 4) / 6)) ** _POWER
+        found = _H264_FACTOR * (2 ** ((np.minimum(_qps(frame), _MOST_QP) - 4) / 6)) ** _POWER
     else:
         return None
     return found if found.shape[1] == -(-frame.planes[0].shape[1] // BLOCK) else found.mean(keepdims=True)
@@ -117,14 +124,14 @@ def repair_blocking(group: Group, named: bool) -> Callable[[int, TrackedFrame], 
     profiles = [look.once(BLOCKING, lambda frame=look.frame: _profile(_lines(frame))) for look in looks]  # type: ignore[misc]
     steps = _steps(np.mean(profiles, axis=0))
     mpeg = [frame.mpeg_steps.mean() for frame in frames if frame.mpeg_steps is not None]
-    qps = [frame.quantisers.mean() for frame in frames if frame.quantisers is not None]
+    qps = [_qps(frame).mean() for frame in frames if frame.quantisers is not None]
     step, qp = (np.mean(each or 0) for each in (mpeg, qps))
     is_coarse = step >= _COARSE_MPEG_STEP or qp >= _COARSE_QP
     is_faint = steps.on_grid > _FAINT_RATIO * steps.off_grid
     is_visible = steps.on_grid > max(_VISIBLE_RATIO * steps.off_grid, steps.off_grid + _VISIBLE_EXCESS)
     threshold = None
     if is_coarse:
-        if not (named or is_visible or qp >= _STARVED_QP):
+        if not (named or is_visible or (is_faint and qp >= _STARVED_QP)):
             return None
     elif is_faint if named else is_visible and not (mpeg or qps):
         some = frames[:: len(frames) // 3 + 1]

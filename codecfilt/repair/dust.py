@@ -39,9 +39,9 @@ class _Speck(NamedTuple):
     places: Array
     #: What its pixels become, as `specks.replacements` gives it.
     replacements: Array
-    odds: float
-    #: Whether it is evidence of a dusty scene.
+    #: Whether it is evidence of a dusty scene, and whether it is dust even in another.
     is_sure: bool
+    is_certain: bool
     shade: int
 
     def is_copy_of(self, other: "_Speck") -> bool:
@@ -91,7 +91,7 @@ class DustRepair:
         def mend(place: int, frame: TrackedFrame) -> TrackedFrame:
             found = [self._found(group, place, index) if dusty[index] else _Found() for index in planes]
             if self._named and not in_luma:
-                found[0] = _Found([each for each in self._found(group, place, 0).specks if each.odds > _CERTAIN])
+                found[0] = _Found([each for each in self._found(group, place, 0).specks if each.is_certain])
             return mended(frame, DUST, [self._mend(group, place, index, found[index], found[0]) for index in planes])
 
         return mend
@@ -136,10 +136,12 @@ class DustRepair:
         is_sure = (odds > _SURE) & is_stark(table, pictures.sigma) & (area >= LEAST_AREA)
         is_one_sided = facts[0, dust_judge.FACTS.index("one-sided")]  # an object's path cannot be seen there
         chosen = np.flatnonzero((odds > (_SURE if is_one_sided else _LIKELY - _lenience(odds))) & (area > 2 * is_dense))
-        found = []
+        found, is_certain = [], is_sure & (odds > _CERTAIN) & (not is_one_sided)
         for row in chosen:
             own = places[table[row, FIRST] :][: area[row]].copy()
-            found.append(_Speck(own, specks.replacements(pictures, own), odds[row], is_sure[row], table[row, SHADE]))
+            found.append(
+                _Speck(own, specks.replacements(pictures, own), is_sure[row], is_certain[row], table[row, SHADE])
+            )
         return _Found(found, is_dense)
 
     def _mend(self, group: Group, place: int, index: int, own: _Found, luma: _Found) -> Array:
