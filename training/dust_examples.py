@@ -26,6 +26,7 @@ STEPS = 127 / dust_judge.LAYER_LIMIT
 _MOST_FRAMES = 120  # of each clip, to bound memory
 _MOST_ROWS = 720  # larger clips are shrunk once, to save time
 _MOST_OF_A_KIND = {True: 40, False: 70}  # of dust and of picture from one scene, so that no scene rules
+_MOST_PROPOSED = 400  # from one frame, of which twenty are drawn
 _DUST_PART = 0.5  # a speck is dust if this much of its contrast was added
 _PICTURE_PART = 0.15  # and picture if under this much was; those between are left out
 
@@ -144,7 +145,7 @@ def make(seed: int, clips: list[list[Image.Image]]) -> Examples | None:
     proposer, rows, first = dust_proposals.Proposer(), [], 0
     for group in groups.groups(MotionTracker("search", chance.maybe(0.1)).track(frames)):
         for place in (place for place in group.own if dust_proposals.has_neighbours(group, place)):
-            around, table, places, facts, _ = proposer.propose(group, place, 0)
+            around, table, places, facts, _ = proposer.propose(group, place, 0, _MOST_PROPOSED)
             strengths = np.sqrt(table[:, AREA]) * np.abs(table[:, CONTRAST]) / LEVEL
             for index in np.argsort(-strengths * chance.rng.random(len(table)))[:20]:
                 y, x = (places[table[index, FIRST] :][: table[index, AREA]] - MARGIN).T
@@ -161,4 +162,4 @@ def _patches(around: dust_judge.Neighbourhood, speck: Array) -> Array:
     views = [dust_judge.new_patch() for _ in dust_judge.POOLS]
     for pool, patch in zip(dust_judge.POOLS, views, strict=True):
         dust_judge.cut_patch(around, speck, pool, patch)
-    return np.rint(np.array(views) * STEPS).astype(np.int8)
+    return np.rint(np.array([view.layers for view in views]) * STEPS).astype(np.int8)

@@ -122,16 +122,17 @@ def repair_blocking(group: Group, named: bool) -> Callable[[int, TrackedFrame], 
     if min(frames[0].planes[0].shape) < _LEAST_SIDE:
         return None
     profiles = [look.once(BLOCKING, lambda frame=look.frame: _profile(_lines(frame))) for look in looks]  # type: ignore[misc]
-    steps = _steps(np.mean(profiles, axis=0))
+    steps = _steps(profile := np.mean(profiles, axis=0))
     mpeg = [frame.mpeg_steps.mean() for frame in frames if frame.mpeg_steps is not None]
     qps = [_qps(frame).mean() for frame in frames if frame.quantisers is not None]
     step, qp = (np.mean(each or 0) for each in (mpeg, qps))
     is_coarse = step >= _COARSE_MPEG_STEP or qp >= _COARSE_QP
     is_faint = steps.on_grid > _FAINT_RATIO * steps.off_grid
     is_visible = steps.on_grid > max(_VISIBLE_RATIO * steps.off_grid, steps.off_grid + _VISIBLE_EXCESS)
+    is_starved = qp >= _STARVED_QP and profile.max() > _FAINT_RATIO**2 * profile.min()  # its grid may be that of 4
     threshold = None
     if is_coarse:
-        if not (named or is_visible or (is_faint and qp >= _STARVED_QP)):
+        if not (named or is_visible or is_starved):
             return None
     elif is_faint if named else is_visible and not (mpeg or qps):
         some = frames[:: len(frames) // 3 + 1]

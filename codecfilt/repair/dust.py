@@ -21,6 +21,8 @@ from codecfilt.repair.specks import AREA, FIRST, SHADE
 
 _FEWEST_FRAMES = 3  # a speck needs two neighbours
 _SURVEY_STEP = 4  # one frame in this many is searched until a scene shows dust
+_MOST_JUDGED = 160  # the weakest specks of a frame beyond this many stay, which bounds the time
+_FOUND_AGAIN = 0.6  # what both neighbours show within this share of its contrast is picture, and spares the judge
 _SURE = 3.0  # these log odds make a speck evidence of a dusty scene
 _LIKELY = 1.75  # and these get it mended in such a scene: a speck that stays costs less than a hand that goes
 _CERTAIN = 5.0  # these get it mended in any scene, if dust is named
@@ -127,7 +129,10 @@ class DustRepair:
     def _judged(self, group: Group, place: int, index: int) -> _Found:
         if not has_neighbours(group, place):
             return _Found()
-        around, table, places, facts, singles_each = self._proposer.propose(group, place, index)
+        around, table, places, facts, singles_each = self._proposer.propose(group, place, index, _MOST_JUDGED)
+        is_new = facts[:, dust_judge.FACTS.index("worse match in unmoved neighbours")] > _FOUND_AGAIN
+        is_new |= table[:, AREA] < LEAST_AREA  # any impulse looks like any other
+        table, facts = table[is_new], facts[is_new]
         if not len(table):
             return _Found()
         odds, area, pictures = dust_judge.log_odds(around, table, facts), table[:, AREA], around.pictures
@@ -137,11 +142,11 @@ class DustRepair:
         is_one_sided = facts[0, dust_judge.FACTS.index("one-sided")]  # an object's path cannot be seen there
         chosen = np.flatnonzero((odds > (_SURE if is_one_sided else _LIKELY - _lenience(odds))) & (area > 2 * is_dense))
         found, is_certain = [], is_sure & (odds > _CERTAIN) & (not is_one_sided)
-        for row in chosen:
-            own = places[table[row, FIRST] :][: area[row]].copy()
-            found.append(
-                _Speck(own, specks.replacements(pictures, own), is_sure[row], is_certain[row], table[row, SHADE])
-            )
+        pixels = np.concatenate([places[:0], *(places[table[row, FIRST] :][: area[row]] for row in chosen)])
+        values, ends = specks.replacements(pictures, pixels), np.cumsum(area[chosen])
+        for row, end in zip(chosen, ends, strict=True):
+            own = slice(end - area[row], end)
+            found.append(_Speck(pixels[own], values[own], is_sure[row], is_certain[row], table[row, SHADE]))
         return _Found(found, is_dense)
 
     def _mend(self, group: Group, place: int, index: int, own: _Found, luma: _Found) -> Array:
@@ -158,8 +163,10 @@ class DustRepair:
             under = np.concatenate([speck.places for speck in luma.specks])
             places = _distinct(((under - MARGIN) >> frame.subsampling(index)) + MARGIN)
             specks.paint(places, specks.replacements(pictures, places), extra_bits, plane)
-        for speck in own.specks:
-            specks.paint(speck.places, speck.replacements, extra_bits, plane)
+        if own.specks:
+            specks.paint(
+                *(np.concatenate([speck[field] for speck in own.specks]) for field in (0, 1)), extra_bits, plane
+            )
         return plane
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from codecfilt.core.arrays import Array
 from codecfilt.dsp.canvas import BITS, LEVEL, MARGIN, PEAK
 from codecfilt.kernels.jit import kernel, step
-from codecfilt.kernels.simd import Vec, load16, load32, maximum, minimum, store
+from codecfilt.kernels.simd import Vec, load16, load32, maximum, minimum, prefetch, store
 from codecfilt.repair.specks import AREA, COLUMN, CONTRAST, DISCORD, EXTREME, FIRST, ROW, SHADE, Pictures
 
 #: Four 3 x 3 convolutions of stride 2 bring a patch of this side down to its middle, with no padding.
@@ -35,6 +35,8 @@ _COMPARED_PIXELS = 16  # these are enough to know a speck again
 _RING_DISTANCE = 3  # this lies beyond a speck's soft edge
 _UNLIKE = 1.5  # an error of this many contrasts is as bad as any greater one
 _LANES = 16
+_LINE = 32  # a cache line holds this many pixels of a canvas
+_ROWS_AHEAD = 8  # these are fetched meanwhile, since hardware cannot foresee a walk down a narrow patch
 _LEVEL_BITS = BITS - 8
 _REACH = 16  # a speck's match is sought this many pixels each way, which is one vector across
 
@@ -158,50 +160,66 @@ def _search(now: Array, other: Array, table: Array, places: Array, lanes: Array,
         errors[index] = LEVEL * _least(lanes) / count
 
 
-def new_patch() -> Array:
-    return np.empty((SIDE, SIDE, len(LAYERS)), np.float32)
+class Patch(NamedTuple):
+    """Holds one view of a speck, and the scratch to make it."""
+
+    layers: Array
+    #: For one row: the samples of the five canvases, and then the layers; and where its samples lie.
+    lines: Array
+    columns: Array
+
+
+def new_patch() -> Patch:
+    shape = (SIDE, SIDE, len(LAYERS))
+    return Patch(np.empty(shape, np.float32), np.zeros((len(LAYERS), SIDE + 1), np.float32), np.empty(SIDE, np.uintp))
 
 
 @step
-def _pooled(canvas: Array, y: int, x: int, pool: int, zoom: int) -> np.float32:
-    """Return the sum of the square of samples around a pixel."""
-    summed = np.int32(canvas[np.uintp(y), np.uintp(x)])
-    if pool > 1:
-        for v in (np.uintp(y - zoom), np.uintp(y + zoom)):
-            summed += canvas[v, np.uintp(x - zoom)] + canvas[v, np.uintp(x)] + canvas[v, np.uintp(x + zoom)]
-        summed += canvas[np.uintp(y), np.uintp(x - zoom)] + canvas[np.uintp(y), np.uintp(x + zoom)]
-    return np.float32(summed)
+def _sample_row(canvas: Array, y: int, columns: Array, reach: int, line: Array) -> None:
+    """Take each pixel, or with a `reach` the sum of it and the eight that far from it."""
+    above, row, below, aside = canvas[y - reach], canvas[y], canvas[y + reach], np.uintp(reach)
+    for column in range(SIDE):
+        x, summed = columns[column], np.int32(row[columns[column]])
+        if reach:
+            summed += np.int32(above[x - aside] + above[x] + above[x + aside] + row[x - aside])
+            summed += np.int32(below[x - aside] + below[x] + below[x + aside] + row[x + aside])
+        line[column] = summed
 
 
 @step
-def _limited(value: np.float32) -> np.float32:
-    return min(max(value, np.float32(-LAYER_LIMIT)), np.float32(LAYER_LIMIT))
+def _to_layers(lines: Array, middle: float, scale: float, pool: int) -> None:
+    for x in range(0, SIDE, _LANES):
+        now = load16(lines, (0, x))
+        first, second = now - load16(lines, (1, x)), now - load16(lines, (2, x))
+        excess = maximum(minimum(first, second), 0) + minimum(maximum(first, second), 0)
+        unmoved = now - load16(lines, (3, x)), now - load16(lines, (4, x))
+        for layer, values in enumerate(((now - middle) * (1 / pool), excess, first, second, unmoved[0], unmoved[1])):
+            store(lines, (layer, x), minimum(maximum(values * scale, -LAYER_LIMIT), LAYER_LIMIT))
 
 
 @kernel
-def cut_patch(around: Neighbourhood, speck: Array, pool: int, patch: Array) -> None:
-    """Fill `patch` with LAYERS. Beyond the picture, its edge is repeated."""
-    pictures, half = around.pictures, SIDE // 2
+def cut_patch(around: Neighbourhood, speck: Array, pool: int, patch: Patch) -> None:
+    """Fill the `patch` with LAYERS. Beyond the picture, its edge is repeated."""
+    pictures, half, (layers, lines, columns) = around.pictures, SIDE // 2, patch
     zoom = min(1 + int(np.sqrt(speck[AREA])) // _SAMPLES_ACROSS, (min(pictures.height, pictures.width) - 1) // 2)
-    inset, middle = zoom * (pool > 1), np.float32(pool * pool * (speck[SHADE] - speck[CONTRAST]))
-    scale = np.float32(1 / (speck[EXTREME] * pool))  # pooling thins a small speck out, which this makes up for in part
+    reach, middle = zoom * (pool > 1), float(pool * pool * (speck[SHADE] - speck[CONTRAST]))
+    scale = 1 / (speck[EXTREME] * pool)  # pooling thins a small speck out, which this makes up for in part
+    canvases = pictures.now, pictures.first, pictures.second, around.unmoved[0], around.unmoved[1]
+    for column in range(SIDE):
+        x = speck[COLUMN] + (column - half) * pool * zoom
+        columns[column] = min(max(x, MARGIN + reach), MARGIN + pictures.width - 1 - reach)
     for row in range(SIDE):
-        y = min(max(speck[ROW] + (row - half) * pool * zoom, MARGIN + inset), MARGIN + pictures.height - 1 - inset)
+        y = min(max(speck[ROW] + (row - half) * pool * zoom, MARGIN + reach), MARGIN + pictures.height - 1 - reach)
+        for index in range(len(canvases)):
+            for ahead in range(y + _ROWS_AHEAD, y + _ROWS_AHEAD + pool):
+                for x in range(speck[COLUMN] - half * pool, speck[COLUMN] + half * pool + _LINE, _LINE):
+                    prefetch(canvases[index], (ahead, x))
+            _sample_row(canvases[index], y, columns, reach, lines[index])
+        _to_layers(lines, middle, scale, pool)
         for column in range(SIDE):
-            x = speck[COLUMN] + (column - half) * pool * zoom
-            x = min(max(x, MARGIN + inset), MARGIN + pictures.width - 1 - inset)
-            now = _pooled(pictures.now, y, x, pool, zoom)
-            first, second = (
-                now - _pooled(pictures.first, y, x, pool, zoom),
-                now - _pooled(pictures.second, y, x, pool, zoom),
-            )
-            excess = max(min(first, second), np.float32(0)) + min(max(first, second), np.float32(0))
-            patch[row, column, 0] = _limited((now - middle) * scale / np.float32(pool))
-            patch[row, column, 1] = _limited(excess * scale)
-            patch[row, column, 2], patch[row, column, 3] = _limited(first * scale), _limited(second * scale)
-            patch[row, column, 4] = _limited((now - _pooled(around.unmoved[0], y, x, pool, zoom)) * scale)
-            patch[row, column, 5] = _limited((now - _pooled(around.unmoved[1], y, x, pool, zoom)) * scale)
-            patch[SIDE - 1 - row, SIDE - 1 - column, 6] = patch[row, column, 5]
+            for layer in range(len(LAYERS) - 1):
+                layers[row, column, layer] = lines[layer, column]
+            layers[SIDE - 1 - row, SIDE - 1 - column, len(LAYERS) - 1] = lines[len(LAYERS) - 2, column]
 
 
 @kernel
@@ -236,13 +254,13 @@ def _see(
     table: Array,
     pool: int,
     layers: tuple[Array, ...],
-    patch: Array,
+    patch: Patch,
     maps: tuple[Array, ...],
     seen: Array,
 ) -> None:
     for index in range(len(table)):
         cut_patch(around, table[index], pool, patch)
         for number in range(len(layers)):
-            _convolve(maps[number - 1] if number else patch, layers[number], maps[number])
+            _convolve(maps[number - 1] if number else patch.layers, layers[number], maps[number])
         for channel in range(seen.shape[1]):
             seen[index, channel] = maps[-1][0, 0, channel]

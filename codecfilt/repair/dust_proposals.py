@@ -29,7 +29,6 @@ _MOST_COVERED = 0.125  # and so are a frame's specks that cover more than this t
 _MOST_DISCORD = 1.5  # predictions that differ by more than this many contrasts have nothing to put in a speck's place
 _STARK = 12 * LEVEL  # only a speck this far beyond three sigmas is evidence, or worth mending if it is tiny
 LEAST_AREA = 4  # under this many pixels a speck is tiny: fine detail glints so
-_MOST_JUDGED = 400  # the weakest specks beyond this many stay, which bounds the time
 _NEAR_REPEAT = 0.4  # a frame that was repeated before it was compressed has under this fraction of the usual error
 _IMPULSES_JUDGED = 24  # these stand for all of them
 
@@ -95,7 +94,8 @@ class Proposer:
         self._recent: dict[int, list[tuple[Array, Array]]] = defaultdict(list)
         self._scratch = compensate.new_scratch()
 
-    def propose(self, group: Group, place: int, index: int) -> Proposals:
+    def propose(self, group: Group, place: int, index: int, most: int) -> Proposals:
+        """Return the `most` strongest specks, and some of the single pixels."""
         around, frame = self.neighbourhood(group, place, index), group.looks[place].frame
         pictures = around.pictures
         size, marks = pictures.height * pictures.width, self._canvas(index, "marks", pictures[3:5], np.int8)
@@ -108,7 +108,7 @@ class Proposer:
         worth &= (area >= LEAST_AREA) | is_stark(table, pictures.sigma)
         singles, larger = np.flatnonzero(worth & (area == 1)), np.flatnonzero(worth & (area > 1))
         some = singles[:: len(singles) // _IMPULSES_JUDGED + 1]
-        strongest = larger[np.argsort(-np.sqrt(area[larger]) * contrast[larger], kind="stable")[:_MOST_JUDGED]]
+        strongest = larger[np.argsort(-np.sqrt(area[larger]) * contrast[larger], kind="stable")[:most]]
         table, (first, second) = table[np.concatenate([strongest, some])], (at for at, _ in neighbours(group, place))
         further = [
             look.frame.planes[index]
