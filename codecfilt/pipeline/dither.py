@@ -19,10 +19,10 @@ from codecfilt.kernels.jit import kernel
 _TILE = 16  # a macroblock has grain all over or none, which costs least
 _PATTERN = 512  # the grain repeats after this many pixels, which the eye does not notice at this strength
 _BLUR = np.array([0.17, 0.66, 0.17])  # an encoder would drop finer grain, and coarser would show
-_SIGMA_PER_ERROR = 0.58  # a sigma of this share of the quantisation error just survives the encoder
+_SIGMA_PER_ERROR = 0.6  # a sigma of this share of the quantisation error just survives the encoder
 _LEAST_SIGMA = 0.5  # less would round to nothing
 _MOST_ERROR = 2.05  # beyond this quantisation error, grain that survived would be plain to see
-_ROUGHEST = 1.3  # a tile whose pixels differ by more levels, two apart, has texture that hides bands
+_ROUGHEST = 1.4  # a tile whose pixels differ by more levels, two apart, has texture that hides bands
 _BRIGHTEST = 150  # above this level, a step of one is too small a share of the light to be seen
 _LEAST_REMOVED = 0.33  # noise under this share of the quantisation error would not have survived a plain encode either
 _LEAST_RANGE = 0.8  # tiles nearby must differ by this many levels, or there is no step to hide

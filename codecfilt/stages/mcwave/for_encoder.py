@@ -158,6 +158,11 @@ def _as_noise(variances: Array, like: PlaneNoise, correlation: Array) -> PlaneNo
     return PlaneNoise(bands, like.curve, NoiseMap((variances / bands[:, None, None]).astype(np.float32), correlation))
 
 
+def fidelity(weight: float) -> float:
+    """Return how far faint colours and slow drifts are followed. Within the encoder's error, that only costs bits."""
+    return (1 - weight) ** 3
+
+
 def softened(rules: Array, weight: float, fusing: bool, two_way: bool) -> Array:
     """Return a table of `Rule`s, moved by `weight` toward those that suit an encoder."""
     more = (FIT.fusion if fusing else 1) * (1 if two_way else FIT.one_way)

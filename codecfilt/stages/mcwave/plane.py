@@ -18,6 +18,7 @@ from codecfilt.stages.base import Context
 from codecfilt.stages.mcwave import driver, tuning, wiener
 from codecfilt.stages.mcwave.drift import MOST_BLOCKS, drift
 from codecfilt.stages.mcwave.driver import Canvases, Strip
+from codecfilt.stages.mcwave.for_encoder import fidelity
 from codecfilt.stages.mcwave.local_noise import CELL_MARGIN
 from codecfilt.stages.mcwave.shares import Link, Variances
 from codecfilt.stages.mcwave.strips import Strips
@@ -131,10 +132,13 @@ class PlaneFilter:
         self._turn += 1
         dither = _DITHER[self._turn % len(_DITHER)]
         gain, offset = float(other.exposure.gain), float(other.exposure.offset * canvas.LEVEL)
+        weight = self._weigher.tuned(frame).weight
         if not self._index:
-            offset += drift(source, other.estimate.samples, other.vectors, gain, offset, self._misses)
+            offset += fidelity(weight) * drift(
+                source, other.estimate.samples, other.vectors, gain, offset, self._misses
+            )
         weighted_prediction = round((gain - 1) * 32768), round(offset)
-        tolerance = self._work.tolerance + round(self._work.slack * (1 - self._weigher.tuned(frame).weight))
+        tolerance = self._work.tolerance + round(self._work.slack * (1 - weight))
         link = Link(other.vectors, tolerance, dither, self._weigher.correlation(other.noise), weighted_prediction)
         pictures = Canvases(ours.samples, other.estimate.samples, result.samples)
         variances = Variances(other.estimate.variances, ours.variances, result.variances)

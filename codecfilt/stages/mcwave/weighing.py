@@ -48,6 +48,9 @@ class Weigher:
         self._in_fusion = _BandRules(
             tuning.temporal_table(effort.fusion or effort.temporal, work.levels, work.low_pass), work.levels
         )
+        self._as_for_luma = [
+            tuning.temporal_table(rules, work.levels) for rules in (effort.temporal, effort.fusion or effort.temporal)
+        ]
         self._in_space = _BandRules(tuning.spatial_table(effort.spatial, work.spatial_levels), work.spatial_levels)
         self._real = Spreader(*shape, work.levels, work.spatial_levels)
         # What the temporal steps go by: the same, or more when they filter for an encoder.
@@ -56,7 +59,9 @@ class Weigher:
         self._softened = functools.lru_cache(2 * (effort.window + effort.overlap))(self._soften)
 
     def _soften(self, weight: float, fusing: bool) -> Array:
-        return for_encoder.softened((self._in_fusion if fusing else self._in_time).rules, weight, fusing, self._two_way)
+        rules, as_for_luma = (self._in_fusion if fusing else self._in_time).rules, self._as_for_luma[fusing]
+        rules = as_for_luma + (rules - as_for_luma) * np.float32(for_encoder.fidelity(weight))
+        return for_encoder.softened(rules, weight, fusing, self._two_way)
 
     def tuned(self, frame: AnalysedFrame) -> PlaneTuning:
         if self._error is not None and frame.tuning and (tuned := frame.tuning.planes[self._index]):
