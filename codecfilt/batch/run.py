@@ -12,7 +12,7 @@ from typing import Any
 
 import filelock
 
-from codecfilt.batch import state
+from codecfilt.batch import copies, state
 from codecfilt.batch.inputs import pair_up
 from codecfilt.batch.runners import ClusterRunner, LocalRunner, Runner
 from codecfilt.batch.state import BatchItem
@@ -59,6 +59,8 @@ def run_batch(
     overwrite: bool = False,
     min_saving: Any = None,
     dry_run: bool = False,
+    exclude: Sequence[str] = (),
+    copy_rest: bool = False,
     progress: Callable[[float, int], None] | None = None,
     options: Mapping[str, Any],
 ) -> dict[str, Any]:
@@ -79,7 +81,8 @@ def run_batch(
     # Without --format each file has a container of its own, and only VP9 takes a CRF beside a bitrate.
     usual = "webm" if settings.crf is not None and settings.bitrate and not settings.codec else "mkv"
     checked_container(f"any.{usual}", settings, grain_table is not None)
-    pairs, shaping = pair_up(inputs, Path(out_dir), settings.format, notices), _shaping_options(settings)
+    pairs, rest = pair_up(inputs, Path(out_dir), settings, exclude, copy_rest, notices)
+    shaping = _shaping_options(settings)
     items = [
         BatchItem(
             source=source.absolute(),
@@ -98,7 +101,7 @@ def run_batch(
         name: _Progress({"source": str(source), "target": str(Path(out_dir, name)), "chunks_encoded": 0})
         for name, source in pairs.items()
     }
-    _check_paths(items, Path(out_dir), report, settings, overwrite, dry_run)
+    _check_paths(items, rest, Path(out_dir), report, settings, overwrite, dry_run)
     with contextlib.nullcontext() if dry_run else _locked(Path(out_dir)):
         runner: Runner = (
             ClusterRunner(scheduler, settings.threads) if scheduler else LocalRunner(count, settings.threads, notices)
@@ -114,16 +117,41 @@ def run_batch(
                     notices.changed(message)
                 if progress:
                     progress(done, len(items))
-    rows = [file.row for file in tracked.values()]
-    return _summary(rows, time.perf_counter() - started, notices) | (_forecast(rows, runner.slots) if dry_run else {})
+        rows = [file.row for file in tracked.values()]
+        more = _forecast(rows, runner.slots) if dry_run else {}
+        more |= _copy_rest(rest, rows, Path(out_dir), overwrite) if copy_rest and not dry_run else {}
+    return _summary(rows, time.perf_counter() - started, notices) | more
+
+
+def _copy_rest(rest: dict[Path, Path], rows: list[dict[str, Any]], out_dir: Path, overwrite: bool) -> dict[str, Any]:
+    """Copy all that has no output, and return what the JSON says of that."""
+    encoded = {row["source"] for row in rows if row["status"] in ("done", "kept")}
+    copied, errors = [], []
+    for relative, source in rest.items():
+        try:
+            if str(source) not in encoded:
+                copies.copy(source, out_dir / relative, overwrite)
+                copied.append(str(out_dir / relative))
+        except CodecfiltError as error:
+            errors.append(str(error))
+    return {"copied": copied, "copy_errors": errors}
 
 
 def _check_paths(
-    items: list[BatchItem], out_dir: Path, report: str | None, settings: Settings, overwrite: bool, dry_run: bool
+    items: list[BatchItem],
+    rest: dict[Path, Path],
+    out_dir: Path,
+    report: str | None,
+    settings: Settings,
+    overwrite: bool,
+    dry_run: bool,
 ) -> None:
     """Whether an output may be replaced is for its item to say, which knows if this batch wrote it."""
-    reads = [settings.profile, *(item.source for item in items)]
+    sources = {item.source for item in items}
+    others = {name: source for name, source in rest.items() if source.absolute() not in sources}
+    reads = [settings.profile, *sources, *others.values()]
     own: list[Any] = [out_dir / state.FOLDER, *(path for item in items for path in item.outputs)]
+    own += [out_dir / name for name in others]
     if (
         report
         and os.path.abspath(Path(report).parent) == os.path.abspath(out_dir)

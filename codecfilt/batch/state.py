@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from codecfilt.batch.copies import is_copy
 from codecfilt.core.errors import CodecfiltError
 from codecfilt.core.files import copy_time, move_over, write_whole
 
@@ -127,6 +128,10 @@ class BatchItem:
         Refuse to replace a file that is not ours.
         """
         record, mark = read_record(self.record) or {}, content_mark(self.target)
+        if mark is not None and is_copy(
+            self.source, self.target
+        ):  # --copy-rest put it there, and nothing is lost with it
+            record = {"output": None} | record | {"replaces": mark}
         if mark is not None and mark not in (record.get("output"), record.get("replaces")) and not self.overwrite:
             raise CodecfiltError(
                 f"{self.target}: the file exists, and is not as this batch left it; pass -y to replace it"

@@ -26,6 +26,12 @@ from codecfilt.cli import options, terminal
     "Batch", "--min-saving", metavar="SHARE", help="Skip files that would not shrink by this much, such as 10%."
 )
 @options.option("Batch", "--dry-run", is_flag=True, help="Predict each file's size and time, and write nothing.")
+@options.option(
+    "Batch", "--exclude", metavar="GLOB", multiple=True, help="Pass over paths below a folder that match. Repeatable."
+)
+@options.option(
+    "Batch", "--copy-rest", is_flag=True, help="Copy all other files, and videos that are skipped or fail, as they are."
+)
 @options.filter_options
 @options.input_options
 @options.encoder_options
@@ -38,19 +44,17 @@ def batch(inputs: tuple[str, ...], out_dir: str, json_path: str | None, quiet: b
     """Denoise files and folders into DIR. Run the same command again to resume."""
     from codecfilt.batch.run import run_batch
 
-    own = {
-        name: settings.pop(name)
-        for name in ("workers", "chunk_seconds", "scheduler", "grain_table", "overwrite", "min_saving", "dry_run")
-    }
+    names = ("workers", "chunk_seconds", "scheduler", "grain_table", "overwrite", "min_saving", "dry_run")
+    own = {name: settings.pop(name) for name in (*names, "exclude", "copy_rest")}
     with terminal.progress_bar(quiet, unit="files") as progress:
         result = run_batch(inputs, out_dir, report=json_path, progress=progress, options=settings, **own)
     terminal.write_json(json_path, result)
-    for row in result["files"]:
-        if row["error"]:
-            terminal.say(f"codecfilt: error: {row['error']}")
+    errors = [row["error"] for row in result["files"] if row["error"]] + result.get("copy_errors", [])
+    for error in errors:
+        terminal.say(f"codecfilt: error: {error}")
     if not quiet:
         terminal.say(_table(result), lines=True)
-    return 1 if result["failed"] else 0
+    return 1 if errors else 0
 
 
 def _table(result: dict[str, Any]) -> str:
@@ -75,6 +79,7 @@ def _table(result: dict[str, Any]) -> str:
     rows.append(["all", "", "", "", "", *sizes(result), *predicted(result)])
     names = ["file", "status", "frames", "filtered", "chunks", "before", "after", "change", "CRF", "VMAF", "time"]
     columns = [column for column in zip(names, *rows, strict=True) if any(column[1:])]
+    copied = f"{len(result['copied'])} copied as they are, " if "copied" in result else ""
     first = (
         f"Dry run: {result['planned']} to do, with sizes and times predicted"
         if "planned" in result
@@ -83,5 +88,5 @@ def _table(result: dict[str, Any]) -> str:
     return (
         f"{terminal.table(list(zip(*columns, strict=True)), left=2)}\n"
         f"{first}, {result['kept']} kept from an earlier run, "
-        f"{result['skipped']} skipped, {result['failed']} failed, in {result['seconds']:.1f} s"
+        f"{result['skipped']} skipped, {result['failed']} failed, {copied}in {result['seconds']:.1f} s"
     )

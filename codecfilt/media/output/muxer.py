@@ -2,8 +2,10 @@
 
 import contextlib
 import errno
+import os
 import threading
 from collections.abc import Callable, Iterator
+from pathlib import Path
 
 import av
 
@@ -12,11 +14,11 @@ from codecfilt.core.files import write_error
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
 from codecfilt.core.system import is_closed_pipe
-from codecfilt.media import log, timeline
+from codecfilt.media import log, names, timeline
 from codecfilt.media.av_types import Packet, Stream, VideoStream
 from codecfilt.media.input.opening import is_cover
 from codecfilt.media.input.reader import Reader
-from codecfilt.media.output import tags
+from codecfilt.media.output import tags, xmp
 from codecfilt.media.output.containers import Container, open_output, open_unchecked
 from codecfilt.media.output.destination import Destination
 from codecfilt.media.output.tracks import Tracks
@@ -46,6 +48,13 @@ class Muxer:
         self.has_audio = bool(reader.container.streams.audio)
         if lost := tags.lost_tags(reader, container, self._sources):
             notices.lost(f"{target}: {container.name} cannot hold the source's {', '.join(lost)}; mkv would")
+        is_quicktime_file = "mov" in reader.container.format.name.split(",") and os.path.isfile(reader.name)
+        self._xmp = xmp.read(reader.name) if is_quicktime_file else None
+        if self._xmp and (not container.is_quicktime or names.is_stream(target)):
+            self._xmp = None
+            notices.lost(
+                f"{target}: the source's XMP, with any dates and ratings, is dropped; an mp4 file would keep it"
+            )
         reader.on_packet = self._take if self._tracks.carried or container.audio_codec else None
 
     def open(
@@ -71,7 +80,7 @@ class Muxer:
                 if self._container.muxer == "mp4" and video.codec_context.color_range:
                     output.container_options["movflags"] += "+write_colr"  # else a range without other tags is lost
                 self._restore_cadence(video)
-            self._output = output
+            self._output, self._destination = output, destination
             output.start_encoding()
             waiting, self._waiting = self._waiting, []
             for packet in waiting:
@@ -95,6 +104,8 @@ class Muxer:
             for packet, stream in self._tracks.flush():
                 self._mux(packet, stream)
             self._output.close()
+            if self._xmp and isinstance(self._destination.file, Path):
+                xmp.append(self._destination.file, self._xmp)
 
     def abandon(self) -> None:
         """Let go of the file after a failure. Harmless after `finish`."""

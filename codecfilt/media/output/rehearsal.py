@@ -3,12 +3,14 @@
 import io
 from collections.abc import Callable
 from dataclasses import replace
+from fractions import Fraction
 from typing import Any
 
 import av
 import numpy as np
 
 from codecfilt.core import memory
+from codecfilt.core.errors import UsageError
 from codecfilt.core.frame import Frame, sample_type
 from codecfilt.core.settings import Settings
 from codecfilt.media.graph import Chain
@@ -16,6 +18,7 @@ from codecfilt.media.output import y4m
 from codecfilt.media.output.containers import CONTAINERS, Y4M, Container, open_output
 from codecfilt.media.output.encoder_plan import EncoderPlan, plan_encoder
 from codecfilt.media.output.encoding import add_video_stream, encode
+from codecfilt.media.pixels import planar_form
 from codecfilt.media.video import (
     FULL_RANGE,
     RGB_MATRIX,
@@ -108,3 +111,14 @@ def _read_back(data: bytes, info: VideoInfo) -> VideoInfo:
         back = describe(next(container.decode(stream)), info.time_base, info.rate)
         aspect = fraction(stream.sample_aspect_ratio) or back.aspect
         return replace(back, aspect=aspect, field_order=back.field_order or tagged_order)
+
+
+def can_hold(container: Container, settings: Settings) -> bool:
+    """Return whether the container takes video from the encoder that `settings` name."""
+    info = VideoInfo(_HARDWARE_SIDE, _HARDWARE_SIDE, planar_form("yuv420p"), Fraction(1, 25), Fraction(25))
+    try:
+        written = _written(plan_encoder(info, container, Settings(codec=settings.codec)), container, container.name)
+        return bool(_read_back(written, info))
+    except (av.FFmpegError, UsageError, StopIteration, IndexError) as error:
+        memory.rule_out(error)
+        return False

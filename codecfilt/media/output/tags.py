@@ -2,6 +2,7 @@
 
 import math
 import re
+from fractions import Fraction
 
 import av
 
@@ -9,6 +10,7 @@ from codecfilt.core.passwords import hidden
 from codecfilt.media.av_types import Stream
 from codecfilt.media.input.opening import is_cover
 from codecfilt.media.input.reader import Reader
+from codecfilt.media.input.recording_date import recording_date
 from codecfilt.media.output.containers import Container
 from codecfilt.media.video import fraction
 
@@ -29,6 +31,7 @@ _STALE = (
 # The tags that MP4 has a place of their own for. Others need QuickTime's key list, which excludes cover art.
 _MP4_TAGS = "title artist album_artist album composer date comment genre copyright description synopsis show network"
 _MP4_TAGS += " episode_id grouping lyrics track disc keywords creation_time location location-eng timecode"
+_MP4_TAGS += " season_number episode_sort media_type hd_video gapless_playback compilation"
 # QuickTime numbers its languages, and FFmpeg drops codes that are not spelled as in its list. These are common ones.
 _MOV_LANGUAGES = "und eng fra ger ita dut spa dan por nor heb jpn ara fin gre tur chi hin tha kor pol hun rus"
 
@@ -40,6 +43,12 @@ def _current(tags: dict[str, str]) -> dict[str, str]:
 def _find(tags: dict[str, str], *keys: str) -> str | None:
     """Matroska spells its keys in capitals."""
     return next((value for key, value in tags.items() if key.lower() in keys), None)
+
+
+def _file_tags(reader: Reader) -> dict[str, str]:
+    found = _current(reader.container.metadata)
+    date = None if _find(found, "creation_time") else recording_date(reader)
+    return found | ({"creation_time": date} if date else {})
 
 
 def _timecode(reader: Reader) -> str | None:
@@ -64,7 +73,7 @@ def lost_tags(reader: Reader, container: Container, streams: list[Stream]) -> li
     plain = av.stream.Disposition.default | av.stream.Disposition.attached_pic
     present = {
         "chapters": reader.container.chapters(),
-        "tags": _current(reader.container.metadata),
+        "tags": _file_tags(reader),
         "languages": any(stream.language not in (None, "und") for stream in streams),
         "titles": any(_find(stream.metadata, "title") for stream in streams),
         "dispositions": any(stream.disposition & ~plain for stream in streams),
@@ -92,14 +101,16 @@ def copy_stream_tags(source: Stream, target: Stream, container: Container) -> No
 
 
 def copy_file_tags(
-    reader: Reader, output: av.container.OutputContainer, video: Stream | None, container: Container
+    reader: Reader, output: av.container.OutputContainer, video: av.VideoStream | None, container: Container
 ) -> None:
-    output.metadata.update(_current(reader.container.metadata))
+    output.metadata.update(_file_tags(reader))
     for tags in (output.metadata, video.metadata if video else {}):
         for key in [key for key in tags if key.lower() == "timecode"]:
             del tags[key]
     if video and (timecode := _timecode(reader)):
-        video.metadata["timecode"] = _advanced(timecode, reader)
+        video.metadata["timecode"] = _at_rate(
+            _advanced(timecode, reader), reader, fraction(video.codec_context.framerate)
+        )
     chapters = []
     for chapter in reader.container.chapters() if "chapters" in container.keeps else ():
         unit = fraction(chapter["time_base"])
@@ -112,6 +123,14 @@ def copy_file_tags(
                 chapter | {"start": round((start - reader.shift) / unit), "end": round((end - reader.shift) / unit)}
             )
     output.set_chapters(chapters)  # type: ignore[arg-type]
+
+
+def _at_rate(timecode: str, reader: Reader, rate: Fraction | None) -> str:
+    """Return the timecode with its frames counted at the output's rate. Only multiples of 29.97 can drop frames."""
+    parts, before = re.fullmatch(r"(.*\d)([:;])(\d+)", timecode), round(reader.rate)
+    if not (parts and rate and before) or round(rate) == before:
+        return timecode
+    return f"{parts[1]}{':' if round(rate) % 30 else parts[2]}{int(parts[3]) * round(rate) // before:02}"
 
 
 def _advanced(timecode: str, reader: Reader) -> str:
