@@ -94,6 +94,7 @@ def run_batch(
             overwrite=overwrite,
             min_saving=least,
             keep_time=settings.keep_time,
+            copy_rest=copy_rest,
         )
         for name, source in pairs.items()
     ]

@@ -78,6 +78,7 @@ class BatchItem:
     # These do not shape the output, so giving them later makes no finished file unfinished.
     min_saving: float | None = None
     keep_time: bool = False
+    copy_rest: bool = False
 
     @property
     def target(self) -> Path:
@@ -128,9 +129,8 @@ class BatchItem:
         Refuse to replace a file that is not ours.
         """
         record, mark = read_record(self.record) or {}, content_mark(self.target)
-        if mark is not None and is_copy(
-            self.source, self.target
-        ):  # --copy-rest put it there, and nothing is lost with it
+        if self.copy_rest and mark is not None and is_copy(self.source, self.target):
+            # An earlier run put the copy there, and nothing is lost with it.
             record = {"output": None} | record | {"replaces": mark}
         if mark is not None and mark not in (record.get("output"), record.get("replaces")) and not self.overwrite:
             raise CodecfiltError(

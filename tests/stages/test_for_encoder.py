@@ -69,13 +69,13 @@ def test_a_tuned_encode_is_smaller_and_no_further_from_the_clean_clip():
     assert tuned.video_bytes < untuned.video_bytes and scores[0] > scores[1] - 0.05
 
 
-def test_the_higher_the_crf_the_less_faint_change_is_left():
+def test_faint_change_goes_at_a_high_crf_and_stays_in_a_transparent_encode():
     shimmer = noisy(pan(1).repeat(16, axis=0), 1.2)
     left = [
         np.diff(denoise(shimmer, sigma=0.2, tune_for=aim).astype(int), axis=0).std()
-        for aim in ("none", "x264:8", "x264:19", "x264:30")
+        for aim in ("none", "x264:8", "x264:28")
     ]
-    assert left[0] <= left[1] and left[0] > left[2] > left[3] < left[0] / 1.5  # a transparent encode gains nothing
+    assert left[0] == left[1] > 1.5 * left[2]
 
 
 @pytest.mark.parametrize("effort", ["fast", "normal", "best"])
