@@ -36,7 +36,10 @@ def add_video_stream(
     try:
         added = output.add_stream(codec, rate, width=info.width, height=info.height, time_base=info.time_base)
     except ValueError as error:
-        raise UsageError(f"{target}: {output.format.name} cannot hold {codec}; use .mkv, or another --codec") from error
+        held_by = ".nut" if output.format.name == "matroska" else ".mkv"
+        raise UsageError(
+            f"{target}: {output.format.name} cannot hold {codec}; use {held_by}, or another --codec"
+        ) from error
     stream = cast(VideoStream, added)
     context = stream.codec_context
     context.pix_fmt, context.options = plan.pix_fmt, encoder_options.for_encoder(encoder, info, settings)
