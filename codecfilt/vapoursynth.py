@@ -184,11 +184,13 @@ class _Runs:
 
     def starting_at(self, start: int) -> Iterator[Frame]:
         sources = (self.channel.source(number) for number in range(start, self.clip.num_frames))
+        depth, rgb = _depth(self.clip.format), self.clip.format.color_family == vs.RGB
         with Pipeline(self.settings) as pipeline:
             pipeline.stay_on_this_thread()  # source frames can be had only while a request waits
             for manner, alike in groupby(sources, lambda frame: frame.props.manner):
-                pipeline.expect(manner.full_range)
-                yield from map(bare, pipeline.filter(alike, _depth(self.clip.format), manner.interlaced))
+                pipeline.expect(manner.full_range, float(self.clip.fps))
+                filtered = pipeline.filter(alike, depth, manner.interlaced)
+                yield from map(bare, pipeline.dither(filtered, depth, rgb))
 
 
 def _depth(form: vs.VideoFormat) -> int:

@@ -3,6 +3,7 @@ import random
 import subprocess
 import sys
 import threading
+from fractions import Fraction
 from pathlib import Path
 
 import av
@@ -44,7 +45,9 @@ def read(clip):
 
 
 def through_pyav(arrays, name, depth=8, **options):
-    pictures = (pixels.new_picture(each, name, depth) for each in zip(*arrays, strict=True))
+    pictures = [pixels.new_picture(each, name, depth) for each in zip(*arrays, strict=True)]
+    for picture in pictures:
+        picture.duration, picture.time_base = 1, Fraction(1, 24)  # as in a blank clip
     found = (pixels.read_planes(picture, depth) for picture in codecfilt.denoise_frames(pictures, **options))
     return tuple(map(np.stack, zip(*found, strict=True)))
 

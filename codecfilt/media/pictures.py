@@ -10,6 +10,7 @@ import av
 
 from codecfilt.core.errors import UsageError
 from codecfilt.core.frame import Frame
+from codecfilt.core.target import FITTED_RATE
 from codecfilt.media.graph import Chain
 from codecfilt.media.input.opening import check_size
 from codecfilt.media.video import (
@@ -34,7 +35,7 @@ class Pictures:
         """Yield a video for each run of pictures of the same size and format."""
         for _, run in itertools.groupby(self._pictures, _shape):
             first = next(run)
-            info = describe(first, Fraction(1), Fraction(1))
+            info = describe(first, Fraction(1), _rate(first))
             yield Video(info, (self._take(picture, info) for picture in itertools.chain([first], run)))
 
     def restore(self, video: Video) -> Iterator[av.VideoFrame]:
@@ -60,6 +61,12 @@ class Pictures:
             codec_vectors=exported_vectors(picture),
             **exported_quantisers(picture),
         )
+
+
+def _rate(picture: av.VideoFrame) -> Fraction:
+    """Return the frame rate that a picture's duration implies, or else the one that leaves the tuning as fitted."""
+    seconds = picture.duration * (fraction(picture.time_base) or 0)
+    return 1 / Fraction(seconds) if seconds > 0 else Fraction(FITTED_RATE)
 
 
 def _shape(picture: object) -> tuple[int, int, str]:

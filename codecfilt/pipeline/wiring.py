@@ -132,8 +132,10 @@ class Pipeline:
         """Return `frames`, made on a thread of their own and timed as `step`."""
         return self.stopwatch.timed(self._threads.run(self.stopwatch.timed(frames, step), step or "analysis"), None)
 
-    def expect(self, full_range: bool) -> None:
+    def expect(self, full_range: bool, rate: float = 0) -> None:
         """Note what frames do not say of themselves. Arrays are taken to have the limited range."""
+        if self._target and rate:
+            self._target = self._target._replace(rate=rate)
         self._black = 0 if full_range else _LIMITED_BLACK
 
     def analyse_video(self, video: Video) -> Video:
@@ -166,11 +168,16 @@ class Pipeline:
             frames = self.filter(video.frames, depth, bool(info.field_order))
         if self._faults:
             frames = map(functools.partial(self._with_repairs_listed, time_base=info.time_base), frames)
-        if self._target and form.depth == 8 and form.family != "gbr" and self._dithers:
-            frames = self.stopwatch.timed(dithered(frames, self._target), "filter")
+        frames = self.dither(frames, form.depth, form.family == "gbr")
         if stretch:
             frames = (stretched(frame, info, form.depth) for frame in frames)
         return Video(replace(info, pixels=form), frames)
+
+    def dither(self, frames: Iterator[Frame], depth: int, rgb: bool) -> Iterator[Frame]:
+        """Return filtered frames with dither, if they go to an encoder that would show bands without."""
+        if self._target and depth == 8 and not rgb and self._dithers:
+            return self.stopwatch.timed(dithered(frames, self._target), "filter")
+        return frames
 
     def _with_repairs_listed(self, frame: Frame, time_base: Fraction) -> Frame:
         self._largest_repairs = largest.with_those_of(frame, time_base, self._largest_repairs)

@@ -2,14 +2,16 @@
 
 import json
 import subprocess
+from fractions import Fraction
 from pathlib import Path
 
+import av
 import numpy as np
 import pytest
 from scipy import ndimage
 
 import codecfilt
-from codecfilt import denoise, transcode
+from codecfilt import denoise, denoise_frames, transcode
 from codecfilt.core.frame import Frame
 from codecfilt.core.noise_profile import NoiseMap, PlaneNoise
 from codecfilt.core.settings import Settings
@@ -236,3 +238,13 @@ def test_the_tuning_follows_the_quantiser_at_slow_frame_rates():
         assert result.tuned_for == "lib" + options["tune_for"]
         results.append(planes(f"{number}.y4m")[0][0])
     assert np.array_equal(*results)
+
+
+@pytest.mark.parametrize(("rate", "as_at"), [(None, "x264:30"), (30, "x264:30"), (15, "x264:27.6")])
+def test_a_callers_frames_are_tuned_for_their_rate(rate, as_at):
+    luma = noisy(pan(8), 3)
+    pictures = [av.VideoFrame.from_ndarray(plane, "gray") for plane in luma]
+    for picture in pictures if rate else ():
+        picture.duration, picture.time_base = 1, Fraction(1, rate)
+    found = np.stack([each.to_ndarray() for each in denoise_frames(pictures, tune_for="x264:30", dither="none")])
+    assert np.array_equal(found, denoise(luma, tune_for=as_at))
