@@ -1,5 +1,6 @@
 """What cameras, tapes, editors and encoders do to a clean scene."""
 
+import enum
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
@@ -29,9 +30,19 @@ class Recording:
     compressed: bool
 
 
-def record(chance: Chance, scene: Array, drawn: bool, plain: bool = False, speckled: bool = False) -> Recording:
-    """With `plain`, the noise is mostly white and seldom compressed. With `speckled`, it is a cheap camera's."""
-    film = not (drawn or plain or speckled) and chance.maybe(0.08)
+class Kind(enum.Enum):
+    ANY = "any camera's noise"
+    DRAWN = "mostly none, as in cartoons and screens"
+    PLAIN = "mostly white, and seldom compressed"
+    CLEAN = "none, or next to none"
+    SPECKLED = "a cheap camera's"
+    FILM = "film grain"
+    TAPE = "an analogue tape's"
+    REPEATED = "any camera's, with each frame shown several times"
+
+
+def record(chance: Chance, scene: Array, kind: Kind) -> Recording:
+    drawn, plain, film = kind is Kind.DRAWN, kind in (Kind.PLAIN, Kind.CLEAN), kind is Kind.FILM
     if film:
         scene = _as_film(chance, scene)
     clean = [scene[:, 0], *(_halved(scene[:, index]) for index in (1, 2))]
@@ -42,14 +53,18 @@ def record(chance: Chance, scene: Array, drawn: bool, plain: bool = False, speck
     if chance.maybe(0.6 if film else 0.08):
         clean[1:] = [np.full_like(clean[1], 128)] * 2
     clean = [np.clip(plane, 0, 255) for plane in clean]
-    silent = chance.maybe(0.7 if drawn else 0.1)
+    silent = chance.maybe({Kind.DRAWN: 0.7, Kind.CLEAN: 0.6, Kind.TAPE: 0}.get(kind, 0.1))
+    special = {
+        Kind.CLEAN: _with_faint_noise,
+        Kind.SPECKLED: _with_speckles,
+        Kind.FILM: _with_film_grain,
+        Kind.TAPE: _with_tape_noise,
+    }
     if silent:
         noisy = clean
-    elif speckled:
-        noisy = _with_speckles(chance, clean)
     else:
-        noisy = _with_film_grain(chance, clean) if film else _with_noise(chance, clean, 0.6 if plain else 0.27)
-    held = chance.maybe(0.06)
+        noisy = special[kind](chance, clean) if kind in special else _with_noise(chance, clean, 0.6 if plain else 0.27)
+    held = kind is Kind.REPEATED or chance.maybe(0.05)
     for probability, edit in ((0.05, _knee), (0.05, _panels), (0.08, _overlay), (0.05, _fade), (held, _held)):
         if chance.maybe(probability):
             clean, noisy = edit(chance, clean, noisy)
@@ -109,6 +124,34 @@ def _with_speckles(chance: Chance, clean: Planes) -> Planes:
     ]
 
 
+def _with_faint_noise(chance: Chance, clean: Planes) -> Planes:
+    sigma = chance.scale(0.3, 1.5)
+    return [plane + sigma * chance.normal(*plane.shape) for plane in clean]
+
+
+def _with_tape_noise(chance: Chance, clean: Planes) -> Planes:
+    """Each line is recorded apart, and colour with a fraction of luma's bandwidth, so its noise lies in streaks."""
+    sigma, across = chance.scale(1, 8), chance.between(0, 1.6)
+    grain = chance.field(clean[0].shape, (0, chance.pick((0, 0.5)), across))
+    luma = clean[0] + sigma * grain * (_edge_band(chance) if chance.maybe(0.5) else 1)
+    if chance.maybe(0.3):
+        luma += _jitter(chance, clean[0]) * min(sigma / 2, 1)
+    streaks = chance.pick((0, chance.between(0.3, 0.9)), (2, 1)), chance.scale(1.5, 14)  # their height and length
+    level, white = chance.scale(1, 8), chance.pick((0, chance.scale(0.1, 0.5)))
+    return [luma] + [
+        plane + level * (chance.field(plane.shape, (0, *streaks)) + white * chance.normal(*plane.shape))
+        for plane in clean[1:]
+    ]
+
+
+def _edge_band(chance: Chance) -> Array:
+    """A factor on sigma: far more along one edge, where a tape's heads switch or a line's blanking ends."""
+    axis = chance.whole(0, 1)
+    from_edge = np.arange(SIZE[axis], dtype=np.float32)[:: chance.pick((1, -1))]
+    inside = np.clip((chance.between(6, 36) - from_edge) / chance.scale(1, 10), 0, 1)
+    return np.expand_dims(1 + chance.scale(1, 5) * inside, 1 - axis)
+
+
 def _with_noise(chance: Chance, clean: Planes, white: float) -> Planes:
     sigma = chance.scale(0.5, 26) if chance.maybe(0.6) else chance.scale(0.8, 7)
     if chance.maybe(white):
@@ -164,6 +207,8 @@ def _unevenness(chance: Chance, luma: Array) -> Array:
         pattern = chance.field(SIZE, (chance.scale(1, 20), chance.scale(0.7, 5))[:: chance.pick((1, -1), (3, 1))])
         pattern = np.exp(chance.between(0.25, 0.8) * pattern)
         factor = factor * pattern / np.sqrt(np.mean(pattern**2))
+    if chance.maybe(0.04):
+        factor = factor * _edge_band(chance)
     if chance.maybe(0.06):  # a camera's denoiser spares edges
         edges = ndimage.gaussian_gradient_magnitude(luma, (0, 1.5, 1.5))
         factor = factor * (0.6 + chance.between(0.3, 1) * edges / (edges + 3))
@@ -225,7 +270,9 @@ def _fade(chance: Chance, *versions: Planes) -> list[Planes]:
 
 def _held(chance: Chance, *versions: Planes) -> list[Planes]:
     """A higher frame rate, made by showing each frame several times."""
-    times = ((np.arange(FRAMES) + chance.between(0, 4)) / chance.pick((1.25, 2, 2.5, 3, 4))).astype(int)
+    times = (
+        (np.arange(FRAMES) + chance.between(0, 4)) / chance.pick((1.25, 2, 2.5, 3, 4, 5), (2, 2, 2, 3, 5, 1))
+    ).astype(int)
     return [[plane[times] for plane in planes] for planes in versions]
 
 
@@ -251,6 +298,6 @@ def _through_codec(chance: Chance, frames: list[Frame]) -> list[Frame]:
     decoded = [picture for packet in [*packets, None] for picture in decoder.decode(packet)]
     info = describe(decoded[0], Fraction(1), Fraction(1))
     return [
-        replace(to_frame(p, info, 0, 1), codec_vectors=exported_vectors(p), quantisers=exported_quantisers(p))
+        replace(to_frame(p, info, 0, 1), codec_vectors=exported_vectors(p), **exported_quantisers(p))
         for p in decoded
     ]

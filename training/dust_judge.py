@@ -1,4 +1,4 @@
-"""Trains the judge of dust on the clips in dust_clips.csv, which may lie anywhere under CLIPS.
+"""Trains the judge of dust on the clips in training/clips.csv, which may lie anywhere under CLIPS.
 
 python -m training.dust_judge CLIPS
 """
@@ -18,7 +18,6 @@ from codecfilt.repair import dust_judge
 from training import dust_examples, manifest
 from training.dust_examples import Examples
 
-MANIFEST = Path(__file__).with_name("dust_clips.csv")
 _SCENES = 3600  # each gives some ninety specks
 _STEPS = 16000
 _BATCH = 256
@@ -104,7 +103,7 @@ def _make(seed: int) -> Examples | None:
 
 
 def make_examples(folder: Path, scenes: range) -> Examples:
-    _clips.extend(map(dust_examples.load, manifest.clips_of(MANIFEST, folder)))
+    _clips.extend(map(dust_examples.load, manifest.clips_for("dust", folder)))
     with multiprocessing.get_context("fork").Pool(available_cores()) as pool:
         return Examples(*map(np.concatenate, zip(*filter(None, pool.map(_make, scenes, 20)), strict=True)))
 

@@ -12,12 +12,16 @@ from codecfilt.motion.tracker import MotionTracker
 from codecfilt.noise.features import FeatureMeter
 from codecfilt.noise.tracker import with_history
 from training import cameras, scenes, targets
+from training.cameras import Kind
 from training.chance import Chance
 from training.sources import Sources
 
 # After an encoder, the error also holds detail that was lost, which is no noise. So a band's noise is held to this
 # many times what it had before, plus up to this much variance for the encoder's own flicker.
 _MOST_AFTER_CODING, _MOST_FLICKER = 2.0, 3.0
+# How often each kind of recording is drawn.
+_USUAL_KINDS = {Kind.ANY: 84, Kind.FILM: 8, Kind.TAPE: 6, Kind.REPEATED: 2}
+_HARD_KINDS = {Kind.PLAIN: 52, Kind.SPECKLED: 18, Kind.TAPE: 8, Kind.REPEATED: 10, Kind.CLEAN: 12}
 _METER = FeatureMeter()
 
 
@@ -39,15 +43,21 @@ def with_motion(chance: Chance, frames: list[Frame]) -> list[Frame]:
 
 def _hard(chance: Chance, sources: Sources) -> cameras.Recording:
     """Picture that looks like noise, or noise that looks like picture."""
-    if chance.maybe(0.25):
-        return cameras.record(chance, scenes.everyday_scene(chance, sources), drawn=False, speckled=True)
-    return cameras.record(chance, scenes.hard_scene(chance, sources), drawn=False, plain=True)
+    kind = chance.pick(list(_HARD_KINDS), list(_HARD_KINDS.values()))
+    make_scene = {Kind.PLAIN: scenes.hard_scene, Kind.CLEAN: scenes.detailed_scene}.get(kind, scenes.everyday_scene)
+    return cameras.record(chance, make_scene(chance, sources), kind)
+
+
+def _usual(chance: Chance, sources: Sources) -> cameras.Recording:
+    scene, drawn = scenes.random_scene(chance, sources)
+    kind = Kind.DRAWN if drawn else chance.pick(list(_USUAL_KINDS), list(_USUAL_KINDS.values()))
+    return cameras.record(chance, scene, kind)
 
 
 def make(seed: int, number: int, hard: bool, sources: Sources) -> list[Example]:
     """Luma, and one of the chroma planes."""
     chance = Chance(seed, number)
-    recording = _hard(chance, sources) if hard else cameras.record(chance, *scenes.random_scene(chance, sources))
+    recording = (_hard if hard else _usual)(chance, sources)
     frames = [replace(frame, planes=frame.planes[:2]) for frame in with_motion(chance, recording.frames)]
     clean = recording.clean[:2]
     noise = [np.array([frame.levels(index) for frame in frames]) - plane for index, plane in enumerate(clean)]

@@ -1,15 +1,17 @@
-"""Finds the clips that a manifest names, and makes sure that they are the very same."""
+"""Finds the clips that the manifest, clips.csv, names, and makes sure that they are the very same."""
 
 import csv
 import hashlib
 from pathlib import Path
 
+MANIFEST = Path(__file__).with_name("clips.csv")
 
-def clips_of(manifest: Path, folder: Path) -> list[Path]:
-    """Return the manifest's clips, which may lie anywhere under `folder`."""
+
+def clips_for(network: str, folder: Path) -> list[Path]:
+    """Return the clips that train the network `noise`, `dust` or `forecast`. They may lie anywhere under `folder`."""
     found = []
-    with manifest.open(encoding="utf-8", newline="") as file:
-        for row in csv.DictReader(file):
+    with MANIFEST.open(encoding="utf-8", newline="") as file:
+        for row in (row for row in csv.DictReader(file) if network in row["trains"].split()):
             named = sorted(folder.rglob(row["file"]))
             same = [path for path in named if hashlib.sha256(path.read_bytes()).hexdigest() == row["sha256"]]
             if not same:

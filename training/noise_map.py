@@ -2,7 +2,7 @@
 
     python -m training.noise_map CLIPS
 
-CLIPS is a folder of clean video. docs/noise.md lists what the shipped weights were trained on.
+CLIPS is a folder that holds the clips of training/clips.csv.
 """
 
 import argparse
@@ -20,15 +20,17 @@ from codecfilt.core.noise_profile import BANDS
 from codecfilt.core.system import available_cores
 from codecfilt.noise import features
 from codecfilt.noise.network import AHEAD, BEHIND
-from training import examples, scenes, sources
+from training import examples, manifest, scenes, sources
 from training.examples import Example
 from training.model import Model, losses
 
 _CLIPS_IN_BATCH, _JUDGED_FRAMES = 24, 2
 _CHROMA_WEIGHT = 0.35
 _LEARNING_RATE, _WEIGHT_DECAY = 4e-3, 0.04
-# A short second round adds hard examples, as this share of each batch and of all examples, at a lower rate.
-_HARD_IN_BATCH, _HARD_EXAMPLES, _SECOND_STEPS, _SECOND_RATE = 0.4, 0.2, 0.15, 0.15
+_HARD_EXAMPLES = 0.3  # as a share of the others. A short second round dwells on them
+_HARD_IN_BATCH = 0.5  # the share of each batch that they have in that round
+_SECOND_STEPS = 0.2  # its length against that of the first
+_SECOND_RATE = 0.15  # its learning rate against that of the first, so that it forgets little
 _HELD_OUT = 0.02
 _CONTRAST_SPREAD, _VAGUE_SPREAD = 0.35, 0.1  # of logarithms
 _VAGUE = [features.ABOVE_BLACK, features.BELOW_WHITE, features.FROM_LUMA]
@@ -48,7 +50,7 @@ def _make(task: tuple[int, int, bool]) -> list[Example]:
 def make_examples(folder: Path, seed: int, count: int, hard_count: int, workers: int) -> list[Example]:
     """For luma and for chroma, the examples stacked: `count` of every kind, then `hard_count` hard ones."""
     global _sources
-    _sources = sources.load(folder, scenes.WIDTH)
+    _sources = sources.load(manifest.clips_for("noise", folder), scenes.WIDTH)
     with multiprocessing.get_context("fork").Pool(workers) as pool:
         made = pool.map(_make, [(seed, number, number >= count) for number in range(count + hard_count)], chunksize=16)
     return [Example(*map(np.array, zip(*plane, strict=True))) for plane in zip(*made, strict=True)]

@@ -38,6 +38,14 @@ def hard_scene(chance: Chance, sources: Sources) -> Array:
     return _graded(chance, kind(chance, chance.pick((_footage, _collage))(chance, sources)))
 
 
+def detailed_scene(chance: Chance, sources: Sources) -> Array:
+    """Sharp, fine detail in motion, whose imperfect matches look like noise."""
+    scene = chance.pick((_footage, _collage, _aliased), (4, 3, 3))(chance, sources)
+    detail = scene[:, 0] - ndimage.gaussian_filter(scene[:, 0], (0, 1, 1), truncate=3)
+    scene[:, 0] += chance.between(0, 1.5) * detail
+    return scene
+
+
 def everyday_scene(chance: Chance, sources: Sources) -> Array:
     return _graded(chance, chance.pick((_footage, _collage))(chance, sources))
 

@@ -31,11 +31,9 @@ def from_rgb(picture: Array) -> Array:
     return np.ascontiguousarray((rgb[..., :3] @ _TO_YUV.T + (16, 128, 128)).transpose(2, 0, 1), np.float32)
 
 
-def load(folder: Path, least_side: int) -> Sources:
+def load(paths: list[Path], least_side: int) -> Sources:
     pictures = [getattr(skimage.data, name)() for name in _PHOTOGRAPHS.split()] + [pywt.data.ascent(), pywt.data.aero()]
-    clips = [shrunk for path in sorted(folder.iterdir()) if (shrunk := _shrunk(path, least_side))]
-    if not clips:
-        raise SystemExit(f"{folder}: no clip in it is large enough; give a folder of clean video, 480p or more")
+    clips = [_shrunk(path, least_side) for path in paths]
     return Sources([from_rgb(picture) for picture in pictures], clips)
 
 
