@@ -2,12 +2,14 @@
 
 from typing import TYPE_CHECKING, Any
 
+from codecfilt import batch as _batch_package
 from codecfilt.core import memory as _memory
 from codecfilt.core.errors import CodecfiltError, UsageError
 from codecfilt.kernels import snapshot as _snapshot
 
 if TYPE_CHECKING:
     from codecfilt.api.arrays import denoise, denoise_frames
+    from codecfilt.api.batch import batch
     from codecfilt.api.noise_estimate import estimate_noise
     from codecfilt.api.transcode import transcode
     from codecfilt.core.frame import Frame
@@ -26,6 +28,7 @@ __all__ = [
     "NoiseProfile",
     "TranscodeResult",
     "UsageError",
+    "batch",
     "denoise",
     "denoise_frames",
     "estimate_noise",
@@ -40,6 +43,7 @@ _HOMES = {
     "Measurement": "measure.findings",
     "NoiseProfile": "core.noise_profile",
     "TranscodeResult": "encode.file",
+    "batch": "api.batch",
     "denoise": "api.arrays",
     "denoise_frames": "api.arrays",
     "estimate_noise": "api.noise_estimate",
@@ -48,6 +52,8 @@ _HOMES = {
 }
 
 _snapshot.take()
+# The name belongs to the function. Python binds a package to it on the package's first import alone, which is over now.
+del globals()["batch"], _batch_package
 
 
 def __getattr__(name: str) -> Any:

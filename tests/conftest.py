@@ -61,7 +61,7 @@ class InlineRunner:
     def __init__(self, *arguments):
         pass
 
-    def run(self, queue: deque):
+    def run(self, queue: deque, control):
         for _ in range(self.budget or 10**6):
             if not queue:
                 return

@@ -298,6 +298,5 @@ def _through_codec(chance: Chance, frames: list[Frame]) -> list[Frame]:
     decoded = [picture for packet in [*packets, None] for picture in decoder.decode(packet)]
     info = describe(decoded[0], Fraction(1), Fraction(1))
     return [
-        replace(to_frame(p, info, 0, 1), codec_vectors=exported_vectors(p), **exported_quantisers(p))
-        for p in decoded
+        replace(to_frame(p, info, 0, 1), codec_vectors=exported_vectors(p), **exported_quantisers(p)) for p in decoded
     ]

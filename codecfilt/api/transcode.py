@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from codecfilt.core import files, memory
+from codecfilt.core.control import PROBE, Control, PhaseProgress, callback_errors_restored
 from codecfilt.core.errors import UsageError
 from codecfilt.core.files import PathLike
 from codecfilt.core.notices import Notices, Progress
@@ -14,6 +15,7 @@ from codecfilt.core.settings import Settings
 from codecfilt.encode.file import OutputFile, TranscodeResult
 from codecfilt.encode.job import Job, checked_container
 from codecfilt.media import names
+from codecfilt.media.input import live
 from codecfilt.media.input.programme import probe_programme
 from codecfilt.media.output import guard
 from codecfilt.search.goals import write_to_goal
@@ -28,13 +30,16 @@ def transcode(
     grain_table: PathLike | None = None,
     progress: Progress | None = None,
     stop: threading.Event | None = None,
+    on_phase: PhaseProgress | None = None,
     **options: Any,
 ) -> TranscodeResult:
     """Denoise `source` into `target`, keeping its audio, subtitles and metadata.
 
     `options` are those of `codecfilt denoise`, spelled with underscores; docs/python.md lists them.
     `progress` is called after each frame with the count so far and the count expected, if that is known.
-    Setting `stop` ends the recording of a pipe or URL, and the file is finished with all that was read.
+    `on_phase` gets the same for every phase, after its name: probe, search, first_pass, encode or verify.
+    Setting `stop` cancels the job, which leaves no output and raises the code `cancelled`. For a pipe or URL it ends
+    the recording, and the file is finished with all that was read.
 
     >>> result = transcode("noisy.mp4", "clean.mp4", crf=20)  # doctest: +SKIP
     >>> result.frames, result.bytes, result.noise.y.sigma  # doctest: +SKIP
@@ -50,14 +55,16 @@ def transcode(
             "--keep-time takes the time of one file to another, and not of pipes or pictures; leave it out"
         )
     started = time.perf_counter()
-    with memory.failures_named(source):
-        programme = probe_programme(source, settings, needs_rate="timestamps" not in container.keeps)
+    control = Control(source, stop, live.is_live(source), progress, on_phase)
+    with callback_errors_restored(), memory.failures_named(source):
+        control.report(PROBE, 0, None)
+        programme = probe_programme(source, settings, "timestamps" not in container.keeps, control)
         job = Job(
-            source, target, container, settings, programme, Notices(settings.strict), grain_table is not None, stop
+            source, target, container, settings, programme, Notices(settings.strict), grain_table is not None, control
         )
         read_once = names.is_stream(source) or names.is_url(source)
         decided = Decided() if read_once else Planner(job).decide(in_one_piece=True)
-        output = OutputFile(target, grain_table, progress, overwrite)
+        output = OutputFile(target, grain_table, overwrite)
         result = write_to_goal(job.with_settings(**decided.options), output)
     if settings.keep_time:
         files.copy_time(source, target)

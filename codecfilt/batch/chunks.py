@@ -14,6 +14,7 @@ from codecfilt.batch.state import BatchItem
 from codecfilt.core import files
 from codecfilt.core.errors import CodecfiltError, NoFrames, miscounted
 from codecfilt.core.frame import Frame
+from codecfilt.core.notices import Notice, as_json, stored_notices
 from codecfilt.encode.accounting import FrameCounts
 from codecfilt.encode.cache import FrameCache
 from codecfilt.encode.chains import decoded_ahead, output_info
@@ -50,13 +51,13 @@ class Receipt:
     #: As `packet_log.reorder_delay` and `packet_log.headers_of` give them.
     delay: int
     headers: str
-    warnings: list[str]
+    notices: list[Notice]
     stats: Stats
 
     def to_dict(self) -> dict[str, Any]:
-        own = {key: value for key, value in vars(self).items() if key != "stats"}
+        own = {key: value for key, value in vars(self).items() if key not in ("stats", "notices")}
         amounts = {"frames": self.stats.frames, "bytes": self.stats.video_bytes, "grain": self.stats.grain}
-        return own | amounts | self.stats.filter.to_dict()
+        return own | as_json(self.notices) | amounts | self.stats.filter.to_dict()
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any], name: str) -> "Receipt":
@@ -66,7 +67,7 @@ class Receipt:
             grain=[(seconds, text) for seconds, text in stored.get("grain", ())],
             filter=FilterStats.from_dict(stored, name),
         )
-        return cls(stored["chunk"], stored["sha256"], stored["delay"], stored["headers"], stored["warnings"], stats)
+        return cls(stored["chunk"], stored["sha256"], stored["delay"], stored["headers"], stored_notices(stored), stats)
 
 
 def _log_path(item: BatchItem, chunk: Chunk) -> Path:
@@ -143,7 +144,7 @@ def encode_chunk(item: BatchItem, job: Job, plan: ChunkPlan, chunk: Chunk) -> No
         with final_pass(job, encoder, lambda first: encode(first)[0].bitrate) as final:
             stats, headers = encode(final)
         delay = packet_log.reorder_delay(partial)
-        receipt = Receipt(chunk, _file_hash(partial), delay, headers, job.notices.messages, stats)
+        receipt = Receipt(chunk, _file_hash(partial), delay, headers, job.notices.all, stats)
     state.write_record(path.with_suffix(".json"), receipt.to_dict())
 
 
@@ -178,6 +179,6 @@ def join_chunks(item: BatchItem, job: Job, receipts: list[Receipt]) -> Stats:
             start = float(each.chunk["first_pts"] * reader.time_base)
             entries += each.stats.grain or [(start, steady_entry(each.stats.filter.noise, job.settings))]
         files.write_whole(item.staged_table, grain_table(entries, written / plan.info.rate))
-    for message in itertools.chain(*(receipt.warnings for receipt in receipts)):
-        job.notices.changed(message)
+    for notice in itertools.chain(*(receipt.notices for receipt in receipts)):
+        job.notices.add(notice)
     return stats

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from codecfilt.core.errors import CodecfiltError, UsageError
 from codecfilt.core.files import folded
 from codecfilt.core.notices import Notices
-from codecfilt.core.settings import Settings
+from codecfilt.core.settings import ARCHIVE, WEB, Settings
 from codecfilt.media import names
 from codecfilt.media.output import rehearsal
 from codecfilt.media.output.containers import CONTAINERS, Container
@@ -59,7 +59,11 @@ def pair_up(
                 continue
             is_copied = copy_rest and source.is_file()
             if not is_folder or (source.suffix.lower()[1:] in _VIDEO_SUFFIXES and not source.is_dir()):
-                claim(found.videos, _renamed(relative, settings.format, holds, notices), source)
+                claim(
+                    found.videos,
+                    _renamed(relative, settings.format or _format_for(settings, relative, holds), holds, notices),
+                    source,
+                )
             elif not is_copied:
                 skipped.append(source.name)
             if is_copied:
@@ -67,11 +71,15 @@ def pair_up(
         if skipped:
             shown = ", ".join(skipped[:_NAMES_SHOWN]) + ", ..." * (len(skipped) > _NAMES_SHOWN)
             notices.changed(
-                f"{root}: {len(skipped)} skipped as not video or as linked folders ({shown}); name them to include them"
+                "files_skipped",
+                f"{root}: {len(skipped)} skipped as not video or as linked folders ({shown}); "
+                f"name them to include them",
             )
             skipped.clear()
     if not any(found):
-        raise CodecfiltError(f"{', '.join(inputs)}: no video files found; check the folder, or name the files")
+        raise CodecfiltError(
+            f"{', '.join(inputs)}: no video files found; check the folder, or name the files", code="bad_input"
+        )
     return found
 
 
@@ -97,6 +105,13 @@ def _files_in(folder: Path, out_dir: Path) -> Iterator[Path]:
         yield from (Path(parent, name) for name in wanted(files))
 
 
+def _format_for(settings: Settings, relative: Path, holds: Callable[[Container], bool]) -> str | None:
+    """Return a purpose's format. An archive leaves MP4 and QuickTime as they are, since only those hold their boxes."""
+    if settings.purpose == WEB:
+        return "mp4" if holds(CONTAINERS["mp4"]) else None
+    return "mkv" if settings.purpose == ARCHIVE and relative.suffix.lower() not in (".mp4", ".m4v", ".mov") else None
+
+
 def _renamed(relative: Path, format_name: str | None, holds: Callable[[Container], bool], notices: Notices) -> Path:
     suffix = relative.suffix.lower()[1:]
     current = None if suffix in _OUTGROWN and not format_name else CONTAINERS.get(suffix)
@@ -105,5 +120,7 @@ def _renamed(relative: Path, format_name: str | None, holds: Callable[[Container
         current, why = None, "cannot hold this codec"
     wanted = CONTAINERS[format_name] if format_name else current or CONTAINERS["mkv"]
     if current is None and not format_name:
-        notices.changed(f"{relative.suffix or 'a name without extension'} {why}, so such files become .mkv")
+        notices.changed(
+            "container_changed", f"{relative.suffix or 'a name without extension'} {why}, so such files become .mkv"
+        )
     return relative if wanted is current and suffix not in _OUTGROWN else relative.with_suffix(f".{wanted.name}")

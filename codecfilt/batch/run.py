@@ -18,8 +18,9 @@ from codecfilt.batch.runners import ClusterRunner, LocalRunner, Runner
 from codecfilt.batch.state import BatchItem
 from codecfilt.batch.tasks import CHUNK, JOIN, PREDICT, PREPARE, WHOLE, Outcome, Task
 from codecfilt.core import files, parsing
+from codecfilt.core.control import UNCONTROLLED, Control
 from codecfilt.core.errors import CodecfiltError, UsageError
-from codecfilt.core.notices import Notices
+from codecfilt.core.notices import Notices, as_json, stored_notices
 from codecfilt.core.settings import Settings
 from codecfilt.encode.job import checked_container
 from codecfilt.media.output import guard
@@ -62,6 +63,7 @@ def run_batch(
     exclude: Sequence[str] = (),
     copy_rest: bool = False,
     progress: Callable[[float, int], None] | None = None,
+    control: Control = UNCONTROLLED,
     options: Mapping[str, Any],
 ) -> dict[str, Any]:
     """Returns what `--json` writes. `report` is where the caller will write that."""
@@ -109,31 +111,34 @@ def run_batch(
         )
         with contextlib.closing(runner):
             queue, done = deque(Task(PREDICT if dry_run else PREPARE, item, runner.threads) for item in items), 0.0
-            for task, outcome in runner.run(queue):
+            for task, outcome in runner.run(queue, control):
                 file = tracked[task.item.relative]
                 done -= file.share_done
                 _advance(file, task, outcome, queue)
                 done += file.share_done
-                for message in file.row.get("warnings", ()) if file.row.get("status") == "done" else ():
-                    notices.changed(message)
+                for notice in stored_notices(file.row) if file.row.get("status") == "done" else ():
+                    notices.add(notice)
                 if progress:
                     progress(done, len(items))
         rows = [file.row for file in tracked.values()]
         more = _forecast(rows, runner.slots) if dry_run else {}
-        more |= _copy_rest(rest, rows, Path(out_dir), overwrite) if copy_rest and not dry_run else {}
+        more |= _copy_rest(rest, rows, Path(out_dir), overwrite, control) if copy_rest and not dry_run else {}
     return _summary(rows, time.perf_counter() - started, notices) | more
 
 
-def _copy_rest(rest: dict[Path, Path], rows: list[dict[str, Any]], out_dir: Path, overwrite: bool) -> dict[str, Any]:
+def _copy_rest(
+    rest: dict[Path, Path], rows: list[dict[str, Any]], out_dir: Path, overwrite: bool, control: Control
+) -> dict[str, Any]:
     """Copy all that has no output, and return what the JSON says of that."""
     encoded = {row["source"] for row in rows if row["status"] in ("done", "kept")}
     copied, errors = [], []
     for relative, source in rest.items():
         try:
             if str(source) not in encoded:
-                copies.copy(source, out_dir / relative, overwrite)
+                copies.copy(source, out_dir / relative, overwrite, control)
                 copied.append(str(out_dir / relative))
         except CodecfiltError as error:
+            control.check()
             errors.append(str(error))
     return {"copied": copied, "copy_errors": errors}
 
@@ -179,10 +184,11 @@ def _is_own_report(path: str | None, out_dir: Path) -> bool:
 def _shaping_options(settings: Settings) -> dict[str, Any]:
     """Return the options that shape the output and are not at their default, with a profile in place of its path."""
     values, defaults = (
-        replace(settings, profile=as_profile(settings.profile), threads=0, keep_time=False).to_dict(),
-        Settings().to_dict(),
+        replace(settings, profile=as_profile(settings.profile), threads=0).to_dict(),
+        Settings.of({"purpose": settings.purpose}).to_dict() | {"purpose": None},
     )
     values["input_options"] = settings.input_options and dict(settings.input_options)
+    del values["keep_time"], values["verify"]
     return {name: value for name, value in values.items() if value != defaults[name] and value != {}}
 
 
@@ -195,7 +201,7 @@ def _locked(out_dir: Path) -> Iterator[None]:
         lock.acquire()
     except filelock.Timeout as error:
         raise CodecfiltError(
-            f"{out_dir}: another batch is writing here; wait for it, or use another --out-dir"
+            f"{out_dir}: another batch is writing here; wait for it, or use another --out-dir", code="in_use"
         ) from error
     except OSError as error:
         raise files.write_error(out_dir, error) from error
@@ -227,13 +233,14 @@ def _advance(file: _Progress, task: Task, outcome: Outcome, queue: deque[Task]) 
         )
         if file.rounds > _MOST_ROUNDS:
             outcome = Outcome(
-                error=(
+                error=CodecfiltError(
                     f"{task.item.scratch}: chunks keep turning up damaged; "
-                    "check the disk, and that all workers share it"
+                    "check the disk, and that all workers share it",
+                    code="cannot_write",
                 )
             )
     if outcome.error:
-        file.row |= {"status": "failed", "error": outcome.error}
+        file.row |= {"status": "failed", "error": str(outcome.error), "error_code": outcome.error.code}
     elif outcome.result:
         earlier = 0 if task.kind == WHOLE else file.row["chunks_encoded"]
         file.row |= outcome.result | {"chunks_encoded": earlier + outcome.result["chunks_encoded"]}
@@ -251,9 +258,14 @@ def _forecast(rows: list[dict[str, Any]], slots: int) -> dict[str, Any]:
 
 
 def _summary(rows: list[dict[str, Any]], seconds: float, notices: Notices) -> dict[str, Any]:
-    blank: dict[str, Any] = dict.fromkeys(("error", "frames", "source_bytes", "excerpt_bytes", "bytes", "chunks"))
+    blank: dict[str, Any] = dict.fromkeys(
+        ("error", "error_code", "frames", "source_bytes", "excerpt_bytes", "bytes", "chunks")
+    )
     blank |= {key: value if value in ({}, []) else None for key, value in FilterStats().to_dict().items()}
-    blank |= {"predicted": None, "warnings": []}
+    blank |= {"predicted": None}
+    rows = [row | as_json(stored_notices(row)) for row in rows]
+    made = [row for row in rows if row["status"] in ("done", "kept")]
+    with_losses = sum(any(notice["lost"] for notice in row["notices"]) for row in made)
     rows = [row | {key: value for key, value in blank.items() if key not in row} for row in rows]
     return {
         "files": rows,
@@ -261,5 +273,7 @@ def _summary(rows: list[dict[str, Any]], seconds: float, notices: Notices) -> di
         **{key: sum(row[key] for row in rows if row["bytes"]) for key in ("source_bytes", "bytes")},
         "excerpt_bytes": sum(row["excerpt_bytes"] or 0 for row in rows if row["bytes"]) or None,
         "seconds": seconds,
-        "warnings": notices.messages,
+        "complete": len(made) - with_losses,
+        "with_losses": with_losses,
+        **as_json(notices.all),
     }

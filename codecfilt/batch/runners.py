@@ -12,6 +12,7 @@ from typing import Any, Protocol
 
 from codecfilt.batch.tasks import Outcome, Task, run_task
 from codecfilt.core import system
+from codecfilt.core.control import Control
 from codecfilt.core.errors import CodecfiltError, UsageError
 from codecfilt.core.notices import Notices
 from codecfilt.core.process import release_memory
@@ -27,19 +28,18 @@ class Runner(Protocol):
     #: How many tasks run at once.
     slots: int
 
-    def run(self, queue: collections.deque[Task]) -> Iterator[tuple[Task, Outcome]]:
+    def run(self, queue: collections.deque[Task], control: Control) -> Iterator[tuple[Task, Outcome]]:
         """Work through `queue`, which the caller may add to between outcomes."""
 
     def close(self) -> None: ...
 
 
 def _failure(task: Task, error: BaseException) -> Outcome:
+    why = f"its worker failed ({type(error).__name__}: {error}); try `codecfilt denoise` on it"
     if isinstance(error, futures.BrokenExecutor) or type(error).__name__ == "KilledWorker":
         why = "its worker was killed, as the system does when memory runs out"
-        return Outcome(error=f"{task.item.source}: {why}; try fewer --workers, or `codecfilt denoise` on it")
-    return Outcome(
-        error=f"{task.item.source}: its worker failed ({type(error).__name__}: {error}); try `codecfilt denoise` on it"
-    )
+        why += "; try fewer --workers, or `codecfilt denoise` on it"
+    return Outcome(error=CodecfiltError(f"{task.item.source}: {why}", code="worker_failed"))
 
 
 def _start_worker() -> None:
@@ -60,8 +60,11 @@ def _run_in_worker(task: Task) -> Outcome:
         release_memory()
 
 
-def _finished(running: Collection[futures.Future[Outcome]], when: str) -> set[futures.Future[Outcome]]:
+def _finished(
+    running: Collection[futures.Future[Outcome]], when: str, control: Control
+) -> set[futures.Future[Outcome]]:
     while True:
+        control.check()
         done, waiting = futures.wait(running, system.LONGEST_WAIT, when)
         if not waiting or (done and when == futures.FIRST_COMPLETED):
             return done
@@ -74,7 +77,8 @@ class LocalRunner:
         self.threads = min(threads or cores, cores // self.slots)
         if self.slots < (workers or 0) or self.threads < threads:
             notices.changed(
-                f"this machine has {cores} cores, so it runs {self.slots} workers of {self.threads} threads"
+                "fewer_workers",
+                f"this machine has {cores} cores, so it runs {self.slots} workers of {self.threads} threads",
             )
         self._others = set(multiprocessing.active_children())
         self._pool = self._new_pool()
@@ -82,20 +86,20 @@ class LocalRunner:
     def _new_pool(self) -> futures.ProcessPoolExecutor:
         return futures.ProcessPoolExecutor(self.slots, multiprocessing.get_context("spawn"), _start_worker)
 
-    def run(self, queue: collections.deque[Task]) -> Iterator[tuple[Task, Outcome]]:
+    def run(self, queue: collections.deque[Task], control: Control) -> Iterator[tuple[Task, Outcome]]:
         running: dict[futures.Future[Outcome], Task] = {}
         while queue or running:
             while queue and len(running) < self.slots:
                 task = queue.popleft()
                 running[self._submit(task)] = task
-            done = _finished(running, futures.FIRST_COMPLETED)
+            done = _finished(running, futures.FIRST_COMPLETED, control)
             if any(isinstance(future.exception(), futures.BrokenExecutor) for future in done):
-                done = _finished(running, futures.ALL_COMPLETED)
+                done = _finished(running, futures.ALL_COMPLETED, control)
             for future in done:
                 task = running.pop(future)
                 if isinstance(future.exception(), futures.BrokenExecutor):
                     # A dead worker takes the pool with it. Each task gets a second try alone, which finds the culprit.
-                    (future,) = _finished([self._submit(task)], futures.ALL_COMPLETED)
+                    (future,) = _finished([self._submit(task)], futures.ALL_COMPLETED, control)
                 error = future.exception()
                 yield task, _failure(task, error) if error else future.result()
 
@@ -140,7 +144,7 @@ class ClusterRunner:
         self.slots = max(slots.total(), 1)
         self.threads = threads or -max(slots.values(), default=1)
 
-    def run(self, queue: collections.deque[Task]) -> Iterator[tuple[Task, Outcome]]:
+    def run(self, queue: collections.deque[Task], control: Control) -> Iterator[tuple[Task, Outcome]]:
         running: dict[str, Task] = {}
         finishing = self._dask.as_completed(loop=self._client.loop)
         try:
@@ -152,6 +156,7 @@ class ClusterRunner:
                     running[future.key] = task
                     finishing.add(future)
                 while not finishing.has_ready():
+                    control.check()
                     time.sleep(system.LONGEST_WAIT)
                 for future in finishing.next_batch():
                     task = running.pop(future.key)

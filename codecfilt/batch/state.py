@@ -134,11 +134,14 @@ class BatchItem:
             record = {"output": None} | record | {"replaces": mark}
         if mark is not None and mark not in (record.get("output"), record.get("replaces")) and not self.overwrite:
             raise CodecfiltError(
-                f"{self.target}: the file exists, and is not as this batch left it; pass -y to replace it"
+                f"{self.target}: the file exists, and is not as this batch left it; pass -y to replace it",
+                code="exists",
             )
         taken = [path for path in self.outputs if path.exists()]
         if taken and not (record or self.overwrite or self.staged.exists()):
-            raise CodecfiltError(f"{taken[0]}: the file exists, and this batch did not write it; pass -y to replace it")
+            raise CodecfiltError(
+                f"{taken[0]}: the file exists, and this batch did not write it; pass -y to replace it", code="exists"
+            )
         if record.get("fingerprint") != self.fingerprint:
             return None
         if "saving" in record:

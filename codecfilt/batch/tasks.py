@@ -11,7 +11,7 @@ from codecfilt.batch.state import BatchItem
 from codecfilt.core import memory
 from codecfilt.core.errors import CodecfiltError
 from codecfilt.core.files import move_over, write_error
-from codecfilt.core.notices import Notices
+from codecfilt.core.notices import Notices, as_json
 from codecfilt.core.scratch import NO_ROOM
 from codecfilt.core.settings import Settings
 from codecfilt.core.system import available_cores, is_in_use
@@ -43,7 +43,7 @@ class Outcome:
     """Holds one of: the file's `result`, an `error`, or tasks that must follow. A finished chunk has none of them."""
 
     result: dict[str, Any] | None = None
-    error: str | None = None
+    error: CodecfiltError | None = None
     following: list[Task] = field(default_factory=list)
     #: Of the file in all, where `following` are its missing chunks.
     chunk_count: int = 0
@@ -64,11 +64,12 @@ def run_task(task: Task) -> Outcome:
     except NotChunkable:
         return Outcome(following=[replace(task, kind=WHOLE, chunk=None)])
     except CodecfiltError as error:
-        return Outcome(error=str(error))
+        return Outcome(error=error)
     except OSError as error:
         if error.errno in NO_ROOM or is_in_use(item.target):
-            return Outcome(error=str(write_error(item.target, error)))
-        return Outcome(error=f"{error.filename or item.source}: {error.strerror}; check that every worker can reach it")
+            return Outcome(error=CodecfiltError(str(write_error(item.target, error)), code="cannot_write"))
+        message = f"{error.filename or item.source}: {error.strerror}; check that every worker can reach it"
+        return Outcome(error=CodecfiltError(message, code="bad_input"))
 
 
 def _job_of(item: BatchItem, settings: Settings) -> Job:
@@ -169,7 +170,7 @@ def _join(task: Task, job: Job) -> Outcome:
         check_size(stats.video_bytes, total := item.staged.stat().st_size)
         if job.settings.size:
             size.remark_on_size(job, total, _size_before(item))
-        result = {"frames": stats.frames, "warnings": job.notices.messages} | stats.filter.to_dict()
+        result = {"frames": stats.frames} | as_json(job.notices.all) | stats.filter.to_dict()
         return _publish(item, result, len(found), 0)
 
     def rescale(factor: float) -> None:
@@ -184,7 +185,7 @@ def _write_whole(item: BatchItem, job: Job) -> Outcome:
     decided = _stored_decisions(item) or Planner(job).decide(in_one_piece=True)
     output = OutputFile(str(item.staged), item.staged_table if item.grain_suffix else None)
     result = write_to_goal(job.with_settings(**decided.options), output).to_dict()
-    kept = ["frames", "warnings", *FilterStats().to_dict(), *["predicted"] * bool(result["predicted"])]
+    kept = ["frames", "warnings", "notices", *FilterStats().to_dict(), *["predicted"] * bool(result["predicted"])]
     return _publish(item, {key: result[key] for key in kept}, 1, 1)
 
 

@@ -75,18 +75,39 @@ def _table(result: dict[str, Any]) -> str:
         share = row["filtered_share"]
         return [row["frames"] or "", "" if share is None else f"{share:.0%}", row["chunks"] or ""]
 
-    rows = [[row["target"], row["status"], *counts(row), *sizes(row), *predicted(row)] for row in result["files"]]
-    rows.append(["all", "", "", "", "", *sizes(result), *predicted(result)])
-    names = ["file", "status", "frames", "filtered", "chunks", "before", "after", "change", "CRF", "VMAF", "time"]
+    def losses(row: dict[str, Any]) -> str:
+        codes = dict.fromkeys(notice["code"] for notice in row["notices"] if notice["lost"])
+        return ", ".join(codes) or "nothing" * (row["status"] in ("done", "kept"))
+
+    rows = [
+        [row["target"], row["status"], losses(row), *counts(row), *sizes(row), *predicted(row)]
+        for row in result["files"]
+    ]
+    rows.append(["all", "", "", "", "", "", *sizes(result), *predicted(result)])
+    names = [
+        "file",
+        "status",
+        "lost",
+        "frames",
+        "filtered",
+        "chunks",
+        "before",
+        "after",
+        "change",
+        "CRF",
+        "VMAF",
+        "time",
+    ]
     columns = [column for column in zip(names, *rows, strict=True) if any(column[1:])]
     copied = f"{len(result['copied'])} copied as they are, " if "copied" in result else ""
+    outputs = f"; {result['complete']} complete, {result['with_losses']} with losses" * ("planned" not in result)
     first = (
         f"Dry run: {result['planned']} to do, with sizes and times predicted"
         if "planned" in result
         else f"{result['done']} done"
     )
     return (
-        f"{terminal.table(list(zip(*columns, strict=True)), left=2)}\n"
+        f"{terminal.table(list(zip(*columns, strict=True)), left=2 + ('lost' in (column[0] for column in columns)))}\n"
         f"{first}, {result['kept']} kept from an earlier run, "
-        f"{result['skipped']} skipped, {result['failed']} failed, {copied}in {result['seconds']:.1f} s"
+        f"{result['skipped']} skipped, {result['failed']} failed, {copied}in {result['seconds']:.1f} s{outputs}"
     )

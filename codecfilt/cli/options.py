@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from codecfilt.core import memory
-from codecfilt.core.settings import DEINTERLACE_MODES, DITHER_MODES, EFFORTS, ESTIMATORS, MOTION_MODES
+from codecfilt.core.settings import DEINTERLACE_MODES, DITHER_MODES, EFFORTS, ESTIMATORS, MOTION_MODES, PURPOSES
 
 Decorator = Callable[[Any], Any]
 
@@ -150,6 +150,11 @@ encoder_options = _group(
     ),
 )
 output_options = _group(
+    _output(
+        "--purpose",
+        metavar="|".join(PURPOSES),
+        help="Defaults for a file that plays everywhere, or for the smallest that keeps everything and is verified.",
+    ),
     _rate("--crf", "-crf", metavar="N", help="Constant quality; lower is better and larger. Default: the encoder's."),
     _rate("--vmaf", metavar="N", help="Make the smallest file whose mean VMAF reaches N, such as 95."),
     _rate("--vmaf-scale", metavar="auto|WxH", help="Score as on a screen of this size; auto is 1080p."),
@@ -179,6 +184,7 @@ output_options = _group(
     ),
     _output("--keep-time", is_flag=True, help="Give the output the input's modification time."),
     _output("--strict", is_flag=True, help="Fail rather than lose anything that the source has."),
+    _output("--verify/--no-verify", default=None, help="Read the result back, and fail unless it is whole."),
 )
 overwrite_option = _reporting("-y", "--overwrite", is_flag=True, help="Replace existing files.")
 quiet_option = _reporting("--quiet", "-q", is_flag=True, help="No progress or summary; warnings and errors only.")

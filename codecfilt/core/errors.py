@@ -7,23 +7,37 @@ from codecfilt.core.passwords import hidden
 
 
 class CodecfiltError(Exception):
-    """The job could not be done."""
+    """The job could not be done. `code` says why, for programs; docs/notices.md lists the codes."""
 
-    def __init__(self, *arguments: object) -> None:
+    code = "failed"
+
+    def __init__(self, *arguments: object, code: str | None = None) -> None:
+        self.code = code or self.code
         super().__init__(*(hidden(each) if isinstance(each, str) else each for each in arguments))
 
 
 class UsageError(CodecfiltError, ValueError):
     """A setting or argument is wrong."""
 
+    code = "usage"
+
 
 class NoFrames(CodecfiltError):
     """The input, or the part of it that was asked for, has no frame that decodes."""
 
+    code = "bad_input"
+
+
+class Cancelled(CodecfiltError):
+    """The caller has set `stop`."""
+
+    code = "cancelled"
+
 
 def miscounted(name: object, finding: str) -> CodecfiltError:
     """Return the error for a count of frames that nothing in the job explains."""
-    return CodecfiltError(f"{name}: {finding}, so the result would be wrong; keep the source, and report this as a bug")
+    message = f"{name}: {finding}, so the result would be wrong; keep the source, and report this as a bug"
+    return CodecfiltError(message, code="miscounted")
 
 
 def unknown(what: str, given: object, known: Iterable[str]) -> UsageError:

@@ -23,11 +23,11 @@ def shown(name: PathLike) -> str:
 
 
 def in_use_error(target: PathLike) -> CodecfiltError:
-    return CodecfiltError(f"{target}: it is open in another program; close it there, and run this again")
+    return CodecfiltError(f"{target}: it is open in another program; close it there, and run this again", code="in_use")
 
 
 def exists_error(target: PathLike) -> CodecfiltError:
-    return CodecfiltError(f"{target}: the file exists; pass -y (overwrite=True) to replace it")
+    return CodecfiltError(f"{target}: the file exists; pass -y (overwrite=True) to replace it", code="exists")
 
 
 def write_error(target: PathLike, error: OSError) -> Exception:
@@ -37,7 +37,8 @@ def write_error(target: PathLike, error: OSError) -> Exception:
     if system.is_in_use(Path(target)):
         return in_use_error(target)
     return CodecfiltError(
-        f"{shown(target)}: cannot write: {error.strerror}; check the free space, the name and its permissions"
+        f"{shown(target)}: cannot write: {error.strerror}; check the free space, the name and its permissions",
+        code="cannot_write",
     )
 
 
@@ -144,7 +145,7 @@ def kept_aside(finished: Path, target: PathLike, error: OSError) -> CodecfiltErr
     aside = finished.with_name(f"finished-{secrets.token_hex(4)}{Path(target).suffix * finished.is_file()}")
     with contextlib.suppress(OSError):
         finished = finished.rename(aside)
-    return CodecfiltError(f"{target}: {why}; the result is whole, and is kept as {finished}")
+    return CodecfiltError(f"{target}: {why}; the result is whole, and is kept as {finished}", code="cannot_write")
 
 
 def write_whole(target: PathLike, content: str | bytes) -> None:

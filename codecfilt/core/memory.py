@@ -22,6 +22,8 @@ _WAY_OUT = "free some or raise the limit, or try fewer --threads, --effort fast 
 class OutOfMemory(CodecfiltError, MemoryError):
     """The job needs more memory than the process can get."""
 
+    code = "out_of_memory"
+
 
 def has_room(count: int) -> bool:
     """Return whether `count` more bytes can be allocated now. They are not touched, so that costs next to nothing."""

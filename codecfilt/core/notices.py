@@ -1,7 +1,9 @@
 """What a job has to tell its user besides the result."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
 
 from codecfilt.core.errors import CodecfiltError
 from codecfilt.core.passwords import hidden
@@ -12,22 +14,52 @@ Progress = Callable[[int, int | None], None]
 _log = logging.getLogger("codecfilt")
 
 
+@dataclass(frozen=True)
+class Notice:
+    """Holds one warning. docs/notices.md lists the codes, which stay the same in every release."""
+
+    code: str
+    message: str
+    #: Whether something that the source has is not in the result.
+    lost: bool
+
+
+def stored_notices(record: Mapping[str, Any]) -> list[Notice]:
+    """Return those of a stored result. Releases before 0.4 kept only the texts, of which any may name a loss."""
+    if "notices" in record:
+        return [Notice(**each) for each in record["notices"]]
+    return [Notice("unclassified", message, True) for message in record.get("warnings", ())]
+
+
+def as_json(notices: Iterable[Notice]) -> dict[str, Any]:
+    """Return the two fields in which results give their notices."""
+    rows = [dict(vars(notice)) for notice in notices]
+    return {"warnings": [row["message"] for row in rows], "notices": rows}
+
+
 class Notices:
-    """Collects each message once, and passes it to the `codecfilt` logger unless `silent`."""
+    """Collects each notice once, and passes it to the `codecfilt` logger unless `silent`."""
 
     def __init__(self, strict: bool = False, silent: bool = False) -> None:
         self._strict, self._silent = strict, silent
-        self.messages: list[str] = []
+        self.all: list[Notice] = []
 
-    def changed(self, message: str) -> None:
-        """Something was converted in the way that users would expect."""
-        if (message := hidden(message)) not in self.messages:
-            self.messages.append(message)
+    @property
+    def messages(self) -> list[str]:
+        return [notice.message for notice in self.all]
+
+    def add(self, notice: Notice) -> None:
+        if notice not in self.all:
+            self.all.append(notice)
             if not self._silent:
-                _log.warning(message)
+                _log.warning(notice.message)
 
-    def lost(self, message: str) -> None:
+    def changed(self, code: str, message: str) -> None:
+        """Something was converted in the way that users would expect, or is gone and will not be missed."""
+        self.add(Notice(code, hidden(message), lost=False))
+
+    def lost(self, code: str, message: str) -> None:
         """Something in the source is not in the result."""
         if self._strict:
-            raise CodecfiltError(f"{message} (an error because of --strict)")
-        self.changed(message)
+            raise CodecfiltError(f"{message} (an error because of --strict)", code=code)
+        self.add(Notice(code, hidden(message), lost=True))

@@ -18,6 +18,8 @@ _PROBE_BYTES = 1 << 16
 class ScratchError(CodecfiltError):
     """The temporary folder cannot take what the job must keep there."""
 
+    code = "cannot_write"
+
     @classmethod
     def of(cls, error: OSError) -> "ScratchError":
         where = tempfile.tempdir or "the temporary folder"

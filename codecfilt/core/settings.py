@@ -15,6 +15,12 @@ EFFORTS = ("fast", "normal", "best")
 MOTION_MODES = ("auto", "codec", "search", "encoder", "zero")
 DEINTERLACE_MODES = ("none", "auto", "fields", "film")
 DITHER_MODES = ("auto", "none")
+WEB, ARCHIVE = PURPOSES = ("web", "archive")
+# What a purpose sets that needs no look at the input. Its codec, container and colours go by the video.
+_PURPOSE_DEFAULTS: dict[Any, dict[str, Any]] = {
+    WEB: {"pix_fmt": "yuv420p", "deinterlace": "auto"},
+    ARCHIVE: {"verify": True},
+}
 ESTIMATORS = ("profile", "pca", "median")
 
 FILTER, INPUT, ENCODER, OUTPUT = "filter", "input", "encoder", "output"
@@ -96,6 +102,7 @@ class Settings:
     grain: int | str = _setting(ENCODER, 0, _grain)
     deinterlace: str = _setting(ENCODER, "none", _one_of(DEINTERLACE_MODES))
 
+    purpose: str | None = _setting(OUTPUT, None, _one_of(PURPOSES))
     crf: float | None = _setting(OUTPUT, None, lambda value, name: parsing.number(value, name, 0, 63))
     bitrate: int | None = _setting(OUTPUT, None, parsing.bitrate)
     vmaf: float | None = _setting(OUTPUT, None, lambda value, name: parsing.number(value, name, 1, 100))
@@ -115,6 +122,7 @@ class Settings:
     copy_ts: bool = _setting(OUTPUT, False, _flag)
     subtitles: bool = _setting(OUTPUT, True, _flag)
     strict: bool = _setting(OUTPUT, False, _flag)
+    verify: bool = _setting(OUTPUT, False, _flag)
 
     #: No option, but a finding of --crop auto: what is brighter than this many levels above black is no bar.
     bar_limit: float | None = _setting(FOUND)
@@ -128,7 +136,8 @@ class Settings:
         for name in options.keys() - parsers.keys():
             raise unknown("option", name, parsers)
         given = {name: value for name, value in options.items() if value is not None}
-        settings = cls(**{name: parsers[name](value, "--" + name.replace("_", "-")) for name, value in given.items()})
+        parsed = {name: parsers[name](value, "--" + name.replace("_", "-")) for name, value in given.items()}
+        settings = cls(**_PURPOSE_DEFAULTS.get(parsed.get("purpose"), {}) | parsed)
         settings._check_together()
         return settings
 

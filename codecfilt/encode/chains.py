@@ -4,13 +4,15 @@ import os
 from dataclasses import replace
 
 from codecfilt.core.notices import Notices
-from codecfilt.core.settings import Settings
+from codecfilt.core.settings import WEB, Settings
 from codecfilt.encode.job import Job
 from codecfilt.media import graph
 from codecfilt.media.cropping import alignment, cropped, rectangle_in, with_bars_watched
 from codecfilt.media.input.reader import Reader
+from codecfilt.media.output.encoder_plan import wanted_depth
 from codecfilt.media.retiming import at_constant_rate
 from codecfilt.media.video import Video, VideoInfo
+from codecfilt.pipeline.tone_mapping import tone_mapped
 from codecfilt.pipeline.wiring import Pipeline
 
 
@@ -21,7 +23,7 @@ def prepared(video: Video, settings: Settings, notices: Notices | None = None) -
         rectangle = asked._replace(x=asked.x // columns * columns, y=asked.y // rows * rows)
         if rectangle != asked and notices:
             notices.changed(
-                f"--crop {settings.crop} would split chroma pixels, so it starts at {rectangle.x}:{rectangle.y}"
+                "crop", f"--crop {settings.crop} would split chroma pixels, so it starts at {rectangle.x}:{rectangle.y}"
             )
         if settings.bar_limit is not None and notices:
             video = with_bars_watched(video, rectangle, settings.bar_limit, notices)
@@ -32,7 +34,18 @@ def prepared(video: Video, settings: Settings, notices: Notices | None = None) -
 def finished(video: Video, settings: Settings, notices: Notices | None = None) -> Video:
     """Return the filter's output as the encoder takes it."""
     video = graph.apply(video, settings.post_vf, settings.threads, notices)
+    video = _for_every_player(video, settings, notices) if settings.purpose == WEB else video
     return at_constant_rate(video, settings.fps) if settings.fps else video
+
+
+def _for_every_player(video: Video, settings: Settings, notices: Notices | None) -> Video:
+    """Return the video in SDR and the limited range. HDR stays where more than eight bits were asked for."""
+    if video.info.is_hdr and wanted_depth(settings) == 8:
+        if notices:
+            notices.changed("tone_mapped", "--purpose web maps the HDR to SDR; keep the source for an HDR screen")
+        return tone_mapped(video, settings.threads)
+    is_full = video.info.full_range and video.info.pixels.family == "yuv"
+    return graph.apply(video, "scale=out_range=limited" * is_full, settings.threads)
 
 
 def output_info(video: Video, settings: Settings, notices: Notices | None = None) -> VideoInfo:

@@ -7,10 +7,11 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from codecfilt.core import files
+from codecfilt.core.control import ENCODE
 from codecfilt.core.errors import CodecfiltError
 from codecfilt.core.files import PathLike
 from codecfilt.core.noise_profile import NoiseProfile
-from codecfilt.core.notices import Progress
+from codecfilt.core.notices import as_json
 from codecfilt.core.passwords import hidden
 from codecfilt.encode.cache import FrameCache
 from codecfilt.encode.job import Job
@@ -68,6 +69,8 @@ class TranscodeResult:
     largest_repairs: list[dict[str, Any]] = field(default_factory=list)
     #: How `deinterlace` took the video, such as "interlaced, tff"; None without that option.
     scan: str | None = None
+    #: The `warnings` as data, each with its `code`, its `message`, and whether something was `lost`.
+    notices: list[dict[str, Any]] = field(default_factory=list)
 
     @property
     def fps(self) -> float:
@@ -79,16 +82,11 @@ class TranscodeResult:
         return values | {"noise": self.noise and self.noise.to_dict(), "fps": self.fps}
 
 
-class _CallbackFailed(Exception):
-    """Carries an error of the caller's `progress` past the code that would take it for one of writing."""
-
-
 @dataclass(frozen=True)
 class OutputFile:
     #: Where the output really goes. A batch stages it under another name than the job's target.
     path: str
     grain_table: PathLike | None = None
-    progress: Progress | None = None
     #: False if a file that has got the output's name meanwhile is to stay.
     overwrite: bool = True
 
@@ -108,16 +106,12 @@ class OutputFile:
         """
 
         def report(done: int) -> None:
-            try:
-                if self.progress:
-                    self.progress(done, expected and round(expected * sink.info.rate / reader.rate))
-            except OSError as error:
-                raise _CallbackFailed(error) from None
+            job.control.report(ENCODE, done, expected and round(expected * sink.info.rate / reader.rate))
 
         is_live = live.is_live(job.source)
         records = is_live and not names.is_stream(job.target)
         recording = Recording(job.target, job.container, self.overwrite, job.notices) if records else None
-        with _callback_errors_restored(), job.reader(all_streams=True) as reader:
+        with job.reader(all_streams=True) as reader:
             muxer = Muxer(job.target, job.container, reader, job.settings, job.notices)
             with recording or self._destination(job, bool(check)) as destination, contextlib.ExitStack() as stack:
                 stack.callback(muxer.abandon)
@@ -150,9 +144,9 @@ class OutputFile:
             codec_vector_share=stats.codec_vector_share,
             timings={"total": stats.elapsed, **stats.timings},
             settings=job.settings.to_dict(),
-            warnings=job.notices.messages,
             excerpt_bytes=excerpt_bytes(job.source, job.settings),
             scan=job.settings.scan,
+            **as_json(job.notices.all),
             **vars(stats.filter),
         )
 
@@ -165,20 +159,12 @@ class OutputFile:
             yield destination
 
 
-@contextlib.contextmanager
-def _callback_errors_restored() -> Iterator[None]:
-    try:
-        yield
-    except _CallbackFailed as failed:
-        raise failed.args[0] from None
-
-
 def _report_ending(job: Job, failure: CodecfiltError | None, hung_up: bool, name: str, count: int) -> None:
     """Say why live input ended."""
     kept = f"{files.shown(name)} is finished with the {count} frames that were read"
     if failure:
-        raise CodecfiltError(f"{failure}; {kept}") from None
-    if job.stop and job.stop.is_set():
-        job.notices.changed(f"stopped; {kept}")
+        raise CodecfiltError(f"{failure}; {kept}", code=failure.code) from None
+    if job.control.is_stopped:
+        job.notices.changed("input_ended", f"stopped; {kept}")
     elif hung_up:
-        job.notices.changed(f"{job.source}: the stream ended; {kept}")
+        job.notices.changed("input_ended", f"{job.source}: the stream ended; {kept}")

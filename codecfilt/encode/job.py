@@ -1,14 +1,14 @@
 """A job, and the checks of its settings that need no input."""
 
-import threading
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import Any
 
+from codecfilt.core.control import UNCONTROLLED, Control
 from codecfilt.core.errors import UsageError
 from codecfilt.core.notices import Notices
-from codecfilt.core.settings import Settings
-from codecfilt.media import graph
+from codecfilt.core.settings import ARCHIVE, WEB, Settings
+from codecfilt.media import graph, names
 from codecfilt.media.input.programme import Programme
 from codecfilt.media.input.reader import Reader
 from codecfilt.media.output import rates
@@ -17,6 +17,9 @@ from codecfilt.media.output.encoder_plan import choose_encoder
 from codecfilt.media.output.tracks import check_audio_settings
 from codecfilt.pipeline.wiring import wants_codec_vectors
 from codecfilt.stages.registry import parse_chain
+
+# A pipe has no extension to go by.
+_PIPED: dict[str | None, str] = {WEB: "mp4", ARCHIVE: "mkv"}
 
 
 @dataclass(frozen=True)
@@ -32,8 +35,7 @@ class Job:
     notices: Notices = field(default_factory=lambda: Notices(silent=True))
     #: Whether the grain is wanted for a table, even if none is signalled.
     wants_grain_table: bool = False
-    #: Setting this ends live input.
-    stop: threading.Event | None = None
+    control: Control = UNCONTROLLED
 
     def with_settings(self, **changes: Any) -> "Job":
         if isinstance(changes.get("fps"), str):  # as a batch stores it
@@ -46,12 +48,14 @@ class Job:
 
     def reader(self, all_streams: bool = False) -> Reader:
         vectors = wants_codec_vectors(self.settings)
-        return Reader(self.source, self.settings, self.notices, vectors, self.programme, all_streams, self.stop)
+        return Reader(self.source, self.settings, self.notices, vectors, self.programme, all_streams, self.control)
 
 
 def checked_container(target: str, settings: Settings, grain_table: bool) -> Container:
     """Return the target's container, after all the checks of the settings that need no input."""
-    container = container_for(target, settings.format)
+    container = container_for(
+        target, settings.format or (_PIPED.get(settings.purpose) if target == names.PIPE else None)
+    )
     rates.check_typed(choose_encoder(container, settings), settings)
     check_audio_settings(container, settings)
     for chain in filter(None, (settings.pre_vf, settings.post_vf)):

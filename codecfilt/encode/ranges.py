@@ -11,6 +11,7 @@ from codecfilt.encode.chains import decoded_ahead
 from codecfilt.encode.job import Job
 from codecfilt.media.input import live
 from codecfilt.media.input.reader import Reader
+from codecfilt.media.output.headers import SPHERICAL, STEREO, HeaderCopy
 from codecfilt.media.video import Video
 from codecfilt.pipeline.wiring import Pipeline
 
@@ -96,8 +97,9 @@ class WholeInput(FrameRange):
 
 
 def report_uncarried(reader: Reader, job: Job) -> None:
-    for what in reader.uncarried:
-        job.notices.lost(
-            f"{job.target}: the source's {what} cannot be carried into any format and is dropped; "
-            "keep the source if you need it"
-        )
+    if reader.uncarried:
+        kept = HeaderCopy(reader, job.container, job.target, job.settings).kept_layouts
+        for what in (what for what in reader.uncarried if what not in kept):
+            way_out = "keep the source if you need it"
+            way_out = "the source's own format keeps one, without a crop" if what in (STEREO, SPHERICAL) else way_out
+            job.notices.lost("side_data", f"{job.target}: the source's {what} is dropped; {way_out}")

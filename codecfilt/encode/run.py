@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from codecfilt.core.frame import bare
 from codecfilt.encode.accounting import CROPPING, FILTERING, FINISHING, FrameCounts
 from codecfilt.encode.cache import FrameCache
+from codecfilt.encode.captions import CaptionWriter
 from codecfilt.encode.chains import finished
 from codecfilt.encode.job import Job
 from codecfilt.encode.ranges import FrameRange
@@ -51,7 +52,9 @@ def encode_range(
         kept = cache.get(frames.span) if cache else None
         video = kept and frames.from_cache(kept)
         if not isinstance(video, _Filtered):
-            video = _filtered(job, frames, sinks, video, cache, stack.enter_context(Pipeline(job.settings)))
+            video = _filtered(
+                job, frames, sinks, video, cache, stack.enter_context(Pipeline(job.settings, job.control))
+            )
         pipeline, counts, plan = video.pipeline, video.counts, sinks[0].plan(job, video.info)
         if frames.is_trial:
             plan = replace(plan, signals_grain=False)
@@ -105,6 +108,7 @@ def encode_steps(job: Job, video: Video, plan: EncoderPlan, sinks: Sequence[Sink
     output, threads = sinks[0], job.settings.threads
     video = output.conform(job, video, plan)
     if job.container is Y4M and isinstance(output, MuxerSink):  # it needs neither encoder nor muxer
+        video = Video(video.info, map(CaptionWriter(job, None).noted, video.frames))
         with open(output.destination.file, "wb", closefd=not isinstance(output.destination.file, int)) as file:
             yield from y4m.write(graph.apply(video, plan.conversion, threads), plan.info, file)
         return
@@ -113,9 +117,10 @@ def encode_steps(job: Job, video: Video, plan: EncoderPlan, sinks: Sequence[Sink
         sink.start(plan, stream)
     signaller = Signaller(stream, plan, job.target) if plan.signals_grain else None
     frames = map(signaller.noted, video.frames) if signaller else video.frames
-    pictures = map(Conformer(video.info, plan, threads).convert, frames)
-    for earlier, packets in enumerate(encode(pictures, stream, job.target)):
-        packets = list(map(signaller.signalled, packets)) if signaller else packets
+    captions = CaptionWriter(job, stream)
+    pictures = map(Conformer(video.info, plan, threads).convert, map(captions.noted, frames))
+    for earlier, packets in enumerate(encode(pictures, stream, job.target, job.control.check)):
+        packets = list(map(captions.written, map(signaller.signalled, packets) if signaller else packets))
         written += sum(packet.size for packet in packets)
         for sink in reversed(sinks):  # a muxer takes the packets' data away
             sink.write(packets)

@@ -45,6 +45,7 @@ class Measurement:
     recommendation: str
     settings: dict[str, Any]
     warnings: list[str]
+    notices: list[dict[str, Any]]
     _tallies: dict[tuple[str, float], Tally] = field(repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:

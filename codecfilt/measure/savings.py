@@ -11,7 +11,7 @@ from typing import Any
 from codecfilt.core import memory, parsing, scratch
 from codecfilt.core.errors import CodecfiltError, UsageError
 from codecfilt.core.files import PathLike
-from codecfilt.core.notices import Notices, Progress
+from codecfilt.core.notices import Notices, Progress, as_json
 from codecfilt.core.passwords import hidden
 from codecfilt.core.settings import ENCODER, FILTER, INPUT, Settings
 from codecfilt.encode.job import Job
@@ -92,14 +92,14 @@ def measure_savings(
                         progress(ladder.frames_done, sampled or inputs.expected_frames)
     assert ladder.plan is not None
     if reason := scoring.why_no_vmaf(ladder.plan.info):
-        notices.changed(f"{inputs.source}: VMAF is left out: {reason}")
+        notices.changed("vmaf", f"{inputs.source}: VMAF is left out: {reason}")
     described = {
         "source": hidden(inputs.source),
         "title": inputs.title and hidden(inputs.title),
         "reference": inputs.reference and hidden(inputs.reference),
         "added_noise": add_noise and f"{add_noise} (seed {inputs.seed})",
         "settings": asked.to_dict(),
-        "warnings": notices.messages,
+        **as_json(notices.all),
     }
     return summarise(ladder, crfs, sampled / len(inputs.indexes[0].pts) if sampled else None, described)
 
@@ -145,7 +145,8 @@ class _Inputs:
         found = [index_frames(self.source, self.settings)]
         if not graph.is_stateless(self.settings.pre_vf):
             self.notices.changed(
-                f"{self.source}: --pre-vf may count or remember frames, so all are measured; --duration limits that"
+                "not_sampled",
+                f"{self.source}: --pre-vf may count or remember frames, so all are measured; --duration limits that",
             )
             return []
         if self.reference:  # --pre-vf may change the count, and then places in the two files do not correspond
@@ -153,7 +154,8 @@ class _Inputs:
         self.indexes = tuple(index for index in found if index is not None)
         if len(self.indexes) < len(found):
             self.notices.changed(
-                f"{self.source}: its frames cannot be found by time, so all are measured; --duration limits that"
+                "not_sampled",
+                f"{self.source}: its frames cannot be found by time, so all are measured; --duration limits that",
             )
             return []
         count, paired = len(self.indexes[0].pts), len(self.indexes[-1].pts)

@@ -66,8 +66,9 @@ def with_bars_watched(video: Video, rectangle: Rectangle, limit: float, notices:
             found = any(shows_picture(frame, side) for side in range(len(bars)))
             if found:
                 notices.lost(
+                    "crop",
                     f"at {float(frame.props.pts * info.time_base):.1f} s there is picture in the bars that --crop auto "
-                    f"cuts off at {width}:{height}:{x}:{y}; leave --crop out, or give it a larger rectangle"
+                    f"cuts off at {width}:{height}:{x}:{y}; leave --crop out, or give it a larger rectangle",
                 )
             yield frame
             if found:

@@ -23,6 +23,7 @@ _STATELESS |= {"unsharp", "cas", "gblur", "boxblur", "avgblur", "drawbox", "delo
 # These are there to choose frames, or to change their rate.
 _CHOOSING = {"select", "trim", "fps", "framerate", "framestep", "decimate", "mpdecimate", "thumbnail", "tile", "loop"}
 _CHOOSING |= {"minterpolate", "interlace", "tinterlace", "weave", "detelecine", "pullup", "shuffleframes"}
+_CAPTIONED_SHARE = Fraction(7, 8)
 _SCALERS = ("scale", "zscale")
 _COUNTING = re.compile(r"\b(n|pos|random|ld)\b")  # in expressions: the frame's number, and what keeps a state
 
@@ -110,22 +111,34 @@ class Chain:
             yield from self.push(picture)
 
 
-class _Grains:
-    """Carries each frame's grain past a chain: by its time, or where the chain changes that, as frames come and go."""
+class _PropsCarrier:
+    """Carries grain and captions past a chain: by their time, or where the chain changes that, as frames come and go.
+
+    Captions are a stream of bytes, so each goes to one frame, however many the chain makes or drops.
+    """
 
     def __init__(self, info: VideoInfo, retimed: bool) -> None:
         self._time_base, self._retimed = info.time_base, retimed
         self._changes: deque[tuple[Fraction, object]] = deque()
+        self._captions: deque[tuple[Fraction, bytes]] = deque()
 
     def note(self, frame: Frame) -> Frame:
+        time = frame.props.pts * self._time_base
         if not self._changes or frame.props.grain is not self._changes[-1][1]:
-            self._changes.append((frame.props.pts * self._time_base, frame.props.grain))
+            self._changes.append((time, frame.props.grain))
+        if frame.props.captions:
+            self._captions.append((time, frame.props.captions))
         return frame
 
     def restore(self, frame: Frame, info: VideoInfo) -> Frame:
-        while len(self._changes) > 1 and (self._retimed or self._changes[1][0] <= frame.props.pts * info.time_base):
+        time, captions = frame.props.pts * info.time_base, b""
+        while len(self._changes) > 1 and (self._retimed or self._changes[1][0] <= time):
             self._changes.popleft()
-        return replace(frame, props=replace(frame.props, grain=self._changes[0][1]))
+        # The last part of its time is left out, since a clock's rounding could put the next frame's captions there.
+        end = time + frame.props.duration * info.time_base * _CAPTIONED_SHARE
+        while self._captions and (self._retimed or self._captions[0][0] < end):
+            captions += self._captions.popleft()[1]
+        return replace(frame, props=replace(frame.props, grain=self._changes[0][1], captions=captions))
 
 
 def _watched(chain: Chain, pictures: Iterable[av.VideoFrame], notices: Notices | None) -> Iterator[av.VideoFrame]:
@@ -139,8 +152,9 @@ def _watched(chain: Chain, pictures: Iterable[av.VideoFrame], notices: Notices |
     if notices and 0 < given < taken and not any(name in _CHOOSING for name, _ in split_chain(chain.text)):
         before, after = (taken - given) // 2, (taken - given + 1) // 2
         notices.lost(
+            "frames_dropped",
             f"the graph {chain.text!r} swallowed {taken - given} of {taken} frames; to keep them, start it with "
-            f"tpad=start={before}:stop={after}:start_mode=clone:stop_mode=clone"
+            f"tpad=start={before}:stop={after}:start_mode=clone:stop_mode=clone",
         )
 
 
@@ -149,9 +163,9 @@ def apply(video: Video, text: str | None, threads: int = 0, notices: Notices | N
     if not text:
         return video
     before = video.info
-    grains = _Grains(before, retimed=any(name == "setpts" for name, _ in split_chain(text)))
+    carrier = _PropsCarrier(before, retimed=any(name == "setpts" for name, _ in split_chain(text)))
     steady = (
-        replace(f, props=replace(f.props, duration=before.frame_duration)) for f in map(grains.note, video.frames)
+        replace(f, props=replace(f.props, duration=before.frame_duration)) for f in map(carrier.note, video.frames)
     )
     pictures = _watched(Chain(before, text, threads), (to_picture(frame, before) for frame in steady), notices)
     first = next(pictures, None)
@@ -174,7 +188,7 @@ def apply(video: Video, text: str | None, threads: int = 0, notices: Notices | N
     frames = (
         to_frame(p, after, p.pts or 0, p.duration or after.frame_duration) for p in itertools.chain([first], pictures)
     )
-    return Video(after, (grains.restore(frame, after) for frame in frames))
+    return Video(after, (carrier.restore(frame, after) for frame in frames))
 
 
 def magnification(info: VideoInfo, text: str | None) -> tuple[float, float]:

@@ -11,6 +11,11 @@ IMAGE_CODECS = {
     **{".png": "png", ".jpg": "mjpeg", ".jpeg": "mjpeg", ".tif": "tiff", ".tiff": "tiff"},
     **{".bmp": "bmp", ".dpx": "dpx", ".pgm": "pgm", ".ppm": "ppm"},
 }
+# FFmpeg reads these pictures too.
+_READ_ONLY_IMAGES = (
+    ".exr .tga .webp .jp2 .j2k .j2c .jpc .jls .jxl .dds .hdr .pam .pbm .pfm .phm .pnm .pcx .psd .qoi .sgi"
+)
+_READ_ONLY_IMAGES += " .ras .sun .xbm .xpm .xwd .fits .pct .pict .pix .jfif .jpe .dng .cri .vbn .wbmp .gif .avif"
 _NUMBER = re.compile(r"%(0\d)?d")
 _FILE_URL = re.compile(r"file:(?://([^/]*))?(/.*)", re.IGNORECASE | re.DOTALL)
 _PLAYLIST_MARKS = (b"#EXTM3U", b"ffconcat version")
@@ -35,7 +40,7 @@ def is_stream(name: str) -> bool:
 
 
 def is_image(name: str) -> bool:
-    return Path(name).suffix.lower() in IMAGE_CODECS
+    return Path(name).suffix.lower() in (*IMAGE_CODECS, *_READ_ONLY_IMAGES.split())
 
 
 def is_sequence(name: str) -> bool:

@@ -17,13 +17,18 @@ def at_constant_rate(video: Video, rate: Fraction) -> Video:
     Slots count from time zero, so any part of a video gets the same ones as the whole.
     """
 
+    captions = bytearray()
+
     def slot(ticks: int) -> int:
         # A clock's rounding must not tip a frame that lies midway between two slots now one way and now the other.
         return math.floor((ticks * video.info.time_base + _ROUNDING) * rate + Fraction(1, 2))
 
     def shown(frame: Frame, end: int) -> Iterator[Frame]:
+        """Captions are a stream of bytes, so a repeat has none, and a dropped frame passes its own on."""
+        captions.extend(frame.props.captions)
         for number in range(slot(frame.props.pts), end):
-            yield replace(frame, props=replace(frame.props, pts=number, duration=1))
+            yield replace(frame, props=replace(frame.props, pts=number, duration=1, captions=bytes(captions)))
+            captions.clear()
 
     def frames() -> Iterator[Frame]:
         held = next(video.frames)

@@ -37,6 +37,8 @@ class FrameProps:
     alpha: Array | None = None
     #: The `Grain` that players are to add to it, if any.
     grain: Any = None
+    #: Closed captions: ATSC A/53's `cc_data`, three bytes for each pair.
+    captions: bytes = b""
 
 
 @dataclass(frozen=True)
@@ -189,6 +191,7 @@ def _shown_by_ffmpeg(picture: av.VideoFrame) -> str:
 def to_frame(picture: av.VideoFrame, info: VideoInfo, pts: int, duration: int) -> Frame:
     """Return `picture` at the video's size and format, as arrays."""
     kind = _FRAME_KINDS.get(int(picture.pict_type), "P")
+    captions = bytes(side_data(picture).get("A53_CC") or b"")
     resized = (picture.width, picture.height) != (info.width, info.height)
     if resized or picture.format.name.replace("yuvj", "yuv") != info.pixels.name:
         name = info.pixels.name
@@ -197,7 +200,7 @@ def to_frame(picture: av.VideoFrame, info: VideoInfo, pts: int, duration: int) -
         picture = picture.reformat(info.width, info.height, name, interpolation="BICUBIC")
     planes = pixels.read_planes(picture, info.pixels.depth)
     alpha = planes.pop() if info.pixels.alpha else None
-    props, rgb = FrameProps(pts, duration, alpha), info.pixels.family == "gbr"
+    props, rgb = FrameProps(pts, duration, alpha, captions=captions), info.pixels.family == "gbr"
     return Frame(tuple(planes), info.pixels.depth, kind, props=props, rgb=rgb)
 
 

@@ -129,7 +129,8 @@ def with_flag_watched(frames: Iterator[Frame], flag: str, name: str, notices: No
     recent.clear()
     if (found := scan_of(votes, _MOST)).kind and found.field_order != flag:
         notices.changed(
+            "wrong_field_flag",
             f"{name}: it is flagged as {flag or PROGRESSIVE}, but its picture is {found}; "
-            "--deinterlace auto goes by the picture"
+            "--deinterlace auto goes by the picture",
         )
     yield from frames

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any, TypeVar
 
 from codecfilt.core import memory
+from codecfilt.core.control import UNCONTROLLED, Control
 
 T = TypeVar("T")
 
@@ -21,8 +22,8 @@ _END = object()
 class Threads:
     """Runs the background threads of one job. They stop together."""
 
-    def __init__(self, enabled: bool) -> None:
-        self.enabled = enabled
+    def __init__(self, enabled: bool, control: Control = UNCONTROLLED) -> None:
+        self.enabled, self._control = enabled, control
         self._stopping = False
         self._running: list[tuple[threading.Thread, queue.Queue[Any]]] = []
 
@@ -66,6 +67,7 @@ class Threads:
             except queue.Empty:
                 died = not thread.is_alive() and handover.empty()  # it lacked even the memory to say why
                 item, error = None, MemoryError() if died else None
+            self._control.check()
             if self._stopping:
                 raise InterruptedError("the job was stopped")
             if error is not None:

@@ -9,16 +9,16 @@ from types import TracebackType
 from typing import Any, cast
 
 from codecfilt.core import repairs
+from codecfilt.core.control import UNCONTROLLED, Control
 from codecfilt.core.errors import CodecfiltError, UsageError
 from codecfilt.core.frame import AnalysedFrame, Frame, TrackedFrame, analysed, at_depth
 from codecfilt.core.noise_profile import NoiseProfile, ProfileMean
 from codecfilt.core.settings import Settings
 from codecfilt.core.target import AUTO, NONE, target_of
 from codecfilt.core.workers import Workers
-from codecfilt.media import pixels
 from codecfilt.media.output import encoder_options
 from codecfilt.media.output.containers import Container
-from codecfilt.media.output.encoder_plan import tuning_target
+from codecfilt.media.output.encoder_plan import tuning_target, wanted_depth
 from codecfilt.media.side_encode import with_encoder_vectors
 from codecfilt.media.video import Video, VideoInfo
 from codecfilt.motion.tracker import MotionTracker
@@ -67,7 +67,7 @@ class AnalysedVideo(Video):
 class Pipeline:
     """Runs the filtering of one job, and what it found on the way. Leaving the `with` block stops its threads."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, control: Control = UNCONTROLLED) -> None:
         self._settings = settings
         stages = parse_chain(settings.filter)
         self._stages = stages if any(settings.strengths) else []
@@ -79,7 +79,7 @@ class Pipeline:
         self._target = target_of(settings.tune_for)
         self._tuned_stage = tunable(settings.filter) if self._stages else None
         self._workers = Workers(settings.thread_count)
-        self._threads = Threads(settings.thread_count > 1)
+        self._threads = Threads(settings.thread_count > 1, control)
         self.stopwatch = Stopwatch()
         self.noise = ProfileMean()
         self._codec_share_sum, self._fields_seen = 0.0, 0
@@ -153,12 +153,13 @@ class Pipeline:
 
         `container` is where the result is encoded into, if anywhere. `tune_for` goes before the job's setting.
         """
-        info, wanted = video.info, self._settings.pix_fmt
-        target = tuning_target(container, replace(self._settings, tune_for=tune_for or self._settings.tune_for), info)
-        self._target = target and target._replace(rate=_encoded_rate(info, self._settings))
-        self.expect(info.full_range)
+        info = video.info
+        self._target = tuning_target(
+            container, replace(self._settings, tune_for=tune_for or self._settings.tune_for), info
+        )
+        self.expect(info.full_range, _encoded_rate(info, self._settings))
         check_planes(info.pixels.family == "gbr", self._settings)
-        deeper = info.pixels.at_least(max(pixels.planar_form(wanted).depth if wanted else 8, info.pixels.depth))
+        deeper = info.pixels.at_least(max(wanted_depth(self._settings), info.pixels.depth))
         form = deeper if deeper.subsampling == info.pixels.subsampling else info.pixels
         stretch = form.depth > info.pixels.depth and (info.full_range or form.alpha)
         depth = _BETWEEN_STAGES if stretch else form.depth

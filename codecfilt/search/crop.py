@@ -75,8 +75,7 @@ class _Axis:
 def find_crop(job: Job) -> dict[str, Any]:
     """Return the settings that stand in for --crop auto."""
     job = job.with_settings(crop=None, pre_vf=None, post_vf=None, fps=None)
-    info, excerpts = probed_output(job), Excerpts(job)
-    videos = excerpts.read(_SAMPLING.spans(excerpts.all), job.settings)
+    info, videos = probed_output(job), Excerpts(job).sampled(_SAMPLING, job.settings)
     rectangle, limit = without_bars((frame for video in videos for frame in video.frames), info)
     found = None if rectangle == (info.width, info.height, 0, 0) else ":".join(map(str, rectangle))
     _log.info(f"{job.source}: " + (f"cropping to {found}" if found else "no black bars found"))

@@ -28,8 +28,8 @@ def is_undecided(job: Job) -> bool:
 def votes_of_file(job: Job) -> tuple[Counter[Scan], VideoInfo]:
     """Return how the frames that reach the filter look, and their description."""
     job = job.with_settings(post_vf=None)
-    excerpts, votes = Excerpts(job), Counter[Scan]()
-    for video in excerpts.read(_SAMPLING.spans(excerpts.all), job.settings):
+    votes = Counter[Scan]()
+    for video in Excerpts(job).sampled(_SAMPLING, job.settings):
         votes += votes_of(video.frames)
     with job.quiet().reader() as reader:
         return votes, prepared(reader.video(), job.settings).info
@@ -61,7 +61,10 @@ def options_for(job: Job, votes: Counter[Scan], info: VideoInfo) -> dict[str, An
         before = [f"setfield={order}", "fieldmatch=combmatch=full", "bwdif=mode=send_frame:deint=interlaced"]
         before += ["decimate"] * (kind == TELECINED) + ["setfield=prog"]
         if info.pixels.depth > 8:
-            job.notices.lost(f"{job.source}: FFmpeg matches fields at 8 bits; --deinterlace fields would keep the rest")
+            job.notices.lost(
+                "pixel_format",
+                f"{job.source}: FFmpeg matches fields at 8 bits; --deinterlace fields would keep the rest",
+            )
     else:
         before = ["setfield=prog"] * bool(info.field_order)
         if is_flagged_film and not settings.fps:

@@ -3,9 +3,10 @@
 import functools
 import itertools
 from collections import deque
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from typing import NamedTuple
 
+from codecfilt.core.control import SEARCH
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
 from codecfilt.encode.chains import prepared
@@ -51,8 +52,9 @@ class Excerpts:
 
     def __init__(self, job: Job) -> None:
         self._name, self._settings, self._programme = job.source, job.settings, job.programme
+        self._control = job.control
         self.chained = not (graph.is_stateless(job.settings.pre_vf) and graph.is_stateless(job.settings.post_vf))
-        self._index = None if self.chained else index_frames(job.source, job.settings)
+        self._index = None if self.chained else index_frames(job.source, job.settings, job.control)
         #: Frames in all, and the seconds that they last.
         self.count, self.seconds = (not self.chained and self._measure_packets()) or self._measure_frames()
         self.all = Span(0, self.count)
@@ -82,12 +84,20 @@ class Excerpts:
                     yield ready(Video(whole.info, itertools.chain([head], frames)))
                     deque(frames, maxlen=0)
 
+    def sampled(self, sampling: Sampling, settings: Settings) -> Iterator[Video]:
+        """Yield excerpts to look at, as a round of the search."""
+        spans = sampling.spans(self.all)
+        ends = list(itertools.accumulate(span.length for span in spans))
+        for video, done in zip(self.read(spans, settings), ends, strict=False):
+            yield video
+            self._control.report(SEARCH, done, ends[-1])
+
     def _through_chains(self, video: Video, settings: Settings) -> Video:
         return graph.apply(prepared(video, settings), settings.post_vf, settings.threads) if self.chained else video
 
     def _reader(self) -> Reader:
         vectors = self._settings.motion in ("auto", "codec")
-        return Reader(self._name, self._settings, Notices(silent=True), vectors, self._programme)
+        return Reader(self._name, self._settings, Notices(silent=True), vectors, self._programme, control=self._control)
 
     def _measure_frames(self) -> tuple[int, float]:
         with self._reader() as reader:
@@ -98,7 +108,7 @@ class Excerpts:
 
     def _measure_packets(self) -> tuple[int, float] | None:
         """Return None if they do not say their times, or if damage may keep many from being decoded."""
-        with Demuxer(self._name, self._settings, Notices(silent=True)) as source:
+        with Demuxer(self._name, self._settings, Notices(silent=True), self._control) as source:
             if self._index is not None:
                 times, count = list(self._index.pts[[0, -1]]), float(len(self._index.pts))
             else:

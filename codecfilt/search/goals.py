@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from codecfilt.core import process
+from codecfilt.core.control import FIRST_PASS
 from codecfilt.encode.cache import FrameCache
 from codecfilt.encode.file import OutputFile, TranscodeResult
 from codecfilt.encode.job import Job
@@ -41,8 +42,7 @@ def _in_two_passes(job: Job, output: OutputFile, planner: Planner, cache: FrameC
 
     def first_pass(first: Job) -> float:
         def report(done: int) -> None:
-            if output.progress and done:
-                output.progress(done, excerpts.count)
+            job.control.report(FIRST_PASS, done, excerpts.count)
 
         with first.reader(all_streams=True) as reader:
             stats = encode_range(first, WholeInput(excerpts.all, reader), [Sink()], cache, report)

@@ -131,7 +131,8 @@ class Planner:
             raise CodecfiltError(
                 f"{job.source}: VMAF {wanted:g} is out of reach: {encoder_of(job).name} gives {found.vmaf:.1f} "
                 f"at CRF {found.crf:g}, and a still picture scores 97 against itself; "
-                f"ask for {math.floor(found.vmaf)} or less"
+                f"ask for {math.floor(found.vmaf)} or less",
+                code="out_of_reach",
             )
         return {"crf": found.crf, "vmaf": round(found.vmaf, 2)} | self._prediction(found.trial, found.bitrate, job)
 

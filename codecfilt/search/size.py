@@ -66,7 +66,8 @@ def first_bitrate(job: Job, frames: float, seconds: float, other_bytes: int) -> 
     if bitrate < _LEAST_BITRATE:
         raise CodecfiltError(
             f"{job.source}: --size {job.settings.size} leaves no room for the picture beside {rest} bytes of audio and "
-            "container; give more, or a lower --audio-bitrate"
+            "container; give more, or a lower --audio-bitrate",
+            code="out_of_reach",
         )
     return bitrate
 
@@ -94,7 +95,8 @@ def fit_size(
         if total > wanted and attempt >= MOST_ATTEMPTS:
             raise CodecfiltError(
                 f"{job.target}: the encoder cannot get under {wanted} bytes ({total} at the last try); "
-                "give a larger --size, or scale the picture down with --post-vf"
+                "give a larger --size, or scale the picture down with --post-vf",
+                code="out_of_reach",
             )
         factor = _room_for_video(wanted, total - video) / max(video, 1)
         could_grow = total < _LEAST_FILL * wanted and attempt < MOST_ATTEMPTS - 1 and factor <= MOST_CORRECTION
@@ -114,10 +116,12 @@ def remark_on_size(job: Job, total: int, before: int | None) -> None:
     """Warn of a file of `total` bytes that is far under --size, or larger than its source of `before` bytes."""
     if (wanted := job.settings.size) and total < _LEAST_FILL * wanted:
         job.notices.changed(
-            f"{job.target}: it takes only {total / wanted:.0%} of --size, since the encoder found no use for more"
+            "size_not_filled",
+            f"{job.target}: it takes only {total / wanted:.0%} of --size, since the encoder found no use for more",
         )
     if wanted and before and total > _INFLATED * before:
         job.notices.changed(
+            "larger_than_source",
             f"{job.target}: --size makes it {total / before:.1f} times as large as its source, which fits already; "
-            "keep the source, or give --crf instead"
+            "keep the source, or give --crf instead",
         )

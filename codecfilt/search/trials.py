@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from codecfilt.core import process
+from codecfilt.core.control import SEARCH
 from codecfilt.core.encoders import Encoder
 from codecfilt.core.settings import Settings
 from codecfilt.core.target import AUTO, Target
@@ -45,20 +46,30 @@ def try_spans(
 
     with contextlib.closing(excerpts.whole(job.settings) if whole else excerpts.read(missing, job.settings)) as videos:
         rest = job.with_settings(post_vf=None) if excerpts.chained and not whole else job
-        stats = _encoded(rest, ranges(videos), whole, cache, score)
+        stats = _encoded(rest, ranges(videos), sum(span.length for span in spans), whole, cache, score)
     if not stats.frames and not whole:  # no frame decodes there
         return try_spans(job, excerpts, [excerpts.all], cache, score)
     return replace(stats, duration=excerpts.seconds * (1 if whole else sum(lengths) / excerpts.count))
 
 
 def _encoded(
-    job: Job, excerpts: Iterable[Excerpt], whole: bool = False, cache: FrameCache | None = None, score: bool = False
+    job: Job,
+    excerpts: Iterable[Excerpt],
+    length: int,
+    whole: bool = False,
+    cache: FrameCache | None = None,
+    score: bool = False,
 ) -> Stats:
-    job, started, parts = replace(job.quiet(), target=job.source), time.perf_counter(), []
+    """Return the statistics of the excerpts, which hold `length` frames in all."""
+    job, started, parts = replace(job.quiet(), target=job.source), time.perf_counter(), list[Stats]()
+
+    def report(done: int) -> None:
+        job.control.report(SEARCH, min(sum(part.frames for part in parts) + done, length), length)
+
     for excerpt in excerpts:
         counter, scorer = SizeCounter(), VmafSink(excerpt.span, job.settings, cache) if score and cache else None
         with scorer or contextlib.nullcontext():
-            stats = encode_range(job, excerpt, [counter, scorer] if scorer else [counter], cache)
+            stats = encode_range(job, excerpt, [counter, scorer] if scorer else [counter], cache, report)
         stats.scores = scorer.scores if scorer else []
         parts.append(stats if whole else replace(stats, video_bytes=counter.as_part_of_whole()))
         del counter, scorer  # they hold the encoder and the decoder
@@ -92,6 +103,6 @@ def tune_for_pipe(job: Job, video: Video) -> tuple[Video, str]:
         return video, job.settings.tune_for
     held = list(itertools.islice(video.frames, span.length))
     found = tuning_for_bitrate(
-        job, encoder, lambda tried: _encoded(tried, [Excerpt(span, Video(video.info, iter(held)))])
+        job, encoder, lambda tried: _encoded(tried, [Excerpt(span, Video(video.info, iter(held)))], span.length)
     )
     return Video(video.info, itertools.chain(iter(held), video.frames)), found

@@ -1,32 +1,24 @@
 """What people must not lose when they replace a library's originals."""
 
 import os
-import struct
+import pickle
+import re
+import threading
 from pathlib import Path
 
-import av
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
+import codecfilt
 from codecfilt import CodecfiltError, transcode
-from codecfilt.media.input import recording_date
-from codecfilt.media.output import xmp
 from tests.support import make
 
 PLAIN = {"filter": "none", "preset": "ultrafast"}
 QUICK = "--filter=none", "--preset=ultrafast"
-XMP = b"<x:xmpmeta>rating 5</x:xmpmeta>"
 
 
 def tree(root):
     files = (path for path in Path(root).rglob("*") if path.is_file() and ".codecfilt" not in path.parts)
     return {path.relative_to(root).as_posix(): (path.read_bytes(), path.stat().st_mtime_ns) for path in files}
-
-
-def tags(name):
-    with av.open(name) as file:
-        return file.metadata | file.streams.video[0].metadata
 
 
 def test_the_tree_is_complete_and_a_copy_gives_way_to_a_later_encode(run):
@@ -57,34 +49,70 @@ def test_a_container_that_cannot_hold_the_codec_is_changed(run):
     assert [(Path(row["target"]).name, row["status"]) for row in rows] == [("old.mkv", "done"), ("new.mp4", "done")]
 
 
-def test_xmp_is_kept_or_named(run):
-    xmp.append(Path(make("in.mp4", "-g 10", seconds=1)), XMP)
-    assert not transcode("in.mp4", "out.mov", **PLAIN).warnings and xmp.read("out.mov") == XMP
-    assert run("in.mp4", "--chunk-seconds=0.4", *QUICK)[0]["chunks"] == 2 and xmp.read("out/in.mp4") == XMP
-    with pytest.raises(CodecfiltError, match="XMP"):
-        transcode("in.mp4", "out.mkv", strict=True, **PLAIN)
+def test_losses_are_data_and_are_told_apart_in_the_table(cli, run):
+    Path("s.srt").write_text("1\n00:00:00,100 --> 00:00:00,300\nline\n")
+    make("a.mkv", inputs="-i s.srt"), make("b.mkv")
+    for status in "done", "kept":
+        rows = run("a.mkv", "b.mkv", "--format=ts", *QUICK)
+        found = [(row["status"], [(each["code"], each["lost"]) for each in row["notices"]]) for row in rows]
+        assert found == [(status, [("track_dropped", True)]), (status, [])]
+        assert rows[0]["warnings"] == [rows[0]["notices"][0]["message"]]
+    table = cli("batch", "a.mkv", "b.mkv", "--format=ts", "--out-dir=out", *QUICK).err
+    assert "track_dropped" in table and "1 complete, 1 with losses" in table
+    assert run("a.mkv", "--format=ts", "--strict", *QUICK)[0]["error_code"] == "track_dropped"
 
 
-@given(st.integers(0, 60), st.binary(max_size=8), st.integers(0, 90))
-def test_damaged_boxes_give_a_part_of_the_file_at_most(place, junk, length):
-    data = XMP
-    for kind in b"XMP_", b"udta", b"moov":
-        data = struct.pack(">I4s", 8 + len(data), kind) + data
-    Path("boxes").write_bytes(data)
-    assert xmp.read("boxes") == XMP
-    Path("boxes").write_bytes(spoiled := (data[:place] + junk + data[place + len(junk) :])[:length])
-    assert (xmp.read("boxes") or b"") in spoiled
+def test_errors_have_codes():
+    make("in.mp4")
+    for code, source, target, more in [
+        ("bad_input", "none.mp4", "out.mp4", {}),
+        ("exists", "in.mp4", make("old.mp4"), {}),
+        ("usage", "in.mp4", "out.mp4", {"crf": 99}),
+        ("cannot_write", "in.mp4", "no/out.mp4", {}),
+    ]:
+        with pytest.raises(CodecfiltError) as raised:
+            transcode(source, target, **more)
+        assert pickle.loads(pickle.dumps(raised.value)).code == code
 
 
-def test_a_camcorders_date_is_kept():
-    make("in.dv", "-metadata creation_time=1998-05-17T14:30:09Z", size="720x576", seconds=0.08)
-    transcode("in.dv", "out.mp4", **PLAIN)
-    assert tags("out.mp4")["creation_time"].startswith("1998-05-17T14:30:09")
-    sei = b"\0\0\1\6\5\x1f" + recording_date._MDPM + bytes.fromhex("02 182b201112 1931000003 0109")
-    assert recording_date.of_avchd(sei).isoformat() == "2011-12-31T00:00:01-05:30"
+def test_the_manual_lists_every_code():
+    root = Path(__file__).parents[2]
+    text = "".join(path.read_text("utf-8") for path in root.glob("codecfilt/**/*.py"))
+    used = set(re.findall(r'(?:\.lost|\.changed|changed\)|tell|Notice|fault)\(\s*"(\w+)",', text))
+    used |= set(re.findall(r'\bcode ?= ?"(\w+)"', text))
+    assert used == set(re.findall(r"^\| `(\w+)` \|", (root / "docs/notices.md").read_text("utf-8"), re.MULTILINE))
 
 
-def test_itunes_atoms_and_the_timecode_at_a_new_rate():
-    make("in.mp4", "-metadata show=Harbour -metadata season_number=2 -timecode 10:00:00:20")
-    transcode("in.mp4", "out.mp4", fps=50, **PLAIN)
-    assert b"tvsn" in Path("out.mp4").read_bytes() and tags("out.mp4")["timecode"] == "10:00:00:40"
+def test_strict_passes_over_what_no_one_would_miss():
+    make("in.mkv", "-chroma_sample_location center")
+    notices = transcode("in.mkv", "out.mp4", codec="vp9", filter="none", strict=True).notices
+    assert [(each["code"], each["lost"]) for each in notices] == [("picture_properties", False)]
+
+
+@pytest.mark.parametrize("phase", ["probe", "search", "first_pass", "encode", "verify"])
+def test_a_stop_in_any_phase_leaves_nothing(phase):
+    stop, seen = threading.Event(), []
+
+    def follow(now, done, expected):
+        seen.append(now)
+        assert expected is None or done <= expected
+        if now == phase:
+            stop.set()
+
+    with pytest.raises(CodecfiltError) as raised:
+        transcode(make("in.mp4"), "out.mp4", size="9k", crop="auto", verify=True, on_phase=follow, stop=stop, **PLAIN)
+    assert raised.value.code == "cancelled" and seen.index(phase) == len(seen) - 1 and os.listdir() == ["in.mp4"]
+
+
+def test_batch_is_a_function_that_can_be_stopped(run):
+    stop, sources = threading.Event(), [Path(make("a.mp4")), make("b.mp4")]
+    Path("c.jpg").write_text("photo")
+    with pytest.raises(CodecfiltError) as raised:
+        codecfilt.batch(".", "out", copy_rest=True, progress=lambda done, count: stop.set(), stop=stop, **PLAIN)
+    assert raised.value.code == "cancelled" and not Path("out/c.jpg").exists()
+    assert codecfilt.batch(sources, Path("out"), exclude="b*", **PLAIN)["kept"] == 1
+
+
+def test_any_picture_format_is_a_sequence():
+    make("%03d.exr", "-pix_fmt gbrpf32le", seconds=0.12)
+    assert transcode("%03d.exr", "out.mkv", **PLAIN).frames == 3

@@ -9,6 +9,7 @@ from codecfilt.grain.bitstream.bits import BitReader, BitstreamError, BitWriter
 from codecfilt.grain.model import Av1Grain
 
 OBU_SEQUENCE_HEADER, OBU_FRAME_HEADER, OBU_FRAME, OBU_REDUNDANT_FRAME_HEADER = 1, 3, 6, 7
+OBU_METADATA, METADATA_TYPE_ITUT_T35 = 5, 4
 #: Chroma's scaling is looked up by luma alone: cb_mult, cb_luma_mult and cb_offset, and the same for cr.
 BY_LUMA = (128, 192, 256)
 
@@ -59,6 +60,17 @@ def with_grain_flag(data: bytes) -> bytes:
         obu.with_payload(_flagged(obu.payload) if obu.type == OBU_SEQUENCE_HEADER else obu.payload)
         for obu in split_obus(data)
     )
+
+
+def with_t35_metadata(temporal_unit: bytes, payload: bytes) -> bytes:
+    """Put the message just before the unit's last frame, which is the one that it shows."""
+    obus = list(split_obus(temporal_unit))
+    frames = [place for place, obu in enumerate(obus) if obu.type in (OBU_FRAME, OBU_FRAME_HEADER)]
+    if not frames:
+        raise BitstreamError("a packet has no frame")
+    header = bytes([OBU_METADATA << 3 | 2])  # with obu_has_size_field
+    obus.insert(frames[-1], Obu(OBU_METADATA, 0, 0, header, bytes([METADATA_TYPE_ITUT_T35]) + payload + b"\x80"))
+    return b"".join(obu.with_payload(obu.payload) for obu in obus)
 
 
 class Av1Splicer:

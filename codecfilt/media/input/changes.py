@@ -23,7 +23,8 @@ class ChangeWatch:
         kept = self._kept
         if (picture.width, picture.height) != (kept.width, kept.height):
             self._notices.changed(
-                f"{self._name}: the frame size changes; all frames are scaled to {kept.width}x{kept.height}"
+                "size_changes",
+                f"{self._name}: the frame size changes; all frames are scaled to {kept.width}x{kept.height}",
             )
         self._since_look += 1
         if closely and picture.key_frame and self._since_look > _FRAMES_BETWEEN_LOOKS:
@@ -37,10 +38,14 @@ class ChangeWatch:
         if abs(shape / self._first_shape - 1) > _SAME_SHAPE:
             shown = ((kept.aspect or 1) * Fraction(kept.width, kept.height)).limit_denominator(30)
             self._notices.lost(
+                "aspect_changes",
                 f"{self._name}: the aspect ratio changes, and all of it is shown as "
-                f"{shown.numerator}:{shown.denominator}; {way_out}"
+                f"{shown.numerator}:{shown.denominator}; {way_out}",
             )
         if seen.field_order != kept.field_order:
             tell = self._notices.lost if seen.field_order else self._notices.changed  # whole frames survive as fields
             order = _ORDER_NAMES[kept.field_order]
-            tell(f"{self._name}: the field order changes, and all of it is kept as {order}; {way_out}")
+            tell(
+                "field_order_changes",
+                f"{self._name}: the field order changes, and all of it is kept as {order}; {way_out}",
+            )

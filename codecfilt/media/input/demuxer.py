@@ -14,6 +14,7 @@ from typing import Self
 import av
 
 from codecfilt.core import memory
+from codecfilt.core.control import UNCONTROLLED, Control
 from codecfilt.core.errors import UsageError
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
@@ -39,7 +40,8 @@ _CAMERA_BYTES = 64 << 20
 class Demuxer:
     """Yields the packets of one video stream, and hands those of all others to `on_packet`.
 
-    Live input ends when `stop` is set. `thorough` is as for `opening.open_input`.
+    A stop by the `control` ends live input, and cancels the reading of a file.
+    `thorough` is as for `opening.open_input`.
     """
 
     def __init__(
@@ -47,15 +49,15 @@ class Demuxer:
         name: str,
         settings: Settings,
         notices: Notices,
-        stop: threading.Event | None = None,
+        control: Control = UNCONTROLLED,
         thorough: bool = False,
     ) -> None:
         self.name, self._settings, self.notices = names.as_path(name), settings, notices
         self.damage = Damage()
         opening.check_input(self.name, settings)
-        self._pipe = live.Pipe(self.name, stop) if live.is_pipe(self.name) else None
+        self._pipe = live.Pipe(self.name, control.stop) if live.is_pipe(self.name) else None
         self._connection: live.ReadAhead[Packet] | None = None
-        self._stop, self._pace = stop, live.Pace()
+        self.control, self._pace = control, live.Pace()
         try:
             self.container = opening.open_input(self.name, settings, notices, self.damage, self._pipe, thorough)
         except BaseException:
@@ -195,6 +197,7 @@ class Demuxer:
         """Read a packet. Return False at the end."""
         before = len(self._ready)
         while len(self._ready) == before and not self._closed:
+            self.control.check()
             packet = self._next_stored()
             if packet is not None:
                 self.damage.see(packet, self.stream.index)
@@ -236,14 +239,15 @@ class Demuxer:
             return self.container.demux()
         most = PIPE_BYTES if self.container.duration else _CAMERA_BYTES
         packets = network.packets(self.container, self.name, self._settings.input_options or {})
-        self._connection = live.ReadAhead(packets, operator.attrgetter("size"), most, self._stop)
+        self._connection = live.ReadAhead(packets, operator.attrgetter("size"), most, self.control.stop)
         return self._connection
 
     def _watch_pace(self, packet: Packet) -> None:
         if self._connection and not self.container.duration and self._pace.is_behind(packet, self._connection.newest):
             self.notices.changed(
+                "falling_behind",
                 f"{self.name}: it sends faster than this machine filters and encodes, and may soon drop frames or "
-                "hang up; try --effort fast, or a faster --preset"
+                "hang up; try --effort fast, or a faster --preset",
             )
 
     def _first_shown(self) -> Fraction | None:
@@ -264,11 +268,14 @@ class Demuxer:
         if self.end is not None and at >= self.end or self.begin is not None and at <= self.begin:
             return
         if self.clock.jumps >= _JUMPS_NAMED:
-            self.notices.changed(f"{self.name}: its timestamps jump in more places, which are closed up as well")
+            self.notices.changed(
+                "timestamps", f"{self.name}: its timestamps jump in more places, which are closed up as well"
+            )
             return
         self.notices.changed(
+            "timestamps",
             f"{self.name}: at {at - self.shift:.2f} s its timestamps jump {abs(seconds):.2f} s "
-            f"{'forward' if seconds > 0 else 'back'}, as where recordings are joined; all streams are closed up alike"
+            f"{'forward' if seconds > 0 else 'back'}, as where recordings are joined; all streams are closed up alike",
         )
 
     def read_until(self, time: Fraction | None) -> None:

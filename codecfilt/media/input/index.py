@@ -9,6 +9,7 @@ import av
 import numpy as np
 
 from codecfilt.core.arrays import Array
+from codecfilt.core.control import UNCONTROLLED, Control
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
 from codecfilt.media import timeline
@@ -24,9 +25,9 @@ class FrameIndex:
     is_key: Array
 
 
-def index_frames(name: str, settings: Settings) -> FrameIndex | None:
+def index_frames(name: str, settings: Settings, control: Control = UNCONTROLLED) -> FrameIndex | None:
     """Return None if frames cannot be found again by their timestamps, or the file is damaged."""
-    with Demuxer(name, settings, Notices(silent=True)) as source:
+    with Demuxer(name, settings, Notices(silent=True), control) as source:
         if not source.can_seek:
             return None
         entries, last_dts, end = [], None, 0

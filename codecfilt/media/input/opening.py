@@ -28,7 +28,8 @@ def check_size(name: str, width: int, height: int) -> None:
     if max(width, height) > MAX_SIDE or width * height > MAX_PIXELS:
         raise CodecfiltError(
             f"{name}: frames of {width}x{height} are over the limit of {MAX_SIDE} a side and "
-            f"{MAX_PIXELS // 10**6} megapixels; scale the video down first"
+            f"{MAX_PIXELS // 10**6} megapixels; scale the video down first",
+            code="bad_input",
         )
 
 
@@ -102,7 +103,8 @@ def open_input(
                 why = log.reason(None, refusals)
                 raise CodecfiltError(
                     f"{name}: its certificate is not trusted ({why}); name its authority in SSL_CERT_FILE, "
-                    "or skip the check with --input-option tls_verify=0"
+                    "or skip the check with --input-option tls_verify=0",
+                    code="untrusted",
                 ) from None
             why = "it did not answer in time" if isinstance(error, av.ExitError) else why
             raise NoFrames(
@@ -110,11 +112,11 @@ def open_input(
             ) from None
         if "whitelist" in why:
             raise CodecfiltError(
-                f"{name}: it names a URL, which is opened only when typed; give the URL itself"
+                f"{name}: it names a URL, which is opened only when typed; give the URL itself", code="bad_input"
             ) from error
         if "Picture size" in why:
             raise CodecfiltError(
-                f"{name}: {why}, or over the limit of {MAX_SIDE} a side; scale the video down first"
+                f"{name}: {why}, or over the limit of {MAX_SIDE} a side; scale the video down first", code="bad_input"
             ) from error
         raise NoFrames(f"{name}: cannot be read as video: {why}; check that it is a whole video file") from None
 
@@ -133,18 +135,21 @@ def _locate(name: str, notices: Notices) -> tuple[str, str | None, dict[str, str
     if names.is_sequence(name):
         numbers = list(names.sequence_files(name))
         if not numbers:
-            raise CodecfiltError(f"{name}: no file matches this pattern; check the folder and the number of digits")
+            raise CodecfiltError(
+                f"{name}: no file matches this pattern; check the folder and the number of digits", code="bad_input"
+            )
         if gap := next((a + 1 for a, b in zip(numbers, numbers[1:], strict=False) if b != a + 1), None):
             notices.lost(
-                f"{name}: {names.numbered(name, gap).name} is missing, so the sequence ends there; renumber the rest"
+                "sequence_gap",
+                f"{name}: {names.numbered(name, gap).name} is missing, so the sequence ends there; renumber the rest",
             )
         return names.sequence_url(name), "image2", options | {"start_number": str(numbers[0])}
     if not os.path.exists(name):
-        raise CodecfiltError(f"{name}: no such file; check the name")
+        raise CodecfiltError(f"{name}: no such file; check the name", code="bad_input")
     if os.path.isdir(name):
-        raise CodecfiltError(f"{name}: this is a folder; name a file, or use `codecfilt batch`")
+        raise CodecfiltError(f"{name}: this is a folder; name a file, or use `codecfilt batch`", code="bad_input")
     if os.path.isfile(name) and not os.path.getsize(name):
-        raise CodecfiltError(f"{name}: the file is empty; check that it was written or copied whole")
+        raise CodecfiltError(f"{name}: the file is empty; check that it was written or copied whole", code="bad_input")
     if names.is_image(name) and "%" in names.file_url(name):
         return names.file_url(name), "image2", options | {"pattern_type": "none"}
     return names.file_url(name), None, options
@@ -159,15 +164,18 @@ def choose_video(name: str, container: av.container.InputContainer, number: int 
     streams = container.streams.video
     moving = [stream for stream in streams if not is_cover(stream)]
     if not moving or container.format.name == "tty":  # FFmpeg would render a text file as a terminal session
-        raise CodecfiltError(f"{name}: it holds no video; give a video file")
+        raise CodecfiltError(f"{name}: it holds no video; give a video file", code="bad_input")
     if number is not None and number >= len(streams):
         raise UsageError(f"{name}: there is no video stream {number}; choose from 0 to {len(streams) - 1}")
     stream = moving[0] if number is None else streams[number]
     if stream.disposition & av.stream.Disposition.dependent and stream.frames == 1:
-        raise CodecfiltError(f"{name}: it is a photo that is stored as tiles, and no video; convert it to PNG first")
+        raise CodecfiltError(
+            f"{name}: it is a photo that is stored as tiles, and no video; convert it to PNG first", code="bad_input"
+        )
     if stream.codec_context is None:
         raise CodecfiltError(
-            f"{name}: this FFmpeg build has no decoder for its video; convert it with another tool first"
+            f"{name}: this FFmpeg build has no decoder for its video; convert it with another tool first",
+            code="bad_input",
         )
     check_size(name, stream.codec_context.width, stream.codec_context.height)
     return stream

@@ -12,6 +12,7 @@ from typing import Any
 import av
 
 from codecfilt.core import memory
+from codecfilt.core.control import UNCONTROLLED, Control
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
 from codecfilt.media import timeline
@@ -72,14 +73,16 @@ class Programme:
         return cls(data["shape"], data["field_order"], data["mean_rate"], audio_tracks, data.get("late_streams", False))
 
 
-def probe_programme(name: str, settings: Settings, needs_rate: bool = False) -> Programme:
+def probe_programme(
+    name: str, settings: Settings, needs_rate: bool = False, control: Control = UNCONTROLLED
+) -> Programme:
     """Reads the excerpt's packets once, where it may change on the way. Pipes cannot be read twice.
 
     With `needs_rate`, so is any file whose frames do not come at its stated rate.
     """
     if not os.path.isfile(name):
         return Programme()
-    with Demuxer(name, settings, Notices(silent=True)) as source:
+    with Demuxer(name, settings, Notices(silent=True), control) as source:
         changing = source.codec in _CHANGING_CODECS or source.container.format.name in _CHANGING_FORMATS
         found = (
             _Look(source, pictures=True).programme() if changing or timeline.is_broadcast(source.container) else None
@@ -88,7 +91,7 @@ def probe_programme(name: str, settings: Settings, needs_rate: bool = False) -> 
             return found
         if not found and (not needs_rate or source.codec == "rawvideo" or _keeps_its_rate(source)):
             return Programme()
-    with Demuxer(name, settings, Notices(silent=True), thorough=bool(found)) as source:
+    with Demuxer(name, settings, Notices(silent=True), control, thorough=bool(found)) as source:
         return replace(_Look(source, pictures=bool(found)).programme(), late_streams=bool(found))
 
 

@@ -4,7 +4,6 @@ import contextlib
 import itertools
 import os
 import re
-import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -12,6 +11,7 @@ from fractions import Fraction
 
 import av
 
+from codecfilt.core.control import UNCONTROLLED, Control
 from codecfilt.core.errors import NoFrames, miscounted
 from codecfilt.core.frame import Frame
 from codecfilt.core.notices import Notices
@@ -40,7 +40,6 @@ from codecfilt.media.video import (
 _UNCARRIED = {
     "Dolby Vision data": "DOVI",
     "HDR10+ data": "DYNAMIC_HDR_PLUS",
-    "closed captions": "A53_CC",
     "ICC profile": "ICC",
     "360-degree mapping": "SPHERICAL",
     "stereo 3D layout": "STEREO",
@@ -61,9 +60,9 @@ class Reader(Demuxer):
         vectors: bool = False,
         programme: Programme | None = None,
         all_streams: bool = False,
-        stop: threading.Event | None = None,
+        control: Control = UNCONTROLLED,
     ) -> None:
-        super().__init__(name, settings, notices, stop, all_streams and bool(programme and programme.late_streams))
+        super().__init__(name, settings, notices, control, all_streams and bool(programme and programme.late_streams))
         self.programme = programme or Programme()
         self._vectors = vectors and self.codec in EXPORTS_MOTION_VECTORS
         self._decoder = Decoder(self, settings, self._vectors)
@@ -143,7 +142,7 @@ class Reader(Demuxer):
     def _timed(self, packets: Iterator[Packet]) -> Iterator[av.VideoFrame]:
         message = f"{self.name}: some timestamps repeat or run backward; those frames were moved later"
         rising = timeline.Rising(
-            self._step, self.time_base, bool(self.stated_rate), lambda: self.notices.changed(message)
+            self._step, self.time_base, bool(self.stated_rate), lambda: self.notices.changed("timestamps", message)
         )
         # AVI stores no presentation times, and those that FFmpeg guesses for reordered frames are not in order.
         # A picture's `dts` is that of the packet that made the decoder give it out, and so has the gaps.
@@ -256,10 +255,13 @@ class Reader(Demuxer):
                 return
             faults = self.damage.faults(self.name, self.stream, end, self.rate)
         if self.damage.hung_up:
-            self.notices.lost(f"{self.name}: the connection broke ({self.damage.hung_up}); all up to there was kept")
-        if faults and not (self._stop and self._stop.is_set() and self.damage.is_last_frame_only()):
+            self.notices.lost(
+                "connection_broke",
+                f"{self.name}: the connection broke ({self.damage.hung_up}); all up to there was kept",
+            )
+        if faults and not (self.control.is_stopped and self.damage.is_last_frame_only()):
             way_out = "" if live.is_live(self.name) else ", but look for a better copy"
-            self.notices.lost(f"{self.name}: {'; '.join(faults)}; the rest was kept{way_out}")
+            self.notices.lost("damage", f"{self.name}: {'; '.join(faults)}; the rest was kept{way_out}")
         self._name_late_streams()
 
     def _name_late_streams(self) -> None:
@@ -268,7 +270,10 @@ class Reader(Demuxer):
         unwanted = {"audio": not self._settings.audio, "subtitle": not self._settings.subtitles}
         for title in (title for kind, title in late if not unwanted.get(kind)):
             way_out = "copy it to .mkv with ffmpeg first" if os.path.isfile(self.name) else "from a file it is kept"
-            self.notices.lost(f"{self.name}: {title} starts too late to get into the header, and is dropped; {way_out}")
+            self.notices.lost(
+                "track_dropped",
+                f"{self.name}: {title} starts too late to get into the header, and is dropped; {way_out}",
+            )
 
 
 def _header_crop(listed: str, info: VideoInfo) -> Rectangle:

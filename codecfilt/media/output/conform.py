@@ -57,15 +57,19 @@ def at_planned_rate(
     info, rate = video.info, plan.info.rate
 
     def renumbered() -> Iterator[Frame]:
-        slots, first = timeline.Slots(rate, bool(container.audio_codec), lambda: notices.lost(uneven)), None
+        slots, first = (
+            timeline.Slots(rate, bool(container.audio_codec), lambda: notices.lost("timestamps", uneven)),
+            None,
+        )
         for frame in video.frames:
             time = frame.props.pts * info.time_base
             if first is None:
                 first = round(time * rate) if "timestamps" in container.keeps else 0
                 if time - first / rate > max(timeline.NOTICEABLE_DELAY, 1 / rate):
                     (notices.lost if has_audio else notices.changed)(
+                        "timestamps",
                         f"{target}: the picture starts {float(time):.2f} s late, which {holder} cannot say; "
-                        "mkv, mp4 or nut would keep that"
+                        "mkv, mp4 or nut would keep that",
                     )
             yield replace(frame, props=replace(frame.props, pts=first + slots.next(time), duration=1))
 

@@ -30,6 +30,10 @@ class Container:
     def is_quicktime(self) -> bool:
         return self.muxer in ("mp4", "mov", "3gp")
 
+    @property
+    def is_matroska(self) -> bool:
+        return self.muxer in ("matroska", "webm")
+
 
 def _words(text: str) -> frozenset[str]:
     return frozenset(text.split())

@@ -7,7 +7,7 @@ import av
 
 from codecfilt.core.encoders import Encoder, encoder_named, names_with
 from codecfilt.core.errors import UsageError, unknown
-from codecfilt.core.settings import Settings
+from codecfilt.core.settings import ARCHIVE, WEB, Settings
 from codecfilt.core.target import AUTO, Target, target_of
 from codecfilt.media import pixels, timeline
 from codecfilt.media.output import encoder_options, y4m
@@ -46,9 +46,9 @@ def _formats(encoder: Encoder, container: Container, shunned: bool = False) -> l
 
 
 def _default_codec(container: Container, settings: Settings, info: VideoInfo | None) -> str:
-    if settings.grain and container.muxer not in _WITHOUT_AV1:
+    if settings.grain and not settings.purpose and container.muxer not in _WITHOUT_AV1:
         return "av1"
-    for depth in (info.pixels.depth, 8) if info and info.pixels.alpha else ():
+    for depth in (info.pixels.depth, 8) if info and info.pixels.alpha and settings.purpose != WEB else ():
         for name in container.video_codecs:
             forms = map(pixels.planar_form, _formats(encoder_named(name), container))
             if any(form.alpha and form.depth >= depth for form in forms):
@@ -56,9 +56,18 @@ def _default_codec(container: Container, settings: Settings, info: VideoInfo | N
     usual = container.video_codecs[0]
     # Players know HDR in HEVC. Few decode ten-bit H.264, and older ones skip its HDR data.
     hdr = info is not None and info.is_hdr and info.pixels.depth > 8
-    return (
-        "hevc" if hdr and av.Codec(usual, "w").canonical_name == "h264" and "timestamps" in container.keeps else usual
-    )
+    deep = settings.purpose == ARCHIVE or (hdr and settings.purpose != WEB)
+    holds_hevc = av.Codec(usual, "w").canonical_name == "h264" and "timestamps" in container.keeps
+    return "hevc" if deep and holds_hevc else usual
+
+
+def wanted_depth(settings: Settings) -> int:
+    """Return the least bits that the output is to have. Ten carry the filter's precision, and cost fewer bytes."""
+    if settings.pix_fmt or settings.purpose != ARCHIVE:
+        return pixels.planar_form(settings.pix_fmt).depth if settings.pix_fmt else 8
+    encoder = encoder_named(settings.codec or "hevc")
+    offered = [] if encoder.gpu and encoder.name.startswith(_8_BIT_ON_GPUS) else _formats(encoder, RAW)
+    return 10 if any("10" in name.removeprefix("yuv410") for name in offered) else 8
 
 
 def choose_encoder(container: Container, settings: Settings, info: VideoInfo | None = None) -> Encoder:

@@ -2,7 +2,7 @@
 
 import io
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from fractions import Fraction
 from typing import cast
 
@@ -95,8 +95,13 @@ def _open(context: av.VideoCodecContext, encoder: Encoder, settings: Settings, t
         raise UsageError(f"{target}: {codec} did not take {'; '.join(refused)}; check the spelling, or leave it out")
 
 
-def encode(pictures: Iterable[av.VideoFrame], stream: VideoStream, target: str) -> Iterator[list[Packet]]:
-    """Yield the packets that the encoder gives for each picture, and at the end those that it held back."""
+def encode(
+    pictures: Iterable[av.VideoFrame], stream: VideoStream, target: str, between: Callable[[], object] = lambda: None
+) -> Iterator[list[Packet]]:
+    """Yield the packets that the encoder gives for each picture, and at the end those that it held back.
+
+    That can take many seconds, so `between` is called after each packet.
+    """
     context, durations, count, returned = stream.codec_context, {}, 0, 0
     encoder, pixels = encoder_named(context.name), context.width * context.height
     for picture in itertools.chain(pictures, [None]):
@@ -105,7 +110,11 @@ def encode(pictures: Iterable[av.VideoFrame], stream: VideoStream, target: str) 
         if encoder.memory_reserve:
             memory.require(encoder.memory_reserve * pixels)
         try:
-            packets = stream.encode(picture)
+            packets = []
+            for packet in context.encode_lazy(picture):
+                packet.stream = stream
+                packets.append(packet)
+                between()
         except av.FFmpegError as error:
             memory.rule_out(error, _BYTES_PER_PIXEL * pixels)
             # SVT-AV1 also claims a lack of memory for a size that it cannot code.

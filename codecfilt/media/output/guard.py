@@ -99,7 +99,9 @@ def _check_place(target: str, overwrite: bool) -> None:
         if path.is_dir():
             raise CodecfiltError(f"{target}: this is a folder; give a file name")
         if not path.parent.is_dir():
-            raise CodecfiltError(f"{target}: the folder {path.parent} does not exist; create it first")
+            raise CodecfiltError(
+                f"{target}: the folder {path.parent} does not exist; create it first", code="cannot_write"
+            )
         if path.is_file() and not overwrite:
             raise files.exists_error(target)
         if path.is_file() and (system.is_in_use(path) or system.is_locked(path)):

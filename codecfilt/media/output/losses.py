@@ -3,11 +3,12 @@
 import numpy as np
 
 from codecfilt.core.notices import Notices
-from codecfilt.core.settings import Settings
+from codecfilt.core.settings import WEB, Settings
 from codecfilt.media import names, scoring
 from codecfilt.media.output import rehearsal
 from codecfilt.media.output.containers import Y4M, Container
 from codecfilt.media.output.encoder_plan import EncoderPlan, plan_encoder
+from codecfilt.media.output.headers import is_editable
 from codecfilt.media.video import FULL_RANGE, VideoInfo
 
 
@@ -31,37 +32,59 @@ def plan_and_warn(
             if gone
         ]
         if lost:
-            notices.lost(f"{message} and loses {' and '.join(lost)}; mkv with --codec ffv1 would keep it")
+            notices.lost(
+                "pixel_format", f"{message} and loses {' and '.join(lost)}; mkv with --codec ffv1 would keep it"
+            )
         else:
-            notices.changed(message)
+            notices.changed("pixel_format", message)
     if (plan.info.width, plan.info.height) != (info.width, info.height):
         notices.changed(
-            f"{target}: {codec} refuses {info.width}x{info.height}; padded to {plan.info.width}x{plan.info.height}"
+            "padded",
+            f"{target}: {codec} refuses {info.width}x{info.height}; padded to {plan.info.width}x{plan.info.height}",
         )
+    if settings.purpose == WEB and source.alpha > stored.alpha:
+        notices.lost("pixel_format", f"{target}: --purpose web drops the alpha; webm without it would keep that")
     chosen = settings.codec or settings.pix_fmt
     if (
         container.muxer == "mp4"
         and not chosen
         and plan.pix_fmt not in (plan.encoder.playable_formats or [plan.pix_fmt])
     ):
-        notices.changed(f"{target}: few players play {plan.pix_fmt} from {codec}; --pix-fmt yuv420p suits them all")
+        notices.changed(
+            "compatibility", f"{target}: few players play {plan.pix_fmt} from {codec}; --pix-fmt yuv420p suits them all"
+        )
     if container is Y4M and plan.info.range == FULL_RANGE and names.is_stream(target):
         notices.changed(
+            "compatibility",
             f"{target}: the video is full range, and many encoders ignore y4m's tag for that; "
-            "tell yours, or convert with --post-vf scale=out_range=limited"
+            "tell yours, or convert with --post-vf scale=out_range=limited",
         )
     if plan.signals_grain and plan.encoder.grain_syntax != "av1":
         notices.changed(
+            "compatibility",
             f"{target}: many players ignore grain in {codec}'s video, and show the clean picture instead; "
-            "all must apply that of --codec av1"
+            "all must apply that of --codec av1",
         )
         if plan.info.display_matrix:
             notices.changed(
+                "compatibility",
                 f"{target}: FFmpeg 9.0 fails on rotated video with grain from {codec}, and players built on it "
-                "may too; use --codec av1, or leave --grain out"
+                "may too; use --codec av1, or leave --grain out",
             )
     for doubt in scoring.doubts(plan.info, settings.vmaf_scale) if settings.vmaf else ():
-        notices.changed(f"{target}: {doubt}")
-    if lost := rehearsal.lost_properties(plan, container, target):
-        notices.lost(f"{target}: {holder} cannot hold the {', '.join(lost)}; {rehearsal.way_to_keep(info, lost)}")
+        notices.changed("vmaf", f"{target}: {doubt}")
+    if plan.info.is_hdr and stored.depth == 8 and (source.depth > 8 or settings.pre_vf or settings.post_vf):
+        notices.changed(
+            "hdr_in_8_bits",
+            f"{target}: HDR in 8 bits bands, and looks washed out in many players; --purpose web maps it to SDR",
+        )
+    lost = rehearsal.lost_properties(plan, container, target)
+    if container.is_matroska and is_editable(target, container):
+        lost = [name for name in lost if name != rehearsal.ASPECT]
+    if lost:
+        tell = notices.changed if lost == [rehearsal.SITING] else notices.lost  # a quarter of a pixel of colour
+        tell(
+            "picture_properties",
+            f"{target}: {holder} cannot hold the {', '.join(lost)}; {rehearsal.way_to_keep(info, lost)}",
+        )
     return plan

@@ -2,7 +2,6 @@
 
 import contextlib
 import errno
-import os
 import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -14,13 +13,14 @@ from codecfilt.core.files import write_error
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
 from codecfilt.core.system import is_closed_pipe
-from codecfilt.media import log, names, timeline
+from codecfilt.media import log, timeline
 from codecfilt.media.av_types import Packet, Stream, VideoStream
 from codecfilt.media.input.opening import is_cover
 from codecfilt.media.input.reader import Reader
-from codecfilt.media.output import tags, xmp
+from codecfilt.media.output import tags
 from codecfilt.media.output.containers import Container, open_output, open_unchecked
 from codecfilt.media.output.destination import Destination
+from codecfilt.media.output.headers import HeaderCopy
 from codecfilt.media.output.tracks import Tracks
 from codecfilt.media.video import fraction
 
@@ -40,21 +40,17 @@ class Muxer:
         self._output: av.container.OutputContainer | None = None
         self._last_dts: dict[int, int] = {}
         self._cadence: timeline.Cadence | None = None
-        self._tracks = Tracks(reader, container, settings, target, notices)
+        self._headers = HeaderCopy(reader, container, target, settings)
+        self._tracks = Tracks(reader, container, settings, target, notices, self._headers)
         self._sources = sorted(
             [reader.stream, *(stream for stream, _ in self._tracks.carried.values())], key=_stream_order
         )
         #: Whether the source has audio that the picture must stay in step with.
         self.has_audio = bool(reader.container.streams.audio)
-        if lost := tags.lost_tags(reader, container, self._sources):
-            notices.lost(f"{target}: {container.name} cannot hold the source's {', '.join(lost)}; mkv would")
-        is_quicktime_file = "mov" in reader.container.format.name.split(",") and os.path.isfile(reader.name)
-        self._xmp = xmp.read(reader.name) if is_quicktime_file else None
-        if self._xmp and (not container.is_quicktime or names.is_stream(target)):
-            self._xmp = None
-            notices.lost(
-                f"{target}: the source's XMP, with any dates and ratings, is dropped; an mp4 file would keep it"
-            )
+        self._tags = tags.file_tags(reader, settings, container, self._headers.copies_boxes)
+        if lost := tags.lost_tags(reader, self._tags, container, self._sources):
+            notices.lost("tags", f"{target}: {container.name} cannot hold the source's {', '.join(lost)}; mkv would")
+        self._headers.name_losses(self._sources, notices)
         reader.on_packet = self._take if self._tracks.carried or container.audio_codec else None
 
     def open(
@@ -74,7 +70,8 @@ class Muxer:
                 else:
                     continue
                 tags.copy_stream_tags(source, stream, self._container)
-            tags.copy_file_tags(self._reader, output, video, self._container)
+                self._headers.prepare(source, stream)
+            tags.copy_file_tags(self._reader, self._tags, output, video, self._container)
             if video is not None:
                 self._tracks.name_displaced(video.codec_context.width, video.codec_context.height)
                 if self._container.muxer == "mp4" and video.codec_context.color_range:
@@ -104,8 +101,8 @@ class Muxer:
             for packet, stream in self._tracks.flush():
                 self._mux(packet, stream)
             self._output.close()
-            if self._xmp and isinstance(self._destination.file, Path):
-                xmp.append(self._destination.file, self._xmp)
+            if isinstance(self._destination.file, Path):
+                self._headers.finish(self._destination.file, set(self._last_dts))
 
     def abandon(self) -> None:
         """Let go of the file after a failure. Harmless after `finish`."""
@@ -118,13 +115,14 @@ class Muxer:
                     output.close()
 
     def _options(self, destination: Destination) -> dict[str, str]:
-        muxer, seekable, options = self._container.muxer, destination.seekable, {}
+        seekable, options = destination.seekable, {}
         if self._container.is_quicktime:
             flags = "+faststart" if seekable else "+frag_keyframe+delay_moov+default_base_moof"
-            if tags.needs_key_list(self._reader, self._container, self._sources):
+            flags = "-faststart" if self._headers.moves_header else flags
+            if tags.needs_key_list(self._tags, self._container, self._sources):
                 flags += "+use_metadata_tags"
             options = {"movflags": flags, "movie_timescale": "90000"}
-        elif muxer in ("matroska", "webm"):
+        elif self._container.is_matroska:
             # Audio that is primed before zero would otherwise push every frame later.
             options = {"avoid_negative_ts": "disabled"}
             options |= {"cluster_time_limit": _LIVE_CLUSTER_MILLISECONDS} if destination.in_place else {}
@@ -166,7 +164,8 @@ class Muxer:
             earliest = packet.dts if last is None else last + (self._container.muxer in _STRICTLY_RISING)
             if packet.dts < earliest or (packet.pts is not None and packet.pts < packet.dts):
                 self._notices.changed(
-                    f"{self._target}: some timestamps of track {stream.index} ran backward and were moved later"
+                    "timestamps",
+                    f"{self._target}: some timestamps of track {stream.index} ran backward and were moved later",
                 )
                 packet.dts = max(packet.dts, earliest)
                 packet.pts = packet.dts if packet.pts is None else max(packet.pts, packet.dts)

@@ -97,11 +97,12 @@ class Recording:
         if self._opens():
             self._keep()
             where = "" if self.name == self._target else f" as {self.name}"
-            self._notices.changed(f"{self._target}: what had been encoded so far is kept{where}")
+            self._notices.changed("input_ended", f"{self._target}: what had been encoded so far is kept{where}")
         elif self._container.is_quicktime and self._path.stat().st_size > _MOST_HEADER_BYTES:
             self._set_aside("unfinished")
             self._notices.changed(
-                f"{self._target}: the recording has no index, and does not open; a repair tool may rescue {self.name}"
+                "input_ended",
+                f"{self._target}: the recording has no index, and does not open; a repair tool may rescue {self.name}",
             )
         else:
             files.remove(self._path)

@@ -30,6 +30,7 @@ from codecfilt.media.video import (
     to_picture,
 )
 
+SITING, ASPECT = "chroma siting", "sample aspect ratio"
 _SIDE = 128  # this many pixels are above the least that a software encoder takes
 _HARDWARE_SIDE = 320  # a GPU's least is larger, and it spends no time on that
 
@@ -44,8 +45,8 @@ _PROPERTIES: dict[str, Callable[[VideoInfo], Any]] = {
     "colour primaries": lambda info: _stated(info.primaries),
     "transfer curve": lambda info: _stated(info.transfer),
     "colour matrix": lambda info: _stated(info.matrix),
-    "chroma siting": lambda info: info.siting != "left" and info.siting,
-    "sample aspect ratio": lambda info: info.aspect not in (None, 1) and float(info.aspect or 0),
+    SITING: lambda info: info.siting != "left" and info.siting,
+    ASPECT: lambda info: info.aspect not in (None, 1) and float(info.aspect or 0),
     "field order": lambda info: info.field_order,
     "rotation": lambda info: info.display_matrix and [info.display_matrix[i] / 65536 for i in (0, 1, 3, 4)],
     "HDR mastering data": lambda info: info.mastering,

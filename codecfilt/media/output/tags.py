@@ -7,10 +7,11 @@ from fractions import Fraction
 import av
 
 from codecfilt.core.passwords import hidden
+from codecfilt.core.settings import Settings
 from codecfilt.media.av_types import Stream
 from codecfilt.media.input.opening import is_cover
 from codecfilt.media.input.reader import Reader
-from codecfilt.media.input.recording_date import recording_date
+from codecfilt.media.metadata import camcorder
 from codecfilt.media.output.containers import Container
 from codecfilt.media.video import fraction
 
@@ -27,11 +28,19 @@ _STALE = (
     "alpha_mode",
     "vendor_id",
     "variant_bitrate",
+    "itunsmpb",
 )
 # The tags that MP4 has a place of their own for. Others need QuickTime's key list, which excludes cover art.
 _MP4_TAGS = "title artist album_artist album composer date comment genre copyright description synopsis show network"
 _MP4_TAGS += " episode_id grouping lyrics track disc keywords creation_time location location-eng timecode"
 _MP4_TAGS += " season_number episode_sort media_type hd_video gapless_playback compilation"
+_AVI_TAGS = "title artist album comment copyright date genre track encoded_by idit"
+# Outside their own boxes, no reader knows a phone's keys. So they are written under the plain names too.
+_PHONE_KEYS = {
+    "make": ("com.apple.quicktime.make", "com.android.manufacturer"),
+    "model": ("com.apple.quicktime.model", "com.android.model"),
+    "location": ("com.apple.quicktime.location.iso6709",),
+}
 # QuickTime numbers its languages, and FFmpeg drops codes that are not spelled as in its list. These are common ones.
 _MOV_LANGUAGES = "und eng fra ger ita dut spa dan por nor heb jpn ara fin gre tur chi hin tha kor pol hun rus"
 
@@ -45,10 +54,19 @@ def _find(tags: dict[str, str], *keys: str) -> str | None:
     return next((value for key, value in tags.items() if key.lower() in keys), None)
 
 
-def _file_tags(reader: Reader) -> dict[str, str]:
+def file_tags(reader: Reader, settings: Settings, container: Container, in_own_boxes: bool) -> dict[str, str]:
+    """Return the tags that FFmpeg is to write. If the source's go over `in_own_boxes`, that is the date alone."""
     found = _current(reader.container.metadata)
-    date = None if _find(found, "creation_time") else recording_date(reader)
-    return found | ({"creation_time": date} if date else {})
+    if in_own_boxes:
+        return {key: value for key, value in found.items() if key == "creation_time"}
+    plain = {name: value for name, keys in _PHONE_KEYS.items() if (value := _find(found, *keys))}
+    found |= {
+        key: value for key, value in (plain | camcorder.tags_of(reader, settings)).items() if not _find(found, key)
+    }
+    if container.muxer == "avi" and (date := _find(found, "creation_time")):  # it has a chunk of its own
+        found = {key: value for key, value in found.items() if key.lower() != "creation_time"}
+        found["IDIT"] = date[:19].replace("T", " ")
+    return found
 
 
 def _timecode(reader: Reader) -> str | None:
@@ -60,20 +78,20 @@ def _timecode(reader: Reader) -> str | None:
     return next(filter(None, (_find(tags, "timecode") for tags in places)), None)
 
 
-def _unusual_tags(reader: Reader) -> list[str]:
-    return [key for key in _current(reader.container.metadata) if key.lower() not in _MP4_TAGS.split()]
+def _unusual(tags: dict[str, str], usual: str = _MP4_TAGS) -> list[str]:
+    return [key for key in tags if key.lower() not in usual.split()]
 
 
-def needs_key_list(reader: Reader, container: Container, streams: list[Stream]) -> bool:
-    return container.muxer in ("mp4", "mov") and bool(_unusual_tags(reader)) and not any(map(is_cover, streams))
+def needs_key_list(tags: dict[str, str], container: Container, streams: list[Stream]) -> bool:
+    return container.muxer in ("mp4", "mov") and bool(_unusual(tags)) and not any(map(is_cover, streams))
 
 
-def lost_tags(reader: Reader, container: Container, streams: list[Stream]) -> list[str]:
+def lost_tags(reader: Reader, tags: dict[str, str], container: Container, streams: list[Stream]) -> list[str]:
     """Return what the source has among these things and the container has no place for."""
     plain = av.stream.Disposition.default | av.stream.Disposition.attached_pic
     present = {
         "chapters": reader.container.chapters(),
-        "tags": _file_tags(reader),
+        "tags": _unusual(tags, _AVI_TAGS * (container.muxer == "avi")),
         "languages": any(stream.language not in (None, "und") for stream in streams),
         "titles": any(_find(stream.metadata, "title") for stream in streams),
         "dispositions": any(stream.disposition & ~plain for stream in streams),
@@ -84,8 +102,8 @@ def lost_tags(reader: Reader, container: Container, streams: list[Stream]) -> li
         lost += sorted(
             {f"language {s.language}" for s in streams if s.language and s.language not in _MOV_LANGUAGES.split()}
         )
-    if container.muxer == "mp4" and not needs_key_list(reader, container, streams):
-        lost += [f"tag {key}" for key in _unusual_tags(reader)]
+    if container.muxer == "mp4" and not needs_key_list(tags, container, streams):
+        lost += [f"tag {key}" for key in _unusual(tags)]
     return lost
 
 
@@ -101,12 +119,16 @@ def copy_stream_tags(source: Stream, target: Stream, container: Container) -> No
 
 
 def copy_file_tags(
-    reader: Reader, output: av.container.OutputContainer, video: av.VideoStream | None, container: Container
+    reader: Reader,
+    tags: dict[str, str],
+    output: av.container.OutputContainer,
+    video: av.VideoStream | None,
+    container: Container,
 ) -> None:
-    output.metadata.update(_file_tags(reader))
-    for tags in (output.metadata, video.metadata if video else {}):
-        for key in [key for key in tags if key.lower() == "timecode"]:
-            del tags[key]
+    output.metadata.update(tags)
+    for written in (output.metadata, video.metadata if video else {}):
+        for key in [key for key in written if key.lower() == "timecode"]:
+            del written[key]
     if video and (timecode := _timecode(reader)):
         video.metadata["timecode"] = _at_rate(
             _advanced(timecode, reader), reader, fraction(video.codec_context.framerate)

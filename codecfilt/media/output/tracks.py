@@ -13,7 +13,7 @@ from av.subtitles.codeccontext import SubtitleCodecContext
 from codecfilt.core import memory
 from codecfilt.core.errors import CodecfiltError, UsageError
 from codecfilt.core.notices import Notices
-from codecfilt.core.settings import Settings
+from codecfilt.core.settings import WEB, Settings
 from codecfilt.media import log, timeline
 from codecfilt.media.av_types import Packet, Stream, audio_decoder
 from codecfilt.media.input.opening import is_cover
@@ -22,6 +22,7 @@ from codecfilt.media.input.reader import Reader
 from codecfilt.media.output import channels
 from codecfilt.media.output.audio import AudioConversion, encoder_name
 from codecfilt.media.output.containers import CONTAINERS, Container, open_output, open_unchecked, prepare_encoder
+from codecfilt.media.output.headers import HeaderCopy, add_data_track
 from codecfilt.media.video import fraction
 
 _TEXT_CODECS = ("subrip", "srt", "ass", "ssa", "mov_text", "webvtt", "text")
@@ -43,7 +44,10 @@ class Copy:
     """Moves packets across unchanged."""
 
     def __init__(self, output: av.container.OutputContainer, source: Stream) -> None:
-        self.stream: Stream = output.add_stream_from_template(source, opaque=True)
+        is_boxed_data = source.type == "data" and _is_in_quicktime(source)
+        self.stream: Stream = (
+            add_data_track(output, source) if is_boxed_data else output.add_stream_from_template(source, opaque=True)
+        )
         # From FFmpeg 9 on, all that an edit list hides counts as padding, which players skip. But we leave it out.
         hidden = getattr(source.codec_context, "initial_padding", 0) if _is_in_quicktime(source) else 0
         if hidden > _PRIMING_SAMPLES:
@@ -171,7 +175,16 @@ def _title(stream: Stream) -> str:
 class Tracks:
     """Holds the fate of every other stream of a reader, settled when this is made."""
 
-    def __init__(self, reader: Reader, container: Container, settings: Settings, target: str, notices: Notices) -> None:
+    def __init__(
+        self,
+        reader: Reader,
+        container: Container,
+        settings: Settings,
+        target: str,
+        notices: Notices,
+        headers: HeaderCopy,
+    ) -> None:
+        self._header_copy = headers
         self._reader, self._container, self._target, self._notices = reader, container, target, notices
         #: Streams to carry, by index, with the codec to convert each to, or None to copy it.
         self.carried: dict[int, tuple[Stream, str | None]] = {}
@@ -194,29 +207,37 @@ class Tracks:
         container, refusal = self._container, f"{self._target}: {self._container.name} cannot hold {_title(stream)}"
         if container.audio_codec and _is_audible(stream):
             self.carried[stream.index] = stream, self._audio_codec(stream, container.audio_codec, refusal)
-        elif _can_copy(stream, container):
+        elif self._header_copy.is_needless(stream):
+            self._notices.changed(
+                "track_dropped", f"{self._reader.name}: {_title(stream)} holds nothing of use, and is dropped"
+            )
+        elif _can_copy(stream, container) or (self._header_copy.copies_boxes and self._header_copy.could_carry(stream)):
             self.carried[stream.index] = stream, None
         elif why := _why_unreadable(stream, self._reader):
-            self._notices.lost(f"{self._reader.name}: {_title(stream)} is dropped, since {why}")
+            self._notices.lost("track_dropped", f"{self._reader.name}: {_title(stream)} is dropped, since {why}")
         elif stream.type == "subtitle" and codec_name(stream) in _TEXT_CODECS and container.text_codec:
             self.carried[stream.index] = stream, container.text_codec
-            self._notices.changed(f"{refusal} as it is; it is converted to {container.text_codec}")
+            self._notices.changed("track_converted", f"{refusal} as it is; it is converted to {container.text_codec}")
         else:
             keeper = next((name for name in ("mkv", "mp4", "ts") if _can_copy(stream, CONTAINERS[name])), None)
+            keeper = "an mp4 file" if self._header_copy.could_carry(stream) else keeper
             way_out = f"{keeper} would keep it" if keeper else "no format here can, so keep the source if you need it"
-            self._notices.lost(f"{refusal}, so it is dropped; {way_out}")
+            self._notices.lost("track_dropped", f"{refusal}, so it is dropped; {way_out}")
 
     def _audio_codec(self, stream: Stream, usual: str, refusal: str) -> str | None:
         """Return the codec to convert to, or None to copy."""
         container, asked = self._container, self._settings.audio_codec
         if asked != "copy" and (asked or self._settings.audio_bitrate):
             return encoder_name(asked or usual)
+        if self._settings.purpose == WEB and not asked and codec_name(stream) != usual.removeprefix("lib"):
+            return usual
         if self._audio_of(stream).changes_headers and container.muxer != "mpegts":
             why = f"{refusal}, whose channels or rate change on the way"
         elif _can_copy(stream, container):
             if container.muxer == "mp4" and codec_name(stream) not in _PLAYABLE_IN_MP4 and not asked:
                 self._notices.changed(
-                    f"{self._target}: few players play {_title(stream)} from MP4; --audio-codec aac suits them all"
+                    "compatibility",
+                    f"{self._target}: few players play {_title(stream)} from MP4; --audio-codec aac suits them all",
                 )
             return None
         elif _can_copy_unchecked(stream, container, self._reader):
@@ -227,7 +248,7 @@ class Tracks:
             usual = "flac" if container.muxer == "matroska" and codec_name(stream).startswith("pcm_") else usual
         if asked:
             raise CodecfiltError(f"{why}; leave out --audio-codec copy, or use another format")
-        self._notices.changed(f"{why}; it is converted to {usual}")
+        self._notices.changed("track_converted", f"{why}; it is converted to {usual}")
         return usual
 
     def _audio_of(self, stream: Stream) -> AudioTrack:
@@ -284,7 +305,7 @@ class Tracks:
         """Some of what was meant for the output stream `stream` could not be written."""
         index = next(index for index, carrier in self._carriers.items() if carrier.stream.index == stream.index)
         self._notices.lost(
-            f"{self._reader.name}: parts of {_title(self.carried[index][0])} are damaged and were left out"
+            "damage", f"{self._reader.name}: parts of {_title(self.carried[index][0])} are damaged and were left out"
         )
 
     def _converted(self, index: int, packet: Packet | None) -> list[tuple[Packet, Stream]]:
@@ -309,13 +330,15 @@ class Tracks:
             else:
                 why, way_out = "they turned up on the way", "read from a .ts file, they are kept"
             self._notices.lost(
+                "mixdown",
                 f"{self._target}: {_title(source)} is mixed down to {conversion.layout} and loses "
-                f"{', '.join(conversion.mixed_down)}, since {why}; {way_out}"
+                f"{', '.join(conversion.mixed_down)}, since {why}; {way_out}",
             )
         if conversion.overlap > timeline.NOTICEABLE_DELAY:
             self._notices.changed(
+                "timestamps",
                 f"{self._reader.name}: {_title(source)} has more samples than its timestamps leave room for; "
-                "it is shortened to stay in step with the picture"
+                "it is shortened to stay in step with the picture",
             )
 
     def name_displaced(self, width: int, height: int) -> None:
@@ -326,8 +349,9 @@ class Tracks:
         for stream, _ in self.carried.values():
             if codec_name(stream) in _BITMAP_CODECS:
                 self._notices.lost(
+                    "subtitles_misplaced",
                     f"{self._target}: {_title(stream)} is drawn for {shown.width}x{shown.height}, and may be misplaced "
-                    f"or cut off at {width}x{height}; keep the picture's size, or give --no-subtitles"
+                    f"or cut off at {width}x{height}; keep the picture's size, or give --no-subtitles",
                 )
 
     def _check_headers(self, packet: Packet) -> None:

@@ -1,0 +1,119 @@
+"""The boxes of MP4 and QuickTime files (ISO 14496-12): reading them, and writing a changed `moov` back."""
+
+import io
+import itertools
+import os
+import struct
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+import numpy as np
+
+from codecfilt.media.metadata.trees import MOST_BYTES, MOST_RECORDS, Damaged, Node
+
+_HEADER = struct.Struct(">I4s")
+_MOST_32_BITS = (1 << 32) - 1
+_PIECE_BYTES = 8 << 20
+# The boxes that are taken apart, within each kind of box. All others stay as bytes.
+_NESTED = {
+    b"moov": (b"trak", b"udta", b"meta"),
+    b"trak": (b"mdia", b"udta", b"meta", b"tref"),
+    b"mdia": (b"minf",),
+    b"minf": (b"stbl",),
+    b"udta": (b"meta",),
+    b"meta": (b"ilst",),
+}
+
+
+class Extent(NamedTuple):
+    """Says where a box starts, where its content does, and where both end."""
+
+    kind: bytes
+    start: int
+    content: int
+    end: int
+
+
+def extents(file: BinaryIO, end: int) -> Iterator[Extent]:
+    """Yield the boxes from the file's start on. The last may reach beyond the `end`."""
+    start = 0
+    while end - start >= _HEADER.size:
+        file.seek(start)
+        header = file.read(16)
+        (size, kind), skipped = _HEADER.unpack_from(header), _HEADER.size
+        if not any(header):  # QuickTime ends some lists with zeros
+            return
+        if size == 1:
+            size, skipped = int.from_bytes(header[8:]), 16
+        if (size := size or end - start) < skipped:
+            raise Damaged
+        yield Extent(kind, start, start + skipped, start + size)
+        start += size
+
+
+def parse(data: bytes, parent: bytes = b"") -> list[Node]:
+    found = list(itertools.islice(extents(io.BytesIO(data), len(data)), MOST_RECORDS))
+    if len(found) == MOST_RECORDS or (found and found[-1].end > len(data)):
+        raise Damaged
+    return [_box(kind, data[content:end], kind in _NESTED.get(parent, ())) for kind, _, content, end in found]
+
+
+def _box(kind: bytes, data: bytes, nested: bool) -> Node:
+    if not nested:
+        return Node(kind, data)
+    flags = 4 * (kind == b"meta" and data[4:8] != b"hdlr")  # ISO's has a version and flags, and QuickTime's has none
+    return Node(kind, data[:flags], parse(data[flags:], kind))
+
+
+def read(file: BinaryIO, extent: Extent) -> Node:
+    size = extent.end - extent.content
+    file.seek(extent.content)
+    if size > MOST_BYTES or len(data := file.read(size)) < size:
+        raise Damaged
+    return _box(extent.kind, data, extent.kind == b"moov")
+
+
+def to_bytes(*nodes: Node) -> bytes:
+    contents = (node.data + to_bytes(*node.children) for node in nodes)
+    return b"".join(
+        _HEADER.pack(_HEADER.size + len(content), node.kind) + content
+        for node, content in zip(nodes, contents, strict=True)
+    )
+
+
+def edit(path: Path, change: Callable[[Node], None], appended: list[Node], between: Callable[[], None]) -> None:
+    """Change the `moov` that ends a file, and move it before the media, so that playing can start at once.
+
+    `between` is called now and then while the media are moved.
+    """
+    with path.open("rb+") as file:
+        first, *_, last = extents(file, os.fstat(file.fileno()).st_size)
+        change(moov := read(file, last))
+        header = _with_offsets_shifted(moov, last.start)
+        for end in range(last.start, first.end, -_PIECE_BYTES):
+            between()
+            start = file.seek(max(end - _PIECE_BYTES, first.end))
+            piece = file.read(end - start)
+            file.seek(start + len(header))
+            file.write(piece)
+        file.seek(first.end)
+        file.write(header)
+        file.seek(last.start + len(header))
+        file.write(to_bytes(*appended))
+        file.truncate()
+
+
+def _with_offsets_shifted(moov: Node, media_end: int) -> bytes:
+    """Return the `moov` for a file in which the media lie later by its own size."""
+    tables = [box for trak in moov.all(b"trak") for box in trak.find(b"mdia", b"minf", b"stbl").all(b"stco", b"co64")]
+    offsets = [np.frombuffer(box.data, ">u4" if box.kind == b"stco" else ">u8", offset=8) for box in tables]
+    is_large = media_end + 2 * len(to_bytes(moov)) > _MOST_32_BITS
+
+    def shifted(by: int) -> bytes:
+        for box, values in zip(tables, offsets, strict=True):
+            box.kind, form = (b"co64", ">u8") if is_large else (b"stco", ">u4")
+            box.data = box.data[:8] + (values.astype(np.int64) + by).astype(form).tobytes()
+        return to_bytes(moov)
+
+    return shifted(len(shifted(0)))

@@ -1,0 +1,200 @@
+"""What cameras and photo managers keep in MP4 and QuickTime files, copied box by box to where it was."""
+
+import itertools
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from codecfilt.media.metadata import boxes
+from codecfilt.media.metadata.trees import MOST_BYTES, MOST_RECORDS, Damaged, Node
+
+XMP = "XMP"
+_CARRIED = (b"uuid", b"meta", b"udta")
+# These make up the file itself, or are padding and previews. A new file has its own.
+_STRUCTURE = b"ftyp moov mdat free skip wide moof mfra sidx ssix styp pdin prft pnot PICT beam mvhd trak mvex iods"
+_STRUCTURE += b" tkhd edts mdia tref tapt load trgr"
+# In user data, FFmpeg reads these as tags or chapters, or they only say how a player's window was set.
+_NO_NEWS = b"meta chpl loci name date free skip hnti hinf WLOC LOOP SelO AllF kind"
+# These describe the old encoding, and would be untrue of the new one.
+_STALE_BOXES = (b"chpl", b"hnti", b"hinf", b"\xa9too", b"\xa9enc")
+_STALE_KEYS = (b"encoder", b"major_brand", b"minor_version", b"compatible_brands", b"timecode")
+_GAPLESS = b"iTunSMPB"
+_UUIDS = {
+    bytes.fromhex("be7acfcb97a942e89c71999491e3afac"): XMP,
+    bytes.fromhex("ffcc8263f8554a938814587a02521fdd"): "360-degree mapping",
+    bytes.fromhex("d8fec3d61b0e483c92975828877ec481"): "content credentials",
+}
+_UNTRUE = (b"PROF", bytes.fromhex("d8fec3d6"))  # Sony's description of the codecs, and a signature over the old bytes
+_LAYOUTS = {b"st3d": "stereo 3D layout", b"sv3d": "360-degree mapping"}
+_ENTRIES_START = 8  # in `stsd`, after the version and the count
+_VISUAL_BYTES = 78  # of a visual sample entry, before its boxes
+_LEAST_TRAILER = 64  # fewer bytes after the last box are padding
+
+
+class TrackCopy(NamedTuple):
+    """Says what one track of the output gets."""
+
+    #: The ID of the source's track, whose user data it gets; None if that is in no such file.
+    source_id: int | None
+    language: str | None
+    with_layout: bool
+    #: FFmpeg has written its samples under another description, in place of which it gets the source's.
+    is_data: bool
+
+
+def _name(box: Node) -> str:
+    return _UUIDS.get(box.data[:16], "box uuid") if box.kind == b"uuid" else _kind_name(box.kind)
+
+
+def _kind_name(kind: bytes) -> str:
+    return XMP if kind == b"XMP_" else f"box {kind.decode('latin-1').strip()}"
+
+
+def _track_id(trak: Node) -> int:
+    header = trak.find(b"tkhd").data
+    return int.from_bytes(header[20:24] if header[:1] == b"\1" else header[12:16])
+
+
+def _sample_description(trak: Node) -> Node:
+    return trak.find(b"mdia", b"minf", b"stbl", b"stsd")
+
+
+def _visual_entry(trak: Node) -> Node:
+    entry = next(iter(boxes.parse(_sample_description(trak).data[_ENTRIES_START:])), Node(b""))
+    return Node(entry.kind, entry.data[:_VISUAL_BYTES], boxes.parse(entry.data[_VISUAL_BYTES:]))
+
+
+@dataclass
+class Headers:
+    """Holds a file's boxes, without its media."""
+
+    top: list[Node] = field(default_factory=list)
+    moov: Node = field(default_factory=lambda: Node(b"moov"))
+    #: The names of what no output can keep, since it is unknown and may point into the old file.
+    unknown: list[str] = field(default_factory=list)
+    #: The boxes of its video's layout.
+    layout: list[Node] = field(default_factory=list)
+
+    @classmethod
+    def read(cls, name: str, video_id: int) -> "Headers":
+        found, room = cls(), MOST_BYTES
+        with open(name, "rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            for extent in itertools.islice(boxes.extents(file, size), 100 * MOST_RECORDS):
+                if extent.kind == b"moov" and not found.moov.children:
+                    found.moov = boxes.read(file, extent)
+                elif extent.kind in _CARRIED:
+                    if (room := room - (extent.end - extent.start) - MOST_BYTES // MOST_RECORDS) < 0:
+                        raise Damaged
+                    found.top.append(boxes.read(file, extent))
+                elif extent.kind not in _STRUCTURE.split() and size - extent.start >= _LEAST_TRAILER:
+                    what = _kind_name(extent.kind) if extent.end <= size else "data after its last box"
+                    found.unknown = list(dict.fromkeys([*found.unknown, what]))[:10]
+        inner = [box for parent in (found.moov, *found.moov.all(b"trak")) for box in parent.children]
+        found.unknown += [_name(box) for box in inner if box.kind not in (*_STRUCTURE.split(), *_CARRIED)]
+        found.unknown += [_name(box) for box in found.top if box.data.startswith(_UNTRUE[1])]
+        for parent in (found.moov, *found.moov.all(b"trak")):
+            _current(parent.all(*_CARRIED), ())  # damage in a key list must show before the output is made
+        video = found.trak(video_id)
+        found.layout = _visual_entry(video).all(*_LAYOUTS) + [b for b in video.all(b"uuid") if _is_layout(b)]
+        return found
+
+    def trak(self, track_id: int | None) -> Node:
+        return next((trak for trak in self.moov.all(b"trak") if _track_id(trak) == track_id), Node(b""))
+
+    def language(self, track_id: int) -> str:
+        return self.trak(track_id).find(b"mdia", b"elng").data[4:].rstrip(b"\0").decode("ascii", "replace")
+
+    def has_one_description(self, track_id: int) -> bool:
+        """Return whether all samples of a track are of one kind. FFmpeg does not say which each is."""
+        return _sample_description(self.trak(track_id)).data[4:_ENTRIES_START] == (1).to_bytes(4)
+
+    def codec_of(self, track_id: int) -> bytes:
+        return _sample_description(self.trak(track_id)).data[_ENTRIES_START + 4 :][:4]
+
+    @property
+    def layouts(self) -> set[str]:
+        """Return the names of the video's layouts. The first form of the 360-degree box says both."""
+        names = ([_LAYOUTS[box.kind]] if box.kind in _LAYOUTS else _LAYOUTS.values() for box in self.layout)
+        return set(itertools.chain(*names))
+
+    @property
+    def beyond_tags(self) -> list[str]:
+        """Return the names of what only another such file can keep."""
+        parents = [self.moov, *self.moov.all(b"trak")]
+        user_data = [box for parent in parents for udta in parent.all(b"udta") for box in udta.children]
+        own = [box for box in user_data if box.kind not in _NO_NEWS.split() and box.kind[0] != 0xA9]
+        own += [box for parent in parents for box in parent.all(b"uuid") if not _is_layout(box)]
+        return [_name(box) for box in (*self.top, *own) if not box.data.startswith(_UNTRUE)]
+
+
+def _is_layout(box: Node) -> bool:
+    return box.kind == b"uuid" and _name(box) in _LAYOUTS.values()
+
+
+def _current(nodes: Sequence[Node], stale: Sequence[bytes]) -> list[Node]:
+    """Return those of `nodes` that are still true of the new file, without what is not."""
+    kept = [box for box in nodes if box.kind not in stale and not box.data.startswith(_UNTRUE) and not _is_layout(box)]
+    for box in kept:
+        if box.kind == b"meta":
+            keys = boxes.parse(box.find(b"keys").data[8:])
+            numbers = [number.to_bytes(4) for number, key in enumerate(keys, 1) if key.data in _STALE_KEYS]
+            items = box.find(b"ilst")
+            items.remove(*stale, *numbers)
+            items.children = [item for item in items.children if _GAPLESS not in item.data[:100]]
+        elif box.kind == b"udta":
+            box.children = _current(box.children, stale)
+    return kept
+
+
+def _merge(source: Node, target: Node, stale: Sequence[bytes]) -> None:
+    for box in _current(source.all(*_CARRIED), stale):
+        if box.kind == b"udta" and target.all(b"udta"):
+            target.find(b"udta").put(box.children)
+        elif box.data or box.children:
+            target.children.append(box)
+
+
+def _describe_as(source: Node, target: Node, ids: dict[int | None, int]) -> None:
+    """Give a data track the source's handler and description, and its references to other tracks."""
+    ours, theirs = (trak.find(b"mdia", b"minf") for trak in (target, source))
+    ours.children = theirs.all(b"gmhd", b"nmhd", b"sthd") + ours.all(b"hdlr", b"dinf", b"stbl")
+    target.find(b"mdia", b"hdlr").data = source.find(b"mdia", b"hdlr").data
+    _sample_description(target).data = _sample_description(source).data
+    references = []
+    for box in source.find(b"tref").children:
+        old = (int.from_bytes(box.data[at : at + 4]) for at in range(0, len(box.data), 4))
+        references.append(Node(box.kind, b"".join(ids[each].to_bytes(4) for each in old if each in ids)))
+    if references := [box for box in references if box.data]:
+        target.children.insert(1, Node(b"tref", children=references))
+
+
+def _add_layout(layout: list[Node], trak: Node) -> None:
+    entry, description = _visual_entry(trak), _sample_description(trak)
+    entry.put([box for box in layout if box.kind in _LAYOUTS])
+    description.data = description.data[:_ENTRIES_START] + boxes.to_bytes(entry)
+    trak.children += [box for box in layout if box.kind not in _LAYOUTS]
+
+
+def copy_into(
+    path: Path, source: Headers, tracks: Sequence[TrackCopy], keeps_cover: bool, between: Callable[[], None]
+) -> None:
+    """Add the source's boxes to a finished file whose `moov` is at its end, and whose first tracks are `tracks`."""
+    stale = (*_STALE_BOXES, *[b"covr"] * (not keeps_cover))
+
+    def change(moov: Node) -> None:
+        pairs = list(zip(tracks, moov.all(b"trak"), strict=False))
+        ids = {track.source_id: _track_id(trak) for track, trak in pairs}
+        _merge(source.moov, moov, stale)
+        for track, trak in pairs:
+            _merge(source.trak(track.source_id), trak, stale)
+            if track.language:
+                trak.find(b"mdia").children.insert(2, Node(b"elng", bytes(4) + track.language.encode() + b"\0"))
+            if track.with_layout and source.layout:
+                _add_layout(source.layout, trak)
+            if track.is_data:
+                _describe_as(source.trak(track.source_id), trak, ids)
+
+    boxes.edit(path, change, [box for box in source.top if not box.data.startswith(_UNTRUE)], between)
