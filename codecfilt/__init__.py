@@ -10,6 +10,7 @@ from codecfilt.kernels import snapshot as _snapshot
 if TYPE_CHECKING:
     from codecfilt.api.arrays import denoise, denoise_frames
     from codecfilt.api.batch import batch
+    from codecfilt.api.compare import compare
     from codecfilt.api.noise_estimate import estimate_noise
     from codecfilt.api.transcode import transcode
     from codecfilt.core.frame import Frame
@@ -18,10 +19,12 @@ if TYPE_CHECKING:
     from codecfilt.measure.findings import Measurement
     from codecfilt.measure.savings import measure_savings
     from codecfilt.stages.base import Context
+    from codecfilt.verify.comparison import Comparison
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "CodecfiltError",
+    "Comparison",
     "Context",
     "Frame",
     "Measurement",
@@ -29,6 +32,7 @@ __all__ = [
     "TranscodeResult",
     "UsageError",
     "batch",
+    "compare",
     "denoise",
     "denoise_frames",
     "estimate_noise",
@@ -38,12 +42,14 @@ __all__ = [
 
 # Imported on first use, so that `codecfilt --help` does not wait for NumPy, numba and PyAV.
 _HOMES = {
+    "Comparison": "verify.comparison",
     "Context": "stages.base",
     "Frame": "core.frame",
     "Measurement": "measure.findings",
     "NoiseProfile": "core.noise_profile",
     "TranscodeResult": "encode.file",
     "batch": "api.batch",
+    "compare": "api.compare",
     "denoise": "api.arrays",
     "denoise_frames": "api.arrays",
     "estimate_noise": "api.noise_estimate",

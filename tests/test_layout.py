@@ -12,6 +12,8 @@ LAYERS = [
     "api",
     "batch",
     "measure",
+    "viewer",
+    "verify",
     "search",
     "encode",
     "pipeline",

@@ -53,7 +53,7 @@ class _Moment:
 def write_preview(source: str, target: str, at: str | None, crop: str | None, options: Mapping[str, Any]) -> float:
     """Returns the time of the frame that is shown."""
     if not target.lower().endswith(".png"):
-        raise UsageError(f"{target}: a preview is a PNG picture; end its name in .png")
+        raise UsageError(f"{target}: a preview is a picture or a page; end its name in .png or .html")
     settings = Settings.of(options, [FILTER, INPUT, ENCODER])
     if settings.grain and not settings.grain_share:
         raise UsageError(f"--grain {settings.grain} is made inside SVT-AV1, and cannot be shown; give auto or a share")

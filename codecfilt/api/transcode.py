@@ -1,5 +1,6 @@
 """`transcode`: from one file or pipe to another."""
 
+import functools
 import os
 import threading
 import time
@@ -12,14 +13,19 @@ from codecfilt.core.errors import UsageError
 from codecfilt.core.files import PathLike
 from codecfilt.core.notices import Notices, Progress
 from codecfilt.core.settings import Settings
+from codecfilt.encode.chains import probed_output
 from codecfilt.encode.file import OutputFile, TranscodeResult
 from codecfilt.encode.job import Job, checked_container
+from codecfilt.encode.stats import Stats
 from codecfilt.media import names
 from codecfilt.media.input import live
 from codecfilt.media.input.programme import probe_programme
 from codecfilt.media.output import guard
 from codecfilt.search.goals import write_to_goal
 from codecfilt.search.planner import Decided, Planner, check_source
+from codecfilt.verify.asked import can_read_back, compare_output, refuse_unless_whole
+from codecfilt.verify.comparison import CLOSELY, QUICKLY
+from codecfilt.viewer.page import write_report
 
 
 def transcode(
@@ -28,6 +34,7 @@ def transcode(
     *,
     overwrite: bool = False,
     grain_table: PathLike | None = None,
+    report: PathLike | None = None,
     progress: Progress | None = None,
     stop: threading.Event | None = None,
     on_phase: PhaseProgress | None = None,
@@ -47,27 +54,42 @@ def transcode(
     settings = Settings.of(options)
     source, target = names.as_path(os.fspath(source)), names.as_path(os.fspath(target))
     guard.check_video_pipe(target)
-    guard.check_paths([source, settings.profile], [target, grain_table], overwrite)
+    guard.check_paths([source, settings.profile], [target, grain_table, report], overwrite)
     container = checked_container(target, settings, grain_table is not None)
     check_source(source, settings)
     if settings.keep_time and (names.is_stream(target) or names.is_sequence(target) or names.is_sequence(source)):
         raise UsageError(
             "--keep-time takes the time of one file to another, and not of pipes or pictures; leave it out"
         )
+    notices = Notices(settings.strict)
+    reads_back = (settings.verifies or report) and can_read_back(
+        source, target, container, bool(settings.verify or report), notices
+    )
     started = time.perf_counter()
     control = Control(source, stop, live.is_live(source), progress, on_phase)
     with callback_errors_restored(), memory.failures_named(source):
         control.report(PROBE, 0, None)
         programme = probe_programme(source, settings, "timestamps" not in container.keeps, control)
-        job = Job(
-            source, target, container, settings, programme, Notices(settings.strict), grain_table is not None, control
-        )
+        job = Job(source, target, container, settings, programme, notices, grain_table is not None, control)
         read_once = names.is_stream(source) or names.is_url(source)
         decided = Decided() if read_once else Planner(job).decide(in_one_piece=True)
-        output = OutputFile(target, grain_table, overwrite)
+        output = OutputFile(
+            target, grain_table, overwrite, functools.partial(_read_back, report=report) if reads_back else None
+        )
         result = write_to_goal(job.with_settings(**decided.options), output)
     if settings.keep_time:
         files.copy_time(source, target)
     timings = result.timings | {"total": time.perf_counter() - started}
     used = result.settings | {"pre_vf": settings.pre_vf, "post_vf": settings.post_vf}  # without --deinterlace's filters
     return replace(result, predicted=result.predicted or decided.predicted, timings=timings, settings=used)
+
+
+def _read_back(job: Job, path: str, stats: Stats, report: PathLike | None) -> dict[str, Any]:
+    """The page is written also of a result that fails, since it shows why."""
+    found = compare_output(job, path, stats.frames, CLOSELY if report else QUICKLY)
+    if report:
+        repaired = probed_output(job.with_settings(post_vf=None))
+        write_report(report, found, stats.filter.largest_repairs, (repaired.width, repaired.height))
+    if job.settings.verifies:
+        refuse_unless_whole(found)
+    return found.verdict

@@ -19,7 +19,7 @@ from codecfilt.batch.state import BatchItem
 from codecfilt.batch.tasks import CHUNK, JOIN, PREDICT, PREPARE, WHOLE, Outcome, Task
 from codecfilt.core import files, parsing
 from codecfilt.core.control import UNCONTROLLED, Control
-from codecfilt.core.errors import CodecfiltError, UsageError
+from codecfilt.core.errors import CodecfiltError, NotWhole, UsageError
 from codecfilt.core.notices import Notices, as_json, stored_notices
 from codecfilt.core.settings import Settings
 from codecfilt.encode.job import checked_container
@@ -27,6 +27,7 @@ from codecfilt.media.output import guard
 from codecfilt.noise.storage import as_profile
 from codecfilt.pipeline.stats import FilterStats
 from codecfilt.search import size
+from codecfilt.verify.asked import can_read_back
 
 # Long enough that a chunk's extra keyframe and pre-roll cost about 1%, short enough to lose little at a stop.
 DEFAULT_CHUNK_SECONDS = 60
@@ -82,7 +83,8 @@ def run_batch(
         )
     # Without --format each file has a container of its own, and only VP9 takes a CRF beside a bitrate.
     usual = "webm" if settings.crf is not None and settings.bitrate and not settings.codec else "mkv"
-    checked_container(f"any.{usual}", settings, grain_table is not None)
+    container = checked_container(f"any.{usual}", settings, grain_table is not None)
+    verifies = settings.verifies and can_read_back("", f"{out_dir}/*", container, bool(settings.verify), notices)
     pairs, rest = pair_up(inputs, Path(out_dir), settings, exclude, copy_rest, notices)
     shaping = _shaping_options(settings)
     items = [
@@ -97,6 +99,7 @@ def run_batch(
             min_saving=least,
             keep_time=settings.keep_time,
             copy_rest=copy_rest,
+            verify=verifies,
         )
         for name, source in pairs.items()
     ]
@@ -241,6 +244,7 @@ def _advance(file: _Progress, task: Task, outcome: Outcome, queue: deque[Task]) 
             )
     if outcome.error:
         file.row |= {"status": "failed", "error": str(outcome.error), "error_code": outcome.error.code}
+        file.row["verdict"] = outcome.error.verdict if isinstance(outcome.error, NotWhole) else None
     elif outcome.result:
         earlier = 0 if task.kind == WHOLE else file.row["chunks_encoded"]
         file.row |= outcome.result | {"chunks_encoded": earlier + outcome.result["chunks_encoded"]}
@@ -262,7 +266,7 @@ def _summary(rows: list[dict[str, Any]], seconds: float, notices: Notices) -> di
         ("error", "error_code", "frames", "source_bytes", "excerpt_bytes", "bytes", "chunks")
     )
     blank |= {key: value if value in ({}, []) else None for key, value in FilterStats().to_dict().items()}
-    blank |= {"predicted": None}
+    blank |= {"predicted": None, "verdict": None}
     rows = [row | as_json(stored_notices(row)) for row in rows]
     made = [row for row in rows if row["status"] in ("done", "kept")]
     with_losses = sum(any(notice["lost"] for notice in row["notices"]) for row in made)

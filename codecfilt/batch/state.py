@@ -79,6 +79,7 @@ class BatchItem:
     min_saving: float | None = None
     keep_time: bool = False
     copy_rest: bool = False
+    verify: bool = False
 
     @property
     def target(self) -> Path:
@@ -164,17 +165,23 @@ class BatchItem:
         return self.min_saving is not None and saving < self.min_saving
 
     def skip(self, saving: float, result: dict[str, Any]) -> None:
-        """An output from other settings stays, and stays ours."""
-        content = {
-            "fingerprint": self.fingerprint,
-            "result": result,
-            "output": content_mark(self.target),
-            "saving": saving,
-        }
+        self._record_no_output({"fingerprint": self.fingerprint, "result": result, "saving": saving}, version=2)
+
+    def reject(self, verdict: dict[str, Any]) -> None:
+        """Record a result that was not whole. It has no fingerprint, so the next run makes the file again."""
+        self._record_no_output({"fingerprint": None, "result": {"verdict": verdict}}, version=1)
+
+    def add_verdict(self, verdict: dict[str, Any]) -> None:
+        record = read_record(self.record) or {}
+        write_record(self.record, record | {"result": record["result"] | {"verdict": verdict}})
+
+    def _record_no_output(self, content: dict[str, Any], version: int) -> None:
+        """An output from earlier stays, and stays ours."""
+        content["output"] = content_mark(self.target)
         earlier = read_record(self.record) or {}
         if content["output"] not in (earlier.get("output"), earlier.get("replaces")):
             content["output"] = None
-        write_record(self.record, content, version=2)
+        write_record(self.record, content, version)
         self.clear_scratch()
 
     def publish(self, result: dict[str, Any]) -> None:

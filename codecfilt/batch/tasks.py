@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 from codecfilt.batch import chunks, state
@@ -23,6 +24,7 @@ from codecfilt.pipeline.stats import FilterStats
 from codecfilt.search import size
 from codecfilt.search.goals import write_to_goal
 from codecfilt.search.planner import FOR_SIZE, Decided, Planner
+from codecfilt.verify.asked import compare_output, refuse_unless_whole
 
 PREPARE, CHUNK, JOIN, WHOLE, PREDICT = "prepare", "chunk", "join", "whole", "predict"
 # A file is skipped on a prediction only if it would fall short even at this share of the predicted size.
@@ -59,8 +61,9 @@ def run_task(task: Task) -> Outcome:
             if task.kind in (PREPARE, PREDICT) and (result := task.item.recorded_result()):
                 if task.kind == PREPARE:
                     task.item.tidy_up()
+                    result = _with_late_verdict(task.item, result, threads)
                 return Outcome(result | {"chunks_encoded": 0})
-            return _STEPS[task.kind](task, _job_of(item, Settings.of(item.options | {"threads": threads})))
+            return _STEPS[task.kind](task, _job_of(item, threads))
     except NotChunkable:
         return Outcome(following=[replace(task, kind=WHOLE, chunk=None)])
     except CodecfiltError as error:
@@ -72,7 +75,27 @@ def run_task(task: Task) -> Outcome:
         return Outcome(error=CodecfiltError(message, code="bad_input"))
 
 
-def _job_of(item: BatchItem, settings: Settings) -> Job:
+def _verdict(item: BatchItem, job: Job, path: Path, frames: int) -> dict[str, Any]:
+    found = compare_output(job, str(path), frames)
+    if not found.whole:
+        item.reject(found.verdict)
+    refuse_unless_whole(found)
+    return found.verdict
+
+
+def _with_late_verdict(item: BatchItem, result: dict[str, Any], threads: int) -> dict[str, Any]:
+    """A file that was finished without --verify is read back now, and not made again."""
+    if not item.verify or result["status"] != "kept" or result.get("verdict"):
+        return result
+    job = _probed(_job_of(item, threads))
+    item.add_verdict(
+        verdict := _verdict(item, job.with_settings(**Planner(job).framing()), item.target, result["frames"])
+    )
+    return result | {"verdict": verdict}
+
+
+def _job_of(item: BatchItem, threads: int) -> Job:
+    settings = Settings.of(item.options | {"threads": threads})
     container = checked_container(str(item.target), settings, grain_table=False)
     job = Job(str(item.source), str(item.target), container, settings, wants_grain_table=bool(item.grain_suffix))
     return _unwarned(job)
@@ -171,7 +194,7 @@ def _join(task: Task, job: Job) -> Outcome:
         if job.settings.size:
             size.remark_on_size(job, total, _size_before(item))
         result = {"frames": stats.frames} | as_json(job.notices.all) | stats.filter.to_dict()
-        return _publish(item, result, len(found), 0)
+        return _publish(item, job, result, len(found), 0)
 
     def rescale(factor: float) -> None:
         nonlocal plan
@@ -184,9 +207,9 @@ def _write_whole(item: BatchItem, job: Job) -> Outcome:
     item.scratch.mkdir(parents=True, exist_ok=True)
     decided = _stored_decisions(item) or Planner(job).decide(in_one_piece=True)
     output = OutputFile(str(item.staged), item.staged_table if item.grain_suffix else None)
-    result = write_to_goal(job.with_settings(**decided.options), output).to_dict()
+    result = write_to_goal(job := job.with_settings(**decided.options), output).to_dict()
     kept = ["frames", "warnings", "notices", *FilterStats().to_dict(), *["predicted"] * bool(result["predicted"])]
-    return _publish(item, {key: result[key] for key in kept}, 1, 1)
+    return _publish(item, job, {key: result[key] for key in kept}, 1, 1)
 
 
 def _facts(item: BatchItem) -> dict[str, Any]:
@@ -198,11 +221,13 @@ def _skip(item: BatchItem, saving: float, encoded: int) -> Outcome:
     return Outcome(result | {"status": "skipped", "chunks_encoded": encoded})
 
 
-def _publish(item: BatchItem, found: dict[str, Any], count: int, encoded: int) -> Outcome:
+def _publish(item: BatchItem, job: Job, found: dict[str, Any], count: int, encoded: int) -> Outcome:
     total = item.staged.stat().st_size
     if item.min_saving is not None and item.falls_short(saving := _saving(item, total)):
         return _skip(item, saving, encoded)
     result = _facts(item) | found | {"bytes": total, "chunks": count}
+    if item.verify:
+        result["verdict"] = _verdict(item, job, item.staged, result["frames"])
     if item.staged_table.exists():
         item.target.parent.mkdir(parents=True, exist_ok=True)
         move_over(item.staged_table, item.outputs[-1])

@@ -13,6 +13,7 @@ import click
 from codecfilt import __version__
 from codecfilt.cli import options, signals
 from codecfilt.cli.batch import batch
+from codecfilt.cli.compare import compare
 from codecfilt.cli.denoise import denoise
 from codecfilt.cli.filters import filters
 from codecfilt.cli.measure import measure
@@ -26,8 +27,8 @@ DONE, FAILED, WRONG_USAGE = 0, 1, 2
 
 
 @click.group(
-    epilog=options.examples("denoise in.mp4 out.mp4", "measure in.mp4", "batch recordings/ --out-dir clean/"),
-    commands=[denoise, noise, measure, preview, batch, filters],
+    epilog=options.examples("denoise in.mp4 out.mp4", "compare in.mp4 out.mp4", "batch recordings/ --out-dir clean/"),
+    commands=[denoise, compare, noise, measure, preview, batch, filters],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(__version__, prog_name="codecfilt")

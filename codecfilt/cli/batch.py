@@ -75,18 +75,22 @@ def _table(result: dict[str, Any]) -> str:
         share = row["filtered_share"]
         return [row["frames"] or "", "" if share is None else f"{share:.0%}", row["chunks"] or ""]
 
+    def verdict(row: dict[str, Any]) -> str:
+        return ("whole" if row["verdict"]["whole"] else "NOT WHOLE") if row["verdict"] else ""
+
     def losses(row: dict[str, Any]) -> str:
         codes = dict.fromkeys(notice["code"] for notice in row["notices"] if notice["lost"])
         return ", ".join(codes) or "nothing" * (row["status"] in ("done", "kept"))
 
     rows = [
-        [row["target"], row["status"], losses(row), *counts(row), *sizes(row), *predicted(row)]
+        [row["target"], row["status"], verdict(row), losses(row), *counts(row), *sizes(row), *predicted(row)]
         for row in result["files"]
     ]
-    rows.append(["all", "", "", "", "", "", *sizes(result), *predicted(result)])
+    rows.append(["all", "", "", "", "", "", "", *sizes(result), *predicted(result)])
     names = [
         "file",
         "status",
+        "verdict",
         "lost",
         "frames",
         "filtered",
@@ -99,6 +103,7 @@ def _table(result: dict[str, Any]) -> str:
         "time",
     ]
     columns = [column for column in zip(names, *rows, strict=True) if any(column[1:])]
+    words = sum(column[0] in names[:4] for column in columns)
     copied = f"{len(result['copied'])} copied as they are, " if "copied" in result else ""
     outputs = f"; {result['complete']} complete, {result['with_losses']} with losses" * ("planned" not in result)
     first = (
@@ -107,7 +112,7 @@ def _table(result: dict[str, Any]) -> str:
         else f"{result['done']} done"
     )
     return (
-        f"{terminal.table(list(zip(*columns, strict=True)), left=2 + ('lost' in (column[0] for column in columns)))}\n"
+        f"{terminal.table(list(zip(*columns, strict=True)), left=words)}\n"
         f"{first}, {result['kept']} kept from an earlier run, "
         f"{result['skipped']} skipped, {result['failed']} failed, {copied}in {result['seconds']:.1f} s{outputs}"
     )

@@ -24,14 +24,19 @@ if TYPE_CHECKING:
 @options.encoder_options
 @options.output_options
 @options.option("Output", "--grain-table", metavar="FILE", help="Write the removed noise as an AV1 film grain table.")
+@options.page_option
 @options.report_options
 def denoise(source: str, target: str, json_path: str | None, quiet: bool, overwrite: bool, **settings: Any) -> int:
     """Denoise IN and encode it to OUT, with its audio, subtitles and metadata. Either may be - for a pipe."""
-    terminal.check_paths([source, settings["profile"]], [target, json_path, settings["grain_table"]], overwrite)
+    terminal.check_paths(
+        [source, settings["profile"]], [target, json_path, settings["grain_table"], settings["report"]], overwrite
+    )
     from codecfilt.media.input.live import is_live
 
     with terminal.progress_bar(quiet) as progress, signals.finishing(is_live(source)) as stop:
-        result = codecfilt.transcode(source, target, overwrite=overwrite, progress=progress, stop=stop, **settings)
+        result = codecfilt.transcode(
+            source, target, overwrite=overwrite, on_phase=terminal.by_phase(progress), stop=stop, **settings
+        )
     terminal.write_json(json_path, result.to_dict())
     if not quiet:
         for line in _summary(result):
@@ -60,6 +65,8 @@ def _summary(result: "TranscodeResult") -> list[str]:
             f"  search   CRF {predicted['crf']:g} for VMAF {settings['vmaf']:g}: "
             f"predicted {predicted['vmaf']:.1f} and {terminal.size_text(predicted['bytes'])}"
         )
+    if result.verdict:
+        lines.append(f"  verdict  {terminal.verdict_text(result.verdict)}")
     if result.scan:
         lines.append(f"  scan     {result.scan}")
     if settings["crop"]:

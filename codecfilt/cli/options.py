@@ -104,9 +104,12 @@ filter_options = _group(
     ),
     analysis_options,
 )
-input_options = _group(
+excerpt_options = _group(
     _input("--start", "-ss", metavar="TIME", help="Skip to this time: seconds or [HH:]MM:SS."),
     _input("--duration", "-t", metavar="TIME", help="Read only this much."),
+)
+input_options = _group(
+    excerpt_options,
     _input("--video-stream", metavar="N", help="Which video stream to filter, from 0."),
     _input("--input-size", metavar="WxH", help="Read raw video of this size."),
     _input("--input-pix-fmt", metavar="NAME", help="Pixel format of raw video. Default: yuv420p."),
@@ -187,6 +190,7 @@ output_options = _group(
     _output("--verify/--no-verify", default=None, help="Read the result back, and fail unless it is whole."),
 )
 overwrite_option = _reporting("-y", "--overwrite", is_flag=True, help="Replace existing files.")
+page_option = _reporting("--report", metavar="PAGE.html", help="Write a page on which to judge the result by eye.")
 quiet_option = _reporting("--quiet", "-q", is_flag=True, help="No progress or summary; warnings and errors only.")
 report_options = _group(
     _reporting("--json", "json_path", metavar="PATH|-", help="Write the result as JSON."),

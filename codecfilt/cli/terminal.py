@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from codecfilt.core import files, system
+from codecfilt.core.control import PhaseProgress
 from codecfilt.core.passwords import hidden
 
 
@@ -36,6 +37,15 @@ def size_text(count: float | None) -> str:
 def time_text(seconds: float) -> str:
     minutes = round(seconds) // 60
     return f"{minutes // 60}:{minutes % 60:02}:{round(seconds) % 60:02}"
+
+
+def verdict_text(verdict: dict[str, Any]) -> str:
+    text, worst = f"{'whole' if verdict['whole'] else 'NOT WHOLE'}; {verdict['frames']} frames", verdict["worst"]
+    return text + (
+        f", VMAF {verdict['vmaf']:.1f}, and {worst['vmaf']:.1f} at worst, at {time_text(worst['time'])}"
+        if worst
+        else ""
+    )
 
 
 def table(rows: Sequence[Sequence[Any]], left: int = 1) -> str:
@@ -86,8 +96,8 @@ def explain_first_run(quiet: bool) -> None:
 
 
 @contextlib.contextmanager
-def progress_bar(quiet: bool, unit: str = "frames") -> Iterator[Callable[[float, int | None], None] | None]:
-    """Yield a function of the units done and expected that draws a bar, or None where no bar is wanted."""
+def progress_bar(quiet: bool, unit: str = "frames") -> Iterator[Callable[..., None] | None]:
+    """Yield a function that draws a bar, of the units done and expected and of any phase; or None for no bar."""
     explain_first_run(quiet)
     if not quiet:
         logging.getLogger("codecfilt").setLevel(logging.INFO)  # the steps of a search
@@ -97,16 +107,28 @@ def progress_bar(quiet: bool, unit: str = "frames") -> Iterator[Callable[[float,
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
-    columns = BarColumn(), MofNCompleteColumn(), TextColumn(unit + "  {task.fields[fps]}"), TimeRemainingColumn()
+    columns = (
+        TextColumn("{task.description}"),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TextColumn(unit + "  {task.fields[fps]}"),
+        TimeRemainingColumn(),
+    )
     with Progress(
         *columns, console=Console(stderr=True), transient=True, redirect_stdout=False, refresh_per_second=4
     ) as bar:
         task = bar.add_task("", total=None, fps="")
 
-        def update(done: float, expected: int | None) -> None:
+        def update(done: float, expected: int | None, phase: str = "") -> None:
+            if done < bar.tasks[0].completed or phase != bar.tasks[0].description:
+                bar.reset(task, description=phase)
             speed = bar.tasks[0].speed if unit == "frames" else None
             bar.update(
                 task, completed=done, total=expected and max(expected, done), fps=f"{speed:.1f} fps" if speed else ""
             )
 
         yield update
+
+
+def by_phase(progress: Callable[..., None] | None) -> PhaseProgress | None:
+    return (lambda phase, done, expected: progress(done, expected, phase.replace("_", " "))) if progress else None

@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from typing import Any
 
 from codecfilt.core.passwords import hidden
 
@@ -32,6 +33,14 @@ class Cancelled(CodecfiltError):
     """The caller has set `stop`."""
 
     code = "cancelled"
+
+
+class NotWhole(CodecfiltError):
+    """--verify has found the result wanting."""
+
+    code = "not_whole"
+    #: As `Comparison.verdict` gives it.
+    verdict: dict[str, Any]
 
 
 def miscounted(name: object, finding: str) -> CodecfiltError:

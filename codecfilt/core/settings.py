@@ -17,10 +17,7 @@ DEINTERLACE_MODES = ("none", "auto", "fields", "film")
 DITHER_MODES = ("auto", "none")
 WEB, ARCHIVE = PURPOSES = ("web", "archive")
 # What a purpose sets that needs no look at the input. Its codec, container and colours go by the video.
-_PURPOSE_DEFAULTS: dict[Any, dict[str, Any]] = {
-    WEB: {"pix_fmt": "yuv420p", "deinterlace": "auto"},
-    ARCHIVE: {"verify": True},
-}
+_PURPOSE_DEFAULTS: dict[Any, dict[str, Any]] = {WEB: {"pix_fmt": "yuv420p", "deinterlace": "auto"}}
 ESTIMATORS = ("profile", "pca", "median")
 
 FILTER, INPUT, ENCODER, OUTPUT = "filter", "input", "encoder", "output"
@@ -122,7 +119,7 @@ class Settings:
     copy_ts: bool = _setting(OUTPUT, False, _flag)
     subtitles: bool = _setting(OUTPUT, True, _flag)
     strict: bool = _setting(OUTPUT, False, _flag)
-    verify: bool = _setting(OUTPUT, False, _flag)
+    verify: bool | None = _setting(OUTPUT, None, _flag)
 
     #: No option, but a finding of --crop auto: what is brighter than this many levels above black is no bar.
     bar_limit: float | None = _setting(FOUND)
@@ -162,6 +159,10 @@ class Settings:
     def strengths(self) -> tuple[float, float]:
         """Return those of luma and of chroma."""
         return self.strength, self.strength if self.chroma_strength is None else self.chroma_strength
+
+    @property
+    def verifies(self) -> bool:
+        return self.purpose == ARCHIVE if self.verify is None else self.verify
 
     @property
     def grain_share(self) -> float | None:

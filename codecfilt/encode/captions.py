@@ -19,7 +19,7 @@ def _messages(captions: bytes) -> list[bytes]:
     return [_ATSC + bytes([_PROCESS_CC_DATA | len(piece) // 3, 0xFF]) + piece + b"\xff" for piece in pieces]
 
 
-def _says_anything(captions: bytes) -> bool:
+def says_anything(captions: bytes) -> bool:
     """Broadcasts send padding where a programme has no captions."""
     return any(
         captions[at] & _CC_VALID and captions[at + 1 : at + 3] not in _NULL_PAIRS for at in range(0, len(captions), 3)
@@ -38,7 +38,7 @@ class CaptionWriter:
         captions, pts = frame.props.captions, frame.props.pts
         if captions and self._codec in _CODECS:
             self._waiting[pts] = self._waiting.get(pts, b"") + captions
-        elif _says_anything(captions):
+        elif says_anything(captions):
             self._name_loss()
         return frame
 

@@ -30,6 +30,8 @@ from codecfilt.media.video import Video
 
 #: Takes an encode's statistics and the bytes of its whole file. If it raises, nothing is left, not even in a pipe.
 Check = Callable[[Stats, int], None]
+#: Takes the job, its finished file and its statistics, and returns the verdict. If it raises, nothing is left either.
+ReadBack = Callable[[Job, str, Stats], dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,8 @@ class TranscodeResult:
     scan: str | None = None
     #: The `warnings` as data, each with its `code`, its `message`, and whether something was `lost`.
     notices: list[dict[str, Any]] = field(default_factory=list)
+    #: With `verify` or `report`, what reading the result back found: `whole`, `notices`, `frames`, `vmaf` and `worst`.
+    verdict: dict[str, Any] | None = None
 
     @property
     def fps(self) -> float:
@@ -89,6 +93,7 @@ class OutputFile:
     grain_table: PathLike | None = None
     #: False if a file that has got the output's name meanwhile is to stay.
     overwrite: bool = True
+    read_back: ReadBack | None = None
 
     def write(
         self,
@@ -124,6 +129,7 @@ class OutputFile:
                     recording.cut_short = frames.failure is not None
                 if check:
                     check(stats, os.stat(destination.file).st_size)
+                verdict = self.read_back(job, str(destination.file), stats) if self.read_back else None
         plan = sink.planned
         if self.grain_table is not None:  # after the video, which must not be lost for its sake
             files.write_whole(self.grain_table, grain_table(stats.grain, stats.frames / plan.info.rate))
@@ -146,6 +152,7 @@ class OutputFile:
             settings=job.settings.to_dict(),
             excerpt_bytes=excerpt_bytes(job.source, job.settings),
             scan=job.settings.scan,
+            verdict=verdict,
             **as_json(job.notices.all),
             **vars(stats.filter),
         )

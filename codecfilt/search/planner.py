@@ -85,10 +85,13 @@ class Planner:
         """Return whether the input is so short that these trials take all of it."""
         return sampling.spans(self.excerpts.all) == [self.excerpts.all]
 
+    def framing(self) -> dict[str, Any]:
+        """Return the settings that stand in for --deinterlace and --crop auto."""
+        return self._deinterlacing | (find_crop(self._job) if self._asked.settings.crop == AUTO else {})
+
     def decide(self, in_one_piece: bool = False) -> Decided:
         """A job that is `in_one_piece` can keep a trial of the whole, so a search that ends in those is left to it."""
-        options = self._deinterlacing | (find_crop(self._job) if self._asked.settings.crop == AUTO else {})
-        predicted = None
+        options, predicted = self.framing(), None
         job, settings = self._job.with_settings(**options), self._job.settings
         if settings.vmaf and not (in_one_piece and self.is_whole()):
             search = self.rough_search(job)

@@ -221,7 +221,7 @@ def test_a_compact_cameras_date_and_model_are_kept():
     transcode("in.avi", "out.mkv", **QUICK)
     assert {"MAKE": "PENTAX", "MODEL": "Optio"}.items() <= tags("out.mkv").items()
     assert tags("out.mkv")["creation_time"].startswith("2008-03-08T11:12:13")
-    assert "tags" in codes(transcode("in.avi", "out.avi", **QUICK)) and tags("out.avi")["IDIT"] == "2008-03-08 11:12:13"
+    assert "tags" in codes(transcode("in.avi", "out.avi", **QUICK)) and tags("out.avi")["date"] == "2008-03-08 11:12:13"
     assert not transcode(make("dated.avi", "-metadata date=2020-08-28"), "again.avi", **QUICK).warnings
 
 

@@ -35,8 +35,8 @@ class Decoder:
     vectors, its quantisers and the flag that says it is damaged.
     """
 
-    def __init__(self, source: Demuxer, settings: Settings, vectors: bool) -> None:
-        self._source, self._settings, self._vectors = source, settings, vectors
+    def __init__(self, source: Demuxer, settings: Settings, vectors: bool, with_grain: bool) -> None:
+        self._source, self._settings, self._vectors, self._with_grain = source, settings, vectors, with_grain
         self._pending = PendingFrames() if _suits_frame_threads(source) else None
         self._replay = None if self._pending is None else ReplayBuffer(source.codec, self._pending)
         self.context = self._set_up(source.stream)
@@ -109,8 +109,9 @@ class Decoder:
         if tags.get("alpha_mode") == "1" and codec in _ALPHA_DECODERS:
             context = video_codec(_ALPHA_DECODERS[codec], "r")
         options = {"max_pixels": str(opening.MAX_PIXELS)}
-        if codec in EXPORTS_MOTION_VECTORS:
-            options["export_side_data"] = "+mvs" * self._vectors + "+venc_params"
+        exported = "+mvs" * self._vectors + "+venc_params" * (codec in EXPORTS_MOTION_VECTORS)
+        if exported := exported + "+film_grain" * (not self._with_grain):  # what is exported is not applied
+            options["export_side_data"] = exported
         if codec == "h264" and frame_threads:
             options["err_detect"] = "explode"
         if context.name == "libdav1d" and self._pending is not None and not frame_threads:

@@ -50,6 +50,7 @@ class Reader(Demuxer):
     """Reads one video stream as frames. With `vectors`, they carry the codec's motion vectors if it has any.
 
     With `all_streams`, it has those that the programme says start late too, which takes a pass over the file.
+    `with_grain` applies the synthetic grain that the stream asks for, as players do.
     """
 
     def __init__(
@@ -61,11 +62,12 @@ class Reader(Demuxer):
         programme: Programme | None = None,
         all_streams: bool = False,
         control: Control = UNCONTROLLED,
+        with_grain: bool = True,
     ) -> None:
         super().__init__(name, settings, notices, control, all_streams and bool(programme and programme.late_streams))
         self.programme = programme or Programme()
         self._vectors = vectors and self.codec in EXPORTS_MOTION_VECTORS
-        self._decoder = Decoder(self, settings, self._vectors)
+        self._decoder = Decoder(self, settings, self._vectors, with_grain)
         self._passed_end = False
         self._step = max(round(1 / (self.rate * self.time_base)), 1)
         #: What the video has that cannot reach any output, and its frames as they are coded. Known after `video`.

@@ -34,7 +34,7 @@ _STALE = (
 _MP4_TAGS = "title artist album_artist album composer date comment genre copyright description synopsis show network"
 _MP4_TAGS += " episode_id grouping lyrics track disc keywords creation_time location location-eng timecode"
 _MP4_TAGS += " season_number episode_sort media_type hd_video gapless_playback compilation"
-_AVI_TAGS = "title artist album comment copyright date genre track encoded_by idit"
+_AVI_TAGS = "title artist album comment copyright date genre track encoded_by"
 # Outside their own boxes, no reader knows a phone's keys. So they are written under the plain names too.
 _PHONE_KEYS = {
     "make": ("com.apple.quicktime.make", "com.android.manufacturer"),
@@ -63,9 +63,11 @@ def file_tags(reader: Reader, settings: Settings, container: Container, in_own_b
     found |= {
         key: value for key, value in (plain | camcorder.tags_of(reader, settings)).items() if not _find(found, key)
     }
-    if container.muxer == "avi" and (date := _find(found, "creation_time")):  # it has a chunk of its own
-        found = {key: value for key, value in found.items() if key.lower() != "creation_time"}
-        found["IDIT"] = date[:19].replace("T", " ")
+    if container.muxer == "avi" and (key := next((key for key in found if key.lower() == "creation_time"), None)):
+        date = found.pop(key)[:19].replace("T", " ")  # AVI has a place for one date alone
+        found = {key: value for key, value in found.items() if key.lower() != "date"} | {
+            "date": date.removesuffix(" 00:00:00")
+        }
     return found
 
 

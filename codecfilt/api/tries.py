@@ -1,0 +1,120 @@
+"""A page of a few seconds through the real encoder: the source, a plain encode, and each set of options."""
+
+import itertools
+import os
+import shlex
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from codecfilt.core import parsing, scratch
+from codecfilt.core.control import Control, PhaseProgress, callback_errors_restored
+from codecfilt.core.errors import UsageError
+from codecfilt.core.notices import Notices
+from codecfilt.core.settings import WEB, Settings
+from codecfilt.encode.chains import probed_output
+from codecfilt.encode.file import OutputFile
+from codecfilt.encode.job import Job, checked_container
+from codecfilt.media.cropping import rectangle_in
+from codecfilt.media.input.live import is_live
+from codecfilt.media.input.programme import probe_programme
+from codecfilt.media.input.reader import Reader
+from codecfilt.search.goals import write_to_goal
+from codecfilt.search.planner import Planner
+from codecfilt.verify.asked import compare_output
+from codecfilt.verify.comparison import CLOSELY
+from codecfilt.verify.sides import Sides
+from codecfilt.viewer import page
+from codecfilt.viewer.stretches import Moment, stretch
+
+_SHOWN_SECONDS = 2.0
+_LEAD_IN = 1.0  # seconds that are encoded before those, since an opening keyframe looks better than the rest
+_PLAIN = {"filter": "none", "repair": "none", "grain": 0, "keep_noise": None}
+
+
+class Try(NamedTuple):
+    #: As `transcode` takes them, and as they were typed.
+    options: Mapping[str, Any]
+    words: Sequence[str]
+
+
+class _Made(NamedTuple):
+    job: Job
+    sides: Sides
+    label: page.Label
+
+
+def _size_text(count: float, seconds: float) -> str:
+    return f"{count / 1000:,.0f} kB, {8 * count / seconds / 1000:,.0f} kb/s"
+
+
+def _encoded(source: str, name: str, each: Try, excerpt: dict[str, float], folder: Path, control: Control) -> _Made:
+    settings = Settings.of({**each.options, **excerpt})
+    if settings.size:
+        raise UsageError("--size is that of the whole file, and a preview encodes seconds of it; try --bitrate")
+    suffix = settings.format or ("mp4" if settings.purpose == WEB else "mkv")
+    target = str(folder / f"{name}.{suffix}")
+    container = checked_container(target, settings, grain_table=False)
+    job = Job(source, name, container, settings, probe_programme(source, settings), Notices(), control=control)
+    job = job.with_settings(**Planner(job).decide().options)
+    result = write_to_goal(job, OutputFile(target))
+    found = compare_output(job, target, result.frames, CLOSELY)
+    assert found._details
+    size = _size_text(result.video_bytes, float(result.frames / probed_output(job).rate))
+    command = shlex.join(["codecfilt", "denoise", source, f"out.{suffix}", *each.words])
+    return _Made(job, found._details.sides, page.Label(name, size, f"{found.vmaf:.1f}" if found.vmaf else "", command))
+
+
+def _shape(made: _Made) -> tuple[Any, ...]:
+    """Return what tries must share to be shown on the same frame."""
+    settings = made.job.settings
+    return (
+        settings.crop,
+        settings.pre_vf,
+        settings.post_vf,
+        settings.fps,
+        settings.video_stream,
+        settings.purpose == WEB,
+    )
+
+
+def write_tries(
+    source: str, target: str, at: str | None, crop: str | None, tries: Sequence[Try], on_phase: PhaseProgress | None
+) -> float:
+    """Returns the time from which the video is shown. The plain encode has the encoder of the first try."""
+    if is_live(source):
+        raise UsageError(f"{source}: a page of tries reads its input several times; save it to a file first")
+    with Reader(source, first := Settings.of(tries[0].options), Notices(silent=True)) as reader:
+        seconds = reader.seconds or 0
+    time = first.start + max(seconds - _SHOWN_SECONDS, 0) / 2 if at is None else parsing.seconds(at, "--at")
+    if seconds and time > first.start + seconds:
+        raise UsageError(f"{source}: --at {time:g} lies past its end at {seconds:.2f} s; give an earlier time")
+    start = max(time - _LEAD_IN, 0)
+    excerpt, control = {"start": start, "duration": time - start + _SHOWN_SECONDS}, Control(source, on_phase=on_phase)
+    with callback_errors_restored(), scratch.folder() as folder:
+        groups: dict[tuple[Any, ...], list[_Made]] = {}
+        for number, each in enumerate(tries, 1):
+            made = _encoded(source, f"Try {number}", each, excerpt, folder, control)
+            if _shape(made) not in groups:
+                undone = [
+                    word
+                    for name in ("repair", "grain")
+                    if each.options.get(name)
+                    for word in (f"--{name}", str(_PLAIN[name]))
+                ]
+                plain = Try({**each.options, **_PLAIN}, [*each.words, "--filter", "none", *undone])
+                groups[_shape(made)] = [
+                    _encoded(source, f"Plain {number}" if groups else "Plain", plain, excerpt, folder, control)
+                ]
+            groups[_shape(made)].append(made)
+        stretches = []
+        for group in groups.values():
+            names, info = [made.label.name for made in group], probed_output(group[0].job)
+            moment = Moment(", ".join(names[1:]), time - start, _SHOWN_SECONDS, (0.5, 0.5))
+            moment = moment._replace(window=crop and rectangle_in(crop, info.width, info.height) or None)
+            if shown := stretch([made.sides for made in group], moment, page.PICTURE_BYTES // len(groups)):
+                stretches.append(shown | {"names": ["Source", *names], "times": [start + t for t in shown["times"]]})
+    labels = [made.label for made in itertools.chain(*groups.values())]
+    title = f"{os.path.basename(source)} at {time:.1f} s"
+    page.write_page(target, title, page.summary_of_tries(title, labels), {"stretches": stretches})
+    return time

@@ -1,0 +1,222 @@
+"""Opens a source and its result, and makes their frames alike in size, format, light and fields."""
+
+import contextlib
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from codecfilt.core import memory
+from codecfilt.core.control import Control
+from codecfilt.core.notices import Notices
+from codecfilt.core.settings import Settings
+from codecfilt.encode.chains import finished, prepared
+from codecfilt.media import graph
+from codecfilt.media.cropping import Rectangle, cropped
+from codecfilt.media.input.programme import Programme
+from codecfilt.media.input.reader import Reader
+from codecfilt.media.pixels import PixelFormat
+from codecfilt.media.turning import Turn
+from codecfilt.media.video import BT709_MATRIX, LIMITED_RANGE, UNSPECIFIED, Video, VideoInfo
+from codecfilt.pipeline.threads import Threads
+from codecfilt.pipeline.tone_mapping import tone_mapped
+from codecfilt.verify import pairing
+from codecfilt.verify.pairing import Pair, Timed
+
+_LEAD_IN = 0.5  # seconds that are read before a place that is sought, for deinterlacers and for the pairing
+_FIELD_RATE = 1.5  # a result with this many times the source's rate has a frame for each field
+_LOOKS = 3  # frames whose placement is tried. The one that fits best counts
+_LOOK_SECONDS = 0.4  # between them
+_LONGEST_LOOK = 120  # seconds. A video that shows nothing for so long is taken to be neither cropped nor turned
+_TELLING = 10  # a frame whose cells spread by fewer 8-bit levels says little of its placement
+_SURE = 0.005  # a placement with a smaller mismatch needs no second look
+_UNRELATED = 0.2  # with a larger one, the pictures are not the same, and any placement is chance
+_LEAST_SIDE = 32  # smaller pictures are not searched
+_FILLED_GAP = 0.1  # seconds
+
+
+@dataclass
+class Opened:
+    source: Reader
+    result: Reader
+    #: The two videos as they came, and both as they are compared.
+    source_info: VideoInfo
+    result_info: VideoInfo
+    info: VideoInfo
+    #: The seconds on each side's own clock that count as zero.
+    zeros: tuple[float, float]
+    sources: Iterator[Timed]
+    results: Iterator[Timed]
+    periods: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Sides:
+    """Says how two files are to be read. `settings` are what was asked for, as far as that is known."""
+
+    source: str
+    result: str
+    settings: Settings
+    control: Control
+    programme: Programme
+    #: What lays the source's picture over the result's.
+    turn: Turn = Turn()
+    in_source: Rectangle | None = None
+    in_result: Rectangle | None = None
+    #: True if the result has no times of its own.
+    by_order: bool = False
+    zeros: tuple[float, float] | None = None
+
+    @contextlib.contextmanager
+    def readers(self, with_grain: bool = False) -> Iterator[tuple[Reader, Reader]]:
+        ours = Reader(self.source, self.settings, Notices(silent=True), False, self.programme, True, self.control)
+        with (
+            ours,
+            Reader(
+                self.result,
+                Settings(threads=self.settings.threads),
+                Notices(silent=True),
+                control=self.control,
+                with_grain=with_grain,
+            ) as theirs,
+        ):
+            yield ours, theirs
+
+    @contextlib.contextmanager
+    def opened(self, ours: Reader, theirs: Reader, at: float = 0, as_they_are: bool = False) -> Iterator[Opened]:
+        """Yield the frames from a little before `at` seconds on. They are read once they are asked for."""
+        settings, threads = self.settings, Threads(self.settings.thread_count > 1, self.control)
+        seeks = (
+            at > _LEAD_IN
+            and not self.by_order
+            and graph.is_stateless(settings.pre_vf)
+            and graph.is_stateless(settings.post_vf)
+        )
+        starts = [
+            int((zero + at - _LEAD_IN + reader.shift) / reader.time_base) if seeks else None
+            for zero, reader in zip(self.zeros or (0, 0), (ours, theirs), strict=True)
+        ]
+        source, result = finished(prepared(ours.video(starts[0]), settings), settings), theirs.video(starts[1])
+        (source, first), (result, other_first) = _with_first_time(source), _with_first_time(result)
+        zeros, infos = self.zeros or (first, other_first), (source.info, result.info)
+        source, result = map(_in_yuv, (source, result)) if as_they_are else self._alike(source, result)
+
+        def ahead(video: Video, zero: float) -> Iterator[Timed]:
+            yield from threads.run(pairing.timed(video, zero), "decode")
+
+        periods = float(1 / source.info.rate), float(1 / result.info.rate)
+        try:
+            yield Opened(
+                ours, theirs, *infos, result.info, zeros, ahead(source, zeros[0]), ahead(result, zeros[1]), periods
+            )
+        finally:
+            threads.stop()
+
+    def pairs(self, opened: Opened) -> Iterator[Pair]:
+        if self.by_order:
+            return pairing.by_order(opened.sources, opened.results)
+        return pairing.by_time(opened.sources, opened.results, opened.periods)
+
+    def _alike(self, source: Video, result: Video) -> tuple[Video, Video]:
+        threads = self.settings.threads
+        if source.info.field_order and not result.info.field_order and not self.by_order:
+            by_field = result.info.rate > _FIELD_RATE * source.info.rate
+            matched = "fieldmatch=combmatch=full,bwdif=mode=send_frame:deint=interlaced"
+            source = graph.apply(source, "bwdif=mode=send_field" if by_field else matched, threads)
+        if source.info.is_hdr and not result.info.is_hdr and result.info.transfer != UNSPECIFIED:
+            source = tone_mapped(source, threads)
+        source = graph.apply(source, ",".join(self.turn.filters), threads)
+        source = cropped(source, self.in_source) if self.in_source else source
+        result = _in_yuv(cropped(result, self.in_result) if self.in_result else result)
+        return converted(source, result.info, threads), result
+
+    def registered(self) -> "Sides":
+        """Return the sides with the placement and the start that a look at their first frames shows."""
+        geometry, found = memory.import_module("codecfilt.verify.geometry"), []
+        with self.readers() as readers, self.opened(*readers, as_they_are=True) as opened:
+            ours, theirs = opened.source_info, opened.result_info
+            turns = list(dict.fromkeys([Turn.between(ours, theirs), Turn()]))
+            squeeze = float((theirs.aspect or 1) / (ours.aspect or 1) ** (1 - 2 * turns[0].transposed))
+            shift, looked_at = _filled_gap(opened), -_LOOK_SECONDS
+            zeros = opened.zeros[0], opened.zeros[1] + shift
+            results = (each._replace(time=each.time - shift) for each in opened.results)
+            for source, result in _at_same_times(opened.sources, results):
+                if min(*source.frame.planes[0].shape, *result.frame.planes[0].shape) < _LEAST_SIDE:
+                    break
+                if result.time >= looked_at + _LOOK_SECONDS and result.cells[0].std() > _TELLING:
+                    looked_at = result.time
+                    found.append(geometry.placement(source.frame.levels(0), result.frame.levels(0), turns, squeeze))
+                if len(found) == _LOOKS or result.time > _LONGEST_LOOK or (found and found[-1].mismatch < _SURE):
+                    break
+        best = min(found, key=lambda each: each.mismatch, default=None)
+        if best is None or best.mismatch > _UNRELATED:
+            is_wrong = turns[0].transposed and ours.width != ours.height and ours.width == theirs.width
+            return replace(self, turn=turns[-is_wrong], zeros=zeros)
+        boxes = {"in_source": best.in_source, "in_result": best.in_result}
+        return replace(self, turn=best.turn, zeros=zeros, **boxes)
+
+
+def _filled_gap(opened: Opened) -> float:
+    """Return the seconds at the result's start with which an encoder has filled the wait for the source's picture."""
+    readers = opened.source, opened.result
+    waits = [
+        zero + float(each.shift - (each.begin or each.origin)) for zero, each in zip(opened.zeros, readers, strict=True)
+    ]
+    # Where a stream states no length of its own, the file's holds the wait.
+    lengths = [
+        (each.seconds or 0) - wait * (not each.stream.duration) for wait, each in zip(waits, readers, strict=True)
+    ]
+    gap = waits[0] - waits[1]
+    return gap if gap > _FILLED_GAP and abs(lengths[1] - lengths[0] - gap) < gap / 2 else 0
+
+
+def _at_same_times(sources: Iterator[Timed], results: Iterator[Timed]) -> Iterator[tuple[Timed, Timed]]:
+    result = next(results, None)
+    for source in sources:
+        while result and result.time < source.time - min(source.duration, result.duration) / 2:
+            result = next(results, None)
+        if result is None:
+            return
+        if result.time <= source.time + source.duration / 2:
+            yield source, result
+
+
+def _with_first_time(video: Video) -> tuple[Video, float]:
+    first = next(video.frames)
+    return Video(video.info, itertools.chain(iter([first]), video.frames)), float(
+        first.props.pts * video.info.time_base
+    )
+
+
+def _in_yuv(video: Video) -> Video:
+    """Return the video in a format that VMAF and the page take."""
+    info, form = video.info, video.info.pixels
+    if (
+        form.family == "yuv"
+        and form.subsampling in ((0, 0), (0, 1), (1, 1))
+        and form.depth in (8, 10, 12)
+        and not form.alpha
+    ):
+        return video
+    wanted = replace(info, pixels=PixelFormat("yuv", 8 if form.depth == 8 else 10))
+    return converted(
+        video, replace(wanted, range=LIMITED_RANGE, matrix=BT709_MATRIX) if form.family == "gbr" else wanted, 0
+    )
+
+
+def converted(video: Video, like: VideoInfo, threads: int) -> Video:
+    """Return the video in the size, the format, the range and the matrix of `like`."""
+    info = video.info
+    is_same_matrix = info.matrix == like.matrix or (
+        UNSPECIFIED in (info.matrix, like.matrix) and info.pixels.family != "gbr"
+    )
+    if is_same_matrix and all(
+        getattr(info, name) == getattr(like, name) for name in ("width", "height", "pixels", "full_range")
+    ):
+        return video
+    matrix = (
+        "" if is_same_matrix else f":out_color_matrix={BT709_MATRIX if like.matrix == UNSPECIFIED else like.matrix}"
+    )
+    ranges = f"in_range={1 + info.full_range}:out_range={1 + like.full_range}"
+    return graph.apply(
+        video, f"scale={like.width}:{like.height}:interl=-1:{ranges}{matrix},format={like.pixels.name}", threads
+    )

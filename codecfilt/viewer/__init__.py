@@ -1,0 +1,1 @@
+"""A page on which a result is judged by eye."""
