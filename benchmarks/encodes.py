@@ -62,11 +62,11 @@ def _name(frame):
     return "yuv420p" if frame.depth == 8 else f"yuv420p{frame.depth}le"
 
 
-def through_encoder(frames, codec, crf, **options):
-    """The bytes that it takes at 30 frames a second, and the decoded frames."""
+def through_encoder(frames, codec, crf, rate=30, **options):
+    """The bytes that it takes at this frame rate, and the decoded frames."""
     encoder, first = av.CodecContext.create(codec, "w"), frames[0]
     encoder.height, encoder.width, encoder.pix_fmt = *first.planes[0].shape, _name(first)
-    encoder.time_base, encoder.framerate, encoder.thread_count = Fraction(1, 30), 30, 1
+    encoder.time_base, encoder.framerate, encoder.thread_count = Fraction(1, rate), rate, 1
     encoder.options = ENCODERS[codec][1] | {"crf": str(crf)} | options
     with ordinary_priority():
         encoder.open()

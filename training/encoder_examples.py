@@ -24,7 +24,13 @@ from codecfilt.stages.mcwave.scene_tuning import with_tuning
 from codecfilt.stages.mcwave.tuning import effort_for
 from training.chance import Chance
 
-FRAMES, HEIGHT, WIDTH = 32, 160, 256
+FRAMES = 32
+_SMALL, _LARGE = (160, 256), (384, 624)  # the tiles of a large picture are more than the block that is measured
+_TILES = 160  # a small picture has so many, and a large one gives as many of its own
+_LARGE_SHARE = 0.05  # of x264's examples, since each costs six small ones
+_DEEP_SHARE = 0.08  # of all examples have ten bits
+_STILL_SHARE = 0.12  # of all examples show one frame, as a fixed camera does where only its objects move
+_RATES = {2: 4, 4: 6, 8: 10, 12: 6, 15: 6, 24: 16, 30: 32, 50: 6, 60: 10, 120: 4}  # and how often each is drawn
 _MOST_FRAMES = 110
 _MEASURED = (3, 8, 13, 18, 23, 28)  # frames; five apart, so that they meet every layer of the source's own encoder
 # Each encoder's share of the examples. The slow ones learn most of what they need from x264.
@@ -39,7 +45,7 @@ Clip = list[tuple[Array, ...]]
 
 
 class Example(NamedTuple):
-    #: (frames, rows, columns, inputs), and the encoder's squared errors there: (frames, 2, rows, columns).
+    #: (frames, 1, tiles, inputs), and the encoder's squared errors there: (frames, 2, 1, tiles).
     inputs: Array
     errors: Array
     #: Two strengths, and for each the change in size at equal PSNR and at equal VMAF-NEG, as logarithms.
@@ -49,10 +55,10 @@ class Example(NamedTuple):
     clip: int
 
 
-def load(folder: Path) -> list[Clip]:
+def load(paths: list[Path]) -> list[Clip]:
     """Pictures are converted on one thread, here and below: a forked worker would wait for the others forever."""
     clips = []
-    for path in sorted(folder.iterdir()):
+    for path in paths:
         with av.open(str(path)) as container:
             pictures = itertools.islice(container.decode(video=0), _MOST_FRAMES)
             clips.append(
@@ -61,31 +67,32 @@ def load(folder: Path) -> list[Clip]:
     return clips
 
 
-def _filmed(chance: Chance, clip: Clip) -> list[Array]:
+def _filmed(chance: Chance, clip: Clip, shape: tuple[int, int], is_still: bool = False) -> list[Array]:
     """A part of `clip` as it is, or at another size and speed and by a camera that moves. Planes are in levels."""
     height, width = clip[0][0].shape
     step = min(chance.pick((1, 2, 3), (6, 2, 1)), max(len(clip) // FRAMES, 1))
     times = chance.whole(0, max(len(clip) - step * FRAMES, 0)) + step * np.arange(FRAMES)
     times = np.abs((times + len(clip) - 1) % (2 * len(clip) - 2) - len(clip) + 1)  # a short one is played back
-    as_it_is = chance.maybe(0.4)
-    zoom = 1 if as_it_is else min(chance.scale(0.5, 5), height / HEIGHT, width / WIDTH)
-    size = np.array([HEIGHT, WIDTH]) * zoom // 2 * 2
+    times[:] = times[0] if is_still else times
+    as_it_is = chance.maybe(0.45)
+    zoom = min(1 if as_it_is else chance.scale(0.5, 5), height / shape[0], width / shape[1])
+    size = np.array(shape) * zoom // 2 * 2
     path = np.zeros((FRAMES, 2))
-    if not as_it_is and chance.maybe(0.4):
+    if not (as_it_is or is_still) and chance.maybe(0.4):
         path = np.cumsum(zoom * chance.scale(0.5, 8) * chance.field((FRAMES, 2), (chance.scale(1, 8), 0)), axis=0)
     room, frames = np.array([height, width]) - size, []
     corners = np.clip(chance.rng.uniform(0, room) // 16 * 16 + path - path.mean(axis=0), 0, room) // 2 * 2
     for time, corner in zip(times, corners.astype(int), strict=True):
         (top, left), (bottom, right) = corner, corner + size.astype(int)
         cuts = [p[top >> s : bottom >> s, left >> s : right >> s] for p, s in zip(clip[time], (0, 1, 1), strict=True)]
-        picture = pixels.new_picture(cuts, "yuv420p", 8).reformat(WIDTH, HEIGHT, interpolation="BICUBIC", threads=1)
+        picture = pixels.new_picture(cuts, "yuv420p", 8).reformat(*shape[::-1], interpolation="BICUBIC", threads=1)
         frames.append(pixels.read_planes(picture, 8))
     return [np.array(plane, np.float32) for plane in zip(*frames, strict=True)]
 
 
 def _with_an_object(chance: Chance, scene: list[Array], other: list[Array]) -> list[Array]:
     """Shapes that show `other` cross the scene, and cover and uncover it."""
-    shape = chance.smooth((HEIGHT, WIDTH), chance.scale(8, 50)) - chance.between(0.2, 1.2)
+    shape = chance.smooth(scene[0].shape[1:], chance.scale(8, 50)) - chance.between(0.2, 1.2)
     cover = np.clip(shape * chance.scale(3, 40), 0, 1)
     path = np.cumsum(chance.scale(0.5, 5) * chance.field((FRAMES, 2), (chance.scale(2, 10), 0)), axis=0).astype(int)
     for index, (ours, theirs) in enumerate(zip(scene, other, strict=True)):
@@ -96,7 +103,7 @@ def _with_an_object(chance: Chance, scene: list[Array], other: list[Array]) -> l
     return scene
 
 
-def _recorded(chance: Chance, scene: list[Array]) -> list[Frame]:
+def _recorded(chance: Chance, scene: list[Array], depth: int, rate: int) -> list[Frame]:
     """Under other light, with a camera's faint noise, and compressed as it would lie in a library."""
     light = np.ones((FRAMES, 1, 1), np.float32) * (chance.scale(0.25, 1.5) if chance.maybe(0.3) else 1)
     if chance.maybe(0.08):
@@ -109,14 +116,16 @@ def _recorded(chance: Chance, scene: list[Array]) -> list[Frame]:
         scene = [
             p + level * chance.field(p.shape, (correlation, blur, blur)) for p, level in zip(scene, levels, strict=True)
         ]
-    frames = [Frame(tuple(from_levels(plane, 8) for plane in planes)) for planes in zip(*scene, strict=True)]
+    frames = [Frame(tuple(from_levels(plane, depth) for plane in planes), depth) for planes in zip(*scene, strict=True)]
     if chance.maybe(0.6 if noisy else 0.4):
-        return encodes.through_encoder(frames, "libx264", chance.whole(14, 27), preset="veryfast")[1]
+        return encodes.through_encoder(
+            frames, "libx264", chance.whole(14, 29), chance.pick((rate, 30)), preset="veryfast"
+        )[1]
     return frames
 
 
 def _tile_errors(frames: list[Frame], decoded: list[Frame]) -> Array:
-    rows, columns = tile_grid((HEIGHT, WIDTH), False)
+    rows, columns = tile_grid(frames[0].planes[0].shape, False)
     errors = [
         np.square(np.array([a.levels(index) - b.levels(index) for a, b in zip(frames, decoded, strict=True)]))
         for index in range(3)
@@ -149,22 +158,31 @@ class Trial:
             )
         if all(frame.tuning.left_alone for frame in told):
             return np.zeros(2)
-        effort, context = effort_for("normal", True, told[0].planes), Context(Workers(1), 8, target=self.target)
+        effort, context = (
+            effort_for("normal", True, told[0].planes),
+            Context(Workers(1), told[0].depth, target=self.target),
+        )
         steps = self._scored(list(filter_frames(iter(told), effort, context)), self.target.crf)[0] - self._plain
         return steps[0] - self._slopes * steps[1:]
 
     def _scored(self, frames: list[AnalysedFrame], crf: float) -> tuple[Array, list[Frame]]:
-        size, decoded = encodes.through_encoder(frames, self.target.codec, int(crf))
+        size, decoded = encodes.through_encoder(frames, self.target.codec, int(crf), int(self.target.rate))
         vmaf = -np.log(100.5 - encodes.vmaf(decoded, self.frames, 3))
         return np.array([np.log(size), encodes.psnr(decoded, self.frames), vmaf]), decoded
 
 
 def random_trial(chance: Chance, clips: list[Clip], clip: int, codec: str) -> Trial:
-    scene = _filmed(chance, clips[clip])
-    if chance.maybe(0.25):
-        scene = _with_an_object(chance, scene, _filmed(chance, chance.pick(clips)))
+    shape = _LARGE if codec == "libx264" and chance.maybe(_LARGE_SHARE) else _SMALL
+    scene = _filmed(chance, clips[clip], shape, is_still := chance.maybe(_STILL_SHARE))
+    if chance.maybe(0.85 if is_still else 0.2):
+        scene = _with_an_object(chance, scene, _filmed(chance, chance.pick(clips), shape))
     low, next_up, *_, high = encodes.ENCODERS[codec][0]
-    return Trial(_recorded(chance, scene), Target(codec, chance.whole(2 * low - next_up, high + (next_up - low) // 2)))
+    crf, rate = (
+        chance.whole(2 * low - next_up, high + (next_up - low) // 2),
+        chance.pick(list(_RATES), list(_RATES.values())),
+    )
+    depth = 10 if codec != "libvpx-vp9" and chance.maybe(_DEEP_SHARE) else 8
+    return Trial(_recorded(chance, scene, depth, rate), Target(codec, crf, rate))
 
 
 def make(number: int, clips: list[Clip]) -> Example:
@@ -178,4 +196,6 @@ def make(number: int, clips: list[Clip]) -> Example:
         inputs.append(forecast.inputs_of(_METER.measure_plane(history, 0), noise, trial.target, INPUTS))
     strengths = np.array([chance.scale(0.2, 0.8), chance.scale(1, forecast.MOST_STRENGTH)])
     changes = np.array([trial.change(strength) for strength in strengths]) - trial.change(0)
-    return Example(np.array(inputs), trial.errors[list(_MEASURED)], strengths, changes, clip)
+    rows, columns = np.divmod(chance.rng.permutation(trial.errors[0, 0].size)[:_TILES], trial.errors.shape[-1])
+    errors = trial.errors[list(_MEASURED)][..., rows, columns]
+    return Example(np.array(inputs)[:, None, rows, columns], errors[:, :, None], strengths, changes, clip)

@@ -2,8 +2,8 @@
 
     python -m training.encoder_forecast CLIPS
 
-CLIPS is a folder of video of all kinds. docs/savings.md lists what the shipped weights were trained on. Keep other
-clips back, to check the result with benchmarks/savings.py. Run it again after any change to mcwave's tuning.
+CLIPS is a folder that holds the clips of training/clips.csv. Check the result on other clips, with
+benchmarks/savings.py. Run it again after any change to mcwave's tuning.
 """
 
 import argparse
@@ -20,7 +20,7 @@ from torch import Tensor
 from codecfilt.core.arrays import Array
 from codecfilt.core.system import available_cores
 from codecfilt.stages.mcwave import forecast
-from training import encoder_examples
+from training import encoder_examples, manifest
 from training.encoder_examples import Example
 
 _EXAMPLES = 2000
@@ -125,7 +125,8 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path(forecast.__file__).with_suffix(".npz"))
     args = parser.parse_args()
     os.environ.setdefault("SVT_LOG", "1")
-    _clips.extend(encoder_examples.load(args.clips))
+    _clips.extend(encoder_examples.load(manifest.clips_for("forecast", args.clips)))
+    gc.freeze()  # or each collection would go through all that PyTorch has imported
     with multiprocessing.get_context("fork").Pool(available_cores()) as pool:
         examples = pool.map(_make, range(args.examples), 8)
     np.savez(args.out, inputs=encoder_examples.INPUTS, **train(examples))

@@ -24,6 +24,8 @@ class RateModel(NamedTuple):
     error_doubling: float
     #: The CRF steps by which it lowers its quantiser each time the frame rate halves: 6 * (1 - qcomp) in x264.
     rate_halving: float = 0
+    #: Whether it does so for each frame by its timestamps, and not once by the stated rate.
+    follows_timestamps: bool = False
     #: The encoder whose forecast serves, where the forecast was not trained on this one.
     forecast_like: str = "libx264"
 
@@ -108,7 +110,7 @@ _RECORDS = (
     Encoder(
         "libx264",
         aliases=("h264", "x264"),
-        rate_model=RateModel(5, 1.95, 8, rate_halving=2.4),
+        rate_model=RateModel(5, 1.95, 8, rate_halving=2.4, follows_timestamps=True),
         crf_range=(0, 51),
         fractional_crf=True,
         lossless_crf=0,

@@ -9,9 +9,9 @@ from codecfilt.core.errors import UsageError, unknown
 
 AUTO = "auto"
 NONE = "none"
-#: The tuning was fitted at this many frames a second. Above it, following the encoder gains nothing.
+#: An encoder's `RateModel` holds at this many frames a second, and arrays are taken to have as many.
 FITTED_RATE = 30.0
-_SLOWEST_RATE = 1.0  # x264 and x265 take no frame to last longer than a second
+_RATES = (1.0, 100.0)  # x264 and x265 take no frame to last longer or shorter than at these
 
 
 class Target(NamedTuple):
@@ -19,6 +19,8 @@ class Target(NamedTuple):
     crf: float
     #: The frames a second that the encoder gets.
     rate: float = FITTED_RATE
+    #: Where the encoder goes by each frame's own time, the seconds that it sees in a tick of the filter's frames.
+    tick: float = 0
 
     def __str__(self) -> str:
         return f"{self.codec}:{self.crf:g}"
@@ -29,7 +31,7 @@ class Target(NamedTuple):
         encoder = encoder_named(self.codec)
         assert encoder.rate_model
         model = encoder.rate_model
-        crf = self.crf - model.rate_halving * math.log2(FITTED_RATE / min(max(self.rate, _SLOWEST_RATE), FITTED_RATE))
+        crf = self.crf - model.rate_halving * math.log2(FITTED_RATE / min(max(self.rate, _RATES[0]), _RATES[1]))
         return float(model.error * 2 ** ((crf - encoder.default_crf) / model.error_doubling))
 
 

@@ -132,10 +132,10 @@ class Pipeline:
         """Return `frames`, made on a thread of their own and timed as `step`."""
         return self.stopwatch.timed(self._threads.run(self.stopwatch.timed(frames, step), step or "analysis"), None)
 
-    def expect(self, full_range: bool, rate: float = 0) -> None:
+    def expect(self, full_range: bool, rate: float = 0, tick: float = 0) -> None:
         """Note what frames do not say of themselves. Arrays are taken to have the limited range."""
         if self._target and rate:
-            self._target = self._target._replace(rate=rate)
+            self._target = self._target._replace(rate=rate, tick=tick)
         self._black = 0 if full_range else _LIMITED_BLACK
 
     def analyse_video(self, video: Video) -> Video:
@@ -157,7 +157,7 @@ class Pipeline:
         self._target = tuning_target(
             container, replace(self._settings, tune_for=tune_for or self._settings.tune_for), info
         )
-        self.expect(info.full_range, _encoded_rate(info, self._settings))
+        self.expect(info.full_range, *_encoded_timing(info, self._settings, container))
         check_planes(info.pixels.family == "gbr", self._settings)
         deeper = info.pixels.at_least(max(wanted_depth(self._settings), info.pixels.depth))
         form = deeper if deeper.subsampling == info.pixels.subsampling else info.pixels
@@ -310,10 +310,13 @@ class Pipeline:
             )
 
 
-def _encoded_rate(info: VideoInfo, settings: Settings) -> float:
-    """Return the frames a second that reach the encoder, where --fps or --deinterlace changes them."""
-    by_field = (settings.scan or "").startswith(INTERLACED)
-    return float(settings.fps or (info.mean_rate or info.rate) * (1 + by_field))
+def _encoded_timing(info: VideoInfo, settings: Settings, container: Container | None) -> tuple[float, float]:
+    """Return a `Target`'s rate and tick, which --fps and --deinterlace change on the way to the encoder."""
+    frames = 1 + (settings.scan or "").startswith(INTERLACED)
+    is_even = settings.fps or (container and "timestamps" not in container.keeps)
+    return float(settings.fps or (info.mean_rate or info.rate) * frames), 0 if is_even else float(
+        info.time_base / frames
+    )
 
 
 def _suited(noise: NoiseProfile, planes: int, rgb: bool) -> NoiseProfile:

@@ -18,6 +18,7 @@ from codecfilt.encode.ranges import Span
 from codecfilt.encode.stats import Stats
 from codecfilt.media import names, scoring
 from codecfilt.media.output.encoder_plan import choose_encoder
+from codecfilt.media.output.rates import maxrate_of
 from codecfilt.search import deinterlace, size, trials
 from codecfilt.search.crf import Found, Search
 from codecfilt.search.crop import find_crop
@@ -104,7 +105,8 @@ class Planner:
             bitrate = size.first_bitrate(job, frames, self.excerpts.seconds, self._other_bytes)
             options |= {"bitrate": bitrate, "two_pass": True}
         job = job.with_settings(**options)
-        if job.settings.bitrate and trials.needs_tuning_crf(encoder := encoder_of(job), job.settings):
+        is_limited = job.settings.bitrate or maxrate_of(job.settings)
+        if is_limited and trials.needs_tuning_crf(encoder := encoder_of(job), job.settings):
             spans = trials.FOR_TUNING.spans(self.excerpts.all)
             with FrameCache() as cache:
                 attempt = functools.partial(trials.try_spans, excerpts=self.excerpts, spans=spans, cache=cache)

@@ -21,6 +21,7 @@ from codecfilt.encode.stats import Stats
 from codecfilt.encode.vmaf import VmafSink
 from codecfilt.media.output import encoder_options
 from codecfilt.media.output.encoder_plan import choose_encoder
+from codecfilt.media.output.rates import maxrate_of
 from codecfilt.media.video import Video
 from codecfilt.search.excerpts import Excerpts, Sampling
 from codecfilt.stages.registry import tunable
@@ -28,6 +29,7 @@ from codecfilt.stages.registry import tunable
 # The tuning needs only a rough CRF, so it gets the fewest frames.
 FOR_TUNING = Sampling(5, 24, 0.15, fewest=2)
 _TUNING_ROUNDS = 3  # size follows the CRF so evenly that more would change nothing
+_RATE_OPTIONS = ("maxrate", "bufsize", "crf")
 _NEAR_ENOUGH = 1.5  # the tuning changes little within this factor of the bitrate
 
 
@@ -77,19 +79,35 @@ def _encoded(
     return replace(Stats.of(parts), elapsed=time.perf_counter() - started)
 
 
+def _is_capped(encoder: Encoder, settings: Settings) -> bool:
+    is_lossy = encoder.rate_model and encoder_options.crf_of(encoder, settings) not in (None, encoder.lossless_crf)
+    return bool(is_lossy and maxrate_of(settings) and not (settings.bitrate or settings.vmaf))
+
+
 def needs_tuning_crf(encoder: Encoder, settings: Settings) -> bool:
-    """Return whether the filter is to be tuned for an encoder that has a bitrate, and so no CRF to go by."""
+    """Return whether the filter is to be tuned for an encoder that has a bitrate or a cap, and so no CRF to go by."""
     filters = tunable(settings.filter) and any(settings.strengths)
     lacks_crf = encoder.rate_model and encoder_options.crf_of(encoder, settings) is None
-    return bool(settings.tune_for == AUTO and settings.bitrate and filters and lacks_crf)
+    return bool(
+        settings.tune_for == AUTO and filters and (settings.bitrate and lacks_crf or _is_capped(encoder, settings))
+    )
 
 
 def tuning_for_bitrate(job: Job, encoder: Encoder, attempt: Callable[[Job], Stats]) -> str:
-    """Return, as --tune-for takes it, roughly the CRF at which an `attempt` comes out at the job's bitrate."""
-    assert job.settings.bitrate and encoder.rate_model and encoder.crf_range
-    crf, (lowest, highest) = encoder.default_crf, encoder.crf_range
+    """Return, as --tune-for takes it, roughly the CRF at which an `attempt` comes out at the job's bitrate.
+
+    A cap counts only where the job's own CRF would exceed it.
+    """
+    assert encoder.rate_model and encoder.crf_range
+    settings, (lowest, highest) = job.settings, encoder.crf_range
+    crf, bitrate = float(encoder.default_crf), settings.bitrate or maxrate_of(settings)
+    free = job.with_settings(bitrate=None, two_pass=False)
+    if not settings.bitrate:
+        lowest = math.ceil(crf := encoder_options.crf_of(encoder, settings) or crf)
+        options = {key: value for key, value in (settings.encoder_options or {}).items() if key not in _RATE_OPTIONS}
+        free = free.with_settings(encoder_options=options)
     for _ in range(_TUNING_ROUNDS):
-        ratio = attempt(job.with_settings(crf=crf, bitrate=None, two_pass=False)).bitrate / job.settings.bitrate
+        ratio = attempt(free.with_settings(crf=crf)).bitrate / bitrate
         before, crf = crf, min(max(round(crf + encoder.rate_model.size_halving * math.log2(ratio)), lowest, 1), highest)
         if 1 / _NEAR_ENOUGH < ratio < _NEAR_ENOUGH or crf == before:
             break

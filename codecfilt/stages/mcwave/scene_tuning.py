@@ -1,12 +1,15 @@
 """Follows the forecasts through a stream. A frame's tuning depends on a few frames of its scene alone."""
 
+import itertools
+import statistics
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from codecfilt.core.arrays import Array
+from codecfilt.core.encoders import encoder_named
 from codecfilt.core.frame import AnalysedFrame
 from codecfilt.core.frame_tuning import FrameTuning, PlaneTuning
 from codecfilt.core.motion_field import Exposure
@@ -23,6 +26,8 @@ _INTERVAL_IF_NOISY = 8
 # Forecasts fade over this many frames, so that no strength steps and a chunk's pre-roll covers them.
 _MEMORY = 24
 _HISTORY = 3  # frames that one measurement compares
+_TIMED_FRAMES = 8  # the median of their gaps passes over a single pause
+_SAME_RATE = 1.3  # a rate within this factor of the stated one moves the quantiser by under a step
 
 
 class _Scene:
@@ -59,17 +64,29 @@ class _Scene:
         return np.average([layers for _, layers in self._known], 0, weights)  # type: ignore[no-any-return]
 
 
+def _at_recent_rate(target: Target, times: Sequence[int]) -> Target:
+    """Return the target at the rate of these timestamps, where a recorder or a phone has left the stated one."""
+    model = encoder_named(target.codec).rate_model
+    if len(times) < 2 or not (model and model.follows_timestamps):
+        return target
+    rate = 1 / (target.tick * max(statistics.median_low(b - a for a, b in itertools.pairwise(times)), 1))
+    return target if 1 / _SAME_RATE < rate / target.rate < _SAME_RATE else target._replace(rate=rate)
+
+
 def with_tunings(
     frames: Iterable[AnalysedFrame], target: Target, strengths: tuple[float, float]
 ) -> Iterator[AnalysedFrame]:
     """Yield the frames with their tuning. No frame is held back."""
-    meter = FeatureMeter()
+    meter, times, stated = FeatureMeter(), deque[int](maxlen=_TIMED_FRAMES), target
 
     def measure(history: list[AnalysedFrame]) -> Array:
         return forecast.forecast(meter.measure_plane(history, 0), for_encoder.mapped(history[0], 0), target)
 
     before: AnalysedFrame | None = None
     for frame in frames:
+        if stated.tick:
+            times.append(frame.props.pts)
+            target = _at_recent_rate(stated, times)
         if before is not None and frame.repeated:
             yield replace(frame, tuning=before.tuning)
             continue
