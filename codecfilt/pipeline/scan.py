@@ -31,7 +31,7 @@ _FEWEST_VOTES = 3  # fewer frames could agree by chance
 _ONE_SIDED = 3  # one field order must have this many times the other's votes, since chance favours neither
 _SOME = 0.17  # this share of the moving frames makes video interlaced or telecined; pulldown shifts one in five
 _MOST = 0.75  # this share makes it progressive, or contradicts its flag
-_WATCHED_EVERY = 16  # one frame in this many is judged as a stream goes by, which no pulldown's cycle divides
+_WATCHED_EVERY = 17  # one frame in this many is judged as a stream goes by, which no pulldown or repeat divides
 _ENOUGH_VOTES = 12  # a warning need not wait for more
 
 

@@ -110,7 +110,7 @@ def test_what_the_target_cannot_hold_is_named_or_refused():
         "cannot hold the rotation; mkv",
         " ".join(transcode("in.mp4", "out.nut").warnings).replace("sample aspect ratio, ", ""),
     )
-    assert "sample aspect ratio" in transcode("in.mp4", "out.webm").warnings[0]
+    assert "sample aspect ratio" in transcode("in.mp4", "out.ivf").warnings[-1]
     with pytest.raises(codecfilt.CodecfiltError, match="rotation.*--strict"):
         transcode("in.mp4", "out.y4m", strict=True)
     assert not Path("out.y4m").exists()

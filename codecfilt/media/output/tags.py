@@ -34,7 +34,7 @@ _STALE = (
 _MP4_TAGS = "title artist album_artist album composer date comment genre copyright description synopsis show network"
 _MP4_TAGS += " episode_id grouping lyrics track disc keywords creation_time location location-eng timecode"
 _MP4_TAGS += " season_number episode_sort media_type hd_video gapless_playback compilation"
-_AVI_TAGS = "title artist album comment copyright date genre track encoded_by"
+_AVI_TAGS = "title artist album comment copyright date genre track encoded_by software"
 # Outside their own boxes, no reader knows a phone's keys. So they are written under the plain names too.
 _PHONE_KEYS = {
     "make": ("com.apple.quicktime.make", "com.android.manufacturer"),
