@@ -9,7 +9,7 @@ from codecfilt.core.arrays import Array
 from codecfilt.core.frame import Frame
 from codecfilt.core.noise_profile import BAND_SHARES, BANDS, BIN_WIDTH, BINS, NoiseMap, NoiseProfile, PlaneNoise
 from codecfilt.kernels.jit import kernel, step
-from codecfilt.noise import features, streaks
+from codecfilt.noise import features
 from codecfilt.noise.network import CORRELATION, MARGINS, VARIANCE_FLOOR, VARIANCES, Network, Weights, shipped_weights
 
 # Smaller planes hold too few pixels to tell noise from picture, and are taken as clean.
@@ -42,8 +42,6 @@ class _Evidence(NamedTuple):
     plainness: Array
     #: The logarithm of the factor by which its variances were lowered for the network.
     excess: float
-    #: The variance of a tape's streaks in each band.
-    streaks: Array
 
 
 class MapEstimator:
@@ -63,7 +61,6 @@ class MapEstimator:
                 features.luma_of(values, index > 0),
                 features.plainness_of(values),
                 excesses[index],
-                streaks.variances_of(values) if index else np.zeros(BANDS),
             )
             if min(history[0].planes[index].shape) >= _LEAST_SIDE
             else None
@@ -79,8 +76,6 @@ class MapEstimator:
             brightness = frames[own].brightness
             outputs = self._network(brightness.shape).estimate([frame.described for frame in frames], own)
             outputs[..., VARIANCES : VARIANCES + BANDS] += frames[own].excess
-            if sum(frame.streaks.any() for frame in frames) > len(frames) // 2:
-                _raise_to_streaks(outputs, np.median([frame.streaks for frame in frames], axis=0))
             planes.append(plane_noise(outputs, brightness, frames[own].plainness))
         return NoiseProfile(tuple(planes))
 
@@ -88,12 +83,6 @@ class MapEstimator:
         if grid not in self._networks:
             self._networks[grid] = Network(grid, self._weights)
         return self._networks[grid]
-
-
-def _raise_to_streaks(outputs: Array, variances: Array) -> None:
-    least = np.log([*variances + VARIANCE_FLOOR, *[streaks.MARGIN] * (CORRELATION - MARGINS)])
-    outputs[..., VARIANCES:CORRELATION] = np.maximum(outputs[..., VARIANCES:CORRELATION], least)
-    outputs[..., CORRELATION] = 0
 
 
 def plane_noise(outputs: Array, brightness: Array, weights: Array) -> PlaneNoise:
