@@ -7,6 +7,7 @@ BIN = $(VENV)/bin
 demo: $(VENV)/.installed
 	mkdir -p out
 	$(BIN)/codecfilt denoise samples/noisy.mp4 out/denoised.mp4 --crf 20 -y
+	$(BIN)/codecfilt compare samples/noisy.mp4 out/denoised.mp4 --report out/page.html -y
 	$(BIN)/codecfilt measure samples/noisy.mp4 --reference samples/clean.mp4 --report out/report.html -y
 
 test: $(VENV)/.installed-dev

@@ -1,4 +1,4 @@
-"""What a batch keeps on disk so that it can go on after a stop. docs/scale.md describes the format."""
+"""What a batch keeps on disk so that it can go on after a stop. docs/formats.md describes the format."""
 
 import hashlib
 import json

@@ -1,6 +1,7 @@
 """The default estimator: a map of the noise from a small network, and a profile as its summary."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -83,6 +84,17 @@ class MapEstimator:
         if grid not in self._networks:
             self._networks[grid] = Network(grid, self._weights)
         return self._networks[grid]
+
+
+def as_repeated(noise: NoiseProfile) -> NoiseProfile:
+    """Return the noise of a frame that nearly repeats the one before, whose noise is `noise`."""
+    planes = tuple(
+        replace(plane, map=NoiseMap(plane.map.factors, np.full_like(plane.map.correlation, MOST_CORRELATION)))
+        if plane.map
+        else plane
+        for plane in noise.planes
+    )
+    return NoiseProfile(planes, noise.decorrelated and as_repeated(noise.decorrelated))
 
 
 def plane_noise(outputs: Array, brightness: Array, weights: Array) -> PlaneNoise:

@@ -1,4 +1,4 @@
-"""Noise profiles on disk. docs/noise.md describes the format."""
+"""Noise profiles on disk. docs/formats.md describes the format."""
 
 import json
 from collections.abc import Mapping

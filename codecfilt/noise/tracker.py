@@ -10,6 +10,7 @@ from codecfilt.core.frame import AnalysedFrame, Frame, TrackedFrame, analysed
 from codecfilt.core.noise_profile import NoiseProfile
 from codecfilt.noise import colour
 from codecfilt.noise.estimators import Estimator
+from codecfilt.noise.learned import as_repeated
 from codecfilt.noise.network import AHEAD, BEHIND
 
 # Frames read ahead at the start, where there are none behind. Later it is AHEAD: no more than a live pipe can bear.
@@ -23,14 +24,18 @@ _LEAST_SIGN = 0.05  # below this, ratios mean nothing
 _MEMORY = 16
 _JUMP = 2.0  # a match error that leaves its range by this factor, as at a switch of gain, voids the evidence
 _RANGE_FRAMES = 3  # it takes this many frames to know a range, since fewer may all be near repeats
+# A frame that was repeated before it was compressed comes back nearly the same, and shows no noise of its own.
+_NEAR_REPEAT = 0.15  # its match error is under this share of the last distinct frame's
+_MOST_REPEATS = 4  # a longer run is a picture that has stopped, or noise that has
 
 
 class _Measured(NamedTuple):
     frame: TrackedFrame
-    #: Counts the frames of its scene.
+    #: Counts the distinct frames of its scene.
     age: int
     #: None if the frame keeps the noise of the one before it.
     evidence: Any
+    is_near_repeat: bool = False
 
 
 class _Evidence(NamedTuple):
@@ -43,16 +48,20 @@ class _Evidence(NamedTuple):
 def track_noise(frames: Iterable[TrackedFrame], estimator: Estimator, interval: int = 1) -> Iterator[AnalysedFrame]:
     """Steady noise is measured on one frame in about `interval`. `upcoming` frames are lent the current noise."""
     measured = _measured(frames, estimator, interval)
-    ahead = deque(islice(measured, OPENING_FRAMES + 1))
+    ahead = deque(_opening(measured))
     behind: deque[_Evidence] = deque(maxlen=BEHIND)
     noise = NoiseProfile(())
     while ahead:
-        frame, age, evidence = current = ahead.popleft()
-        scene = [later for later in takewhile(lambda item: item.age, ahead) if not later.frame.repeated]
-        if not age:
+        frame, age, evidence, is_near_repeat = current = ahead.popleft()
+        scene = [later for later in takewhile(lambda item: item.frame.motion, ahead) if not later.frame.repeated]
+        if frame.motion is None:
             behind.clear()
         if evidence is not None:
-            own, *coming = (_Evidence(item.age, _error(item.frame), item.evidence) for item in (current, *scene))
+            own, *coming = (
+                _Evidence(item.age, _error(item.frame), item.evidence)
+                for item in (current, *scene)
+                if not item.is_near_repeat
+            )
             while behind and age - behind[0].age > _MEMORY:
                 behind.popleft()
             if len(coming) >= AHEAD and _jumps(behind, [own, *coming[:AHEAD]]):
@@ -63,8 +72,20 @@ def track_noise(frames: Iterable[TrackedFrame], estimator: Estimator, interval: 
             noise = colour.from_decorrelated(noise) if frame.rgb else noise
             behind.append(own)
         shown = scene if age < _YOUNG_SCENE and not frame.repeated else []
-        yield analysed(frame, noise, upcoming=tuple(analysed(later.frame, noise) for later in shown))
+        upcoming = tuple(
+            analysed(later.frame, as_repeated(noise) if later.is_near_repeat else noise) for later in shown
+        )
+        yield analysed(frame, as_repeated(noise) if is_near_repeat else noise, upcoming=upcoming)
         ahead.extend(islice(measured, max(AHEAD + 1 - len(ahead), 0)))
+
+
+def _opening(measured: Iterator[_Measured]) -> Iterator[_Measured]:
+    """Yield the frames that are read ahead at the start. Repeats do not count, within reason."""
+    distinct = 0
+    for each in islice(measured, _MOST_REPEATS * OPENING_FRAMES + 1):
+        yield each
+        if (distinct := distinct + (not (each.frame.repeated or each.is_near_repeat))) > OPENING_FRAMES:
+            return
 
 
 def _jumps(before: Iterable[_Evidence], after: Iterable[_Evidence]) -> bool:
@@ -81,18 +102,27 @@ def with_history(frames: Iterable[TrackedFrame]) -> Iterator[tuple[TrackedFrame,
     history: list[Frame] = []
     for frame in frames:
         if not frame.repeated:
-            history = [colour.decorrelated(frame), *(history[:2] if frame.motion else ())]
+            history = _with(frame, history)
         yield frame, history
+
+
+def _with(frame: TrackedFrame, history: list[Frame]) -> list[Frame]:
+    return [colour.decorrelated(frame), *(history[:2] if frame.motion else ())]
 
 
 def _measured(frames: Iterable[TrackedFrame], estimator: Estimator, interval: int) -> Iterator[_Measured]:
     age = waited = 0
     measured_at = (_LEAST_SIGN, _LEAST_SIGN)
-    for frame, history in with_history(frames):
-        age, waited = age + 1 if frame.motion else 0, waited + 1
-        if frame.repeated:  # a repeat is no new evidence
-            yield _Measured(frame, age, None)
+    history: list[Frame] = []
+    repeats, last_error = 0, 0.0
+    for frame in frames:
+        is_near = bool(frame.motion and frame.motion.error < _NEAR_REPEAT * last_error and repeats < _MOST_REPEATS)
+        if frame.repeated or is_near:  # a repeat is no new evidence
+            repeats += 1
+            yield _Measured(frame, age, None, not frame.repeated)
             continue
+        repeats, last_error = 0, frame.motion.error if frame.motion else 0
+        age, waited, history = age + 1 if frame.motion else 0, waited + 1, _with(frame, history)
         signs = _signs(frame)
         alarm = not all(1 / _ALARM < now / then < _ALARM for now, then in zip(signs, measured_at, strict=True))
         if age < _ALWAYS_MEASURED or waited >= 2 * interval or alarm or is_drawn(frame, interval):

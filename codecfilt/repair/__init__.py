@@ -1,1 +1,1 @@
-"""Mends faults that are no even noise. docs/repair.md describes each."""
+"""Mends faults that are no even noise. docs/repair-methods.md describes each."""

@@ -1,1 +1,1 @@
-"""Reading a result back beside its source, to say whether it is whole. docs/development/verify.md has the method."""
+"""Reading a result back beside its source, to say whether it is whole. docs/verdict.md has the method."""

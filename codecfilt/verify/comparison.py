@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from codecfilt.core.control import VERIFY
-from codecfilt.core.errors import NoFrames
+from codecfilt.core.errors import CodecfiltError, NoFrames
 from codecfilt.core.notices import Notices, as_json
 from codecfilt.encode.captions import says_anything
 from codecfilt.media.turning import Turn
@@ -107,8 +107,8 @@ def compare_sides(sides: Sides, name: str, expected: Expected, every: int, regis
                 tracks.finish_subtitles(name, notices)
             if expected.metadata:
                 _name_lost_metadata(sides, opened, ours.has_captions > theirs.has_captions, name, notices)
-    except NoFrames as error:
-        if not str(error).startswith(f"{sides.result}: "):
+    except CodecfiltError as error:
+        if error.code != NoFrames.code or not str(error).startswith(f"{sides.result}: "):
             raise
         notices.lost("undecodable", str(error).replace(sides.result, name, 1))
         return Comparison(sides.source, name, False, as_json(notices.all)["notices"], 0, None, None)

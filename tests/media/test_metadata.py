@@ -263,3 +263,15 @@ def test_captions_come_once_at_any_rate_and_in_chunks(captioned, run, words):
 def test_captions_that_cannot_be_kept_are_named(captioned):
     assert all("captions" in codes(transcode("in.mp4", name, filter="none")) for name in ("out.y4m", "out.webm"))
     assert same(planes("in.mp4"), planes("out.y4m"))
+
+
+@pytest.mark.parametrize("count", [0, 1])
+def test_a_data_track_is_a_loss_only_if_it_holds_anything(count):
+    with av.open(make("plain.ts")) as source, av.open("in.ts", "w") as output:
+        video, data = output.add_stream_from_template(source.streams[0], opaque=True), output.add_data_stream("klv")
+        for number, packet in enumerate(filter(lambda packet: packet.size, source.demux())):
+            sample = av.Packet(bytes(20))
+            sample.stream, sample.time_base, sample.pts, sample.dts = data, packet.time_base, packet.dts, packet.dts
+            packet.stream = video
+            output.mux([packet, *[sample] * (number < count)])
+    assert codes(transcode("in.ts", "out.mkv", **QUICK)) == ["track_dropped"] * count

@@ -188,3 +188,13 @@ def test_grey_noise_in_rgb_gives_a_grain_table_without_chroma(cli):
         rows = {words[0]: words[3::2] for words in map(str.split, Path("grain.tbl").read_text().splitlines())}
         luma, *chroma = (max(map(int, rows[name]), default=0) for name in ("sY", "sCb", "sCr"))
         assert max(chroma) < luma / 8
+
+
+def test_frames_that_were_repeated_and_then_compressed_show_their_noise():
+    """Each repeat comes back a little different, which must not pass for the end of the noise."""
+    clean = pan(10, (128, 160), step=(0, 1)).repeat(4, axis=0)
+    once = noisy(clean[::4], 6).repeat(4, axis=0)
+    source = once + (np.random.default_rng(1).random(once.shape) < 0.02).astype(np.uint8)
+    wanted = psnr(codecfilt.denoise(once[::4]), clean[::4])
+    assert codecfilt.estimate_noise(source).y.sigma == pytest.approx(6, rel=0.08)
+    assert psnr(codecfilt.denoise(source), clean) > wanted - 0.5

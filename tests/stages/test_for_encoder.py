@@ -21,7 +21,7 @@ from codecfilt.motion.exposure import exposure_change
 from codecfilt.motion.tracker import MotionTracker
 from codecfilt.noise.features import FeatureMeter
 from codecfilt.pipeline.wiring import Pipeline
-from codecfilt.stages.mcwave import for_encoder, forecast, tuning
+from codecfilt.stages.mcwave import for_encoder, forecast, scene_tuning, tuning
 from tests.support import CLEAN, COMMAND, NOISY, coloured, frames_of, make, noisy, pan, planes, psnr, same
 
 
@@ -248,3 +248,21 @@ def test_a_callers_frames_are_tuned_for_their_rate(rate, as_at):
         picture.duration, picture.time_base = 1, Fraction(1, rate)
     found = np.stack([each.to_ndarray() for each in denoise_frames(pictures, tune_for="x264:30", dither="none")])
     assert np.array_equal(found, denoise(luma, tune_for=as_at))
+
+
+def test_the_tuning_follows_a_recorder_that_slows_down():
+    stated = Target("libx264", 23, rate=30, tick=1 / 600)
+    assert scene_tuning._at_recent_rate(stated, [0, 20, 40, 61, 400, 420]) == stated
+    assert scene_tuning._at_recent_rate(stated, [0, 20, 170, 320, 470]).rate == 4
+    assert scene_tuning._at_recent_rate(stated._replace(codec="libx265"), [0, 150, 300]).rate == 30
+
+
+def test_a_cap_raises_the_crf_that_is_tuned_for_only_where_it_bites():
+    make("in.y4m", seconds=1)
+    loose, tight = (
+        codecfilt.transcode(
+            "in.y4m", f"{cap}.mkv", crf=16, preset="veryfast", encoder_options={"maxrate": cap}
+        ).tuned_for
+        for cap in ("20M", "15k")
+    )
+    assert loose == "libx264:16" and float(tight.partition(":")[2]) > 24

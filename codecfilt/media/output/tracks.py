@@ -194,6 +194,8 @@ class Tracks:
         self._carriers: dict[int, Copy | AudioConversion] = {}
         self._headers: dict[int, bytes] = {}
         self._started: set[int] = set()
+        #: The warnings for data tracks that cannot be carried. Broadcasts list many that stay empty, and are no loss.
+        self._unheard: dict[int, str] = {}
         unwanted = {"audio": not settings.audio, "subtitle": not settings.subtitles}
         for stream in reader.container.streams:
             if (
@@ -207,7 +209,7 @@ class Tracks:
         container, refusal = self._container, f"{self._target}: {self._container.name} cannot hold {_title(stream)}"
         if container.audio_codec and _is_audible(stream):
             self.carried[stream.index] = stream, self._audio_codec(stream, container.audio_codec, refusal)
-        elif self._header_copy.is_needless(stream):
+        elif self._header_copy.is_needless(stream) or codec_name(stream) == "epg":  # the channel's guide
             self._notices.changed(
                 "track_dropped", f"{self._reader.name}: {_title(stream)} holds nothing of use, and is dropped"
             )
@@ -222,7 +224,10 @@ class Tracks:
             keeper = next((name for name in ("mkv", "mp4", "ts") if _can_copy(stream, CONTAINERS[name])), None)
             keeper = "an mp4 file" if self._header_copy.could_carry(stream) else keeper
             way_out = f"{keeper} would keep it" if keeper else "no format here can, so keep the source if you need it"
-            self._notices.lost("track_dropped", f"{refusal}, so it is dropped; {way_out}")
+            if stream.type == "data" and container.audio_codec and not _is_in_quicktime(stream):
+                self._unheard[stream.index] = f"{refusal}, so it is dropped; {way_out}"
+            else:
+                self._notices.lost("track_dropped", f"{refusal}, so it is dropped; {way_out}")
 
     def _audio_codec(self, stream: Stream, usual: str, refusal: str) -> str | None:
         """Return the codec to convert to, or None to copy."""
@@ -370,6 +375,8 @@ class Tracks:
         """Return whether a packet is to be carried. If so, it is moved to the excerpt's clock."""
         reader, time_base = self._reader, fraction(packet.time_base)
         if packet.stream.index not in self.carried:
+            if message := self._unheard.pop(packet.stream.index, None):
+                self._notices.lost("track_dropped", message)
             return False
         if packet.pts is None or time_base is None or is_cover(packet.stream):
             return True
