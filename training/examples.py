@@ -1,5 +1,6 @@
 """Examples for the noise network: the features of a short clip, and the answers."""
 
+import itertools
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from codecfilt.core.frame import Frame
 from codecfilt.core.noise_profile import BAND_SHARES
 from codecfilt.motion.tracker import MotionTracker
 from codecfilt.noise.features import FeatureMeter
-from codecfilt.noise.tracker import with_history
+from codecfilt.noise.tracker import with_frame
 from training import cameras, scenes, targets
 from training.cameras import Kind
 from training.chance import Chance
@@ -70,7 +71,8 @@ def make(seed: int, number: int, hard: bool, sources: Sources) -> list[Example]:
             for after, was in zip(variances, before, strict=True)
         ]
     errors = targets.filter_errors(frames, clean, variances, correlation)
-    features = zip(*(_METER.measure(history) for _, history in with_history(frames)), strict=True)
+    _, *histories = itertools.accumulate(frames, with_frame, initial=[])
+    features = zip(*map(_METER.measure, histories), strict=True)
     scene_numbers = np.cumsum([frame.motion is None for frame in frames])
     return [
         Example(*(np.minimum(part, 6e4).astype(np.float16) for part in parts), scene_numbers)

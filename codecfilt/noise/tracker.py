@@ -97,16 +97,8 @@ def _error(frame: TrackedFrame) -> float:
     return _LEAST_SIGN + (frame.motion.error if frame.motion else 0)
 
 
-def with_history(frames: Iterable[TrackedFrame]) -> Iterator[tuple[TrackedFrame, list[Frame]]]:
-    """Yield each frame, and what an estimator measures for it: itself and up to two before it, newest first."""
-    history: list[Frame] = []
-    for frame in frames:
-        if not frame.repeated:
-            history = _with(frame, history)
-        yield frame, history
-
-
-def _with(frame: TrackedFrame, history: list[Frame]) -> list[Frame]:
+def with_frame(history: list[Frame], frame: TrackedFrame) -> list[Frame]:
+    """Return what an estimator measures for `frame`: itself and up to two before it, newest first."""
     return [colour.decorrelated(frame), *(history[:2] if frame.motion else ())]
 
 
@@ -122,7 +114,7 @@ def _measured(frames: Iterable[TrackedFrame], estimator: Estimator, interval: in
             yield _Measured(frame, age, None, not frame.repeated)
             continue
         repeats, last_error = 0, frame.motion.error if frame.motion else 0
-        age, waited, history = age + 1 if frame.motion else 0, waited + 1, _with(frame, history)
+        age, waited, history = age + 1 if frame.motion else 0, waited + 1, with_frame(history, frame)
         signs = _signs(frame)
         alarm = not all(1 / _ALARM < now / then < _ALARM for now, then in zip(signs, measured_at, strict=True))
         if age < _ALWAYS_MEASURED or waited >= 2 * interval or alarm or is_drawn(frame, interval):

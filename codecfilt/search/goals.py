@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from codecfilt.core import process
 from codecfilt.core.control import FIRST_PASS
+from codecfilt.core.notices import as_json
 from codecfilt.encode.cache import FrameCache
 from codecfilt.encode.file import OutputFile, TranscodeResult
 from codecfilt.encode.job import Job
@@ -64,7 +65,7 @@ def _in_two_passes(job: Job, output: OutputFile, planner: Planner, cache: FrameC
         result = size.fit_size(job, write, rescale)
     if totals:
         size.remark_on_size(job, totals[-1], result.excerpt_bytes or result.source_bytes)
-    return replace(result, settings=job.settings.to_dict())
+    return replace(result, settings=job.settings.to_dict(), **as_json(job.notices.all))
 
 
 def _for_score(job: Job, output: OutputFile, planner: Planner, cache: FrameCache) -> TranscodeResult:

@@ -78,7 +78,7 @@ def test_errors_have_codes():
 def test_the_manual_lists_every_code():
     root = Path(__file__).parents[2]
     text = "".join(path.read_text("utf-8") for path in root.glob("codecfilt/**/*.py"))
-    used = set(re.findall(r'(?:\.lost|\.changed|changed\)|tell|Notice|fault)\(\s*"(\w+)",', text))
+    used = set(re.findall(r'(?:\.lost|\.changed|changed\)|tell|Notice|\.fault)\(\s*"(\w+)",', text))
     used |= set(re.findall(r'\bcode ?= ?"(\w+)"', text))
     assert used == set(re.findall(r"^\| `(\w+)` \|", (root / "docs/notices.md").read_text("utf-8"), re.MULTILINE))
 

@@ -3,6 +3,7 @@
 import itertools
 from fractions import Fraction
 from pathlib import Path
+from types import SimpleNamespace
 
 import av
 import numpy as np
@@ -80,16 +81,16 @@ def test_a_step_that_drops_a_frame_is_an_error(monkeypatch, options):
 
 def test_an_encoder_that_drops_a_frame_is_an_error():
     class Lossy:
-        codec_context = av.CodecContext.create("ffv1", "w")
+        name, width, height = "ffv1", 16, 16
 
-        def encode(self, picture):
-            return [av.Packet(b"frame")] if picture is not None and picture.pts else []
+        def encode_lazy(self, picture):
+            return [SimpleNamespace(pts=picture.pts)] if picture is not None and picture.pts else []
 
     pictures = [av.VideoFrame(16, 16) for _ in range(3)]
     for number, picture in enumerate(pictures):
         picture.pts = number
     with pytest.raises(codecfilt.CodecfiltError, match="2 packets of 3 frames"):
-        list(encoding.encode(pictures, Lossy(), "out.mkv"))
+        list(encoding.encode(pictures, SimpleNamespace(codec_context=Lossy()), "out.mkv"))
 
 
 def test_a_photo_in_tiles_is_refused():

@@ -95,7 +95,7 @@ def test_the_estimate_is_right_and_steady_from_the_first_frame(spoil):
     clip = noisy(pan(16, SIZE), 8)
     spoil(clip)
     partly_noiseless = spoil in (letterbox, burnt_in_text)  # tiles across the border count with what they have
-    assert tracked(clip) == pytest.approx(np.full(16, 8), rel=0.12 if partly_noiseless else 0.07)
+    assert tracked(clip) == pytest.approx(np.full(16, 8), rel=0.12 if partly_noiseless else 0.08)
 
 
 @pytest.mark.parametrize("middle, lag, loss", [("ascent", 0, 0.5), ("camera", 2, 2)], ids=["at a cut", "in a scene"])

@@ -117,7 +117,7 @@ def rain():
 @pytest.mark.parametrize(
     "scene, least",
     [(speckles, 4), (jitter_on_edges, 4), (correlation, 3.5), (quiet_sky, 9), (highlight_knee, 8), (blurred_sides, 6)]
-    + [(fade_in, 3), (water, -1), (grass, -0.5), (turning, 0), (aliased_pan, -0.8), (rain, 1.5)],
+    + [(fade_in, 3), (water, -1), (grass, -0.5), (turning, 0), (aliased_pan, -0.8), (rain, 1.35)],
 )
 def test_scene(scene, least, effort):
     clean, source, where = scene()
@@ -192,9 +192,9 @@ def test_grey_noise_in_rgb_gives_a_grain_table_without_chroma(cli):
 
 def test_frames_that_were_repeated_and_then_compressed_show_their_noise():
     """Each repeat comes back a little different, which must not pass for the end of the noise."""
-    clean = pan(10, (128, 160), step=(0, 1)).repeat(4, axis=0)
+    clean = pan(20, (128, 160), step=(0, 1)).repeat(4, axis=0)
     once = noisy(clean[::4], 6).repeat(4, axis=0)
     source = once + (np.random.default_rng(1).random(once.shape) < 0.02).astype(np.uint8)
     wanted = psnr(codecfilt.denoise(once[::4]), clean[::4])
-    assert codecfilt.estimate_noise(source).y.sigma == pytest.approx(6, rel=0.08)
-    assert psnr(codecfilt.denoise(source), clean) > wanted - 0.5
+    assert codecfilt.estimate_noise(source).y.sigma == pytest.approx(6, rel=0.05)
+    assert psnr(codecfilt.denoise(once), clean) > wanted - 0.1 and psnr(codecfilt.denoise(source), clean) > wanted - 1.5

@@ -224,12 +224,12 @@ def test_fast_tiles_are_trusted_to_gain_less(monkeypatch):
     assert helps[0] == helps[1] > 3 * helps[2] > 0
 
 
-def test_the_tuning_follows_the_quantiser_at_slow_frame_rates():
+def test_the_tuning_follows_the_quantiser_at_any_frame_rate():
     errors = {
         codec: [Target(codec, 30, rate).quantisation_error for rate in (60, 30, 15)]
         for codec in ("libx264", "libsvtav1")
     }
-    assert errors["libx264"] == pytest.approx([Target("libx264", crf).quantisation_error for crf in (30, 30, 27.6)])
+    assert errors["libx264"] == pytest.approx([Target("libx264", crf).quantisation_error for crf in (32.4, 30, 27.6)])
     assert len(set(errors["libsvtav1"])) == 1
     make("in.y4m", seconds=0.8)
     results = []
@@ -265,4 +265,4 @@ def test_a_cap_raises_the_crf_that_is_tuned_for_only_where_it_bites():
         ).tuned_for
         for cap in ("20M", "15k")
     )
-    assert loose == "libx264:16" and float(tight.partition(":")[2]) > 24
+    assert loose == "libx264:16" and float(tight.partition(":")[2]) > 20

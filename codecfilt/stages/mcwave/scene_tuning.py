@@ -67,9 +67,10 @@ class _Scene:
 def _at_recent_rate(target: Target, times: Sequence[int]) -> Target:
     """Return the target at the rate of these timestamps, where a recorder or a phone has left the stated one."""
     model = encoder_named(target.codec).rate_model
-    if len(times) < 2 or not (model and model.follows_timestamps):
+    gap = statistics.median_low([b - a for a, b in itertools.pairwise(times)] or [0])
+    if gap <= 0 or not (model and model.follows_timestamps):
         return target
-    rate = 1 / (target.tick * max(statistics.median_low(b - a for a, b in itertools.pairwise(times)), 1))
+    rate = 1 / (target.tick * gap)
     return target if 1 / _SAME_RATE < rate / target.rate < _SAME_RATE else target._replace(rate=rate)
 
 
