@@ -192,10 +192,10 @@ def test_the_share_of_filtered_frames_is_reported(cli, run):
 def test_each_tile_leans_to_the_strength_at_which_it_costs_least():
     layers = np.ones((6, 1, 3))
     layers[forecast.HELP], layers[forecast.HARM] = [-0.1, 0.1, 0.9], 0.1
-    harmed, middling, helped = forecast.predicted_error(layers, 1, 2).strength[0]
+    harmed, middling, helped = forecast.predicted_error(layers, 1).strength[0]
     assert harmed < middling < 1.5**2 < helped <= forecast.MOST_STRENGTH  # the best for all three alike is 1.5 squared
     layers[forecast.COST] = 1000  # the same savings are now too small a share to trust
-    assert not forecast.predicted_error(layers, 1, 2).strength.any()
+    assert not forecast.predicted_error(layers, 1).strength.any()
 
 
 def test_planes_are_left_alone_apart_and_fast_motion_is_no_noise():

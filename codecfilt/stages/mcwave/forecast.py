@@ -28,9 +28,6 @@ WORTH_WHILE = (0.002, 0.008)
 # Heavily compressed and drawn video have such sigmas, and any change may tip the encoder either way.
 _MARGIN_SIGMAS = (0.05, 0.15, 0.3, 0.5)
 _MARGINS = (0.04, 0.016, 0.016, 0)  # so at each of them, the forecast must promise this much more
-# Under this range of errors the examples run out, and an encode is so near its source that any change of that shows.
-_FINE_ERRORS = (0.8, 1.4)
-_FINE_MARGIN = 0.1  # so the forecast must promise up to this much more
 # One patch says little of its tile, so forecasts are averaged with their neighbours, each way.
 _NEIGHBOURS = np.array([1, 2, 1]) / 4
 # From these sigmas on, noise can be seen and the examples run out. Such footage gains from the full strength.
@@ -106,16 +103,16 @@ def smoothed(layers: Array) -> Array:
     return layers
 
 
-def predicted_error(layers: Array, sigma: float, usual_error: float) -> PredictedError:
+def predicted_error(layers: Array, sigma: float) -> PredictedError:
     """Each tile leans toward the strength at which it costs least, as far as the whole picture gains enough by that.
 
-    `sigma` is that of luma's noise, and `usual_error` the target's quantisation error.
+    `sigma` is that of luma's noise.
     """
     own, common = (
         np.clip(each[HELP] / (2 * each[HARM]), 0, MOST_STRENGTH**0.5) for each in (layers, layers.sum(axis=(1, 2)))
     )
     root = common + _OWN_SAY * (own - common)
     saving = (layers[HELP] * own - layers[HARM] * own**2).sum() / layers[COST].sum()
-    saving -= np.interp(sigma, _MARGIN_SIGMAS, _MARGINS) + _FINE_MARGIN * (1 - ramp(usual_error, _FINE_ERRORS))
+    saving -= np.interp(sigma, _MARGIN_SIGMAS, _MARGINS)
     strength = np.maximum((root * ramp(saving, WORTH_WHILE)) ** 2, MOST_STRENGTH * ramp(sigma, NOISY))
     return PredictedError(layers[[LUMA_ERROR, CHROMA_ERROR]], strength, float(layers[FAST].mean()))

@@ -97,7 +97,7 @@ def with_tunings(
         scene.take(frame)
         if before is None or scene.latest != latest or frame.noise is not before.noise:
             noises = [for_encoder.mapped(frame, index) for index in range(len(frame.planes))]
-            predicted = forecast.predicted_error(scene.mean(), noises[0].sigma, target.quantisation_error)
+            predicted = forecast.predicted_error(scene.mean(), noises[0].sigma)
             tunings = for_encoder.plane_tunings(noises, predicted, target.quantisation_error, strengths)
         earlier = [frame, *frame.upcoming]
         upcoming = tuple(with_tuning(*pair, tunings) for pair in zip(frame.upcoming, earlier, strict=False))
