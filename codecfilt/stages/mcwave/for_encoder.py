@@ -63,7 +63,9 @@ _HALF_RESTORED_AT = 0.8
 # Noise counts as visible from the first of these sigmas on, and in full from the second.
 _VISIBLE = (0.85, 1.2)
 _VISIBLE_IN_PART = (1.2, 1.7)  # noise in a part of a plane becomes visible over this range of sigmas
-# And over this range of the part's share, since the map has stray tiles wherever there is motion.
+# The map has the filter assume several times as much as it measures of faint noise, which does not make that visible.
+_MOST_MARGIN = 1.25
+# It must also cover this range of the plane's share, since the map has stray tiles wherever there is motion.
 _VISIBLE_AREA = (0.08, 0.2)
 # In a picture that moves fast, bad matches read as noise all over it. A part then needs this many times the sigma.
 _VISIBLE_WHEN_FAST = 4.0
@@ -110,6 +112,8 @@ def band_variances(noise: PlaneNoise) -> Array:
 def visibility(noise: PlaneNoise, fast: float) -> Array:
     """Return for each tile, from 0 to 1, how far its noise must go whether that pays or not."""
     sigmas = np.sqrt(np.einsum("b,byx->yx", BAND_SHARES, band_variances(noise)))
+    if noise.measured is not None:
+        sigmas = np.minimum(sigmas, _MOST_MARGIN * np.sqrt(noise.measured))
     visible = ramp(sigmas / _VISIBLE_WHEN_FAST**fast, _VISIBLE_IN_PART)
     return np.maximum(visible * ramp(visible.mean(), _VISIBLE_AREA), ramp(noise.sigma, _VISIBLE))
 
