@@ -23,7 +23,9 @@ PEERS = ("hqdn3d", "atadenoise")
 
 def tuned(frames, codec, crf):
     planes = tuple(map(np.array, zip(*(frame.planes for frame in frames), strict=True)))
-    return [Frame(each) for each in zip(*codecfilt.denoise(planes, tune_for=f"{codec}:{crf}", threads=1), strict=True)]
+    depth = frames[0].depth
+    filtered = codecfilt.denoise(planes, tune_for=f"{codec}:{crf}", bit_depth=depth, threads=1)
+    return [Frame(each, depth) for each in zip(*filtered, strict=True)]
 
 
 def ladder(frames, codec, version=None):
@@ -59,6 +61,57 @@ def footage(options, folder):
 
         rates = for_each_clip(options, ladders)["ours"]
         row(codec, shown(rates.mean(axis=0)), shown(rates.max(axis=0)))
+
+
+def whole(options, folder):
+    """As a user has it: both encodes by `transcode` with x264, of the middle 1280x720 at the clip's own rate."""
+
+    def bd_rates(path):
+        own = folder / path.stem
+        own.mkdir()
+        chain = "crop='min(iw,1280)-mod(min(iw,1280),16)':'min(ih,720)-mod(min(ih,720),16)',format=yuv420p|yuvj420p"
+        job = {"pre_vf": chain, "threads": 1, "audio": False, "subtitles": False, "overwrite": True}
+
+        def made(name, **settings):
+            size = codecfilt.transcode(path, own / name, **job, **settings).video_bytes
+            return size, encodes.middle_of(own / name, (1280, 720))
+
+        source, crfs = made("source.y4m", filter="none")[1], encodes.ENCODERS["libx264"][0]
+        plain, ours = (
+            [encodes.scored(*made("out.mp4", crf=crf, **way), source, 3) for crf in crfs]
+            for way in ({"filter": "none"}, {})
+        )
+        return [encodes.bd_rate(plain, ours, each) for each in METRICS]
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        rates = dict(zip(paths := clips_in(options.footage), pool.map(bd_rates, paths), strict=True))
+    header("clip", "BD-rate")
+    for name, each in [*((path.stem, each) for path, each in rates.items()), ("mean", np.mean([*rates.values()], 0))]:
+        row(name, shown(each))
+
+
+def archive(options, folder):
+    """x265 in ten bits, as --purpose archive has it, against its plain 8-bit encode. All are scored in ten bits."""
+
+    def deep(frames):
+        return [Frame(tuple(p.astype(np.uint16) << 10 - frame.depth for p in frame.planes), 10) for frame in frames]
+
+    def ladders(frames):
+        ways = {
+            "plain": lambda _: frames,
+            "plain, 10 bits": lambda _: deep(frames),
+            "codecfilt, 10 bits": partial(tuned, deep(frames), "libx265"),
+        }
+        crfs = encodes.ENCODERS["libx265"][0]
+        made = {name: [encodes.through_encoder(way(crf), "libx265", crf) for crf in crfs] for name, way in ways.items()}
+        return {
+            name: [encodes.scored(size, deep(out), deep(frames), 5) for size, out in each]
+            for name, each in made.items()
+        }
+
+    header("way", "mean", "worst clip, by each metric")
+    for name, rates in for_each_clip(options, ladders).items():
+        row(name, shown(rates.mean(axis=0)), shown(rates.max(axis=0)))
 
 
 def rivals(options, folder):
@@ -152,7 +205,7 @@ if __name__ == "__main__":
     os.environ.setdefault("SVT_LOG", "1")
     run(
         __doc__,
-        {f.__name__: f for f in (footage, rivals, added, sampling)},
+        {f.__name__: f for f in (footage, whole, archive, rivals, added, sampling)},
         clips=CLIPS,
         footage=(SAMPLES / "noisy.mp4", "a folder of video files"),
     )

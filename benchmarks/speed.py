@@ -121,6 +121,17 @@ def encoding(options, folder):
         row(name, *times.values(), times["ours"] / times["plain"])
 
 
+def verify(options, folder):
+    """The default run on the footage three times over, with --verify and without."""
+    looped = folder / f"looped{options.footage.suffix}"
+    subprocess.run([*FFMPEG, "-stream_loop", "2", "-i", options.footage, "-an", "-c", "copy", looped], check=True)
+    times = race(
+        {flag: denoise_command(looped, flag, target=folder / "out.mp4") for flag in ("--no-verify", "--verify")}
+    )
+    header("seconds without", "with", "ratio")
+    row(f"{times['--no-verify']:.1f}", times["--verify"], times["--verify"] / times["--no-verify"])
+
+
 def goals(options, folder):
     """Ten seconds of the footage at 720p, against one run at the default CRF."""
     source, target = folder / "ten.mp4", folder / "out.mp4"
@@ -176,6 +187,6 @@ def memory(options, folder):
 if __name__ == "__main__":
     run(
         __doc__,
-        {f.__name__: f for f in (efforts, processors, steps, motion, sizes, encoding, goals, start, memory)},
+        {f.__name__: f for f in (efforts, processors, steps, motion, sizes, encoding, verify, goals, start, memory)},
         footage=FOOTAGE,
     )

@@ -21,7 +21,7 @@ from codecfilt.verify.tags import check_tags
 from codecfilt.verify.tracks import Listener, TrackCheck
 
 #: One frame in this many is scored. Both share no factor with the lengths of encoders' pyramids.
-CLOSELY, QUICKLY = 3, 19
+CLOSELY, QUICKLY = 3, 29
 _SAME_LENGTH = 0.1  # seconds; or a frame and a half, if that is more
 _TONE_MAPPING_LENIENCY = 2.5  # two tone mappers differ by this many times the usual limits
 _PAIRS_BETWEEN_LISTENS = 100
