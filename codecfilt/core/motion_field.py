@@ -1,5 +1,6 @@
 """What leads from one frame to another: a field of block vectors, and a change of exposure."""
 
+import functools
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -34,6 +35,12 @@ class MotionField:
     def __reduce__(self) -> tuple[type, tuple[Array, Array, float, float]]:
         """Pickle it without what was derived, which another thread may be adding to."""
         return MotionField, (self.vectors, self.raw, self.codec_share, self.error)
+
+    @functools.cached_property
+    def median(self) -> Array:
+        """Return the median vector of every second block."""
+        ordered = np.sort(np.ascontiguousarray(self.vectors[::2, ::2].reshape(-1, 2).T))
+        return ordered[:, ordered.shape[1] // 2].copy()
 
     @classmethod
     def still(cls, height: int, width: int) -> "MotionField":

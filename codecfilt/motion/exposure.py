@@ -30,9 +30,7 @@ def exposure_change(frame: Frame, before: Frame, index: int) -> Exposure:
     assert frame.motion is not None
     means = np.empty((3, _MOST_BLOCKS**2))
     planes, shifts = (frame.planes[index], before.planes[index]), frame.subsampling(index)
-    vectors = frame.motion.vectors
-    usual = np.sort(vectors[::2, ::2].reshape(-1, 2), axis=0)
-    count = int(_block_means(*planes, frame.depth, vectors, usual[len(usual) // 2], *shifts, means))
+    count = int(_block_means(*planes, frame.depth, frame.motion.vectors, frame.motion.median, *shifts, means))
     if count < _FEWEST_BLOCKS:
         return Exposure()
     new, old, says = means[:, :count]

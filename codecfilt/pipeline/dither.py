@@ -12,7 +12,7 @@ import numpy as np
 
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import Frame
-from codecfilt.core.motion_field import SUBPEL
+from codecfilt.core.motion_field import SUBPEL, MotionField
 from codecfilt.core.target import Target
 from codecfilt.kernels.jit import kernel
 
@@ -60,10 +60,9 @@ def _would_band(frame: Frame, source: Frame, error: float) -> Array:
     return _around(smooth.astype(np.float32), np.add) / (2 * _REACH + 1) ** 2
 
 
-def _pan(vectors: Array) -> Array:
+def _pan(motion: MotionField) -> Array:
     """Return the motion in pixels that most blocks agree on, if any. On a bare wall their vectors follow the noise."""
-    some = vectors[::2, ::2].reshape(-1, 2) / SUBPEL
-    usual = np.median(some, axis=0)
+    some, usual = motion.vectors[::2, ::2].reshape(-1, 2) / SUBPEL, motion.median / SUBPEL
     return usual * (np.median(np.abs(some - usual).sum(axis=1)) < _AGREEMENT * np.abs(usual).sum())  # type: ignore[no-any-return]
 
 
@@ -84,7 +83,7 @@ def dithered(frames: Iterator[Frame], target: Target) -> Iterator[Frame]:
             evidence = _MEMORY * evidence + (1 - _MEMORY) * _would_band(frame, frame.unfiltered, error)
             is_on = evidence > np.where(is_on, _OFF, _ON)
             if is_on.any():  # it follows a pan, or it would look like a dirty window
-                origin = origin + _pan(frame.motion.vectors)
+                origin = origin + _pan(frame.motion)
         if is_on.any():
             luma, pattern = frame.planes[0].copy(), _pattern(max(_SIGMA_PER_ERROR * error, _LEAST_SIGMA))
             _add(pattern, *(round(offset) % _PATTERN for offset in origin), is_on.view(np.uint8), luma)

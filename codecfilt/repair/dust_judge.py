@@ -37,6 +37,7 @@ _UNLIKE = 1.5  # an error of this many contrasts is as bad as any greater one
 _LANES = 16
 _LINE = 32  # a cache line holds this many pixels of a canvas
 _ROWS_AHEAD = 8  # these are fetched meanwhile, since hardware cannot foresee a walk down a narrow patch
+_SPECKS_AHEAD = 2  # nor a jump to another speck, whose rows are fetched this early
 _LEVEL_BITS = BITS - 8
 _REACH = 16  # a speck's match is sought this many pixels each way, which is one vector across
 
@@ -119,7 +120,9 @@ def _compared(speck: Array) -> range:
 def _compare(own: Array, other: Array, table: Array, places: Array, errors: Array) -> None:
     """Set each speck's error against the plane `other`: the mean on its pixels, plus the mean on pixels around them."""
     for index in range(len(table)):
-        error, count = 0.0, 0
+        error, count, coming = 0.0, 0, table[min(index + _SPECKS_AHEAD, len(table) - 1)]
+        for row in range(-_ROWS_AHEAD, _ROWS_AHEAD):
+            prefetch(other, (coming[ROW] - MARGIN + row, coming[COLUMN] - MARGIN))
         for at in _compared(table[index]):
             y, x = places[at, 0] - MARGIN, places[at, 1] - MARGIN
             v, u = _around(y, x, count)

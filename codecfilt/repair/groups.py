@@ -41,14 +41,7 @@ class Look(_Measured):
     def shift(self) -> Array:
         """Return where most of the picture was in the frame before: down and right, in pixels."""
         motion = self.frame.motion
-        return self.once(
-            "shift",
-            lambda: (
-                np.array([median(motion.vectors[::2, ::2, axis]) for axis in (0, 1)]) / SUBPEL
-                if motion
-                else np.zeros(2)
-            ),
-        )
+        return motion.median / SUBPEL if motion else np.zeros(2)
 
 
 class Group(_Measured):

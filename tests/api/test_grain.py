@@ -99,8 +99,10 @@ def test_bars_get_no_grain_and_signalled_grain_is_not_doubled(codec):
     job = {"grain": "auto", "codec": codec, "preset": FAST[codec], "crf": 20}
     transcode("bars.y4m", "once.mp4", **job), transcode("once.mp4", "twice.mp4", **job)
     assert grain_in("once.mp4")[:, :24].std() < 0.3
-    shown = [(decoded(name)[0][:, 32:-32] - scene()).std() for name in ("once.mp4", "twice.mp4")]
-    assert shown[1] == pytest.approx(shown[0], rel=0.2)
+    first, second = (grain_in(name)[:, 32:-32] for name in ("once.mp4", "twice.mp4"))
+    baked_in = (decoded("twice.mp4", grain=False)[0] - decoded("once.mp4", grain=False)[0])[:, 32:-32]
+    assert (baked_in * first).sum() < 0.1 * np.square(first).sum()
+    assert second.std() == pytest.approx(first.std(), rel=0.2)
 
 
 @pytest.mark.parametrize(

@@ -201,17 +201,20 @@ def test_each_tile_leans_to_the_strength_at_which_it_costs_least():
 def test_planes_are_left_alone_apart_and_fast_motion_is_no_noise():
     factors = np.ones((10, 2, 4), np.float32)
     factors[..., :2] = 9  # half of the picture reads as sigma 1.8
-    patchy, faint = (
-        PlaneNoise(np.full(10, 0.36), np.ones(8), NoiseMap(each, np.zeros((2, 4), np.float32)), np.ones((2, 4)))
-        for each in (factors, np.ones_like(factors))
+    patchy, faint, only_assumed = (
+        PlaneNoise(np.full(10, 0.36), np.ones(8), NoiseMap(each, np.zeros((2, 4), np.float32)), 0.36 * measured[0])
+        for each, measured in ((factors, factors), (0 * factors + 1, 0 * factors + 1), (factors, 0 * factors + 1))
     )
     found = (
         for_encoder.plane_tunings(
-            [patchy, faint], for_encoder.PredictedError(np.ones((2, 2, 4)), np.zeros((2, 4)), fast), 2, (1, 1)
+            [patchy, faint, only_assumed],
+            for_encoder.PredictedError(np.ones((2, 2, 4)), np.zeros((2, 4)), fast),
+            2,
+            (1, 1),
         )
         for fast in (0, 0.5)
     )
-    assert [[bool(plane) for plane in planes] for planes in found] == [[True, False], [False, False]]
+    assert [[bool(plane) for plane in planes] for planes in found] == [[True, False, False], [False] * 3]
 
 
 def test_fast_tiles_are_trusted_to_gain_less(monkeypatch):

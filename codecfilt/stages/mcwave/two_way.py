@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from itertools import chain, islice
+from itertools import chain, count, islice
 from operator import methodcaller
 
 from codecfilt.core import system
@@ -15,6 +15,8 @@ from codecfilt.stages.mcwave.tuning import Effort
 
 #: For each plane of a frame: the estimate of the frame after it, made from that and later ones.
 BackwardEstimates = Sequence[Neighbour | None]
+# Holes in the heap grow slowly, and each release of them costs a window's frames their page faults again.
+_WINDOWS_BETWEEN_RELEASES = 16
 
 
 def filter_both_ways(frames: Iterator[AnalysedFrame], effort: Effort, context: Context) -> Iterator[Progress]:
@@ -52,6 +54,7 @@ class Windows:
         self._waiting: list[AnalysedFrame] = []
         self._overlap: list[BackwardEstimates] = []
         self._next: deque[tuple[AnalysedFrame, BackwardEstimates]] = deque()
+        self._numbers = count(1)
 
     def __iter__(self) -> Iterator[tuple[AnalysedFrame, BackwardEstimates]]:
         pace = 2 + self._effort.overlap / self._effort.window
@@ -67,7 +70,8 @@ class Windows:
     def _steps(self) -> Iterator[None]:
         """Yield the steps that make the next window."""
         window, waiting = self._effort.window, self._waiting
-        system.release_holes()
+        if not next(self._numbers) % _WINDOWS_BETWEEN_RELEASES:
+            system.release_holes()
         for frame in islice(self._frames, window + self._effort.overlap - len(waiting)):
             waiting.append(frame)
             yield
