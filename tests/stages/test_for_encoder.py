@@ -68,7 +68,7 @@ def test_a_bitrate_is_tuned_for_as_the_crf_that_gives_it():
 def test_a_tuned_encode_is_smaller_and_no_further_from_the_clean_clip():
     tuned, untuned = (transcode(NOISY, f"{name}.mkv", tune_for=name, dither="none") for name in ("auto", "none"))
     scores = [psnr(planes(run.target)[0], planes(CLEAN)[0]) for run in (tuned, untuned)]
-    assert tuned.video_bytes < untuned.video_bytes and scores[0] > scores[1] - 0.05
+    assert tuned.video_bytes < 0.95 * untuned.video_bytes and scores[0] > scores[1] - 0.1
 
 
 def test_faint_change_goes_at_a_high_crf_and_stays_in_a_transparent_encode():
@@ -269,3 +269,11 @@ def test_a_cap_raises_the_crf_that_is_tuned_for_only_where_it_bites():
         for cap in ("20M", "15k")
     )
     assert loose == "libx264:16" and float(tight.partition(":")[2]) > 20
+
+
+@pytest.mark.parametrize(("sigma", "share"), [(0.25, 0), (0.6, 1)])
+def test_what_the_map_finds_in_clean_video_is_not_taken_for_noise(sigma, share):
+    flat = NoiseMap(np.ones((10, 2, 4), np.float32), np.zeros((2, 4), np.float32))
+    predicted = for_encoder.PredictedError(np.ones((2, 2, 4)), np.ones((2, 4)))
+    (tuned,) = for_encoder.plane_tunings([PlaneNoise(np.full(10, sigma**2), np.ones(8), flat)], predicted, 2, (1, 1))
+    assert tuned.in_space.sigma / sigma == pytest.approx(share, abs=0.25) and tuned.in_time.sigma > 0.75

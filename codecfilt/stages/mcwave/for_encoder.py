@@ -71,6 +71,9 @@ _VISIBLE_AREA = (0.08, 0.2)
 _VISIBLE_WHEN_FAST = 4.0
 # From this strength on, faint noise is removed in full.
 _FULL_STRENGTH = 0.5
+# Under the first of these sigmas of luma, what the map finds is an earlier encoder's error and slow changes of light.
+# Removing those costs quality and saves no bits. From the second on, it is all taken for noise.
+_REAL_NOISE = (0.3, 0.55)
 # This is a floor on the noise variance that is given to the temporal filter. Dividing by less could overflow.
 _NEXT_TO_NONE = 1e-3
 _CURVE, RESTORED = Rule._fields.index("curve"), Shrink._fields.index("restored")
@@ -138,13 +141,16 @@ def plane_tunings(
         )
         error = predicted.errors[kind].flat[under] * strengths[kind] ** 2
         quantised_away = np.minimum((FIT.luma, FIT.chroma)[kind] * strength * error, FIT.most * usual)
-        found.append(_plane_tuning(noise, quantised_away, usual, ramp(strength, (0, _FULL_STRENGTH)), visible[index]))
+        paying = ramp(strength, (0, _FULL_STRENGTH))
+        removed = np.maximum(visible[index], paying * ramp(noises[0].sigma, _REAL_NOISE))
+        found.append(_plane_tuning(noise, quantised_away, usual, paying, removed))
     return tuple(found)
 
 
-def _plane_tuning(noise: PlaneNoise, quantised_away: Array, usual: float, paying: Array, visible: Array) -> PlaneTuning:
+def _plane_tuning(noise: PlaneNoise, quantised_away: Array, usual: float, paying: Array, removed: Array) -> PlaneTuning:
+    """`removed` is the share of each tile's noise that is to go."""
     assert noise.map is not None
-    real = band_variances(noise) * np.maximum(visible, paying)
+    real = band_variances(noise) * removed
     half_at = FIT.half_at * usual
     weight = float(paying.mean() * half_at / (half_at + BAND_SHARES @ real.mean(axis=(1, 2)) + _NEXT_TO_NONE))
     by_band = np.array([1, FIT.medium, FIT.low_pass])[_LEVEL_OF_BAND, None, None] * quantised_away
