@@ -67,8 +67,8 @@ _VISIBLE_IN_PART = (1.2, 1.7)  # noise in a part of a plane becomes visible over
 _MOST_MARGIN = 1.25
 # It must also cover this range of the plane's share, since the map has stray tiles wherever there is motion.
 _VISIBLE_AREA = (0.08, 0.2)
-# In a picture that moves fast, bad matches read as noise all over it. A part then needs this many times the sigma.
-_VISIBLE_WHEN_FAST = 4.0
+# In a picture that moves fast, bad matches read as noise all over it. It then needs this many times the sigma to count.
+_SIGMA_WHEN_FAST = 4.0
 # From this strength on, faint noise is removed in full.
 _FULL_STRENGTH = 0.5
 # Under the first of these sigmas of luma, what the map finds is an earlier encoder's error and slow changes of light.
@@ -117,7 +117,7 @@ def visibility(noise: PlaneNoise, fast: float) -> Array:
     sigmas = np.sqrt(np.einsum("b,byx->yx", BAND_SHARES, band_variances(noise)))
     if noise.measured is not None:
         sigmas = np.minimum(sigmas, _MOST_MARGIN * np.sqrt(noise.measured))
-    visible = ramp(sigmas / _VISIBLE_WHEN_FAST**fast, _VISIBLE_IN_PART)
+    visible = ramp(sigmas / _SIGMA_WHEN_FAST**fast, _VISIBLE_IN_PART)
     return np.maximum(visible * ramp(visible.mean(), _VISIBLE_AREA), ramp(noise.sigma, _VISIBLE))
 
 
@@ -129,6 +129,7 @@ def plane_tunings(
     `usual_error` is the target's quantisation error, and `strengths` are the user's for luma and chroma.
     """
     visible = [visibility(noise, predicted.fast) for noise in noises]
+    real = ramp(noises[0].sigma / _SIGMA_WHEN_FAST**predicted.fast, _REAL_NOISE)
     found: list[PlaneTuning | None] = []
     for index, noise in enumerate(noises):
         if not predicted.strength.any() and not visible[index].any():
@@ -142,8 +143,7 @@ def plane_tunings(
         error = predicted.errors[kind].flat[under] * strengths[kind] ** 2
         quantised_away = np.minimum((FIT.luma, FIT.chroma)[kind] * strength * error, FIT.most * usual)
         paying = ramp(strength, (0, _FULL_STRENGTH))
-        removed = np.maximum(visible[index], paying * ramp(noises[0].sigma, _REAL_NOISE))
-        found.append(_plane_tuning(noise, quantised_away, usual, paying, removed))
+        found.append(_plane_tuning(noise, quantised_away, usual, paying, np.maximum(visible[index], paying * real)))
     return tuple(found)
 
 

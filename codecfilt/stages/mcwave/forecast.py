@@ -37,7 +37,7 @@ _NEIGHBOURS = np.array([1, 2, 1]) / 4
 NOISY = (1.4, 2.0)
 # The network learned from whole pictures, and is surer of those than of any tile in them.
 _OWN_SAY = 0.5
-_FAST = (8, 20)  # the examples seldom reach this range of pixels a frame, where blur lowers the gain
+_FAST = (4, 14)  # the examples seldom reach this range of pixels a frame, where blur lowers the gain
 _DOUBT_WHEN_FAST = 0.7  # at its end, this share of the help is doubted
 _NOISE_RATIOS = (-5.0, 1.0)  # logarithms. The user may have given any noise at all
 USUAL_ERROR = "usual error"
