@@ -27,6 +27,7 @@ _LEAST_COMBING = 0.015  # weaves that differ by fewer levels of teeth, on averag
 _CLEAN = 0.05  # a frame with under this share of its worst weave's combing has none
 _CLEANER = 0.4  # a weave with under this share of another's combing holds fields of one time
 _NEARER = 0.8  # and one with under this share holds fields that are nearer in time
+_REPEATED = 0.1  # a frame repeats one neighbour if it moves under this share as much against that as against the other
 _FEWEST_VOTES = 3  # fewer frames could agree by chance
 _ONE_SIDED = 3  # one field order must have this many times the other's votes, since chance favours neither
 _SOME = 0.17  # this share of the moving frames makes video interlaced or telecined; pulldown shifts one in five
@@ -68,8 +69,8 @@ def _vote(before: Array, now: Array, after: Array) -> Scan | None:
         return None
     change = np.abs(now - before)
     noise = _NOISE + min(float(np.median(change[::7])), _NOISE)
-    moved = np.maximum(change, np.abs(now - after)) > _MOTION * noise
-    earlier, own, later = (_combing(now, bottom, moved, noise) for bottom in (before, now, after))
+    came, goes = change > _MOTION * noise, np.abs(now - after) > _MOTION * noise
+    earlier, own, later = (_combing(now, bottom, came | goes, noise) for bottom in (before, now, after))
     (better, worse), order = sorted((earlier, later)), "tff" if earlier < later else "bff"
     if max(own, worse) - min(own, better) < _LEAST_COMBING:
         return None
@@ -77,6 +78,8 @@ def _vote(before: Array, now: Array, after: Array) -> Scan | None:
         return Scan(PROGRESSIVE)
     if better < _CLEAN * own or (better < _CLEANER * own and worse < own / _CLEANER):
         return Scan(SHIFTED, order)
+    if min(came.sum(), goes.sum()) < _REPEATED * max(came.sum(), goes.sum()):
+        return None
     # With one weave alone combed, a field or the frame is repeated, or the motion is too slow to tell.
     return Scan(INTERLACED, order) if better < _NEARER * worse and own > _CLEAN * worse else None
 

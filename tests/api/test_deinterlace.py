@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 from codecfilt import measure_savings, transcode
+from codecfilt.core.frame import Frame
+from codecfilt.pipeline import scan
 from tests.support import coloured, ffmpeg, frame_psnrs, noisy, pan, planes, same, shell, times
 
 CLEAN = pan(48, (96, 128), (0.5, 3))
@@ -46,6 +48,13 @@ def test_progressive_video_passes_untouched(flag):
     result = transcode(woven(f"setfield={flag}"), "out.y4m", **AUTO)
     assert result.scan == "progressive" and same(planes("out.y4m"), planes("in.mkv"))
     assert b" Ip " in Path("out.y4m").read_bytes()[:80]
+
+
+def test_repeated_frames_are_no_sign_of_interlacing():
+    rows = np.arange(96)[:, None] % 2
+    held = CLEAN[:16].repeat(3, 0) + 5 * (2 * rows - 1) * (np.arange(48) % 3 == 2)[:, None, None]  # faint lines
+    votes = scan.votes_of(Frame((plane,)) for plane in noisy(held, 0))
+    assert not any(vote.kind == scan.INTERLACED for vote in votes)
 
 
 def test_with_pipes_excerpts_chunks_goals_and_measure(run):

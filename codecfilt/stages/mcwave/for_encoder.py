@@ -28,7 +28,7 @@ class Fit:
     low_pass: float = 0.85
     #: Nothing is assumed beyond this many times the variance that is usual at the CRF. More would still save a
     #: little, but takes real detail from water and grass.
-    most: float = 0.95
+    most: float = 0.8
     #: Faint noise is counted this many times, since the encoder would pay for what the filter left of it.
     noise: float = 1.3
     #: And what is left of it this many times, by the spatial filter.
