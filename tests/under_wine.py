@@ -20,7 +20,7 @@ PACKAGES = PYTHON / "Lib" / "site-packages"
 FOR_WINDOWS = ["--platform=win_amd64", "--python-version=3.13", "--only-binary=:all:"]
 # pip reads markers as for the system that it runs on, and so would leave these out.
 WINDOWS_ONLY = ["colorama", "tzdata"]
-LINTERS = ("ruff", "mypy")
+NOT_NEEDED = ("ruff", "mypy", "selenium")  # there is no browser
 
 
 def wine(*command, **variables):
@@ -71,7 +71,7 @@ def install_python():
 def requirements():
     project = tomllib.loads((PROJECT / "pyproject.toml").read_text("utf-8"))["project"]
     extras = [each for name in ("bench", "cluster", "dev") for each in project["optional-dependencies"][name]]
-    return [each for each in (*project["dependencies"], *extras) if not each.startswith(("codecfilt", *LINTERS))]
+    return [each for each in (*project["dependencies"], *extras) if not each.startswith(("codecfilt", *NOT_NEEDED))]
 
 
 def install_packages():
