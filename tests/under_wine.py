@@ -91,4 +91,4 @@ if __name__ == "__main__":
     if not (PYTHON / "ucrtbase.dll").exists():
         install_python()
     install_packages()
-    sys.exit(wine(r"C:\cp313\python.exe", "-m", "pytest", *sys.argv[1:], PYTHONDONTWRITEBYTECODE=""))
+    sys.exit(wine(r"C:\cp313\python.exe", "-m", "pytest", *sys.argv[1:], PYTHONDONTWRITEBYTECODE="", SSL_CERT_FILE=""))

@@ -1,9 +1,11 @@
 """One input through the filter and the encoder into one output."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, fields
+from fractions import Fraction
 from typing import Any
 
 from codecfilt.core import files
@@ -109,10 +111,6 @@ class OutputFile:
 
         For a pipe, `decide` settles the job on the first frames that are read, and `tuner` on those that are prepared.
         """
-
-        def report(done: int) -> None:
-            job.control.report(ENCODE, done, expected and round(expected * sink.info.rate / reader.rate))
-
         is_live = live.is_live(job.source)
         records = is_live and not names.is_stream(job.target)
         recording = Recording(job.target, job.container, self.overwrite, job.notices) if records else None
@@ -124,6 +122,7 @@ class OutputFile:
                 job, video = decide(job, reader.video()) if decide else (job, None)
                 frames = WholeInput(Span(0, frame_count), reader, tuner, video)
                 sink = MuxerSink(muxer, destination)
+                report = functools.partial(_report, job, sink, expected and expected / reader.rate)
                 stats = encode_range(job, frames, [sink, *scorers], cache, report)
                 if recording:
                     recording.cut_short = frames.failure is not None
@@ -164,6 +163,11 @@ class OutputFile:
             spooled(final) if checked and not final.seekable else contextlib.nullcontext(final) as destination,
         ):
             yield destination
+
+
+def _report(job: Job, sink: MuxerSink, seconds: Fraction | int | None, done: int) -> None:
+    """As a closure, this would keep the encoder and its files open for as long as an error's traceback lives."""
+    job.control.report(ENCODE, done, None if seconds is None else round(seconds * sink.info.rate))
 
 
 def _report_ending(job: Job, failure: CodecfiltError | None, hung_up: bool, name: str, count: int) -> None:

@@ -155,7 +155,7 @@ def run_job(line, run):
     else:
         status, printed = run(*words)[:2]
     assert status == 0
-    here = re.escape(json.dumps(str(Path.cwd()))[1:-1])
+    here = re.escape(json.dumps(Path.cwd().as_posix())[1:-1])
     report = json.loads(re.sub(rf"{here}/", "", printed.replace("\\\\", "/")))
     outputs = sorted([*Path().glob("out.*"), *Path().glob("out/[!.]*")])
     return {"report": _steady(report), "files": {path.as_posix(): _described(path) for path in outputs}}

@@ -150,7 +150,8 @@ def test_a_playlist_cannot_open_a_url(name, text):
             server.accept()
 
 
-def test_a_typed_url_is_opened():
+def test_a_typed_url_is_opened(monkeypatch):
+    monkeypatch.setenv("SSL_CERT_FILE", "gone.pem")  # plain HTTP needs none
     make("in.mkv")
     command = [sys.executable, "-u", "-m", "http.server", "--bind", "127.0.0.1", "0"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server, contextlib.ExitStack() as stack:

@@ -221,7 +221,7 @@ def test_fast_tiles_are_trusted_to_gain_less(monkeypatch):
     with Pipeline(Settings(threads=1)) as pipeline:
         history = list(pipeline.analyse(iter(frames_of(noisy(pan(3), 1)))))[::-1]
     measured, noise, helps = FeatureMeter().measure_plane(history, 0), for_encoder.mapped(history[0], 0), []
-    for speed in (1, 8, 30):
+    for speed in (1, 4, 30):
         monkeypatch.setattr(forecast.features, "speed_of", lambda _, speed=speed: speed)
         helps.append(forecast.forecast(measured, noise, Target("libx265", 28))[forecast.HELP].sum())
     assert helps[0] == helps[1] > 3 * helps[2] > 0

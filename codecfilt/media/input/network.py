@@ -23,6 +23,7 @@ _TIMEOUT_OPTIONS = ("timeout", "rw_timeout")
 _LEAST_TIMEOUT = 0.1
 # Seconds that RTSP waits for a first packet over UDP before it asks for TCP. A camera sends one within a second.
 _UDP_TIMEOUT = 5.0
+_TLS_SCHEMES = ("https:", "rtsps:", "rtmps:", "tls:")
 
 
 def timeout(options: Mapping[str, str]) -> float:
@@ -34,7 +35,10 @@ def timeout(options: Mapping[str, str]) -> float:
 def options_for(url: str, given: Mapping[str, str]) -> dict[str, str]:
     """Return the user's options with ours. Any URL may redirect to one with TLS."""
     options = {"tls_verify": "1"} | dict(given)
-    if not {"ca_file", "cafile"} & set(given) and (authorities := _authorities(os.environ.get("SSL_CERT_FILE"))):
+    own = os.environ.get("SSL_CERT_FILE")
+    if own and not os.path.exists(own) and not url.lower().startswith(_TLS_SCHEMES):
+        own = None  # a stale setting must not stop what needs no certificate
+    if not {"ca_file", "cafile"} & set(given) and (authorities := _authorities(own)):
         options["ca_file"] = authorities
     if _is_rtsp(url):  # it falls back to TCP only if its own timeout ends before PyAV's
         options["timeout"] = str(round(1e6 * min(_UDP_TIMEOUT, timeout(given) / 2)))
