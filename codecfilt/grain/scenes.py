@@ -30,6 +30,7 @@ _CLEAN = 0.85  # under this sigma a scene is clean, and gets no grain
 _CLEAN_CHROMA = 0.7  # under this sigma chroma gets none
 # The map takes some of a moving picture's colour for noise. So chroma's sigma is at most this many times what went.
 _MOST_AGAINST_REMOVED = 1.1
+_CALIBRATION = 0.975  # on grain of a known sigma, the map reads high by a few per cent
 _STEADYING = 0.3  # is added to sigmas before they are compared
 
 
@@ -54,7 +55,7 @@ def _removed(frame: AnalysedFrame, settings: Settings) -> _Removed:
 def _removed_of(noise: NoiseProfile, settings: Settings) -> tuple[Array, Array]:
     """`noise` holds the strength. One above 1 removes no more noise than there is."""
     planes = as_ycbcr(noise.scaled(*((1 - settings.keep_noise) / max(each, 1) for each in settings.strengths))).planes
-    bands = np.array([plane.bands for plane in planes])
+    bands = np.array([plane.bands for plane in planes]) * _CALIBRATION**2
     if settings.limit is not None:
         bands *= np.minimum(settings.limit**2 / (bands @ BAND_SHARES + 1e-9), 1)[:, None]
     return bands, np.array([plane.curve for plane in planes])

@@ -66,7 +66,8 @@ class HeaderCopy:
             self._is_damaged = True
         chains = (name for text in (settings.pre_vf, settings.post_vf) if text for name, _ in graph.split_chain(text))
         self._keeps_layout = not settings.crop and not _REARRANGING & set(chains)
-        self._pairs: list[tuple[Stream, Stream]] = []
+        #: The source's streams, each with its index in the output, whose own streams end when it is closed.
+        self._pairs: list[tuple[Stream, int]] = []
         self._matroska_tracks: list[matroska.TrackCopy] = []
 
     @property
@@ -114,7 +115,7 @@ class HeaderCopy:
         """Note a stream of the output, after its tags have been set."""
         if is_cover(source) or stream.type == "attachment":
             return
-        self._pairs.append((source, stream))
+        self._pairs.append((source, stream.index))
         track = matroska.TrackCopy(self._language(source))
         if source.index == self._reader.stream.index:
             if not self._keeps_layout:
@@ -140,8 +141,8 @@ class HeaderCopy:
                     source.index == video and self._keeps_layout,
                     source.type == "data",
                 )
-                for source, stream in self._pairs
-                if stream.index in written
+                for source, index in self._pairs
+                if index in written
             ]
             source, keeps_cover = self._boxes or quicktime.Headers(), "covers" in self._container.keeps
             quicktime.copy_into(path, source, tracks, keeps_cover, self._reader.control.check)
