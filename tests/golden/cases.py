@@ -35,7 +35,7 @@ JOBS = {
     "default": f"denoise film.mkv out.mp4 {X264}",
     "codec vectors": f"denoise camera.mp4 out.mkv -t 0.4 --crop 160:96 {X264}",
     "excerpt": f"denoise film.mkv out.mkv -ss 0.5 -t 1 --fps 30 {X264}",
-    "chains": f"denoise film.mkv out.ts --pre-vf hflip --post-vf framestep=2 -c:a ac3 {X264}",
+    "chains": f"denoise film.mkv out.ts --pre-vf hflip --post-vf framestep=2 -c:a mp2 {X264}",
     "y4m": f"denoise film.mkv out.y4m {FIXED}",
     "avi": f"denoise film.mkv out.avi {FIXED} --codec ffv1",
     "x265 in ten bits": f"denoise film.mkv out.mp4 --pix-fmt yuv420p10le {X265}",
