@@ -12,11 +12,12 @@ import numpy as np
 
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import Frame
-from codecfilt.core.motion_field import SUBPEL, MotionField
+from codecfilt.core.motion_field import BLOCK, grid_shape
 from codecfilt.core.target import Target
 from codecfilt.kernels.jit import kernel
+from codecfilt.pipeline.pan import Pan
 
-_TILE = 16  # a macroblock has grain all over or none, which costs least
+_TILE = BLOCK  # a macroblock has grain all over or none, which costs least
 _PATTERN = 512  # the grain repeats after this many pixels, which the eye does not notice at this strength
 _BLUR = np.array([0.17, 0.66, 0.17])  # an encoder would drop finer grain, and coarser would show
 _SIGMA_PER_ERROR = 0.6  # a sigma of this share of the quantisation error just survives the encoder
@@ -29,7 +30,6 @@ _LEAST_RANGE = 0.8  # tiles nearby must differ by this many levels, or there is 
 _MEMORY = 0.8  # evidence fades by this factor from frame to frame
 _ON = 0.55  # a tile gets grain once this share of its surroundings would band
 _OFF = 0.2  # and keeps it down to this share, since each change costs bits
-_AGREEMENT = 0.3  # in a pan, most vectors lie within this share of its speed from it
 _REACH = 2  # those surroundings are this many tiles each way
 
 
@@ -48,22 +48,19 @@ def _around(values: Array, reduce: np.ufunc) -> Array:
     return reduce.reduce([rows[:, shift : shift + values.shape[1]] for shift in range(2 * _REACH + 1)])  # type: ignore[no-any-return]
 
 
-def _would_band(frame: Frame, source: Frame, error: float) -> Array:
-    """Return for each tile the share of its surroundings that would."""
-    tiles = np.empty((3, *(-(-side // _TILE) for side in frame.planes[0].shape)), np.float32)
+def _measured(frame: Frame, source: Frame) -> Array:
+    tiles = np.empty((4, *grid_shape(*frame.planes[0].shape)), np.float32)
     _measure(frame.planes[0], source.planes[0], 2.0 ** (8 - source.depth), tiles)
-    level, roughness, removed = tiles
+    return tiles
+
+
+def _would_band(level: Array, roughness: Array, removed: Array, error: float) -> Array:
+    """Return for each tile the share of its surroundings that would."""
     smooth = (roughness < _ROUGHEST) & (level < _BRIGHTEST) & (removed > _LEAST_REMOVED * error)
     if not smooth.any():
         return np.zeros_like(level)
     smooth &= _around(level, np.maximum) - _around(level, np.minimum) > _LEAST_RANGE
     return _around(smooth.astype(np.float32), np.add) / (2 * _REACH + 1) ** 2
-
-
-def _pan(motion: MotionField) -> Array:
-    """Return the motion in pixels that most blocks agree on, if any. On a bare wall their vectors follow the noise."""
-    some, usual = motion.vectors[::2, ::2].reshape(-1, 2) / SUBPEL, motion.median / SUBPEL
-    return usual * (np.median(np.abs(some - usual).sum(axis=1)) < _AGREEMENT * np.abs(usual).sum())  # type: ignore[no-any-return]
 
 
 def dithered(frames: Iterator[Frame], target: Target) -> Iterator[Frame]:
@@ -76,35 +73,37 @@ def dithered(frames: Iterator[Frame], target: Target) -> Iterator[Frame]:
             evidence = np.zeros(0)
             yield frame
             continue
+        level, roughness, removed, noisy_level = _measured(frame, frame.unfiltered)
         if frame.motion is None or not evidence.size:
-            evidence, origin = _would_band(frame, frame.unfiltered, error), np.zeros(2)
+            evidence, pan = _would_band(level, roughness, removed, error), Pan(noisy_level)
             is_on = evidence > _ON
         elif not frame.repeated:
-            evidence = _MEMORY * evidence + (1 - _MEMORY) * _would_band(frame, frame.unfiltered, error)
+            evidence = _MEMORY * evidence + (1 - _MEMORY) * _would_band(level, roughness, removed, error)
             is_on = evidence > np.where(is_on, _OFF, _ON)
+            pan.note(noisy_level)
             if is_on.any():  # it follows a pan, or it would look like a dirty window
-                origin = origin + _pan(frame.motion)
+                pan.follow(frame.motion, level, roughness < _ROUGHEST)
         if is_on.any():
             luma, pattern = frame.planes[0].copy(), _pattern(max(_SIGMA_PER_ERROR * error, _LEAST_SIGMA))
-            _add(pattern, *(round(offset) % _PATTERN for offset in origin), is_on.view(np.uint8), luma)
+            _add(pattern, *(round(offset) % _PATTERN for offset in pan.offset), is_on.view(np.uint8), luma)
             frame = replace(frame, planes=(luma, *frame.planes[1:]))
         yield frame
 
 
 @kernel
 def _measure(result: Array, source: Array, scale: float, tiles: Array) -> None:
-    """Set each tile's mean level, its roughness and the mean size of what was removed, from three of its rows."""
+    """Set each tile's mean level, roughness, mean size of what was removed and level before, from three of its rows."""
     for row, column in np.ndindex(tiles.shape[1], tiles.shape[2]):
         top, left = min(_TILE * row, len(result) - _TILE), min(_TILE * column, result.shape[1] - _TILE)
-        level = roughness = removed = 0.0
+        level = roughness = removed = before = 0.0
         for y in range(top + 2, top + _TILE - 2, 5):
             for x in range(left, left + _TILE - 2):
-                value = float(result[y, x])
-                level, removed = level + value, removed + abs(value - scale * source[y, x])
+                value, noisy = float(result[y, x]), scale * source[y, x]
+                level, removed, before = level + value, removed + abs(value - noisy), before + noisy
                 roughness += abs(value - result[y, x + 2]) + abs(value - result[y + 2, x])
         count = 3 * (_TILE - 2)
         tiles[0, row, column], tiles[1, row, column] = level / count, roughness / (2 * count)
-        tiles[2, row, column] = removed / count
+        tiles[2, row, column], tiles[3, row, column] = removed / count, before / count
 
 
 @kernel

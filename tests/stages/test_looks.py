@@ -58,6 +58,45 @@ def test_nothing_else_is_dithered(luma, options):
     assert not grain_of(luma, **options).any()
 
 
+def lit_wall(down=0, across=0, gain=0, shadow=0):
+    """A lamp's light on a bare wall, seen by a camera that moves by so many pixels in each frame."""
+    frame, y, x = np.ogrid[:30, :192, :320]
+    light = 25 * np.exp(-((np.hypot(x + across * (frame - 15) - 160, y + down * (frame - 15) - 96) / 170) ** 2))
+    return (30 + light) * (1 + gain * frame) - shadow * np.exp(-((np.hypot(x - 60 - 4 * frame, y - 96) / 30) ** 2))
+
+
+def with_texture(clean, top, left, right, speed):
+    """The clip with a rough thing between those edges at first, which moves to the left."""
+    clean, rough = clean.copy(), pan(1, (192, 512))[0]
+    for number, frame in enumerate(clean):
+        columns = np.arange(max(left - speed * number, 0), min(right - speed * number, 320))
+        frame[top:, columns] = rough[top:, columns + speed * number]
+    return clean
+
+
+SKY = np.broadcast_to(np.linspace(30, 55, 192)[:, None], (30, 192, 320))
+
+
+@pytest.mark.parametrize(
+    "clean, motion",
+    [
+        (lit_wall(across=3), (0, 3)),
+        (lit_wall(down=-2, across=-2), (-2, -2)),
+        (with_texture(SKY, 144, 0, 512, 3), (0, 3)),
+        (lit_wall(), (0, 0)),
+        (lit_wall(gain=0.01), (0, 0)),
+        (lit_wall(shadow=8), (0, 0)),
+        (with_texture(lit_wall(), 64, 230, 300, 3), (0, 0)),
+    ],
+    ids=["bare wall", "slanted", "skyline", "still", "fade", "shadow", "passer-by"],
+)
+def test_the_grain_moves_with_the_camera_and_with_nothing_else(clean, motion):
+    earlier, later = np.fft.rfft2(grain_of(noisy(clean, 2.5))[[12, 22]])
+    likeness = np.fft.fftshift(np.fft.irfft2(earlier * later.conj()))
+    moved = np.subtract(np.unravel_index(likeness.argmax(), likeness.shape), (96, 160))
+    assert likeness.max() > 0 and moved / 10 == pytest.approx(motion, abs=0.2 * max(np.abs(motion)))
+
+
 def test_the_grain_is_added_in_its_tiles_from_its_offset():
     luma, is_on, pattern = (
         np.full((20, 40), 255, np.uint8),
