@@ -40,7 +40,7 @@ def finished(video: Video, settings: Settings, notices: Notices | None = None) -
 
 def _for_every_player(video: Video, settings: Settings, notices: Notices | None) -> Video:
     """Return the video in SDR and the limited range. HDR stays where more than eight bits were asked for."""
-    if video.info.is_hdr and wanted_depth(settings) == 8:
+    if video.info.is_hdr and wanted_depth(settings, video.info) == 8:
         if notices:
             notices.changed("tone_mapped", "--purpose web maps the HDR to SDR; keep the source for an HDR screen")
         return tone_mapped(video, settings.threads)

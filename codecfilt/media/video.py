@@ -20,6 +20,7 @@ FULL_RANGE, LIMITED_RANGE = 2, 1
 UNSPECIFIED = 2  # of primaries, transfer and matrix
 RGB_MATRIX, BT709_MATRIX, BT601_MATRIX = 0, 1, 5
 FIELD_ORDER_CODES = {"": 1, "tff": 2, "bff": 3}
+_FIELD_ORDER_NAMES = {2: "tff", 3: "bff", 4: "tff", 5: "bff"}
 _FRAME_KINDS = {0: "", 1: "I", 2: "P", 3: "B"}
 _HDR_TRANSFERS = (16, 18)  # PQ and HLG
 _QUANTISER_FIELDS = {"H264": "quantisers", "MPEG2": "mpeg_steps"}
@@ -134,6 +135,11 @@ def describe(picture: av.VideoFrame, time_base: Fraction, rate: Fraction) -> Vid
         mastering=_mastering(extras.get("MASTERING_DISPLAY_METADATA")),
         light_level=struct.unpack_from("=2I", light) if light else None,
     )
+
+
+def tagged_field_order(stream: av.VideoStream) -> str:
+    """Return the field order that the container states."""
+    return _FIELD_ORDER_NAMES.get(stream.codec_context.field_order, "")
 
 
 def side_data(picture: av.VideoFrame) -> dict[str, Any]:

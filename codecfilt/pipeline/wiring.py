@@ -159,7 +159,7 @@ class Pipeline:
         )
         self.expect(info.full_range, *_encoded_timing(info, self._settings, container))
         check_planes(info.pixels.family == "gbr", self._settings)
-        deeper = info.pixels.at_least(max(wanted_depth(self._settings), info.pixels.depth))
+        deeper = info.pixels.at_least(max(wanted_depth(self._settings, info), info.pixels.depth))
         form = deeper if deeper.subsampling == info.pixels.subsampling else info.pixels
         stretch = form.depth > info.pixels.depth and (info.full_range or form.alpha)
         depth = _BETWEEN_STAGES if stretch else form.depth

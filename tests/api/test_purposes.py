@@ -51,6 +51,20 @@ def test_an_archive_has_ten_bits_in_a_container_that_holds_its_source(run):
     assert (result.codec, result.pix_fmt, result.verdict) == ("libx264", "yuv420p10le", None)
 
 
+def test_an_archive_keeps_alpha_without_going_lossless():
+    result = transcode(make("a.mkv", "-pix_fmt yuva420p -c:v ffv1"), "out.mkv", purpose="archive", filter="none")
+    assert (result.codec, result.pix_fmt, result.warnings) == ("libvpx-vp9", "yuva420p", [])
+
+
+@pytest.mark.parametrize("target", ["out.mkv", "out.mov"])
+def test_an_archive_of_a_tape_is_read_back_as_fields(target):
+    """HEVC's frames do not say so, and only the container does."""
+    transcode(make("tape.mkv", "-vf setfield=bff -flags +ildct"), target, purpose="archive", **QUICK)
+    transcode(target, "again.y4m", filter="none")
+    with open("again.y4m", "rb") as file:
+        assert b" Ib " in file.readline()
+
+
 def test_hdr_in_eight_bits_is_named():
     notices = transcode(make("hlg.mkv", HLG), "out.mp4", pix_fmt="yuv420p", **QUICK).notices
     assert [notice["code"] for notice in notices] == ["hdr_in_8_bits"]

@@ -4,8 +4,8 @@ from fractions import Fraction
 
 import av
 
-from codecfilt.core.notices import Notices
-from codecfilt.media.video import VideoInfo, describe
+from codecfilt.media.input.demuxer import Demuxer
+from codecfilt.media.video import VideoInfo
 
 _ORDER_NAMES = {"": "progressive", "tff": "interlaced, top field first", "bff": "interlaced, bottom field first"}
 _FRAMES_BETWEEN_LOOKS = 5  # where every frame is a keyframe; a look costs a millisecond
@@ -13,8 +13,8 @@ _SAME_SHAPE = 0.01
 
 
 class ChangeWatch:
-    def __init__(self, name: str, kept: VideoInfo, notices: Notices) -> None:
-        self._name, self._kept, self._notices = name, kept, notices
+    def __init__(self, source: Demuxer, kept: VideoInfo) -> None:
+        self._name, self._notices, self._describe, self._kept = source.name, source.notices, source.describe, kept
         self._first_shape: Fraction | None = None
         self._since_look = _FRAMES_BETWEEN_LOOKS
 
@@ -29,7 +29,7 @@ class ChangeWatch:
         self._since_look += 1
         if closely and picture.key_frame and self._since_look > _FRAMES_BETWEEN_LOOKS:
             self._since_look = 0
-            self._compare(describe(picture, kept.time_base, kept.rate))
+            self._compare(self._describe(picture))
 
     def _compare(self, seen: VideoInfo) -> None:
         kept, way_out = self._kept, "to keep both, convert each part with --start and --duration"

@@ -7,6 +7,7 @@ import re
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from fractions import Fraction
 from types import TracebackType
 from typing import Self
@@ -23,7 +24,7 @@ from codecfilt.media import log, names, timeline
 from codecfilt.media.av_types import Packet
 from codecfilt.media.input import live, network, opening
 from codecfilt.media.input.damage import RESYNCING, Damage
-from codecfilt.media.video import fraction
+from codecfilt.media.video import VideoInfo, describe, fraction, tagged_field_order
 
 _DEFAULT_RATE = Fraction(25)
 _MAX_RATE = 1000  # from here up, a stream's stated rate is its clock's, not its frames'
@@ -33,6 +34,7 @@ _MAX_READ_ERRORS = 20
 _REORDERED = 5  # the first frame to be shown is among this many packets from the first keyframe on
 _LONGEST_LEAD_IN = 600  # that keyframe is looked for in this many packets, which is longer than any usual GOP
 _JUMPS_NAMED = 5
+_WITHOUT_FIELDS = ("hevc", "av1", "vp8", "vp9")  # their frames cannot say that they hold two fields
 # A camera does not wait. This much rides out a minute of 8 Mb/s, such as the first run's compiling.
 _CAMERA_BYTES = 64 << 20
 
@@ -76,6 +78,7 @@ class Demuxer:
             self.close()
             raise
         self.codec = self.stream.codec_context.codec.canonical_name
+        self._field_order = tagged_field_order(self.stream) if self.codec in _WITHOUT_FIELDS else ""
         self.time_base = fraction(self.stream.time_base) or Fraction(1, 90000)
         # Streams that start late may not move the clock: those who read the video alone do not see them.
         with Demuxer(name, settings, Notices(silent=True)) if thorough else contextlib.nullcontext() as hasty:
@@ -105,6 +108,11 @@ class Demuxer:
             self.shift = timeline.zero_of(self.container, self._first_shown(), settings.copy_ts)
         else:
             self.shift = self.begin
+
+    def describe(self, picture: av.VideoFrame) -> VideoInfo:
+        """Return what a picture tells of the video, with the container's field order where the codec has none."""
+        info = describe(picture, self.time_base, self.rate)
+        return replace(info, field_order=info.field_order or self._field_order)
 
     def __enter__(self) -> Self:
         return self

@@ -18,7 +18,7 @@ from codecfilt.core.settings import Settings
 from codecfilt.media import timeline
 from codecfilt.media.av_types import Packet, audio_decoder
 from codecfilt.media.input.demuxer import Demuxer
-from codecfilt.media.video import VideoInfo, describe
+from codecfilt.media.video import VideoInfo
 
 # Tapes and discs may change their picture midway, as broadcasts do.
 _CHANGING_CODECS = ("mpeg1video", "mpeg2video", "dvvideo")
@@ -175,7 +175,7 @@ class _Look:
             except av.FFmpegError as error:
                 memory.rule_out(error)
         decoder.flush_buffers()
-        return describe(pictures[0], self._source.time_base, self._source.rate) if pictures else None
+        return self._source.describe(pictures[0]) if pictures else None
 
     def _listen(self, packet: Packet) -> None:
         stream, source = packet.stream, self._source

@@ -28,7 +28,6 @@ from codecfilt.media.input.programme import Programme
 from codecfilt.media.video import (
     Video,
     VideoInfo,
-    describe,
     exported_quantisers,
     exported_vectors,
     fraction,
@@ -96,7 +95,7 @@ class Reader(Demuxer):
         if first is None:
             raise NoFrames(f"{self.name}: {self._why_no_frames()}")
         if coded is None:
-            coded = describe(first, self.time_base, self.rate)
+            coded = self.describe(first)
             coded = replace(coded, aspect=fraction(self.stream.sample_aspect_ratio) or coded.aspect)
             coded = self.programme.applied_to(coded)
         self.coded, listed = coded, self.listing()[self.stream.index].partition("Side data:")[2]
@@ -241,7 +240,7 @@ class Reader(Demuxer):
         return deliver_others
 
     def _frames(self, pictures: Iterator[av.VideoFrame], info: VideoInfo) -> Iterator[Frame]:
-        shift, watch = round(self.shift / self.time_base), ChangeWatch(self.name, info, self.notices)
+        shift, watch = round(self.shift / self.time_base), ChangeWatch(self, info)
         for picture in pictures:
             assert picture.pts is not None
             frame = to_frame(picture, info, picture.pts - shift, picture.duration)

@@ -61,10 +61,12 @@ def _default_codec(container: Container, settings: Settings, info: VideoInfo | N
     return "hevc" if deep and holds_hevc else usual
 
 
-def wanted_depth(settings: Settings) -> int:
+def wanted_depth(settings: Settings, info: VideoInfo) -> int:
     """Return the least bits that the output is to have. Ten carry the filter's precision, and cost fewer bytes."""
     if settings.pix_fmt or settings.purpose != ARCHIVE:
         return pixels.planar_form(settings.pix_fmt).depth if settings.pix_fmt else 8
+    if info.pixels.alpha and not settings.codec:  # only lossless codecs hold ten bits with alpha
+        return 8
     encoder = encoder_named(settings.codec or "hevc")
     offered = [] if encoder.gpu and encoder.name.startswith(_8_BIT_ON_GPUS) else _formats(encoder, RAW)
     return 10 if any("10" in name.removeprefix("yuv410") for name in offered) else 8

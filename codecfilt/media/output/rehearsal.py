@@ -27,6 +27,7 @@ from codecfilt.media.video import (
     VideoInfo,
     describe,
     fraction,
+    tagged_field_order,
     to_picture,
 )
 
@@ -108,7 +109,7 @@ def _written(plan: EncoderPlan, container: Container, target: str) -> bytes:
 def _read_back(data: bytes, info: VideoInfo) -> VideoInfo:
     with av.open(io.BytesIO(data), "r") as container:
         stream = container.streams.video[0]
-        tagged_order = {2: "tff", 3: "bff", 4: "tff", 5: "bff"}.get(stream.codec_context.field_order, "")
+        tagged_order = tagged_field_order(stream)
         back = describe(next(container.decode(stream)), info.time_base, info.rate)
         aspect = fraction(stream.sample_aspect_ratio) or back.aspect
         return replace(back, aspect=aspect, field_order=back.field_order or tagged_order)
