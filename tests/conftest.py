@@ -28,9 +28,10 @@ def pytest_sessionstart(session):
         compileall.compile_dir(codecfilt.__path__[0], quiet=2)  # under PYTHONDONTWRITEBYTECODE, each command would
 
 
-@pytest.fixture(scope="session", autouse=True)
+@pytest.fixture(scope="module", autouse=True)
 def process_tuned():
-    gc.freeze()  # jobs collect between their trials, and need not go through all that the tests import
+    gc.collect()
+    gc.freeze()  # jobs collect between their trials, and need not go through all that the tests import and compile
     system.keep_freed_memory()  # as the command does
 
 
