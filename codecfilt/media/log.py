@@ -12,6 +12,18 @@ import av.logging
 if _unused := getattr(av.error, "UnusedOptionWarning", None):
     warnings.filterwarnings("ignore", category=_unused, module=r"codecfilt\.")
 
+_QUIET = -8  # FFmpeg's level that no message reaches
+
+
+def _set_level_back(level: int | None) -> None:
+    """PyAV's own way to be silent, None, makes it print a traceback for a message that another thread has under way."""
+    if level in (None, _QUIET):
+        av.logging.set_level(_QUIET)
+        av.logging.set_libav_level(_QUIET)
+        av.logging.restore_default_callback()  # PyAV's would still take Python's lock for each error
+    else:
+        av.logging.set_level(level)
+
 
 class _Listeners:
     """The log's level belongs to the whole process, so it is the highest that any thread is listening for."""
@@ -26,7 +38,7 @@ class _Listeners:
             if not self._levels:
                 elsewhere: Any = av.logging.Capture(local=False)  # other threads' messages go nowhere
                 self._restore.enter_context(elsewhere)
-                self._restore.callback(av.logging.set_level, av.logging.get_level())
+                self._restore.callback(_set_level_back, av.logging.get_level())
                 self._restore.callback(av.logging.set_skip_repeated, av.logging.get_skip_repeated())
                 av.logging.set_skip_repeated(False)
             self._levels.append(level)
