@@ -10,10 +10,14 @@ from codecfilt.media.video import VideoInfo
 _ORDER_NAMES = {"": "progressive", "tff": "interlaced, top field first", "bff": "interlaced, bottom field first"}
 _FRAMES_BETWEEN_LOOKS = 5  # where every frame is a keyframe; a look costs a millisecond
 _SAME_SHAPE = 0.01
+_FILM = ("telecined", "shifted")
 
 
 class ChangeWatch:
-    def __init__(self, source: Demuxer, kept: VideoInfo) -> None:
+    """`scan` is what --deinterlace has found the picture to be, if that was asked for."""
+
+    def __init__(self, source: Demuxer, kept: VideoInfo, scan: str | None) -> None:
+        self._scan = scan
         self._name, self._notices, self._describe, self._kept = source.name, source.notices, source.describe, kept
         self._first_shape: Fraction | None = None
         self._since_look = _FRAMES_BETWEEN_LOOKS
@@ -42,10 +46,8 @@ class ChangeWatch:
                 f"{self._name}: the aspect ratio changes, and all of it is shown as "
                 f"{shown.numerator}:{shown.denominator}; {way_out}",
             )
-        if seen.field_order != kept.field_order:
+        # Film's fields are matched frame by frame, by the picture, so their flags do not matter.
+        if seen.field_order != kept.field_order and not (self._scan or "").startswith(_FILM):
             tell = self._notices.lost if seen.field_order else self._notices.changed  # whole frames survive as fields
-            order = _ORDER_NAMES[kept.field_order]
-            tell(
-                "field_order_changes",
-                f"{self._name}: the field order changes, and all of it is kept as {order}; {way_out}",
-            )
+            fate = f"taken as {self._scan}" if self._scan else f"kept as {_ORDER_NAMES[kept.field_order]}"
+            tell("field_order_changes", f"{self._name}: the field order changes, and all of it is {fate}; {way_out}")

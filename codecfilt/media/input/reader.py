@@ -240,7 +240,7 @@ class Reader(Demuxer):
         return deliver_others
 
     def _frames(self, pictures: Iterator[av.VideoFrame], info: VideoInfo) -> Iterator[Frame]:
-        shift, watch = round(self.shift / self.time_base), ChangeWatch(self, info)
+        shift, watch = round(self.shift / self.time_base), ChangeWatch(self, info, self._settings.scan)
         for picture in pictures:
             assert picture.pts is not None
             frame = to_frame(picture, info, picture.pts - shift, picture.duration)
