@@ -17,6 +17,8 @@ from codecfilt.core.notices import Notices
 
 #: In shifted video each frame holds fields of two film frames, as after 2:2 pulldown that is out of phase.
 PROGRESSIVE, INTERLACED, TELECINED, SHIFTED = "progressive", "interlaced", "telecined", "shifted"
+#: FFmpeg's filters for film. A cut or damage can leave a field without its match, and that frame is deinterlaced.
+FIELD_MATCHING = "fieldmatch=combmatch=full,bwdif=mode=send_frame:deint=interlaced"
 _RUN = 8  # this many pixels of a row are averaged, which lowers noise and leaves combs
 _MOST_RUNS = 48  # no more are taken from a row, so that the cost does not grow with the width
 _TEETH = 4  # a comb goes up and down this many times; a dropout or a thin line does so twice

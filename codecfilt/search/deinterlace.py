@@ -9,7 +9,7 @@ from typing import Any
 from codecfilt.encode.chains import prepared
 from codecfilt.encode.job import Job
 from codecfilt.media.video import Video, VideoInfo
-from codecfilt.pipeline.scan import INTERLACED, PROGRESSIVE, SHIFTED, TELECINED, Scan, scan_of, votes_of
+from codecfilt.pipeline.scan import FIELD_MATCHING, INTERLACED, PROGRESSIVE, SHIFTED, TELECINED, Scan, scan_of, votes_of
 from codecfilt.search.excerpts import Excerpts, Sampling
 
 _log = logging.getLogger("codecfilt")
@@ -57,8 +57,7 @@ def options_for(job: Job, votes: Counter[Scan], info: VideoInfo) -> dict[str, An
     if kind == INTERLACED:  # after the repairs, or a dropout would be copied into a second frame
         before, after = [f"setfield={order}"] * (order != info.field_order), ["bwdif=mode=send_field"]
     elif kind != PROGRESSIVE or (info.field_order and not is_flagged_film and set(votes) - {Scan(PROGRESSIVE)}):
-        # A cut or damage can leave a field without its match, and that frame is deinterlaced.
-        before = [f"setfield={order}", "fieldmatch=combmatch=full", "bwdif=mode=send_frame:deint=interlaced"]
+        before = [f"setfield={order}", FIELD_MATCHING]
         before += ["decimate"] * (kind == TELECINED) + ["setfield=prog"]
         if info.pixels.depth > 8:
             job.notices.lost(

@@ -23,6 +23,7 @@ from codecfilt.verify.tracks import Listener, TrackCheck
 #: One frame in this many is scored. Both share no factor with the lengths of encoders' pyramids.
 CLOSELY, QUICKLY = 3, 29
 _SAME_LENGTH = 0.1  # seconds; or a frame and a half, if that is more
+_SAME_SHAPE = 0.05  # a share. Rounding a size, or a bar that is too thin to be found, changes the shape by less
 _TONE_MAPPING_LENIENCY = 2.5  # two tone mappers differ by this many times the usual limits
 _PAIRS_BETWEEN_LISTENS = 100
 
@@ -101,6 +102,7 @@ def compare_sides(sides: Sides, name: str, expected: Expected, every: int, regis
                 ours, theirs = _read(sides, opened, quality, faults, tracks)
             _name_damage(opened, name, notices)
             _name_length(ours, theirs, opened, sides.by_order, expected, name, notices)
+            _name_shape(sides, opened, name, notices)
             tracks.finish_audio(name, notices)
             faults.name(name, notices)
             if expected.subtitles:
@@ -175,6 +177,17 @@ def _name_length(
         notices.lost("too_short", f"{name}: {what}")
     elif excess > 0:
         notices.lost("too_long", f"{name}: {what}")
+
+
+def _name_shape(sides: Sides, opened: Opened, name: str, notices: Notices) -> None:
+    """A user may have meant to correct the aspect ratio, so this is no loss."""
+    part, shown = sides.in_source, sides.in_result
+    if not (part and shown):
+        return
+    ours = part.width / part.height * float(opened.source_info.aspect or 1) ** (-1 if sides.turn.transposed else 1)
+    theirs = shown.width / shown.height * float(opened.result_info.aspect or 1)
+    if abs(theirs / ours - 1) > _SAME_SHAPE:
+        notices.changed("aspect_differs", f"{name}: its shape is {theirs:.2f}:1, and the source's {ours:.2f}:1")
 
 
 def _name_lost_metadata(sides: Sides, opened: Opened, lacks_captions: bool, name: str, notices: Notices) -> None:

@@ -13,7 +13,7 @@ from codecfilt.verify.thumbnails import thumbnail
 
 _SAME_TIME = 0.002  # seconds; Matroska rounds to milliseconds
 _MOST_CANDIDATES = 12  # frames of the source that are held for one of the result
-_LONGEST_HOLD = 0.4  # a frame that shows for more seconds is checked against all that it stands for
+_LONGEST_HOLD = 0.2  # a frame that shows for more seconds is checked against all that it stands for
 
 
 class Timed(NamedTuple):

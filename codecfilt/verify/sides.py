@@ -19,11 +19,10 @@ from codecfilt.media.turning import Turn
 from codecfilt.media.video import BT709_MATRIX, LIMITED_RANGE, UNSPECIFIED, Video, VideoInfo
 from codecfilt.pipeline.threads import Threads
 from codecfilt.pipeline.tone_mapping import tone_mapped
-from codecfilt.verify import pairing
+from codecfilt.verify import fields, pairing
 from codecfilt.verify.pairing import Pair, Timed
 
 _LEAD_IN = 0.5  # seconds that are read before a place that is sought, for deinterlacers and for the pairing
-_FIELD_RATE = 1.5  # a result with this many times the source's rate has a frame for each field
 _LOOKS = 3  # frames whose placement is tried. The one that fits best counts
 _LOOK_SECONDS = 0.4  # between them
 _LONGEST_LOOK = 120  # seconds. A video that shows nothing for so long is taken to be neither cropped nor turned
@@ -62,6 +61,8 @@ class Sides:
     turn: Turn = Turn()
     in_source: Rectangle | None = None
     in_result: Rectangle | None = None
+    #: The filters that undo the source's fields as the result has.
+    deinterlacer: str = ""
     #: True if the result has no times of its own.
     by_order: bool = False
     zeros: tuple[float, float] | None = None
@@ -118,10 +119,7 @@ class Sides:
 
     def _alike(self, source: Video, result: Video) -> tuple[Video, Video]:
         threads = self.settings.threads
-        if source.info.field_order and not result.info.field_order and not self.by_order:
-            by_field = result.info.rate > _FIELD_RATE * source.info.rate
-            matched = "fieldmatch=combmatch=full,bwdif=mode=send_frame:deint=interlaced"
-            source = graph.apply(source, "bwdif=mode=send_field" if by_field else matched, threads)
+        source = graph.apply(source, self.deinterlacer, threads)
         if source.info.is_hdr and not result.info.is_hdr and result.info.transfer != UNSPECIFIED:
             source = tone_mapped(source, threads)
         source = graph.apply(source, ",".join(self.turn.filters), threads)
@@ -130,7 +128,13 @@ class Sides:
         return converted(source, result.info, threads), result
 
     def registered(self) -> "Sides":
-        """Return the sides with the placement and the start that a look at their first frames shows."""
+        """Return the sides with the placement, the start and the fields that a look at their first frames shows."""
+        with self.readers() as (ours, theirs):
+            source = finished(prepared(ours.video(), self.settings), self.settings)
+            deinterlacer = "" if self.by_order else fields.deinterlacer(source, theirs.video())
+        return replace(self._placed(), deinterlacer=deinterlacer)
+
+    def _placed(self) -> "Sides":
         geometry, found = memory.import_module("codecfilt.verify.geometry"), []
         with self.readers() as readers, self.opened(*readers, as_they_are=True) as opened:
             ours, theirs = opened.source_info, opened.result_info

@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from codecfilt import measure_savings, transcode
+from codecfilt import compare, measure_savings, transcode
 from codecfilt.core.frame import Frame
 from codecfilt.pipeline import scan
 from tests.support import coloured, ffmpeg, frame_psnrs, noisy, pan, planes, same, shell, times
@@ -48,6 +48,23 @@ def test_progressive_video_passes_untouched(flag):
     result = transcode(woven(f"setfield={flag}"), "out.y4m", **AUTO)
     assert result.scan == "progressive" and same(planes("out.y4m"), planes("in.mkv"))
     assert b" Ip " in Path("out.y4m").read_bytes()[:80]
+
+
+@pytest.mark.parametrize("flag", ["tff", "bff", "prog"])
+@pytest.mark.parametrize("options", [{"deinterlace": "auto"}, {"deinterlace": "auto", "fps": "15"}, {}])
+def test_compare_goes_by_the_picture_too(flag, options):
+    source = woven(f"tinterlace=interleave_top,setfield={flag}")
+    transcode(source, "out.mkv", codec="ffv1", filter="none", **options)
+    found = compare(source, "out.mkv")
+    assert found.whole and found.vmaf > 95
+
+
+def test_flags_that_change_are_no_loss_in_film_that_gets_its_frames_back():
+    woven("null", 24)
+    ffmpeg("-i frames.y4m -vf telecine -flags +ildct+ilme -c:v mpeg2video -q:v 2 -g 7 in.vob")
+    assert "field order changes" in " ".join(transcode("in.vob", "kept.mkv", filter="none").warnings)
+    result = transcode("in.vob", "out.mkv", **AUTO)
+    assert result.scan.startswith("telecined") and not result.warnings
 
 
 def test_repeated_frames_are_no_sign_of_interlacing():

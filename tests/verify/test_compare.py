@@ -57,6 +57,7 @@ def between(start, end):
         ("-vf setpts=2*PTS,fps=25", "too_long"),
         ("-vf select='not(between(n,26,50))',fps=25", "frozen"),
         ("-vf select='not(between(n,26,50))' -fps_mode vfr", "frozen"),
+        ("-vf select='not(between(n,26,32))' -fps_mode vfr", "frozen"),
         (f"-vf lutyuv=y=0:u=0:v=0:{between(30, 31)}", "blank"),
         (f"-vf drawbox=0:60:128:20:green:fill:{between(30, 31)}", "broken"),
         ("-an", "audio_missing"),
@@ -130,6 +131,13 @@ def test_sound_results_of_another_encoder_pass(source, words, least_vmaf):
     ffmpeg(f"-i in.mkv -map 0 -crf 18 {TAGS} {words} out.mkv")
     found = compare(source, "out.mkv")
     assert found.notices == [] and found.vmaf > least_vmaf
+
+
+def test_a_picture_of_another_shape_is_named(source):
+    ffmpeg(f"-i in.mkv {X264} {TAGS} -vf setsar=4/3 out.mkv")
+    found = compare(source, "out.mkv")
+    assert found.whole and [notice["code"] for notice in found.notices] == ["aspect_differs"]
+    assert "1.78:1, and the source's 1.33:1" in found.notices[0]["message"]
 
 
 JOBS = {
