@@ -137,12 +137,7 @@ def _draw(moment: _Moment, crop: tuple[slice, slice]) -> Figure:
         elif index == 3 and moment.repairs_asked:
             pass
         elif index >= 3 and motion is not None:
-            _draw_arrows(
-                axes,
-                motion.raw if index == 3 else motion.vectors,
-                2 if moment.info.field_order else 1,
-                removed.shape[1],
-            )
+            _draw_arrows(axes, motion.raw if index == 3 else motion.vectors, removed.shape[1])
         elif index >= 3:
             title += ": none (first frame, cut, or no filter)"
         axes.set(xlim=extent[:2], ylim=extent[2:])
@@ -177,15 +172,15 @@ def _grey(levels: Array) -> Array:
     return np.clip(levels, 0, 255).astype(np.uint8)[..., None].repeat(3, axis=2)
 
 
-def _draw_arrows(axes: Any, vectors: Array, row_scale: int, width: int) -> None:
+def _draw_arrows(axes: Any, vectors: Array, width: int) -> None:
     """Arrows show which way the content moved, scaled so that the longer ones span the gap between them."""
     step = max(width // (BLOCK * _ARROWS_ACROSS), 1)
-    moves = -vectors[::step, ::step] / SUBPEL * (row_scale, 1)
+    moves = -vectors[::step, ::step] / SUBPEL
     rows, columns = (np.indices(moves.shape[:2]) * step + 0.5) * BLOCK
     scale = max(np.percentile(np.hypot(moves[..., 0], moves[..., 1]), 90), 1) / (BLOCK * step)
     axes.quiver(
         columns,
-        rows * row_scale,
+        rows,
         moves[..., 1],
         moves[..., 0],
         angles="xy",

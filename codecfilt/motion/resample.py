@@ -1,9 +1,9 @@
-"""A motion field for another plane, or for the other direction."""
+"""A motion field for another plane, for the other direction, or for the frame that a field is woven into."""
 
 import numpy as np
 
 from codecfilt.core.arrays import Array
-from codecfilt.core.motion_field import BLOCK, SUBPEL, MotionField
+from codecfilt.core.motion_field import BLOCK, SUBPEL, MotionField, grid_shape
 from codecfilt.kernels.jit import kernel
 
 
@@ -31,6 +31,12 @@ def backward(field: MotionField) -> MotionField:
         _invert(field.vectors, vectors)
         field.derived["backward"] = MotionField(vectors, vectors)
     return field.derived["backward"]  # type: ignore[no-any-return]
+
+
+def woven(field: MotionField, height: int, width: int) -> MotionField:
+    """Return the motion of an interlaced frame of this size, given that of one of its fields."""
+    rows, stretch = np.arange(grid_shape(height, width)[0]) // 2, np.array([2, 1], np.int16)
+    return MotionField(field.vectors[rows] * stretch, field.raw[rows] * stretch, field.codec_share, field.error)
 
 
 @kernel

@@ -8,6 +8,7 @@ import numpy as np
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import Frame, bare
 from codecfilt.core.repairs import Repairs
+from codecfilt.motion import resample
 from codecfilt.pipeline.threads import branches
 
 Filter = Callable[[Iterator[Frame]], Iterator[Frame]]
@@ -20,7 +21,8 @@ def by_field(frames: Iterator[Frame], run: Filter) -> Iterator[Frame]:
     for top, bottom, frame in zip(tops, bottoms, whole, strict=True):
         planes = tuple(map(_weave, top.planes, bottom.planes, frame.planes))
         repairs = _woven_repairs(top, bottom, frame)
-        yield replace(top, planes=planes, props=frame.props, repairs=repairs, unfiltered=bare(frame))
+        motion = top.motion and resample.woven(top.motion, *planes[0].shape)
+        yield replace(top, planes=planes, motion=motion, props=frame.props, repairs=repairs, unfiltered=bare(frame))
 
 
 def _woven_repairs(top: Frame, bottom: Frame, frame: Frame) -> Repairs | None:

@@ -11,9 +11,9 @@ from tests.support import coloured, noisy, pan, planes, psnr, same
 TUNED = {"tune_for": "x264:18"}
 
 
-def saved(luma):
+def saved(luma, scan="p"):
     with open("in.y4m", "wb") as file:
-        file.write(f"YUV4MPEG2 W{luma.shape[2]} H{luma.shape[1]} F25:1 Ip C420mpeg2\n".encode())
+        file.write(f"YUV4MPEG2 W{luma.shape[2]} H{luma.shape[1]} F25:1 I{scan} C420mpeg2\n".encode())
         file.writelines(b"FRAME\n" + frame.tobytes() + b"\x80" * (frame.size // 2) for frame in luma)
     return "in.y4m"
 
@@ -22,10 +22,10 @@ def wall(low=60, high=80, sigma=4):
     return noisy(np.broadcast_to(np.linspace(low, high, 256), (20, 128, 256)), sigma)
 
 
-def grain_of(luma, **options):
+def grain_of(luma, scan="p", **options):
     results = []
     for mode in "auto", "none":
-        transcode(saved(luma), "out.y4m", overwrite=True, dither=mode, **TUNED | options)
+        transcode(saved(luma, scan), "out.y4m", overwrite=True, dither=mode, **TUNED | options)
         results.append(planes("out.y4m")[0].astype(int))
     return results[0] - results[1]
 
@@ -90,8 +90,9 @@ SKY = np.broadcast_to(np.linspace(30, 55, 192)[:, None], (30, 192, 320))
     ],
     ids=["bare wall", "slanted", "skyline", "still", "fade", "shadow", "passer-by"],
 )
-def test_the_grain_moves_with_the_camera_and_with_nothing_else(clean, motion):
-    earlier, later = np.fft.rfft2(grain_of(noisy(clean, 2.5))[[12, 22]])
+@pytest.mark.parametrize("scan", ["p", "t"], ids=["progressive", "interlaced"])
+def test_the_grain_moves_with_the_camera_and_with_nothing_else(clean, motion, scan):
+    earlier, later = np.fft.rfft2(grain_of(noisy(clean, 2.5), scan)[[12, 22]])
     likeness = np.fft.fftshift(np.fft.irfft2(earlier * later.conj()))
     moved = np.subtract(np.unravel_index(likeness.argmax(), likeness.shape), (96, 160))
     assert likeness.max() > 0 and moved / 10 == pytest.approx(motion, abs=0.2 * max(np.abs(motion)))
