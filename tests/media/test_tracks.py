@@ -122,3 +122,26 @@ def test_a_language_is_kept_in_mov_or_named(language):
         make("in.mkv", f"-metadata:s:v language={language}", seconds=0.04), "out.mov", **QUICK
     ).warnings
     assert (f"({language})" in describe("out.mov")) == (not warnings) == (language != "deu")
+
+
+@pytest.mark.parametrize(
+    "source, codec, target, written",
+    [
+        ("in.avi", "pcm_s16le", "out.mp4", "pcm_s16le"),
+        ("in.mkv", "pcm_s24le", "out.mp4", "pcm_s24le"),
+        ("in.avi", "mp2", "out.avi", "mp2"),
+        ("in.avi", "ac3", "out.avi", "aac"),
+        ("in.avi", "wmav2", "out.nut", "pcm_s16le"),
+    ],
+)
+def test_audio_is_copied_only_where_the_copy_plays(source, codec, target, written):
+    make(source, f"-ac 2 -c:a {codec}", "-f lavfi -i sine=d=1:r=48000", seconds=1)
+    codes = [notice["code"] for notice in transcode(source, target, filter="none", verify=True).notices]
+    with av.open(target) as container:
+        assert container.streams.audio[0].codec_context.codec.canonical_name == written
+    assert ("track_converted" in codes) == (written != codec)
+
+
+def test_a_muxer_that_refuses_the_video_says_why():
+    with pytest.raises(codecfilt.CodecfiltError, match=r"out.mov: .*\(vp9 only supported in MP4\)"):
+        transcode(make("in.mkv"), "out.mov", codec="vp9")

@@ -24,7 +24,8 @@ from codecfilt.media.output.headers import HeaderCopy
 from codecfilt.media.output.tracks import Tracks
 from codecfilt.media.video import fraction
 
-_STRICTLY_RISING = ("mp4", "mov", "3gp", "avi", "nut", "vob")  # muxers that refuse two packets with one decoding time
+# These muxers refuse two packets with one decoding time.
+_STRICTLY_RISING = ("mp4", "mov", "3gp", "avi", "nut", "vob", "mpegts")
 _FINE_CLOCKS = ("nut", "mpegts", "ivf")
 # What FFmpeg holds back is lost in a kill: by default five seconds of Matroska, and ten more beside subtitles.
 _LIVE_CLUSTER_MILLISECONDS, _LIVE_INTERLEAVING_MICROSECONDS = "1000", "4000000"
@@ -78,7 +79,7 @@ class Muxer:
                     output.container_options["movflags"] += "+write_colr"  # else a range without other tags is lost
                 self._restore_cadence(video)
             self._output, self._destination = output, destination
-            output.start_encoding()
+            self._write_header(output)
             waiting, self._waiting = self._waiting, []
             for packet in waiting:
                 self._carry(packet)
@@ -113,6 +114,18 @@ class Muxer:
             with contextlib.suppress(av.FFmpegError):
                 if output is not None:
                     output.close()
+
+    def _write_header(self, output: av.container.OutputContainer) -> None:
+        """FFmpeg's log says which stream a muxer refuses, and its error does not."""
+        try:
+            with log.captured(av.logging.ERROR) as messages:
+                output.start_encoding()
+        except av.ArgumentError as error:
+            raise self._refusal(log.reason(error, messages)) from error
+
+    def _refusal(self, reason: str) -> CodecfiltError:
+        why = f"{self._container.name} refused a stream or packet ({reason})"
+        return CodecfiltError(f"{self._target}: {why}; try .mkv, --no-audio or --no-subtitles")
 
     def _options(self, destination: Destination) -> dict[str, str]:
         seekable, options = destination.seekable, {}
@@ -181,8 +194,7 @@ class Muxer:
         except av.FFmpegError as error:
             if is_closed_pipe(error, self._target):
                 raise BrokenPipeError(errno.EPIPE, "Broken pipe") from None
-            why = f"{self._container.name} refused a stream or packet ({log.reason(error)})"
-            raise CodecfiltError(f"{self._target}: {why}; try .mkv, --no-audio or --no-subtitles") from error
+            raise self._refusal(log.reason(error)) from error
 
 
 def _stream_order(stream: Stream) -> tuple[bool, int]:

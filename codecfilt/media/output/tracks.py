@@ -21,6 +21,7 @@ from codecfilt.media.input.programme import AudioTrack, headers_of
 from codecfilt.media.input.reader import Reader
 from codecfilt.media.output import channels
 from codecfilt.media.output.audio import AudioConversion, encoder_name
+from codecfilt.media.output.audio_copy import plays_as_copy
 from codecfilt.media.output.containers import CONTAINERS, Container, open_output, open_unchecked, prepare_encoder
 from codecfilt.media.output.headers import HeaderCopy, add_data_track
 from codecfilt.media.video import fraction
@@ -52,6 +53,10 @@ class Copy:
         hidden = getattr(source.codec_context, "initial_padding", 0) if _is_in_quicktime(source) else 0
         if hidden > _PRIMING_SAMPLES:
             self.stream.codec_context.initial_padding = 0  # type: ignore[attr-defined]
+        # MP4 fails at its trailer for PCM that states only its count of channels, as that of AVI and Matroska does.
+        if output.format.name == "mp4" and codec_name(source).startswith("pcm_"):
+            copied = cast(av.AudioCodecContext, self.stream.codec_context)
+            copied.layout = av.AudioLayout(channels.named(copied.layout))
 
     def convert(self, packet: Packet | None) -> Iterator[Packet]:
         """None ends the stream."""
@@ -238,7 +243,7 @@ class Tracks:
             return usual
         if self._audio_of(stream).changes_headers and container.muxer != "mpegts":
             why = f"{refusal}, whose channels or rate change on the way"
-        elif _can_copy(stream, container):
+        elif _can_copy(stream, container) and self._plays_as_copy(stream):
             if container.muxer == "mp4" and codec_name(stream) not in _PLAYABLE_IN_MP4 and not asked:
                 self._notices.changed(
                     "compatibility",
@@ -250,11 +255,20 @@ class Tracks:
             return None
         else:
             why = f"{refusal} as it is"
-            usual = "flac" if container.muxer == "matroska" and codec_name(stream).startswith("pcm_") else usual
+            is_lossless = codec_name(stream).startswith("pcm_") or not stream.codec_context.codec.lossy
+            usual = "flac" if container.muxer == "matroska" and is_lossless else usual
         if asked:
             raise CodecfiltError(f"{why}; leave out --audio-codec copy, or use another format")
         self._notices.changed("track_converted", f"{why}; it is converted to {usual}")
         return usual
+
+    def _plays_as_copy(self, stream: Stream) -> bool:
+        """The usual codecs need no rehearsal, unless the container times them by its header alone."""
+        if codec_name(stream) in _PLAYABLE_IN_MP4 and "timestamps" in self._container.keeps:
+            return True
+        return plays_as_copy(
+            self._reader.name, self._settings, stream, self._container, lambda output, track: Copy(output, track).stream
+        )
 
     def _audio_of(self, stream: Stream) -> AudioTrack:
         decoder = audio_decoder(stream)
