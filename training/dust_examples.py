@@ -12,6 +12,7 @@ from scipy import ndimage
 from benchmarks import encodes
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import Frame, from_levels
+from codecfilt.core.workers import Workers
 from codecfilt.dsp.canvas import LEVEL, MARGIN
 from codecfilt.motion.tracker import MotionTracker
 from codecfilt.repair import dust_judge, dust_proposals, groups
@@ -142,7 +143,7 @@ def _scene(chance: Chance, clips: list[list[Image.Image]]) -> tuple[list[Frame],
 def make(seed: int, clips: list[list[Image.Image]]) -> Examples | None:
     chance = Chance(seed)
     frames, added = _scene(chance, clips)
-    proposer, rows, first = dust_proposals.Proposer(), [], 0
+    proposer, rows, first = dust_proposals.Proposer(Workers(1)), [], 0
     for group in groups.groups(MotionTracker("search", chance.maybe(0.1)).track(frames)):
         for place in (place for place in group.own if dust_proposals.has_neighbours(group, place)):
             around, table, places, facts, _ = proposer.propose(group, place, 0, _MOST_PROPOSED)

@@ -226,7 +226,7 @@ class Pipeline:
             return moving
         ahead = functools.partial(self.ahead, step="repair") if apart else iter
         return self.stopwatch.timed(
-            chain.repaired(moving, self._faults, self._black, self._new_tracker, ahead), "repair"
+            chain.repaired(moving, self._faults, self._black, self._new_tracker, self._workers, ahead), "repair"
         )
 
     def _new_tracker(self, half_size: bool) -> MotionTracker:

@@ -9,6 +9,7 @@ from typing import Any
 
 from codecfilt.core.frame import TrackedFrame
 from codecfilt.core.repairs import DUST
+from codecfilt.core.workers import Workers
 from codecfilt.motion.tracker import MotionTracker
 from codecfilt.repair.blocking import repair_blocking
 from codecfilt.repair.colour_flicker import repair_colour_flicker
@@ -33,6 +34,7 @@ def repaired(
     named: Mapping[str, bool],
     black: float,
     new_tracker: Callable[[bool], MotionTracker],
+    workers: Workers,
     ahead: Callable[[Iterator[TrackedFrame]], Iterator[TrackedFrame]] = iter,
 ) -> Iterator[TrackedFrame]:
     """`named` has the faults to look for, and for each whether to be sensitive. `black` is in 8-bit levels.
@@ -56,7 +58,9 @@ def repaired(
         frames = one_pass(frames, scratches=plain(repair_scratches), flicker=light)
         frames = ahead(_with_new_motion(frames, new_tracker(False), lambda frame: bool(frame.repairs)))
         # What is left of the colour's flicker is that which did not follow the light.
-        frames = one_pass(frames, dust=DustRepair, flicker=plain(repair_colour_flicker))
+        frames = one_pass(
+            frames, dust=functools.partial(DustRepair, workers=workers), flicker=plain(repair_colour_flicker)
+        )
         return _with_new_motion(frames, new_tracker(False), _had_impulses)
 
     return _but_for_repeats(frames, run)

@@ -13,6 +13,7 @@ import numpy as np
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import TrackedFrame
 from codecfilt.core.repairs import DUST
+from codecfilt.core.workers import Workers
 from codecfilt.dsp.canvas import LEVEL, MARGIN
 from codecfilt.repair import dust_judge, specks
 from codecfilt.repair.dust_proposals import LEAST_AREA, Proposer, has_neighbours, is_stark, neighbours
@@ -77,8 +78,8 @@ def _distinct(places: Array) -> Array:
 class DustRepair:
     """One of these serves one stream."""
 
-    def __init__(self, named: bool) -> None:
-        self._named, self._patience, self._proposer = named, 0, Proposer()
+    def __init__(self, named: bool, workers: Workers) -> None:
+        self._named, self._workers, self._patience, self._proposer = named, workers, 0, Proposer(workers)
 
     def __call__(self, group: Group) -> Callable[[int, TrackedFrame], TrackedFrame] | None:
         if len(group.looks) < _FEWEST_FRAMES:
@@ -135,7 +136,7 @@ class DustRepair:
         table, facts = table[is_new], facts[is_new]
         if not len(table):
             return _Found()
-        odds, area, pictures = dust_judge.log_odds(around, table, facts), table[:, AREA], around.pictures
+        odds, area, pictures = dust_judge.log_odds(around, table, facts, self._workers), table[:, AREA], around.pictures
         singles = singles_each * np.count_nonzero((odds > _LIKELY) & (area == 1))
         is_dense = bool(singles > max(_DENSE * pictures.height * pictures.width, 8))
         is_sure = (odds > _SURE) & is_stark(table, pictures.sigma) & (area >= LEAST_AREA)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from codecfilt.core.arrays import Array
+from codecfilt.core.workers import Workers
 from codecfilt.dsp.canvas import BITS, LEVEL, MARGIN, PEAK
 from codecfilt.kernels.jit import kernel, step
 from codecfilt.kernels.simd import Vec, load16, load32, maximum, minimum, prefetch, store
@@ -58,16 +59,20 @@ def shipped_weights() -> dict[str, Array]:
         return {name: stored[name].astype(np.float32) for name in stored if name != "inputs"}
 
 
-def log_odds(around: Neighbourhood, table: Array, facts: Array) -> Array:
+def log_odds(around: Neighbourhood, table: Array, facts: Array, workers: Workers) -> Array:
     """Return for each speck the logarithm of the odds that it is dust."""
-    weights, seen = shipped_weights(), []
-    for pool in POOLS:
-        layers = tuple(weights[f"view {pool}, layer {number}"] for number in range(4))
-        maps = tuple(np.empty((SIDE >> n, SIDE >> n, each.shape[1]), np.float32) for n, each in enumerate(layers, 1))
-        seen.append(np.empty((len(table), layers[-1].shape[1]), np.float32))
-        _see(around, table, pool, layers, new_patch(), maps, seen[-1])
+    weights, seen = shipped_weights(), workers.map(functools.partial(_embeddings, around, table), POOLS)
     hidden = np.maximum(_dense(np.concatenate([*seen, facts], axis=1), weights["hidden"]), 0)
     return _dense(hidden, weights["last"])[:, 0]
+
+
+def _embeddings(around: Neighbourhood, table: Array, pool: int) -> Array:
+    """Return what the convolutions make of one view of each speck."""
+    layers = tuple(shipped_weights()[f"view {pool}, layer {number}"] for number in range(4))
+    maps = tuple(np.empty((SIDE >> n, SIDE >> n, each.shape[1]), np.float32) for n, each in enumerate(layers, 1))
+    seen = np.empty((len(table), layers[-1].shape[1]), np.float32)
+    _see(around, table, pool, layers, new_patch(), maps, seen)
+    return seen
 
 
 def _dense(values: Array, weights: Array) -> Array:
@@ -76,12 +81,18 @@ def _dense(values: Array, weights: Array) -> Array:
 
 
 def facts_of(
-    around: Neighbourhood, table: Array, places: Array, planes: Sequence[Array], depth: int, ends: bool
+    around: Neighbourhood,
+    table: Array,
+    places: Array,
+    planes: Sequence[Array],
+    depth: int,
+    ends: bool,
+    workers: Workers,
 ) -> Array:
     """Return FACTS for each speck. `planes` are its own and further ones; at `ends` its neighbours lie on one side."""
-    pictures, matches = around.pictures, np.empty((2, 2, len(table)), np.float32)
-    for other, row in zip((pictures.first, pictures.second, *around.unmoved), matches.reshape(4, -1), strict=True):
-        _search(pictures.now, other, table, places, np.empty(2 * _REACH, np.int16), row)
+    pictures = around.pictures
+    search = functools.partial(_least_errors, pictures.now, table, places)
+    matches = np.reshape(workers.map(search, (pictures.first, pictures.second, *around.unmoved)), (2, 2, len(table)))
     contrast, errors = np.abs(table[:, CONTRAST]), np.full((len(planes) + 2, len(table)), np.inf, np.float32)
     for other, row in zip(planes[1:], errors, strict=False):
         _compare(planes[0], other, table, places, row)
@@ -102,6 +113,11 @@ def facts_of(
         *np.minimum(np.sort(matches, axis=1).reshape(4, -1) / contrast, _UNLIKE),
     )
     return np.stack(columns, axis=1, dtype=np.float32)
+
+
+def _least_errors(now: Array, table: Array, places: Array, other: Array) -> Array:
+    _search(now, other, table, places, np.empty(2 * _REACH, np.int16), errors := np.empty(len(table), np.float32))
+    return errors
 
 
 @step

@@ -13,6 +13,7 @@ from codecfilt.core.arrays import Array
 from codecfilt.core.frame import TrackedFrame
 from codecfilt.core.motion_field import MotionField
 from codecfilt.core.repairs import DUST
+from codecfilt.core.workers import Workers
 from codecfilt.dsp import canvas, samples
 from codecfilt.dsp.canvas import LEVEL, MARGIN
 from codecfilt.motion import compensate, resample
@@ -89,10 +90,10 @@ def is_stark(table: Array, sigma: float) -> Array:
 class Proposer:
     """Finds the specks of one stream's frames, on canvases that it keeps."""
 
-    def __init__(self) -> None:
+    def __init__(self, workers: Workers) -> None:
+        self._workers = workers
         self._canvases: dict[tuple[int, str], Array] = {}
         self._recent: dict[int, list[tuple[Array, Array]]] = defaultdict(list)
-        self._scratch = compensate.new_scratch()
 
     def propose(self, group: Group, place: int, index: int, most: int) -> Proposals:
         """Return the `most` strongest specks, and some of the single pixels."""
@@ -116,18 +117,21 @@ class Proposer:
             if abs(at - place) <= LENGTH and not min(first, second, place) <= at <= max(first, second, place)
         ]
         ends = (first < place) == (second < place)
-        facts = dust_judge.facts_of(around, table, places, [frame.planes[index], *further], frame.depth, ends)
+        planes = [frame.planes[index], *further]
+        facts = dust_judge.facts_of(around, table, places, planes, frame.depth, ends, self._workers)
         return Proposals(around, table, places, facts, len(singles) / max(len(some), 1))
 
     def neighbourhood(self, group: Group, place: int, index: int) -> Neighbourhood:
         frame = group.looks[place].frame
-        shape, filled, predicted = frame.planes[index].shape, [], []
-        for role, (other, motion) in zip("abc", [(place, None), *neighbours(group, place)], strict=True):
-            filled.append(self._filled(group.looks[other].frame, index))
-            if motion:
-                predicted.append(self._canvas(index, role, shape))
-                vectors = resample.for_plane(motion, frame.subsampling(index))
-                compensate.predict(filled[-1], vectors, _BLEND_TOLERANCE, self._scratch, predicted[-1])
+        shape, (others, motions) = frame.planes[index].shape, zip(*neighbours(group, place), strict=True)
+        filled = [self._filled(group.looks[at].frame, index) for at in (place, *others)]
+        predicted = [self._canvas(index, role, shape) for role in ("first", "second")]
+
+        def predict(side: int) -> None:
+            vectors = resample.for_plane(motions[side], frame.subsampling(index))
+            compensate.predict(filled[1 + side], vectors, _BLEND_TOLERANCE, compensate.new_scratch(), predicted[side])
+
+        self._workers.map(predict, range(2))
         some = np.s_[MARGIN : MARGIN + shape[0] : shape[0] // 48 + 1, MARGIN : MARGIN + shape[1] : shape[1] // 48 + 1]
         # Predictions are smoothed by their interpolation, so the frame itself has the greater part of this.
         sigma = max(SIGMAS_PER_MEDIAN * median(np.abs(filled[0][some] - predicted[0][some])) / 1.35, _LEAST_SIGMA)

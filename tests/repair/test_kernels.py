@@ -5,6 +5,7 @@ import pytest
 from scipy import fft, ndimage
 
 from codecfilt.core.frame import sample_type
+from codecfilt.core.workers import Workers
 from codecfilt.dsp.canvas import BITS, LEVEL, MARGIN
 from codecfilt.repair import colour_flicker, dust, dust_judge, flicker, largest, pixels, shifted_dct, specks, stripes
 from tests.support import STRESS, inside, on_canvas, stress_data
@@ -171,13 +172,15 @@ def test_the_judge_is_a_convolutional_network_on_two_views(speck):
         seen += [*values.ravel()]
     facts = np.linspace(0, 1, len(dust_judge.FACTS), dtype=np.float32)
     hidden = np.maximum([*seen, *facts, 1] @ weights["hidden"], 0)
-    assert dust_judge.log_odds(around, table, facts[None]) == pytest.approx([*hidden, 1] @ weights["last"], abs=1e-2)
+    assert dust_judge.log_odds(around, table, facts[None], Workers(2)) == pytest.approx(
+        [*hidden, 1] @ weights["last"], abs=1e-2
+    )
 
 
 def test_a_speck_is_known_again_in_a_neighbour_and_in_a_further_frame(speck):
     around, table, places = speck
     own, other = ((inside(each, (40, 60)) // LEVEL).astype(np.uint8) for each in around.pictures[:2])
-    facts = dust_judge.facts_of(around, table, places, [own, other, own], 8, ends=False)
+    facts = dust_judge.facts_of(around, table, places, [own, other, own], 8, False, Workers(2))
     found = dict(zip(dust_judge.FACTS, facts[0], strict=True))
     assert found["best match in further frames"] == found["better match in unmoved neighbours"] == 0
     others = "second match in further frames", "worse match in unmoved neighbours", "better match in moved neighbours"
