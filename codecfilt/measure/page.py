@@ -50,7 +50,7 @@ def _curves(result: Measurement) -> Figure:
     by_chain: dict[str, list[dict[str, float]]] = {}
     for _, name, row in tables.encodes(result):
         by_chain.setdefault(name, []).append(row)
-    for axes, metric in zip(figure.subplots(1, len(_metrics(result))), _metrics(result), strict=True):
+    for axes, metric in zip(figure.subplots(1, len(_metrics(result)), squeeze=False)[0], _metrics(result), strict=True):
         for name, rows in by_chain.items():
             axes.semilogx(
                 [row["bitrate"] / 1000 for row in rows],

@@ -2,6 +2,7 @@
 
 import gc
 import json
+import math
 import shutil
 import weakref
 from dataclasses import replace
@@ -111,7 +112,8 @@ class Scorer:
                 name: [frame[name] for frame in frames] for name in ("vmaf", "vmaf_neg", "cambi") if name in frames[0]
             }
             self._log.unlink()
-        return self._series
+        # SSIM is no number where a plane is smaller than its window.
+        return {name: series for name, series in self._series.items() if not any(map(math.isnan, series))}
 
     def _filters(self, model: str) -> list[tuple[str, dict[str, str]]]:
         models = f"version={model}:name=vmaf|version={model}neg:name=vmaf_neg"

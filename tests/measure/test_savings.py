@@ -182,3 +182,10 @@ def test_the_4k_models_exist(monkeypatch):
 def test_without_a_reference_the_advice_rests_on_bd_rate(percent, saving, start):
     predicted = findings.recommend_without_reference([{"crf": 23, "saving": saving}], {"psnr_y": {"percent": percent}})
     assert predicted.startswith(start)
+
+
+def test_a_picture_too_small_for_ssim_is_scored_by_psnr_alone(cli):
+    make("in.mkv", size="18x14")
+    assert cli("measure", "in.mkv", "--crf", "20,28", "--json", "m.json", "--report", "m.html").status == 0
+    measured = json.loads(Path("m.json").read_text())
+    assert measured["points"][0]["plain"]["ssim"] is None and list(measured["bd_rate"]) == ["psnr_y"]
