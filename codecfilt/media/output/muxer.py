@@ -121,6 +121,8 @@ class Muxer:
             with log.captured(av.logging.ERROR) as messages:
                 output.start_encoding()
         except av.ArgumentError as error:
+            if is_closed_pipe(error, self._target):
+                raise
             raise self._refusal(log.reason(error, messages)) from error
 
     def _refusal(self, reason: str) -> CodecfiltError:
