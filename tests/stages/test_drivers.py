@@ -47,7 +47,7 @@ def set_up(shape, levels, count, rule, bands):
     rng, spreader = np.random.default_rng(0), Spreader(shape, (0, 0), levels, levels)
     spreader.spread(NoiseProfile.white([1]).y, np.zeros([-(-side // CELL) for side in shape], np.uint8))
     criteria = shares.Criteria(np.array([rule] * bands, np.float32), np.ones(bands, np.float32))
-    parts = strips.Strips(shape, tuning.Work(levels, levels, 0), Context(Workers(count), 8))
+    parts = strips.Strips(shape, tuning.Work(levels, levels, 0), Context(Workers(count + 1), 8))
     assert len(parts.all) == count
     variances = canvas.aligned_zeros((3 * levels + 1, *np.array(canvas.canvas_shape(*shape)) // CELL), np.int16)
     return rng, spreader, driver.Weighing(levels, criteria, spreader.noise), parts, variances

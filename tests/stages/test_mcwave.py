@@ -117,7 +117,7 @@ def test_the_result_does_not_depend_on_the_threads_or_the_strips(effort, tune_fo
     monkeypatch.setattr(Strips, "run", counted)
     clip = tuple(noisy(plane) for plane in coloured(pan(12, (333, 150), (2.5, 1))))
     options = {"effort": effort, "filter": "mcwave,mcwave", "tune_for": tune_for}
-    first, *others = (denoise(clip, threads=threads, **options) for threads in (1, 2, 7))
+    first, *others = (denoise(clip, threads=threads, **options) for threads in (1, 3, 7, 8))
     assert all(same(first, other) for other in others) and {1, 2, 7} <= counts
 
 

@@ -24,7 +24,9 @@ class Strips:
     def __init__(self, size: tuple[int, ...], work: Work, context: Context) -> None:
         self._size, self._work, self._keep_shares, self._workers = size, work, context.followed, context.workers
         worth = size[0] * size[1] * work.levels * (1 + work.polish + work.second_pass) // _LEAST_WORK
-        count = max(min(context.workers.count, size[0] // _LEAST_ROWS, worth), 1)
+        # One thread is busy with the steps before this plane's, unless a second pass makes those a small part.
+        threads = context.workers.count - (not work.second_pass)
+        count = max(min(threads, size[0] // _LEAST_ROWS, worth), 1)
         borders = [*(round(size[0] * index / (count * BLOCK)) * BLOCK for index in range(count)), size[0]]
         self.all = [self._new(top, bottom) for top, bottom in itertools.pairwise(borders)]
         self._packed = [Packed(strip) for strip in self.all]
