@@ -26,8 +26,8 @@ from codecfilt.grain.scenes import with_grain
 from codecfilt.media.cropping import rectangle_in
 from codecfilt.media.input.reader import Reader
 from codecfilt.media.output.containers import CONTAINERS
-from codecfilt.media.output.playback import as_rgb
-from codecfilt.media.video import Video, VideoInfo, to_rgb
+from codecfilt.media.pixels import as_rgb
+from codecfilt.media.video import Video, VideoInfo, to_picture
 from codecfilt.pipeline.threads import branches
 from codecfilt.pipeline.wiring import Pipeline, pre_roll_frames, wants_codec_vectors
 
@@ -106,7 +106,7 @@ def _with_its_grain(frame: Frame, info: VideoInfo) -> Array:
 
 
 def _draw(moment: _Moment, crop: tuple[slice, slice]) -> Figure:
-    before, after = (to_rgb(frame, moment.info)[crop] for frame in (moment.source, moment.result))
+    before, after = (as_rgb(to_picture(frame, moment.info))[crop] for frame in (moment.source, moment.result))
     grainy = moment.result.props.grain is not None
     shown = _with_its_grain(moment.result, moment.info)[crop] if grainy else after
     removed = (moment.source.levels(0) - moment.result.levels(0))[crop]

@@ -44,10 +44,6 @@ class Notices:
         self._strict, self._silent = strict, silent
         self.all: list[Notice] = []
 
-    @property
-    def messages(self) -> list[str]:
-        return [notice.message for notice in self.all]
-
     def add(self, notice: Notice) -> None:
         if notice not in self.all:
             self.all.append(notice)

@@ -9,7 +9,7 @@ import pywt
 
 from codecfilt.core.arrays import Array
 from codecfilt.kernels.jit import kernel, step
-from codecfilt.kernels.simd import Vec, floats8, join, load16, store
+from codecfilt.kernels.simd import Vec, floats16, join, load16, store
 
 Details = tuple[Array, Array, Array]  # across, down, diagonal
 LEAST_WIDTH = 32  # of a plane before padding: kernels work in runs of this many pixels
@@ -68,18 +68,12 @@ def _run(plane: Array, y: int, x: int) -> Vec:
     return join(load16(plane, (y, x)), load16(plane, (y, x + 16)))
 
 
-@step
-def _zeros() -> Vec:
-    half = join(floats8(0), floats8(0))
-    return join(half, half)
-
-
 @kernel
 def _split(plane: Array, taps: Array, down: int, across: int, low: Array, high: Array) -> None:
     for y in range(low.shape[0]):
         for start in range(0, low.shape[1], LEAST_WIDTH):
             x = min(start, low.shape[1] - LEAST_WIDTH)  # the last run overlaps the one before
-            smooth = rough = _zeros()
+            smooth = rough = join(floats16(0), floats16(0))
             for tap in range(taps.shape[1]):
                 samples = _run(plane, y + tap * down, x + tap * across)
                 smooth, rough = smooth + samples * taps[0, tap], rough + samples * taps[1, tap]
@@ -94,7 +88,7 @@ def _merge(
     for y in range(out.shape[0]):
         for start in range(0, out.shape[1], LEAST_WIDTH):
             x = min(start, out.shape[1] - LEAST_WIDTH)
-            smooth = rough = _zeros()
+            smooth = rough = join(floats16(0), floats16(0))
             for tap in range(taps.shape[1]):
                 v, u = y + tap * down, x + tap * across
                 smooth += _run(low, v + low_rim, u + low_rim) * taps[0, tap]

@@ -1,21 +1,20 @@
 """Where an encoder's packets go."""
 
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import BinaryIO
 
 from codecfilt.encode.job import Job
 from codecfilt.grain.signalling import announce_grain
 from codecfilt.media import names
-from codecfilt.media.av_types import Packet, Picture, VideoStream
+from codecfilt.media.av_types import Packet, Picture, VideoStream, video_codec
 from codecfilt.media.output import conform, packet_log
 from codecfilt.media.output.destination import Destination
 from codecfilt.media.output.encoder_plan import EncoderPlan, plan_encoder
 from codecfilt.media.output.encoding import add_video_stream, detached_stream
 from codecfilt.media.output.losses import plan_and_warn
 from codecfilt.media.output.muxer import Muxer
-from codecfilt.media.output.playback import Playback
 from codecfilt.media.video import Video, VideoInfo
 
 
@@ -66,18 +65,22 @@ class Decoder(Sink):
     """Decodes the packets, and hands each picture to `show`."""
 
     show: Callable[[Picture], object]
+    #: Synthetic grain would count as error in a score.
     with_grain: bool = False
 
     def start(self, plan: EncoderPlan, stream: VideoStream) -> None:
-        self._playback = Playback(stream, self.with_grain)
+        codec = stream.codec_context.codec.canonical_name
+        self._decoder = video_codec("libdav1d" if codec == "av1" else codec, "r")
+        self._decoder.extradata, self._decoder.thread_count = stream.codec_context.extradata, 1
+        self._decoder.options = {} if self.with_grain else {"export_side_data": "+film_grain"}
 
-    def write(self, packets: list[Packet]) -> None:
-        for picture in self._playback.pictures(packets):
-            self.show(picture)
+    def write(self, packets: Sequence[Packet | None]) -> None:
+        for packet in packets:
+            for picture in self._decoder.decode(packet):
+                self.show(picture)
 
     def finish(self) -> None:
-        for picture in self._playback.last_pictures():
-            self.show(picture)
+        self.write([None])
 
 
 @dataclass

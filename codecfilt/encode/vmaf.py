@@ -14,7 +14,7 @@ from codecfilt.encode.sinks import Decoder
 from codecfilt.media.av_types import Picture, VideoStream
 from codecfilt.media.output.conform import Conformer
 from codecfilt.media.output.encoder_plan import EncoderPlan
-from codecfilt.media.output.playback import as_format
+from codecfilt.media.pixels import as_format
 from codecfilt.media.scoring import VmafScorer
 from codecfilt.media.video import Video
 from codecfilt.pipeline.threads import branches

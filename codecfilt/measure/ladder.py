@@ -29,7 +29,7 @@ from codecfilt.media.av_types import Picture
 from codecfilt.media.output.conform import Conformer
 from codecfilt.media.output.containers import CONTAINERS
 from codecfilt.media.output.encoder_plan import EncoderPlan, plan_encoder, tuning_target
-from codecfilt.media.output.playback import as_format, as_rgb
+from codecfilt.media.pixels import as_format, as_rgb
 from codecfilt.media.scoring import BandingScorer, Scorer
 from codecfilt.media.video import Video, VideoInfo
 from codecfilt.pipeline.threads import Stopwatch, branches

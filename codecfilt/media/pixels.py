@@ -101,3 +101,14 @@ def new_picture(planes: Sequence[Array], name: str, depth: int) -> av.VideoFrame
     for target, source in zip(picture.planes, planes, strict=True):
         _view(target, depth)[:] = source
     return picture
+
+
+def as_format(picture: av.VideoFrame, name: str) -> av.VideoFrame:
+    """The old full-range formats lose their j without a change to the"""
+    if picture.format.name.replace("yuvj", "yuv") != name:
+        return picture.reformat(format=name)
+    return picture if picture.format.name == name else new_picture(read_planes(picture, 8), name, 8)
+
+
+def as_rgb(picture: av.VideoFrame) -> Array:
+    return picture.reformat(format="rgb24").to_ndarray()

@@ -218,8 +218,3 @@ def to_picture(frame: Frame, info: VideoInfo) -> av.VideoFrame:
     picture.color_range, picture.colorspace = info.range, info.matrix
     picture.color_primaries, picture.color_trc = info.primaries, info.transfer
     return picture
-
-
-def to_rgb(frame: Frame, info: VideoInfo) -> Array:
-    """Return (height, width, 3) of uint8 for showing, as stored, with no rotation or tone mapping."""
-    return to_picture(frame, info).reformat(format="rgb24").to_ndarray()

@@ -14,7 +14,7 @@ import numpy as np
 from codecfilt.core.arrays import Array
 from codecfilt.core.noise_profile import BANDS, LEVELS
 from codecfilt.kernels.jit import kernel, step
-from codecfilt.kernels.simd import Vec, floats8, join, load16, maximum, minimum, store
+from codecfilt.kernels.simd import Vec, floats16, load16, maximum, minimum, store
 from codecfilt.noise import features
 
 WIDTH = 32  # channels that describe a tile in a frame
@@ -96,11 +96,6 @@ class Network:
 
 
 @step
-def _zeros() -> Vec:
-    return join(floats8(0), floats8(0))
-
-
-@step
 def _activated(value: Vec, kind: int) -> Vec:
     if kind == _ATTENTION:  # as good as an exponential here, and far cheaper
         root = minimum(maximum(value * 0.25 + 1, 0), 4)
@@ -129,7 +124,7 @@ def _mean_over_time(frames: Array, own: int, joined: Array) -> None:
     start, end = max(own - AHEAD, 0), min(own + AHEAD + 1, len(frames))
     for tile in range(frames.shape[1]):
         for channel in range(0, WIDTH, 16):
-            near = weighted = weights = _zeros()
+            near = weighted = weights = floats16(0)
             for frame in range(len(frames)):
                 value, weight = load16(frames, (frame, tile, channel)), load16(frames, (frame, tile, WIDTH + channel))
                 weighted, weights = weighted + value * weight, weights + weight
@@ -142,7 +137,7 @@ def _mean_over_time(frames: Array, own: int, joined: Array) -> None:
 
 @step
 def _sum_of_run(values: Array, start: int, end: int, stride: int, channel: int) -> Vec:
-    summed = _zeros()
+    summed = floats16(0)
     for tile in range(start, end, stride):
         summed += load16(values, (tile, channel))
     return summed
@@ -185,7 +180,7 @@ def _means_over_space(values: Array, rows: int, columns: int, sums: Array, row_s
 def _mean_over_picture(values: Array, weights: Array, tiles: int, channels: int) -> None:
     """Beside the first `channels` of `values`, put their weighted mean over all tiles."""
     for channel in range(0, channels, 16):
-        weighted = _zeros()
+        weighted = floats16(0)
         for tile in range(tiles):
             weighted += load16(values, (tile, channel)) * load16(weights, (tile, channel))
         mean = weighted / _sum_of_run(weights, 0, tiles, 1, channel)

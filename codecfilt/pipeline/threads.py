@@ -1,21 +1,20 @@
 """Iterators that run on threads of their own, and that keep count of their time."""
 
-import contextlib
 import itertools
-import queue
 import threading
 import time
 from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import Any, TypeVar
 
-from codecfilt.core import memory
 from codecfilt.core.control import UNCONTROLLED, Control
+from codecfilt.core.read_ahead import ReadAhead
 
 T = TypeVar("T")
 
 # Enough to ride out a few slow frames. Each waiting frame costs memory, and cache that the filter could use.
-_QUEUE_LENGTH = 3
+_QUEUE_LENGTH = 4
+_STOP_SECONDS = 1  # a thread that has not ended by then is stuck inside FFmpeg or the compiler
 _END = object()
 
 
@@ -25,57 +24,27 @@ class Threads:
     def __init__(self, enabled: bool, control: Control = UNCONTROLLED) -> None:
         self.enabled, self._control = enabled, control
         self._stopping = False
-        self._running: list[tuple[threading.Thread, queue.Queue[Any]]] = []
+        self._running: list[ReadAhead[Any]] = []
 
     def run(self, items: Iterable[T], name: str) -> Iterator[T]:
         """Return `items`, produced ahead on another thread. An error there is raised here."""
         if not self.enabled:
             return iter(items)
-        handover: queue.Queue[Any] = queue.Queue(_QUEUE_LENGTH)
-        # A daemon, because nothing can interrupt a read from a silent pipe.
-        thread = threading.Thread(target=self._produce, args=(items, handover), name=f"codecfilt-{name}", daemon=True)
-        memory.start_thread(thread)
-        self._running.append((thread, handover))
-        return self._consume(thread, handover)
+        self._running.append(ahead := ReadAhead(items, name, _QUEUE_LENGTH, check=self._check))
+        return ahead
 
     def stop(self) -> None:
-        self._stopping = True
-        deadline = time.monotonic() + 1
-        while (alive := [pair for pair in self._running if pair[0].is_alive()]) and time.monotonic() < deadline:
-            for thread, handover in alive:
-                with contextlib.suppress(queue.Empty):
-                    handover.get_nowait()  # frees a thread that waits to put
-                thread.join(0.002)
+        self._stopping, deadline = True, time.monotonic() + _STOP_SECONDS
+        for ahead in self._running:
+            ahead.close(0)
+        for ahead in self._running:
+            ahead.close(max(deadline - time.monotonic(), 0))
 
-    def _produce(self, items: Iterable[Any], handover: queue.Queue[Any]) -> None:
-        ending: BaseException | None = None
-        try:
-            for item in items:
-                handover.put((item, None))
-                if self._stopping:
-                    return
-        except BaseException as error:
-            ending = error
-        if not self._stopping:
-            with contextlib.suppress(MemoryError):
-                handover.put((_END, ending))
-
-    def _consume(self, thread: threading.Thread, handover: queue.Queue[Any]) -> Iterator[Any]:
-        while True:
-            try:
-                item, error = handover.get(timeout=0.1)
-            except queue.Empty:
-                died = not thread.is_alive() and handover.empty()  # it lacked even the memory to say why
-                item, error = None, MemoryError() if died else None
-            self._control.check()
-            if self._stopping:
-                raise InterruptedError("the job was stopped")
-            if error is not None:
-                raise error
-            if item is _END:
-                return
-            if item is not None:
-                yield item
+    def _check(self) -> None:
+        """A stop must never pass for the end of the frames."""
+        self._control.check()
+        if self._stopping:
+            raise InterruptedError("the job was stopped")
 
 
 def branches(items: Iterator[T], count: int) -> list[Iterator[T]]:

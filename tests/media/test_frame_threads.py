@@ -25,7 +25,7 @@ def decoded(name, **settings):
     with Reader(name, Settings(**settings), notices, vectors=True) as reader:
         frames = reader.video().frames
         threaded = reader._decoder.context.thread_type == av.codec.context.ThreadType.AUTO
-        return list(frames), notices.messages, threaded
+        return list(frames), notices.all, threaded
 
 
 def alike(ours, theirs):

@@ -18,6 +18,7 @@ from codecfilt.core import memory
 from codecfilt.core.control import UNCONTROLLED, Control
 from codecfilt.core.errors import UsageError
 from codecfilt.core.notices import Notices
+from codecfilt.core.read_ahead import ReadAhead
 from codecfilt.core.settings import Settings
 from codecfilt.core.system import PIPE_BYTES
 from codecfilt.media import log, names, timeline
@@ -58,7 +59,7 @@ class Demuxer:
         self.damage = Damage()
         opening.check_input(self.name, settings)
         self._pipe = live.Pipe(self.name, control.stop) if live.is_pipe(self.name) else None
-        self._connection: live.ReadAhead[Packet] | None = None
+        self._connection: ReadAhead[Packet] | None = None
         self.control, self._pace = control, live.Pace()
         try:
             self.container = opening.open_input(self.name, settings, notices, self.damage, self._pipe, thorough)
@@ -247,7 +248,7 @@ class Demuxer:
             return self.container.demux()
         most = PIPE_BYTES if self.container.duration else _CAMERA_BYTES
         packets = network.packets(self.container, self.name, self._settings.input_options or {})
-        self._connection = live.ReadAhead(packets, operator.attrgetter("size"), most, self.control.stop)
+        self._connection = ReadAhead(packets, "input", most, operator.attrgetter("size"), self.control.stop)
         return self._connection
 
     def _watch_pace(self, packet: Packet) -> None:

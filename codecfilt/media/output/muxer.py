@@ -79,7 +79,8 @@ class Muxer:
                     output.container_options["movflags"] += "+write_colr"  # else a range without other tags is lost
                 self._restore_cadence(video)
             self._output, self._destination = output, destination
-            self._write_header(output)
+            with self._failures(with_log=True):
+                output.start_encoding()
             waiting, self._waiting = self._waiting, []
             for packet in waiting:
                 self._carry(packet)
@@ -114,20 +115,6 @@ class Muxer:
             with contextlib.suppress(av.FFmpegError):
                 if output is not None:
                     output.close()
-
-    def _write_header(self, output: av.container.OutputContainer) -> None:
-        """FFmpeg's log says which stream a muxer refuses, and its error does not."""
-        try:
-            with log.captured(av.logging.ERROR) as messages:
-                output.start_encoding()
-        except av.ArgumentError as error:
-            if is_closed_pipe(error, self._target):
-                raise
-            raise self._refusal(log.reason(error, messages)) from error
-
-    def _refusal(self, reason: str) -> CodecfiltError:
-        why = f"{self._container.name} refused a stream or packet ({reason})"
-        return CodecfiltError(f"{self._target}: {why}; try .mkv, --no-audio or --no-subtitles")
 
     def _options(self, destination: Destination) -> dict[str, str]:
         seekable, options = destination.seekable, {}
@@ -188,15 +175,18 @@ class Muxer:
         self._output.mux_one(packet)
 
     @contextlib.contextmanager
-    def _failures(self) -> Iterator[None]:
+    def _failures(self, with_log: bool = False) -> Iterator[None]:
+        """FFmpeg's log says which stream a muxer refuses, and its error does not."""
         try:
-            yield
+            with log.captured(av.logging.ERROR) if with_log else contextlib.nullcontext([]) as messages:
+                yield
         except OSError as error:
             raise write_error(self._target, error) from error
         except av.FFmpegError as error:
             if is_closed_pipe(error, self._target):
                 raise BrokenPipeError(errno.EPIPE, "Broken pipe") from None
-            raise self._refusal(log.reason(error)) from error
+            why = f"{self._container.name} refused a stream or packet ({log.reason(error, messages)})"
+            raise CodecfiltError(f"{self._target}: {why}; try .mkv, --no-audio or --no-subtitles") from error
 
 
 def _stream_order(stream: Stream) -> tuple[bool, int]:
