@@ -15,11 +15,12 @@ from codecfilt.core.frame import Frame
 from codecfilt.core.noise_profile import NoiseProfile
 from codecfilt.core.notices import Notices
 from codecfilt.core.repairs import AUTO
+from codecfilt.core.scan import PROGRESSIVE, Scan
 from codecfilt.core.settings import FILTER, INPUT, Settings
 from codecfilt.encode.chains import decoded_ahead
 from codecfilt.media.input.reader import Reader
 from codecfilt.pipeline import fields
-from codecfilt.pipeline.scan import PROGRESSIVE, Scan, counted_votes, scan_of
+from codecfilt.pipeline.scan import counted_votes, scan_of
 from codecfilt.pipeline.wiring import Pipeline
 from codecfilt.repair.survey import Survey
 

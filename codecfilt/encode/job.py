@@ -12,9 +12,9 @@ from codecfilt.media import graph, names
 from codecfilt.media.input.programme import Programme
 from codecfilt.media.input.reader import Reader
 from codecfilt.media.output import rates
+from codecfilt.media.output.audio import check_audio_settings
 from codecfilt.media.output.containers import Container, container_for
 from codecfilt.media.output.encoder_plan import choose_encoder
-from codecfilt.media.output.tracks import check_audio_settings
 from codecfilt.pipeline.wiring import wants_codec_vectors
 from codecfilt.stages.registry import parse_chain
 

@@ -7,18 +7,14 @@ something moves, a weave combs unless both fields were taken at one time, and th
 import itertools
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import Frame
 from codecfilt.core.notices import Notices
+from codecfilt.core.scan import INTERLACED, PROGRESSIVE, SHIFTED, TELECINED, Scan
 
-#: In shifted video each frame holds fields of two film frames, as after 2:2 pulldown that is out of phase.
-PROGRESSIVE, INTERLACED, TELECINED, SHIFTED = "progressive", "interlaced", "telecined", "shifted"
-#: FFmpeg's filters for film. A cut or damage can leave a field without its match, and that frame is deinterlaced.
-FIELD_MATCHING = "fieldmatch=combmatch=full,bwdif=mode=send_frame:deint=interlaced"
 _RUN = 8  # this many pixels of a row are averaged, which lowers noise and leaves combs
 _MOST_RUNS = 48  # no more are taken from a row, so that the cost does not grow with the width
 _TEETH = 4  # a comb goes up and down this many times; a dropout or a thin line does so twice
@@ -36,16 +32,6 @@ _SOME = 0.17  # this share of the moving frames makes video interlaced or teleci
 _MOST = 0.75  # this share makes it progressive, or contradicts its flag
 _WATCHED_EVERY = 17  # one frame in this many is judged as a stream goes by, which no pulldown or repeat divides
 _ENOUGH_VOTES = 12  # a warning need not wait for more
-
-
-class Scan(NamedTuple):
-    """Says how video was scanned. Both fields are "" where that cannot be told."""
-
-    kind: str = ""
-    field_order: str = ""
-
-    def __str__(self) -> str:
-        return ", ".join(filter(None, self)) or "unknown"
 
 
 def _runs(frame: Frame) -> Array:

@@ -13,6 +13,7 @@ from codecfilt.core.control import UNCONTROLLED, Control
 from codecfilt.core.errors import CodecfiltError, UsageError
 from codecfilt.core.frame import AnalysedFrame, Frame, TrackedFrame, analysed, at_depth
 from codecfilt.core.noise_profile import NoiseProfile, ProfileMean
+from codecfilt.core.scan import INTERLACED
 from codecfilt.core.settings import Settings
 from codecfilt.core.target import AUTO, NONE, target_of
 from codecfilt.core.workers import Workers
@@ -29,7 +30,6 @@ from codecfilt.noise.tracker import track_noise
 from codecfilt.pipeline import fields
 from codecfilt.pipeline.dither import dithered
 from codecfilt.pipeline.levels import restrained, stretched
-from codecfilt.pipeline.scan import INTERLACED
 from codecfilt.pipeline.stats import FilterStats
 from codecfilt.pipeline.threads import Stopwatch, Threads
 from codecfilt.repair import chain, largest

@@ -6,10 +6,11 @@ from collections import Counter
 from fractions import Fraction
 from typing import Any
 
+from codecfilt.core.scan import FIELD_MATCHING, FRAME_PER_FIELD, INTERLACED, PROGRESSIVE, SHIFTED, TELECINED, Scan
 from codecfilt.encode.chains import prepared
 from codecfilt.encode.job import Job
 from codecfilt.media.video import Video, VideoInfo
-from codecfilt.pipeline.scan import FIELD_MATCHING, INTERLACED, PROGRESSIVE, SHIFTED, TELECINED, Scan, scan_of, votes_of
+from codecfilt.pipeline.scan import scan_of, votes_of
 from codecfilt.search.excerpts import Excerpts, Sampling
 
 _log = logging.getLogger("codecfilt")
@@ -55,7 +56,7 @@ def options_for(job: Job, votes: Counter[Scan], info: VideoInfo) -> dict[str, An
         kind = PROGRESSIVE if is_flagged_film else TELECINED
     before, after, options = [], [], dict[str, Any]()
     if kind == INTERLACED:  # after the repairs, or a dropout would be copied into a second frame
-        before, after = [f"setfield={order}"] * (order != info.field_order), ["bwdif=mode=send_field"]
+        before, after = [f"setfield={order}"] * (order != info.field_order), [FRAME_PER_FIELD]
     elif kind != PROGRESSIVE or (info.field_order and not is_flagged_film and set(votes) - {Scan(PROGRESSIVE)}):
         before = [f"setfield={order}", FIELD_MATCHING]
         before += ["decimate"] * (kind == TELECINED) + ["setfield=prog"]

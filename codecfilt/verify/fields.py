@@ -2,8 +2,9 @@
 
 import itertools
 
+from codecfilt.core.scan import FIELD_MATCHING, FRAME_PER_FIELD, INTERLACED, PROGRESSIVE, Scan
 from codecfilt.media.video import Video
-from codecfilt.pipeline.scan import FIELD_MATCHING, INTERLACED, PROGRESSIVE, Scan, scan_of, votes_of
+from codecfilt.pipeline.scan import scan_of, votes_of
 
 _OPENING_FRAMES = 20  # four cycles of a pulldown
 _FIELD_RATE = 1.5  # a result with this many times the source's rate has a frame for each field
@@ -24,4 +25,4 @@ def deinterlacer(source: Video, result: Video) -> str:
         return ""
     # A frame for each field also serves a lower rate, which may show either of them.
     by_field = found.kind == INTERLACED or result.info.rate > _FIELD_RATE * source.info.rate
-    return f"setfield={order},{'bwdif=mode=send_field' if by_field else FIELD_MATCHING}"
+    return f"setfield={order},{FRAME_PER_FIELD if by_field else FIELD_MATCHING}"

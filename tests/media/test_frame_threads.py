@@ -118,4 +118,4 @@ def test_far_from_a_keyframe_few_packets_are_held_and_damage_is_still_concealed(
     monkeypatch.setattr(replay, "_MOST_BYTES", Path("in.mkv").stat().st_size // 3)
     monkeypatch.setattr(replay.ReplayBuffer, "add", lambda self, p: (add(self, p), held.append(len(list(self)))))
     frames, warnings = assert_as_on_one_thread("in.mkv", monkeypatch)
-    assert len(frames) == 50 and "decoded with errors" in warnings[0] and max(held) < 20
+    assert len(frames) == 50 and "decoded with errors" in warnings[0].message and max(held) < 20

@@ -4,13 +4,13 @@ from fractions import Fraction
 
 import av
 
+from codecfilt.core.scan import SHIFTED, TELECINED
 from codecfilt.media.input.demuxer import Demuxer
 from codecfilt.media.video import VideoInfo
 
 _ORDER_NAMES = {"": "progressive", "tff": "interlaced, top field first", "bff": "interlaced, bottom field first"}
 _FRAMES_BETWEEN_LOOKS = 5  # where every frame is a keyframe; a look costs a millisecond
 _SAME_SHAPE = 0.01
-_FILM = ("telecined", "shifted")
 
 
 class ChangeWatch:
@@ -47,7 +47,7 @@ class ChangeWatch:
                 f"{shown.numerator}:{shown.denominator}; {way_out}",
             )
         # Film's fields are matched frame by frame, by the picture, so their flags do not matter.
-        if seen.field_order != kept.field_order and not (self._scan or "").startswith(_FILM):
+        if seen.field_order != kept.field_order and not (self._scan or "").startswith((TELECINED, SHIFTED)):
             tell = self._notices.lost if seen.field_order else self._notices.changed  # whole frames survive as fields
             fate = f"taken as {self._scan}" if self._scan else f"kept as {_ORDER_NAMES[kept.field_order]}"
             tell("field_order_changes", f"{self._name}: the field order changes, and all of it is {fate}; {way_out}")

@@ -70,13 +70,13 @@ class Damage:
         if missing := max(int(self.coded) - self.pictures, 0) if counts_add_up and not hiding else self.refused:
             faults.append(f"{missing} of {int(self.coded)} frames could not be decoded")
         if self.corrupt:
-            faults.append(f"{self.corrupt} frames decoded with errors")
+            faults.append(f"{self.corrupt} frame{'s' * (self.corrupt > 1)} decoded with errors")
         return faults + self.gaps(name, stream, end, rate)
 
     def gaps(self, name: str, stream: Stream, end: Fraction | None, rate: Fraction) -> list[str]:
         """Return the faults that show without decoding."""
         faults = [f"part of it could not be read ({self.read_error})"] if self.read_error else []
-        faults += [f"frames are missing at {self.dropouts} dropouts"] if self.dropouts else []
+        faults += [f"frames are missing at {self.dropouts} dropout{'s' * (self.dropouts > 1)}"] if self.dropouts else []
         if end is None:
             return faults
         stated = self._stated_end(stream)

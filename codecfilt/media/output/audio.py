@@ -1,16 +1,18 @@
 """Converting an audio track that cannot be copied, or was asked to be converted."""
 
+import io
 from collections.abc import Iterator
 from fractions import Fraction
 from typing import cast
 
 import av
 
-from codecfilt.core.errors import unknown
+from codecfilt.core.errors import UsageError, unknown
+from codecfilt.core.settings import Settings
 from codecfilt.media.av_types import Packet
 from codecfilt.media.input.programme import AudioTrack
 from codecfilt.media.output import channels
-from codecfilt.media.output.containers import Container
+from codecfilt.media.output.containers import Container, open_output
 
 _ALIASES = {"opus": "libopus", "mp3": "libmp3lame", "vorbis": "libvorbis"}
 _USUAL = ("aac", "opus", "mp3", "ac3", "flac", "copy")
@@ -31,6 +33,26 @@ def encoder_name(asked: str) -> str:
     if found is None or found.type != "audio":
         raise unknown("audio encoder", asked, _USUAL)
     return found.name
+
+
+def check_audio_settings(container: Container, settings: Settings) -> None:
+    if not settings.audio_codec and not settings.audio_bitrate:
+        return
+    if not container.audio_codec:
+        raise UsageError(f"{container.name} holds no audio, so its settings do not apply; write to .mkv or .mp4")
+    if settings.audio_codec == "copy":
+        return
+    codec = encoder_name(settings.audio_codec or container.audio_codec)
+    if settings.audio_bitrate and codec.startswith(("pcm_", "flac", "alac")):
+        raise UsageError(f"{codec} is lossless, so --audio-bitrate does not apply; leave it out, or use aac or opus")
+    try:
+        if container.only and av.Codec(codec, "w").canonical_name not in container.only:
+            raise ValueError(codec)
+        open_output(io.BytesIO(), container).add_stream(codec)
+    except ValueError as error:
+        raise UsageError(
+            f"{container.name} cannot hold {codec}; use .mkv, or --audio-codec {container.audio_codec}"
+        ) from error
 
 
 class AudioConversion:

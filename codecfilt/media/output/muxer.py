@@ -177,8 +177,9 @@ class Muxer:
     @contextlib.contextmanager
     def _failures(self, with_log: bool = False) -> Iterator[None]:
         """FFmpeg's log says which stream a muxer refuses, and its error does not."""
+        listening = log.captured(av.logging.ERROR) if with_log else contextlib.nullcontext(list[log.Message]())
         try:
-            with log.captured(av.logging.ERROR) if with_log else contextlib.nullcontext([]) as messages:
+            with listening as messages:
                 yield
         except OSError as error:
             raise write_error(self._target, error) from error

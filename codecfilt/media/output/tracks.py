@@ -1,17 +1,12 @@
 """The streams that are not filtered: each is copied, converted, or dropped with a warning."""
 
-import io
 import itertools
 import os
-from collections.abc import Callable, Iterator
-from fractions import Fraction
-from typing import cast
 
 import av
-from av.subtitles.codeccontext import SubtitleCodecContext
 
 from codecfilt.core import memory
-from codecfilt.core.errors import CodecfiltError, UsageError
+from codecfilt.core.errors import CodecfiltError
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import WEB, Settings
 from codecfilt.media import log, timeline
@@ -21,9 +16,10 @@ from codecfilt.media.input.programme import AudioTrack, headers_of
 from codecfilt.media.input.reader import Reader
 from codecfilt.media.output import channels
 from codecfilt.media.output.audio import AudioConversion, encoder_name
-from codecfilt.media.output.audio_copy import plays_as_copy
-from codecfilt.media.output.containers import CONTAINERS, Container, open_output, open_unchecked, prepare_encoder
-from codecfilt.media.output.headers import HeaderCopy, add_data_track
+from codecfilt.media.output.carriers import PRIMING_SAMPLES, Copy, TextConversion, codec_name, is_in_quicktime
+from codecfilt.media.output.containers import CONTAINERS, Container, prepare_encoder
+from codecfilt.media.output.copy_checks import can_copy, can_copy_unchecked, plays_as_copy
+from codecfilt.media.output.headers import HeaderCopy
 from codecfilt.media.video import fraction
 
 _TEXT_CODECS = ("subrip", "srt", "ass", "ssa", "mov_text", "webvtt", "text")
@@ -31,126 +27,11 @@ _BITMAP_CODECS = ("hdmv_pgs_subtitle", "dvd_subtitle", "dvb_subtitle", "xsub")
 _MOST_PADDING = 3  # pixels that an encoder may need added
 # What browsers, phones and televisions all decode from MP4.
 _PLAYABLE_IN_MP4 = ("aac", "mp3", "ac3", "eac3", "alac", "opus", "flac")
-_WRAPPED = ("pcm_", "adpcm_", "gsm", "wma", "g7")
-# An edit list hides the packets before the start. A decoder needs those of this many samples to get going.
-_PRIMING_SAMPLES = 3072
-_MILLISECOND = Fraction(1, 1000)
-
-
-def _is_in_quicktime(stream: av.stream.Stream) -> bool:
-    return stream.container.format.name.startswith("mov")
-
-
-class Copy:
-    """Moves packets across unchanged."""
-
-    def __init__(self, output: av.container.OutputContainer, source: Stream) -> None:
-        is_boxed_data = source.type == "data" and _is_in_quicktime(source)
-        self.stream: Stream = (
-            add_data_track(output, source) if is_boxed_data else output.add_stream_from_template(source, opaque=True)
-        )
-        # From FFmpeg 9 on, all that an edit list hides counts as padding, which players skip. But we leave it out.
-        hidden = getattr(source.codec_context, "initial_padding", 0) if _is_in_quicktime(source) else 0
-        if hidden > _PRIMING_SAMPLES:
-            self.stream.codec_context.initial_padding = 0  # type: ignore[attr-defined]
-        # MP4 fails at its trailer for PCM that states only its count of channels, as that of AVI and Matroska does.
-        if output.format.name == "mp4" and codec_name(source).startswith("pcm_"):
-            copied = cast(av.AudioCodecContext, self.stream.codec_context)
-            copied.layout = av.AudioLayout(channels.named(copied.layout))
-
-    def convert(self, packet: Packet | None) -> Iterator[Packet]:
-        """None ends the stream."""
-        if packet is not None:
-            yield packet
-
-
-class TextConversion(Copy):
-    def __init__(self, output: av.container.OutputContainer, source: Stream, codec: str) -> None:
-        self._decoder = cast(SubtitleCodecContext, source.codec_context)
-        self._decoder.open(strict=False)
-        self.stream = output.add_stream(codec, time_base=_MILLISECOND)
-        self._encoder = cast(SubtitleCodecContext, self.stream.codec_context)
-        self._encoder.subtitle_header = self._decoder.subtitle_header
-
-    def convert(self, packet: Packet | None) -> Iterator[Packet]:
-        if packet is None or packet.pts is None:
-            return
-        subtitle = self._decoder.decode2(packet)
-        if subtitle is not None and len(subtitle):
-            converted = self._encoder.encode_subtitle(subtitle)
-            converted.time_base = packet.time_base
-            converted.pts, converted.dts, converted.duration = packet.pts, packet.pts, packet.duration
-            yield converted
-
-
-def codec_name(stream: Stream) -> str:
-    return (
-        stream.codec_context.codec.canonical_name
-        if stream.codec_context
-        else getattr(stream, "name", None) or "unknown"
-    )
-
-
-def _writes_header(stream: Stream, opening: Callable[[], av.container.OutputContainer]) -> bool:
-    """Many refusals come only then."""
-    try:
-        with opening() as output:
-            output.add_stream_from_template(stream, opaque=True)
-            output.start_encoding()
-    except (av.FFmpegError, ValueError) as error:
-        memory.rule_out(error)
-        return False
-    return True
-
-
-def _can_copy(stream: Stream, container: Container) -> bool:
-    if stream.type == "attachment":
-        return "attachments" in container.keeps
-    if stream.type == "data":  # other containers describe data tracks in ways that FFmpeg does not carry over
-        return container.muxer == "mpegts" and codec_name(stream) in ("klv", "timed_id3", "smpte_2038")
-    if stream.codec_context is None or (container.only and codec_name(stream) not in container.only):
-        return False
-    if stream.type == "video" and ("covers" if is_cover(stream) else "videos") not in container.keeps:
-        return False
-    if stream.type == "video" and is_cover(stream) and container.muxer == "matroska":
-        return True  # as an attachment
-    if stream.type != "video" and not container.audio_codec:
-        return False
-    if stream.type == "subtitle" and container.is_quicktime and codec_name(stream) not in ("mov_text", "dvd_subtitle"):
-        return False
-    return _writes_header(stream, lambda: open_output(io.BytesIO(), container))
-
-
-def _can_copy_unchecked(stream: Stream, container: Container, reader: Reader) -> bool:
-    """Return whether it is audio that Matroska holds in its wrapper for Windows' codecs."""
-    wrapped = container.muxer == "matroska" and stream.type == "audio" and codec_name(stream).startswith(_WRAPPED)
-    possible = wrapped and not reader.container.chapters()
-    return possible and _writes_header(stream, lambda: open_unchecked(f"file:{os.devnull}", container, {}))
-
-
-def check_audio_settings(container: Container, settings: Settings) -> None:
-    if not settings.audio_codec and not settings.audio_bitrate:
-        return
-    if not container.audio_codec:
-        raise UsageError(f"{container.name} holds no audio, so its settings do not apply; write to .mkv or .mp4")
-    if settings.audio_codec == "copy":
-        return
-    codec = encoder_name(settings.audio_codec or container.audio_codec)
-    if settings.audio_bitrate and codec.startswith(("pcm_", "flac", "alac")):
-        raise UsageError(f"{codec} is lossless, so --audio-bitrate does not apply; leave it out, or use aac or opus")
-    try:
-        if container.only and av.Codec(codec, "w").canonical_name not in container.only:
-            raise ValueError(codec)
-        open_output(io.BytesIO(), container).add_stream(codec)
-    except ValueError as error:
-        raise UsageError(
-            f"{container.name} cannot hold {codec}; use .mkv, or --audio-codec {container.audio_codec}"
-        ) from error
 
 
 def _is_bookkeeping(stream: Stream, reader: Reader) -> bool:
     """QuickTime keeps timecode and chapters in data tracks. Both travel by other means."""
-    if stream.type != "data" or not _is_in_quicktime(stream):
+    if stream.type != "data" or not is_in_quicktime(stream):
         return False
     return "timecode" in stream.metadata or (codec_name(stream) == "bin_data" and bool(reader.container.chapters()))
 
@@ -218,7 +99,7 @@ class Tracks:
             self._notices.changed(
                 "track_dropped", f"{self._reader.name}: {_title(stream)} holds nothing of use, and is dropped"
             )
-        elif _can_copy(stream, container) or (self._header_copy.copies_boxes and self._header_copy.could_carry(stream)):
+        elif can_copy(stream, container) or (self._header_copy.copies_boxes and self._header_copy.could_carry(stream)):
             self.carried[stream.index] = stream, None
         elif why := _why_unreadable(stream, self._reader):
             self._notices.lost("track_dropped", f"{self._reader.name}: {_title(stream)} is dropped, since {why}")
@@ -226,10 +107,10 @@ class Tracks:
             self.carried[stream.index] = stream, container.text_codec
             self._notices.changed("track_converted", f"{refusal} as it is; it is converted to {container.text_codec}")
         else:
-            keeper = next((name for name in ("mkv", "mp4", "ts") if _can_copy(stream, CONTAINERS[name])), None)
+            keeper = next((name for name in ("mkv", "mp4", "ts") if can_copy(stream, CONTAINERS[name])), None)
             keeper = "an mp4 file" if self._header_copy.could_carry(stream) else keeper
             way_out = f"{keeper} would keep it" if keeper else "no format here can, so keep the source if you need it"
-            if stream.type == "data" and container.audio_codec and not _is_in_quicktime(stream):
+            if stream.type == "data" and container.audio_codec and not is_in_quicktime(stream):
                 self._unheard[stream.index] = f"{refusal}, so it is dropped; {way_out}"
             else:
                 self._notices.lost("track_dropped", f"{refusal}, so it is dropped; {way_out}")
@@ -243,14 +124,14 @@ class Tracks:
             return usual
         if self._audio_of(stream).changes_headers and container.muxer != "mpegts":
             why = f"{refusal}, whose channels or rate change on the way"
-        elif _can_copy(stream, container) and self._plays_as_copy(stream):
+        elif can_copy(stream, container) and self._plays_as_copy(stream):
             if container.muxer == "mp4" and codec_name(stream) not in _PLAYABLE_IN_MP4 and not asked:
                 self._notices.changed(
                     "compatibility",
                     f"{self._target}: few players play {_title(stream)} from MP4; --audio-codec aac suits them all",
                 )
             return None
-        elif _can_copy_unchecked(stream, container, self._reader):
+        elif can_copy_unchecked(stream, container, self._reader):
             self.unchecked = True
             return None
         else:
@@ -266,9 +147,7 @@ class Tracks:
         """The usual codecs need no rehearsal, unless the container times them by its header alone."""
         if codec_name(stream) in _PLAYABLE_IN_MP4 and "timestamps" in self._container.keeps:
             return True
-        return plays_as_copy(
-            self._reader.name, self._settings, stream, self._container, lambda output, track: Copy(output, track).stream
-        )
+        return plays_as_copy(self._reader.name, self._settings, stream, self._container)
 
     def _audio_of(self, stream: Stream) -> AudioTrack:
         decoder = audio_decoder(stream)
@@ -422,4 +301,4 @@ class Tracks:
     def _primes(self, packet: Packet) -> bool:
         stream = packet.stream
         early = ((stream.start_time or 0) - (packet.pts or 0)) * timeline.tick_of(packet)
-        return stream.index not in self._started and 0 < early * self._audio_of(stream).rate <= _PRIMING_SAMPLES
+        return stream.index not in self._started and 0 < early * self._audio_of(stream).rate <= PRIMING_SAMPLES

@@ -1,6 +1,7 @@
-"""Finds whether a copy of an audio track would play, by putting its first packets through the muxer and decoding them.
+"""Finds whether a container can hold a copy of a track, by trying it.
 
-A muxer that accepts a codec may still fail at the trailer, leave out what the decoder needs, or state a wrong rate.
+A muxer that accepts an audio codec may still fail at the trailer, leave out what the decoder needs, or state a wrong
+rate. So the track's first packets are put through it, and decoded.
 """
 
 import io
@@ -16,9 +17,12 @@ from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
 from codecfilt.media import log
 from codecfilt.media.av_types import Packet, Stream
-from codecfilt.media.input.opening import open_input
-from codecfilt.media.output.containers import Container, open_output
+from codecfilt.media.input.opening import is_cover, open_input
+from codecfilt.media.input.reader import Reader
+from codecfilt.media.output.carriers import Copy, codec_name
+from codecfilt.media.output.containers import Container, open_output, open_unchecked
 
+_WRAPPED = ("pcm_", "adpcm_", "gsm", "wma", "g7")
 _REHEARSED_PACKETS = 24  # with this many, one packet more or less hardly changes the length
 _MOST_PACKETS_READ = 400  # of all streams; a track that starts later than that is not rehearsed
 _LENGTH_TOLERANCE = 1.4  # a wrong header changes the length by a greater factor than priming and rounding do
@@ -31,13 +35,44 @@ class _Length(NamedTuple):
     timed: float
 
 
-def plays_as_copy(
-    name: str,
-    settings: Settings,
-    stream: Stream,
-    container: Container,
-    add_copy: Callable[[av.container.OutputContainer, Stream], Stream],
-) -> bool:
+def _writes_header(stream: Stream, opening: Callable[[], av.container.OutputContainer]) -> bool:
+    """Many refusals come only then."""
+    try:
+        with opening() as output:
+            output.add_stream_from_template(stream, opaque=True)
+            output.start_encoding()
+    except (av.FFmpegError, ValueError) as error:
+        memory.rule_out(error)
+        return False
+    return True
+
+
+def can_copy(stream: Stream, container: Container) -> bool:
+    if stream.type == "attachment":
+        return "attachments" in container.keeps
+    if stream.type == "data":  # other containers describe data tracks in ways that FFmpeg does not carry over
+        return container.muxer == "mpegts" and codec_name(stream) in ("klv", "timed_id3", "smpte_2038")
+    if stream.codec_context is None or (container.only and codec_name(stream) not in container.only):
+        return False
+    if stream.type == "video" and ("covers" if is_cover(stream) else "videos") not in container.keeps:
+        return False
+    if stream.type == "video" and is_cover(stream) and container.muxer == "matroska":
+        return True  # as an attachment
+    if stream.type != "video" and not container.audio_codec:
+        return False
+    if stream.type == "subtitle" and container.is_quicktime and codec_name(stream) not in ("mov_text", "dvd_subtitle"):
+        return False
+    return _writes_header(stream, lambda: open_output(io.BytesIO(), container))
+
+
+def can_copy_unchecked(stream: Stream, container: Container, reader: Reader) -> bool:
+    """Return whether it is audio that Matroska holds in its wrapper for Windows' codecs."""
+    wrapped = container.muxer == "matroska" and stream.type == "audio" and codec_name(stream).startswith(_WRAPPED)
+    possible = wrapped and not reader.container.chapters()
+    return possible and _writes_header(stream, lambda: open_unchecked(f"file:{os.devnull}", container, {}))
+
+
+def plays_as_copy(name: str, settings: Settings, stream: Stream, container: Container) -> bool:
     """Return False only on evidence, which a pipe cannot give. `stream` is one of the input `name`."""
     if not os.path.isfile(name):
         return True
@@ -56,7 +91,7 @@ def plays_as_copy(
         file = io.BytesIO()
         try:
             with open_output(file, container) as output:
-                _write(packets, output, add_copy(output, track))
+                _write(packets, output, Copy(output, track).stream)
             file.seek(0)
             with av.open(file, "r") as written:
                 copied = _length(written.demux())

@@ -1,0 +1,70 @@
+"""The ways in which a track's packets reach the output, but for the conversion of audio."""
+
+from collections.abc import Iterator
+from fractions import Fraction
+from typing import cast
+
+import av
+from av.subtitles.codeccontext import SubtitleCodecContext
+
+from codecfilt.media.av_types import Packet, Stream
+from codecfilt.media.output import channels
+from codecfilt.media.output.headers import add_data_track
+
+#: An edit list hides the packets before the start. A decoder needs those of this many samples to get going.
+PRIMING_SAMPLES = 3072
+_MILLISECOND = Fraction(1, 1000)
+
+
+def is_in_quicktime(stream: av.stream.Stream) -> bool:
+    return stream.container.format.name.startswith("mov")
+
+
+class Copy:
+    """Moves packets across unchanged."""
+
+    def __init__(self, output: av.container.OutputContainer, source: Stream) -> None:
+        is_boxed_data = source.type == "data" and is_in_quicktime(source)
+        self.stream: Stream = (
+            add_data_track(output, source) if is_boxed_data else output.add_stream_from_template(source, opaque=True)
+        )
+        # From FFmpeg 9 on, all that an edit list hides counts as padding, which players skip. But we leave it out.
+        hidden = getattr(source.codec_context, "initial_padding", 0) if is_in_quicktime(source) else 0
+        if hidden > PRIMING_SAMPLES:
+            self.stream.codec_context.initial_padding = 0  # type: ignore[attr-defined]
+        # MP4 fails at its trailer for PCM that states only its count of channels, as that of AVI and Matroska does.
+        if output.format.name == "mp4" and codec_name(source).startswith("pcm_"):
+            copied = cast(av.AudioCodecContext, self.stream.codec_context)
+            copied.layout = av.AudioLayout(channels.named(copied.layout))
+
+    def convert(self, packet: Packet | None) -> Iterator[Packet]:
+        """None ends the stream."""
+        if packet is not None:
+            yield packet
+
+
+class TextConversion(Copy):
+    def __init__(self, output: av.container.OutputContainer, source: Stream, codec: str) -> None:
+        self._decoder = cast(SubtitleCodecContext, source.codec_context)
+        self._decoder.open(strict=False)
+        self.stream = output.add_stream(codec, time_base=_MILLISECOND)
+        self._encoder = cast(SubtitleCodecContext, self.stream.codec_context)
+        self._encoder.subtitle_header = self._decoder.subtitle_header
+
+    def convert(self, packet: Packet | None) -> Iterator[Packet]:
+        if packet is None or packet.pts is None:
+            return
+        subtitle = self._decoder.decode2(packet)
+        if subtitle is not None and len(subtitle):
+            converted = self._encoder.encode_subtitle(subtitle)
+            converted.time_base = packet.time_base
+            converted.pts, converted.dts, converted.duration = packet.pts, packet.pts, packet.duration
+            yield converted
+
+
+def codec_name(stream: Stream) -> str:
+    return (
+        stream.codec_context.codec.canonical_name
+        if stream.codec_context
+        else getattr(stream, "name", None) or "unknown"
+    )
