@@ -140,5 +140,7 @@ def assumed_variances(sigma, error, usual_error=2, strength=1.0):
 def test_the_assumed_noise_covers_the_real_one_and_follows_the_quantisation_error_up_to_the_usual():
     assert np.allclose(assumed_variances(20, 4), 400, rtol=0.02)  # heavy noise dwarfs the encoder's error
     faint = [assumed_variances(0.6, error) for error in (0, 1, 2, 1000)]
-    assert faint[0].min() >= 0.36 and np.allclose(faint[2], 2 * faint[1]) and 2 < faint[3].min() <= faint[3].max() <= 4
+    assert faint[0].min() >= 0.36 and np.allclose(faint[2], 2 * faint[1])
+    details, low_pass = faint[3][:6], faint[3][6:]
+    assert 1.5 < low_pass.min() <= details.min() and 2 < details.min() <= details.max() <= 4
     assert assumed_variances(0.3, 2, strength=0.0) is None and assumed_variances(3, 2, strength=0.0).min() >= 9

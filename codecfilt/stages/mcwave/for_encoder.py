@@ -23,9 +23,10 @@ class Fit:
     #: The variance that is assumed at the finest level and strength 1, against the squared error: luma, chroma.
     luma: float = 0.8
     chroma: float = 0.5
-    #: The variance that is assumed at the second level and below it, against that at the finest.
+    #: The variance that is assumed at the second level, against that at the finest.
     medium: float = 0.8
-    low_pass: float = 0.85
+    #: And below it. More would flatten the slow changes of water and light, which a nearly transparent encode keeps.
+    low_pass: float = 0.6
     #: Nothing is assumed beyond this many times the variance that is usual at the CRF. More would still save a
     #: little, but takes real detail from water and grass.
     most: float = 0.8
@@ -53,7 +54,7 @@ class Fit:
     half_at: float = 3.0
     #: Averaging along imperfect motion costs luma's detail a little contrast, and so does the encoder. This share
     #: of it is added back.
-    restored: float = 0.032
+    restored: float = 0.046
 
 
 FIT = Fit()
