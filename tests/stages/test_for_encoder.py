@@ -152,6 +152,12 @@ def test_a_fade_keeps_its_brightness_and_contrast(effort):
     assert result.std(axis=(1, 2)) == pytest.approx(clean.std(axis=(1, 2)), rel=0.05)
 
 
+def test_a_clean_picture_gets_less_contrast_back_than_a_noisy_one():
+    rules = tuning.spatial_table(tuning.EFFORTS["normal"].spatial, 2)
+    clean, faint, strong = (for_encoder.sparing(rules, 1, 3, sigma)[:, for_encoder.RESTORED] for sigma in (0.1, 0.7, 5))
+    assert 0 < clean.max() < 0.02 and faint.min() > 0.04 and np.array_equal(faint, strong) and strong.max() < 0.05
+
+
 def test_a_faint_flash_stays_in_its_frame():
     dark, patch = 16 + (pan(21, (128, 192), (0, 0)) - 16) * 0.4, np.s_[30:80, 20:70]
     lit = dark.copy()

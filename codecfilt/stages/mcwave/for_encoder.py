@@ -60,7 +60,9 @@ class Fit:
 FIT = Fit()
 # Chroma's usual sigma against luma's.
 _CHROMA_SIGMA = 0.43
-_HALF_RESTORED_AT = 0.8
+_HALF_RESTORED_AT = 0.8  # at this quantisation error, the encoder takes half as much contrast
+# A picture without noise is averaged little, and loses little contrast. Restoring more than this share only adds error.
+_RESTORED_IF_CLEAN = 0.4
 # Noise counts as visible from the first of these sigmas on, and in full from the second.
 _VISIBLE = (0.85, 1.2)
 _VISIBLE_IN_PART = (1.2, 1.7)  # noise in a part of a plane becomes visible over this range of sigmas
@@ -185,8 +187,9 @@ def softened(rules: Array, weight: float, fusing: bool, two_way: bool) -> Array:
     return moved
 
 
-def sparing(rules: Array, weight: float, sigma: float) -> Array:
+def sparing(rules: Array, weight: float, error: float, sigma: float) -> Array:
     """Return luma's table of `Shrink`s, moved likewise. With next to no quantisation error, no contrast is restored."""
     moved = rules * np.array(Shrink(1, 1, FIT.spatial_slope, 1, 1), np.float32) ** weight
-    moved[:, RESTORED] = FIT.restored * weight * sigma**2 / (sigma**2 + _HALF_RESTORED_AT**2)
+    averaged = np.interp(sigma, _REAL_NOISE, (_RESTORED_IF_CLEAN, 1))
+    moved[:, RESTORED] = FIT.restored * weight * averaged * error**2 / (error**2 + _HALF_RESTORED_AT**2)
     return moved

@@ -86,7 +86,7 @@ class Weigher:
         tuned, rules = self.tuned(frame), self._in_space.rules
         self._real.spread(tuned.in_space, frame.brightness)
         if self._error and not self._index:
-            rules = for_encoder.sparing(rules, tuned.weight, self._error)
+            rules = for_encoder.sparing(rules, tuned.weight, self._error, frame.noise.y.sigma)
         return self._in_space.against(tuned.in_space, self._real, rules)
 
 
