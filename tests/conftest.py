@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, settings
 import codecfilt
 from codecfilt.batch import run as batch
 from codecfilt.batch import tasks
-from codecfilt.core import system
+from codecfilt.core import process, system
 from tests import support
 
 settings.register_profile(
@@ -23,6 +23,7 @@ settings.load_profile("seeded")
 def pytest_sessionstart(session):
     """So that no test meets the first run's wait. This comes before the workers start, or each would compile alike."""
     if not hasattr(session.config, "workerinput"):
+        process.spare_start_up()  # the workers inherit one thread of BLAS, since they fill the cores themselves
         with tempfile.TemporaryDirectory() as folder:
             codecfilt.transcode(support.NOISY, Path(folder, "out.y4m"), tune_for="x264:23")
         compileall.compile_dir(codecfilt.__path__[0], quiet=2)  # under PYTHONDONTWRITEBYTECODE, each command would

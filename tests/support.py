@@ -144,10 +144,15 @@ def photograph(name="camera"):
     return 48 + getattr(pywt.data, name)() * 0.62
 
 
+@functools.cache
+def _spline(name):
+    return ndimage.spline_filter(photograph(name), mode="mirror")
+
+
 def pan(count=12, size=(96, 128), step=(0.4, 1.3), name="camera", corner=(90, 160)):
     rows, columns = np.indices(size)
     places = ([rows + corner[0] + step[0] * t, columns + corner[1] + step[1] * t] for t in range(count))
-    return np.array([ndimage.map_coordinates(photograph(name), place, mode="mirror") for place in places])
+    return np.array([ndimage.map_coordinates(_spline(name), place, mode="mirror", prefilter=False) for place in places])
 
 
 def noisy(clean, sigma=10, seed=0, depth=8):

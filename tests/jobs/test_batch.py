@@ -37,7 +37,7 @@ from tests.support import (
 
 # x264's AVX-512 code gives other pixels from run to run, so runs that are compared go without it.
 STEADY = ["--encoder-option", "x264-params=no-asm=1"]
-SLOW = ["--chunk-seconds", "1", "--preset", "veryfast", "--threads", "1", *STEADY]
+SLOW = ["--chunk-seconds", "1", "--effort", "fast", "--preset", "veryfast", "--threads", "1", *STEADY]
 
 
 def scratch(pattern="*"):
