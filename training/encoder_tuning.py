@@ -26,8 +26,8 @@ from codecfilt.stages.mcwave import McWave, for_encoder
 _SIZE, _FRAMES, _VMAF_STEP = (480, 288), 40, 5
 # VMAF is the noisier score here, and the one that contrast alone can raise.
 _VMAF_WEIGHT = 0.2
-# Left as they are: the first is held by noisy clips against their originals, the next two by eye, and the
-# last acts only with --effort fast or tune=zerolatency.
+# Left as they are: the first is held by noisy clips against their originals, the second by whole encodes of
+# clean and noisy footage, the third by eye, and the last acts only with --effort fast or tune=zerolatency.
 _HELD = ("half_at", "restored", "low_pass_curve", "one_way")
 _GENERATIONS, _CANDIDATES, _KEPT, _SPREAD, _NARROWING = 6, 12, 4, 0.55, 0.88
 _SIGMA_FACTORS = np.array([0.45, 0.67, 1, 1.5, 2.2])

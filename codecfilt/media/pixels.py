@@ -104,7 +104,7 @@ def new_picture(planes: Sequence[Array], name: str, depth: int) -> av.VideoFrame
 
 
 def as_format(picture: av.VideoFrame, name: str) -> av.VideoFrame:
-    """The old full-range formats lose their j without a change to the"""
+    """The old full-range formats lose their j without a change to the pixels."""
     if picture.format.name.replace("yuvj", "yuv") != name:
         return picture.reformat(format=name)
     return picture if picture.format.name == name else new_picture(read_planes(picture, 8), name, 8)
