@@ -3,7 +3,7 @@
 import contextlib
 import errno
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import av
@@ -79,8 +79,11 @@ class Muxer:
                     output.container_options["movflags"] += "+write_colr"  # else a range without other tags is lost
                 self._restore_cadence(video)
             self._output, self._destination = output, destination
-            with self._failures(with_log=True):
-                output.start_encoding()
+            try:  # FFmpeg's log says which stream a muxer refuses, and its error does not
+                with log.captured(av.logging.ERROR) as messages:
+                    output.start_encoding()
+            except (OSError, av.FFmpegError) as error:
+                raise self._explained(error, messages) from error
             waiting, self._waiting = self._waiting, []
             for packet in waiting:
                 self._carry(packet)
@@ -175,19 +178,19 @@ class Muxer:
         self._output.mux_one(packet)
 
     @contextlib.contextmanager
-    def _failures(self, with_log: bool = False) -> Iterator[None]:
-        """FFmpeg's log says which stream a muxer refuses, and its error does not."""
-        listening = log.captured(av.logging.ERROR) if with_log else contextlib.nullcontext(list[log.Message]())
+    def _failures(self) -> Iterator[None]:
         try:
-            with listening as messages:
-                yield
-        except OSError as error:
-            raise write_error(self._target, error) from error
-        except av.FFmpegError as error:
-            if is_closed_pipe(error, self._target):
-                raise BrokenPipeError(errno.EPIPE, "Broken pipe") from None
-            why = f"{self._container.name} refused a stream or packet ({log.reason(error, messages)})"
-            raise CodecfiltError(f"{self._target}: {why}; try .mkv, --no-audio or --no-subtitles") from error
+            yield
+        except (OSError, av.FFmpegError) as error:
+            raise self._explained(error) from error
+
+    def _explained(self, error: Exception, messages: Sequence[str] = ()) -> Exception:
+        if isinstance(error, OSError):
+            return write_error(self._target, error)
+        if is_closed_pipe(error, self._target):
+            return BrokenPipeError(errno.EPIPE, "Broken pipe")
+        why = f"{self._container.name} refused a stream or packet ({log.reason(error, messages)})"
+        return CodecfiltError(f"{self._target}: {why}; try .mkv, --no-audio or --no-subtitles")
 
 
 def _stream_order(stream: Stream) -> tuple[bool, int]:
