@@ -71,11 +71,11 @@ def test_a_tuned_encode_is_smaller_and_no_further_from_the_clean_clip():
     assert tuned.video_bytes < 0.95 * untuned.video_bytes and scores[0] > scores[1] - 0.1
 
 
-def test_faint_change_goes_at_a_high_crf_and_stays_in_a_transparent_encode():
+def test_faint_change_goes_where_it_would_cost_bits_and_stays_in_a_transparent_encode():
     shimmer = noisy(pan(1).repeat(16, axis=0), 1.2)
     left = [
         np.diff(denoise(shimmer, sigma=0.2, tune_for=aim).astype(int), axis=0).std()
-        for aim in ("none", "x264:8", "x264:28")
+        for aim in ("none", "x264:8", "x264:18")
     ]
     assert left[0] == left[1] > 1.5 * left[2]
 
@@ -202,6 +202,15 @@ def test_each_tile_leans_to_the_strength_at_which_it_costs_least():
     assert harmed < middling < 1.5**2 < helped <= forecast.MOST_STRENGTH  # the best for all three alike is 1.5 squared
     layers[forecast.COST] = 1000  # the same savings are now too small a share to trust
     assert not forecast.predicted_error(layers, 1).strength.any()
+
+
+@pytest.mark.parametrize(
+    ("error", "saving", "strength"), [(0.4, 0.03, 0), (0.4, 0.06, 1), (1, 0.015, 0), (6, 0.015, 1)]
+)
+def test_a_nearly_transparent_encode_must_be_promised_more(error, saving, strength):
+    layers = np.ones((6, 1, 1))
+    layers[forecast.LUMA_ERROR], layers[forecast.HELP], layers[forecast.HARM] = error, 2 * saving, saving
+    assert forecast.predicted_error(layers, 0.8).strength.item() == pytest.approx(strength)
 
 
 def test_planes_are_left_alone_apart_and_fast_motion_is_no_noise():

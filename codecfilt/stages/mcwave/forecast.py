@@ -28,9 +28,10 @@ WORTH_WHILE = (0.002, 0.008)
 # Heavily compressed and drawn video have such sigmas, and any change may tip the encoder either way.
 _MARGIN_SIGMAS = (0.05, 0.15, 0.3, 0.5)
 _MARGINS = (0.04, 0.016, 0.016, 0)  # so at each of them, the forecast must promise this much more
-# Any filtering rounds the pixels anew. That costs about this share of the bits where the encoder's squared error is 1,
-# and more in proportion as the encode nears its source.
-_ROUNDING_COST = 0.003
+# An encode that is near its source shows any change, even new rounding. The network forecasts the usual example, but
+# under a squared error of 1, one in ten grows by 6 to 20%. So the forecast must promise this much more at that error,
+# and more in proportion below it.
+_TRANSPARENCY_MARGIN = 0.015
 # One patch says little of its tile, so forecasts are averaged with their neighbours, each way.
 _NEIGHBOURS = np.array([1, 2, 1]) / 4
 # From these sigmas on, noise can be seen and the examples run out. Such footage gains from the full strength.
@@ -116,6 +117,6 @@ def predicted_error(layers: Array, sigma: float) -> PredictedError:
     )
     root = common + _OWN_SAY * (own - common)
     saving = (layers[HELP] * own - layers[HARM] * own**2).sum() / layers[COST].sum()
-    saving -= np.interp(sigma, _MARGIN_SIGMAS, _MARGINS) + _ROUNDING_COST / layers[LUMA_ERROR].mean()
+    saving -= np.interp(sigma, _MARGIN_SIGMAS, _MARGINS) + _TRANSPARENCY_MARGIN / layers[LUMA_ERROR].mean()
     strength = np.maximum((root * ramp(saving, WORTH_WHILE)) ** 2, MOST_STRENGTH * ramp(sigma, NOISY))
     return PredictedError(layers[[LUMA_ERROR, CHROMA_ERROR]], strength, float(layers[FAST].mean()))
