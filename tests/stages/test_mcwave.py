@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import codecfilt
 from codecfilt import denoise
+from codecfilt.core.workers import Workers
 from codecfilt.media.pixels import new_picture
 from codecfilt.stages.mcwave.strips import Strips
 from tests.support import coloured, frame_psnrs, noisy, pan, psnr, same
@@ -122,10 +123,19 @@ def test_the_result_does_not_depend_on_the_threads_or_the_strips(effort, tune_fo
 
 
 @pytest.mark.parametrize("options", [{}, {"sigma": 8}, {"tune_for": "x264:28"}, {"effort": "fast"}])
-def test_cuts_and_repeats_give_the_same_pixels_on_one_thread_and_two(options):
+def test_cuts_and_repeats_give_the_same_pixels_on_one_thread_and_two(options, monkeypatch):
+    monkeypatch.setattr("codecfilt.stages.mcwave.strips._LEAST_WORK", 1)
     scenes = np.concatenate([pan(44, (96, 128), (1.5, 1)), pan(14, (96, 128), (0, 2), "ascent")])
     clip = tuple(noisy(plane)[[*range(20), 19, *range(20, 58)]] for plane in coloured(scenes))
     assert same(denoise(clip, threads=1, **options), denoise(clip, threads=2, **options))
+
+
+@pytest.mark.parametrize(("size", "shared"), [((288, 352), False), ((576, 720), True)])
+def test_only_large_planes_are_handed_to_other_threads(size, shared, monkeypatch):
+    counts, real = set(), Workers.map
+    monkeypatch.setattr(Workers, "map", lambda workers, *given: counts.add(workers.count) or real(workers, *given))
+    denoise(noisy(np.full((2, *size), 100)), threads=3)
+    assert counts == {3 if shared else 1}
 
 
 @pytest.mark.parametrize("effort", ["fast", "normal"])

@@ -22,6 +22,7 @@ from codecfilt.stages.mcwave.one_way import filter_one_way
 from codecfilt.stages.mcwave.plane import PlaneFilter
 from codecfilt.stages.mcwave.recursion import Recursion
 from codecfilt.stages.mcwave.scene_tuning import with_tunings
+from codecfilt.stages.mcwave.strips import threads_worth
 from codecfilt.stages.mcwave.tuning import EFFORTS, Effort, effort_for
 from codecfilt.stages.mcwave.two_way import filter_both_ways
 
@@ -36,6 +37,8 @@ class McWave:
         first = next(frames, None)
         if first is not None:
             effort = effort_for(context.effort, bool(context.target) and not context.low_latency, first.planes)
+            if not threads_worth(first.planes[0].shape, effort.luma):  # handing its planes over would take longer
+                context = replace(context, workers=Workers(1))
             run, frames = _filter_rgb if first.rgb else _filter, chain(iter([first]), frames)
             del first  # it would keep the frames that follow it in memory to the end
             yield from run(frames, effort, context)

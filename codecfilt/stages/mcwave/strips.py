@@ -20,13 +20,17 @@ _LEAST_ROWS = 96  # a strip works some 50 rows beyond its own, so it needs this 
 _LEAST_WORK = 700_000  # pixels times levels: a millisecond's work, which pays for the turn at the GIL
 
 
+def threads_worth(size: tuple[int, ...], work: Work) -> int:
+    """Return how many threads a plane of this size has enough work for."""
+    return size[0] * size[1] * work.levels * (1 + work.polish + work.second_pass) // _LEAST_WORK
+
+
 class Strips:
     def __init__(self, size: tuple[int, ...], work: Work, context: Context) -> None:
         self._size, self._work, self._keep_shares, self._workers = size, work, context.followed, context.workers
-        worth = size[0] * size[1] * work.levels * (1 + work.polish + work.second_pass) // _LEAST_WORK
         # One thread is busy with the steps before this plane's, unless a second pass makes those a small part.
         threads = context.workers.count - (not work.second_pass)
-        count = max(min(threads, size[0] // _LEAST_ROWS, worth), 1)
+        count = max(min(threads, size[0] // _LEAST_ROWS, threads_worth(size, work)), 1)
         borders = [*(round(size[0] * index / (count * BLOCK)) * BLOCK for index in range(count)), size[0]]
         self.all = [self._new(top, bottom) for top, bottom in itertools.pairwise(borders)]
         self._packed = [Packed(strip) for strip in self.all]
