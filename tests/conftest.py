@@ -33,7 +33,8 @@ def pytest_sessionstart(session):
 def process_tuned():
     gc.collect()
     gc.freeze()  # jobs collect between their trials, and need not go through all that the tests import and compile
-    system.keep_freed_memory()  # as the command does
+    process.spare_start_up()  # as the command does, here and below
+    system.keep_freed_memory()
 
 
 @pytest.fixture(autouse=True)

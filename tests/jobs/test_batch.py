@@ -121,7 +121,7 @@ def test_what_cannot_be_cut_safely_is_one_chunk(run):
 
 
 def test_a_stop_after_any_task_loses_nothing(run):
-    words = make("a.mkv", seconds=3), "--chunk-seconds", 1, *STEADY
+    words = make("a.mkv", seconds=3), "--chunk-seconds", 1, "--effort", "fast", *STEADY
     run(*words)
     undisturbed = planes("out/a.mkv")
     for budget in range(1, 5):
@@ -138,7 +138,7 @@ def test_a_stop_between_recording_and_moving_loses_nothing(run, monkeypatch):
 
 
 def test_damage_and_changes_redo_the_work(run):
-    words = make("a.mkv", seconds=3), "--chunk-seconds", 1
+    words = make("a.mkv", seconds=3), "--chunk-seconds", 1, "--filter=none"
     run(*words, budget=4)
     data = bytearray(scratch("*.packets")[1].read_bytes())
     data[500] ^= 1

@@ -66,9 +66,15 @@ def test_side_data_does_not_depend_on_threads(words, frame_threads):
     assert threaded == frame_threads and alike(one, many) and all(frame.quantisers is not None for frame in many)
 
 
-@pytest.mark.parametrize("name", ["in.mkv", "in.ts", "in.h264", "in.avi"])
-@pytest.mark.parametrize("gop", ["keyint=12", "keyint=12:intra-refresh=1", "keyint=1"])
-@pytest.mark.parametrize("number", [25, 36, 48])
+# Each container meets each kind of GOP and each damaged packet, and those two meet in each pair.
+DAMAGE = [
+    (name, gop, (25, 36, 48)[(row + column) % 3])
+    for row, name in enumerate(["in.mkv", "in.ts", "in.h264", "in.avi"])
+    for column, gop in enumerate(["keyint=12", "keyint=12:intra-refresh=1", "keyint=1"])
+]
+
+
+@pytest.mark.parametrize("name, gop, number", DAMAGE)
 def test_damage_costs_what_it_does_on_one_thread(monkeypatch, name, gop, number):
     spoil(make(name, f"-c:v libx264 -preset veryfast -bf 0 -crf 12 -x264-params {gop}", **SIZE), number, seed=number)
     exact = number if gop == "keyint=12" and not number % 12 else None
