@@ -11,6 +11,7 @@ import pytest
 
 import codecfilt
 from codecfilt import transcode
+from codecfilt.core.system import ordinary_priority
 from codecfilt.media.input.decoding import Decoder
 from codecfilt.media.output import encoding
 from codecfilt.pipeline.wiring import Pipeline
@@ -39,6 +40,8 @@ def numbered(name, muxer, encoder, options, size):
     """Each frame's brightness tells its number."""
     with av.open(name, "w", muxer) as file:
         stream = file.add_stream(encoder, 25, options | {"g": "6"}, width=size[0], height=size[1], pix_fmt="yuv420p")
+        with ordinary_priority():  # or SVT-AV1 leaves this thread at real-time priority for all later tests
+            file.start_encoding()
         for number in range(COUNT):
             samples = np.full((size[1] * 3 // 2, size[0]), 128, np.uint8)
             samples[: size[1]] = 30 + STEP * number
