@@ -74,6 +74,8 @@ class _Track:
     last: float | None = None
     end: float = -math.inf
     longest_step: float = 0.0
+    #: It has not been heard of since a jump, so its offset is that of an earlier recording.
+    absent: bool = False
 
 
 class Clock:
@@ -163,7 +165,9 @@ class Clock:
         if track.last is None:
             track.offset = self._nearest_offset(packet)
             return True
-        for offset in (track.offset, *(other.offset for other in self._tracks.values())):
+        if track.absent:  # only the other streams can tell whether it returns with a new recording
+            return False
+        for offset in (track.offset, *(other.offset for other in self._tracks.values() if not other.absent)):
             if not self._is_jump(packet, _time(packet) + offset, track.last, self._now()):
                 track.offset = offset
                 return True
@@ -173,7 +177,9 @@ class Clock:
         """Judge a stream that has not jumped since holding began."""
         index = packet.stream.index
         last = self._latest[index] + track.offset if index in self._latest else track.last
-        return last is None or self._is_jump(packet, _time(packet) + track.offset, last, max(self._now(), last))
+        if last is None or track.absent:
+            return True
+        return self._is_jump(packet, _time(packet) + track.offset, last, max(self._now(), last))
 
     def _hold(self, packet: Packet) -> None:
         index, track = packet.stream.index, self._track_of(packet)
@@ -197,7 +203,10 @@ class Clock:
     def _release(self) -> list[Packet]:
         held, jumped, latest = self._held, self._jumped, self._latest
         self._held, self._jumped, self._latest = [], {}, {}
-        leader = held[0].stream.index
+        leader = next((index for index in jumped if not self._tracks[index].absent), held[0].stream.index)
+        if self._tracks[leader].absent and abs(_time(held[0]) + self._offset - self._now()) < INTERLEAVING:
+            self._continue_with(self._offset, jumped)  # it has returned within a recording, so nothing jumped
+            return [self._moved(packet) for packet in held]
         # A stream that seemed to go on, but on the very clock that the leader jumped to, had paused before the join.
         starts = {index: 0 for index, time in latest.items() if abs(time - latest[leader]) < INTERLEAVING}
         starts |= jumped
@@ -210,10 +219,18 @@ class Clock:
         self._named(at, float(self._tracks[leader].offset - offset))
         self.jumps += 1
         self._earlier_offset, self._offset = self._offset, offset
-        for index in starts:
-            self._tracks[index].offset = offset
+        self._continue_with(offset, starts)
         done = set(map(id, before))
-        return before + [self._moved(packet) for packet in held if id(packet) not in done]
+        ready = before + [self._moved(packet) for packet in held if id(packet) not in done]
+        for index, track in self._tracks.items():
+            track.absent |= index not in starts and track.end < self._now() - _LEAST_STEP_AHEAD
+        return ready
+
+    def _continue_with(self, offset: Fraction, streams: Collection[int]) -> None:
+        for index in streams:
+            track = self._tracks[index]
+            track.offset, track.absent = offset, False
+            track.last = None  # the gap at a join is none of its usual steps, and must not hide the next jump
 
     def _closing_offset(self, packets: Sequence[Packet]) -> Fraction:
         """It leaves the video on its grid of frames."""

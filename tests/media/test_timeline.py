@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import av
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from codecfilt import transcode
@@ -103,13 +103,19 @@ def stream_of(index, part, clock, start, length, step):
     ]
 
 
-def through_clock(stored):
-    clock = Clock([0, 1, 2], 0, Fraction(1, 25), True, lambda *_: None)
+def through_clock(stored, named=lambda *_: None):
+    clock = Clock([0, 1, 2], 0, Fraction(1, 25), True, named)
     return [ready for packet in [*stored, None] for ready in clock.push(packet)]
 
 
 @settings(max_examples=150)
 @given(st.lists(st.tuples(st.integers(0, 10**7), st.integers(1500, 6000), *[st.integers(-300, 300)] * 3), max_size=5))
+# In each of these, the offset that the second audio track had before it fell silent seems to fit when it returns.
+@example([(0, 1500, -300, 7, 300), (14912, 6000, -300, -270, -216), (7783, 6000, 300, 35, 6)])
+@example([(4488, 2888, 221, -300, 300), (3370, 1500, -250, 93, 271), (7485, 1500, 0, -300, 249)])
+@example([(0, 1500, 300, -300, -246), (2715, 2896, 0, 282, -5), (4602, 1500, -11, -300, 0)])
+# Here the first join leaves a gap in the audio, and the second jump is under five times as long.
+@example([(8239121, 6000, 79, -300, 243), (0, 1500, -300, -300, -208), (4669, 1500, 0, 0, -16)])
 def test_all_streams_of_a_part_get_one_offset(parts):
     stored, end = [], None
     for part, (clock, length, early, short, skew) in enumerate(parts):
@@ -124,6 +130,17 @@ def test_all_streams_of_a_part_get_one_offset(parts):
     for index in range(3):
         own = [packet for packet in result if packet.stream.index == index]
         assert all(b.pts >= a.pts + a.duration - 1 for a, b in zip(own, own[1:], strict=False))
+
+
+@pytest.mark.parametrize("clock", [0, 5000, 10**6])
+def test_a_track_that_returns_within_a_recording_takes_its_offset_and_is_no_jump(clock):
+    first = [stream_of(index, 0, 2000, 0, 6000, 40) for index in range(3)]
+    second = [stream_of(index, 1, clock, start, 12000, 40) for index, start in enumerate((0, 0, 5000))]
+    stored = [packet for part in (first, second) for packet in sorted(sum(part, []), key=lambda packet: packet.dts)]
+    jumps = []
+    result = through_clock(stored, lambda at, _: jumps.append(at))
+    assert len(result) == len(stored) and jumps == [pytest.approx(8)]
+    assert {(packet.truth[0], packet.pts - packet.truth[1]) for packet in result} == {(0, 2000), (1, 8000)}
 
 
 def test_one_wild_timestamp_moves_nothing_else():
