@@ -248,6 +248,13 @@ def children(process):
     return [child for child in psutil.Process(process.pid).children() if "spawn_main" in " ".join(child.cmdline())]
 
 
+def has_ended(worker):
+    try:
+        return not worker.is_running() or worker.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:  # it ended between the two questions
+        return True
+
+
 @pytest.mark.parametrize("victim", ["run", "worker"])
 def test_kill_9(film, victim):
     command = [*COMMAND, "batch", film[0], "--out-dir", "out", *SLOW, "--json", "-"]
@@ -255,7 +262,7 @@ def test_kill_9(film, victim):
         wait_for(lambda: len(scratch("0*.json")) >= 2)
         workers = children(process)
         (process if victim == "run" else workers[0]).kill()
-    wait_for(lambda: not any(worker.is_running() and worker.status() != "zombie" for worker in workers))
+    wait_for(lambda: all(map(has_ended, workers)))
     finished = len(scratch("0*.json"))
     row = json.loads(subprocess.run(command, check=True, capture_output=True).stdout)["files"][0]
     assert (process.returncode != 0, row["chunks_encoded"]) == ((True, 6 - finished) if victim == "run" else (False, 0))
