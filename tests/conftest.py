@@ -43,6 +43,12 @@ def own_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
+def small_planes_shared(monkeypatch):
+    """Has mcwave use its threads on the tests' pictures, which are too small to be worth them."""
+    monkeypatch.setattr("codecfilt.stages.mcwave.strips._LEAST_WORK", 1)
+
+
+@pytest.fixture
 def cli(capfd):
     """Runs a command in this process."""
     from codecfilt.cli import run

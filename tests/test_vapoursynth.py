@@ -60,6 +60,7 @@ def threads(request):
 
 
 @pytest.mark.parametrize("options", [{}, {"tune_for": "x264:26", "repair": "auto"}])
+@pytest.mark.usefixtures("small_planes_shared")
 def test_in_order_it_is_denoise_frames_and_reads_each_frame_once(threads, options):
     asked = []
     assert same(read(denoise(clip_of(YUV, asked=asked), **options)), through_pyav(YUV, "yuv420p", **options))
@@ -137,6 +138,7 @@ def test_a_source_frame_that_fails_spoils_no_later_request():
     assert clip.get_frame_async(COUNT - 1).result(60).props["Number"] == COUNT - 1
 
 
+@pytest.mark.usefixtures("small_planes_shared")
 def test_no_thread_outlives_the_clip():
     def ours():
         return [thread for thread in threading.enumerate() if thread.name.startswith("codecfilt")]

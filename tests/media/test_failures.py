@@ -107,6 +107,7 @@ def test_a_full_disk(earlier_output, words):
     )
 
 
+@pytest.mark.usefixtures("small_planes_shared")
 def test_a_failure_on_a_filter_thread_reaches_the_caller(earlier_output, monkeypatch):
     calls, finish = iter(range(40)), PlaneFilter.finish
     monkeypatch.setattr(

@@ -219,6 +219,7 @@ def test_fields_cuts_and_repeats(clean):
         assert left_of(result, sound, faulty) < 0.15 and np.array_equal(result[3], result[4])
 
 
+@pytest.mark.usefixtures("small_planes_shared")
 def test_limit_keep_noise_and_threads(clean):
     sound, faulty = spoiled(clean, faults.dust)
     assert np.abs(denoise(faulty, repair="auto", limit=6).astype(int) - faulty).max() == 6

@@ -20,6 +20,7 @@ every_stage = pytest.mark.parametrize("name", NAMES)
 
 
 @every_stage
+@pytest.mark.usefixtures("small_planes_shared")
 def test_every_stage_cleans_colour_across_a_cut_alike_at_any_depth_and_thread_count(name):
     clean = coloured(np.concatenate([pan(4, (49, 67), (0, 0)), pan(3, (49, 67), (0, 0), "ascent")]))
     clip = tuple(noisy(plane, seed=seed) for seed, plane in enumerate(clean))

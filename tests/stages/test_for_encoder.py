@@ -87,6 +87,7 @@ def test_tuning_leaves_no_noise_in(effort):
     assert tuned > untuned - 0.2
 
 
+@pytest.mark.usefixtures("small_planes_shared")
 def test_strengths_limit_and_threads_hold():
     clip, options = tuple(noisy(plane, 3) for plane in coloured(pan(8, (160, 96)))), {"tune_for": "x264:35"}
     assert same(denoise(clip, strength=0, **options), clip) and same(

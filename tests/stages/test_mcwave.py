@@ -107,13 +107,13 @@ def test_repeated_frames_stay_repeats(effort):
 
 @every_effort
 @pytest.mark.parametrize("tune_for", ["none", "x264:28"])
+@pytest.mark.usefixtures("small_planes_shared")
 def test_the_result_does_not_depend_on_the_threads_or_the_strips(effort, tune_for, monkeypatch):
     def counted(strips, *arguments):
         counts.add(len(strips.all))
         run(strips, *arguments)
 
     counts, run = set(), Strips.run
-    monkeypatch.setattr("codecfilt.stages.mcwave.strips._LEAST_WORK", 1)
     monkeypatch.setattr("codecfilt.stages.mcwave.strips._LEAST_ROWS", 40)
     monkeypatch.setattr(Strips, "run", counted)
     clip = tuple(noisy(plane) for plane in coloured(pan(12, (333, 150), (2.5, 1))))
@@ -123,8 +123,8 @@ def test_the_result_does_not_depend_on_the_threads_or_the_strips(effort, tune_fo
 
 
 @pytest.mark.parametrize("options", [{}, {"sigma": 8}, {"tune_for": "x264:28"}, {"effort": "fast"}])
-def test_cuts_and_repeats_give_the_same_pixels_on_one_thread_and_two(options, monkeypatch):
-    monkeypatch.setattr("codecfilt.stages.mcwave.strips._LEAST_WORK", 1)
+@pytest.mark.usefixtures("small_planes_shared")
+def test_cuts_and_repeats_give_the_same_pixels_on_one_thread_and_two(options):
     scenes = np.concatenate([pan(44, (96, 128), (1.5, 1)), pan(14, (96, 128), (0, 2), "ascent")])
     clip = tuple(noisy(plane)[[*range(20), 19, *range(20, 58)]] for plane in coloured(scenes))
     assert same(denoise(clip, threads=1, **options), denoise(clip, threads=2, **options))
