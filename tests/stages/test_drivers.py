@@ -23,7 +23,7 @@ pytestmark = pytest.mark.parametrize(
 
 
 @pytest.fixture(autouse=True)
-def guarded(monkeypatch):
+def guarded(monkeypatch, small_planes_shared):
     """Every aligned array gets guard bytes on both sides, which must be whole after the test."""
     blocks = []
 
@@ -37,7 +37,6 @@ def guarded(monkeypatch):
 
     monkeypatch.setattr(canvas, "aligned_zeros", zeros)
     monkeypatch.setattr(strips, "_LEAST_ROWS", 16)
-    monkeypatch.setattr(strips, "_LEAST_WORK", 1)
     yield
     assert len(blocks) > 10 and all((block == GUARD).all() for block in blocks)
 
