@@ -3,7 +3,7 @@
 import os
 import threading
 
-from codecfilt.core import memory
+from codecfilt.core import memory, parsing
 from codecfilt.core.control import Control, callback_errors_restored
 from codecfilt.core.errors import CodecfiltError, UsageError
 from codecfilt.core.files import PathLike
@@ -43,7 +43,7 @@ def compare(
             raise UsageError(f"{name}: compare reads files, and no pipe or URL; save it to a file first")
         if not names.local_files(name) or not os.path.exists(names.local_files(name)[0]):
             raise CodecfiltError(f"{name}: no such file; check the name", code="bad_input")
-    guard.check_paths([source, result], [report], overwrite)
+    guard.check_paths([source, result], [report], parsing.flag(overwrite, "overwrite"))
     control = Control(result, stop, on_phase=lambda _, done, expected: progress(done, expected) if progress else None)
     with callback_errors_restored(), memory.failures_named(result):
         sides = Sides(source, result, settings, control, probe_programme(source, settings, control=control))

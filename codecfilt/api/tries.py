@@ -61,7 +61,9 @@ def _encoded(source: str, name: str, each: Try, excerpt: dict[str, float], folde
     found = compare_output(job, target, result.frames, CLOSELY)
     assert found._details
     size = _size_text(result.video_bytes, float(result.frames / probed_output(job).rate))
-    command = shlex.join(["codecfilt", "denoise", source, f"out.{suffix}", *each.words])
+    command = shlex.join(
+        ["codecfilt", "denoise", f"./{source}" if source.startswith("-") else source, f"out.{suffix}", *each.words]
+    )
     return _Made(job, found._details.sides, page.Label(name, size, f"{found.vmaf:.1f}" if found.vmaf else "", command))
 
 

@@ -1,7 +1,6 @@
 """Encoding each chunk of a long file on its own, and joining them without encoding again."""
 
 import contextlib
-import hashlib
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -9,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from codecfilt.batch import state
+from codecfilt.batch.identity import sha256_of
+from codecfilt.batch.item import BatchItem
 from codecfilt.batch.plans import Chunk, ChunkPlan, times_hash
-from codecfilt.batch.state import BatchItem
 from codecfilt.core import files
 from codecfilt.core.errors import CodecfiltError, NoFrames, miscounted
 from codecfilt.core.frame import Frame
@@ -74,16 +74,11 @@ def _log_path(item: BatchItem, chunk: Chunk) -> Path:
     return item.scratch / f"{chunk['number']:06}.packets"
 
 
-def _file_hash(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
 def receipt_of(item: BatchItem, chunk: Chunk) -> Receipt | None:
     """Return None unless the chunk is there and undamaged."""
     path = _log_path(item, chunk)
     stored = state.read_record(path.with_suffix(".json"))
-    whole = stored and stored["chunk"] == chunk and path.is_file() and stored["sha256"] == _file_hash(path)
+    whole = stored and stored["chunk"] == chunk and path.is_file() and stored["sha256"] == sha256_of(path)
     return Receipt.from_dict(stored, str(item.source)) if stored and whole else None
 
 
@@ -144,7 +139,7 @@ def encode_chunk(item: BatchItem, job: Job, plan: ChunkPlan, chunk: Chunk) -> No
         with final_pass(job, encoder, lambda first: encode(first)[0].bitrate) as final:
             stats, headers = encode(final)
         delay = packet_log.reorder_delay(partial)
-        receipt = Receipt(chunk, _file_hash(partial), delay, headers, job.notices.all, stats)
+        receipt = Receipt(chunk, sha256_of(partial), delay, headers, job.notices.all, stats)
     state.write_record(path.with_suffix(".json"), receipt.to_dict())
 
 

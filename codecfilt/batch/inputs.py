@@ -4,12 +4,15 @@ import fnmatch
 import functools
 import glob
 import os
+import re
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
+from dataclasses import dataclass, field
+from pathlib import Path, PurePath
 from typing import NamedTuple
 
+from codecfilt.batch import state
 from codecfilt.core.errors import CodecfiltError, UsageError
-from codecfilt.core.files import folded
+from codecfilt.core.files import PARTIAL_SUFFIX
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import ARCHIVE, WEB, Settings
 from codecfilt.media import names
@@ -19,68 +22,110 @@ from codecfilt.media.output.containers import CONTAINERS, Container
 _VIDEO_SUFFIXES = {*CONTAINERS, "3g2", "asf", "divx", "dv", "m2t", "m2v", "mod", "mxf", "ogv", "tod", "vro", "wmv"}
 # These would not make an archive smaller or lose less of it, so a batch moves their content into Matroska.
 _OUTGROWN = ("3gp", "flv", "mpeg", "mpg", "vob")
-# NAS systems and Windows keep their bins and previews in these. Those of macOS and Linux start with a dot.
-_HOUSEKEEPING = {"@eadir", "@recycle", "@recently-snapshot", "#recycle", "#snapshot", "$recycle.bin", "recycler"}
-_HOUSEKEEPING |= {"system volume information", "lost+found", "thumbs.db", "desktop.ini"}
+# The bins, snapshots, previews and indexes of NAS systems, Windows, macOS and Linux, and our own working files.
+_HOUSEKEEPING = (
+    *("@eadir", "@recycle", "@recently-snapshot", "#recycle", "#snapshot", ".@__thumb", ".recycle", ".snapshot"),
+    *("$recycle.bin", "recycler", "system volume information", "thumbs.db"),
+    *(".trashes", ".spotlight-v100", ".fseventsd", ".temporaryitems", ".documentrevisions-v100"),
+    *(".trash", ".trash-[0-9]*", ".thumbnails", ".snapshots", "lost+found"),
+    *(state.FOLDER, f".*{PARTIAL_SUFFIX}"),
+)
+_IS_HOUSEKEEPING = re.compile("|".join(map(fnmatch.translate, _HOUSEKEEPING)), re.IGNORECASE)
 _NAMES_SHOWN = 3
+#: The reasons for which a file or folder is neither encoded nor copied, as the JSON gives them.
+EXCLUDED, BIN_OR_PREVIEW, PIPE_OR_DEVICE = "excluded", "bin_or_preview", "pipe_or_device"
 
 
-class Inputs(NamedTuple):
-    """Holds each source by its target's path within the output folder."""
-
-    videos: dict[Path, Path]
-    #: With --copy-rest, every source by the path of its copy: all other files, and videos that may get no output.
-    copies: dict[Path, Path]
+class Entry(NamedTuple):
+    source: Path
+    #: Its path below the folder that the user named, which is also that of its copy within the output folder.
+    relative: Path
 
 
-def pair_up(
+@dataclass
+class Inputs:
+    #: Each video, with its output's usual path within the output folder.
+    videos: list[tuple[Entry, Path]] = field(default_factory=list)
+    #: With --copy-rest, all other files, and the symbolic links.
+    others: list[Entry] = field(default_factory=list)
+    links: list[Entry] = field(default_factory=list)
+    #: The folders that were walked, each before those inside it.
+    folders: list[Entry] = field(default_factory=list)
+    #: Each `source` that is left out, with its `reason`.
+    left_out: list[dict[str, str]] = field(default_factory=list)
+
+
+def find_inputs(
     inputs: Sequence[str], out_dir: Path, settings: Settings, exclude: Sequence[str], copy_rest: bool, notices: Notices
 ) -> Inputs:
-    """Find the files of a batch. Refuse before any work if two would get one name."""
-    found, skipped = Inputs({}, {}), []
-    taken: dict[str, Path] = {}  # in one letter case, since the folder may not tell them apart
+    found, seen = Inputs(), set[tuple[str, Path]]()
     holds = functools.cache(lambda container: not settings.codec or rehearsal.can_hold(container, settings))
-
-    def claim(paths: dict[Path, Path], relative: Path, source: Path) -> None:
-        other = taken.setdefault(folded(relative), source)
-        if os.path.realpath(other) != os.path.realpath(source):
-            raise UsageError(
-                f"{other} and {source} would both become {out_dir / relative}; rename one, or run them apart"
-            )
-        paths[relative] = source
+    patterns = [PurePath(pattern).as_posix() for pattern in exclude]  # without a leading ./ or a final slash
 
     for name in _expanded(inputs):
         if name == names.PIPE or names.is_url(name):
             raise UsageError(f"{name}: batch takes files and folders; use `codecfilt denoise` for a pipe or URL")
-        root, is_folder = Path(name) if os.path.isdir(name) else Path(name).parent, os.path.isdir(name)
-        for source in _files_in(root, out_dir) if is_folder else [Path(name)]:
-            relative = source.relative_to(root)
-            if any(fnmatch.fnmatch(relative.as_posix(), pattern) for pattern in exclude):
+        path, is_folder, not_videos = Path(name), os.path.isdir(name), []
+        entries = _walk(path, out_dir, patterns, copy_rest) if is_folder else [Entry(path, Path(path.name))]
+        for entry in entries:
+            source, place = entry.source, (os.path.abspath(entry.source), entry.relative)
+            if place in seen:  # it was named twice
                 continue
-            is_copied = copy_rest and source.is_file()
-            if not is_folder or (source.suffix.lower()[1:] in _VIDEO_SUFFIXES and not source.is_dir()):
-                claim(
-                    found.videos,
-                    _renamed(relative, settings.format or _format_for(settings, relative, holds), holds, notices),
-                    source,
-                )
-            elif not is_copied:
-                skipped.append(source.name)
-            if is_copied:
-                claim(found.copies, relative, source)
-        if skipped:
-            shown = ", ".join(skipped[:_NAMES_SHOWN]) + ", ..." * (len(skipped) > _NAMES_SHOWN)
+            seen.add(place)
+            if reason := _why_left_out(entry, patterns, is_named=not is_folder):
+                found.left_out.append({"source": str(source), "reason": reason})
+                if reason == PIPE_OR_DEVICE:
+                    notices.changed("files_skipped", f"{source}: it is a pipe, socket or device, and is passed over")
+            elif source.is_dir() and (source == path or not source.is_symlink()):
+                found.folders.append(entry)
+            elif not is_folder or (_is_video(entry) and not (copy_rest and _links_into(source, path))):
+                format_name = settings.format or _format_for(settings, entry.relative, holds)
+                found.videos.append((entry, _renamed(entry.relative, format_name, holds, notices)))
+            elif copy_rest:
+                (found.links if source.is_symlink() else found.others).append(entry)
+            elif not _is_hidden(entry):
+                not_videos.append(source.name)
+        if not_videos:
+            shown = ", ".join(not_videos[:_NAMES_SHOWN]) + ", ..." * (len(not_videos) > _NAMES_SHOWN)
             notices.changed(
                 "files_skipped",
-                f"{root}: {len(skipped)} skipped as not video or as linked folders ({shown}); "
+                f"{path}: {len(not_videos)} skipped as not video or as linked folders ({shown}); "
                 f"name them to include them",
             )
-            skipped.clear()
-    if not any(found):
+    if not (found.videos or found.others or found.links):
         raise CodecfiltError(
             f"{', '.join(inputs)}: no video files found; check the folder, or name the files", code="bad_input"
         )
     return found
+
+
+def _is_hidden(entry: Entry) -> bool:
+    return any(part.startswith(".") for part in entry.relative.parts)
+
+
+def _is_video(entry: Entry) -> bool:
+    """Hidden files belong to some program, which would miss them if they were encoded."""
+    return entry.source.suffix.lower()[1:] in _VIDEO_SUFFIXES and not entry.source.is_dir() and not _is_hidden(entry)
+
+
+def _links_into(source: Path, folder: Path) -> bool:
+    """Return whether `source` is a link that needs no encode of its own: to a file within `folder`, or to nothing."""
+    if not source.is_symlink():
+        return False
+    return not source.is_file() or Path(os.path.realpath(source)).is_relative_to(os.path.realpath(folder))
+
+
+def _why_left_out(entry: Entry, patterns: Sequence[str], is_named: bool = False) -> str | None:
+    """`is_named` says that the user gave this very file, and not a folder that holds it."""
+    source, relative = entry
+    if not relative.name:
+        return None
+    spellings = [relative.as_posix(), *[f"{relative.as_posix()}/"] * source.is_dir()]  # raw/* matches the folder too
+    if any(fnmatch.fnmatch(spelling, pattern) for pattern in patterns for spelling in spellings):
+        return EXCLUDED
+    if _IS_HOUSEKEEPING.match(relative.name) and not is_named:
+        return BIN_OR_PREVIEW
+    return PIPE_OR_DEVICE if source.exists() and not (source.is_file() or source.is_dir()) else None
 
 
 def _expanded(inputs: Sequence[str]) -> Iterator[str]:
@@ -90,19 +135,24 @@ def _expanded(inputs: Sequence[str]) -> Iterator[str]:
         yield from (wild and sorted(glob.glob(name.replace("[", "[[]")))) or [name]
 
 
-def _files_in(folder: Path, out_dir: Path) -> Iterator[Path]:
-    """Yield the files below `folder`, and the links to folders, which are not followed."""
+def _walk(root: Path, out_dir: Path, patterns: Sequence[str], with_hidden: bool) -> Iterator[Entry]:
+    """Yield `root` and all below it. Linked folders, and those that are left out, are not entered."""
 
     def unreadable(error: OSError) -> None:
-        raise CodecfiltError(f"{error.filename}: cannot list this folder: {error.strerror}; check its permissions")
+        raise CodecfiltError(
+            f"{error.filename}: cannot list this folder: {error.strerror}; check its permissions, or --exclude it"
+        )
 
-    def wanted(entries: list[str]) -> list[str]:
-        return sorted(name for name in entries if name[0] != "." and name.lower() not in _HOUSEKEEPING)
+    def is_entered(entry: Entry) -> bool:
+        return not _why_left_out(entry, patterns) and (with_hidden or not _is_hidden(entry))
 
-    for parent, folders, files in os.walk(folder, onerror=unreadable):
-        folders[:] = [name for name in wanted(folders) if Path(parent, name).resolve() != out_dir.resolve()]
-        yield from (Path(parent, name) for name in folders if Path(parent, name).is_symlink())
-        yield from (Path(parent, name) for name in wanted(files))
+    yield Entry(root, Path())
+    for parent, folders, files in os.walk(root, onerror=unreadable):
+        here = Path(parent)
+        inner, plain = ([Entry(here / n, here.relative_to(root) / n) for n in sorted(ns)] for ns in (folders, files))
+        inner = [entry for entry in inner if entry.source.resolve() != out_dir.resolve()]
+        folders[:] = [entry.source.name for entry in inner if is_entered(entry)]
+        yield from (*inner, *plain)
 
 
 def _format_for(settings: Settings, relative: Path, holds: Callable[[Container], bool]) -> str | None:

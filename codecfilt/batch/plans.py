@@ -7,7 +7,7 @@ from typing import Any, NotRequired, TypedDict
 import numpy as np
 
 from codecfilt.batch import state
-from codecfilt.batch.state import BatchItem
+from codecfilt.batch.item import BatchItem
 from codecfilt.core.arrays import Array
 from codecfilt.core.encoders import Encoder
 from codecfilt.core.target import target_of
@@ -66,12 +66,11 @@ class ChunkPlan:
         recorded = state.read_record(item.scratch / "plan.json")
         if recorded is None:
             return None
-        if "options" not in recorded:  # version 1: the rest of the file must be made as its finished chunks were
-            return cls(recorded["chunks"], options={"copy_ts": not item.options.get("start"), "tune_for": "none"})
-        return cls(programme=Programme.from_dict(recorded.pop("programme")), **recorded)
+        programme = recorded.pop("programme", None)  # version 1 has none
+        return cls(programme=Programme.from_dict(programme) if programme else Programme(), **recorded)
 
     def save(self, item: BatchItem) -> None:
-        state.write_record(item.scratch / "plan.json", vars(self) | {"programme": self.programme.to_dict()}, version=3)
+        state.write_record(item.scratch / "plan.json", vars(self) | {"programme": self.programme.to_dict()})
 
     def rescaled(self, factor: float) -> "ChunkPlan":
         """Return the plan for another attempt at the size. No finished chunk fits it."""

@@ -13,15 +13,16 @@ from typing import Any
 import filelock
 
 from codecfilt.batch import copies, state
-from codecfilt.batch.inputs import pair_up
+from codecfilt.batch.inputs import Entry, Inputs, find_inputs
+from codecfilt.batch.item import BatchItem
+from codecfilt.batch.naming import with_names
 from codecfilt.batch.runners import ClusterRunner, LocalRunner, Runner
-from codecfilt.batch.state import BatchItem
 from codecfilt.batch.tasks import CHUNK, JOIN, PREDICT, PREPARE, WHOLE, Outcome, Task
 from codecfilt.core import files, parsing
 from codecfilt.core.control import UNCONTROLLED, Control
 from codecfilt.core.errors import CodecfiltError, NotWhole, UsageError
 from codecfilt.core.notices import Notices, as_json, stored_notices
-from codecfilt.core.settings import Settings
+from codecfilt.core.settings import ARCHIVE, Settings
 from codecfilt.encode.job import checked_container
 from codecfilt.media.output import guard
 from codecfilt.noise.storage import as_profile
@@ -74,6 +75,9 @@ def run_batch(
         parsing.seconds(chunk_seconds or DEFAULT_CHUNK_SECONDS, "--chunk-seconds"), "--chunk-seconds", 0.01
     )
     count = None if workers is None else parsing.whole(workers, "--workers", 1)
+    overwrite, dry_run = parsing.flag(overwrite, "overwrite"), parsing.flag(dry_run, "--dry-run")
+    copy_rest = parsing.flag(copy_rest, "--copy-rest")
+    min_saving = 0 if min_saving is None and settings.purpose == ARCHIVE else min_saving  # an archive never grows
     least = None if min_saving is None else parsing.share(min_saving, "--min-saving")
     if scheduler and count:
         raise UsageError("--workers starts processes here, and --scheduler uses those of a cluster; leave one out")
@@ -85,30 +89,33 @@ def run_batch(
     usual = "webm" if settings.crf is not None and settings.bitrate and not settings.codec else "mkv"
     container = checked_container(f"any.{usual}", settings, grain_table is not None)
     verifies = settings.verifies and can_read_back("", f"{out_dir}/*", container, bool(settings.verify), notices)
-    pairs, rest = pair_up(inputs, Path(out_dir), settings, exclude, copy_rest, notices)
-    shaping = _shaping_options(settings)
-    items = [
+    found, folder = find_inputs(inputs, Path(out_dir), settings, exclude, copy_rest, notices), Path(out_dir)
+    shaping = _shaping_options(settings, options)
+    unnamed = [
         BatchItem(
-            source=source.absolute(),
-            out_dir=Path(out_dir).absolute(),
+            source=entry.source.absolute(),
+            out_dir=folder.absolute(),
             relative=name,
             options=shaping,
             chunk_seconds=seconds,
             grain_suffix=grain_table,
             overwrite=overwrite,
             min_saving=least,
-            keep_time=settings.keep_time,
+            keep_time=settings.keeps_time,
             copy_rest=copy_rest,
             verify=verifies,
         )
-        for name, source in pairs.items()
+        for entry, name in found.videos
     ]
-    tracked = {
-        name: _Progress({"source": str(source), "target": str(Path(out_dir, name)), "chunks_encoded": 0})
-        for name, source in pairs.items()
-    }
-    _check_paths(items, rest, Path(out_dir), report, settings, overwrite, dry_run)
-    with contextlib.nullcontext() if dry_run else _locked(Path(out_dir)):
+    _check_paths(unnamed, found, folder, report, settings, overwrite, dry_run)
+    holding_videos = {parent for item in unnamed for parent in item.relative.parents}
+    folders = [entry for entry in found.folders if copy_rest or entry.relative in holding_videos]
+    with contextlib.nullcontext() if dry_run else _locked(folder, folders, notices):
+        items = with_names(unnamed, folder, (entry.relative for entry in folders), control)
+        tracked = {
+            item.relative: _Progress(_first_row(entry.source, folder / usual, folder / item.relative, notices))
+            for item, (entry, usual) in zip(items, found.videos, strict=True)
+        }
         runner: Runner = (
             ClusterRunner(scheduler, settings.threads) if scheduler else LocalRunner(count, settings.threads, notices)
         )
@@ -124,43 +131,44 @@ def run_batch(
                 if progress:
                     progress(done, len(items))
         rows = [file.row for file in tracked.values()]
-        more = _forecast(rows, runner.slots) if dry_run else {}
-        more |= _copy_rest(rest, rows, Path(out_dir), overwrite, control) if copy_rest and not dry_run else {}
+        more = {"left_out": found.left_out} | (_forecast(rows, runner.slots) if dry_run else {})
+        if copy_rest and not dry_run:
+            outputs, others = dict[Path, Path](), dict[Path, Path]()
+            for name, file in tracked.items():
+                (outputs if file.row["status"] in ("done", "kept") else others)[Path(file.row["source"])] = name
+            copier = copies.RestCopier(folder, overwrite, notices, control)
+            copier.copy_all(found, outputs, others)
+            more |= {"copied": copier.copied, "copy_errors": copier.errors}
     return _summary(rows, time.perf_counter() - started, notices) | more
 
 
-def _copy_rest(
-    rest: dict[Path, Path], rows: list[dict[str, Any]], out_dir: Path, overwrite: bool, control: Control
-) -> dict[str, Any]:
-    """Copy all that has no output, and return what the JSON says of that."""
-    encoded = {row["source"] for row in rows if row["status"] in ("done", "kept")}
-    copied, errors = [], []
-    for relative, source in rest.items():
-        try:
-            if str(source) not in encoded:
-                copies.copy(source, out_dir / relative, overwrite, control)
-                copied.append(str(out_dir / relative))
-        except CodecfiltError as error:
-            control.check()
-            errors.append(str(error))
-    return {"copied": copied, "copy_errors": errors}
+def _first_row(source: Path, usual: Path, target: Path, notices: Notices) -> dict[str, Any]:
+    if target != usual:
+        notices.changed("renamed", f"{source}: {usual} is another video's name, so its output is {target.name}")
+    taken = None if target == usual else str(usual)
+    return {"source": str(source), "target": str(target), "name_taken": taken, "chunks_encoded": 0}
 
 
 def _check_paths(
     items: list[BatchItem],
-    rest: dict[Path, Path],
+    found: Inputs,
     out_dir: Path,
     report: str | None,
     settings: Settings,
     overwrite: bool,
     dry_run: bool,
 ) -> None:
-    """Whether an output may be replaced is for its item to say, which knows if this batch wrote it."""
-    sources = {item.source for item in items}
-    others = {name: source for name, source in rest.items() if source.absolute() not in sources}
-    reads = [settings.profile, *sources, *others.values()]
-    own: list[Any] = [out_dir / state.FOLDER, *(path for item in items for path in item.outputs)]
-    own += [out_dir / name for name in others]
+    """Refuse to write over an input or the report. Whether an output may be replaced is for its item to say."""
+    reads = [settings.profile, *(item.source for item in items), *(entry.source for entry in found.others)]
+    written = [
+        *(path for item in items for path in item.outputs),
+        *(out_dir.absolute() / e.relative for e in found.others),
+    ]
+    # Files that would share a name get their own later, so each name counts once. So does none that is a folder's.
+    distinct = {files.folded(path): path for path in written}
+    for entry in found.folders:
+        distinct.pop(files.folded(out_dir.absolute() / entry.relative), None)
+    own: list[Any] = [out_dir / state.FOLDER, *distinct.values()]
     if (
         report
         and os.path.abspath(Path(report).parent) == os.path.abspath(out_dir)
@@ -184,20 +192,29 @@ def _is_own_report(path: str | None, out_dir: Path) -> bool:
     return False
 
 
-def _shaping_options(settings: Settings) -> dict[str, Any]:
-    """Return the options that shape the output and are not at their default, with a profile in place of its path."""
-    values, defaults = (
-        replace(settings, profile=as_profile(settings.profile), threads=0).to_dict(),
-        Settings.of({"purpose": settings.purpose}).to_dict() | {"purpose": None},
-    )
+def _shaping_options(settings: Settings, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options that shape the output, as far as the user gave them, with a profile in place of its path.
+
+    They go into each file's fingerprint. A default must not, or a release that changed it would redo finished files.
+    """
+    values = replace(settings, profile=as_profile(settings.profile), threads=0).to_dict()
     values["input_options"] = settings.input_options and dict(settings.input_options)
     del values["keep_time"], values["verify"]
-    return {name: value for name, value in values.items() if value != defaults[name] and value != {}}
+    defaults = Settings().to_dict(), Settings.of({"purpose": settings.purpose}).to_dict()
+    return {
+        name: value
+        for name, value in values.items()
+        if given.get(name) is not None and value != {} and any(value != each[name] for each in defaults)
+    }
 
 
 @contextlib.contextmanager
-def _locked(out_dir: Path) -> Iterator[None]:
-    """The system frees the lock when its holder dies, so a killed run never blocks the next."""
+def _locked(out_dir: Path, folders: list[Entry], notices: Notices) -> Iterator[None]:
+    """Hold the output folder for this run alone, with its `folders` made and cleared of what a killed run left.
+
+    The system frees the lock when its holder dies, so a killed run never blocks the next.
+    """
+    copies.make_folders([entry for entry in folders if not entry.relative.name], out_dir, notices)
     lock = filelock.FileLock(out_dir / state.FOLDER / "lock", timeout=0)
     try:
         (out_dir / state.FOLDER).mkdir(parents=True, exist_ok=True)
@@ -209,6 +226,9 @@ def _locked(out_dir: Path) -> Iterator[None]:
     except OSError as error:
         raise files.write_error(out_dir, error) from error
     try:
+        copies.make_folders(folders, out_dir, notices)
+        for relative in {Path(), *(entry.relative for entry in folders)}:
+            files.remove_abandoned(out_dir / relative, of_any_machine=True)
         yield
     finally:
         lock.release()

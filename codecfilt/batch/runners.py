@@ -80,7 +80,6 @@ class LocalRunner:
                 "fewer_workers",
                 f"this machine has {cores} cores, so it runs {self.slots} workers of {self.threads} threads",
             )
-        self._others = set(multiprocessing.active_children())
         self._pool = self._new_pool()
 
     def _new_pool(self) -> futures.ProcessPoolExecutor:
@@ -112,7 +111,7 @@ class LocalRunner:
 
     def close(self) -> None:
         """Stop at once, since all that is worth keeping is on disk."""
-        for process in set(multiprocessing.active_children()) - self._others:
+        for process in list((self._pool._processes or {}).values()):  # the pool's own: the caller may have others
             process.kill()
         self._pool.shutdown(cancel_futures=True)
 

@@ -5,10 +5,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from codecfilt.batch import chunks, state
+from codecfilt.batch import chunks, copies, migration, state
 from codecfilt.batch.chunks import NotChunkable
+from codecfilt.batch.identity import SourceIdentity
+from codecfilt.batch.item import BatchItem
 from codecfilt.batch.plans import Chunk, ChunkPlan, is_one_chunk, plan_chunks
-from codecfilt.batch.state import BatchItem
 from codecfilt.core import memory
 from codecfilt.core.errors import CodecfiltError
 from codecfilt.core.files import move_over, write_error
@@ -18,6 +19,7 @@ from codecfilt.core.settings import Settings
 from codecfilt.core.system import available_cores, is_in_use
 from codecfilt.encode.file import OutputFile
 from codecfilt.encode.job import Job, checked_container
+from codecfilt.encode.purposes import archive_rate
 from codecfilt.media.input.index import excerpt_bytes
 from codecfilt.media.input.programme import probe_programme
 from codecfilt.pipeline.stats import FilterStats
@@ -55,8 +57,10 @@ def run_task(task: Task) -> Outcome:
     item = task.item
     try:
         threads = task.threads if task.threads > 0 else max(available_cores() // -task.threads, 1)
-        if not item.fingerprint:  # before any step, so that every task that follows from this one has it
-            task = replace(task, item=replace(item, fingerprint=item.current_fingerprint()))
+        if not item.source_identity:  # before any step, so that every task that follows from this one has it
+            task = replace(task, item=(item := replace(item, source_identity=SourceIdentity.of(item.source))))
+        if task.kind == PREPARE:
+            migration.unfinished_file(item.scratch.with_name(item.earlier_fingerprint), item.scratch, item.options)
         with memory.failures_named(item.source):
             if task.kind in (PREPARE, PREDICT) and (result := task.item.recorded_result()):
                 if task.kind == PREPARE:
@@ -87,10 +91,9 @@ def _with_late_verdict(item: BatchItem, result: dict[str, Any], threads: int) ->
     """A file that was finished without --verify is read back now, and not made again."""
     if not item.verify or result["status"] != "kept" or result.get("verdict"):
         return result
-    job = _probed(_job_of(item, threads))
-    item.add_verdict(
-        verdict := _verdict(item, job.with_settings(**Planner(job).framing()), item.target, result["frames"])
-    )
+    job = _probed(_job_of(item, threads)).with_settings(**item.read_record()["options"])
+    verdict = _verdict(item, job.with_settings(**Planner(job).framing()), item.target, result["frames"])
+    item.add_verdict(verdict)
     return result | {"verdict": verdict}
 
 
@@ -107,6 +110,12 @@ def _unwarned(job: Job) -> Job:
 
 def _probed(job: Job) -> Job:
     return replace(job, programme=probe_programme(job.source, job.settings, "timestamps" not in job.container.keeps))
+
+
+def _with_rate(job: Job) -> Job:
+    """Return the job, probed and with its purpose's rate, as it is before anything has been decided."""
+    job = _probed(job)
+    return job.with_settings(**archive_rate(job))
 
 
 def _stored_decisions(item: BatchItem) -> Decided | None:
@@ -138,7 +147,7 @@ def _saving(item: BatchItem, total: float) -> float:
 
 def _predict(task: Task, job: Job) -> Outcome:
     """Do a dry run, which leaves nothing on disk."""
-    item, job = task.item, _probed(job)
+    item, job = task.item, _with_rate(job)
     predicted = _decide(item, job, Planner(job), always_predict=True).predicted
     assert predicted is not None
     skipped = item.falls_short(_saving(item, predicted["bytes"]))
@@ -151,27 +160,28 @@ def _prepare(task: Task, job: Job) -> Outcome:
     item = task.item
     item.clear_scratch(keep_current=True)
     if ChunkPlan.load(item) is None:
-        planner = Planner(job := _probed(job))
+        planner = Planner(job := _with_rate(job))
         if job.settings.vmaf and planner.is_whole() and is_one_chunk(item, planner.excerpts.seconds):
             return _write_whole(item, job)  # it is its own trial
         decided = _decide(item, job, planner, always_predict=False)
-        item.scratch.mkdir(parents=True, exist_ok=True)
+        item.make_scratch()
         if decided != Decided():
-            state.write_record(item.scratch / "decided.json", vars(decided), version=3)
+            state.write_record(item.scratch / "decided.json", vars(decided))
         saving = _saving(item, _BENEFIT_OF_DOUBT * decided.predicted["bytes"]) if decided.predicted else 1
         if item.falls_short(saving):
             return _skip(item, saving, 0)
         plan = plan_chunks(item, _unwarned(job.with_settings(**decided.options)))
         if plan is None:
             return _write_whole(item, job)
-        replace(plan, options=decided.options | plan.options).save(item)
+        replace(plan, options={"vmaf": job.settings.vmaf} | decided.options | plan.options).save(item)
     return _join(task, job)
 
 
 def _planned(item: BatchItem, job: Job) -> tuple[Job, ChunkPlan]:
     plan = ChunkPlan.load(item)
-    if plan is None or item.current_fingerprint() != item.fingerprint:
-        raise CodecfiltError(f"{item.source}: it or its scratch files changed during the run; run the command again")
+    item.check_source(in_full=False)
+    if plan is None:
+        raise CodecfiltError(f"{item.source}: its scratch files changed during the run; run the command again")
     return replace(job.with_settings(**plan.options), programme=plan.programme), plan
 
 
@@ -194,7 +204,7 @@ def _join(task: Task, job: Job) -> Outcome:
         if job.settings.size:
             size.remark_on_size(job, total, _size_before(item))
         result = {"frames": stats.frames} | as_json(job.notices.all) | stats.filter.to_dict()
-        return _publish(item, job, result, len(found), 0)
+        return _publish(item, job, plan.options, result, len(found), 0)
 
     def rescale(factor: float) -> None:
         nonlocal plan
@@ -204,12 +214,12 @@ def _join(task: Task, job: Job) -> Outcome:
 
 
 def _write_whole(item: BatchItem, job: Job) -> Outcome:
-    item.scratch.mkdir(parents=True, exist_ok=True)
+    item.make_scratch()
     decided = _stored_decisions(item) or Planner(job).decide(in_one_piece=True)
     output = OutputFile(str(item.staged), item.staged_table if item.grain_suffix else None)
     result = write_to_goal(job := job.with_settings(**decided.options), output).to_dict()
     kept = ["frames", "warnings", "notices", *FilterStats().to_dict(), *["predicted"] * bool(result["predicted"])]
-    return _publish(item, job, {key: result[key] for key in kept}, 1, 1)
+    return _publish(item, job, decided.options, {key: result[key] for key in kept}, 1, 1)
 
 
 def _facts(item: BatchItem) -> dict[str, Any]:
@@ -217,21 +227,27 @@ def _facts(item: BatchItem) -> dict[str, Any]:
 
 
 def _skip(item: BatchItem, saving: float, encoded: int) -> Outcome:
+    item.check_source(in_full=True)
     item.skip(saving, result := _facts(item))
     return Outcome(result | {"status": "skipped", "chunks_encoded": encoded})
 
 
-def _publish(item: BatchItem, job: Job, found: dict[str, Any], count: int, encoded: int) -> Outcome:
+def _publish(
+    item: BatchItem, job: Job, options: dict[str, Any], found: dict[str, Any], chunk_count: int, encoded: int
+) -> Outcome:
+    """Check the staged output, and give it its name. `options` are the settings that were decided for it."""
     total = item.staged.stat().st_size
     if item.min_saving is not None and item.falls_short(saving := _saving(item, total)):
         return _skip(item, saving, encoded)
-    result = _facts(item) | found | {"bytes": total, "chunks": count}
+    result = _facts(item) | found | {"bytes": total, "chunks": chunk_count}
+    item.check_source(in_full=True)
     if item.verify:
         result["verdict"] = _verdict(item, job, item.staged, result["frames"])
+        item.check_source(in_full=True)
+    copies.copy_access(item.source, item.staged, item.target, job.notices)
     if item.staged_table.exists():
-        item.target.parent.mkdir(parents=True, exist_ok=True)
         move_over(item.staged_table, item.outputs[-1])
-    item.publish(result)
+    item.publish(result := result | as_json(job.notices.all), options)
     return Outcome(result | {"status": "done", "chunks_encoded": encoded})
 
 
@@ -239,6 +255,6 @@ _STEPS: dict[str, Callable[[Task, Job], Outcome]] = {
     PREPARE: _prepare,
     CHUNK: _chunk,
     JOIN: _join,
-    WHOLE: lambda task, job: _write_whole(task.item, _probed(job)),
+    WHOLE: lambda task, job: _write_whole(task.item, _with_rate(job)),
     PREDICT: _predict,
 }

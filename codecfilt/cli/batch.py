@@ -1,5 +1,6 @@
 """codecfilt batch"""
 
+from collections import Counter
 from typing import Any
 
 import click
@@ -75,6 +76,9 @@ def _table(result: dict[str, Any]) -> str:
         share = row["filtered_share"]
         return [row["frames"] or "", "" if share is None else f"{share:.0%}", row["chunks"] or ""]
 
+    def name(row: dict[str, Any]) -> str:
+        return f"{row['target']} (renamed, of {row['source']})" if row["name_taken"] else str(row["target"])
+
     def verdict(row: dict[str, Any]) -> str:
         return ("whole" if row["verdict"]["whole"] else "NOT WHOLE") if row["verdict"] else ""
 
@@ -83,7 +87,7 @@ def _table(result: dict[str, Any]) -> str:
         return ", ".join(codes) or "nothing" * (row["status"] in ("done", "kept"))
 
     rows = [
-        [row["target"], row["status"], verdict(row), losses(row), *counts(row), *sizes(row), *predicted(row)]
+        [name(row), row["status"], verdict(row), losses(row), *counts(row), *sizes(row), *predicted(row)]
         for row in result["files"]
     ]
     rows.append(["all", "", "", "", "", "", "", *sizes(result), *predicted(result)])
@@ -105,6 +109,7 @@ def _table(result: dict[str, Any]) -> str:
     columns = [column for column in zip(names, *rows, strict=True) if any(column[1:])]
     words = sum(column[0] in names[:4] for column in columns)
     copied = f"{len(result['copied'])} copied as they are, " if "copied" in result else ""
+    copied += f"{len(result['left_out'])} left out{_reasons(result['left_out'])}, " * bool(result["left_out"])
     outputs = f"; {result['complete']} complete, {result['with_losses']} with losses" * ("planned" not in result)
     first = (
         f"Dry run: {result['planned']} to do, with sizes and times predicted"
@@ -116,3 +121,8 @@ def _table(result: dict[str, Any]) -> str:
         f"{first}, {result['kept']} kept from an earlier run, "
         f"{result['skipped']} skipped, {result['failed']} failed, {copied}in {result['seconds']:.1f} s{outputs}"
     )
+
+
+def _reasons(left_out: list[dict[str, str]]) -> str:
+    counts = Counter(each["reason"].replace("_", " ") for each in left_out)
+    return f" ({', '.join(f'{reason}: {count}' for reason, count in counts.items())})"

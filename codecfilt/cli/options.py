@@ -7,7 +7,15 @@ from typing import Any
 import click
 
 from codecfilt.core import memory
-from codecfilt.core.settings import DEINTERLACE_MODES, DITHER_MODES, EFFORTS, ESTIMATORS, MOTION_MODES, PURPOSES
+from codecfilt.core.settings import (
+    DEINTERLACE_MODES,
+    DITHER_MODES,
+    EFFORTS,
+    ESTIMATORS,
+    METADATA_CHOICES,
+    MOTION_MODES,
+    PURPOSES,
+)
 
 Decorator = Callable[[Any], Any]
 
@@ -133,7 +141,13 @@ encoder_options = _group(
         help="libx264, libx265, libsvtav1, libvpx-vp9, ffv1 and others.",
     ),
     _encoding("--preset", "-preset", metavar="NAME", help="The encoder's preset."),
-    _encoding("--pix-fmt", "-pix_fmt", "pix_fmt", metavar="NAME", help="Output pixel format. Default: the source's."),
+    _encoding(
+        "--pix-fmt",
+        "-pix_fmt",
+        "pix_fmt",
+        metavar="NAME",
+        help="Output pixel format, or source. Default: the source's; in MP4, the nearest that phones play.",
+    ),
     _encoding(
         "--encoder-option",
         "encoder_options",
@@ -185,7 +199,12 @@ output_options = _group(
         is_flag=True,
         help="Keep the source's timestamps instead of starting at zero.",
     ),
-    _output("--keep-time", is_flag=True, help="Give the output the input's modification time."),
+    _output("--keep-time/--no-keep-time", default=None, help="Give the output the input's modification time."),
+    _output(
+        "--metadata",
+        metavar="|".join(METADATA_CHOICES),
+        help="public drops the place, telemetry and serial numbers. Default: all; public with --purpose web.",
+    ),
     _output("--strict", is_flag=True, help="Fail rather than lose anything that the source has."),
     _output("--verify/--no-verify", default=None, help="Read the result back, and fail unless it is whole."),
 )

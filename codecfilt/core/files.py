@@ -3,10 +3,13 @@
 import contextlib
 import errno
 import os
+import platform
+import re
 import secrets
 import shutil
 import tempfile
 import unicodedata
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -15,6 +18,11 @@ from codecfilt.core.errors import CodecfiltError
 
 PathLike = str | os.PathLike[str]
 PARTIAL_SUFFIX = ".codecfilt-partial"
+# A partial file's name says which machine and process write it, so that one which a killed run left can be known.
+_MACHINE = f"{zlib.crc32(os.fsencode(platform.node())):08x}"
+_PARTIAL_OF_THIS_MACHINE = re.compile(rf"\.{_MACHINE}-(\d{{1,9}})-")
+#: The permissions of a new file, before the umask.
+ORDINARY_MODE = 0o666
 
 
 def shown(name: PathLike) -> str:
@@ -95,8 +103,8 @@ def move_over(new: Path, target: PathLike, overwrite: bool = True) -> None:
     except OSError as error:
         if error.errno != errno.EXDEV:
             raise
-        with whole_file(final) as partial:  # a link led to another disk
-            shutil.copyfile(new, partial)
+        with whole_file(final, mode=0o600) as partial:  # a link led to another disk
+            shutil.copy2(new, partial)
 
 
 def copy_time(source: PathLike, target: PathLike) -> None:
@@ -104,12 +112,47 @@ def copy_time(source: PathLike, target: PathLike) -> None:
     os.utime(target, ns=(status.st_atime_ns, status.st_mtime_ns))
 
 
+def mode_as_private_as(source: PathLike) -> int:
+    """Return the permissions for a new file that is made of `source`: others get none that they lack there."""
+    return 0o600 | os.stat(source).st_mode & ORDINARY_MODE if os.path.isfile(source) else ORDINARY_MODE
+
+
+def version_of(path: PathLike) -> tuple[int, int, int] | None:
+    """Return a value that changes when the file is written to or replaced. None if it is no regular file."""
+    if not os.path.isfile(path):
+        return None
+    status = os.stat(path)
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+def changed_error(source: PathLike) -> CodecfiltError:
+    message = f"{source}: it changed while it was being read; wait until nothing writes to it, and run this again"
+    return CodecfiltError(message, code="source_changed")
+
+
 def partial_name(target: Path) -> Path:
-    return target.with_name(f".{secrets.token_hex(6)}{PARTIAL_SUFFIX}")
+    return target.with_name(f".{_MACHINE}-{os.getpid()}-{secrets.token_hex(4)}{PARTIAL_SUFFIX}")
+
+
+def remove_abandoned(folder: Path, of_any_machine: bool = False) -> None:
+    """Remove the partial files that killed runs left in `folder`.
+
+    Only a caller who knows that no other machine writes there may ask for those `of_any_machine`.
+    """
+    with contextlib.suppress(OSError):
+        for path in folder.glob(f".*{PARTIAL_SUFFIX}"):
+            import psutil  # only now, since few runs find such a file
+
+            writer = _PARTIAL_OF_THIS_MACHINE.match(path.name)
+            is_abandoned = not psutil.pid_exists(int(writer[1])) if writer else of_any_machine
+            if is_abandoned and path.is_file():  # a folder may hold a recording's only pictures
+                remove(path)
 
 
 @contextlib.contextmanager
-def whole_file(target: PathLike, precious: bool = False, overwrite: bool = True) -> Iterator[Path]:
+def whole_file(
+    target: PathLike, precious: bool = False, overwrite: bool = True, mode: int = ORDINARY_MODE
+) -> Iterator[Path]:
     """Yield a path to write to, which becomes `target` if the block ends well.
 
     Devices and named pipes are written as is.
@@ -122,10 +165,9 @@ def whole_file(target: PathLike, precious: bool = False, overwrite: bool = True)
     final = Path(os.path.realpath(target))
     partial, keep = partial_name(final), False
     try:
-        partial.touch(0o600 if final.exists() else 0o666)  # what it replaces may be private
+        partial.touch(0o600 if final.exists() else mode)  # what it replaces may be private
         yield partial
-        with partial.open("rb+") as written:
-            os.fsync(written.fileno())  # else a power cut could leave the new name on unwritten data
+        flush_to_disk(partial)
         try:
             move_over(partial, final, overwrite)
         except OSError as error:
@@ -137,6 +179,12 @@ def whole_file(target: PathLike, precious: bool = False, overwrite: bool = True)
         with contextlib.suppress(OSError):
             if not keep:
                 partial.unlink()
+
+
+def flush_to_disk(path: Path) -> None:
+    """Call this before a rename, or a power cut could leave the new name on unwritten data."""
+    with path.open("rb+") as written:
+        os.fsync(written.fileno())
 
 
 def kept_aside(finished: Path, target: PathLike, error: OSError) -> CodecfiltError:

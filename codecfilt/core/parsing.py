@@ -9,12 +9,22 @@ from typing import Any
 from codecfilt.core.errors import UsageError
 
 STRENGTHS = {"light": 0.7, "medium": 1.0, "strong": 1.4}
+_FLAG_WORDS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0", ""), False)
 _CLOCK = re.compile(r"(?:(\d{1,9}):)?(\d{1,9}):([0-5]?\d(?:\.\d*)?)")
 
 
 def word(value: Any, name: str = "") -> str:
     """Parse a name, in any letter case."""
     return str(value).strip().lower()
+
+
+def flag(value: Any, name: str) -> bool:
+    """Parse yes or no. Text, as from an environment variable, counts by what it says."""
+    if not isinstance(value, str):
+        return bool(value)
+    if word(value) not in _FLAG_WORDS:
+        raise UsageError(f"{name} cannot be {value!r}; give True or False")
+    return _FLAG_WORDS[word(value)]
 
 
 def _with_point(text: str) -> str:

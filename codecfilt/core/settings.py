@@ -16,8 +16,14 @@ MOTION_MODES = ("auto", "codec", "search", "encoder", "zero")
 DEINTERLACE_MODES = ("none", "auto", "fields", "film")
 DITHER_MODES = ("auto", "none")
 WEB, ARCHIVE = PURPOSES = ("web", "archive")
-# What a purpose sets that needs no look at the input. Its codec, container and colours go by the video.
-_PURPOSE_DEFAULTS: dict[Any, dict[str, Any]] = {WEB: {"pix_fmt": "yuv420p", "deinterlace": "auto"}}
+METADATA_CHOICES = ("all", "public")
+#: The value of --pix-fmt that keeps the source's pixel format, even where few players take it.
+SOURCE_FORMAT = "source"
+# The defaults of each purpose that do not depend on the input. Its codec, container and rate do.
+_PURPOSE_DEFAULTS: dict[Any, dict[str, Any]] = {
+    WEB: {"pix_fmt": "yuv420p", "deinterlace": "auto", "metadata": "public"},
+    ARCHIVE: {"deinterlace": "auto"},
+}
 ESTIMATORS = ("profile", "pca", "median")
 
 FILTER, INPUT, ENCODER, OUTPUT = "filter", "input", "encoder", "output"
@@ -35,10 +41,6 @@ def _one_of(choices: tuple[str, ...]) -> Callable[[Any, str], str]:
         return parsing.word(value)
 
     return parse
-
-
-def _flag(value: Any, name: str) -> bool:
-    return bool(value)
 
 
 def _grain(value: Any, name: str) -> int | str:
@@ -106,20 +108,21 @@ class Settings:
     #: "auto", or WIDTHxHEIGHT.
     vmaf_scale: str | None = _setting(OUTPUT, None, _screen)
     size: int | None = _setting(OUTPUT, None, parsing.file_size)
-    two_pass: bool = _setting(OUTPUT, False, _flag)
+    two_pass: bool = _setting(OUTPUT, False, parsing.flag)
     #: "auto", or a rectangle as it was typed.
     crop: str | None = _setting(OUTPUT, None, _crop)
     fps: Fraction | None = _setting(OUTPUT, None, parsing.rate)
-    keep_time: bool = _setting(OUTPUT, False, _flag)
+    keep_time: bool | None = _setting(OUTPUT, None, parsing.flag)
+    metadata: str = _setting(OUTPUT, "all", _one_of(METADATA_CHOICES))
     format: str | None = _setting(OUTPUT, None, parsing.word)
     post_vf: str | None = _setting(OUTPUT)
-    audio: bool = _setting(OUTPUT, True, _flag)
+    audio: bool = _setting(OUTPUT, True, parsing.flag)
     audio_codec: str | None = _setting(OUTPUT, None, parsing.word)
     audio_bitrate: int | None = _setting(OUTPUT, None, parsing.bitrate)
-    copy_ts: bool = _setting(OUTPUT, False, _flag)
-    subtitles: bool = _setting(OUTPUT, True, _flag)
-    strict: bool = _setting(OUTPUT, False, _flag)
-    verify: bool | None = _setting(OUTPUT, None, _flag)
+    copy_ts: bool = _setting(OUTPUT, False, parsing.flag)
+    subtitles: bool = _setting(OUTPUT, True, parsing.flag)
+    strict: bool = _setting(OUTPUT, False, parsing.flag)
+    verify: bool | None = _setting(OUTPUT, None, parsing.flag)
 
     #: No option, but a finding of --crop auto: what is brighter than this many levels above black is no bar.
     bar_limit: float | None = _setting(FOUND)
@@ -146,7 +149,7 @@ class Settings:
         given += [f"the encoder's {key}" for key in ("crf", "qp", "b") if key in (self.encoder_options or {})]
         if (self.vmaf or self.size) and len(given) > 1:
             raise UsageError(f"{given[0]} and {given[1]} both set the rate; leave one out")
-        if self.vmaf_scale and not self.vmaf:
+        if self.vmaf_scale and not self.vmaf and (given or self.purpose != ARCHIVE):
             raise UsageError("--vmaf-scale says how --vmaf is scored; give --vmaf too, or leave it out")
         if self.two_pass and (self.crf is not None or not (self.bitrate or self.size)):
             raise UsageError("--two-pass serves to hit a rate; give --bitrate or --size, and no --crf or --vmaf")
@@ -163,6 +166,15 @@ class Settings:
     @property
     def verifies(self) -> bool:
         return self.purpose == ARCHIVE if self.verify is None else self.verify
+
+    @property
+    def keeps_time(self) -> bool:
+        return self.purpose == ARCHIVE if self.keep_time is None else self.keep_time
+
+    @property
+    def named_pix_fmt(self) -> str | None:
+        """Return the pixel format that --pix-fmt names, or None if the format is left to follow the source."""
+        return None if self.pix_fmt == SOURCE_FORMAT else self.pix_fmt
 
     @property
     def grain_share(self) -> float | None:

@@ -37,6 +37,7 @@ APART_FROM_TERMINAL = (
 PRIVATE_MAPPING: dict[str, Any] = {} if WINDOWS else {"flags": mmap.MAP_PRIVATE}
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # mallopt's parameters
+_COPYFILE_XATTR = 1 << 2  # the flag with which macOS's copyfile copies extended attributes alone
 _SHARING_VIOLATION, _STDOUT = 32, -11  # Windows's numbers
 # Virus scanners and indexers hold a new file for a moment. These are the seconds between tries at renaming it.
 _RENAME_PAUSES = (0.05, 0.1, 0.25, 0.6, 1.0) if WINDOWS else ()
@@ -261,8 +262,37 @@ def take_over_access(path: Path, old: os.stat_result) -> None:
     for owner in (old.st_uid, -1):  # others than root can still keep the group
         with contextlib.suppress(OSError):
             os.chown(path, owner, old.st_gid)
+    mode = stat.S_IMODE(old.st_mode)
+    if not path.is_dir() and path.stat().st_uid != old.st_uid:  # a program must not come to run with our rights
+        mode &= ~(stat.S_ISUID | stat.S_ISGID)
     with contextlib.suppress(PermissionError):  # some file systems have no permissions to set
-        os.chmod(path, stat.S_IMODE(old.st_mode))
+        os.chmod(path, mode)
+
+
+def copy_access(source: Path, path: Path) -> list[str]:
+    """Give `path` the owner, permissions and extended attributes of `source`, as far as we may.
+
+    Return the names of the user's attributes that the file system of `path` refused.
+    """
+    refused = []
+    if sys.platform == "linux":
+        for name in _attribute_names(source):
+            try:
+                os.setxattr(path, name, os.getxattr(source, name))
+            except OSError:  # the system's own, such as SELinux labels, may need privileges
+                refused += [name] * name.startswith("user.")
+    elif sys.platform == "darwin":
+        failed = ctypes.CDLL(None).copyfile(os.fsencode(source), os.fsencode(path), None, _COPYFILE_XATTR)
+        refused += ["of the Finder"] * bool(failed)
+    take_over_access(path, source.stat())
+    return refused
+
+
+def _attribute_names(path: Path) -> list[str]:
+    try:
+        return os.listxattr(path)
+    except OSError:  # its file system has none
+        return []
 
 
 def is_private(status: os.stat_result, installed: Path) -> bool:

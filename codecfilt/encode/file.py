@@ -96,6 +96,8 @@ class OutputFile:
     #: False if a file that has got the output's name meanwhile is to stay.
     overwrite: bool = True
     read_back: ReadBack | None = None
+    #: `files.version_of` the source when the job began. If that changes, the output gets no name.
+    source_version: tuple[int, int, int] | None = None
 
     def write(
         self,
@@ -126,6 +128,8 @@ class OutputFile:
                 stats = encode_range(job, frames, [sink, *scorers], cache, report)
                 if recording:
                     recording.cut_short = frames.failure is not None
+                if self.source_version and files.version_of(job.source) != self.source_version:
+                    raise files.changed_error(job.source)
                 if check:
                     check(stats, os.stat(destination.file).st_size)
                 verdict = self.read_back(job, str(destination.file), stats) if self.read_back else None
@@ -158,8 +162,9 @@ class OutputFile:
 
     @contextlib.contextmanager
     def _destination(self, job: Job, checked: bool) -> Iterator[Destination]:
+        mode = files.mode_as_private_as(job.source)
         with (
-            open_destination(self.path, job.container.muxer == "image2", job.target, self.overwrite) as final,
+            open_destination(self.path, job.container.muxer == "image2", job.target, self.overwrite, mode) as final,
             spooled(final) if checked and not final.seekable else contextlib.nullcontext(final) as destination,
         ):
             yield destination

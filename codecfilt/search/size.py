@@ -5,7 +5,9 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from codecfilt.core import process, scratch
+from codecfilt.core.encoders import encoder_named
 from codecfilt.core.errors import CodecfiltError
+from codecfilt.encode.file import TranscodeResult
 from codecfilt.encode.job import Job
 from codecfilt.encode.passes import MOST_CORRECTION, bounded
 from codecfilt.media import names
@@ -124,4 +126,18 @@ def remark_on_size(job: Job, total: int, before: int | None) -> None:
             "larger_than_source",
             f"{job.target}: --size makes it {total / before:.1f} times as large as its source, which fits already; "
             "keep the source, or give --crf instead",
+        )
+
+
+def warn_if_larger(job: Job, result: TranscodeResult) -> None:
+    """Warn of a result that takes more room than its source. With --size, `remark_on_size` has done so."""
+    is_excerpt = job.settings.start or job.settings.duration
+    before = result.excerpt_bytes if is_excerpt else result.source_bytes
+    compresses = encoder_named(result.codec).rate_control  # whoever asks for raw or lossless video expects it to grow
+    is_named = any(notice.code == "larger_than_source" for notice in job.notices.all)
+    if before and result.bytes and result.bytes > before and compresses and not is_named:
+        job.notices.changed(
+            "larger_than_source",
+            f"{job.target}: it is larger than its source, by {result.bytes / before - 1:.0%}; "
+            "keep the source, or ask for a lower quality",
         )

@@ -27,8 +27,10 @@ def size_on_disk(name: str) -> int | None:
 
 
 @contextlib.contextmanager
-def open_destination(target: str, pictures: bool, name: str, overwrite: bool = True) -> Iterator[Destination]:
-    """`name` is what the user calls it."""
+def open_destination(
+    target: str, pictures: bool, name: str, overwrite: bool = True, mode: int = files.ORDINARY_MODE
+) -> Iterator[Destination]:
+    """Yield where to write `target`. `name` is what messages call it, and a new file gets the permissions `mode`."""
     try:
         if target == names.PIPE:
             widen_pipe(1)
@@ -36,7 +38,8 @@ def open_destination(target: str, pictures: bool, name: str, overwrite: bool = T
         elif pictures:
             yield from _picture_folder(target, overwrite)
         else:
-            with files.whole_file(target, precious=True, overwrite=overwrite) as partial:
+            files.remove_abandoned(Path(target).parent)
+            with files.whole_file(target, precious=True, overwrite=overwrite, mode=mode) as partial:
                 yield Destination(names.file_url(partial), partial, seekable=partial.is_file())
     except OSError as error:
         raise files.write_error(name, error) from error

@@ -13,6 +13,8 @@ from codecfilt.core.settings import Settings
 from codecfilt.media.output.rates import maxrate_of
 from codecfilt.media.video import VideoInfo
 
+# The options, and the keys in x264-params and its kin, that decide or limit a software encoder's rate.
+_RATE_KEYS = {"crf", "qp", "b", "bitrate", "tbr", "maxrate", "vbv-maxrate", "mbr"}
 # With any of these options, the user has set a GPU's rate control up.
 _GPU_RATE_OPTIONS = {"b", "rc", "cq", "qp", "qp_i", "qp_p", "global_quality"}
 
@@ -72,6 +74,12 @@ def crf_of(encoder: Encoder, settings: Settings) -> float | None:
     if settings.crf is not None:
         return settings.crf
     return None if settings.bitrate or {"b", "bitrate", "tbr"} & set(given) else encoder.default_crf
+
+
+def sets_rate(encoder: Encoder, settings: Settings) -> bool:
+    """Return whether the user has asked for any quality, size, bitrate or cap."""
+    is_set = settings.crf is not None or settings.bitrate or settings.size or settings.vmaf
+    return bool(is_set or _RATE_KEYS & set(_all_given(encoder, settings)) or asks_for_lossless(encoder, settings))
 
 
 def asks_for_lossless(encoder: Encoder, settings: Settings) -> bool:
