@@ -42,6 +42,13 @@ def own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.fixture(autouse=True)
+def growth_is_expected(request, monkeypatch):
+    """The tests' clips are so small that most results are larger. Only tests marked `sizes` are warned of that."""
+    if not request.node.get_closest_marker("sizes"):
+        monkeypatch.setattr("codecfilt.search.size.warn_if_larger", lambda job, result: None)
+
+
 @pytest.fixture
 def small_planes_shared(monkeypatch):
     """Has mcwave use its threads on the tests' pictures, which are too small to be worth them."""

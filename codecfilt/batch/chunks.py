@@ -15,6 +15,7 @@ from codecfilt.core import files
 from codecfilt.core.errors import CodecfiltError, NoFrames, miscounted
 from codecfilt.core.frame import Frame
 from codecfilt.core.notices import Notice, as_json, stored_notices
+from codecfilt.core.settings import WEB
 from codecfilt.encode.accounting import FrameCounts
 from codecfilt.encode.cache import FrameCache
 from codecfilt.encode.chains import decoded_ahead, output_info
@@ -118,7 +119,7 @@ class _ChunkRange(FrameRange):
         return Video(video.info, frames)
 
     def check(self, job: Job, counts: FrameCounts, written: int) -> None:
-        retimed = job.settings.pre_vf or job.settings.post_vf or job.settings.fps
+        retimed = job.settings.pre_vf or job.settings.post_vf or job.settings.fps or job.settings.purpose == WEB
         misread = self.times and (times_hash(self.times) != self.chunk["times"] or self.reader.damage.corrupt)
         if misread or not written or (written != self.chunk["frames"] and not retimed):
             raise NotChunkable("its frames are not those that its packets promise")

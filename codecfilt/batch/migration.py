@@ -23,7 +23,9 @@ def fingerprint(source: Path, options: dict[str, Any], chunk_seconds: float, gra
 
 def _settings_then(options: dict[str, Any]) -> dict[str, Any]:
     """Return the settings with which the video comes out as it did then."""
-    return {name: options.get(name, default) for name, default in _defaults(options).items()}
+    # An archive's pixel format has the default that it had: ten bits.
+    defaults = _defaults(options) | ({"pix_fmt": None} if options.get("purpose") == ARCHIVE else {})
+    return {name: options.get(name, default) for name, default in defaults.items()}
 
 
 def finished_file(record: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:

@@ -200,8 +200,12 @@ def _join(task: Task, job: Job) -> Outcome:
         if missing := [replace(task, kind=CHUNK, chunk=chunk) for chunk, receipt in found if not receipt]:
             return Outcome(following=missing, chunk_count=len(found))
         stats = chunks.join_chunks(item, job, [receipt for _, receipt in found if receipt])
-        check_size(stats.video_bytes, total := item.staged.stat().st_size)
-        if job.settings.size:
+        total = item.staged.stat().st_size
+        if job.settings.size and not job.settings.two_pass:  # it is only a ceiling
+            if total > job.settings.size:
+                raise NotChunkable("at its usual quality it is too large")
+        elif job.settings.size:
+            check_size(stats.video_bytes, total)
             size.remark_on_size(job, total, _size_before(item))
         result = {"frames": stats.frames} | as_json(job.notices.all) | stats.filter.to_dict()
         return _publish(item, job, plan.options, result, len(found), 0)

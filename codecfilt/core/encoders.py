@@ -40,6 +40,8 @@ class Params(NamedTuple):
     #: Whether the mastering display is given in plain numbers, and not in the units of its SEI message.
     plain_mastering: bool = False
     always: tuple[str, ...] = ()
+    #: Whether it must be told the first field as tff=1 or bff=1, for the timing messages that players go by.
+    takes_field_order: bool = False
     #: The key that sets the number of threads, and the most that it takes.
     threads_key: str = ""
     most_threads: int = 1024
@@ -117,7 +119,7 @@ _RECORDS = (
         rate_control=True,
         two_pass="flags",
         presets=X264_PRESETS,
-        params=Params("x264-params", "mastering-display", "cll"),
+        params=Params("x264-params", "mastering-display", "cll", takes_field_order=True),
         odd_size_options=None,
         interlaced=True,
         playable_formats=("yuv420p", "yuvj420p"),

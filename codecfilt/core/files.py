@@ -96,8 +96,9 @@ def move_over(new: Path, target: PathLike, overwrite: bool = True) -> None:
     final = os.path.realpath(target)
     if system.is_locked(final) or not (overwrite or claim(final)):
         raise FileExistsError(errno.EEXIST, "another program has made a file of that name meanwhile")
-    with contextlib.suppress(FileNotFoundError):
-        system.take_over_access(new, os.stat(final))
+    if overwrite:  # else the file is the empty one that has just claimed the name
+        with contextlib.suppress(FileNotFoundError):
+            system.take_over_access(new, os.stat(final))
     try:
         system.replace(new, final)
     except OSError as error:

@@ -22,3 +22,8 @@ def hidden_options(options: Mapping[str, str]) -> dict[str, str]:
         key: HIDDEN if re.fullmatch(_SECRET_KEY, key, re.IGNORECASE) else hidden(value)
         for key, value in options.items()
     }
+
+
+def without_password_of(name: str, text: str) -> str:
+    """Return `text`, such as a tag, with the input's own `name` hidden where it is quoted. All else stays as it is."""
+    return text.replace(name, hidden(name))

@@ -4,7 +4,7 @@ import itertools
 from dataclasses import replace
 
 from codecfilt.core.errors import miscounted
-from codecfilt.core.settings import Settings
+from codecfilt.core.settings import WEB, Settings
 from codecfilt.media.video import Extent, Video
 
 #: The steps after which frames are counted, as messages name them.
@@ -20,7 +20,7 @@ class FrameCounts(dict[str, Extent]):
 
     def check(self, name: str, settings: Settings, written: int) -> None:
         """Raise if the count changed in a step that was not asked to change it."""
-        asked = {CROPPING: settings.pre_vf, FINISHING: settings.post_vf or settings.fps}
+        asked = {CROPPING: settings.pre_vf, FINISHING: settings.post_vf or settings.fps or settings.purpose == WEB}
         counts = [(step, extent.count) for step, extent in self.items()] + [("writing", written)]
         for (_, before), (step, after) in itertools.pairwise(counts):
             if before != after and not asked.get(step):

@@ -3,27 +3,22 @@
 from codecfilt.core.frame import Frame
 from codecfilt.encode.job import Job
 from codecfilt.grain.bitstream import av1, sei
-from codecfilt.grain.bitstream.bits import BitstreamError
 from codecfilt.media.av_types import Packet, VideoStream
+from codecfilt.media.bitstream.bits import BitstreamError
+from codecfilt.media.captions import MOST_TRIPLETS, says_anything, without_padding
 from codecfilt.media.output.encoding import with_data
 
 _CODECS = ("h264", "hevc", "av1")
 _ATSC = b"\xb5\x00\x31GA94\x03"  # T.35's country and provider, ATSC's identifier, and the type for `cc_data`
-_MOST_BYTES = 3 * 31  # `cc_count` has five bits
-_PROCESS_CC_DATA, _CC_VALID = 0x40, 0x04
-_NULL_PAIRS = (b"\x80\x80", b"\0\0")
+_MOST_BYTES = 3 * MOST_TRIPLETS
+_PROCESS_CC_DATA = 0x40
 
 
 def _messages(captions: bytes) -> list[bytes]:
+    """Return one message if that is possible, since FFmpeg reads only the last of an AV1 frame's."""
+    captions = (len(captions) > _MOST_BYTES and without_padding(captions)) or captions
     pieces = (captions[at : at + _MOST_BYTES] for at in range(0, len(captions), _MOST_BYTES))
     return [_ATSC + bytes([_PROCESS_CC_DATA | len(piece) // 3, 0xFF]) + piece + b"\xff" for piece in pieces]
-
-
-def says_anything(captions: bytes) -> bool:
-    """Broadcasts send padding where a programme has no captions."""
-    return any(
-        captions[at] & _CC_VALID and captions[at + 1 : at + 3] not in _NULL_PAIRS for at in range(0, len(captions), 3)
-    )
 
 
 class CaptionWriter:

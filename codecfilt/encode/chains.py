@@ -1,12 +1,13 @@
 """What is done to a video just before the filter, and just after it."""
 
+import math
 import os
 from dataclasses import replace
 
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import WEB, Settings
 from codecfilt.encode.job import Job
-from codecfilt.media import graph
+from codecfilt.media import colour_tags, graph
 from codecfilt.media.cropping import alignment, cropped, rectangle_in, with_bars_watched
 from codecfilt.media.input.reader import Reader
 from codecfilt.media.output.encoder_plan import wanted_depth
@@ -15,9 +16,14 @@ from codecfilt.media.video import Video, VideoInfo
 from codecfilt.pipeline.tone_mapping import tone_mapped
 from codecfilt.pipeline.wiring import Pipeline
 
+# The limits of H.264's level 5.2, the highest that phones decode: macroblocks in a frame, and in a second.
+_LEVEL_FRAME_MACROBLOCKS, _LEVEL_MACROBLOCK_RATE = 36_864, 2_073_600
+_UHD_PIXELS = 3840 * 2160
+
 
 def prepared(video: Video, settings: Settings, notices: Notices | None = None) -> Video:
     """Return the input as the filter takes it."""
+    before = video.info
     if settings.crop:
         asked, (rows, columns) = rectangle_in(settings.crop, video.info.width, video.info.height), alignment(video.info)
         rectangle = asked._replace(x=asked.x // columns * columns, y=asked.y // rows * rows)
@@ -28,14 +34,44 @@ def prepared(video: Video, settings: Settings, notices: Notices | None = None) -
         if settings.bar_limit is not None and notices:
             video = with_bars_watched(video, rectangle, settings.bar_limit, notices)
         video = cropped(video, rectangle)
-    return graph.apply(video, settings.pre_vf, settings.threads, notices)
+    return _with_colours_kept(graph.apply(video, settings.pre_vf, settings.threads, notices), before)
 
 
 def finished(video: Video, settings: Settings, notices: Notices | None = None) -> Video:
     """Return the filter's output as the encoder takes it."""
-    video = graph.apply(video, settings.post_vf, settings.threads, notices)
-    video = _for_every_player(video, settings, notices) if settings.purpose == WEB else video
+    video = _with_colours_kept(graph.apply(video, settings.post_vf, settings.threads, notices), video.info)
+    if settings.purpose == WEB:
+        video = _for_every_player(_within_level(video, settings, notices), settings, notices)
     return at_constant_rate(video, settings.fps) if settings.fps else video
+
+
+def _with_colours_kept(video: Video, before: VideoInfo) -> Video:
+    info = colour_tags.after_resizing(before, video.info)
+    return video if info == video.info else Video(info, video.frames)
+
+
+def _within_level(video: Video, settings: Settings, notices: Notices | None) -> Video:
+    """Return the video no larger and no faster than H.264's level 5.2 allows. A rate from --fps stays."""
+
+    def macroblocks(width: int, height: int) -> int:
+        return -(-width // 16) * -(-height // 16)
+
+    before = video.info
+    if macroblocks(before.width, before.height) > _LEVEL_FRAME_MACROBLOCKS:
+        shrinking = math.sqrt(_UHD_PIXELS / (before.width * before.height))
+        width, height = (2 * round(side * shrinking / 2) for side in (before.width, before.height))
+        video = graph.apply(video, f"scale={width}:{height}:interl=-1", settings.threads)
+    divisor = math.ceil(macroblocks(video.info.width, video.info.height) * before.rate / _LEVEL_MACROBLOCK_RATE)
+    if divisor > 1 and not settings.fps:
+        video = at_constant_rate(video, before.rate / divisor)
+    if notices and video.info != before:
+        info = video.info
+        notices.changed(
+            "compatibility",
+            f"--purpose web makes it {info.width}x{info.height} at {float(info.rate):.4g} frames a second, since "
+            "phones decode no more; without that purpose it keeps its size and rate",
+        )
+    return video
 
 
 def _for_every_player(video: Video, settings: Settings, notices: Notices | None) -> Video:

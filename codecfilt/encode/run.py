@@ -17,8 +17,10 @@ from codecfilt.encode.stats import Stats
 from codecfilt.grain.scenes import noted, with_grain
 from codecfilt.grain.signalling import Signaller
 from codecfilt.media import graph
+from codecfilt.media.av_types import Picture
+from codecfilt.media.input.live import is_live
 from codecfilt.media.output import y4m
-from codecfilt.media.output.conform import Conformer
+from codecfilt.media.output.conform import Conformer, with_held_end_stored_last
 from codecfilt.media.output.containers import Y4M
 from codecfilt.media.output.encoder_plan import EncoderPlan, choose_encoder, plan_encoder
 from codecfilt.media.output.encoding import encode
@@ -118,7 +120,9 @@ def encode_steps(job: Job, video: Video, plan: EncoderPlan, sinks: Sequence[Sink
     signaller = Signaller(stream, plan, job.target) if plan.signals_grain else None
     frames = map(signaller.noted, video.frames) if signaller else video.frames
     captions = CaptionWriter(job, stream)
-    pictures = map(Conformer(video.info, plan, threads).convert, map(captions.noted, frames))
+    pictures: Iterator[Picture] = map(Conformer(video.info, plan, threads).convert, map(captions.noted, frames))
+    if job.container.is_quicktime and not is_live(job.source):
+        pictures = with_held_end_stored_last(pictures, video.info.frame_duration)
     for earlier, packets in enumerate(encode(pictures, stream, job.target, job.control.check)):
         packets = list(map(captions.written, map(signaller.signalled, packets) if signaller else packets))
         written += sum(packet.size for packet in packets)

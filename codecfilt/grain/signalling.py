@@ -9,9 +9,9 @@ from codecfilt.core.errors import CodecfiltError
 from codecfilt.core.frame import Frame
 from codecfilt.grain.bitstream import sei
 from codecfilt.grain.bitstream.av1 import Av1Splicer, with_grain_flag
-from codecfilt.grain.bitstream.bits import BitstreamError
 from codecfilt.grain.model import Av1Grain, Grain
 from codecfilt.media.av_types import Packet, VideoStream
+from codecfilt.media.bitstream.bits import BitstreamError
 from codecfilt.media.output.encoder_plan import EncoderPlan
 from codecfilt.media.output.encoding import with_data
 

@@ -12,7 +12,7 @@ from codecfilt.core import memory, parsing, scratch
 from codecfilt.core.errors import CodecfiltError, UsageError
 from codecfilt.core.files import PathLike
 from codecfilt.core.notices import Notices, Progress, as_json
-from codecfilt.core.passwords import hidden
+from codecfilt.core.passwords import hidden, without_password_of
 from codecfilt.core.settings import ENCODER, FILTER, INPUT, Settings
 from codecfilt.encode.job import Job
 from codecfilt.encode.ranges import Span
@@ -95,7 +95,7 @@ def measure_savings(
         notices.changed("vmaf", f"{inputs.source}: VMAF is left out: {reason}")
     described = {
         "source": hidden(inputs.source),
-        "title": inputs.title and hidden(inputs.title),
+        "title": inputs.title and without_password_of(inputs.source, inputs.title),
         "reference": inputs.reference and hidden(inputs.reference),
         "added_noise": add_noise and f"{add_noise} (seed {inputs.seed})",
         "settings": asked.to_dict(),

@@ -13,6 +13,7 @@ from codecfilt.core.errors import CodecfiltError, UsageError, unknown
 from codecfilt.core.frame import Frame
 from codecfilt.core.notices import Notices
 from codecfilt.media import log
+from codecfilt.media.captions import repacked
 from codecfilt.media.video import Video, VideoInfo, describe, fraction, to_frame, to_picture
 
 _STATELESS = {"crop", "scale", "zscale", "pad", "hflip", "vflip", "transpose", "rotate", "lenscorrection", "null"}
@@ -164,10 +165,15 @@ def apply(video: Video, text: str | None, threads: int = 0, notices: Notices | N
         return video
     before = video.info
     carrier = _PropsCarrier(before, retimed=any(name == "setpts" for name, _ in split_chain(text)))
-    steady = (
-        replace(f, props=replace(f.props, duration=before.frame_duration)) for f in map(carrier.note, video.frames)
-    )
-    pictures = _watched(Chain(before, text, threads), (to_picture(frame, before) for frame in steady), notices)
+    first = None
+
+    def timed(frame: Frame) -> Frame:
+        """The chain's first frame must tell its rate by its duration. Later, a frame that is held keeps its own."""
+        is_kept = first is not None and before.is_held(frame)
+        return frame if is_kept else replace(frame, props=replace(frame.props, duration=before.frame_duration))
+
+    frames_in = (to_picture(timed(carrier.note(frame)), before) for frame in video.frames)
+    pictures = _watched(Chain(before, text, threads), frames_in, notices)
     first = next(pictures, None)
     if first is None:
         raise CodecfiltError(f"the graph {text!r} gave no frames; check its options")
@@ -181,6 +187,7 @@ def apply(video: Video, text: str | None, threads: int = 0, notices: Notices | N
     after = replace(
         after,
         display_matrix=before.display_matrix,
+        has_implied_tags=before.has_implied_tags,
         mean_rate=None if sets_rate or not before.mean_rate else before.mean_rate * rate / before.rate,
         mastering=before.mastering if same_light else None,
         light_level=before.light_level if same_light else None,
@@ -188,7 +195,8 @@ def apply(video: Video, text: str | None, threads: int = 0, notices: Notices | N
     frames = (
         to_frame(p, after, p.pts or 0, p.duration or after.frame_duration) for p in itertools.chain([first], pictures)
     )
-    return Video(after, (carrier.restore(frame, after) for frame in frames))
+    result = Video(after, (carrier.restore(frame, after) for frame in frames))
+    return result if after.rate == before.rate else repacked(result)
 
 
 def magnification(info: VideoInfo, text: str | None) -> tuple[float, float]:

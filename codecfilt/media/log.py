@@ -81,3 +81,9 @@ def reason(error: Exception | None, messages: Sequence[str] = ()) -> str:
     """Return one line on why a call into FFmpeg failed."""
     text = messages[0] if messages else getattr(error, "strerror", None) or str(error)
     return " ".join(text.split()).rstrip(".")
+
+
+def repeat(messages: Sequence[Message]) -> None:
+    """Log errors again that were captured, for a capture further out."""
+    for message in messages:
+        av.logging.log(av.logging.ERROR, message.source, str(message))

@@ -6,6 +6,7 @@ from dataclasses import replace
 from fractions import Fraction
 
 from codecfilt.core.frame import Frame
+from codecfilt.media.captions import repacked
 from codecfilt.media.video import Video
 
 _ROUNDING = Fraction(1, 1000)
@@ -38,4 +39,5 @@ def at_constant_rate(video: Video, rate: Fraction) -> Video:
             held = frame
         yield from shown(held, max(slot(held.props.pts + held.props.duration), first + 1))
 
-    return Video(replace(video.info, rate=rate, time_base=1 / rate, mean_rate=None), frames())
+    retimed = Video(replace(video.info, rate=rate, time_base=1 / rate, mean_rate=None), frames())
+    return retimed if rate == video.info.rate else repacked(retimed)

@@ -67,10 +67,16 @@ class VideoInfo:
     light_level: tuple[int, ...] | None = None
     #: Frames over seconds, where that is known to differ from `rate`: as in film that is flagged to play as video.
     mean_rate: Fraction | None = None
+    #: True if the source had no colour tags, and these are the ones that players assumed at its size.
+    has_implied_tags: bool = False
 
     @property
     def frame_duration(self) -> int:
         return max(round(1 / (self.rate * self.time_base)), 1)
+
+    def is_held(self, frame: Frame) -> bool:
+        """Return whether a frame is shown for longer than jitter or pulldown explains, as a still screen is."""
+        return bool(frame.props.duration > 2 * self.frame_duration)
 
     @property
     def is_hdr(self) -> bool:

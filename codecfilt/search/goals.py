@@ -1,6 +1,7 @@
 """Writing one output again and again, until it has the size or the score that was asked for."""
 
 import contextlib
+import functools
 import logging
 from collections.abc import Callable
 from dataclasses import replace
@@ -29,9 +30,23 @@ class _ScoreMissed(Exception):
     """Throws an attempt at the output away."""
 
 
+class _TooLarge(Exception):
+    """Throws an attempt at the output away."""
+
+
+def _refuse_over(ceiling: int, stats: Stats, total: int) -> None:
+    if total > ceiling:
+        raise _TooLarge
+
+
 def write_to_goal(job: Job, output: OutputFile) -> TranscodeResult:
     """Write a job whose settings have been decided, but perhaps for the CRF that --vmaf needs."""
     searches = job.settings.vmaf and job.settings.crf is None
+    if job.settings.size and not job.settings.two_pass:  # it is only a ceiling
+        with contextlib.suppress(_TooLarge):
+            return output.write(job, functools.partial(_refuse_over, job.settings.size))
+        process.release_memory()
+        job = job.with_settings(**Planner(job).to_fill_size())
     if not (searches or job.settings.two_pass):
         return output.write(job, tuner=tune_for_pipe, decide=decided_on_opening if is_undecided(job) else None)
     with FrameCache() as cache:

@@ -9,7 +9,7 @@ from typing import Any
 
 from codecfilt.core.encoders import Encoder
 from codecfilt.core.errors import CodecfiltError, UsageError
-from codecfilt.core.settings import Settings
+from codecfilt.core.settings import WEB, Settings
 from codecfilt.core.target import AUTO
 from codecfilt.encode.cache import FrameCache
 from codecfilt.encode.chains import probed_output
@@ -33,6 +33,7 @@ FOR_SIZE = Sampling(32, 48, 0.15, fewest=4)
 _FOR_SCORE = Sampling(32, 64)
 # These only bring a search near, so that it needs fewer of the costly trials.
 _FOR_ROUGH_SCORE = Sampling(10, 24, 0.2, fewest=2)
+_WORTH_A_TRY = 1.15  # a predicted size may be this many times too high
 _SCORE_ROUNDING = 0.05  # a score that falls short by less than this prints as the one that was asked for
 
 
@@ -100,18 +101,36 @@ class Planner:
                 found = search.settle(self._scorer(job, _FOR_SCORE.spans(self.excerpts.all), cache))
             predicted = self.prediction_from(found, job)
             options["crf"] = found.crf
-        elif settings.size:
-            frames = settings.fps * self.excerpts.seconds if settings.fps else self.excerpts.count
-            bitrate = size.first_bitrate(job, frames, self.excerpts.seconds, self._other_bytes)
-            options |= {"bitrate": bitrate, "two_pass": True}
-        job = job.with_settings(**options)
+        elif settings.size and not self._may_fit_at_its_crf(job):
+            options |= self._rate_for_size(job)
+        return Decided(options | self._tuning(job.with_settings(**options)), predicted)
+
+    def to_fill_size(self) -> dict[str, Any]:
+        """Return the settings that aim at --size, for a job that has been decided and has turned out too large."""
+        options = self._rate_for_size(self._job)
+        return options | self._tuning(self._job.with_settings(**options))
+
+    def _may_fit_at_its_crf(self, job: Job) -> bool:
+        """Return whether --size is only a ceiling, as for the web, and the usual quality is likely to stay under it."""
+        assert job.settings.size
+        if job.settings.purpose != WEB or job.settings.two_pass:
+            return False
+        return self.is_whole(FOR_SIZE) or bool(self.predict(job)["bytes"] < _WORTH_A_TRY * job.settings.size)
+
+    def _rate_for_size(self, job: Job) -> dict[str, Any]:
+        seconds = self.excerpts.seconds
+        frames = job.settings.fps * seconds if job.settings.fps else self.excerpts.count
+        return {"bitrate": size.first_bitrate(job, frames, seconds, self._other_bytes), "two_pass": True}
+
+    def _tuning(self, job: Job) -> dict[str, Any]:
+        """Return what to tune the filter for, where a bitrate or a cap leaves it no CRF to go by."""
         is_limited = job.settings.bitrate or maxrate_of(job.settings)
         if is_limited and trials.needs_tuning_crf(encoder := encoder_of(job), job.settings):
             spans = trials.FOR_TUNING.spans(self.excerpts.all)
             with FrameCache() as cache:
                 attempt = functools.partial(trials.try_spans, excerpts=self.excerpts, spans=spans, cache=cache)
-                options["tune_for"] = trials.tuning_for_bitrate(job, encoder, attempt)
-        return Decided(options, predicted)
+                return {"tune_for": trials.tuning_for_bitrate(job, encoder, attempt)}
+        return {}
 
     def predict(self, job: Job) -> dict[str, Any]:
         """Return the prediction for a job that has been decided."""

@@ -9,7 +9,7 @@ from typing import Any
 from codecfilt.core.control import VERIFY
 from codecfilt.core.errors import CodecfiltError, NoFrames
 from codecfilt.core.notices import Notices, as_json
-from codecfilt.encode.captions import says_anything
+from codecfilt.media.captions import says_anything
 from codecfilt.media.turning import Turn
 from codecfilt.media.video import UNSPECIFIED
 from codecfilt.verify.faults import Faults

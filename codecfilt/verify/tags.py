@@ -41,6 +41,6 @@ def check_tags(source: Reader, result: Reader, settings: Settings, name: str, no
     for day in _days(ours)[:1]:
         if not any(abs((day - other).days) <= 1 for other in _days(theirs)):  # time zones differ
             notices.lost("date_missing", f"{name}: it does not say that it was recorded on {day}")
-    places = _places(ours)
+    places = _places(ours) if settings.metadata == "all" else []
     if places and not any(abs(place - other) < _SAME_PLACE for place in places for other in _places(theirs)):
         notices.lost("place_missing", f"{name}: it does not say where it was recorded")

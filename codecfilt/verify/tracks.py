@@ -10,6 +10,7 @@ from codecfilt.core.notices import Notices
 from codecfilt.media.av_types import Packet, audio_decoder
 from codecfilt.media.input.loudness import HOPS_A_SECOND, WINDOW_HOPS, Loudness
 from codecfilt.media.input.reader import Reader
+from codecfilt.media.timeline import tick_of
 from codecfilt.verify.faults import Faults
 
 _AUDIBLE = 10 ** (-55 / 20)  # of full scale; encoders may drop what is quieter
@@ -51,8 +52,10 @@ class Listener:
         elif stream.index in self.audio and not packet.is_discard:
             first = -math.inf if reader.begin is None else float(reader.begin) - self._zero
             last = math.inf if reader.end is None else float(reader.end) - self._zero
+            speeds = reader.speeds.get(stream.index)
+            speed = float(speeds.speed_at((packet.pts or 0) * tick_of(packet))) if speeds else 1
             with self.lock:
-                self.audio[stream.index].add(packet, self._zero, first, last)
+                self.audio[stream.index].add(packet, self._zero, first, last, speed)
 
 
 def _delay(source: Array, result: Array) -> int | None:

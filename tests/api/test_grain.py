@@ -12,8 +12,8 @@ import codecfilt
 from codecfilt import transcode
 from codecfilt.grain.av1 import PlaneGrain, av1_grain
 from codecfilt.grain.bitstream import sei
-from codecfilt.grain.bitstream.bits import BitReader
 from codecfilt.grain.spectrum import FREQUENCIES
+from codecfilt.media.bitstream.bits import BitReader
 from tests.support import NOISY, coloured, ffmpeg, noisy, pan, planes, samples_of
 
 FAST = {"av1": "12", "x264": "veryfast", "x265": "ultrafast"}

@@ -16,8 +16,8 @@ from codecfilt.grain.bitstream import av1, sei
 from codecfilt.grain.bitstream.av1 import Av1Splicer
 from codecfilt.grain.bitstream.av1_frame import FrameHeaderParser
 from codecfilt.grain.bitstream.av1_sequence import parse_sequence_header
-from codecfilt.grain.bitstream.bits import BitReader, BitstreamError, BitWriter
 from codecfilt.grain.model import Av1Grain, Av1Plane, H274Grain, Interval
+from codecfilt.media.bitstream.bits import BitReader, BitstreamError, BitWriter
 from tests.support import FFMPEG, ffmpeg, packets, samples_of
 
 PLANE = Av1Plane(((16, 0), (40, 90), (240, 60)), (3, -9, 20, 11))

@@ -16,6 +16,7 @@ import pytest
 
 import codecfilt
 from codecfilt.batch import plans, runners, state, tasks
+from codecfilt.batch.item import BatchItem
 from codecfilt.core import system as machine
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
@@ -29,6 +30,7 @@ from tests.support import (
     frame_psnrs,
     make,
     packets,
+    pictures,
     planes,
     same,
     times,
@@ -63,9 +65,9 @@ def test_a_folder_with_a_bad_file_on_real_workers(cli):
     assert Path("out/a.mp4.tbl").read_text().startswith("filmgrn1") and not scratch()
 
 
-def test_collisions_are_refused_before_any_work(run):
-    Path("a").mkdir(), Path("b").mkdir()
-    assert "would both become" in run(make("a/x.mkv"), make("b/X.mkv")).err and not Path("out").exists()
+def test_an_input_or_a_strangers_file_is_not_replaced(run):
+    Path("a").mkdir()
+    make("a/x.mkv")
     shutil.copytree("a", "out")
     assert "never overwritten" in run("out/x.mkv", "-y").err
     assert "pass -y" in run("a")[0]["error"] and run("a", "-y")[0]["status"] == "done"
@@ -132,7 +134,7 @@ def test_a_stop_after_any_task_loses_nothing(run):
 
 def test_a_stop_between_recording_and_moving_loses_nothing(run, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(state.BatchItem, "_move_into_place", lambda job: signal.default_int_handler(2, None))
+        patch.setattr(BatchItem, "_move_into_place", lambda job: signal.default_int_handler(2, None))
         assert run(make("a.mkv")).status == 130
     assert run("a.mkv")[0]["status"] == "kept" and len(times("out/a.mkv")) == 10
 
@@ -148,7 +150,7 @@ def test_damage_and_changes_redo_the_work(run):
     assert run(*words, "--threads", 1)[0]["status"] == "kept"
     assert run(*words, "--crf", 30)[0]["chunks_encoded"] == 3
     make("a.mkv", "-vf hflip", seconds=3)
-    assert run(*words, "--crf", 30)[0]["chunks_encoded"] == 3
+    assert run(*words, "--crf", 30, "-y")[0]["chunks_encoded"] == 3
     Path("out/a.mkv").unlink()
     assert run(*words, "--crf", 30)[0]["status"] == "done"
 
@@ -214,12 +216,51 @@ def test_state_of_version_3_resumes(run):
     assert Path("out/half.mkv.tbl").read_text().startswith("filmgrn1")
 
 
+def state_of_release_0_4(name):
+    """As c5b3a1e left it: one file finished and verified, and two of the three chunks of another."""
+    shutil.copytree(Path(__file__).with_name("state-0.4.0"), ".", dirs_exist_ok=True)
+    os.rename(name, "out")
+    os.rename("out/state", f"out/{state.FOLDER}")
+    for source in ("done.mp4", "half.mp4"):
+        os.utime(source, ns=(10**18, 10**18))
+    return "done.mp4", "half.mp4", "--chunk-seconds", 0.2
+
+
+@pytest.mark.parametrize(
+    "name, words, pix_fmt",
+    [("default", "--verify", "yuv422p"), ("archive", "--purpose=archive --deinterlace=auto", "yuv422p10le")],
+)
+def test_state_of_release_0_4_resumes_as_it_was_begun(run, name, words, pix_fmt):
+    job = *state_of_release_0_4(name), *words.split()
+    finished = Path("out/done.mp4").read_bytes()
+    rows = run(*job)
+    assert [(row["status"], row["chunks_encoded"], row["verdict"]["whole"]) for row in rows] == [
+        ("kept", 0, True),
+        ("done", 1, True),
+    ]
+    assert [picture.format.name for picture in pictures("out/half.mp4")] == [pix_fmt] * 15
+    assert [row["status"] for row in run(*job)] == ["kept", "kept"]
+    assert Path("out/done.mp4").read_bytes() == finished
+
+
+def test_state_that_does_not_name_its_source_gives_no_output_up(run):
+    job = state_of_release_0_4("default")
+    finished = Path("out/done.mp4").read_bytes()
+    assert run("done.mp4", *job[2:], "--crf=30")[0]["name_taken"] == str(Path("out/done.mp4"))
+    assert Path("out/done.mp4").read_bytes() == finished
+
+
+def test_the_verdict_of_an_earlier_release_is_not_repeated(run):
+    job = state_of_release_0_4("default")
+    assert run(*job)[0]["verdict"] is None
+
+
 def test_newer_state_and_a_second_run_are_refused(run):
     run(make("a.mkv"))
     with filelock.FileLock(f"out/{state.FOLDER}/lock"):
         assert "another batch" in run("a.mkv").err
     record = next(Path("out", state.FOLDER).glob("*.json"))
-    record.write_text(record.read_text().replace('"version": 1', '"version": 9', 1))
+    record.write_text(record.read_text().replace(f'"version": {state.VERSION}', '"version": 99', 1))
     assert "upgrade" in run("a.mkv")[0]["error"]
 
 

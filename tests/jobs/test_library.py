@@ -40,7 +40,9 @@ def test_a_copy_replaces_no_other_file(cli):
         Path(folder).mkdir()
         Path(folder, "a.jpg").write_text(folder)
     done = cli("batch", "in", "--out-dir", "out", "--copy-rest", "-q")
-    assert done.status == 1 and "pass -y" in done.err and Path("out/a.jpg").read_text() == "out"
+    assert "its copy is named a-" in done.err
+    assert sorted(path.read_text() for path in Path("out").glob("*.jpg")) == ["in", "out"]
+    assert Path("out/a.jpg").read_text() == "out"
     assert cli("batch", "in", "--out-dir", "in", "--copy-rest", "-y").status and Path("in/a.jpg").read_text() == "in"
 
 

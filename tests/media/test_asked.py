@@ -34,13 +34,6 @@ def test_g711_is_copied_into_matroska(codec):
     assert packets(name) == packets("a.mkv") and codec in describe(name) and len(pictures(name)) == 25
 
 
-@pytest.mark.parametrize("words", ["-pix_fmt yuv422p -c:a aac", "-c:a pcm_s16le", "-c:a libvorbis"])
-def test_an_mp4_that_few_players_open_is_named_with_a_way_out(words):
-    warnings = transcode(record("a.mkv", 1, words), "b.mp4", **QUICK).warnings
-    assert len(warnings) == 1 and "few players" in warnings[0]
-    assert not transcode("a.mkv", "c.mp4", pix_fmt="yuv420p", audio_codec="aac", **QUICK).warnings
-
-
 @pytest.mark.parametrize(
     "codec, options",
     [

@@ -2,6 +2,7 @@
 
 import functools
 import tempfile
+import time
 from fractions import Fraction
 from pathlib import Path
 
@@ -12,10 +13,11 @@ from hypothesis import strategies as st
 
 from codecfilt import CodecfiltError, transcode
 from codecfilt.grain.bitstream import sei
+from codecfilt.media.captions import without_padding
 from codecfilt.media.metadata import boxes, camcorder, matroska, quicktime
 from codecfilt.media.metadata.trees import Damaged, Node
 from codecfilt.media.output.headers import add_data_track
-from tests.support import QUICK, TONE, describe, ffmpeg, make, packets, pictures, planes, same
+from tests.support import QUICK, TONE, describe, ffmpeg, make, needs_unix, packets, pictures, planes, same
 
 WORDS = "--filter=none", "--preset=ultrafast"
 XMP = Node(b"uuid", bytes.fromhex("be7acfcb97a942e89c71999491e3afac") + b"<x:xmpmeta>rating 5</x:xmpmeta>")
@@ -184,13 +186,24 @@ def test_the_video_is_still_made_of_damaged_user_data(data):
 def test_no_bytes_upset_the_camcorders_readers(junk):
     found = camcorder.of_dv(junk), camcorder.of_avchd(camcorder.MDPM + junk)
     note = camcorder.of_avi(b"JUNK1234OLYMDigital Camera" + junk, {"date": junk.decode("latin-1")})
-    assert all(set(each) <= {"creation_time", "make", "model", "location"} for each in (*found, note))
+    assert all(set(each) <= {"creation_time", "date", "make", "model", "location"} for each in (*found, note))
 
 
-def test_a_dv_camcorders_date_is_kept():
-    make("in.dv", "-metadata creation_time=1998-05-17T14:30:09Z", size="720x576", seconds=0.08)
+@pytest.fixture
+def in_los_angeles(monkeypatch):
+    monkeypatch.setenv("TZ", "PST8PDT,M4.1.0,M10.5.0")
+    time.tzset()
+    yield
+    monkeypatch.undo()
+    time.tzset()
+
+
+@needs_unix("way to change the time zone")
+def test_a_dv_camcorders_clock_shows_the_same_time_here(in_los_angeles):
+    make("in.dv", "-metadata creation_time=1998-05-17T20:52:09Z", size="720x576", seconds=0.08)
     transcode("in.dv", "out.mp4", **QUICK)
-    assert tags("out.mp4")["creation_time"].startswith("1998-05-17T14:30:09")
+    assert tags("out.mp4")["creation_time"].startswith("1998-05-18T03:52:09")
+    assert tags("out.mp4")["date"] == "1998-05-17T20:52:09"
 
 
 def with_messages(target, payload_type, payload_of, seconds=0.4):
@@ -210,6 +223,7 @@ def test_an_avchd_camcorders_date_place_and_model_are_kept():
     transcode("in.mts", "out.mov", **QUICK)
     found = tags("out.mov")
     assert found["creation_time"].startswith("2011-12-31T05:30:01") and found["location"] == "-15.5000+048.0000/"
+    assert found["date"] == "2011-12-31T00:00:01-05:30"
     assert (found["make"], found["model"]) == ("Sony", "HDR-CX7")
 
 
@@ -220,7 +234,7 @@ def test_a_compact_cameras_date_and_model_are_kept():
     Path("in.avi").write_bytes(data[:start] + texts + data[start + len(texts) :])
     transcode("in.avi", "out.mkv", **QUICK)
     assert {"MAKE": "PENTAX", "MODEL": "Optio"}.items() <= tags("out.mkv").items()
-    assert tags("out.mkv")["creation_time"].startswith("2008-03-08T11:12:13")
+    assert tags("out.mkv")["DATE"] == "2008-03-08T11:12:13"
     assert "tags" in codes(transcode("in.avi", "out.avi", **QUICK)) and tags("out.avi")["date"] == "2008-03-08 11:12:13"
     assert not transcode(make("dated.avi", "-metadata date=2020-08-28"), "again.avi", **QUICK).warnings
 
@@ -256,7 +270,7 @@ def test_each_frame_keeps_its_captions(captioned, options):
 )
 def test_captions_come_once_at_any_rate_and_in_chunks(captioned, run, words):
     run("in.mp4", words, "--chunk-seconds=0.4", *WORDS)
-    kept, whole = b"".join(captions("out/in.mp4")), b"".join(captioned)
+    kept, whole = without_padding(b"".join(captions("out/in.mp4"))), b"".join(captioned)
     assert whole.startswith(kept) and len(kept) >= len(whole) - 3 * 4  # those of dropped last frames have no carrier
 
 

@@ -24,10 +24,10 @@ needs_openssl = pytest.mark.skipif(not shutil.which("openssl"), reason="it needs
 
 class Files(http.server.SimpleHTTPRequestHandler):
     def do_GET(self):
-        if not self.path.startswith("/moved/"):
+        if not self.path.startswith(("/moved/", "/to/")):
             return super().do_GET()
         self.send_response(302)
-        self.send_header("Location", self.path.removeprefix("/moved"))
+        self.send_header("Location", self.path.removeprefix("/moved").removeprefix("/to/").removesuffix("~"))
         self.end_headers()
 
     def log_message(self, *arguments):
@@ -54,10 +54,11 @@ def frames_from(url, **options):
 
 @needs_openssl
 @needs_unix("certificate bundles")
-@pytest.mark.parametrize("path", ["in.ts", "in.m3u8", "moved/in.m3u8", "secret.m3u8"])
+@pytest.mark.parametrize("path", ["in.ts", "in.m3u8", "moved/in.m3u8", "secret.m3u8", "playlist", "in.ts?from=a.m3u8"])
 def test_a_certificate_must_be_trusted_or_waived(monkeypatch, path):
     make("in.ts", "-c:v libx264 -g 5")
     ffmpeg("-i in.ts -c copy -hls_time 0.2 in.m3u8")
+    shutil.copy("in.m3u8", "playlist")
     Path("aes.bin").write_bytes(bytes(range(16))), Path("aes.txt").write_text("aes.bin\naes.bin\n")
     ffmpeg("-i in.ts -c copy -hls_time 0.2 -hls_key_info_file aes.txt secret.m3u8")
     with https_server() as site:
@@ -79,6 +80,75 @@ def test_a_certificate_for_another_name_or_on_a_segment_is_refused(monkeypatch):
         for url in (f"{other}/in.ts", f"{site}/a.m3u8"):
             with pytest.raises(codecfilt.CodecfiltError, match="certificate is not trusted"):
                 frames_from(url)
+
+
+@contextlib.contextmanager
+def http_server():
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Files) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        yield f"http://127.0.0.1:{server.server_port}"
+        server.shutdown()
+
+
+def playlist_of(*segments):
+    return "#EXTM3U\n#EXT-X-TARGETDURATION:1\n" + "".join(f"#EXTINF:0.4,\n{s}\n" for s in segments) + "#EXT-X-ENDLIST\n"
+
+
+@needs_openssl
+@needs_unix("certificate bundles")
+@pytest.mark.parametrize("path", ["a.m3u8", "late.m3u8", "moved/a.m3u8~", "unnamed"])
+def test_a_plain_playlist_cannot_lead_to_an_unchecked_segment(monkeypatch, path):
+    make("in.ts", "-c:v libx264", seconds=8)
+    with https_server() as secure, http_server() as plain:
+        for name in "a.m3u8", "unnamed":
+            Path(name).write_text(playlist_of(f"{secure}/in.ts"))
+        Path("late.m3u8").write_text(playlist_of("in.ts", "in.ts", f"{secure}/in.ts"))
+        with pytest.raises(codecfilt.CodecfiltError, match="certificate is not trusted"):
+            frames_from(f"{plain}/{path}")
+        monkeypatch.setenv("SSL_CERT_FILE", os.path.abspath("cert.pem"))
+        assert frames_from(f"{plain}/{path}") >= 200
+
+
+@needs_openssl
+@needs_unix("certificate bundles")
+def test_a_connection_that_cannot_be_checked_is_refused(monkeypatch):
+    make("in.ts")
+    Path("list.ffconcat").write_text("ffconcat version 1.0\nfile in.ts\n")
+    with https_server() as secure, http_server() as plain:
+        monkeypatch.setenv("SSL_CERT_FILE", os.path.abspath("cert.pem"))
+        assert frames_from(f"{plain}/list.ffconcat") == 10
+        for url in (f"{secure}/list.ffconcat", f"{secure.replace('https', 'rtmpts')}/live/a"):
+            with pytest.raises(codecfilt.CodecfiltError, match="would not check"):
+                frames_from(url)
+        assert frames_from(f"{secure}/list.ffconcat", input_options="tls_verify=0") == 10
+
+
+@needs_openssl
+@needs_unix("certificate bundles")
+@pytest.mark.parametrize(
+    "url, options",
+    [
+        ("rtsps://{}/a", ()),
+        ("rtmps://{}/a/b", ()),
+        ("tls://{}", ()),
+        ("rtsp://{}/a", "rtsp_transport=https"),
+        ("{plain}/to/https://{}/in.ts", ()),
+    ],
+)
+def test_every_protocol_checks_its_certificate(url, options):
+    make("in.ts")
+    with https_server() as secure, http_server() as plain, pytest.raises(codecfilt.CodecfiltError) as raised:
+        frames_from(url.format(secure.removeprefix("https://"), plain=plain), input_options=options)
+    assert raised.value.code == "untrusted"
+
+
+@needs_openssl
+@needs_unix("certificate bundles")
+def test_a_certificate_for_a_name_does_not_serve_an_address(monkeypatch):
+    make("in.ts")
+    with https_server() as secure, pytest.raises(codecfilt.CodecfiltError, match="not trusted"):
+        monkeypatch.setenv("SSL_CERT_FILE", os.path.abspath("cert.pem"))
+        frames_from(f"{secure.replace('localhost', '127.0.0.1')}/in.ts")
 
 
 @contextlib.contextmanager

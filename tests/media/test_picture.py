@@ -165,12 +165,12 @@ def test_an_odd_size_is_padded_only_where_refused():
     assert transcode("in.y4m", "out.webm").width == 97
 
 
-def test_a_change_of_size_is_scaled_to_the_first():
+def test_a_change_of_size_is_scaled_to_the_largest():
     Path("in.ts").write_bytes(
         b"".join(Path(make(f"{size}.ts", "-c:v libx264", size=size)).read_bytes() for size in ("96x64", "128x96"))
     )
-    assert any("scaled to 96x64" in text for text in transcode("in.ts", "out.mkv").warnings)
-    assert planes("out.mkv")[0].shape == (20, 64, 96) and np.all(np.diff(times("out.mkv")) > 0)
+    assert any("scaled to 128x96" in text for text in transcode("in.ts", "out.mkv").warnings)
+    assert planes("out.mkv")[0].shape == (20, 96, 128) and np.all(np.diff(times("out.mkv")) > 0)
 
 
 @pytest.mark.parametrize(

@@ -45,7 +45,7 @@ def convert(run):
 def test_a_broadcast_starts_at_zero(convert, source, offset, suffix):
     target, warnings = convert(record(source, 2, f"{MP2} -output_ts_offset {offset}"), suffix)
     assert times(target) == pytest.approx(np.arange(50) / 25 + 0.01, abs=0.011)
-    assert all("few players" in text for text in warnings)
+    assert all("converted to aac" in text for text in warnings)
     assert abs(audio_offsets(target)).max() < IN_STEP
 
 

@@ -136,7 +136,8 @@ def test_a_language_is_kept_in_mov_or_named(language):
 )
 def test_audio_is_copied_only_where_the_copy_plays(source, codec, target, written):
     make(source, f"-ac 2 -c:a {codec}", "-f lavfi -i sine=d=1:r=48000", seconds=1)
-    codes = [notice["code"] for notice in transcode(source, target, filter="none", verify=True).notices]
+    asked = {"audio_codec": "copy"} if target == "out.mp4" else {}  # by default, an MP4 gets audio that phones play
+    codes = [notice["code"] for notice in transcode(source, target, filter="none", verify=True, **asked).notices]
     with av.open(target) as container:
         assert container.streams.audio[0].codec_context.codec.canonical_name == written
     assert ("track_converted" in codes) == (written != codec)

@@ -238,3 +238,9 @@ def test_a_preview_of_tries(cli, browser):
     assert sizes[0] > sizes[1] != sizes[2]
     for target, words in ("a.png", "--crf 20"), ("a.html", "--no-such"), ("a.html", "--size 1M"):
         assert cli("preview", "in.mp4", target, f"--try={words}").status == 2
+
+
+def test_a_previews_command_takes_a_name_with_a_leading_dash(cli):
+    make("-in.mp4")
+    assert cli("preview", "--try=--filter none", "--", "-in.mp4", "page.html").status == 0
+    assert "codecfilt denoise ./-in.mp4 " in Path("page.html").read_text("utf-8")

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from codecfilt.grain.bitstream.av1_frame import INTER_FRAME, NUM_REF_FRAMES, FrameHeader, FrameHeaderParser
 from codecfilt.grain.bitstream.av1_sequence import SequenceHeader, parse_sequence_header
-from codecfilt.grain.bitstream.bits import BitReader, BitstreamError, BitWriter
 from codecfilt.grain.model import Av1Grain
+from codecfilt.media.bitstream.bits import BitReader, BitstreamError, BitWriter
 
 OBU_SEQUENCE_HEADER, OBU_FRAME_HEADER, OBU_FRAME, OBU_REDUNDANT_FRAME_HEADER = 1, 3, 6, 7
 OBU_METADATA, METADATA_TYPE_ITUT_T35 = 5, 4

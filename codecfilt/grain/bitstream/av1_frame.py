@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from codecfilt.grain.bitstream import av1_tools
 from codecfilt.grain.bitstream.av1_sequence import SELECT, SequenceHeader
-from codecfilt.grain.bitstream.bits import BitReader, BitstreamError
+from codecfilt.media.bitstream.bits import BitReader, BitstreamError
 
 KEY_FRAME, INTER_FRAME, INTRA_ONLY_FRAME, SWITCH_FRAME = range(4)
 NUM_REF_FRAMES, REFS_PER_FRAME, PRIMARY_REF_NONE = 8, 7, 7

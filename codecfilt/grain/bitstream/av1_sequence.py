@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from codecfilt.grain.bitstream.bits import BitReader, BitstreamError
+from codecfilt.media.bitstream.bits import BitReader, BitstreamError
 
 SELECT = 2  # each frame says whether it has screen content tools, or integer vectors
 _BT709, _SRGB, _IDENTITY = 1, 13, 0

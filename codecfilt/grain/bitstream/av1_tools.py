@@ -1,7 +1,7 @@
 """The parts of AV1's frame header that set its coding tools up. Each is read to get past it."""
 
 from codecfilt.grain.bitstream.av1_sequence import SequenceHeader
-from codecfilt.grain.bitstream.bits import BitReader
+from codecfilt.media.bitstream.bits import BitReader
 
 MAX_SEGMENTS = 8
 _MAX_TILE_WIDTH, _MAX_TILE_AREA, _MAX_TILES_ALONG = 4096, 4096 * 2304, 64

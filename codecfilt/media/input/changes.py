@@ -1,53 +1,73 @@
-"""Names what changes in a video on the way, since an output has one size, aspect ratio and field order."""
+"""Follows and names what changes in a video on the way, since an output has one size, shape and field order."""
 
+from dataclasses import replace
 from fractions import Fraction
 
 import av
 
 from codecfilt.core.scan import SHIFTED, TELECINED
 from codecfilt.media.input.demuxer import Demuxer
+from codecfilt.media.input.fitting import Fitter
+from codecfilt.media.input.programme import Programme
 from codecfilt.media.video import VideoInfo
 
 _ORDER_NAMES = {"": "progressive", "tff": "interlaced, top field first", "bff": "interlaced, bottom field first"}
-_FRAMES_BETWEEN_LOOKS = 5  # where every frame is a keyframe; a look costs a millisecond
-_SAME_SHAPE = 0.01
+_FRAMES_BETWEEN_LOOKS = 5  # where every frame is a keyframe; describing a picture costs a millisecond
+_WAY_OUT = "to keep both, convert each part with --start and --duration"
 
 
 class ChangeWatch:
-    """`scan` is what --deinterlace has found the picture to be, if that was asked for."""
+    """Compares pictures with what the video is `kept` as. `scan` is what --deinterlace has found, if it was given."""
 
-    def __init__(self, source: Demuxer, kept: VideoInfo, scan: str | None) -> None:
-        self._scan = scan
+    def __init__(self, source: Demuxer, kept: VideoInfo, programme: Programme, scan: str | None) -> None:
+        self._scan, self._programme = scan, programme
         self._name, self._notices, self._describe, self._kept = source.name, source.notices, source.describe, kept
-        self._first_shape: Fraction | None = None
-        self._since_look = _FRAMES_BETWEEN_LOOKS
+        self._first: VideoInfo | None = None
+        self._last: VideoInfo | None = None
+        self._form: tuple[object, ...] = ()
+        self._fitter: Fitter | None = None
+        self._since_look = 0
 
-    def see(self, picture: av.VideoFrame, closely: bool) -> None:
-        """`closely` is for coded video, whose keyframes may bring other headers."""
-        kept = self._kept
-        if (picture.width, picture.height) != (kept.width, kept.height):
-            self._notices.changed(
-                "size_changes",
-                f"{self._name}: the frame size changes; all frames are scaled to {kept.width}x{kept.height}",
-            )
+    def see(self, picture: av.VideoFrame, closely: bool) -> Fitter | None:
+        """Return what makes this picture like the others, unless it is so already.
+
+        `closely` is for coded video, whose keyframes may bring another aspect ratio or field order.
+        """
+        form = picture.width, picture.height, picture.format.name, picture.colorspace, picture.color_range
         self._since_look += 1
-        if closely and picture.key_frame and self._since_look > _FRAMES_BETWEEN_LOOKS:
-            self._since_look = 0
-            self._compare(self._describe(picture))
+        if form != self._form or (closely and picture.key_frame and self._since_look > _FRAMES_BETWEEN_LOOKS):
+            self._form, self._since_look, seen = form, 0, self._describe(picture)
+            self._first = self._first or seen
+            if seen != self._last:
+                self._last, fitter = seen, Fitter(replace(seen, aspect=self._aspect_of(seen)), self._kept)
+                self._fitter = fitter if fitter.is_needed else None
+                self._name_changes(seen, fitter)
+        return self._fitter
 
-    def _compare(self, seen: VideoInfo) -> None:
-        kept, way_out = self._kept, "to keep both, convert each part with --start and --duration"
-        shape = (seen.aspect or 1) * Fraction(seen.width, seen.height)
-        self._first_shape = self._first_shape or shape
-        if abs(shape / self._first_shape - 1) > _SAME_SHAPE:
-            shown = ((kept.aspect or 1) * Fraction(kept.width, kept.height)).limit_denominator(30)
-            self._notices.lost(
-                "aspect_changes",
-                f"{self._name}: the aspect ratio changes, and all of it is shown as "
-                f"{shown.numerator}:{shown.denominator}; {way_out}",
+    def _aspect_of(self, seen: VideoInfo) -> Fraction | None:
+        """A container's aspect ratio overrides that of the frames, unless those differ among themselves."""
+        if self._programme.shape:
+            return seen.aspect or (None if self._programme.shape[2] else self._kept.aspect)
+        assert self._first
+        return self._kept.aspect if seen.aspect in (None, self._first.aspect) else seen.aspect
+
+    def _name_changes(self, seen: VideoInfo, fitter: Fitter) -> None:
+        kept, name, notices = self._kept, self._name, self._notices
+        if seen.width * seen.height > kept.width * kept.height:
+            notices.lost(
+                "size_changes",
+                f"{name}: the frame size changes, and some frames are shrunk to {kept.width}x{kept.height}; {_WAY_OUT}",
             )
+        elif (seen.width, seen.height) != (kept.width, kept.height):
+            notices.changed(
+                "size_changes", f"{name}: the frame size changes; all frames are scaled to {kept.width}x{kept.height}"
+            )
+        if fitter.adds_bars:
+            notices.changed("aspect_changes", f"{name}: the aspect ratio changes, so a part of it gets black bars")
+        if seen.is_hdr != kept.is_hdr:
+            notices.lost("picture_properties", f"{name}: it changes between SDR and HDR, and gets one tag; {_WAY_OUT}")
         # Film's fields are matched frame by frame, by the picture, so their flags do not matter.
         if seen.field_order != kept.field_order and not (self._scan or "").startswith((TELECINED, SHIFTED)):
-            tell = self._notices.lost if seen.field_order else self._notices.changed  # whole frames survive as fields
+            tell = notices.lost if seen.field_order else notices.changed  # whole frames survive as fields
             fate = f"taken as {self._scan}" if self._scan else f"kept as {_ORDER_NAMES[kept.field_order]}"
-            tell("field_order_changes", f"{self._name}: the field order changes, and all of it is {fate}; {way_out}")
+            tell("field_order_changes", f"{name}: the field order changes, and all of it is {fate}; {_WAY_OUT}")

@@ -13,6 +13,13 @@ from codecfilt.media.video import fraction
 RESYNCING = ("matroska,webm", "flv")
 # Their packets may hold frames that are never shown, so only the decoder knows which were bad.
 _HIDING_CODECS = ("vp8", "vp9", "av1")
+# The first bytes of an MP4, FLV, ASF, Matroska, AVI and Ogg file.
+_FILE_START = re.compile(
+    rb"\0\0\0[\x10-\x40]ftyp|FLV\x01.\0\0\0\x09|\x30\x26\xb2\x75\x8e\x66\xcf\x11"
+    rb"|\x1a\x45\xdf\xa3.{1,8}\x42\x86|RIFF....AVI |OggS\0\x02",
+    re.DOTALL,
+)
+_MOST_TRAILER_BYTES = 64 << 20  # what follows a file's last packet, such as its index, is smaller than this
 _NEAR_PACKETS = 60  # of all streams: how near a broken count and a gap in time are, if they are one dropout
 
 
@@ -23,9 +30,12 @@ class Damage:
     packets: int = 0
     pictures: int = 0
     corrupt: int = 0
+    #: Pictures that do not fit the hash which the stream has for them.
+    wrong_hashes: int = 0
     read_error: str = ""
     #: Why the connection to a camera or server broke.
     hung_up: str = ""
+    #: Where the last packet that was read ends in the file, whatever its stream.
     last_byte: int = 0
     #: After a seek, counts no longer add up to the whole stream's.
     sought: bool = False
@@ -48,6 +58,8 @@ class Damage:
         and seldom just a few whole frames later.
         """
         self._seen += 1
+        if packet.pos is not None:
+            self.last_byte = max(self.last_byte, packet.pos + packet.size)
         self._broken_at = self._seen if packet.is_corrupt else self._broken_at
         if packet.stream.index == video and packet.dts is not None and packet.duration:
             gap = 0 if self._next_dts is None else packet.dts - self._next_dts
@@ -60,7 +72,10 @@ class Damage:
 
     def is_last_frame_only(self) -> bool:
         """Return whether it is no more than a stop does, which cuts through a frame."""
-        return max(int(self.coded) - self.pictures, self.refused) + self.corrupt <= 1 and not self.dropouts
+        return (
+            max(int(self.coded) - self.pictures, self.refused) + self.corrupt + self.wrong_hashes <= 1
+            and not self.dropouts
+        )
 
     def faults(self, name: str, stream: Stream, end: Fraction | None, rate: Fraction) -> list[str]:
         """`end` is the time at which the stream turned out to end; None if it was not read that far."""
@@ -71,6 +86,8 @@ class Damage:
             faults.append(f"{missing} of {int(self.coded)} frames could not be decoded")
         if self.corrupt:
             faults.append(f"{self.corrupt} frame{'s' * (self.corrupt > 1)} decoded with errors")
+        if self.wrong_hashes:
+            faults.append("some frames do not fit their picture hashes")
         return faults + self.gaps(name, stream, end, rate)
 
     def gaps(self, name: str, stream: Stream, end: Fraction | None, rate: Fraction) -> list[str]:
@@ -86,6 +103,14 @@ class Damage:
             rest = os.path.getsize(name) - self.last_byte
             faults += [f"its last {rest} bytes are not a whole frame"] if rest > len(b"FRAME\n") else []
         return faults
+
+    def has_second_recording(self, name: str) -> bool:
+        """Return whether another file begins behind the last packet, once the demuxer has found no more."""
+        if not (self.last_byte and os.path.isfile(name)):
+            return False
+        with open(name, "rb") as file:
+            file.seek(self.last_byte)
+            return bool(_FILE_START.search(file.read(_MOST_TRAILER_BYTES)))
 
     def _stated_end(self, stream: Stream) -> Fraction | None:
         """Return only what the file states for this very stream counts; other lengths are guesses, or the audio's."""

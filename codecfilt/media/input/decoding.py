@@ -10,7 +10,9 @@ import av
 from codecfilt.core import memory
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
+from codecfilt.media import log
 from codecfilt.media.av_types import Packet, VideoStream, video_codec
+from codecfilt.media.bitstream.picture_hash import LumaHash
 from codecfilt.media.input import opening
 from codecfilt.media.input.demuxer import Demuxer
 from codecfilt.media.input.replay import PendingFrames, ReplayBuffer
@@ -23,6 +25,26 @@ _ALPHA_DECODERS = {"vp9": "libvpx-vp9", "vp8": "libvpx"}
 _LARGE_PIXELS = 1280 * 720
 # Bytes a pixel that a decoder may ask for at once: two frames of deep 4:4:4, with their tables.
 _BYTES_PER_PIXEL = 16
+
+
+class _PictureHashes:
+    """Checks HEVC's pictures against the hashes in their packets."""
+
+    def __init__(self) -> None:
+        self._expected: dict[int | None, LumaHash] = {}
+        # A picture that was cropped or given grain fits no hash. So a mismatch counts only once another has fitted.
+        self._has_fitted = False
+
+    def note(self, packet: Packet | None) -> None:
+        if packet is not None and packet.pts is not None and (found := LumaHash.of(memoryview(packet))):
+            self._expected[packet.pts] = found
+
+    def is_wrong(self, picture: av.VideoFrame) -> bool:
+        if (expected := self._expected.pop(picture.pts, None)) is None:
+            return False
+        fits = expected.fits(picture)
+        self._has_fitted |= fits
+        return self._has_fitted and not fits
 
 
 class Decoder:
@@ -44,6 +66,7 @@ class Decoder:
         #: Frames that came from the same packet as the frame before, as those of some VP9 superframes do.
         self.extra_frames = 0
         self._last_pts: int | None = None
+        self._hashes = _PictureHashes() if source.codec == "hevc" else None
 
     def flush(self) -> None:
         """Forget all packets, as after a seek."""
@@ -82,7 +105,7 @@ class Decoder:
     def _try(self, packet: Packet | None) -> list[av.VideoFrame] | None:
         """Decode a packet. None says that the decoder refused it."""
         try:
-            pictures = self.context.decode(packet)
+            pictures = self._with_damage_counted(packet) if self._hashes else self.context.decode(packet)
         except av.FFmpegError as error:
             self._rule_out_memory(error)
             return None
@@ -91,6 +114,24 @@ class Decoder:
                 self._rule_out_memory(None)
             self.extra_frames += len(pictures) > 1 and packet is not None and picture.pts in (None, self._last_pts)
             self._last_pts = picture.pts
+        return pictures
+
+    def _with_damage_counted(self, packet: Packet | None) -> list[av.VideoFrame]:
+        """Decode HEVC, whose decoder flags no damaged picture.
+
+        Under frame threads it fails instead, which brings a replay. Without them, it complains in the log.
+        """
+        assert self._hashes
+        damage = self._source.damage
+        self._hashes.note(packet)
+        if self._replay is None:
+            with log.captured(av.logging.ERROR) as messages:
+                pictures = self.context.decode(packet)
+            damage.wrong_hashes += any("mismatching checksum" in message for message in messages)
+            damage.refused += any("Could not find ref" in message for message in messages)
+        else:
+            pictures = self.context.decode(packet)
+        damage.wrong_hashes += sum(map(self._hashes.is_wrong, pictures))
         return pictures
 
     def _rule_out_memory(self, error: Exception | None) -> None:
@@ -114,6 +155,8 @@ class Decoder:
             options["export_side_data"] = exported
         if codec == "h264" and frame_threads:
             options["err_detect"] = "explode"
+        if codec == "hevc":
+            options["err_detect"] = "crccheck" + "+explode" * frame_threads
         if context.name == "libdav1d" and self._pending is not None and not frame_threads:
             options["max_frame_delay"] = "1"  # its threads are its own, and take no notice of `thread_type`
         context.options = options

@@ -22,9 +22,10 @@ from codecfilt.core.read_ahead import ReadAhead
 from codecfilt.core.settings import Settings
 from codecfilt.core.system import PIPE_BYTES
 from codecfilt.media import log, names, timeline
-from codecfilt.media.av_types import Packet
+from codecfilt.media.av_types import Packet, Stream
 from codecfilt.media.input import live, network, opening
 from codecfilt.media.input.damage import RESYNCING, Damage
+from codecfilt.media.input.edit_lists import AtNormalSpeed, SpeedMap
 from codecfilt.media.video import VideoInfo, describe, fraction, tagged_field_order
 
 _DEFAULT_RATE = Fraction(25)
@@ -35,6 +36,11 @@ _MAX_READ_ERRORS = 20
 _REORDERED = 5  # the first frame to be shown is among this many packets from the first keyframe on
 _LONGEST_LEAD_IN = 600  # that keyframe is looked for in this many packets, which is longer than any usual GOP
 _JUMPS_NAMED = 5
+# Demuxers of bare streams, whose headers may state a frame rate; and of those that can state none.
+_TIMED_BY_HEADERS = ("h264", "hevc", "vvc", "obu", "av1")
+_UNTIMED = ("rawvideo", "image2", "mjpeg", "mpjpeg")
+# In FFmpeg's listing, the further lines of a tag are indented more deeply than this, whatever they hold.
+_STREAM_HEADING = re.compile(r"^ {2,4}Stream #0:(\d+)", re.MULTILINE)
 _WITHOUT_FIELDS = ("hevc", "av1", "vp8", "vp9")  # their frames cannot say that they hold two fields
 # A camera does not wait. This much rides out a minute of 8 Mb/s, such as the first run's compiling.
 _CAMERA_BYTES = 64 << 20
@@ -68,9 +74,15 @@ class Demuxer:
             raise
         self._busy = threading.RLock()  # the container may not be closed while another thread reads from it
         self._closed = False
+        #: By stream index, for the tracks whose edit lists change their speed.
+        self.speeds: dict[int, SpeedMap] = {}
+        self._edited_file: AtNormalSpeed | None = None
         try:
+            self._follow_edit_speeds()
             self.stream = opening.choose_video(name, self.container, settings.video_stream)
-            rates = fraction(self.stream.guessed_rate), fraction(self.stream.average_rate)
+            rates = [fraction(self.stream.guessed_rate), fraction(self.stream.average_rate)]
+            if self.container.format.name in _TIMED_BY_HEADERS:  # FFmpeg's own guess may be the rate of fields
+                rates.insert(0, fraction(self.stream.codec_context.framerate))
             self.stated_rate = next((rate for rate in rates if rate and rate < _MAX_RATE), None)
             self.rate = self.stated_rate or _DEFAULT_RATE
             if settings.input_rate and self.rate != settings.input_rate:
@@ -101,6 +113,8 @@ class Demuxer:
         self._ready: deque[Packet] = deque()
         self._demuxing: Iterator[Packet] | None = None
         self._position: Fraction | None = None
+        #: The latest presentation time among the video's packets so far.
+        self.latest_pts: int | None = None
         #: What is taken from every timestamp, so that an excerpt or a broadcast begins at zero.
         self.shift: Fraction = Fraction(0)
         if hasty:
@@ -109,6 +123,41 @@ class Demuxer:
             self.shift = timeline.zero_of(self.container, self._first_shown(), settings.copy_ts)
         else:
             self.shift = self.begin
+
+    def _follow_edit_speeds(self) -> None:
+        """Open an MP4 or QuickTime file anew if its edit lists hold slow or fast motion."""
+        if not (self.container.format.name.startswith("mov") and os.path.isfile(self.name)):
+            return
+        self._edited_file = file = AtNormalSpeed(self.name)
+        if not file.speeds:
+            file.close()
+            return
+        self.container.close()
+        self.container = opening.open_input(self.name, self._settings, self.notices, self.damage, file)
+        self.speeds = {s.index: file.speeds[s.id] for s in self.container.streams if s.id in file.speeds}
+
+    @property
+    def is_rate_guessed(self) -> bool:
+        """Return whether the input says neither when its frames are shown nor how many there are in a second."""
+        demuxer, coded = self.container.format.name, fraction(self.stream.codec_context.framerate)
+        is_untimed = demuxer.endswith("_pipe") or demuxer in (*_TIMED_BY_HEADERS, *_UNTIMED)
+        is_given = self._settings.input_rate or {"framerate", "use_wallclock_as_timestamps"} & set(
+            self._settings.input_options or ()
+        )
+        return is_untimed and not is_given and not (coded and coded < _MAX_RATE and demuxer in _TIMED_BY_HEADERS)
+
+    @property
+    def has_read_last_sample(self) -> bool:
+        """Return whether the last video packet that was read is the last one in the file's index."""
+        index = self.stream.index_entries
+        return bool(len(index)) and self._position == index[len(index) - 1].timestamp * self.time_base
+
+    def end_of(self, stream: Stream) -> int | None:
+        """Return where an MP4 or QuickTime file says that a track ends, in the track's ticks."""
+        if not (self.container.format.name.startswith("mov") and stream.duration):
+            return None
+        end, tick = (stream.start_time or 0) + stream.duration, timeline.tick_of(stream)
+        return round(self.speeds[stream.index].shown_at(end * tick) / tick) if stream.index in self.speeds else end
 
     def describe(self, picture: av.VideoFrame) -> VideoInfo:
         """Return what a picture tells of the video, with the container's field order where the codec has none."""
@@ -125,6 +174,8 @@ class Demuxer:
         self._closed = True
         if self._end_reading() and self._busy.acquire(timeout=0.5):  # else it is stuck, and goes with its thread
             self.container.close()
+            if self._edited_file:
+                self._edited_file.close()
             self._busy.release()
 
     def _end_reading(self) -> bool:
@@ -136,7 +187,7 @@ class Demuxer:
     def listing(self) -> list[str]:
         """Return what FFmpeg prints of each stream. PyAV gives neither their side data, nor those that started late."""
         with self._busy, log.captured(av.logging.INFO):
-            parts = re.split(r"Stream #0:(\d+)", self.container.dumps_format())  # type: ignore[attr-defined]
+            parts = _STREAM_HEADING.split(self.container.dumps_format())  # type: ignore[attr-defined]
         found = dict(zip(map(int, parts[1::2]), parts[2::2], strict=True))
         return [found.get(index, "") for index in range(max([len(self.container.streams) - 1, *found]) + 1)]
 
@@ -149,7 +200,9 @@ class Demuxer:
     @property
     def seconds(self) -> float | None:
         """Return the stated length of the excerpt."""
-        if self.stream.duration:
+        if self.stream.index in self.speeds:
+            whole = float(self.speeds[self.stream.index].shown[-1])
+        elif self.stream.duration:
             whole = float(self.stream.duration * self.time_base)
         elif self.container.duration:
             whole = self.container.duration / av.time_base
@@ -168,7 +221,7 @@ class Demuxer:
         """Return whether a frame can be found by its presentation time."""
         demuxer = self.container.format.name
         in_order = demuxer == "avi" and not self.stream.codec_context.has_b_frames
-        return os.path.isfile(self.name) and (demuxer.startswith(_SEEKABLE) or in_order)
+        return os.path.isfile(self.name) and (demuxer.startswith(_SEEKABLE) or in_order) and not self.speeds
 
     def is_field(self, packet: Packet) -> bool:
         """Broadcast streams may carry each field of a frame in a packet of its own."""
@@ -239,6 +292,8 @@ class Demuxer:
                 self.damage.hear(messages)
             if packet.size:
                 self._watch_pace(packet)
+                if packet.stream.index in self.speeds:
+                    self.speeds[packet.stream.index].retime(packet)
                 return packet
         self._demuxing = iter(())
         return None
@@ -299,6 +354,7 @@ class Demuxer:
     def _count(self, packet: Packet) -> None:
         self.damage.packets += 1
         self.damage.coded += 0 if packet.is_discard else 0.5 if self.is_field(packet) else 1
-        self.damage.last_byte = (packet.pos or 0) + packet.size
+        if packet.pts is not None and not packet.is_discard:
+            self.latest_pts = packet.pts if self.latest_pts is None else max(self.latest_pts, packet.pts)
         if packet.dts is not None:
             self._position = packet.dts * self.time_base

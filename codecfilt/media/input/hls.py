@@ -1,4 +1,4 @@
-"""Fetching the parts of an HLS stream over HTTPS. FFmpeg hands no TLS option on to them, so it cannot check them."""
+"""Fetching the parts of an HLS stream. FFmpeg hands no TLS option on to them, so it cannot check them."""
 
 import base64
 import http.client
@@ -7,7 +7,7 @@ import re
 import ssl
 import urllib.error
 import urllib.request
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import IO
 from urllib.parse import unquote, urljoin, urlsplit
 
@@ -37,12 +37,17 @@ class _Body:
 
 
 class Fetcher:
-    """This is PyAV's `io_open` for the stream at `url`. `options` are the protocol's, as FFmpeg names them."""
+    """This is PyAV's `io_open` for the stream at `url`. `options` are the protocol's, as FFmpeg names them.
 
-    def __init__(self, url: str, options: Mapping[str, str], timeout: float) -> None:
-        self._url, self._timeout = url, timeout
+    `untrusted` makes the error for a certificate that fails its check, given the reason.
+    """
+
+    def __init__(
+        self, url: str, options: Mapping[str, str], timeout: float, checks: bool, untrusted: Callable[[str], Exception]
+    ) -> None:
+        self._url, self._timeout, self._untrusted = url, timeout, untrusted
         context = ssl.create_default_context(cafile=options.get("cafile") or options.get("ca_file"))
-        if options["tls_verify"] in ("0", "false"):
+        if not checks:
             context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
         proxies = dict.fromkeys(("http", "https"), options["http_proxy"]) if "http_proxy" in options else None
         self._opener = urllib.request.build_opener(
@@ -65,6 +70,8 @@ class Fetcher:
                 raise OSError(str(error)) from None
             return _Body(io.BytesIO())  # FFmpeg too goes on with the next segment, and the gap is named
         except urllib.error.URLError as error:
+            if isinstance(error.reason, ssl.SSLCertVerificationError):
+                raise self._untrusted(error.reason.verify_message) from None
             raise OSError(getattr(error.reason, "reason", None) or log.reason(error.reason)) from None  # type: ignore[arg-type]
         if address != url:
             return _Body(io.BytesIO(_decrypted(_Body(response).read(-1), options)))

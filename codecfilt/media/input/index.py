@@ -38,7 +38,8 @@ def index_frames(name: str, settings: Settings, control: Control = UNCONTROLLED)
             last_dts, end = packet.dts, max(end, packet.pts + (packet.duration or 0))
             if source.shows(packet):
                 entries.append((packet.pts, packet.is_keyframe))
-        if source.clock.jumps or source.damage.gaps(name, source.stream, end * source.time_base, source.rate):
+        gaps = source.damage.gaps(name, source.stream, end * source.time_base, source.rate)
+        if source.clock.jumps or gaps or source.damage.has_second_recording(name):
             return None
     pts, is_key = np.array(sorted(entries), np.int64).reshape(-1, 2).T
     return FrameIndex(pts, is_key.astype(bool)) if len(pts) and np.all(np.diff(pts) > 0) else None

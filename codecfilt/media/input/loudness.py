@@ -23,14 +23,17 @@ class Loudness:
         #: In seconds. None until something has been decoded.
         self.end: float | None = None
 
-    def add(self, packet: Packet, zero: float, first: float, last: float) -> None:
-        """Take the samples from `first` to `last` seconds after `zero`, which is on the packet's clock."""
+    def add(self, packet: Packet, zero: float, first: float, last: float, speed: float = 1) -> None:
+        """Take the samples from `first` to `last` seconds after `zero`, which is on the packet's clock.
+
+        `speed` is that at which an edit list plays them.
+        """
         with contextlib.suppress(av.FFmpegError, ValueError):  # what is torn counts as silence
             for frame in packet.decode():
                 assert isinstance(frame, av.AudioFrame)
                 stated = (self.end or 0) if frame.pts is None else float(frame.pts * packet.time_base) - zero
                 start = stated if self.end is None or abs(stated - self.end) > _LONGEST_SLIP else self.end
-                times = start + np.arange(frame.samples) / frame.sample_rate
+                times = start + np.arange(frame.samples) / (frame.sample_rate * speed)
                 inside = slice(*np.searchsorted(times, (first, last)))
                 if times[inside].size:
                     self._sum((times[inside] * HOPS_A_SECOND // 1).astype(int), _powers(frame)[inside])

@@ -1,9 +1,10 @@
 """Opening an input safely, and choosing its video stream."""
 
 import os
+import re
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import av
 
@@ -17,9 +18,12 @@ from codecfilt.media.av_types import Stream
 from codecfilt.media.input import live, network
 from codecfilt.media.input import options as input_options
 from codecfilt.media.input.damage import Damage
+from codecfilt.media.metadata import boxes
 
 MAX_SIDE = 16384
 MAX_PIXELS = 140_000_000
+_MOST_TAGS = 5000  # FFmpeg's time grows with the square of their number. A camera writes a few dozen
+_TLS_REFUSED = re.compile(r"Protocol '(?:d?tls|\w+s)' not on whitelist")
 _RAW_SUFFIXES = (".yuv", ".raw", ".rgb", ".gray")
 _LONGEST_PROBE = 1 << 62  # microseconds
 
@@ -45,10 +49,10 @@ def open_input(
     settings: Settings,
     notices: Notices,
     damage: Damage | None = None,
-    pipe: live.Pipe | None = None,
+    file: live.Pipe | BinaryIO | None = None,
     thorough: bool = False,
 ) -> av.container.InputContainer:
-    """`damage` is told what the demuxer skipped while the streams were probed. A pipe is read through `pipe`.
+    """`damage` is told what the demuxer skipped while the streams were probed. A `file` is read in place of `name`.
 
     With `thorough`, a whole file is probed, so that it has the streams that start late too.
     """
@@ -70,25 +74,16 @@ def open_input(
         raise UsageError(f"{name}: raw video does not state its size; give --input-size WIDTHxHEIGHT")
     if settings.input_rate:
         options["framerate"] = str(settings.input_rate)
-    remote: dict[str, Any] = {}
-    if names.is_url(name):
-        given, remote = network.options_for(name, given), {"timeout": network.timeout(given)}
-        if network.is_secure_hls(name):
-            from codecfilt.media.input.hls import Fetcher  # urllib takes long to import
+    options |= given
 
-            demuxer, remote["io_open"] = "hls", Fetcher(name, given, remote["timeout"])
-            given |= {"http_persistent": "0", "http_multiple": "0"}  # these reach into FFmpeg's own connection
+    def opened(demuxer: str | None, options: dict[str, str], **more: Any) -> av.container.InputContainer:
+        probing = {"max_pixels": str(MAX_PIXELS)}  # probing decodes too
+        return av.open(file or url, "r", demuxer, probing, options, buffer_size=PIPE_BYTES, **more, **TOLERANT_TAGS)
+
     try:
         with log.captured(av.logging.ERROR) as messages:
-            container = av.open(
-                pipe or url,
-                "r",
-                format=demuxer,
-                container_options=options | given,
-                options={"max_pixels": str(MAX_PIXELS)},  # probing decodes too
-                buffer_size=PIPE_BYTES,
-                **remote,
-                **TOLERANT_TAGS,
+            container = (
+                network.open_url(name, demuxer, options, opened) if names.is_url(name) else opened(demuxer, options)
             )
         if damage:
             damage.hear(messages)
@@ -100,12 +95,9 @@ def open_input(
         why = log.reason(error, messages)
         if names.is_url(name):  # FFmpeg's error holds the URL, password and all
             if refusals := [text for text in (*messages, str(error)) if "certificate" in text.lower()]:
-                why = log.reason(None, refusals)
-                raise CodecfiltError(
-                    f"{name}: its certificate is not trusted ({why}); name its authority in SSL_CERT_FILE, "
-                    "or skip the check with --input-option tls_verify=0",
-                    code="untrusted",
-                ) from None
+                raise network.untrusted(name, log.reason(None, refusals)) from None
+            if any(_TLS_REFUSED.match(text) for text in messages):
+                raise network.untrusted(name, None) from None
             why = "it did not answer in time" if isinstance(error, av.ExitError) else why
             raise NoFrames(
                 f"{name}: cannot be read as video: {why}; check the address, the login and any --input-option"
@@ -150,6 +142,12 @@ def _locate(name: str, notices: Notices) -> tuple[str, str | None, dict[str, str
         raise CodecfiltError(f"{name}: this is a folder; name a file, or use `codecfilt batch`", code="bad_input")
     if os.path.isfile(name) and not os.path.getsize(name):
         raise CodecfiltError(f"{name}: the file is empty; check that it was written or copied whole", code="bad_input")
+    if (count := boxes.count_tags(name)) > _MOST_TAGS:
+        raise CodecfiltError(
+            f"{name}: it has {count} tags, and reading over {_MOST_TAGS} would take very long; "
+            "remove them, as with exiftool -all=",
+            code="bad_input",
+        )
     if names.is_image(name) and "%" in names.file_url(name):
         return names.file_url(name), "image2", options | {"pattern_type": "none"}
     return names.file_url(name), None, options

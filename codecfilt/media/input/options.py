@@ -9,7 +9,15 @@ from codecfilt.core.errors import UsageError
 from codecfilt.core.system import linked_library
 
 # These keep a playlist or a server from opening what the user never named, and a header from claiming all memory.
-_GUARDS = ("protocol_whitelist", "protocol_blacklist", "max_pixels", "safe", "enable_drefs", "use_absolute_path")
+_GUARDS = (
+    "protocol_whitelist",
+    "protocol_blacklist",
+    "format_whitelist",
+    "max_pixels",
+    "safe",
+    "enable_drefs",
+    "use_absolute_path",
+)
 _SEARCH_ALL_CLASSES = 3  # AV_OPT_SEARCH_CHILDREN and AV_OPT_SEARCH_FAKE_OBJ
 
 

@@ -1,12 +1,11 @@
 """What most of a broadcast or disc is like. Its first frame may belong to a trailer, a logo or the last programme."""
 
 import contextlib
-import os
+import itertools
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import asdict, dataclass, field, replace
 from fractions import Fraction
-from itertools import islice
 from typing import Any
 
 import av
@@ -17,7 +16,9 @@ from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
 from codecfilt.media import timeline
 from codecfilt.media.av_types import Packet, audio_decoder
+from codecfilt.media.bitstream import frame_size
 from codecfilt.media.input.demuxer import Demuxer
+from codecfilt.media.input.live import is_live
 from codecfilt.media.video import VideoInfo
 
 # Tapes and discs may change their picture midway, as broadcasts do.
@@ -26,6 +27,8 @@ _CHANGING_FORMATS = ("flv", "h264", "hevc")  # and so may copies of live streams
 _AUDIO_INTERVAL = 0.25  # the audio is probed at steps of this many seconds
 _PICTURE_INTERVAL = 0.02  # keyframes are probed ever more seldom: after this share of the time so far
 _OPENING_PACKETS = 32  # enough to see whether frames come at the stated rate
+# A frame size is passed over if it lasts under this many seconds and this share of the frames, as a logo or damage do.
+_BRIEF_SECONDS, _BRIEF_SHARE = 1, 0.02
 _SAME_RATE = 0.004  # a mean rate this near to a standard one is that
 
 
@@ -80,7 +83,7 @@ def probe_programme(
 
     With `needs_rate`, so is any file whose frames do not come at its stated rate.
     """
-    if not os.path.isfile(name):
+    if is_live(name):
         return Programme()
     with Demuxer(name, settings, Notices(silent=True), control) as source:
         changing = source.codec in _CHANGING_CODECS or source.container.format.name in _CHANGING_FORMATS
@@ -89,15 +92,44 @@ def probe_programme(
         )
         if found and not found.late_streams:
             return found
-        if not found and (not needs_rate or source.codec == "rawvideo" or _keeps_its_rate(source)):
-            return Programme()
+        is_uneven = not found and needs_rate and source.codec != "rawvideo" and not _keeps_its_rate(source)
+    is_resized = not found and _has_several_sizes(name, settings, control)
+    if not (found or is_uneven or is_resized):
+        return Programme()
     with Demuxer(name, settings, Notices(silent=True), control, thorough=bool(found)) as source:
-        return replace(_Look(source, pictures=bool(found)).programme(), late_streams=bool(found))
+        return replace(_Look(source, pictures=bool(found or is_resized)).programme(), late_streams=bool(found))
+
+
+def _has_several_sizes(name: str, settings: Settings, control: Control) -> bool:
+    """Return whether the headers that state the frame size differ within the excerpt. Nothing is decoded."""
+    with Demuxer(name, settings, Notices(silent=True), control) as source:
+        if source.codec not in frame_size.CODECS:
+            return False
+        for stream in source.container.streams:  # an MP4's other packets are then not even read from the disk
+            stream.discard = av.stream.Discard.all
+        source.stream.discard = av.stream.Discard.default if source.codec == "vp9" else av.stream.Discard.nonkey
+        if source.begin is not None and source.can_seek:
+            with contextlib.suppress(av.FFmpegError):  # then it is read from the start
+                source.seek(int(source.begin / source.time_base))
+        headers, extradata = set[Hashable](), source.stream.codec_context.extradata
+        for packet in source.packets():
+            if len(headers) > 1 or (source.end is not None and (packet.pts or 0) * source.time_base >= source.end):
+                break
+            headers.update(filter(None, [frame_size.size_header(packet, source.codec, extradata)]))
+        return len(headers) > 1
+
+
+def _largest(shapes: Counter[tuple[int, int, str]], rate: Fraction) -> tuple[int, int, str]:
+    """Return the shape with the most pixels, so that no part is shrunk. Of two as large, that is the commoner."""
+    brief = min(_BRIEF_SECONDS * float(rate), _BRIEF_SHARE * shapes.total(), max(shapes.values()))
+    return max((shape for shape in shapes if shapes[shape] >= brief), key=lambda s: (s[0] * s[1], shapes[s]))
 
 
 def _keeps_its_rate(source: Demuxer) -> bool:
     """Judge by its first frames, and by its count of frames if it states one."""
-    times = sorted(packet.pts for packet in islice(source.packets(), _OPENING_PACKETS) if packet.pts is not None)
+    times = sorted(
+        packet.pts for packet in itertools.islice(source.packets(), _OPENING_PACKETS) if packet.pts is not None
+    )
     places = [(time - times[0]) * source.time_base * source.rate for time in times[: _OPENING_PACKETS // 2]]
     stream = source.stream
     counted = not stream.frames or abs((stream.duration or 0) * source.time_base * source.rate - stream.frames) < 2
@@ -138,7 +170,7 @@ class _Look:
             count += 0.5 if self._source.is_field(packet) else 1
             times = [min([packet.pts, *times]), max([packet.pts, *times])] if packet.pts is not None else times
         # A container's own aspect ratio overrides that of the frames, unless they differ among themselves.
-        shape = shapes.most_common(1)[0][0] if len(shapes) > 1 else None
+        shape = _largest(shapes, self._source.rate) if len(shapes) > 1 else None
         order = orders.most_common(1)[0][0] if orders else None
         late = self._pictures and (self._undescribed or bool(self._source.late_streams()))
         return Programme(shape, order, self._mean_rate(count, times), self._audio_tracks, late)
@@ -154,15 +186,22 @@ class _Look:
 
     def _looked_at(self) -> Iterator[tuple[Packet, VideoInfo | None]]:
         """Yield the excerpt's packets, each with what the last keyframe that was decoded is like."""
-        source, picture, key, next_look, count = self._source, None, None, 0.0, 0
-        for packet in source.packets():
+        source, picture, next_look, count = self._source, None, 0.0, 0
+        header: Hashable = None
+        extradata = source.stream.codec_context.extradata
+        for packet, following in itertools.pairwise(itertools.chain(source.packets(), [None])):
+            assert packet is not None
             time = None if packet.pts is None else packet.pts * source.time_base
             if time is not None and source.end is not None and time >= source.end:
                 return
-            if key is not None:  # with the packet after it, which may hold its second field
-                picture, key = self._described([key, packet]) or picture, None
-            if self._pictures and packet.is_keyframe and count >= next_look:
-                key, next_look = packet, count * (1 + _PICTURE_INTERVAL)
+            before = header
+            header = (self._pictures and frame_size.size_header(packet, source.codec, extradata)) or header
+            if self._pictures and packet.is_keyframe and (count >= next_look or header != before):
+                # The following packet may hold the keyframe's second field.
+                picture = self._described([packet, following] if following else [packet]) or picture
+                next_look = count * (1 + _PICTURE_INTERVAL)
+            elif picture and isinstance(header, frame_size.Size) and header != before:
+                picture = replace(picture, width=header.width, height=header.height)
             if source.shows(packet):
                 count += 1
                 yield packet, picture

@@ -45,6 +45,10 @@ _UNCARRIED = {
 }
 
 
+# In FFmpeg's listing of a stream. A tag that holds these words is indented otherwise.
+_SIDE_DATA_HEADING = re.compile(r"^ {4,6}Side data:$", re.MULTILINE)
+
+
 class Reader(Demuxer):
     """Reads one video stream as frames. With `vectors`, they carry the codec's motion vectors if it has any.
 
@@ -67,7 +71,7 @@ class Reader(Demuxer):
         self.programme = programme or Programme()
         self._vectors = vectors and self.codec in EXPORTS_MOTION_VECTORS
         self._decoder = Decoder(self, settings, self._vectors, with_grain)
-        self._passed_end = False
+        self._passed_end = self._is_draining = False
         self._step = max(round(1 / (self.rate * self.time_base)), 1)
         #: What the video has that cannot reach any output, and its frames as they are coded. Known after `video`.
         self.uncarried: list[str] = []
@@ -98,7 +102,7 @@ class Reader(Demuxer):
             coded = self.describe(first)
             coded = replace(coded, aspect=fraction(self.stream.sample_aspect_ratio) or coded.aspect)
             coded = self.programme.applied_to(coded)
-        self.coded, listed = coded, self.listing()[self.stream.index].partition("Side data:")[2]
+        self.coded, listed = coded, _SIDE_DATA_HEADING.split(self.listing()[self.stream.index] + "\n    Side data:")[1]
         found = listed.upper().replace("STEREO3D: 2D", "") + " ".join(side_data(first))
         self.uncarried = [what for what, mark in _UNCARRIED.items() if mark in found]
         self.shown = _header_crop(listed, coded)
@@ -126,6 +130,7 @@ class Reader(Demuxer):
 
     def _decoded(self, packets: Iterator[Packet]) -> Iterator[av.VideoFrame]:
         for packet in itertools.chain(packets, [None]):
+            self._is_draining = packet is None
             pictures = self._decoder.decode(packet)
             while (picture := self._next_of(pictures)) is not None:
                 opening.check_size(self.name, picture.width, picture.height)
@@ -156,7 +161,25 @@ class Reader(Demuxer):
                 stated -= delay
             picture.pts = rising.next(stated)
             picture.duration = picture.duration if picture.duration > 0 and self.stated_rate else self._step
+            if (
+                self._is_draining
+                and stated == self.latest_pts
+                and self.has_read_last_sample
+                and (end := self.end_of(self.stream))
+            ):
+                # MP4 stores durations in decoding order, so with B-frames the last picture's own goes to another.
+                picture.duration = end - picture.pts if end - picture.pts > 2 * self._step else picture.duration
+            if self.damage.pictures == 2 and self.is_rate_guessed:
+                self._name_guessed_rate()
             yield picture
+
+    def _name_guessed_rate(self) -> None:
+        is_camera = self.container.format.name == "mpjpeg"  # its demuxer takes no rate
+        way_out = "--input-option use_wallclock_as_timestamps=1" if is_camera else "--input-rate"
+        self.notices.changed(
+            "rate_guessed",
+            f"{self.name}: it states no frame rate, so {float(self.rate):g} a second is a guess; give {way_out}",
+        )
 
     def _excerpt(self, first_pts: int | None) -> Iterator[av.VideoFrame]:
         trusted = first_pts is not None or not timeline.is_broadcast(self.container)
@@ -179,7 +202,7 @@ class Reader(Demuxer):
                 self.damage.corrupt += picture.is_corrupt
                 yield picture
             else:
-                self.damage.refused = 0  # decoding seldom starts cleanly in the middle
+                self.damage.refused = self.damage.wrong_hashes = 0  # decoding seldom starts cleanly in the middle
         self._name_losses(end)
 
     def _skipped(self, pts: int) -> Iterator[Packet]:
@@ -240,12 +263,14 @@ class Reader(Demuxer):
         return deliver_others
 
     def _frames(self, pictures: Iterator[av.VideoFrame], info: VideoInfo) -> Iterator[Frame]:
-        shift, watch = round(self.shift / self.time_base), ChangeWatch(self, info, self._settings.scan)
+        shift, watch = round(self.shift / self.time_base), ChangeWatch(self, info, self.programme, self._settings.scan)
         for picture in pictures:
             assert picture.pts is not None
-            frame = to_frame(picture, info, picture.pts - shift, picture.duration)
-            watch.see(picture, closely=self.codec != "rawvideo")
-            if (picture.width, picture.height) == (info.width, info.height):
+            fitter = watch.see(picture, closely=self.codec != "rawvideo")
+            if fitter:
+                frame = fitter.fitted(picture, picture.pts - shift)
+            else:
+                frame = to_frame(picture, info, picture.pts - shift, picture.duration)
                 vectors = exported_vectors(picture) if self._vectors and not info.field_order else None
                 frame = replace(frame, codec_vectors=vectors, **exported_quantisers(picture))
             yield frame
@@ -263,6 +288,12 @@ class Reader(Demuxer):
         if faults and not (self.control.is_stopped and self.damage.is_last_frame_only()):
             way_out = "" if live.is_live(self.name) else ", but look for a better copy"
             self.notices.lost("damage", f"{self.name}: {'; '.join(faults)}; the rest was kept{way_out}")
+        if end is not None and self.damage.has_second_recording(self.name):
+            self.notices.lost(
+                "second_recording",
+                f"{self.name}: a second recording lies behind the first, as when files are joined end to end, and "
+                "cannot be read; convert the files that it was joined from",
+            )
         self._name_late_streams()
 
     def _name_late_streams(self) -> None:

@@ -1,5 +1,6 @@
 """The boxes of MP4 and QuickTime files (ISO 14496-12): reading them, and writing a changed `moov` back."""
 
+import contextlib
 import io
 import itertools
 import os
@@ -35,9 +36,8 @@ class Extent(NamedTuple):
     end: int
 
 
-def extents(file: BinaryIO, end: int) -> Iterator[Extent]:
-    """Yield the boxes from the file's start on. The last may reach beyond the `end`."""
-    start = 0
+def extents(file: BinaryIO, end: int, start: int = 0) -> Iterator[Extent]:
+    """Yield the boxes that lie side by side from the offset `start` on. The last may reach beyond the `end`."""
     while end - start >= _HEADER.size:
         file.seek(start)
         header = file.read(16)
@@ -66,12 +66,43 @@ def _box(kind: bytes, data: bytes, nested: bool) -> Node:
     return Node(kind, data[:flags], parse(data[flags:], kind))
 
 
+def children(file: BinaryIO, parent: Extent | None, kind: bytes) -> Iterator[Extent]:
+    """Yield the boxes of one kind that lie directly in `parent`, or with None at the top of the file."""
+    start, end = (parent.content, parent.end) if parent else (0, file.seek(0, os.SEEK_END))
+    return (box for box in itertools.islice(extents(file, end, start), 100 * MOST_RECORDS) if box.kind == kind)
+
+
+def after_times(header: bytes) -> int:
+    """Return the field that follows a header's two times: the time scale in `mvhd`, and the track's ID in `tkhd`."""
+    return int.from_bytes(header[20:24] if header[:1] == b"\1" else header[12:16])
+
+
 def read(file: BinaryIO, extent: Extent) -> Node:
     size = extent.end - extent.content
     file.seek(extent.content)
     if size > MOST_BYTES or len(data := file.read(size)) < size:
         raise Damaged
-    return _box(extent.kind, data, extent.kind == b"moov")
+    return _box(extent.kind, data, extent.kind in (b"moov", b"meta"))
+
+
+def count_tags(name: str) -> int:
+    """Return the number of items in all of a file's tag lists; 0 if it is no MP4 or QuickTime file."""
+
+    def within(parent: Extent) -> int:
+        if parent.kind == b"ilst":
+            return sum(1 for _ in extents(file, parent.end, parent.content))
+        file.seek(parent.content + 4)
+        flags = 4 * (parent.kind == b"meta" and file.read(4) != b"hdlr")
+        inner = itertools.islice(extents(file, parent.end, parent.content + flags), MOST_RECORDS)
+        return sum(
+            within(box) for box in inner if box.kind in _NESTED[parent.kind] and box.kind not in (b"mdia", b"tref")
+        )
+
+    if not os.path.isfile(name):
+        return 0
+    with contextlib.suppress(Damaged, OSError, ValueError, OverflowError, struct.error), open(name, "rb") as file:
+        return sum(map(within, itertools.islice(children(file, None, b"moov"), 1)))
+    return 0
 
 
 def to_bytes(*nodes: Node) -> bytes:

@@ -28,6 +28,7 @@ _AVCHD_MONTH, _AVCHD_TIME, _AVCHD_LATITUDE, _AVCHD_LONGITUDE, _AVCHD_MAKE, _AVCH
     0xE0,
     0xE4,
 )
+_AVCHD_NO_ZONE = 0xFF
 _AVCHD_MAKES = {b"\x01\x03": "Panasonic", b"\x01\x08": "Sony", b"\x10\x11": "Canon", b"\x11\x04": "JVC"}
 # Olympus and Pentax fill an AVI's padding with texts of 24 bytes: the make, the model and the date.
 _AVI_MAKER_NOTE = re.compile(rb"JUNK.{4}(?:OLYM|PENT)Digital Camera(.{24}).{2}(.{24}).{63}(.{24})", re.DOTALL)
@@ -52,11 +53,13 @@ def _text(data: bytes) -> str:
 
 
 def _dated(date: datetime) -> Tags:
-    """Return the date as FFmpeg takes it. One without a zone is left as the camera's clock had it."""
-    date = date.astimezone(UTC) if date.tzinfo else date.replace(tzinfo=UTC)
-    return (
-        {"creation_time": date.strftime("%Y-%m-%dT%H:%M:%SZ")} if date.timestamp() > 0 else {}
-    )  # zero stands for none
+    """Return the moment in UTC, and as `date` what the camera's clock showed, with its zone if that is known.
+
+    A clock without a zone is taken to have had this machine's, so that photo managers here show the same time.
+    """
+    if date.replace(tzinfo=UTC).timestamp() <= 0:  # a clock that was never set
+        return {}
+    return {"creation_time": date.astimezone(UTC).strftime("%Y-%m-%dT%H:%M:%SZ"), "date": date.isoformat()}
 
 
 def of_dv(frame: bytes) -> Tags:
@@ -75,7 +78,7 @@ def of_avchd(frame: bytes) -> Tags:
         (zone, century, year, month), rest = entries[_AVCHD_MONTH], entries[_AVCHD_TIME]
         offset = timedelta(minutes=30 * (zone & 0x1F)) * (-1 if zone & 0x20 else 1)
         local = datetime(100 * _decimal(century) + _decimal(year), _decimal(month), *map(_decimal, rest))  # type: ignore[arg-type]
-        tags |= _dated(local.replace(tzinfo=timezone(offset)))
+        tags |= _dated(local if zone == _AVCHD_NO_ZONE else local.replace(tzinfo=timezone(offset)))
     with contextlib.suppress(LookupError, ZeroDivisionError):
         tags["location"] = f"{_degrees(entries, _AVCHD_LATITUDE):+08.4f}{_degrees(entries, _AVCHD_LONGITUDE):+09.4f}/"
     make = _AVCHD_MAKES.get(entries.get(_AVCHD_MAKE, b"")[:2], "")

@@ -2,12 +2,14 @@
 
 import itertools
 import os
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 from codecfilt.media.metadata import boxes
+from codecfilt.media.metadata.privacy import Privacy
 from codecfilt.media.metadata.trees import MOST_BYTES, MOST_RECORDS, Damaged, Node
 
 XMP = "XMP"
@@ -20,6 +22,8 @@ _NO_NEWS = b"meta chpl loci name date free skip hnti hinf WLOC LOOP SelO AllF ki
 # These describe the old encoding, and would be untrue of the new one.
 _STALE_BOXES = (b"chpl", b"hnti", b"hinf", b"\xa9too", b"\xa9enc")
 _STALE_KEYS = (b"encoder", b"major_brand", b"minor_version", b"compatible_brands", b"timecode")
+# Android's keys for where a file's auxiliary tracks lie, which are not copied.
+_OFFSET_KEY = re.compile(rb"(?:auxiliary|editable)\.tracks\.")
 _GAPLESS = b"iTunSMPB"
 _UUIDS = {
     bytes.fromhex("be7acfcb97a942e89c71999491e3afac"): XMP,
@@ -30,6 +34,8 @@ _UNTRUE = (b"PROF", bytes.fromhex("d8fec3d6"))  # Sony's description of the code
 _LAYOUTS = {b"st3d": "stereo 3D layout", b"sv3d": "360-degree mapping"}
 _ENTRIES_START = 8  # in `stsd`, after the version and the count
 _VISUAL_BYTES = 78  # of a visual sample entry, before its boxes
+_SUBTITLE_HANDLERS = (b"sbtl", b"text", b"subt", b"subp")
+_TRACK_ENABLED = 1  # among the flags of `tkhd`
 _LEAST_TRAILER = 64  # fewer bytes after the last box are padding
 
 
@@ -53,8 +59,7 @@ def _kind_name(kind: bytes) -> str:
 
 
 def _track_id(trak: Node) -> int:
-    header = trak.find(b"tkhd").data
-    return int.from_bytes(header[20:24] if header[:1] == b"\1" else header[12:16])
+    return boxes.after_times(trak.find(b"tkhd").data)
 
 
 def _sample_description(trak: Node) -> Node:
@@ -95,11 +100,38 @@ class Headers:
         inner = [box for parent in (found.moov, *found.moov.all(b"trak")) for box in parent.children]
         found.unknown += [_name(box) for box in inner if box.kind not in (*_STRUCTURE.split(), *_CARRIED)]
         found.unknown += [_name(box) for box in found.top if box.data.startswith(_UNTRUE[1])]
+        found._drop_image_items()
         for parent in (found.moov, *found.moov.all(b"trak")):
             _current(parent.all(*_CARRIED), ())  # damage in a key list must show before the output is made
         video = found.trak(video_id)
         found.layout = _visual_entry(video).all(*_LAYOUTS) + [b for b in video.all(b"uuid") if _is_layout(b)]
         return found
+
+    def _drop_image_items(self) -> None:
+        """HEIF and AVIF list their pictures in a `meta` box, by offsets that would be wrong in a new file."""
+
+        def without_items(nodes: list[Node]) -> list[Node]:
+            listing = [box for box in nodes if box.kind == b"meta" and box.all(b"iloc")]
+            # The pictures themselves are streams to FFmpeg. Only what else is listed there is lost.
+            if any(re.search(rb"Exif|mime", box.find(b"iinf").data) for box in listing):
+                self.unknown.append("EXIF or XMP of its still picture")
+            return [box for box in nodes if not (box.kind == b"meta" and box.all(b"iloc"))]
+
+        self.top = without_items(self.top)
+        for parent in (self.moov, *self.moov.all(b"trak")):
+            parent.children = without_items(parent.children)
+
+    def make_public(self, privacy: Privacy) -> None:
+        """Keep only the user data that is known to be harmless."""
+        parents = [self.moov, *self.moov.all(b"trak")]
+        own_boxes = [box for parent in parents for box in parent.all(b"uuid") if not _is_layout(box)]
+        if self.top or self.unknown or own_boxes:
+            privacy.name_drop()
+        self.top, self.unknown = [], []
+        for parent in parents:
+            parent.remove(b"uuid")
+            for box in parent.all(b"udta", b"meta"):
+                privacy.clean(box)
 
     def trak(self, track_id: int | None) -> Node:
         return next((trak for trak in self.moov.all(b"trak") if _track_id(trak) == track_id), Node(b""))
@@ -140,7 +172,11 @@ def _current(nodes: Sequence[Node], stale: Sequence[bytes]) -> list[Node]:
     for box in kept:
         if box.kind == b"meta":
             keys = boxes.parse(box.find(b"keys").data[8:])
-            numbers = [number.to_bytes(4) for number, key in enumerate(keys, 1) if key.data in _STALE_KEYS]
+            numbers = [
+                number.to_bytes(4)
+                for number, key in enumerate(keys, 1)
+                if key.data in _STALE_KEYS or _OFFSET_KEY.match(key.data)
+            ]
             items = box.find(b"ilst")
             items.remove(*stale, *numbers)
             items.children = [item for item in items.children if _GAPLESS not in item.data[:100]]
@@ -198,3 +234,14 @@ def copy_into(
                 _describe_as(source.trak(track.source_id), trak, ids)
 
     boxes.edit(path, change, [box for box in source.top if not box.data.startswith(_UNTRUE)], between)
+
+
+def disable_subtitles(file: BinaryIO) -> None:
+    """Undo, in place, that FFmpeg enables the first subtitle track even if none is flagged as default."""
+    for moov in list(boxes.children(file, None, b"moov")):
+        for trak in list(boxes.children(file, moov, b"trak")):
+            tkhd, mdia = (next(boxes.children(file, trak, kind)) for kind in (b"tkhd", b"mdia"))
+            if boxes.read(file, next(boxes.children(file, mdia, b"hdlr"))).data[8:12] in _SUBTITLE_HANDLERS:
+                flags = boxes.read(file, tkhd).data[3]
+                file.seek(tkhd.content + 3)
+                file.write(bytes([flags & ~_TRACK_ENABLED]))

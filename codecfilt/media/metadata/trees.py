@@ -31,7 +31,8 @@ class Node:
         return node
 
     def remove(self, *kinds: bytes) -> None:
-        self.children = [child for child in self.children if child.kind not in kinds]
+        unwanted = set(kinds)
+        self.children = [child for child in self.children if child.kind not in unwanted]
 
     def put(self, nodes: list["Node"]) -> None:
         """Add children, in place of those of their kinds."""

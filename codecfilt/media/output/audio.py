@@ -1,7 +1,7 @@
 """Converting an audio track that cannot be copied, or was asked to be converted."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from fractions import Fraction
 from typing import cast
 
@@ -22,6 +22,7 @@ _MOST_BITS = {"ac3": 640_000}
 _STRETCHED_DRIFT = 0.008  # a drift of more seconds than this is stretched away
 _MOST_STRETCH = 0.04  # by up to this share, which hardly changes the pitch
 _CUT_DRIFT = 0.1  # one of more seconds than this is filled with silence, or cut
+_LEAST_SAMPLE_RATE = 1000  # slower audio, as under a still picture, cannot be heard and takes long to resample
 _LONGEST_SILENCE = 60  # seconds; a longer gap is left as it is
 
 
@@ -95,11 +96,15 @@ class AudioConversion:
         #: The source's channels that had no place of their own, and by how many seconds it overlapped itself.
         self.mixed_down: list[str] = []
         self.overlap = Fraction(0)
+        #: Gives the speed at which an edit list plays the track, for a time in seconds. The pitch follows it.
+        self.speed_at: Callable[[Fraction], Fraction] | None = None
 
     def convert(self, packet: Packet | None) -> Iterator[Packet]:
         """None ends the stream."""
         for frame in self._decoder.decode(packet):
             time = self._heard if frame.pts is None else frame.pts * Fraction(str(frame.time_base))
+            if self.speed_at:
+                frame.sample_rate = max(round(frame.sample_rate * self.speed_at(time)), _LEAST_SAMPLE_RATE)
             form, gap = (frame.format.name, frame.layout.name, frame.sample_rate), time - self._heard
             if form != self._form or gap > _LONGEST_SILENCE:
                 yield from self._resample(None)

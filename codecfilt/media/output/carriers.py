@@ -5,9 +5,11 @@ from fractions import Fraction
 from typing import cast
 
 import av
+from av.bitstream import BitStreamFilterContext
 from av.subtitles.codeccontext import SubtitleCodecContext
 
 from codecfilt.media.av_types import Packet, Stream
+from codecfilt.media.bitstream import nal
 from codecfilt.media.output import channels
 from codecfilt.media.output.headers import add_data_track
 
@@ -32,6 +34,14 @@ class Copy:
         hidden = getattr(source.codec_context, "initial_padding", 0) if is_in_quicktime(source) else 0
         if hidden > PRIMING_SAMPLES:
             self.stream.codec_context.initial_padding = 0  # type: ignore[attr-defined]
+        # The template's tag is cleared, and Apple's players refuse FFmpeg's default. Only hev1 may change its headers.
+        has_fixed_headers = codec_name(source) == "hevc" and nal.length_size("hevc", source.codec_context.extradata)
+        if has_fixed_headers and output.format.name in ("mp4", "mov") and source.codec_context.codec_tag != "hev1":
+            self.stream.codec_context.codec_tag = "hvc1"
+        # MP4 holds AAC without ADTS headers. FFmpeg removes them by itself only if the file is not in fragments.
+        may_be_adts = codec_name(source) == "aac" and not is_in_quicktime(source)
+        is_stripped = may_be_adts and output.format.name in ("mp4", "mov", "3gp")
+        self._filter = BitStreamFilterContext("aac_adtstoasc", source) if is_stripped else None
         # MP4 fails at its trailer for PCM that states only its count of channels, as that of AVI and Matroska does.
         if output.format.name == "mp4" and codec_name(source).startswith("pcm_"):
             copied = cast(av.AudioCodecContext, self.stream.codec_context)
@@ -40,7 +50,7 @@ class Copy:
     def convert(self, packet: Packet | None) -> Iterator[Packet]:
         """None ends the stream."""
         if packet is not None:
-            yield packet
+            yield from self._filter.filter(packet) if self._filter else [packet]
 
 
 class TextConversion(Copy):

@@ -1,5 +1,6 @@
 """Bringing frames into the size, format and timing that an encoder and a container take."""
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -83,3 +84,18 @@ def only_one(frames: Iterator[Frame], target: str) -> Iterator[Frame]:
                 f"{target}: one picture cannot hold several frames; put a number in the name, as in %04d.png"
             )
         yield frame
+
+
+def with_held_end_stored_last(pictures: Iterator[av.VideoFrame], usual_duration: int) -> Iterator[av.VideoFrame]:
+    """Keep B-frames from following a last picture that is held. This delays the pictures by two.
+
+    MP4 stores durations in decoding order, so only the picture that is stored last can outlast the others.
+    """
+    waiting = deque[av.VideoFrame]()
+    for picture in pictures:
+        waiting.append(picture)
+        if len(waiting) > 2:
+            yield waiting.popleft()
+    if len(waiting) == 2 and waiting[1].duration > 2 * usual_duration:
+        waiting[0].pict_type = av.video.frame.PictureType.P
+    yield from waiting

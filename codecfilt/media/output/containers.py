@@ -25,6 +25,12 @@ class Container:
     keeps: frozenset[str] = frozenset()
     #: For muxers that accept any codec, and write those that they do not know so that nothing can read them.
     only: frozenset[str] | None = None
+    #: The audio codecs that phones and browsers all play from it. Empty for a format that is not meant for them.
+    playable_audio: frozenset[str] = frozenset()
+
+    @property
+    def is_for_phones(self) -> bool:
+        return bool(self.playable_audio)
 
     @property
     def is_quicktime(self) -> bool:
@@ -50,7 +56,15 @@ _PS = Container(
 _MKV = Container(
     "mkv", "matroska", ("libx264", "libvpx-vp9", "ffv1"), "aac", "subrip", _words(f"{_COMMON} covers attachments")
 )
-_MP4 = Container("mp4", "mp4", ("libx264",), "aac", "mov_text", _words(f"{_COMMON} covers"))
+_MP4 = Container(
+    "mp4",
+    "mp4",
+    ("libx264",),
+    "aac",
+    "mov_text",
+    _words(f"{_COMMON} covers"),
+    playable_audio=_words("aac ac3 eac3 alac"),
+)
 Y4M = Container("y4m", "yuv4mpegpipe", ("rawvideo",))
 RAW = Container("yuv", "rawvideo", ("rawvideo",))
 _H264, _HEVC = Container("h264", "h264", ("libx264",)), Container("hevc", "hevc", ("libx265",))

@@ -156,6 +156,8 @@ def _params(keys: Params, info: VideoInfo, settings: Settings) -> list[str]:
     if info.light_level:
         params.append(keys.light_level_key + "={},{}".format(*info.light_level))
     params += keys.always
+    if keys.takes_field_order and info.field_order:
+        params.append(f"{info.field_order}=1")
     if keys.threads_key and settings.codec_threads:
         params.append(f"{keys.threads_key}={min(settings.codec_threads, keys.most_threads)}")
     if settings.grain and not settings.grain_share:

@@ -9,10 +9,18 @@ from codecfilt.core.encoders import Encoder, encoder_named, names_with
 from codecfilt.core.errors import UsageError, unknown
 from codecfilt.core.settings import ARCHIVE, WEB, Settings
 from codecfilt.core.target import AUTO, Target, target_of
-from codecfilt.media import pixels, timeline
+from codecfilt.media import colour_tags, pixels, timeline
 from codecfilt.media.output import encoder_options, y4m
 from codecfilt.media.output.containers import RAW, Y4M, Container
-from codecfilt.media.video import BT601_MATRIX, BT709_MATRIX, FULL_RANGE, LIMITED_RANGE, RGB_MATRIX, VideoInfo
+from codecfilt.media.video import (
+    BT601_MATRIX,
+    BT709_MATRIX,
+    FULL_RANGE,
+    LIMITED_RANGE,
+    RGB_MATRIX,
+    UNSPECIFIED,
+    VideoInfo,
+)
 
 # These muxers keep their own codec for --grain.
 _WITHOUT_AV1 = ("mpegts", "h264", "hevc", "mov")
@@ -63,8 +71,10 @@ def _default_codec(container: Container, settings: Settings, info: VideoInfo | N
 
 def wanted_depth(settings: Settings, info: VideoInfo) -> int:
     """Return the least bits that the output is to have. Ten carry the filter's precision, and cost fewer bytes."""
-    if settings.pix_fmt or settings.purpose != ARCHIVE:
-        return pixels.planar_form(settings.pix_fmt).depth if settings.pix_fmt else 8
+    if settings.pix_fmt:
+        return pixels.planar_form(settings.named_pix_fmt).depth if settings.named_pix_fmt else info.pixels.depth
+    if settings.purpose != ARCHIVE:
+        return 8
     if info.pixels.alpha and not settings.codec:  # only lossless codecs hold ten bits with alpha
         return 8
     encoder = encoder_named(settings.codec or "hevc")
@@ -100,14 +110,12 @@ def choose_encoder(container: Container, settings: Settings, info: VideoInfo | N
             f"--grain {settings.grain} is a level of libsvtav1, not of {codec}; give auto, or a share such as 60%"
         )
     encoder_options.check(encoder, settings)
-    if settings.pix_fmt:
-        if pixels.planar_form(settings.pix_fmt).family == "gbr" and encoder.gpu:
-            raise UsageError(f"{codec} would turn {settings.pix_fmt} into YUV with wrong colour tags; use nv12 or p010")
+    if pix_fmt := settings.named_pix_fmt:
+        if pixels.planar_form(pix_fmt).family == "gbr" and encoder.gpu:
+            raise UsageError(f"{codec} would turn {pix_fmt} into YUV with wrong colour tags; use nv12 or p010")
         offered = _formats(encoder, container, shunned=True)
-        if offered and settings.pix_fmt not in offered:
-            raise unknown(
-                f"pixel format for {container.name if container is Y4M else codec}", settings.pix_fmt, offered
-            )
+        if offered and pix_fmt not in offered:
+            raise unknown(f"pixel format for {container.name if container is Y4M else codec}", pix_fmt, offered)
     return encoder
 
 
@@ -130,9 +138,24 @@ def _pixel_format(encoder: Encoder, container: Container, source: pixels.PixelFo
     return pixels.closest(source, offered) if offered else source.name
 
 
+def playable_format(encoder: Encoder, container: Container, settings: Settings, info: VideoInfo) -> str | None:
+    """Return the format that the video gets so that phones and browsers play it, or None if it keeps its own."""
+    if not (container.is_for_phones and encoder.playable_formats) or settings.pix_fmt or settings.purpose == ARCHIVE:
+        return None
+    is_lossless = encoder_options.crf_of(encoder, settings) == encoder.lossless_crf is not None
+    # Whoever names another codec than the container's usual one, or that one for HDR, has a player for it in mind.
+    is_chosen = settings.codec and (
+        encoder.name != container.video_codecs[0] or (info.is_hdr and info.pixels.depth > 8)
+    )
+    if is_lossless or is_chosen or _pixel_format(encoder, container, info.pixels) in encoder.playable_formats:
+        return None
+    return pixels.closest(info.pixels, encoder.playable_formats)
+
+
 def plan_encoder(info: VideoInfo, container: Container, settings: Settings) -> EncoderPlan:
     encoder = choose_encoder(container, settings, info)
-    pix_fmt = settings.pix_fmt or _pixel_format(encoder, container, info.pixels)
+    pix_fmt = settings.named_pix_fmt or playable_format(encoder, container, settings, info)
+    pix_fmt = pix_fmt or _pixel_format(encoder, container, info.pixels)
     form = pixels.planar_form(pix_fmt)
     stored = replace(info, pixels=form, siting=info.siting if any(form.subsampling) else "")
     if form.family == "gbr":
@@ -146,6 +169,8 @@ def plan_encoder(info: VideoInfo, container: Container, settings: Settings) -> E
     conversion = ""
     if pix_fmt != info.pixels.name or stored.range != info.range:
         matrix = f":out_color_matrix={stored.matrix}" if form.family == "yuv" and stored.matrix != info.matrix else ""
+        if stored.matrix != info.matrix == UNSPECIFIED and info.pixels.family == "yuv":  # FFmpeg would assume BT.601
+            matrix += f":in_color_matrix={colour_tags.as_players_take(info).matrix}"
         conversion = (
             f"scale=interl=-1:in_range={info.range or 1}:out_range={stored.range or 1}{matrix},format={pix_fmt}"
         )

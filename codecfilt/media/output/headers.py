@@ -15,6 +15,7 @@ from codecfilt.media.av_types import Stream
 from codecfilt.media.input.opening import is_cover
 from codecfilt.media.input.reader import Reader
 from codecfilt.media.metadata import matroska, quicktime
+from codecfilt.media.metadata.privacy import Privacy
 from codecfilt.media.metadata.trees import Damaged, Node
 from codecfilt.media.output.containers import Container
 from codecfilt.media.video import fraction
@@ -69,6 +70,10 @@ class HeaderCopy:
         #: The source's streams, each with its index in the output, whose own streams end when it is closed.
         self._pairs: list[tuple[Stream, int]] = []
         self._matroska_tracks: list[matroska.TrackCopy] = []
+
+    def make_public(self, privacy: Privacy) -> None:
+        if self._boxes and privacy.is_on:
+            self._boxes.make_public(privacy)
 
     @property
     def copies_boxes(self) -> bool:

@@ -7,7 +7,7 @@ from codecfilt.core.settings import WEB, Settings
 from codecfilt.media import names, scoring
 from codecfilt.media.output import rehearsal
 from codecfilt.media.output.containers import Y4M, Container
-from codecfilt.media.output.encoder_plan import EncoderPlan, plan_encoder
+from codecfilt.media.output.encoder_plan import EncoderPlan, plan_encoder, playable_format
 from codecfilt.media.output.headers import is_editable
 from codecfilt.media.video import FULL_RANGE, VideoInfo
 
@@ -19,8 +19,11 @@ def plan_and_warn(
     plan = plan_encoder(info, container, settings)
     source, stored, codec = info.pixels, plan.info.pixels, plan.encoder.name
     holder = container.name if codec == "rawvideo" else f"{codec} in {container.name}"
-    if not settings.pix_fmt and stored != source:
-        message = f"{target}: {holder} cannot hold {source.name}, so it becomes {plan.pix_fmt}"
+    if not settings.named_pix_fmt and stored != source:
+        why, way_out = f"{holder} cannot hold {source.name}", "mkv with --codec ffv1 would keep it"
+        if is_for_phones := playable_format(plan.encoder, container, settings, info) and not source.alpha:
+            why, way_out = f"phones and browsers do not play {source.name} from {holder}", "--pix-fmt source keeps it"
+        message = f"{target}: {why}, so it becomes {plan.pix_fmt}"
         coarser = source.family != "gray" and any(np.greater(stored.subsampling, source.subsampling))
         lost = [
             name
@@ -32,11 +35,9 @@ def plan_and_warn(
             if gone
         ]
         if lost:
-            notices.lost(
-                "pixel_format", f"{message} and loses {' and '.join(lost)}; mkv with --codec ffv1 would keep it"
-            )
+            notices.lost("pixel_format", f"{message} and loses {' and '.join(lost)}; {way_out}")
         else:
-            notices.changed("pixel_format", message)
+            notices.changed("pixel_format", f"{message}; {way_out}" if is_for_phones else message)
     if (plan.info.width, plan.info.height) != (info.width, info.height):
         notices.changed(
             "padded",
@@ -44,15 +45,6 @@ def plan_and_warn(
         )
     if settings.purpose == WEB and source.alpha > stored.alpha:
         notices.lost("pixel_format", f"{target}: --purpose web drops the alpha; webm without it would keep that")
-    chosen = settings.codec or settings.pix_fmt
-    if (
-        container.muxer == "mp4"
-        and not chosen
-        and plan.pix_fmt not in (plan.encoder.playable_formats or [plan.pix_fmt])
-    ):
-        notices.changed(
-            "compatibility", f"{target}: few players play {plan.pix_fmt} from {codec}; --pix-fmt yuv420p suits them all"
-        )
     if container is Y4M and plan.info.range == FULL_RANGE and names.is_stream(target):
         notices.changed(
             "compatibility",
@@ -82,7 +74,9 @@ def plan_and_warn(
     if container.is_matroska and is_editable(target, container):
         lost = [name for name in lost if name != rehearsal.ASPECT]
     if lost:
-        tell = notices.changed if lost == [rehearsal.SITING] else notices.lost  # a quarter of a pixel of colour
+        # Siting is a quarter of a pixel of colour, and implied tags are none that the source had.
+        harmless = {rehearsal.SITING, *rehearsal.COLOUR_TAGS * info.has_implied_tags}
+        tell = notices.changed if set(lost) <= harmless else notices.lost
         tell(
             "picture_properties",
             f"{target}: {holder} cannot hold the {', '.join(lost)}; {rehearsal.way_to_keep(info, lost)}",

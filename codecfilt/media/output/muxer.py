@@ -5,6 +5,7 @@ import errno
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any, BinaryIO
 
 import av
 
@@ -17,9 +18,12 @@ from codecfilt.media import log, timeline
 from codecfilt.media.av_types import Packet, Stream, VideoStream
 from codecfilt.media.input.opening import is_cover
 from codecfilt.media.input.reader import Reader
+from codecfilt.media.metadata import quicktime
+from codecfilt.media.metadata.privacy import Privacy
 from codecfilt.media.output import tags
 from codecfilt.media.output.containers import Container, open_output, open_unchecked
 from codecfilt.media.output.destination import Destination
+from codecfilt.media.output.enabled_tracks import WithSubtitlesOff, enabled_among
 from codecfilt.media.output.headers import HeaderCopy
 from codecfilt.media.output.tracks import Tracks
 from codecfilt.media.video import fraction
@@ -29,6 +33,7 @@ _STRICTLY_RISING = ("mp4", "mov", "3gp", "avi", "nut", "vob", "mpegts")
 _FINE_CLOCKS = ("nut", "mpegts", "ivf")
 # What FFmpeg holds back is lost in a kill: by default five seconds of Matroska, and ten more beside subtitles.
 _LIVE_CLUSTER_MILLISECONDS, _LIVE_INTERLEAVING_MICROSECONDS = "1000", "4000000"
+_LIVE_FRAGMENT_MICROSECONDS = "1000000"
 
 
 class Muxer:
@@ -42,13 +47,17 @@ class Muxer:
         self._last_dts: dict[int, int] = {}
         self._cadence: timeline.Cadence | None = None
         self._headers = HeaderCopy(reader, container, target, settings)
-        self._tracks = Tracks(reader, container, settings, target, notices, self._headers)
+        self._privacy = Privacy(settings, target, notices)
+        self._headers.make_public(self._privacy)
+        self._tracks = Tracks(reader, container, settings, target, notices, self._headers, self._privacy)
         self._sources = sorted(
             [reader.stream, *(stream for stream, _ in self._tracks.carried.values())], key=_stream_order
         )
         #: Whether the source has audio that the picture must stay in step with.
         self.has_audio = bool(reader.container.streams.audio)
-        self._tags = tags.file_tags(reader, settings, container, self._headers.copies_boxes)
+        self._enabled = enabled_among(self._sources) if container.is_quicktime else {}
+        self._pipe: BinaryIO | None = None
+        self._tags = self._privacy.public_tags(tags.file_tags(reader, settings, container, self._headers.copies_boxes))
         if lost := tags.lost_tags(reader, self._tags, container, self._sources):
             notices.lost("tags", f"{target}: {container.name} cannot hold the source's {', '.join(lost)}; mkv would")
         self._headers.name_losses(self._sources, notices)
@@ -60,7 +69,7 @@ class Muxer:
         """Write the header. Returns the stream that `add_video` made; without that, there is none."""
         with self._lock, self._failures():
             output = (open_unchecked if self._tracks.unchecked else open_output)(
-                destination.url, self._container, self._options(destination)
+                self._file_for(destination), self._container, self._options(destination)
             )
             video = None
             for source in self._sources:
@@ -70,7 +79,11 @@ class Muxer:
                     stream = video = add_video(output)
                 else:
                     continue
-                tags.copy_stream_tags(source, stream, self._container)
+                own_tags = self._privacy.public_tags(tags.stream_tags(self._reader, source))
+                tags.copy_stream_tags(source, own_tags, stream, self._container)
+                if source.index in self._enabled:  # FFmpeg enables each track that is flagged as default
+                    default = av.stream.Disposition.default
+                    stream.disposition = (source.disposition & ~default) | default * self._enabled[source.index]
                 self._headers.prepare(source, stream)
             tags.copy_file_tags(self._reader, self._tags, output, video, self._container)
             if video is not None:
@@ -88,6 +101,18 @@ class Muxer:
             for packet in waiting:
                 self._carry(packet)
         return video
+
+    @property
+    def _keeps_subtitles_off(self) -> bool:
+        """Return whether FFmpeg would enable a subtitle track although all are off."""
+        subtitles = [self._enabled[s.index] for s in self._sources if s.type == "subtitle" and s.index in self._enabled]
+        return bool(subtitles) and not any(subtitles)
+
+    def _file_for(self, destination: Destination) -> Any:
+        if destination.seekable or not self._keeps_subtitles_off:
+            return destination.url
+        self._pipe = open(destination.file, "wb", closefd=not isinstance(destination.file, int))  # noqa: SIM115
+        return WithSubtitlesOff(self._pipe)
 
     def write(self, packet: Packet, stream: Stream) -> None:
         """Write a packet of the video."""
@@ -108,6 +133,9 @@ class Muxer:
             self._output.close()
             if isinstance(self._destination.file, Path):
                 self._headers.finish(self._destination.file, set(self._last_dts))
+            if self._keeps_subtitles_off and self._destination.seekable:
+                with open(self._destination.file, "rb+") as file:
+                    quicktime.disable_subtitles(file)
 
     def abandon(self) -> None:
         """Let go of the file after a failure. Harmless after `finish`."""
@@ -115,18 +143,24 @@ class Muxer:
         if self._lock.acquire(timeout=0.5):  # else the reading thread is stuck writing to a full pipe
             output, self._output, self._waiting = self._output, None, []
             self._lock.release()
-            with contextlib.suppress(av.FFmpegError):
+            with contextlib.suppress(av.FFmpegError, OSError):
                 if output is not None:
                     output.close()
+            if self._pipe:
+                with contextlib.suppress(OSError):
+                    self._pipe.close()
 
     def _options(self, destination: Destination) -> dict[str, str]:
         seekable, options = destination.seekable, {}
         if self._container.is_quicktime:
             flags = "+faststart" if seekable else "+frag_keyframe+delay_moov+default_base_moof"
             flags = "-faststart" if self._headers.moves_header else flags
+            # A recording is written in fragments, which outlast a kill. Closing it makes an ordinary file of them.
+            flags = "+hybrid_fragmented+delay_moov" if destination.in_place else flags
             if tags.needs_key_list(self._tags, self._container, self._sources):
                 flags += "+use_metadata_tags"
             options = {"movflags": flags, "movie_timescale": "90000"}
+            options |= {"frag_duration": _LIVE_FRAGMENT_MICROSECONDS} if destination.in_place else {}
         elif self._container.is_matroska:
             # Audio that is primed before zero would otherwise push every frame later.
             options = {"avoid_negative_ts": "disabled"}

@@ -38,7 +38,7 @@ class Recording:
         self.cut_short = False
 
     def __enter__(self) -> Destination:
-        in_place = not (self._container.is_quicktime or self._is_sequence)
+        in_place = not self._is_sequence
         try:
             if not (in_place and files.claim(self._final)):
                 if self._final.exists() and not self._overwrite:

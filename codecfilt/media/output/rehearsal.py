@@ -32,6 +32,7 @@ from codecfilt.media.video import (
 )
 
 SITING, ASPECT = "chroma siting", "sample aspect ratio"
+COLOUR_TAGS = ("colour primaries", "transfer curve", "colour matrix")
 _SIDE = 128  # this many pixels are above the least that a software encoder takes
 _HARDWARE_SIDE = 320  # a GPU's least is larger, and it spends no time on that
 

@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import av
 
-from codecfilt.core.passwords import hidden
+from codecfilt.core.passwords import without_password_of
 from codecfilt.core.settings import Settings
 from codecfilt.media.av_types import Stream
 from codecfilt.media.input.opening import is_cover
@@ -29,6 +29,8 @@ _STALE = (
     "vendor_id",
     "variant_bitrate",
     "itunsmpb",
+    "auxiliary.tracks.",
+    "editable.tracks.",
 )
 # The tags that MP4 has a place of their own for. Others need QuickTime's key list, which excludes cover art.
 _MP4_TAGS = "title artist album_artist album composer date comment genre copyright description synopsis show network"
@@ -45,8 +47,11 @@ _PHONE_KEYS = {
 _MOV_LANGUAGES = "und eng fra ger ita dut spa dan por nor heb jpn ara fin gre tur chi hin tha kor pol hun rus"
 
 
-def _current(tags: dict[str, str]) -> dict[str, str]:
-    return {key: hidden(value) for key, value in tags.items() if not key.lower().startswith(_STALE)}
+def _current(tags: dict[str, str], source: str) -> dict[str, str]:
+    """A camera may name its stream by the URL that it was asked for, which is the `source` with its password."""
+    return {
+        key: without_password_of(source, value) for key, value in tags.items() if not key.lower().startswith(_STALE)
+    }
 
 
 def _find(tags: dict[str, str], *keys: str) -> str | None:
@@ -56,15 +61,15 @@ def _find(tags: dict[str, str], *keys: str) -> str | None:
 
 def file_tags(reader: Reader, settings: Settings, container: Container, in_own_boxes: bool) -> dict[str, str]:
     """Return the tags that FFmpeg is to write. If the source's go over `in_own_boxes`, that is the date alone."""
-    found = _current(reader.container.metadata)
+    found = _current(reader.container.metadata, reader.name)
     if in_own_boxes:
         return {key: value for key, value in found.items() if key == "creation_time"}
     plain = {name: value for name, keys in _PHONE_KEYS.items() if (value := _find(found, *keys))}
-    found |= {
-        key: value for key, value in (plain | camcorder.tags_of(reader, settings)).items() if not _find(found, key)
-    }
+    recorded = camcorder.tags_of(reader, settings)
+    found |= {key: value for key, value in (plain | recorded).items() if not _find(found, key)}
     if container.muxer == "avi" and (key := next((key for key in found if key.lower() == "creation_time"), None)):
-        date = found.pop(key)[:19].replace("T", " ")  # AVI has a place for one date alone
+        date = found.pop(key)  # AVI has a place for one date alone, which has no zone
+        date = (recorded.get("date") or date)[:19].replace("T", " ")
         found = {key: value for key, value in found.items() if key.lower() != "date"} | {
             "date": date.removesuffix(" 00:00:00")
         }
@@ -109,13 +114,17 @@ def lost_tags(reader: Reader, tags: dict[str, str], container: Container, stream
     return lost
 
 
-def copy_stream_tags(source: Stream, target: Stream, container: Container) -> None:
-    target.metadata.update(_current(source.metadata))
+def stream_tags(reader: Reader, stream: Stream) -> dict[str, str]:
+    return _current(stream.metadata, reader.name)
+
+
+def copy_stream_tags(source: Stream, tags: dict[str, str], target: Stream, container: Container) -> None:
+    target.metadata.update(tags)
     if target.type != "attachment":
         target.disposition = source.disposition
-    if title := _find(source.metadata, "title") or _find(source.metadata, "name"):  # MP4's demuxer says name
+    if title := _find(tags, "title") or _find(tags, "name"):  # MP4's demuxer says name
         target.metadata.pop("name", None)
-        target.metadata["title"] = title = hidden(title)
+        target.metadata["title"] = title
         if container.muxer in ("mp4", "mov"):
             target.metadata["handler_name"] = title  # where most players look
 

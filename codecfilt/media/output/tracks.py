@@ -8,12 +8,13 @@ import av
 from codecfilt.core import memory
 from codecfilt.core.errors import CodecfiltError
 from codecfilt.core.notices import Notices
-from codecfilt.core.settings import WEB, Settings
+from codecfilt.core.settings import ARCHIVE, WEB, Settings
 from codecfilt.media import log, timeline
 from codecfilt.media.av_types import Packet, Stream, audio_decoder
 from codecfilt.media.input.opening import is_cover
 from codecfilt.media.input.programme import AudioTrack, headers_of
 from codecfilt.media.input.reader import Reader
+from codecfilt.media.metadata.privacy import Privacy
 from codecfilt.media.output import channels
 from codecfilt.media.output.audio import AudioConversion, encoder_name
 from codecfilt.media.output.carriers import PRIMING_SAMPLES, Copy, TextConversion, codec_name, is_in_quicktime
@@ -25,8 +26,8 @@ from codecfilt.media.video import fraction
 _TEXT_CODECS = ("subrip", "srt", "ass", "ssa", "mov_text", "webvtt", "text")
 _BITMAP_CODECS = ("hdmv_pgs_subtitle", "dvd_subtitle", "dvb_subtitle", "xsub")
 _MOST_PADDING = 3  # pixels that an encoder may need added
-# What browsers, phones and televisions all decode from MP4.
-_PLAYABLE_IN_MP4 = ("aac", "mp3", "ac3", "eac3", "alac", "opus", "flac")
+# Every container with timestamps that takes one of these codecs holds it correctly.
+_COMMON_AUDIO = ("aac", "mp3", "ac3", "eac3", "alac", "opus", "flac")
 
 
 def _is_bookkeeping(stream: Stream, reader: Reader) -> bool:
@@ -69,8 +70,9 @@ class Tracks:
         target: str,
         notices: Notices,
         headers: HeaderCopy,
+        privacy: Privacy,
     ) -> None:
-        self._header_copy = headers
+        self._header_copy, self._privacy = headers, privacy
         self._reader, self._container, self._target, self._notices = reader, container, target, notices
         #: Streams to carry, by index, with the codec to convert each to, or None to copy it.
         self.carried: dict[int, tuple[Stream, str | None]] = {}
@@ -88,6 +90,7 @@ class Tracks:
                 stream.index != reader.stream.index
                 and not unwanted.get(stream.type)
                 and not _is_bookkeeping(stream, reader)
+                and not privacy.drops_track(stream)
             ):
                 self._settle(stream)
 
@@ -122,14 +125,13 @@ class Tracks:
             return encoder_name(asked or usual)
         if self._settings.purpose == WEB and not asked and codec_name(stream) != usual.removeprefix("lib"):
             return usual
-        if self._audio_of(stream).changes_headers and container.muxer != "mpegts":
+        if stream.index in self._reader.speeds:
+            why = f"{self._reader.name}: its edit list changes the speed of {_title(stream)}"
+        elif self._is_unplayable(stream):
+            why = f"{self._target}: Apple's players refuse {_title(stream)} in MP4, which --audio-codec copy keeps"
+        elif self._audio_of(stream).changes_headers and container.muxer != "mpegts":
             why = f"{refusal}, whose channels or rate change on the way"
         elif can_copy(stream, container) and self._plays_as_copy(stream):
-            if container.muxer == "mp4" and codec_name(stream) not in _PLAYABLE_IN_MP4 and not asked:
-                self._notices.changed(
-                    "compatibility",
-                    f"{self._target}: few players play {_title(stream)} from MP4; --audio-codec aac suits them all",
-                )
             return None
         elif can_copy_unchecked(stream, container, self._reader):
             self.unchecked = True
@@ -143,9 +145,20 @@ class Tracks:
         self._notices.changed("track_converted", f"{why}; it is converted to {usual}")
         return usual
 
+    def _is_unplayable(self, stream: Stream) -> bool:
+        """Return whether a copy would be silent in common players, and nothing says that it is wanted all the same."""
+        settings, playable = self._settings, self._container.playable_audio
+        is_wanted = settings.audio_codec == "copy" or settings.purpose == ARCHIVE
+        return (
+            bool(playable)
+            and codec_name(stream) not in playable
+            and not is_wanted
+            and can_copy(stream, self._container)
+        )
+
     def _plays_as_copy(self, stream: Stream) -> bool:
         """The usual codecs need no rehearsal, unless the container times them by its header alone."""
-        if codec_name(stream) in _PLAYABLE_IN_MP4 and "timestamps" in self._container.keeps:
+        if codec_name(stream) in _COMMON_AUDIO and "timestamps" in self._container.keeps:
             return True
         return plays_as_copy(self._reader.name, self._settings, stream, self._container)
 
@@ -180,6 +193,8 @@ class Tracks:
         decoder = audio_decoder(source)
         assert decoder
         conversion = AudioConversion(output, self._container, decoder, codec, bitrate, track)
+        if speeds := self._reader.speeds.get(source.index):
+            conversion.speed_at = lambda time: speeds.speed_at(time + self._reader.shift)
         prepare_encoder(output, conversion.stream.codec_context)
         try:
             with log.captured(av.logging.ERROR) as messages:
@@ -271,6 +286,8 @@ class Tracks:
             if message := self._unheard.pop(packet.stream.index, None):
                 self._notices.lost("track_dropped", message)
             return False
+        if self._privacy.drops_packet(packet, is_cover(packet.stream)):
+            return False
         if packet.pts is None or time_base is None or is_cover(packet.stream):
             return True
         time = packet.pts * time_base
@@ -293,6 +310,10 @@ class Tracks:
             return False
         if reader.end is not None and packet.stream.type == "subtitle" and packet.duration:
             packet.duration = min(packet.duration, max(reader.end // time_base - packet.pts, 1))
+        if packet.stream.type in ("data", "subtitle") and packet.duration and (end := reader.end_of(packet.stream)):
+            if packet.pts >= end:  # an edit list has cut it away, and FFmpeg leaves such samples whole
+                return False
+            packet.duration = min(packet.duration, end - packet.pts)
         if not packet.is_discard:
             self._started.add(packet.stream.index)
         timeline.shift_packet(packet, -reader.shift)

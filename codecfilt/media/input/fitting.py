@@ -1,0 +1,59 @@
+"""Fits a part of a video into the size, shape and colour space that the whole is given."""
+
+from dataclasses import replace
+from fractions import Fraction
+
+import av
+
+from codecfilt.core.frame import Frame
+from codecfilt.media.cropping import alignment
+from codecfilt.media.graph import Chain
+from codecfilt.media.video import UNSPECIFIED, VideoInfo, to_frame, to_picture
+
+# Shapes that differ by less than this share count as one: 720x576 and 352x288 show the same picture.
+_SAME_SHAPE = 0.03
+
+
+def _shape(info: VideoInfo) -> Fraction:
+    return (info.aspect or 1) * Fraction(info.width, info.height)
+
+
+class Fitter:
+    """Makes frames like `whole` of pictures that are like `part`. Where the shapes differ, it adds black bars."""
+
+    def __init__(self, part: VideoInfo, whole: VideoInfo) -> None:
+        self._part, self._whole = part, whole
+        widening, (rows, columns) = _shape(part) / _shape(whole), alignment(whole)
+        self.adds_bars = abs(widening - 1) > _SAME_SHAPE
+        width, height = whole.width, whole.height
+        if self.adds_bars and widening < 1:
+            width = max(int(width * widening / columns + Fraction(1, 2)), 1) * columns
+        elif self.adds_bars:
+            height = max(int(height / widening / rows + Fraction(1, 2)), 1) * rows
+        self._size = min(width, whole.width), min(height, whole.height)
+        is_stated = UNSPECIFIED not in (part.matrix, whole.matrix) and whole.pixels.family == "yuv"
+        self._matrix = whole.matrix if is_stated and part.matrix != whole.matrix else None
+        self._chain: Chain | None = None
+
+    @property
+    def is_needed(self) -> bool:
+        part, whole = self._part, self._whole
+        differs = (part.width, part.height, part.full_range) != (whole.width, whole.height, whole.full_range)
+        return differs or self.adds_bars or self._matrix is not None
+
+    def fitted(self, picture: av.VideoFrame, pts: int) -> Frame:
+        self._chain = self._chain or Chain(self._part, self._filters(), 1)
+        frame = to_frame(picture, self._part, pts, picture.duration)
+        (scaled,) = self._chain.push(to_picture(frame, self._part))
+        result = to_frame(scaled, self._whole, pts, picture.duration)
+        return replace(result, kind=frame.kind, props=replace(frame.props, alpha=result.props.alpha))
+
+    def _filters(self) -> str:
+        whole, (width, height), (rows, columns) = self._whole, self._size, alignment(self._whole)
+        ranges = f"in_range={1 + self._part.full_range}:out_range={1 + whole.full_range}"
+        matrix = "" if self._matrix is None else f":out_color_matrix={self._matrix}"
+        scale = f"scale={width}:{height}:flags=bicubic:interl=-1:{ranges}{matrix},format={whole.pixels.name}"
+        x, y = (whole.width - width) // 2 // columns * columns, (whole.height - height) // 2 // rows * rows
+        # The filter rounds a size down to whole chroma pixels, so an odd one is padded beyond and then cut.
+        pad = f"pad={whole.width + columns}:{whole.height + rows}:{x}:{y},crop={whole.width}:{whole.height}:0:0:exact=1"
+        return f"{scale},{pad}" if self.adds_bars else scale
