@@ -79,3 +79,8 @@ def test_copied_hevc_has_the_tag_that_apples_players_take(source):
     make(source, "-map 0 -map 0 -c:v:0 libx264 -c:v:1 libx265" + " -tag:v:1 hvc1" * (source == "in.mp4"))
     transcode(source, "out.mp4", **QUICK)
     assert contents("out.mp4", b"stsd")[1][12:16] == b"hvc1"
+
+
+def test_strict_keeps_the_pixel_format_and_says_that_few_play_it():
+    result = transcode(make("in.mkv", "-pix_fmt yuv422p"), "out.mp4", strict=True, **QUICK)
+    assert (result.pix_fmt, [notice["code"] for notice in result.notices]) == ("yuv422p", ["compatibility"])

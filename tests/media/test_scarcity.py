@@ -18,7 +18,8 @@ resource = pytest.importorskip("resource", reason="it needs Unix's limits")
 
 # Runs a job with as many megabytes as its argument says, beyond what the imports have taken.
 CAPPED = """
-import resource, sys, psutil, codecfilt
+import logging, resource, sys, psutil, codecfilt
+logging.disable()  # y4m cannot hold the colour tags that the crop implies
 transcode = codecfilt.transcode
 most = psutil.Process().memory_info().vms + (int(sys.argv[1]) << 20)
 resource.setrlimit(resource.RLIMIT_AS, (most, most))

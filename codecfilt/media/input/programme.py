@@ -27,7 +27,7 @@ _CHANGING_FORMATS = ("flv", "h264", "hevc")  # and so may copies of live streams
 _AUDIO_INTERVAL = 0.25  # the audio is probed at steps of this many seconds
 _PICTURE_INTERVAL = 0.02  # keyframes are probed ever more seldom: after this share of the time so far
 _OPENING_PACKETS = 32  # enough to see whether frames come at the stated rate
-# A frame size is passed over if it lasts under this many seconds and this share of the frames, as a logo or damage do.
+# In a broadcast, a frame size that lasts under this many seconds and this share of the frames is a logo's, or damage.
 _BRIEF_SECONDS, _BRIEF_SHARE = 1, 0.02
 _SAME_RATE = 0.004  # a mean rate this near to a standard one is that
 
@@ -119,9 +119,10 @@ def _has_several_sizes(name: str, settings: Settings, control: Control) -> bool:
         return len(headers) > 1
 
 
-def _largest(shapes: Counter[tuple[int, int, str]], rate: Fraction) -> tuple[int, int, str]:
+def _largest(shapes: Counter[tuple[int, int, str]], source: Demuxer) -> tuple[int, int, str]:
     """Return the shape with the most pixels, so that no part is shrunk. Of two as large, that is the commoner."""
-    brief = min(_BRIEF_SECONDS * float(rate), _BRIEF_SHARE * shapes.total(), max(shapes.values()))
+    brief = min(_BRIEF_SECONDS * float(source.rate), _BRIEF_SHARE * shapes.total(), max(shapes.values()))
+    brief *= timeline.is_broadcast(source.container)
     return max((shape for shape in shapes if shapes[shape] >= brief), key=lambda s: (s[0] * s[1], shapes[s]))
 
 
@@ -170,7 +171,7 @@ class _Look:
             count += 0.5 if self._source.is_field(packet) else 1
             times = [min([packet.pts, *times]), max([packet.pts, *times])] if packet.pts is not None else times
         # A container's own aspect ratio overrides that of the frames, unless they differ among themselves.
-        shape = _largest(shapes, self._source.rate) if len(shapes) > 1 else None
+        shape = _largest(shapes, self._source) if len(shapes) > 1 else None
         order = orders.most_common(1)[0][0] if orders else None
         late = self._pictures and (self._undescribed or bool(self._source.late_streams()))
         return Programme(shape, order, self._mean_rate(count, times), self._audio_tracks, late)

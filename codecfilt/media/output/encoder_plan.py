@@ -154,7 +154,10 @@ def playable_format(encoder: Encoder, container: Container, settings: Settings, 
 
 def plan_encoder(info: VideoInfo, container: Container, settings: Settings) -> EncoderPlan:
     encoder = choose_encoder(container, settings, info)
-    pix_fmt = settings.named_pix_fmt or playable_format(encoder, container, settings, info)
+    # With --strict, losing nothing goes before playing everywhere.
+    pix_fmt = settings.named_pix_fmt or (
+        None if settings.strict else playable_format(encoder, container, settings, info)
+    )
     pix_fmt = pix_fmt or _pixel_format(encoder, container, info.pixels)
     form = pixels.planar_form(pix_fmt)
     stored = replace(info, pixels=form, siting=info.siting if any(form.subsampling) else "")

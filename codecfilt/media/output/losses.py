@@ -19,9 +19,15 @@ def plan_and_warn(
     plan = plan_encoder(info, container, settings)
     source, stored, codec = info.pixels, plan.info.pixels, plan.encoder.name
     holder = container.name if codec == "rawvideo" else f"{codec} in {container.name}"
+    playable = playable_format(plan.encoder, container, settings, info)
+    if playable and playable != plan.pix_fmt:
+        notices.changed(
+            "compatibility",
+            f"{target}: --strict keeps {plan.pix_fmt}, which few players play; add --pix-fmt {playable}",
+        )
     if not settings.named_pix_fmt and stored != source:
         why, way_out = f"{holder} cannot hold {source.name}", "mkv with --codec ffv1 would keep it"
-        if is_for_phones := playable_format(plan.encoder, container, settings, info) and not source.alpha:
+        if is_for_phones := playable == plan.pix_fmt and not source.alpha:
             why, way_out = f"phones and browsers do not play {source.name} from {holder}", "--pix-fmt source keeps it"
         message = f"{target}: {why}, so it becomes {plan.pix_fmt}"
         coarser = source.family != "gray" and any(np.greater(stored.subsampling, source.subsampling))
