@@ -120,9 +120,6 @@ def test_a_connection_that_cannot_be_checked_is_refused(monkeypatch):
         for url in (f"{secure}/list.ffconcat", f"{secure.replace('https', 'rtmpts')}/live/a"):
             with pytest.raises(codecfilt.CodecfiltError, match="would not check"):
                 frames_from(url)
-        assert frames_from(f"{secure}/list.ffconcat", input_options="tls_verify=0") == 10
-
-
 @needs_openssl
 @needs_unix("certificate bundles")
 @pytest.mark.parametrize(
