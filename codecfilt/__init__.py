@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING, Any
 
-from codecfilt import batch as _batch_package
 from codecfilt.core import memory as _memory
 from codecfilt.core.errors import CodecfiltError, UsageError
 from codecfilt.kernels import snapshot as _snapshot
@@ -58,8 +57,6 @@ _HOMES = {
 }
 
 _snapshot.take()
-# The name belongs to the function. Python binds a package to it on the package's first import alone, which is over now.
-del globals()["batch"], _batch_package
 
 
 def __getattr__(name: str) -> Any:

@@ -186,9 +186,11 @@ class _Runs:
         sources = (self.channel.source(number) for number in range(start, self.clip.num_frames))
         depth, rgb = _depth(self.clip.format), self.clip.format.color_family == vs.RGB
         with Pipeline(self.settings) as pipeline:
-            pipeline.stay_on_this_thread()  # source frames can be had only while a request waits
+            pipeline.scheduler.stay_on_this_thread()  # source frames can be had only while a request waits
             for manner, alike in groupby(sources, lambda frame: frame.props.manner):
-                pipeline.expect(manner.full_range, float(self.clip.fps))
+                pipeline.analysis.full_range = manner.full_range
+                if pipeline.target and self.clip.fps:
+                    pipeline.target = pipeline.target._replace(rate=float(self.clip.fps))
                 filtered = pipeline.filter(alike, depth, manner.interlaced)
                 yield from map(bare, pipeline.dither(filtered, depth, rgb))
 

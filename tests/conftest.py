@@ -9,8 +9,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import codecfilt
-from codecfilt.batch import run as batch
-from codecfilt.batch import tasks
+from codecfilt.batching import run as batch
+from codecfilt.batching import tasks
 from codecfilt.core import process, system
 from tests import support
 

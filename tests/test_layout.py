@@ -2,21 +2,26 @@
 
 import ast
 import graphlib
+import importlib
 import re
+from operator import attrgetter
 from pathlib import Path
+
+import codecfilt
 
 PACKAGE = Path(__file__).parent.parent / "codecfilt"
 LAYERS = [
     "cli",
     "vapoursynth",
     "api",
-    "batch",
+    "batching",
     "measure",
     "viewer",
     "verify",
     "search",
     "encode",
     "pipeline",
+    "plan",
     "grain",
     "stages",
     "repair",
@@ -70,3 +75,10 @@ def test_only_media_knows_pyav():
     assert {name.split(".")[1] for name in IMPORTS if any(other.split(".")[0] == "av" for other in IMPORTS[name])} == {
         "media"
     }
+
+
+def test_every_module_can_be_reached_by_its_name():
+    """An attribute of a package, such as a function, must not hide its module of the same name."""
+    wanted = MODULES.keys() - {"codecfilt.__main__", "codecfilt.vapoursynth", "codecfilt"}
+    imported = {name: importlib.import_module(name) for name in wanted}
+    assert [name for name in wanted if attrgetter(name.partition(".")[2])(codecfilt) is not imported[name]] == []

@@ -10,10 +10,10 @@ import av
 import numpy as np
 
 from codecfilt.grain import h274
-from codecfilt.grain.bitstream import sei
-from codecfilt.grain.model import H274Grain, Interval
 from codecfilt.grain.spectrum import SIDE
 from codecfilt.media import pixels
+from codecfilt.media.bitstream import sei
+from codecfilt.media.bitstream.film_grain import H274Grain, Interval
 
 _SIZE, _FRAMES, _SCALE, _LOG2_SCALE_FACTOR = 4 * SIDE, 6, 200, 2
 

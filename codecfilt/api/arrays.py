@@ -54,7 +54,7 @@ def _denoised_pictures(frames: Iterable[Picture], pipeline: Pipeline) -> Iterato
     pictures = Pictures(frames)
     with pipeline:
         # The caller's iterator stays on the caller's thread: it may demux and mux on containers of its own.
-        pipeline.stay_on_this_thread()
+        pipeline.scheduler.stay_on_this_thread()
         for video in pictures.videos():
             yield from pictures.restore(pipeline.filter_video(video))
 
@@ -83,7 +83,7 @@ def checked_planes(array: Array | Sequence[Array], bit_depth: int | None) -> tup
         depth = (
             most
             if bit_depth is None
-            else parsing.whole(bit_depth, f"bit_depth for {luma.dtype}", most - 7 * (most > 8), most)
+            else parsing.integer(bit_depth, f"bit_depth for {luma.dtype}", most - 7 * (most > 8), most)
         )
         top = (1 << depth) - 1
     else:

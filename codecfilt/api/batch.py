@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from codecfilt.batch.run import run_batch
+from codecfilt.batching.run import run_batch
 from codecfilt.core.control import Control
 from codecfilt.core.files import PathLike
 
@@ -27,7 +27,7 @@ def batch(
 
     `options` are that command's, spelled with underscores. A file that fails raises nothing: its row says why.
     `progress` takes the files that are done, with fractions, and all files. Setting `stop` raises the code `cancelled`,
-    and the same call goes on from there. Workers are processes, so a script needs `if __name__ == "__main__"`.
+    and the same call goes on from there.
 
     >>> batch("phone/", "small/", purpose="archive", copy_rest=True)["with_losses"]  # doctest: +SKIP
     """
@@ -42,4 +42,4 @@ def batch(
         control=Control(os.fspath(out_dir), stop),
         options=options,
         **own,
-    )
+    ).to_dict()

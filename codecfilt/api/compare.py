@@ -45,7 +45,7 @@ def compare(
             raise CodecfiltError(f"{name}: no such file; check the name", code="bad_input")
     guard.check_paths([source, result], [report], parsing.flag(overwrite, "overwrite"))
     control = Control(result, stop, on_phase=lambda _, done, expected: progress(done, expected) if progress else None)
-    with callback_errors_restored(), memory.failures_named(result):
+    with callback_errors_restored(), memory.explained_failures(result):
         sides = Sides(source, result, settings, control, probe_programme(source, settings, control=control))
         found = compare_sides(sides, result, Expected(), CLOSELY, register=True)
         if report is not None:

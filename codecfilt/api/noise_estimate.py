@@ -4,7 +4,7 @@ import itertools
 import os
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 from codecfilt.api import arrays
@@ -17,11 +17,12 @@ from codecfilt.core.notices import Notices
 from codecfilt.core.repairs import AUTO
 from codecfilt.core.scan import PROGRESSIVE, Scan
 from codecfilt.core.settings import FILTER, INPUT, Settings
-from codecfilt.encode.chains import decoded_ahead
+from codecfilt.encode.ranges import decoded_ahead
 from codecfilt.media.input.reader import Reader
 from codecfilt.pipeline import fields
 from codecfilt.pipeline.scan import counted_votes, scan_of
 from codecfilt.pipeline.wiring import Pipeline
+from codecfilt.plan.resolve import resolve_input
 from codecfilt.repair.survey import Survey
 
 # A long file is judged by this many excerpts of this many frames; a pipe by as many frames from its start.
@@ -60,31 +61,34 @@ def noise_and_faults(name: str, options: Mapping[str, Any]) -> tuple[NoiseProfil
 
 def _estimate(source: Any, bit_depth: int | None, settings: Settings, found: _Findings | None) -> NoiseProfile:
     with Pipeline(settings) as pipeline:
-        pipeline.stay_on_this_thread()
+        pipeline.scheduler.stay_on_this_thread()
         if isinstance(source, str | os.PathLike):
             _analyse_file(os.fspath(source), pipeline, settings, found)
         else:
             for _ in pipeline.analyse(arrays.frames_of(*arrays.checked_planes(source, bit_depth))):
                 pass
-        profile = pipeline.noise.result()
+        profile = pipeline.tally.noise.result()
     if profile is None:
         raise UsageError("there are no frames to estimate the noise of; give at least one")
     return profile
 
 
 def _analyse_file(name: str, pipeline: Pipeline, settings: Settings, found: _Findings | None) -> None:
-    notices, repairer = Notices(), Pipeline(replace(settings, repair=AUTO, strength=1, threads=1))
+    notices, repairer = (
+        Notices(),
+        Pipeline(Settings(repair=AUTO, effort=settings.effort, motion=settings.motion, threads=1)).analysis,
+    )
 
     def read(reader: Reader, count: int) -> None:
-        video = decoded_ahead(reader.video(reader.first_pts), reader, pipeline, settings)
+        video = reader.video(reader.first_pts)
+        video = decoded_ahead(video, reader, pipeline, resolve_input(settings, video.info), settings.threads)
         frames: Iterator[Frame] = itertools.islice(video.frames, count)
         if found:
             frames, found.flagged_order = counted_votes(frames, found.votes), video.info.field_order
-        for each in (pipeline, repairer):
-            each.expect(video.info.full_range)
+        pipeline.analysis.full_range = repairer.full_range = video.info.full_range
 
         def analyse(frames: Iterator[Frame]) -> Iterator[Frame]:
-            return pipeline.analyse(found.faults.as_recorded(repairer.repair(frames)) if found else frames)
+            return pipeline.analyse(found.faults.as_recorded(repairer.repaired(frames)) if found else frames)
 
         for _ in fields.by_field(frames, analyse) if video.info.field_order else analyse(frames):
             pass
@@ -95,8 +99,9 @@ def _analyse_file(name: str, pipeline: Pipeline, settings: Settings, found: _Fin
             read(reader, _EXCERPTS * _EXCERPT_FRAMES)
             return
     for index in range(_EXCERPTS):
-        excerpt = replace(settings, start=settings.start + seconds * index / _EXCERPTS, duration=seconds / _EXCERPTS)
-        with Reader(name, excerpt, notices) as reader:
+        with Reader(
+            name, settings, notices, excerpt=(settings.start + seconds * index / _EXCERPTS, seconds / _EXCERPTS)
+        ) as reader:
             try:
                 read(reader, _EXCERPT_FRAMES)
             except NoFrames:  # the file is shorter than it says, or stands still here

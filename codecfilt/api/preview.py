@@ -18,18 +18,22 @@ from codecfilt.core.motion_field import BLOCK, SUBPEL
 from codecfilt.core.notices import Notices
 from codecfilt.core.repairs import NONE
 from codecfilt.core.settings import ENCODER, FILTER, INPUT, Settings
-from codecfilt.encode.chains import decoded_ahead
-from codecfilt.encode.job import Job, check_grain
+from codecfilt.encode.job import Job
+from codecfilt.encode.ranges import decoded_ahead
 from codecfilt.encode.run import encode_steps
 from codecfilt.encode.sinks import Decoder
 from codecfilt.grain.scenes import with_grain
 from codecfilt.media.cropping import rectangle_in
+from codecfilt.media.frame_data.grain import FilmGrain
 from codecfilt.media.input.reader import Reader
 from codecfilt.media.output.containers import CONTAINERS
-from codecfilt.media.pixels import as_rgb
+from codecfilt.media.pixels import as_rgb, planar_form
 from codecfilt.media.video import Video, VideoInfo, to_picture
+from codecfilt.pipeline.levels import deepened
 from codecfilt.pipeline.threads import branches
 from codecfilt.pipeline.wiring import Pipeline, pre_roll_frames, wants_codec_vectors
+from codecfilt.plan.resolve import OutputRequest, check_grain, resolve, resolve_input
+from codecfilt.plan.source import Source
 
 _LEAST_PANEL_WIDTH = 480  # smaller pictures are enlarged by a whole factor, so that pixels stay sharp
 _TITLE_HEIGHT = 32
@@ -59,7 +63,7 @@ def write_preview(source: str, target: str, at: str | None, crop: str | None, op
         raise UsageError(f"--grain {settings.grain} is made inside SVT-AV1, and cannot be shown; give auto or a share")
     check_grain(settings, table=False)
     moment = _filter_up_to(source, None if at is None else parsing.seconds(at, "--at"), settings)
-    files.write_whole(target, rendered(_draw(moment, parse_crop(crop, moment.info.width, moment.info.height))))
+    files.write_atomically(target, rendered(_draw(moment, parse_crop(crop, moment.info.width, moment.info.height))))
     return moment.seconds
 
 
@@ -76,15 +80,16 @@ def _filter_up_to(name: str, at: float | None, settings: Settings) -> _Moment:
             at = settings.start + (reader.seconds or 0) / 2 if at is None else at
             skipped = max(at - float(pre_roll_frames(settings) / reader.rate), 0)
     at = settings.start if at is None else at
-    settings = replace(settings, start=skipped, duration=None)
     pipeline = Pipeline(settings)
-    pipeline.stay_on_this_thread()
-    with Reader(name, settings, notices, wants_codec_vectors(settings)) as reader, pipeline:
-        video = decoded_ahead(reader.video(), reader, pipeline, settings)
+    pipeline.scheduler.stay_on_this_thread()
+    with Reader(name, settings, notices, wants_codec_vectors(settings), excerpt=(skipped, None)) as reader, pipeline:
+        video = reader.video()
+        video = decoded_ahead(video, reader, pipeline, resolve_input(settings, video.info), settings.threads)
         sources, to_filter = branches(video.frames, 2)
         clock = float(video.info.time_base)
         filtered = pipeline.filter_video(Video(video.info, to_filter))
-        results = (with_grain(filtered, settings, (1, 1)) if settings.grain_share else filtered).frames
+        stored = replace(filtered.info, pixels=planar_form("yuv420p"))
+        results = (with_grain(filtered, settings, (), stored, False) if settings.grain_share else filtered).frames
         first = next(results)
         origin = 0 if skipped else first.props.pts
         for result in itertools.chain([first], results):
@@ -99,15 +104,22 @@ def _filter_up_to(name: str, at: float | None, settings: Settings) -> _Moment:
 def _with_its_grain(frame: Frame, info: VideoInfo) -> Array:
     """Return the frame in RGB as it comes back from AV1 at its finest, with the grain that a decoder adds."""
     settings = Settings(codec="libsvtav1", crf=1, preset="10", grain="auto", pix_fmt="yuv420p10le")
-    job, shown = Job("", "the preview", CONTAINERS["mkv"], settings), list[Array]()
+    plan, shown = resolve(settings, Source("", info), [OutputRequest("the preview", CONTAINERS["mkv"])]), list[Array]()
     decoder = Decoder(lambda picture: shown.append(as_rgb(picture)), with_grain=True)
-    list(encode_steps(job, Video(info, iter([frame])), decoder.plan(job, info), [decoder]))
+    list(
+        encode_steps(
+            Job(plan),
+            plan.output,
+            Video(plan.output.info, iter([deepened(frame, plan.output.info.pixels.depth)])),
+            [decoder],
+        )
+    )
     return shown[0]
 
 
 def _draw(moment: _Moment, crop: tuple[slice, slice]) -> Figure:
     before, after = (as_rgb(to_picture(frame, moment.info))[crop] for frame in (moment.source, moment.result))
-    grainy = moment.result.props.grain is not None
+    grainy = moment.result.props.data.get(FilmGrain.key) is not None
     shown = _with_its_grain(moment.result, moment.info)[crop] if grainy else after
     removed = (moment.source.levels(0) - moment.result.levels(0))[crop]
     gain = int(np.clip(_DIFFERENCE_SPREAD / (removed.std() + 1e-6), *_GAINS))

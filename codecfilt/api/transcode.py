@@ -13,18 +13,23 @@ from codecfilt.core.errors import UsageError
 from codecfilt.core.files import PathLike
 from codecfilt.core.notices import Notices, Progress, as_json
 from codecfilt.core.settings import Settings
-from codecfilt.encode.chains import probed_output
-from codecfilt.encode.file import OutputFile, TranscodeResult
-from codecfilt.encode.job import Job, checked_container
-from codecfilt.encode.purposes import archive_rate
+from codecfilt.encode.file import OutputFile, TranscodeResult, write_files
+from codecfilt.encode.job import Job
+from codecfilt.encode.opening import Opening
 from codecfilt.encode.stats import Stats
 from codecfilt.media import names
 from codecfilt.media.input import live
-from codecfilt.media.input.programme import probe_programme
+from codecfilt.media.input.reader import Reader
 from codecfilt.media.output import guard
+from codecfilt.pipeline.wiring import wants_codec_vectors
+from codecfilt.plan.chains import prepared_info
+from codecfilt.plan.plan import OutputPlan, Plan
+from codecfilt.plan.resolve import checked_request
 from codecfilt.search import size
+from codecfilt.search.framing import check_source, plan_for_file, plan_for_opening
 from codecfilt.search.goals import write_to_goal
-from codecfilt.search.planner import Decided, Planner, check_source
+from codecfilt.search.planner import Planner
+from codecfilt.search.trials import tuned_on_opening
 from codecfilt.verify.asked import can_read_back, compare_output, refuse_unless_whole
 from codecfilt.verify.comparison import CLOSELY, QUICKLY
 from codecfilt.viewer.page import write_report
@@ -57,7 +62,7 @@ def transcode(
     source, target = names.as_path(os.fspath(source)), names.as_path(os.fspath(target))
     guard.check_video_pipe(target)
     guard.check_paths([source, settings.profile], [target, grain_table, report], overwrite)
-    container = checked_container(target, settings, grain_table is not None)
+    request = checked_request(target, settings, grain_table is not None)
     check_source(source, settings)
     source_version = files.version_of(source)
     has_file_times = source_version and not (names.is_stream(target) or names.is_sequence(target))
@@ -65,36 +70,38 @@ def transcode(
         raise UsageError(
             "--keep-time takes the time of one file to another, and not of pipes or pictures; leave it out"
         )
-    notices = Notices(settings.strict)
-    reads_back = (settings.verifies or report) and can_read_back(
-        source, target, container, bool(settings.verify or report), notices
-    )
-    started = time.perf_counter()
-    control = Control(source, stop, live.is_live(source), progress, on_phase)
-    with callback_errors_restored(), memory.failures_named(source):
+    notices, is_asked = Notices(settings.strict), bool(settings.verify or report)
+    reads_back = (settings.verifies or report) and can_read_back(source, target, request.container, is_asked, notices)
+    read_back = functools.partial(_read_back, report=report) if reads_back else None
+    output = OutputFile(target, grain_table, overwrite, read_back, source_version)
+    started, control = time.perf_counter(), Control(source, stop, live.is_live(source), progress, on_phase)
+
+    def job_of(plan: Plan) -> Job:
+        return Job(plan, notices, control, wants_grain_table=grain_table is not None)
+
+    with callback_errors_restored(), memory.explained_failures(source):
         control.report(PROBE, 0, None)
-        programme = probe_programme(source, settings, "timestamps" not in container.keeps, control)
-        job = Job(source, target, container, settings, programme, notices, grain_table is not None, control)
-        job = job.with_settings(**archive_rate(job))
-        read_once = names.is_stream(source) or names.is_url(source)
-        decided = Decided() if read_once else Planner(job).decide(in_one_piece=True)
-        read_back = functools.partial(_read_back, report=report) if reads_back else None
-        output = OutputFile(target, grain_table, overwrite, read_back, source_version)
-        result = write_to_goal(job.with_settings(**decided.options), output)
+        if control.is_live:
+            with Reader(source, settings, notices, wants_codec_vectors(settings), control=control) as reader:
+                job = job_of(plan_for_opening(opening := Opening(reader), settings, [request]))
+                job, reader.scan = job.with_plan(tuned_on_opening(job, opening)), job.plan.input.scan
+                (result,) = write_files(job, [output], reader, opening)
+        else:
+            job = job_of(plan_for_file(source, settings, [request], control))
+            decided = Planner(job).decide(is_unchunked=True)
+            result = write_to_goal(job.with_plan(decided.plan), output)
+            result = replace(result, predicted=result.predicted or decided.predicted)
     size.warn_if_larger(job, result)
     if settings.keeps_time and has_file_times:
         files.copy_time(source, target)
-    timings = result.timings | {"total": time.perf_counter() - started}
-    used = result.settings | {"pre_vf": settings.pre_vf, "post_vf": settings.post_vf}  # without --deinterlace's filters
-    predicted = result.predicted or decided.predicted
-    return replace(result, predicted=predicted, timings=timings, settings=used, **as_json(notices.all))
+    return replace(result, timings=result.timings | {"total": time.perf_counter() - started}, **as_json(notices.all))
 
 
-def _read_back(job: Job, path: str, stats: Stats, report: PathLike | None) -> dict[str, Any]:
+def _read_back(job: Job, output: OutputPlan, path: str, stats: Stats, report: PathLike | None) -> dict[str, Any]:
     """The page is written also of a result that fails, since it shows why."""
-    found = compare_output(job, path, stats.frames, CLOSELY if report else QUICKLY)
+    found = compare_output(job, output, path, stats.frames, CLOSELY if report else QUICKLY)
     if report:
-        repaired = probed_output(job.with_settings(post_vf=None))
+        repaired = prepared_info(job.plan.source.info, job.plan.source.first_pts, job.plan.input)
         write_report(report, found, stats.filter.largest_repairs, (repaired.width, repaired.height))
     if job.settings.verifies:
         refuse_unless_whole(found)

@@ -12,13 +12,13 @@ from codecfilt.core.control import Control, PhaseProgress, callback_errors_resto
 from codecfilt.core.errors import UsageError
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import WEB, Settings
-from codecfilt.encode.chains import probed_output
 from codecfilt.encode.file import OutputFile
-from codecfilt.encode.job import Job, checked_container
+from codecfilt.encode.job import Job
 from codecfilt.media.cropping import rectangle_in
 from codecfilt.media.input.live import is_live
-from codecfilt.media.input.programme import probe_programme
 from codecfilt.media.input.reader import Reader
+from codecfilt.plan.resolve import checked_request
+from codecfilt.search.framing import plan_for_file
 from codecfilt.search.goals import write_to_goal
 from codecfilt.search.planner import Planner
 from codecfilt.verify.asked import compare_output
@@ -54,13 +54,13 @@ def _encoded(source: str, name: str, each: Try, excerpt: dict[str, float], folde
         raise UsageError("--size is that of the whole file, and a preview encodes seconds of it; try --bitrate")
     suffix = settings.format or ("mp4" if settings.purpose == WEB else "mkv")
     target = str(folder / f"{name}.{suffix}")
-    container = checked_container(target, settings, grain_table=False)
-    job = Job(source, name, container, settings, probe_programme(source, settings), Notices(), control=control)
-    job = job.with_settings(**Planner(job).decide().options)
+    request = checked_request(target, settings)._replace(target=name)
+    job = Job(plan_for_file(source, settings, [request], control), Notices(), control)
+    job = job.with_plan(Planner(job).decide().plan)
     result = write_to_goal(job, OutputFile(target))
-    found = compare_output(job, target, result.frames, CLOSELY)
+    found = compare_output(job, job.output, target, result.frames, CLOSELY)
     assert found._details
-    size = _size_text(result.video_bytes, float(result.frames / probed_output(job).rate))
+    size = _size_text(result.video_bytes, float(result.frames / job.output.info.rate))
     command = shlex.join(
         ["codecfilt", "denoise", f"./{source}" if source.startswith("-") else source, f"out.{suffix}", *each.words]
     )
@@ -69,15 +69,7 @@ def _encoded(source: str, name: str, each: Try, excerpt: dict[str, float], folde
 
 def _shape(made: _Made) -> tuple[Any, ...]:
     """Return what tries must share to be shown on the same frame."""
-    settings = made.job.settings
-    return (
-        settings.crop,
-        settings.pre_vf,
-        settings.post_vf,
-        settings.fps,
-        settings.video_stream,
-        settings.purpose == WEB,
-    )
+    return made.job.plan.input, made.job.output.finishing, made.job.settings.video_stream
 
 
 def write_tries(
@@ -111,7 +103,7 @@ def write_tries(
             groups[_shape(made)].append(made)
         stretches = []
         for group in groups.values():
-            names, info = [made.label.name for made in group], probed_output(group[0].job)
+            names, info = [made.label.name for made in group], group[0].job.output.info
             moment = Moment(", ".join(names[1:]), time - start, _SHOWN_SECONDS, (0.5, 0.5))
             moment = moment._replace(window=crop and rectangle_in(crop, info.width, info.height) or None)
             if shown := stretch([made.sides for made in group], moment, page.PICTURE_BYTES // len(groups)):

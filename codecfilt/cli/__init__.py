@@ -11,14 +11,7 @@ from typing import NoReturn
 import click
 
 from codecfilt import __version__
-from codecfilt.cli import options, signals
-from codecfilt.cli.batch import batch
-from codecfilt.cli.compare import compare
-from codecfilt.cli.denoise import denoise
-from codecfilt.cli.filters import filters
-from codecfilt.cli.measure import measure
-from codecfilt.cli.noise import noise
-from codecfilt.cli.preview import preview
+from codecfilt.cli import batch, compare, denoise, filters, measure, noise, options, preview, signals
 from codecfilt.cli.terminal import WarningHandler, say
 from codecfilt.core import process, system
 from codecfilt.core.errors import CodecfiltError, UsageError
@@ -28,7 +21,15 @@ DONE, FAILED, WRONG_USAGE = 0, 1, 2
 
 @click.group(
     epilog=options.examples("denoise in.mp4 out.mp4", "compare in.mp4 out.mp4", "batch recordings/ --out-dir clean/"),
-    commands=[denoise, compare, noise, measure, preview, batch, filters],
+    commands=[
+        denoise.denoise,
+        compare.compare,
+        noise.noise,
+        measure.measure,
+        preview.preview,
+        batch.batch,
+        filters.filters,
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(__version__, prog_name="codecfilt")

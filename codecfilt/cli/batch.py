@@ -1,11 +1,14 @@
 """codecfilt batch"""
 
 from collections import Counter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from codecfilt.cli import options, terminal
+
+if TYPE_CHECKING:
+    from codecfilt.batching.rows import BatchResult, FileResult, Row
 
 
 @options.command(
@@ -43,86 +46,71 @@ from codecfilt.cli import options, terminal
 @options.report_options
 def batch(inputs: tuple[str, ...], out_dir: str, json_path: str | None, quiet: bool, **settings: Any) -> int:
     """Denoise files and folders into DIR. Run the same command again to resume."""
-    from codecfilt.batch.run import run_batch
+    from codecfilt.batching.run import run_batch
 
     names = ("workers", "chunk_seconds", "scheduler", "grain_table", "overwrite", "min_saving", "dry_run")
     own = {name: settings.pop(name) for name in (*names, "exclude", "copy_rest")}
     with terminal.progress_bar(quiet, unit="files") as progress:
         result = run_batch(inputs, out_dir, report=json_path, progress=progress, options=settings, **own)
-    terminal.write_json(json_path, result)
-    errors = [row["error"] for row in result["files"] if row["error"]] + result.get("copy_errors", [])
-    for error in errors:
+    terminal.write_json(json_path, result.to_dict())
+    for error in result.errors:
         terminal.say(f"codecfilt: error: {error}")
     if not quiet:
-        terminal.say(_table(result), lines=True)
-    return 1 if errors else 0
+        terminal.say(f"{_table(result)}\n{_closing_line(result)}", lines=True)
+    return 1 if result.errors else 0
 
 
-def _table(result: dict[str, Any]) -> str:
-    def sizes(row: dict[str, Any]) -> list[str]:
-        after = row["bytes"] or (row.get("predicted") or {}).get("bytes")
-        before = row["excerpt_bytes"] or row["source_bytes"]
-        if not before or not after:
-            return ["", "", ""]
-        return [*map(terminal.size_text, (before, after)), f"{after / before - 1:+.0%}"]
+_WORD_COLUMNS = ("file", "status", "verdict", "lost")  # these are aligned left, and the figures right
 
-    def predicted(row: dict[str, Any]) -> list[str]:
-        found = row.get("predicted") or {}
-        search = [f"{found['crf']:g}", f"{found['vmaf']:.1f}"] if "crf" in found else ["", ""]
-        due = "planned" in result and found and row.get("status", "planned") == "planned"
-        return [*search, terminal.time_text(found["seconds"]) if due else ""]
 
-    def counts(row: dict[str, Any]) -> list[Any]:
-        share = row["filtered_share"]
-        return [row["frames"] or "", "" if share is None else f"{share:.0%}", row["chunks"] or ""]
+def _figures(result: "FileResult") -> dict[str, Any]:
+    predicted, share = result.predicted or {}, result.filter.get("filtered_share")
+    before, after = result.excerpt_bytes or result.source_bytes, result.bytes or predicted.get("bytes")
+    is_sized = before and after
+    return {
+        "frames": result.frames or "",
+        "filtered": "" if share is None else f"{share:.0%}",
+        "chunks": result.chunks or "",
+        "before": terminal.size_text(before) if is_sized else "",
+        "after": terminal.size_text(after) if is_sized else "",
+        "change": f"{after / before - 1:+.0%}" if before and after else "",
+        "CRF": f"{predicted['crf']:g}" if "crf" in predicted else "",
+        "VMAF": f"{predicted['vmaf']:.1f}" if "crf" in predicted else "",
+        "time": terminal.time_text(predicted["seconds"]) if result.status == "planned" else "",
+    }
 
-    def name(row: dict[str, Any]) -> str:
-        return f"{row['target']} (renamed, of {row['source']})" if row["name_taken"] else str(row["target"])
 
-    def verdict(row: dict[str, Any]) -> str:
-        return ("whole" if row["verdict"]["whole"] else "NOT WHOLE") if row["verdict"] else ""
+def _cells(row: "Row") -> dict[str, Any]:
+    result = row.result
+    return {
+        "file": f"{row.target} (renamed, of {row.source})" if row.name_taken else row.target,
+        "status": result.status,
+        "verdict": ("whole" if result.verdict["whole"] else "NOT WHOLE") if result.verdict else "",
+        "lost": ", ".join(result.losses) or "nothing" * result.has_output,
+    } | _figures(result)
 
-    def losses(row: dict[str, Any]) -> str:
-        codes = dict.fromkeys(notice["code"] for notice in row["notices"] if notice["lost"])
-        return ", ".join(codes) or "nothing" * (row["status"] in ("done", "kept"))
 
-    rows = [
-        [name(row), row["status"], verdict(row), losses(row), *counts(row), *sizes(row), *predicted(row)]
-        for row in result["files"]
+def _table(batch: "BatchResult") -> str:
+    """Return a row for each file and one for all, without the columns that are empty."""
+    rows = [*map(_cells, batch.rows), dict.fromkeys(_WORD_COLUMNS, "") | {"file": "all"} | _figures(batch.total)]
+    names = [name for name in rows[-1] if any(row[name] for row in rows)]
+    cells = [names, *([row[name] for name in names] for row in rows)]
+    return terminal.table(cells, left=sum(name in _WORD_COLUMNS for name in names))
+
+
+def _closing_line(batch: "BatchResult") -> str:
+    is_dry = batch.predicted_slots is not None
+    parts = [
+        f"Dry run: {batch.count('planned')} to do, with sizes and times predicted"
+        if is_dry
+        else f"{batch.count('done')} done",
+        f"{batch.count('kept')} kept from an earlier run",
+        f"{batch.count('skipped')} skipped",
+        f"{batch.count('failed')} failed",
     ]
-    rows.append(["all", "", "", "", "", "", "", *sizes(result), *predicted(result)])
-    names = [
-        "file",
-        "status",
-        "verdict",
-        "lost",
-        "frames",
-        "filtered",
-        "chunks",
-        "before",
-        "after",
-        "change",
-        "CRF",
-        "VMAF",
-        "time",
-    ]
-    columns = [column for column in zip(names, *rows, strict=True) if any(column[1:])]
-    words = sum(column[0] in names[:4] for column in columns)
-    copied = f"{len(result['copied'])} copied as they are, " if "copied" in result else ""
-    copied += f"{len(result['left_out'])} left out{_reasons(result['left_out'])}, " * bool(result["left_out"])
-    outputs = f"; {result['complete']} complete, {result['with_losses']} with losses" * ("planned" not in result)
-    first = (
-        f"Dry run: {result['planned']} to do, with sizes and times predicted"
-        if "planned" in result
-        else f"{result['done']} done"
-    )
-    return (
-        f"{terminal.table(list(zip(*columns, strict=True)), left=words)}\n"
-        f"{first}, {result['kept']} kept from an earlier run, "
-        f"{result['skipped']} skipped, {result['failed']} failed, {copied}in {result['seconds']:.1f} s{outputs}"
-    )
-
-
-def _reasons(left_out: list[dict[str, str]]) -> str:
-    counts = Counter(each["reason"].replace("_", " ") for each in left_out)
-    return f" ({', '.join(f'{reason}: {count}' for reason, count in counts.items())})"
+    if batch.copied is not None:
+        parts.append(f"{len(batch.copied)} copied as they are")
+    if reasons := Counter(each["reason"].replace("_", " ") for each in batch.left_out):
+        parts.append(f"{reasons.total()} left out ({', '.join(f'{why}: {count}' for why, count in reasons.items())})")
+    outputs = "" if is_dry else f"; {batch.complete} complete, {batch.with_losses} with losses"
+    return f"{', '.join(parts)}, in {batch.seconds:.1f} s{outputs}"

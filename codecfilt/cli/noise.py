@@ -46,7 +46,7 @@ def noise(
     if plot:
         from codecfilt.api.plots import profile_plot
 
-        files.write_whole(plot, profile_plot(profile))
+        files.write_atomically(plot, profile_plot(profile))
     if not quiet and "-" not in (json_path, save_profile):
         terminal.show(_report(profile))
         if scan.kind:

@@ -24,7 +24,7 @@ class _Command(click.Command):
     """This is a command that lists its options under their headings, and names a lack of memory as that."""
 
     def invoke(self, ctx: click.Context) -> Any:
-        with memory.failures_named(ctx.params.get("source") or ctx.command_path):
+        with memory.explained_failures(ctx.params.get("source") or ctx.command_path):
             return super().invoke(ctx)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:

@@ -1,6 +1,7 @@
 """What the commands print. Standard output carries only video or requested data."""
 
 import contextlib
+import io
 import json
 import logging
 import sys
@@ -30,8 +31,9 @@ class WarningHandler(logging.Handler):
 def size_text(count: float | None) -> str:
     if count is None:
         return "a stream"
-    unit = min((len(str(int(count))) - 1) // 3, 4)
-    return f"{count / 1000**unit:.{0 if unit == 0 else 1}f} {('B', 'kB', 'MB', 'GB', 'TB')[unit]}"
+    from rich import filesize
+
+    return filesize.decimal(round(count))
 
 
 def time_text(seconds: float) -> str:
@@ -50,13 +52,16 @@ def verdict_text(verdict: dict[str, Any]) -> str:
 
 def table(rows: Sequence[Sequence[Any]], left: int = 1) -> str:
     """Return columns, the first `left` of them aligned left and the rest right."""
-    cells = [[printable(str(cell)) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    lines = (
-        "  ".join(c.ljust(w) if i < left else c.rjust(w) for i, (c, w) in enumerate(zip(row, widths, strict=True)))
-        for row in cells
-    )
-    return "\n".join(line.rstrip() for line in lines)
+    from rich.console import Console
+    from rich.table import Column, Table
+    from rich.text import Text
+
+    columns = (Column(justify="left" if place < left else "right") for place in range(len(rows[0])))
+    grid = Table.grid(*columns, padding=(0, 2))
+    for row in rows:
+        grid.add_row(*(Text(printable(str(cell))) for cell in row))  # as Text, a name in brackets is no markup
+    Console(file=(text := io.StringIO()), width=sys.maxsize, color_system=None).print(grid)
+    return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
 
 
 def check_paths(reads: Sequence[Any], writes: Sequence[str | None], overwrite: bool) -> None:
@@ -78,7 +83,7 @@ def write_text(path: str, text: str) -> None:
     if path == "-":
         show(text, end="")
     else:
-        files.write_whole(path, text)
+        files.write_atomically(path, text)
 
 
 def write_json(path: str | None, data: Any) -> None:

@@ -28,6 +28,13 @@ class NoFrames(CodecfiltError):
 
     code = "bad_input"
 
+    def __init__(self, name: str, reason: str) -> None:
+        super().__init__(f"{name}: {reason}")
+        self.name, self.reason = name, reason
+
+    def __reduce__(self) -> tuple[type, tuple[str, str]]:
+        return type(self), (hidden(self.name), hidden(self.reason))
+
 
 class Cancelled(CodecfiltError):
     """The caller has set `stop`."""

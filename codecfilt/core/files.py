@@ -104,7 +104,7 @@ def move_over(new: Path, target: PathLike, overwrite: bool = True) -> None:
     except OSError as error:
         if error.errno != errno.EXDEV:
             raise
-        with whole_file(final, mode=0o600) as partial:  # a link led to another disk
+        with atomic_file(final, mode=0o600) as partial:  # a link led to another disk
             shutil.copy2(new, partial)
 
 
@@ -151,7 +151,7 @@ def remove_abandoned(folder: Path, of_any_machine: bool = False) -> None:
 
 
 @contextlib.contextmanager
-def whole_file(
+def atomic_file(
     target: PathLike, precious: bool = False, overwrite: bool = True, mode: int = ORDINARY_MODE
 ) -> Iterator[Path]:
     """Yield a path to write to, which becomes `target` if the block ends well.
@@ -197,9 +197,9 @@ def kept_aside(finished: Path, target: PathLike, error: OSError) -> CodecfiltErr
     return CodecfiltError(f"{target}: {why}; the result is whole, and is kept as {finished}", code="cannot_write")
 
 
-def write_whole(target: PathLike, content: str | bytes) -> None:
+def write_atomically(target: PathLike, content: str | bytes) -> None:
     try:
-        with whole_file(target) as partial:
+        with atomic_file(target) as partial:
             partial.write_bytes(content.encode(errors="backslashreplace") if isinstance(content, str) else content)
     except OSError as error:
         raise write_error(target, error) from error

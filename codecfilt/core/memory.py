@@ -40,7 +40,7 @@ def require(count: int = 0) -> None:
         raise MemoryError
 
 
-def rule_out(error: BaseException | None, count: int = 0) -> None:
+def raise_if_out_of_memory(error: BaseException | None, count: int = 0) -> None:
     """Raise MemoryError if a failure that is about to pass for damage may have come of wanting `count` bytes.
 
     The error alone does not tell: decoders call a frame that they cannot allocate invalid, and demuxers ask for absurd
@@ -77,7 +77,7 @@ def _is_exhausted(failure: BaseException) -> bool:
 
 
 @contextlib.contextmanager
-def failures_named(name: object) -> Iterator[None]:
+def explained_failures(name: object) -> Iterator[None]:
     """Turn whatever a lack of memory causes in the job on `name` into one error that says so."""
     try:
         yield

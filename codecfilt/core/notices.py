@@ -50,6 +50,11 @@ class Notices:
             if not self._silent:
                 _log.warning(notice.message)
 
+    def repeat(self, notices: Iterable[Notice]) -> None:
+        """Give notices that were collected elsewhere. A loss among them is an error under --strict."""
+        for notice in notices:
+            (self.lost if notice.lost else self.changed)(notice.code, notice.message)
+
     def changed(self, code: str, message: str) -> None:
         """Something was converted in the way that users would expect, or is gone and will not be missed."""
         self.add(Notice(code, hidden(message), lost=False))

@@ -49,7 +49,7 @@ def number(value: Any, name: str, low: float = 0, high: float = math.inf, hint: 
     return parsed
 
 
-def whole(value: Any, name: str, low: int = 0, high: float = math.inf) -> int:
+def integer(value: Any, name: str, low: int = 0, high: float = math.inf) -> int:
     parsed = number(value, name, low, high)
     if not parsed.is_integer():
         raise UsageError(f"{name} cannot be {value!r}; give a whole number")
@@ -71,7 +71,7 @@ def size(value: Any, name: str) -> tuple[int, int]:
     parts = re.split("[xX×]", value) if isinstance(value, str) else value
     if not isinstance(parts, Sequence) or len(parts) != 2:
         raise UsageError(f"{name} cannot be {value!r}; give WIDTHxHEIGHT, such as 1920x1080")
-    return whole(parts[0], f"the width in {name}", 1), whole(parts[1], f"the height in {name}", 1)
+    return integer(parts[0], f"the width in {name}", 1), integer(parts[1], f"the height in {name}", 1)
 
 
 def rate(value: Any, name: str) -> Fraction:
@@ -94,7 +94,7 @@ def file_size(value: Any, name: str) -> int:
     """Parse bytes: 700M, 700 MB or 4.7G, which are decimal; 700MiB is not."""
     text, unit, binary = re.fullmatch(r"(.*?) ?([kmgt]?)(?:(i?)b)?", word(value), re.DOTALL).groups()  # type: ignore[union-attr]
     scale = (1024 if binary else 1000) ** ("kmgt".index(unit) + 1 if unit else 0)
-    return whole(round(number(text, name, 0, 1e15, ", such as 700M or 4.7G") * scale), name, 1)
+    return integer(round(number(text, name, 0, 1e15, ", such as 700M or 4.7G") * scale), name, 1)
 
 
 def share(value: Any, name: str) -> float:

@@ -1,12 +1,13 @@
-"""The ways in which video is scanned, and the filters that make it progressive."""
+"""The ways in which video is scanned."""
 
 from typing import NamedTuple
 
 #: In shifted video each frame holds fields of two film frames, as after 2:2 pulldown that is out of phase.
 PROGRESSIVE, INTERLACED, TELECINED, SHIFTED = "progressive", "interlaced", "telecined", "shifted"
+
 #: FFmpeg's filters for film. A cut or damage can leave a field without its match, and that frame is deinterlaced.
 FIELD_MATCHING = "fieldmatch=combmatch=full,bwdif=mode=send_frame:deint=interlaced"
-#: And for interlaced video, which gets a frame for each field.
+#: FFmpeg's filter for interlaced video, which makes a frame of each field.
 FRAME_PER_FIELD = "bwdif=mode=send_field"
 
 

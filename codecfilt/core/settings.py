@@ -1,4 +1,7 @@
-"""Every setting of a job, checked once. The names are those of the command line's flags."""
+"""What the user asked for, checked once and never rewritten. The names are those of the command line's flags.
+
+What follows from these and from the source is in `plan.Plan`.
+"""
 
 import os
 from collections.abc import Callable, Collection, Mapping
@@ -27,7 +30,6 @@ _PURPOSE_DEFAULTS: dict[Any, dict[str, Any]] = {
 ESTIMATORS = ("profile", "pca", "median")
 
 FILTER, INPUT, ENCODER, OUTPUT = "filter", "input", "encoder", "output"
-FOUND = "found"
 
 
 def _setting(group: str, default: Any = None, parse: Callable[[Any, str], Any] = lambda value, _: str(value)) -> Any:
@@ -47,7 +49,7 @@ def _grain(value: Any, name: str) -> int | str:
     if (text := parsing.word(value)).endswith("%"):
         percent = parsing.number(text[:-1].strip(), f"the per cent in {name}", 0, 200)
         return f"{percent:g}%" if percent else 0
-    return "auto" if text == "auto" else parsing.whole(value, name, 0, 50)
+    return "auto" if text == "auto" else parsing.integer(value, name, 0, 50)
 
 
 def _crop(value: Any, name: str) -> str:
@@ -83,11 +85,11 @@ class Settings:
     repair: str = _setting(FILTER, repairs.NONE, repairs.parse)
     dither: str = _setting(FILTER, "auto", _one_of(DITHER_MODES))
     #: 0 for every core.
-    threads: int = _setting(FILTER, 0, lambda value, name: parsing.whole(value, name, 0, 1024))
+    threads: int = _setting(FILTER, 0, lambda value, name: parsing.integer(value, name, 0, 1024))
 
     start: float = _setting(INPUT, 0.0, parsing.seconds)
     duration: float | None = _setting(INPUT, None, _positive_time)
-    video_stream: int | None = _setting(INPUT, None, parsing.whole)
+    video_stream: int | None = _setting(INPUT, None, parsing.integer)
     input_size: tuple[int, int] | None = _setting(INPUT, None, parsing.size)
     input_pix_fmt: str | None = _setting(INPUT, None, parsing.pixel_format)
     input_rate: Fraction | None = _setting(INPUT, None, parsing.rate)
@@ -123,11 +125,6 @@ class Settings:
     subtitles: bool = _setting(OUTPUT, True, parsing.flag)
     strict: bool = _setting(OUTPUT, False, parsing.flag)
     verify: bool | None = _setting(OUTPUT, None, parsing.flag)
-
-    #: No option, but a finding of --crop auto: what is brighter than this many levels above black is no bar.
-    bar_limit: float | None = _setting(FOUND)
-    #: Nor is this: how --deinterlace has taken the video, once its filters have joined `pre_vf` and `post_vf`.
-    scan: str | None = _setting(FOUND)
 
     @classmethod
     def of(cls, options: Mapping[str, Any], groups: Collection[str] = (FILTER, INPUT, ENCODER, OUTPUT)) -> "Settings":
@@ -192,7 +189,7 @@ class Settings:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the settings as JSON values that `of` takes back, but for passwords."""
-        values = {item.name: getattr(self, item.name) for item in fields(self) if item.metadata["group"] != FOUND}
+        values = {item.name: getattr(self, item.name) for item in fields(self)}
         values["input_options"] = self.input_options and hidden_options(self.input_options)
         if self.profile is not None and not isinstance(self.profile, str):
             values["profile"] = self.profile.to_dict()

@@ -78,7 +78,10 @@ def available_cores() -> int:
 
 
 def cpu_quota(groups: Path = Path("/proc/self/cgroup"), mounted: Path = Path("/sys/fs/cgroup")) -> float:
-    """Return the tightest limit on our control group or one above it, in cores."""
+    """Return the tightest CPU limit on our control group or one above it, in cores.
+
+    loky's `cpu_count` reads only the root group, and so misses a limit on a pod or on a systemd slice.
+    """
     least = math.inf
     for line in _text(groups).splitlines():
         _, controllers, path = line.split(":", 2)
@@ -315,11 +318,6 @@ def can_write(folder: Path) -> bool:
         except OSError:
             return False
     return True
-
-
-def cache_home() -> Path:
-    usual = {"win32": os.environ.get("LOCALAPPDATA"), "darwin": "~/Library/Caches"}.get(sys.platform)
-    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser(usual or "~/.cache"))
 
 
 def folder_for_c_library(preferred: Path) -> Path:

@@ -1,11 +1,9 @@
-"""One input through the filter and the encoder into one output."""
+"""One input through the filter and the encoder into its output files."""
 
 import contextlib
-import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, fields
-from fractions import Fraction
 from typing import Any
 
 from codecfilt.core import files
@@ -17,23 +15,23 @@ from codecfilt.core.notices import as_json
 from codecfilt.core.passwords import hidden
 from codecfilt.encode.cache import FrameCache
 from codecfilt.encode.job import Job
-from codecfilt.encode.ranges import Span, Tuner, WholeInput
-from codecfilt.encode.run import encode_range
+from codecfilt.encode.opening import Opening
+from codecfilt.encode.ranges import EntireInput, Span
+from codecfilt.encode.run import encode_outputs
 from codecfilt.encode.sinks import MuxerSink, Sink
 from codecfilt.encode.stats import Stats
 from codecfilt.grain.av1 import grain_table
 from codecfilt.media import names
-from codecfilt.media.input import live
 from codecfilt.media.input.index import excerpt_bytes
+from codecfilt.media.input.reader import Reader
 from codecfilt.media.output.destination import Destination, open_destination, size_on_disk, spooled
-from codecfilt.media.output.muxer import Muxer
 from codecfilt.media.output.recording import Recording
-from codecfilt.media.video import Video
+from codecfilt.plan.plan import OutputPlan
 
 #: Takes an encode's statistics and the bytes of its whole file. If it raises, nothing is left, not even in a pipe.
 Check = Callable[[Stats, int], None]
-#: Takes the job, its finished file and its statistics, and returns the verdict. If it raises, nothing is left either.
-ReadBack = Callable[[Job, str, Stats], dict[str, Any]]
+#: Takes the job, an output, its finished file and its statistics. Returns the verdict, or raises as a `Check` may.
+ReadBack = Callable[[Job, OutputPlan, str, Stats], dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -106,73 +104,98 @@ class OutputFile:
         cache: FrameCache | None = None,
         frame_count: int = 0,
         scorers: Sequence[Sink] = (),
-        tuner: Tuner | None = None,
-        decide: Callable[[Job, Video], tuple[Job, Video]] | None = None,
     ) -> TranscodeResult:
-        """Make one attempt at the output. A `cache` needs the input's `frame_count`.
-
-        For a pipe, `decide` settles the job on the first frames that are read, and `tuner` on those that are prepared.
-        """
-        is_live = live.is_live(job.source)
-        records = is_live and not names.is_stream(job.target)
-        recording = Recording(job.target, job.container, self.overwrite, job.notices) if records else None
+        """Make one attempt at the only output of a job that reads a file. A `cache` needs the input's `frame_count`."""
         with job.reader(all_streams=True) as reader:
-            muxer = Muxer(job.target, job.container, reader, job.settings, job.notices)
-            with recording or self._destination(job, bool(check)) as destination, contextlib.ExitStack() as stack:
-                stack.callback(muxer.abandon)
-                expected = reader.expected_frames
-                job, video = decide(job, reader.video()) if decide else (job, None)
-                frames = WholeInput(Span(0, frame_count), reader, tuner, video)
-                sink = MuxerSink(muxer, destination)
-                report = functools.partial(_report, job, sink, expected and expected / reader.rate)
-                stats = encode_range(job, frames, [sink, *scorers], cache, report)
-                if recording:
-                    recording.cut_short = frames.failure is not None
-                if self.source_version and files.version_of(job.source) != self.source_version:
-                    raise files.changed_error(job.source)
-                if check:
-                    check(stats, os.stat(destination.file).st_size)
-                verdict = self.read_back(job, str(destination.file), stats) if self.read_back else None
-        plan = sink.planned
-        if self.grain_table is not None:  # after the video, which must not be lost for its sake
-            files.write_whole(self.grain_table, grain_table(stats.grain, stats.frames / plan.info.rate))
-        if is_live:
-            hung_up = bool(reader.damage.hung_up or (names.is_url(job.source) and not expected))
-            _report_ending(job, frames.failure, hung_up, recording.name if recording else job.target, stats.frames)
-        return TranscodeResult(
-            source=hidden(job.source),
-            target=job.target,
-            frames=stats.frames,
-            width=plan.info.width,
-            height=plan.info.height,
-            codec=plan.encoder.name,
-            pix_fmt=plan.pix_fmt,
-            source_bytes=size_on_disk(job.source),
-            bytes=size_on_disk(self.path),
-            video_bytes=int(stats.video_bytes),
-            codec_vector_share=stats.codec_vector_share,
-            timings={"total": stats.elapsed, **stats.timings},
-            settings=job.settings.to_dict(),
-            excerpt_bytes=excerpt_bytes(job.source, job.settings),
-            scan=job.settings.scan,
-            verdict=verdict,
-            **as_json(job.notices.all),
-            **vars(stats.filter),
-        )
+            return write_files(job, [self], reader, check=check, cache=cache, frame_count=frame_count, scorers=scorers)[
+                0
+            ]
 
     @contextlib.contextmanager
-    def _destination(self, job: Job, checked: bool) -> Iterator[Destination]:
+    def _destination(self, job: Job, output: OutputPlan, is_checked: bool) -> Iterator[Destination]:
         mode = files.mode_as_private_as(job.source)
         with (
-            open_destination(self.path, job.container.muxer == "image2", job.target, self.overwrite, mode) as final,
-            spooled(final) if checked and not final.seekable else contextlib.nullcontext(final) as destination,
+            open_destination(self.path, output.container.is_pictures, output.target, self.overwrite, mode) as final,
+            spooled(final) if is_checked and not final.seekable else contextlib.nullcontext(final) as destination,
         ):
             yield destination
 
 
-def _report(job: Job, sink: MuxerSink, seconds: Fraction | int | None, done: int) -> None:
-    """As a closure, this would keep the encoder and its files open for as long as an error's traceback lives."""
-    job.control.report(ENCODE, done, None if seconds is None else round(seconds * sink.info.rate))
+def write_files(
+    job: Job,
+    output_files: Sequence[OutputFile],
+    reader: Reader,
+    opening: Opening | None = None,
+    *,
+    check: Check | None = None,
+    cache: FrameCache | None = None,
+    frame_count: int = 0,
+    scorers: Sequence[Sink] = (),
+) -> list[TranscodeResult]:
+    """Write each of the plan's outputs into its file. None gets its name before all have been written and checked.
+
+    Live input comes with its `opening`. The `check` and the `scorers` are for the first output.
+    """
+    outputs, sinks, recordings = job.plan.outputs, list[MuxerSink](), dict[int, Recording]()
+    with contextlib.ExitStack() as stack:
+        for place, (output, file) in enumerate(zip(outputs, output_files, strict=True)):
+            muxer = job.muxer(output, reader)
+            if opening and not names.is_stream(output.target):
+                recordings[place] = Recording(output.target, output.container, file.overwrite, job.notices)
+            destination = recordings.get(place) or file._destination(job, output, bool(check))
+            sinks.append(MuxerSink(muxer, stack.enter_context(destination)))
+            stack.callback(muxer.abandon)
+        frames = EntireInput(Span(0, frame_count), reader, opening.replay() if opening else None)
+        count = reader.expected_frames
+        expected = count and round(count / reader.rate * job.output.info.rate)
+        all_sinks = [list[Sink]([sinks[0], *scorers]), *(list[Sink]([sink]) for sink in sinks[1:])]
+        all_stats = encode_outputs(
+            job, frames, all_sinks, cache, lambda done: job.control.report(ENCODE, done, expected)
+        )
+        for recording in recordings.values():
+            recording.cut_short = frames.failure is not None
+        if any(each.source_version not in (None, files.version_of(job.source)) for each in output_files):
+            raise files.changed_error(job.source)
+        if check:
+            check(all_stats[0], os.stat(sinks[0].destination.file).st_size)
+        verdicts = [
+            file.read_back(job, output, str(sink.destination.file), stats) if file.read_back else None
+            for file, output, sink, stats in zip(output_files, outputs, sinks, all_stats, strict=True)
+        ]
+    for file, output, stats in zip(output_files, outputs, all_stats, strict=True):
+        if file.grain_table is not None:  # after the video, which must not be lost for the table's sake
+            files.write_atomically(file.grain_table, grain_table(stats.grain, stats.frames / output.encoding.info.rate))
+    if opening:
+        hung_up = bool(reader.damage.hung_up or (names.is_url(job.source) and not count))
+        name = recordings[0].name if 0 in recordings else job.output.target
+        _report_ending(job, frames.failure, hung_up, name, all_stats[0].frames)
+    return [_result(job, *each) for each in zip(output_files, outputs, all_stats, verdicts, strict=True)]
+
+
+def _result(
+    job: Job, file: OutputFile, output: OutputPlan, stats: Stats, verdict: dict[str, Any] | None
+) -> TranscodeResult:
+    encoding, scan = output.encoding, job.plan.input.scan
+    return TranscodeResult(
+        source=hidden(job.source),
+        target=output.target,
+        frames=stats.frames,
+        width=encoding.info.width,
+        height=encoding.info.height,
+        codec=encoding.encoder.name,
+        pix_fmt=encoding.pix_fmt,
+        source_bytes=size_on_disk(job.source),
+        bytes=size_on_disk(file.path),
+        video_bytes=int(stats.video_bytes),
+        codec_vector_share=stats.codec_vector_share,
+        timings={"total": stats.elapsed, **stats.timings},
+        settings=job.plan.settings_used(output),
+        excerpt_bytes=excerpt_bytes(job.source, job.settings),
+        scan=str(scan) if scan else None,
+        verdict=verdict,
+        **as_json(job.notices.all),
+        **vars(stats.filter),
+    )
 
 
 def _report_ending(job: Job, failure: CodecfiltError | None, hung_up: bool, name: str, count: int) -> None:

@@ -8,34 +8,32 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from codecfilt.core import process, scratch
-from codecfilt.core.encoders import Encoder
-from codecfilt.core.settings import Settings
 from codecfilt.encode.job import Job
-from codecfilt.media.output.encoder_options import with_params
+from codecfilt.media.output.encoder_config import EncoderConfig
 
 # A greater miss than this factor is not the rate control's: the pictures need no more, or cannot do with less.
 MOST_CORRECTION = 2.0
 
 
 @contextlib.contextmanager
-def final_pass(job: Job, encoder: Encoder, first_pass: Callable[[Job], float]) -> Iterator[Job]:
-    """Give the job for the real encode. With two passes, run `first_pass` before, which returns its bitrate.
+def final_pass(job: Job, first_pass: Callable[[Job], float]) -> Iterator[Job]:
+    """Yield the job for the real encode. With two passes, run `first_pass` before, which returns its bitrate.
 
-    An encoder whose statistics PyAV cannot fetch is told how far it missed instead.
+    For an encoder whose statistics PyAV cannot fetch, the first pass only shows by how much it misses the bitrate.
     """
-    settings = job.settings
-    if not (settings.two_pass and settings.bitrate):
+    config, rate = job.output.config, job.output.rate
+    if not (rate.two_pass and rate.bitrate):
         yield job
-    elif not encoder.two_pass:
-        yield job.with_settings(bitrate=round(settings.bitrate * bounded(settings.bitrate / first_pass(job))))
+    elif not config.encoder.two_pass:
+        yield job.with_rate(bitrate=round(rate.bitrate * bounded(rate.bitrate / first_pass(job))))
     else:
         with scratch.folder() as folder:
             stats = os.path.join(folder, "stats")
             with _encoder_freed():
-                first_pass(replace(job, settings=_for_pass(1, encoder, settings, stats)))
+                first_pass(job.with_plan(job.plan.with_config(_for_pass(1, config, stats))))
             scratch.check_room(folder)
             with _encoder_freed():
-                yield replace(job, settings=_for_pass(2, encoder, settings, stats))
+                yield job.with_plan(job.plan.with_config(_for_pass(2, config, stats)))
 
 
 @contextlib.contextmanager
@@ -50,13 +48,12 @@ def _encoder_freed() -> Iterator[None]:
         process.release_memory()
 
 
-def _for_pass(number: int, encoder: Encoder, settings: Settings, stats: str) -> Settings:
-    if encoder.two_pass == "flags":
-        given = dict(settings.encoder_options or {})
-        flags = f"{given.get('flags', '')}+pass{number}"
-        return replace(settings, encoder_options=given | {"flags": flags, "stats": stats})
+def _for_pass(number: int, config: EncoderConfig, stats: str) -> EncoderConfig:
+    if config.encoder.two_pass == "flags":
+        flags = f"{config.options.get('flags', '')}+pass{number}"
+        return replace(config, options={**config.options, "flags": flags, "stats": stats})
     escaped = re.sub(r"([\\:'=])", r"\\\1", stats)
-    return with_params(encoder, settings, f"pass={number}:stats={escaped}:slow-firstpass=0")
+    return config.with_params(f"pass={number}:stats={escaped}:slow-firstpass=0")
 
 
 def bounded(factor: float) -> float:

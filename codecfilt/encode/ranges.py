@@ -1,22 +1,27 @@
 """The ranges of an input's frames that are encoded: all of them, or an excerpt. A batch adds its chunks."""
 
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 from codecfilt.core.errors import CodecfiltError
 from codecfilt.core.frame import Frame
-from codecfilt.encode.accounting import DECODING, FrameCounts
-from codecfilt.encode.chains import decoded_ahead
+from codecfilt.encode.accounting import CROPPING, DECODING, FINISHING, FrameCounts
 from codecfilt.encode.job import Job
-from codecfilt.media.input import live
 from codecfilt.media.input.reader import Reader
-from codecfilt.media.output.headers import SPHERICAL, STEREO, HeaderCopy
 from codecfilt.media.video import Video
 from codecfilt.pipeline.wiring import Pipeline
+from codecfilt.plan.chains import prepared
+from codecfilt.plan.plan import InputPlan, OutputPlan
 
-#: Looks at a video's first frames. It returns the video whole, and a value for --tune-for.
-Tuner = Callable[[Job, Video], tuple[Video, str]]
+
+def decoded_ahead(video: Video, reader: Reader, pipeline: Pipeline, plan: InputPlan, threads: int) -> Video:
+    """Return the reader's `video` as `prepared` does, made on a thread of its own where that pays."""
+    video, scheduler = prepared(video, plan, threads, reader.notices), pipeline.scheduler
+    only_copies = reader.codec == "rawvideo" and not plan.chain and os.path.isfile(reader.name)
+    run = scheduler.stopwatch.timed if only_copies and not scheduler.has_spare_threads else scheduler.ahead
+    return Video(video.info, run(video.frames, "decode"))
 
 
 class Span(NamedTuple):
@@ -42,15 +47,14 @@ class FrameRange:
         """Return frames that a cache has given in place of those of `read`."""
         return video
 
-    def tuned(self, job: Job, video: Video) -> tuple[Video, str]:
-        return video, job.settings.tune_for
-
     def trimmed(self, video: Video) -> Video:
         """Return the filtered frames without those that were read only for their neighbours' sake."""
         return video
 
-    def check(self, job: Job, counts: FrameCounts, written: int) -> None:
-        counts.check(job.source, job.settings, written)
+    def check(self, job: Job, output: OutputPlan, counts: FrameCounts, written: int) -> None:
+        """Raise unless each frame that was read has been written, or dropped or repeated as the plan asks."""
+        asked = [CROPPING] * bool(job.plan.input.chain) + [FINISHING] * output.finishing.may_change_count
+        counts.check(job.source, asked, written)
 
 
 @dataclass
@@ -65,28 +69,22 @@ class Excerpt(FrameRange):
 
 
 @dataclass
-class WholeInput(FrameRange):
+class EntireInput(FrameRange):
     """Reads all the frames of a reader that passes the other streams on as well."""
 
     reader: Reader
-    tuner: Tuner | None = None
-    #: The reader's frames, if some have been looked at.
+    #: The reader's video, if its start has been read already.
     video: Video | None = None
     #: What ended live input early.
     failure: CodecfiltError | None = None
 
     def read(self, job: Job, pipeline: Pipeline, counts: FrameCounts) -> Video:
-        video = decoded_ahead(
-            counts.after(DECODING, self.video or self.reader.video()), self.reader, pipeline, job.settings
-        )
-        report_uncarried(self.reader, job)
-        return Video(video.info, self._until_failure(video.frames)) if live.is_live(job.source) else video
+        video = counts.after(DECODING, self.video or self.reader.video(coded=job.plan.source.coded))
+        video = decoded_ahead(video, self.reader, pipeline, job.plan.input, job.settings.threads)
+        return Video(video.info, self._until_failure(video.frames)) if job.plan.source.is_live else video
 
     def from_cache(self, video: Video) -> Video:
         return replace(video, frames=self.reader.beside(video))
-
-    def tuned(self, job: Job, video: Video) -> tuple[Video, str]:
-        return self.tuner(job, video) if self.tuner else super().tuned(job, video)
 
     def _until_failure(self, frames: Iterator[Frame]) -> Iterator[Frame]:
         """End the frames at an error in reading, so that those under way still reach the file."""
@@ -94,12 +92,3 @@ class WholeInput(FrameRange):
             yield from frames
         except CodecfiltError as error:
             self.failure = error
-
-
-def report_uncarried(reader: Reader, job: Job) -> None:
-    if reader.uncarried:
-        kept = HeaderCopy(reader, job.container, job.target, job.settings).kept_layouts
-        for what in (what for what in reader.uncarried if what not in kept):
-            way_out = "keep the source if you need it"
-            way_out = "the source's own format keeps one, without a crop" if what in (STEREO, SPHERICAL) else way_out
-            job.notices.lost("side_data", f"{job.target}: the source's {what} is dropped; {way_out}")

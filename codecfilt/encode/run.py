@@ -1,40 +1,42 @@
-"""Filtering and encoding a range of frames into sinks. Files, chunks, trials and first passes all come here."""
+"""Filtering a range of frames once, and encoding it for each output. Files, chunks and trials all come here."""
 
 import contextlib
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
+from codecfilt.core.errors import CodecfiltError
 from codecfilt.core.frame import bare
 from codecfilt.encode.accounting import CROPPING, FILTERING, FINISHING, FrameCounts
 from codecfilt.encode.cache import FrameCache
-from codecfilt.encode.captions import CaptionWriter
-from codecfilt.encode.chains import finished
 from codecfilt.encode.job import Job
 from codecfilt.encode.ranges import FrameRange
 from codecfilt.encode.sinks import MuxerSink, Sink
 from codecfilt.encode.stats import Stats
 from codecfilt.grain.scenes import noted, with_grain
-from codecfilt.grain.signalling import Signaller
 from codecfilt.media import graph
 from codecfilt.media.av_types import Picture
-from codecfilt.media.input.live import is_live
+from codecfilt.media.frame_data.grain import FilmGrain
+from codecfilt.media.frame_data.writing import FrameDataWriter
 from codecfilt.media.output import y4m
 from codecfilt.media.output.conform import Conformer, with_held_end_stored_last
-from codecfilt.media.output.containers import Y4M
-from codecfilt.media.output.encoder_plan import EncoderPlan, choose_encoder, plan_encoder
 from codecfilt.media.output.encoding import encode
-from codecfilt.media.video import Video
+from codecfilt.media.video import Extent, Video
 from codecfilt.pipeline.scan import with_flag_watched
+from codecfilt.pipeline.threads import branches
 from codecfilt.pipeline.wiring import Pipeline
+from codecfilt.plan.chains import finished
+from codecfilt.plan.plan import OutputPlan
 
 
 @dataclass(frozen=True)
-class _Filtered(Video):
-    """Holds frames as the encoder takes them, with what made them. A cache gives all this back for a second pass."""
+class _Finished(Video):
+    """Holds frames as one encoder takes them, with what made them. A cache gives all this back for a second pass."""
 
     pipeline: Pipeline
-    counts: FrameCounts
+    #: The counts of the steps that all outputs share, and that of this output's own frames.
+    shared_counts: FrameCounts
+    own_count: Extent
 
 
 def encode_range(
@@ -44,90 +46,128 @@ def encode_range(
     cache: FrameCache | None = None,
     progress: Callable[[int], object] | None = None,
 ) -> Stats:
-    """Filter and encode `frames` into the `sinks`, and tell `progress` how many are done.
-
-    A `cache` spares work when the range is encoded again. Between two passes it holds the filtered frames. Otherwise it
-    holds the analysed ones, since another CRF needs other filtering.
-    """
-    started, stats = time.perf_counter(), Stats()
-    with contextlib.ExitStack() as stack:
-        kept = cache.get(frames.span) if cache else None
-        video = kept and frames.from_cache(kept)
-        if not isinstance(video, _Filtered):
-            video = _filtered(
-                job, frames, sinks, video, cache, stack.enter_context(Pipeline(job.settings, job.control))
-            )
-        pipeline, counts, plan = video.pipeline, video.counts, sinks[0].plan(job, video.info)
-        if frames.is_trial:
-            plan = replace(plan, signals_grain=False)
-        elif job.wants_grain_table:
-            video = replace(video, frames=noted(video.frames, video.info, stats.grain))
-        for stats.frames, stats.video_bytes in pipeline.stopwatch.timed(
-            encode_steps(job, video, plan, sinks), "encode"
-        ):
-            if progress:
-                progress(stats.frames)
-        frames.check(job, counts, stats.frames)
-    stats.duration = counts[FINISHING].seconds(video.info)
-    stats.filter, stats.codec_vector_share = pipeline.stats, pipeline.codec_vector_share
-    stats.elapsed, stats.timings = time.perf_counter() - started, pipeline.stopwatch.seconds
+    """Do `encode_outputs` for a job with one output."""
+    (stats,) = encode_outputs(job, frames, [sinks], cache, progress)
     return stats
 
 
-def _filtered(
+def encode_outputs(
+    job: Job,
+    frames: FrameRange,
+    sinks: Sequence[Sequence[Sink]],
+    cache: FrameCache | None = None,
+    progress: Callable[[int], object] | None = None,
+) -> list[Stats]:
+    """Filter `frames`, and encode them into the `sinks` of each output. `progress` gets the first output's count.
+
+    A `cache` spares work when the range is encoded again. Between two passes of one output it holds the finished
+    frames. Otherwise it holds the analysed ones, since another CRF needs other filtering.
+    """
+    started, outputs = time.perf_counter(), job.plan.outputs
+    if frames.is_trial:  # synthetic grain would count against its score
+        outputs = tuple(replace(each, encoding=replace(each.encoding, signals_grain=False)) for each in outputs)
+    all_stats = [Stats() for _ in outputs]
+    with contextlib.ExitStack() as stack:
+        kept = cache.get(frames.span) if cache else None
+        cached = kept and frames.from_cache(kept)
+        if isinstance(cached, _Finished):
+            videos = [cached]
+        else:
+            pipeline = stack.enter_context(Pipeline(job.settings, job.plan.filter, job.control))
+            videos = _finished(job, frames, [sink for own in sinks for sink in own], cached, cache, pipeline)
+        pipeline, encodes = videos[0].pipeline, {}
+        for place, (output, video, stats) in enumerate(zip(outputs, videos, all_stats, strict=True)):
+            if job.wants_grain_table and not frames.is_trial:
+                video = replace(video, frames=noted(video.frames, video.info, stats.grain))
+            encodes[place] = pipeline.scheduler.stopwatch.timed(
+                encode_steps(job, output, video, sinks[place]), "encode"
+            )
+        while encodes:  # the output that is furthest behind goes next, so that few filtered frames wait for it
+            place = min(encodes, key=lambda place: videos[place].own_count.end_seconds(videos[place].info))
+            if (step := next(encodes[place], None)) is None:
+                del encodes[place]
+                continue
+            all_stats[place].frames, all_stats[place].video_bytes = step
+            if progress and not place:
+                progress(step[0])
+    for output, video, stats in zip(outputs, videos, all_stats, strict=True):
+        frames.check(job, output, FrameCounts(video.shared_counts | {FINISHING: video.own_count}), stats.frames)
+        stats.duration = video.own_count.seconds(video.info)
+        stats.filter, stats.codec_vector_share = pipeline.stats, pipeline.tally.codec_vector_share
+        stats.elapsed, stats.timings = time.perf_counter() - started, pipeline.scheduler.stopwatch.seconds
+    return all_stats
+
+
+def _finished(
     job: Job,
     frames: FrameRange,
     sinks: Sequence[Sink],
     video: Video | None,
     cache: FrameCache | None,
     pipeline: Pipeline,
-) -> _Filtered:
-    """Return the range as the encoder takes it. `video` is what the cache had of it."""
-    settings, counts, span = job.settings, FrameCounts(), frames.span
+) -> list[_Finished]:
+    """Return the range as each output's encoder takes it. `video` is what the cache had of it."""
+    plan, settings, counts, span = job.plan, job.settings, FrameCounts(), frames.span
     if frames.is_trial:
-        pipeline.stay_on_this_thread()
+        pipeline.scheduler.stay_on_this_thread()
     if video is None:
         video = frames.read(job, pipeline, counts)
-        if pipeline.filters and settings.scan is None and not frames.is_trial:
+        if pipeline.filters and plan.input.scan is None and not frames.is_trial:
             video = Video(video.info, with_flag_watched(video.frames, video.info.field_order, job.source, job.notices))
-        if cache and not settings.two_pass:
+        if cache and not plan.output.rate.two_pass:
             video = cache.keeping(span, pipeline.analyse_video(video), span.length)
     video = counts.after(CROPPING, video)
     for sink in sinks:
         video = sink.watch_input(video)
-    video, tune_for = frames.tuned(job, video)
-    video = counts.after(FILTERING, pipeline.filter_video(video, job.container, tune_for))
-    if (settings.grain_share or job.wants_grain_table) and not frames.is_trial:
-        unchecked = replace(settings, grain=0, codec=choose_encoder(job.container, settings, video.info).name)
-        video = with_grain(video, settings, plan_encoder(video.info, job.container, unchecked).info.pixels.subsampling)
-    video = counts.after(FINISHING, frames.trimmed(finished(video, settings, job.notices)))
-    made = _Filtered(video.info, map(bare, video.frames), pipeline, counts)
-    return cache.keeping(span, made, span.length) if cache and settings.two_pass else made
+    filtered, videos = counts.after(FILTERING, pipeline.filter_video(video)), []
+    for output, branch in zip(plan.outputs, branches(filtered.frames, len(plan.outputs)), strict=True):
+        video = Video(filtered.info, branch)
+        if (settings.grain_share or job.wants_grain_table) and not frames.is_trial:
+            video = with_grain(
+                video, settings, output.finishing.chain, output.encoding.info, plan.filter.is_low_latency
+            )
+        video = frames.trimmed(finished(video, output.finishing, settings.threads, job.notices))
+        _check_as_planned(video, output)
+        videos.append(
+            _Finished(video.info, map(bare, map((extent := Extent()).add, video.frames)), pipeline, counts, extent)
+        )
+    if cache and plan.output.rate.two_pass and len(videos) == 1:
+        return [cache.keeping(span, videos[0], span.length)]
+    return videos
 
 
-def encode_steps(job: Job, video: Video, plan: EncoderPlan, sinks: Sequence[Sink]) -> Iterator[tuple[int, int]]:
-    """Encode filtered frames into the `sinks`, one in each step. Yield the frames and the bytes of video so far."""
-    output, threads = sinks[0], job.settings.threads
-    video = output.conform(job, video, plan)
-    if job.container is Y4M and isinstance(output, MuxerSink):  # it needs neither encoder nor muxer
-        video = Video(video.info, map(CaptionWriter(job, None).noted, video.frames))
-        with open(output.destination.file, "wb", closefd=not isinstance(output.destination.file, int)) as file:
+def _check_as_planned(video: Video, output: OutputPlan) -> None:
+    """The plan was made with blank frames, and a chain's expressions may go by what real ones show."""
+    if any(getattr(video.info, name) != getattr(output.info, name) for name in ("width", "height", "time_base")):
+        raise CodecfiltError(
+            f"{output.target}: the size or rate that the filter chains give depends on the frames; "
+            "end --post-vf with a scale filter of a fixed size"
+        )
+
+
+def encode_steps(job: Job, output: OutputPlan, video: Video, sinks: Sequence[Sink]) -> Iterator[tuple[int, int]]:
+    """Encode finished frames into one output's `sinks`, a frame in each step. Yield the frames and bytes so far."""
+    first, plan, threads = sinks[0], output.encoding, job.settings.threads
+    video = first.conform(job, output, video)
+    left_out = [] if plan.signals_grain else [FilmGrain.key]
+    if output.container.is_y4m and isinstance(first, MuxerSink):  # it needs neither encoder nor muxer
+        writer = FrameDataWriter(None, plan.info, left_out, output.target, job.notices)
+        video = Video(video.info, map(writer.noted, video.frames))
+        with open(first.destination.file, "wb", closefd=not isinstance(first.destination.file, int)) as file:
             yield from y4m.write(graph.apply(video, plan.conversion, threads), plan.info, file)
         return
-    stream, written = output.open(job, plan), 0
+    stream, written = first.open(job, output), 0
     for sink in sinks:
         sink.start(plan, stream)
-    signaller = Signaller(stream, plan, job.target) if plan.signals_grain else None
-    frames = map(signaller.noted, video.frames) if signaller else video.frames
-    captions = CaptionWriter(job, stream)
-    pictures: Iterator[Picture] = map(Conformer(video.info, plan, threads).convert, map(captions.noted, frames))
-    if job.container.is_quicktime and not is_live(job.source):
+    writer = FrameDataWriter(stream, plan.info, left_out, output.target, job.notices)
+    pictures: Iterator[Picture] = map(Conformer(video.info, plan, threads).convert, map(writer.noted, video.frames))
+    if output.container.is_quicktime and not job.plan.source.is_live:
         pictures = with_held_end_stored_last(pictures, video.info.frame_duration)
-    for earlier, packets in enumerate(encode(pictures, stream, job.target, job.control.check)):
-        packets = list(map(captions.written, map(signaller.signalled, packets) if signaller else packets))
+    for earlier_frames, packets in enumerate(encode(pictures, stream, output.target, job.control.check)):
+        packets = list(map(writer.written, packets))
         written += sum(packet.size for packet in packets)
-        for sink in reversed(sinks):  # a muxer takes the packets' data away
+        for sink in reversed(sinks):  # the first may be a muxer, which changes the packets
             sink.write(packets)
-        yield earlier, written  # the last round is the encoder's flush, so the count ends right
+        yield earlier_frames, written  # the last round is the encoder's flush, so the count ends right
     for sink in sinks:
         sink.finish()

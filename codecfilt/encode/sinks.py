@@ -6,33 +6,31 @@ from dataclasses import dataclass
 from typing import BinaryIO
 
 from codecfilt.encode.job import Job
-from codecfilt.grain.signalling import announce_grain
 from codecfilt.media import names
 from codecfilt.media.av_types import Packet, Picture, VideoStream, video_codec
 from codecfilt.media.output import conform, packet_log
 from codecfilt.media.output.destination import Destination
-from codecfilt.media.output.encoder_plan import EncoderPlan, plan_encoder
+from codecfilt.media.output.encoder_plan import EncoderPlan
 from codecfilt.media.output.encoding import add_video_stream, detached_stream
-from codecfilt.media.output.losses import plan_and_warn
 from codecfilt.media.output.muxer import Muxer
-from codecfilt.media.video import Video, VideoInfo
+from codecfilt.media.video import Video
+from codecfilt.plan.plan import OutputPlan
 
 
 class Sink:
-    """Takes packets and keeps none. An encode asks only its first sink to `plan`, `conform` and `open`."""
+    """Takes an output's packets and keeps none. Only the first sink of an output is asked to `conform` and `open`."""
 
     def watch_input(self, video: Video) -> Video:
         """Return the frames that are about to be filtered."""
         return video
 
-    def plan(self, job: Job, info: VideoInfo) -> EncoderPlan:
-        return plan_encoder(info, job.container, job.settings)
-
-    def conform(self, job: Job, video: Video, plan: EncoderPlan) -> Video:
+    def conform(self, job: Job, output: OutputPlan, video: Video) -> Video:
+        """Return the finished frames as the encoder is to get them."""
         return video
 
-    def open(self, job: Job, plan: EncoderPlan) -> VideoStream:
-        return announce_grain(detached_stream(plan, job.settings, job.target), plan, job.target)
+    def open(self, job: Job, output: OutputPlan) -> VideoStream:
+        """Return the stream whose encoder makes the packets."""
+        return detached_stream(output.encoding, job.settings.codec_threads, output.target)
 
     def start(self, plan: EncoderPlan, stream: VideoStream) -> None:
         self._plan, self._stream = plan, stream
@@ -51,7 +49,7 @@ class SizeCounter(Sink):
     def write(self, packets: list[Packet]) -> None:
         self.sizes += [packet.size for packet in packets]
 
-    def as_part_of_whole(self) -> float:
+    def as_part_of_file(self) -> float:
         """Return an excerpt's bytes, with its opening keyframe counted only as often as the whole would have one."""
         if len(self.sizes) < 2:
             return sum(self.sizes)
@@ -90,8 +88,8 @@ class PacketLog(Sink):
     file: BinaryIO
     headers: str = ""
 
-    def open(self, job: Job, plan: EncoderPlan) -> VideoStream:
-        stream = announce_grain(detached_stream(plan, job.settings, job.target, job.container), plan, job.target)
+    def open(self, job: Job, output: OutputPlan) -> VideoStream:
+        stream = detached_stream(output.encoding, job.settings.codec_threads, output.target, output.container)
         self.headers = packet_log.headers_of(stream)
         return stream
 
@@ -107,21 +105,20 @@ class MuxerSink(Sink):
     muxer: Muxer
     destination: Destination
 
-    def plan(self, job: Job, info: VideoInfo) -> EncoderPlan:
-        self.info, self.planned = info, plan_and_warn(info, job.target, job.container, job.settings, job.notices)
-        return self.planned
-
-    def conform(self, job: Job, video: Video, plan: EncoderPlan) -> Video:
+    def conform(self, job: Job, output: OutputPlan, video: Video) -> Video:
+        plan, container, target = output.encoding, output.container, output.target
+        job.warn_of_plan(output, self.muxer)
         if plan.counts_frames:
-            video = conform.at_planned_rate(video, plan, job.container, self.muxer.has_audio, job.target, job.notices)
-        if job.container.muxer == "image2" and not names.is_sequence(job.target):
-            video = Video(video.info, conform.only_one(video.frames, job.target))
+            video = conform.at_planned_rate(video, plan, container, self.muxer.has_audio, target, job.notices)
+        if container.is_pictures and not names.is_sequence(target):
+            video = Video(video.info, conform.only_one(video.frames, target))
         return video
 
-    def open(self, job: Job, plan: EncoderPlan) -> VideoStream:
+    def open(self, job: Job, output: OutputPlan) -> VideoStream:
+        threads = job.settings.codec_threads
         stream = self.muxer.open(
             self.destination,
-            lambda output: announce_grain(add_video_stream(output, plan, job.settings, job.target), plan, job.target),
+            lambda file: add_video_stream(file, output.container, output.encoding, threads, output.target),
         )
         assert stream
         return stream

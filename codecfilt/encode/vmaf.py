@@ -5,10 +5,7 @@ from dataclasses import replace
 
 from codecfilt.core import scratch
 from codecfilt.core.frame import bare
-from codecfilt.core.settings import Settings
-from codecfilt.core.target import NONE
 from codecfilt.encode.cache import FrameCache
-from codecfilt.encode.chains import finished
 from codecfilt.encode.ranges import Span
 from codecfilt.encode.sinks import Decoder
 from codecfilt.media.av_types import Picture, VideoStream
@@ -19,6 +16,8 @@ from codecfilt.media.scoring import VmafScorer
 from codecfilt.media.video import Video
 from codecfilt.pipeline.threads import branches
 from codecfilt.pipeline.wiring import Pipeline
+from codecfilt.plan.chains import finished
+from codecfilt.plan.plan import Plan
 
 # One frame in this many is scored. It shares no factor with the lengths of encoders' pyramids, so it meets every layer.
 _SCORED_EVERY = 3
@@ -30,10 +29,10 @@ _LONG_FRAMES = 200  # from here on, a span counts as long
 class VmafSink(Decoder, contextlib.ExitStack):
     """Scores one encode of one `span`, inside a `with` block."""
 
-    def __init__(self, span: Span, settings: Settings, cache: FrameCache) -> None:
+    def __init__(self, span: Span, plan: Plan, cache: FrameCache) -> None:
         contextlib.ExitStack.__init__(self)
         super().__init__(self._score)
-        self._span, self._settings, self._cache = span, settings, cache
+        self._span, self._job_plan, self._settings, self._cache = span, plan, plan.settings, cache
         self.scores: list[float] = []
 
     def watch_input(self, video: Video) -> Video:
@@ -43,9 +42,9 @@ class VmafSink(Decoder, contextlib.ExitStack):
             self._reference = kept
             return video
         ours, theirs = (replace(video, frames=frames) for frames in branches(video.frames, 2))
-        untuned = self.enter_context(Pipeline(replace(self._settings, tune_for=NONE)))
-        untuned.stay_on_this_thread()
-        made = finished(untuned.filter_video(ours), self._settings)
+        untuned = self.enter_context(Pipeline(self._settings, self._job_plan.filter.untuned()))
+        untuned.scheduler.stay_on_this_thread()
+        made = finished(untuned.filter_video(ours), self._job_plan.output.finishing, self._settings.threads)
         self._reference = self._cache.keeping(key, Video(made.info, map(bare, made.frames)), self._span.length)
         return theirs
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from codecfilt.core.arrays import Array
 from codecfilt.core.noise_profile import BIN_CENTRES
-from codecfilt.grain.bitstream.av1 import BY_LUMA
-from codecfilt.grain.model import Av1Grain, Av1Plane
+from codecfilt.media.bitstream.av1 import BY_LUMA
+from codecfilt.media.bitstream.film_grain import Av1Grain, Av1Plane
 
 _MOST_LAG = 3
 _EXCITATION_SIGMA = 32.0  # of AV1's Gaussian sequence at 8 bits

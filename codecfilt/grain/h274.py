@@ -9,8 +9,8 @@ import numpy as np
 from codecfilt.core.arrays import Array
 from codecfilt.core.noise_profile import BIN_WIDTH
 from codecfilt.grain.av1 import FROM_BLACK, PlaneGrain
-from codecfilt.grain.model import H274Grain, Interval
 from codecfilt.grain.spectrum import FREQUENCIES
+from codecfilt.media.bitstream.film_grain import H274Grain, Interval
 
 CUT_OFFS = range(2, 15)
 #: Cycles per pixel: where the octaves meet in which grain is compared.

@@ -14,11 +14,12 @@ from codecfilt.core.noise_profile import BAND_SHARES, NoiseProfile, PlaneNoise
 from codecfilt.core.settings import Settings
 from codecfilt.grain.av1 import PlaneGrain, av1_grain, table_entry
 from codecfilt.grain.h274 import h274_grain
-from codecfilt.grain.model import Grain
 from codecfilt.grain.spectrum import magnified, spectrum_of
 from codecfilt.media import graph
-from codecfilt.media.output import encoder_options
-from codecfilt.media.video import Video, VideoInfo
+from codecfilt.media.bitstream.film_grain import Grain
+from codecfilt.media.frame_data.grain import FilmGrain
+from codecfilt.media.graph import Filters
+from codecfilt.media.video import Video, VideoInfo, with_data
 from codecfilt.noise.colour import as_ycbcr
 
 # Grain is the mean noise of up to this many frames, of which all but one are read ahead.
@@ -87,10 +88,10 @@ class _Maker(NamedTuple):
     black: int = 16
 
     @classmethod
-    def of(cls, info: VideoInfo, settings: Settings, stored: tuple[int, int]) -> "_Maker":
-        luma = graph.magnification(info, settings.post_vf)
-        down, across = np.multiply(luma, 2.0 ** np.subtract(info.pixels.subsampling, stored))
-        stays_full = info.full_range and info.pixels.family != "gbr" and "out_range" not in (settings.post_vf or "")
+    def of(cls, info: VideoInfo, settings: Settings, chain: Filters, stored: VideoInfo) -> "_Maker":
+        luma = graph.magnification(info, chain)
+        down, across = np.multiply(luma, 2.0 ** np.subtract(info.pixels.subsampling, stored.pixels.subsampling))
+        stays_full = info.full_range and info.pixels.family != "gbr" and stored.full_range
         return cls(settings.grain_share or 1.0, (luma, (down, across)), 0 if stays_full else 16)
 
     def grain(self, bands: Array, curves: Array) -> Grain | None:
@@ -110,12 +111,9 @@ def steady_entry(noise: NoiseProfile | None, settings: Settings) -> str:
     return table_entry(grain.av1 if grain else None)
 
 
-def with_grain(video: Video, settings: Settings, subsampling: tuple[int, int]) -> Video:
-    """Gives the filtered frames their grain, as it is after --post-vf and with chroma of this `subsampling`."""
-    maker, reach = (
-        _Maker.of(video.info, settings, subsampling),
-        1 if encoder_options.is_low_latency(settings) else _FRAMES,
-    )
+def with_grain(video: Video, settings: Settings, chain: Filters, stored: VideoInfo, is_low_latency: bool) -> Video:
+    """Give the filtered frames their grain, as it is to look after the `chain` and in video that is `stored` so."""
+    maker, reach = _Maker.of(video.info, settings, chain, stored), 1 if is_low_latency else _FRAMES
 
     def frames() -> Iterator[Frame]:
         removed = (_removed(cast(AnalysedFrame, frame), settings) for frame in video.frames)
@@ -129,7 +127,7 @@ def with_grain(video: Video, settings: Settings, subsampling: tuple[int, int]) -
                 if made_for is None or frame.motion is None or _differ(_sigmas(bands), made_for, _DRIFT):
                     grain, made_for = maker.grain(bands, curves), _sigmas(bands)
                 settled = len(same) if len(same) < len(ahead) or len(ahead) < reach else max(reach // 2, 1)
-            yield replace(frame, props=replace(frame.props, grain=grain))
+            yield with_data(frame, {FilmGrain.key: grain})
             settled -= 1
             ahead.popleft()
             ahead.extend(itertools.islice(removed, 1))
@@ -141,7 +139,7 @@ def noted(frames: Iterator[Frame], info: VideoInfo, entries: list[tuple[float, s
     """Adds an entry for a grain table wherever the grain changes."""
     grain: Grain | None = None
     for frame in frames:
-        if not entries or frame.props.grain != grain:
-            grain = frame.props.grain
+        if not entries or frame.props.data[FilmGrain.key] != grain:
+            grain = frame.props.data[FilmGrain.key]
             entries.append((float(frame.props.pts * info.time_base), table_entry(grain and grain.av1)))
         yield frame

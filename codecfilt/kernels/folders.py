@@ -7,6 +7,8 @@ import os
 import sys
 from pathlib import Path
 
+import platformdirs
+
 from codecfilt.core import system
 
 PACKAGE = Path(__file__).parent.parent
@@ -37,7 +39,7 @@ def cache_folders() -> tuple[Path, ...]:
 
 def _usual_folders() -> tuple[Path, ...]:
     """A frozen program may be unpacked anew for each run, so it keeps nothing beside itself."""
-    personal = system.cache_home() / "codecfilt"
+    personal = platformdirs.user_cache_path("codecfilt", appauthor=False, opinion=False)
     own = (
         [] if getattr(sys, "frozen", False) else [folder for folder in [PACKAGE / "__pycache__"] if _is_usable(folder)]
     )

@@ -57,7 +57,7 @@ def summarise(
     ladder: Ladder, crfs: Sequence[float], sampled_share: float | None, described: dict[str, Any]
 ) -> Measurement:
     """Return the findings. `sampled_share` is the share of the frames that was read, unless that was all."""
-    assert ladder.plan is not None
+    assert ladder.encoding is not None
     counts = np.array(ladder.excerpt_frames)
     clean = CLEAN in ladder.tallies[PLAIN, crfs[0]].series
     total = round(counts.sum() / (sampled_share or 1))  # --pre-vf may have changed the number of frames
@@ -65,7 +65,7 @@ def summarise(
     for crf in crfs:
         plain = np.array(ladder.tallies[PLAIN, crf].excerpt_bytes)
         rows = {
-            label: _row(ladder.tallies[label, crf], plain, counts, total, float(ladder.plan.info.rate))
+            label: _row(ladder.tallies[label, crf], plain, counts, total, float(ladder.encoding.info.rate))
             for label in ladder.chains
         }
         compared = {ladder.chains[label]: row for label, row in rows.items() if label not in (PLAIN, FILTERED)}
@@ -89,7 +89,7 @@ def summarise(
     noise = ladder.noise.result()
     return Measurement(
         scored_against=CLEAN if clean else SOURCE,
-        codec=ladder.plan.encoder.name,
+        codec=ladder.encoding.encoder.name,
         frames=int(counts.sum()),
         total_frames=total,
         sampled=bool(sampled_share),

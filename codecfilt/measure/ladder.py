@@ -18,8 +18,6 @@ from codecfilt.core.arrays import Array
 from codecfilt.core.errors import CodecfiltError
 from codecfilt.core.frame import Frame
 from codecfilt.core.noise_profile import ProfileMean
-from codecfilt.core.settings import Settings
-from codecfilt.core.target import AUTO
 from codecfilt.core.workers import Workers
 from codecfilt.encode.job import Job
 from codecfilt.encode.run import encode_steps
@@ -27,19 +25,18 @@ from codecfilt.encode.sinks import Decoder, SizeCounter
 from codecfilt.media import graph
 from codecfilt.media.av_types import Picture
 from codecfilt.media.output.conform import Conformer
-from codecfilt.media.output.containers import CONTAINERS
-from codecfilt.media.output.encoder_plan import EncoderPlan, plan_encoder, tuning_target
+from codecfilt.media.output.encoder_plan import EncoderPlan, plan_encoder
 from codecfilt.media.pixels import as_format, as_rgb
 from codecfilt.media.scoring import BandingScorer, Scorer
 from codecfilt.media.video import Video, VideoInfo
 from codecfilt.pipeline.threads import Stopwatch, branches
 from codecfilt.pipeline.wiring import Pipeline
+from codecfilt.plan.plan import Plan
 from codecfilt.stages.registry import tunable
 
 PLAIN, FILTERED = "plain", "filtered"
 CLEAN, SOURCE = "clean", "source"
 LAVFI = "lavfi:"
-CONTAINER = CONTAINERS["mkv"]  # it holds every codec
 _Version = tuple[str, float | None]  # a chain's label, and the CRF that it filters for: None if it serves them all
 
 
@@ -55,18 +52,28 @@ class Tally:
     still: Array | None = None
 
 
+def _encoding_of(plan: Plan, info: VideoInfo) -> EncoderPlan:
+    """Return how any version of the video is encoded: in the output's pixel format, and without synthetic grain."""
+    return plan_encoder(info, plan.output.container, plan.output.config, plan.output.encoding.pix_fmt)
+
+
 class _Rung(Decoder):
     """Runs one encoder, and scores what comes out of it."""
 
     def __init__(self, job: Job, info: VideoInfo, references: list[str], folder: Path, tally: Tally) -> None:
         super().__init__(self._score)
-        plan, self._counter = replace(self.plan(job, info), signals_grain=False), SizeCounter()
+        plan, self._counter = _encoding_of(job.plan, info), SizeCounter()
         self._scorers = {reference: Scorer(plan.info, folder) for reference in references}
         self._banding = BandingScorer(plan.info, folder) if BandingScorer.suits(plan.info) else None
         self._tally, self._planar = tally, plan.info.pixels.name
         self._coming: deque[Frame | None] = deque()
         self._waiting: deque[tuple[dict[str, Picture], bool]] = deque()
-        self._steps = encode_steps(job, Video(info, iter(self._coming.popleft, None)), plan, [self._counter, self])
+        self._steps = encode_steps(
+            job,
+            replace(job.output, encoding=plan),
+            Video(info, iter(self._coming.popleft, None)),
+            [self._counter, self],
+        )
 
     def push(self, frame: Frame, references: dict[str, Picture], is_still: bool) -> None:
         self._coming.append(frame)
@@ -78,7 +85,7 @@ class _Rung(Decoder):
         deque(self._steps, maxlen=0)
 
     def add_to_tally(self, whole: bool) -> None:
-        self._tally.excerpt_bytes.append(sum(self._counter.sizes) if whole else self._counter.as_part_of_whole())
+        self._tally.excerpt_bytes.append(sum(self._counter.sizes) if whole else self._counter.as_part_of_file())
         self._tally.cambi += self._banding.finish().get("cambi", []) if self._banding else []
         for reference, scorer in self._scorers.items():
             for metric, values in scorer.finish().items():
@@ -96,11 +103,10 @@ class _Rung(Decoder):
 
 
 class Ladder:
-    def __init__(
-        self, name: str, settings: Settings, crfs: Sequence[float], compared: Sequence[str], folder: Path
-    ) -> None:
-        self._name, self._settings, self._folder = name, settings, folder
-        self.chains = {PLAIN: "none", FILTERED: settings.filter, **{f"compare {chain}": chain for chain in compared}}
+    def __init__(self, crfs: Sequence[float], compared: Sequence[str], folder: Path) -> None:
+        self._folder = folder
+        #: By label, as --filter or --compare takes them. The plan brings the filter's own.
+        self.chains = {PLAIN: "none", FILTERED: "", **{f"compare {chain}": chain for chain in compared}}
         self.tallies = {(label, crf): Tally() for label in self.chains for crf in crfs}
         self._crfs = list(crfs)
         #: For the filtered video at each CRF, as --tune-for takes it.
@@ -109,7 +115,7 @@ class Ladder:
         self._filtered_shares: dict[float | None, list[float]] = {}
         self.stopwatch = Stopwatch()
         self.noise = ProfileMean()
-        self.plan: EncoderPlan | None = None
+        self.encoding: EncoderPlan | None = None
         #: The frames of each excerpt.
         self.excerpt_frames: list[int] = []
 
@@ -117,34 +123,29 @@ class Ladder:
     def frames_done(self) -> int:
         return sum(self.excerpt_frames)
 
-    def run(self, source: Video, clean: Video | None, whole: bool, stills: set[int]) -> Iterator[None]:
+    def run(self, job_plan: Plan, source: Video, clean: Video | None, whole: bool, stills: set[int]) -> Iterator[None]:
         """Add one excerpt to the tallies. The frames in `stills` are kept as pictures. Yields after each frame."""
-        settings = self._settings
+        self._plan, settings = job_plan, job_plan.settings
+        self.chains[FILTERED] = job_plan.filter.stages
         with contextlib.ExitStack() as stack:
             workers = Workers(settings.thread_count)
             stack.callback(workers.close)
-            keys = {rung: self._version(*rung, source.info) for rung in self.tallies}
+            keys = {rung: self._version(*rung) for rung in self.tallies}
             videos = self._filtered(source, list(dict.fromkeys(keys.values())), stack)
             videos |= {(CLEAN, None): clean} if clean else {}
-            first = keys[FILTERED, self._crfs[0]]
-            self.plan = plan = self.plan or plan_encoder(videos[first].info, CONTAINER, settings)
-            job = Job(
-                self._name, self._name, CONTAINER, replace(settings, codec=plan.encoder.name, pix_fmt=plan.pix_fmt)
-            )
+            self.encoding = plan = job_plan.output.encoding
             references: dict[float, dict[str, _Version]] = {
                 crf: {CLEAN: (CLEAN, None)} if clean else {SOURCE: (PLAIN, None), FILTERED: keys[FILTERED, crf]}
                 for crf in self._crfs
             }
             conformers = {
-                key: Conformer(
-                    videos[key].info, plan_encoder(videos[key].info, CONTAINER, job.settings), settings.threads
-                )
+                key: Conformer(videos[key].info, _encoding_of(job_plan, videos[key].info), settings.threads)
                 for named in references.values()
                 for key in named.values()
             }
             rungs = {
                 (label, crf): _Rung(
-                    job.with_settings(crf=crf),
+                    Job(job_plan.with_rate(crf=crf)),
                     videos[keys[label, crf]].info,
                     list(references[crf]),
                     self._folder,
@@ -175,14 +176,14 @@ class Ladder:
     def _note_share(self, crf: float | None, pipeline: Pipeline) -> None:
         self._filtered_shares.setdefault(crf, []).append(pipeline.stats.filtered_share)
 
-    def _version(self, label: str, crf: float, info: VideoInfo) -> _Version:
+    def _version(self, label: str, crf: float) -> _Version:
         """A chain runs once for each CRF only if it is tuned to that, as it would be in `denoise`."""
-        chain, settings = self.chains[label], replace(self._settings, crf=crf)
-        tunes = not chain.startswith(LAVFI) and tunable(chain) and any(settings.strengths)
-        target = tuning_target(CONTAINER, settings, info) if tunes else None
+        chain, tuning = self.chains[label], self._plan.with_rate(crf=crf).filter
+        tunes = not chain.startswith(LAVFI) and tunable(chain) and any(self._plan.settings.strengths)
+        target = tuning.target if tunes else None
         if label == FILTERED:
             self.tuned_for[crf] = str(target or "none")
-        return label, crf if target and settings.tune_for == AUTO else None
+        return label, crf if target and tuning.follows_crf else None
 
     def _filtered(self, source: Video, keys: list[_Version], stack: contextlib.ExitStack) -> dict[_Version, Video]:
         videos: dict[_Version, Video] = {}
@@ -190,20 +191,22 @@ class Ladder:
             chain, first = self.chains[label], all(other != label for other, _ in videos)
             video = Video(source.info, self.stopwatch.timed(frames, None))
             if chain.startswith(LAVFI):
-                video = graph.apply(video, chain.removeprefix(LAVFI), self._settings.threads)
+                video = graph.apply(video, chain.removeprefix(LAVFI), self._plan.settings.threads)
                 if (video.info.width, video.info.height) != (source.info.width, source.info.height):
                     raise CodecfiltError(
                         f"{chain} changes the frame size, so it cannot be scored; put that part in --pre-vf"
                     )
             else:
-                repair = "none" if label == PLAIN else self._settings.repair
-                pipeline = stack.enter_context(Pipeline(replace(self._settings, filter=chain, crf=crf, repair=repair)))
-                pipeline.stay_on_this_thread()
+                tuning = self._plan.with_rate(crf=crf).filter
+                tuning = tuning.untuned() if crf is None and tuning.follows_crf else tuning
+                tuning = tuning.plain() if label == PLAIN else replace(tuning, stages=chain)
+                pipeline = stack.enter_context(Pipeline(self._plan.settings, tuning))
+                pipeline.scheduler.stay_on_this_thread()
                 if label == FILTERED:
                     stack.callback(self._note_share, crf, pipeline)
                 if label == FILTERED and first:
-                    pipeline.noise = self.noise
-                video = pipeline.filter_video(video, None if crf is None else CONTAINER)
+                    pipeline.tally.noise = self.noise
+                video = pipeline.filter_video(video)
             videos[label, crf] = Video(video.info, self.stopwatch.timed(video.frames, label if first else None))
         return videos
 
@@ -212,6 +215,6 @@ class Ladder:
             if (frame is None) != (frames[PLAIN, None] is None):
                 other = "the reference" if label == CLEAN else self.chains[label]
                 raise CodecfiltError(
-                    f"{self._name}: {other} has {'fewer' if frame is None else 'more'} frames than the source "
-                    f"(one of them ends after {index}); frames are paired in order, so trim both to the same frames"
+                    f"{self._plan.source.name}: {other} has {'fewer' if frame is None else 'more'} frames than the "
+                    f"source (one of them ends after {index}); frames are paired in order, so trim both alike"
                 )

@@ -1,7 +1,6 @@
 """`measure_savings`: what denoising saves on a video, and what it costs."""
 
 import contextlib
-import functools
 import itertools
 import os
 from collections.abc import Iterable, Iterator, Sequence
@@ -9,25 +8,28 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from codecfilt.core import memory, parsing, scratch
+from codecfilt.core.control import UNCONTROLLED
 from codecfilt.core.errors import CodecfiltError, UsageError
 from codecfilt.core.files import PathLike
 from codecfilt.core.notices import Notices, Progress, as_json
 from codecfilt.core.passwords import hidden, without_password_of
 from codecfilt.core.settings import ENCODER, FILTER, INPUT, Settings
-from codecfilt.encode.job import Job
 from codecfilt.encode.ranges import Span
 from codecfilt.measure.findings import Measurement, summarise
-from codecfilt.measure.ladder import CONTAINER, LAVFI, Ladder
+from codecfilt.measure.ladder import LAVFI, Ladder
 from codecfilt.media import graph, names, scoring
 from codecfilt.media.input.index import FrameIndex, index_frames
-from codecfilt.media.input.programme import Programme, probe_programme
+from codecfilt.media.input.live import is_live
 from codecfilt.media.input.reader import Reader
-from codecfilt.media.output.encoder_plan import choose_encoder
 from codecfilt.media.video import Video
 from codecfilt.noise.synthetic import SyntheticNoise
 from codecfilt.pipeline.threads import branches
-from codecfilt.search import deinterlace
+from codecfilt.plan.chains import prepared
+from codecfilt.plan.plan import Plan
+from codecfilt.plan.resolve import Deinterlacing, Framing, OutputRequest, checked_request, resolve
+from codecfilt.plan.source import opened, probe_source
 from codecfilt.search.excerpts import Sampling
+from codecfilt.search.framing import framing_of_file
 from codecfilt.search.planner import FOR_SIZE
 from codecfilt.stages.registry import parse_chain
 
@@ -67,49 +69,43 @@ def measure_savings(
         raise UsageError("--add-noise makes the source its own reference; leave out --reference")
     compared = list(dict.fromkeys([compare] if isinstance(compare, str) else compare))
     for chain in (settings.filter, *compared):
-        graph.split_chain(chain.removeprefix(LAVFI)) if chain.startswith(LAVFI) else parse_chain(chain)
-    choose_encoder(CONTAINER, settings)
-    name, notices, asked = names.as_path(os.fspath(source)), Notices(), settings
-    if settings.deinterlace != "none":
-        settings = _deinterlaced(Job(name, name, CONTAINER, settings, probe_programme(name, settings), notices))
+        graph.parse_filters(chain.removeprefix(LAVFI)) if chain.startswith(LAVFI) else parse_chain(chain)
+    name, notices = names.as_path(os.fspath(source)), Notices()
+    request = OutputRequest(name, checked_request("any.mkv", settings).container)  # Matroska holds every codec
     inputs = _Inputs(
         name,
         None if reference is None else os.fspath(reference),
         SyntheticNoise.parse(add_noise) if add_noise else None,
-        parsing.whole(seed, "--seed"),
+        parsing.integer(seed, "--seed"),
         settings,
+        request,
         notices,
     )
+    inputs.probe()
     spans: Sequence[Span | None] = (not full and inputs.sample()) or [None]
     sampled = sum(span.length for span in spans if span)
-    with memory.failures_named(inputs.source), scratch.folder() as folder:
-        ladder = Ladder(inputs.source, settings, crfs, compared, folder)
+    with memory.explained_failures(inputs.source), scratch.folder() as folder:
+        ladder = Ladder(crfs, compared, folder)
         for span in spans:
             with inputs.open(span) as (noisy, clean):
                 shown = (span.length if span else inputs.expected_frames or 0) // 2 or _STILL_IF_LENGTH_UNKNOWN
-                for _ in ladder.run(noisy, clean, not span, {0, shown} if span == spans[len(spans) // 2] else set()):
+                for _ in ladder.run(
+                    inputs.planned, noisy, clean, not span, {0, shown} if span == spans[len(spans) // 2] else set()
+                ):
                     if progress:
                         progress(ladder.frames_done, sampled or inputs.expected_frames)
-    assert ladder.plan is not None
-    if reason := scoring.why_no_vmaf(ladder.plan.info):
+    assert ladder.encoding is not None
+    if reason := scoring.why_no_vmaf(ladder.encoding.info):
         notices.changed("vmaf", f"{inputs.source}: VMAF is left out: {reason}")
     described = {
         "source": hidden(inputs.source),
         "title": inputs.title and without_password_of(inputs.source, inputs.title),
         "reference": inputs.reference and hidden(inputs.reference),
         "added_noise": add_noise and f"{add_noise} (seed {inputs.seed})",
-        "settings": asked.to_dict(),
+        "settings": settings.to_dict(),
         **as_json(notices.all),
     }
     return summarise(ladder, crfs, sampled / len(inputs.indexes[0].pts) if sampled else None, described)
-
-
-def _deinterlaced(job: Job) -> Settings:
-    """Return the settings with all of --deinterlace in `pre_vf`, so that the plain encode gets it too."""
-    if names.is_stream(job.source) or names.is_url(job.source):
-        raise UsageError(f"{job.source}: measure reads a file twice for --deinterlace; save the input to a file first")
-    found = deinterlace.options_for(job, *deinterlace.votes_of_file(job))
-    return replace(job.settings, pre_vf=",".join(filter(None, (found["pre_vf"], found["post_vf"]))) or None)
 
 
 @dataclass
@@ -121,7 +117,10 @@ class _Inputs:
     noise: SyntheticNoise | None
     seed: int
     settings: Settings
+    request: OutputRequest
     notices: Notices
+    #: Known after `probe` for a file, and after `open` for a pipe.
+    plan: Plan | None = None
     indexes: tuple[FrameIndex, ...] = ()
     expected_frames: int | None = None
     title: str | None = None
@@ -131,9 +130,24 @@ class _Inputs:
         """The reference is cut to the same excerpt, and never filtered."""
         return Settings(start=self.settings.start, duration=self.settings.duration, threads=self.settings.threads)
 
-    @functools.cached_property
-    def programme(self) -> Programme:
-        return probe_programme(self.source, self.settings)
+    @property
+    def planned(self) -> Plan:
+        assert self.plan
+        return self.plan
+
+    def probe(self) -> None:
+        """Plan a file. All of --deinterlace goes before the filter, so that the plain encode gets it too."""
+        if is_live(self.source):
+            if self.settings.deinterlace != "none":
+                raise UsageError(
+                    f"{self.source}: measure reads a file twice for --deinterlace; save the input to a file first"
+                )
+            return
+        source = probe_source(self.source, self.settings)
+        found = framing_of_file(self.settings, source, UNCONTROLLED).deinterlacing
+        framing = Framing(deinterlacing=Deinterlacing(found.scan, found.before + found.after))
+        self.plan = resolve(self.settings, source, [self.request], framing)
+        self.notices.repeat(found.notices)
 
     def sample(self) -> list[Span]:
         """Return the excerpts to measure, or none if all frames are to be."""
@@ -143,14 +157,14 @@ class _Inputs:
             if reader.expected_frames and len(SAMPLING.spans(Span(0, reader.expected_frames))) == 1:
                 return []
         found = [index_frames(self.source, self.settings)]
-        if not graph.is_stateless(self.settings.pre_vf):
+        if not graph.is_stateless(self.planned.input.chain):
             self.notices.changed(
                 "not_sampled",
                 f"{self.source}: --pre-vf may count or remember frames, so all are measured; --duration limits that",
             )
             return []
         if self.reference:  # --pre-vf may change the count, and then places in the two files do not correspond
-            found.append(None if self.settings.pre_vf else index_frames(self.reference, self._reference_settings))
+            found.append(None if self.planned.input.chain else index_frames(self.reference, self._reference_settings))
         self.indexes = tuple(index for index in found if index is not None)
         if len(self.indexes) < len(found):
             self.notices.changed(
@@ -171,13 +185,24 @@ class _Inputs:
         settings = self.settings
         with contextlib.ExitStack() as stack:
             reader = stack.enter_context(
-                Reader(self.source, settings, self.notices, settings.motion in ("auto", "codec"), self.programme)
+                Reader(
+                    self.source,
+                    settings,
+                    self.notices,
+                    settings.motion in ("auto", "codec"),
+                    self.plan.source.programme if self.plan else None,
+                )
             )
             self.expected_frames = reader.expected_frames
             self.title = next(
                 (value for key, value in reader.container.metadata.items() if key.lower() == "title"), None
             )
-            video = graph.apply(self._excerpt(reader, 0, span), settings.pre_vf, settings.threads, self.notices)
+            if self.plan:
+                video = self._excerpt(reader, 0, span)
+            else:
+                source, video = opened(reader, is_live=True)
+                self.plan = resolve(settings, source, [self.request])
+            video = prepared(video, self.plan.input, settings.threads, self.notices)
             if noise := self.noise:
                 clean, to_spoil = branches(video.frames, 2)
                 noisy = (

@@ -2,19 +2,19 @@
 
 import itertools
 import re
-from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from fractions import Fraction
+from typing import NamedTuple
 
 import av
+import numpy as np
 
 from codecfilt.core.errors import CodecfiltError, UsageError, unknown
-from codecfilt.core.frame import Frame
+from codecfilt.core.frame import Frame, sample_type
 from codecfilt.core.notices import Notices
 from codecfilt.media import log
-from codecfilt.media.captions import repacked
-from codecfilt.media.video import Video, VideoInfo, describe, fraction, to_frame, to_picture
+from codecfilt.media.frame_data.carrying import ChainCarrier, at_new_rate
+from codecfilt.media.video import FrameProps, Video, VideoInfo, describe, fraction, to_frame, to_picture
 
 _STATELESS = {"crop", "scale", "zscale", "pad", "hflip", "vflip", "transpose", "rotate", "lenscorrection", "null"}
 _STATELESS |= {"format", "colorspace", "colormatrix", "tonemap", "setsar", "setdar", "setparams", "setrange"}
@@ -24,13 +24,29 @@ _STATELESS |= {"unsharp", "cas", "gblur", "boxblur", "avgblur", "drawbox", "delo
 # These are there to choose frames, or to change their rate.
 _CHOOSING = {"select", "trim", "fps", "framerate", "framestep", "decimate", "mpdecimate", "thumbnail", "tile", "loop"}
 _CHOOSING |= {"minterpolate", "interlace", "tinterlace", "weave", "detelecine", "pullup", "shuffleframes"}
-_CAPTIONED_SHARE = Fraction(7, 8)
+_REARRANGING = {"crop", "pad", "hflip", "vflip", "transpose", "rotate", "stereo3d", "v360"}
+# These pass frames on unchanged or drop them, by their time or content, and may drop every blank one.
+_SELECTING = {"select", "trim", "metadata", "sidedata"}
+_MOST_BLANK_FRAMES = 2000  # a chain that has given nothing by then is flushed
 _SCALERS = ("scale", "zscale")
 _COUNTING = re.compile(r"\b(n|pos|random|ld)\b")  # in expressions: the frame's number, and what keeps a state
 
 
-def split_chain(text: str) -> list[tuple[str, str]]:
-    """Names and arguments of `a=x,b=y`, less one level of FFmpeg's quotes and backslashes."""
+class Filter(NamedTuple):
+    name: str
+    arguments: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.name}={self.arguments}" if self.arguments else self.name
+
+
+Filters = tuple[Filter, ...]
+
+
+def parse_filters(text: str | None) -> Filters:
+    """Parse `a=x,b=y`, and take one level of FFmpeg's quotes and backslashes off the arguments."""
+    if not text:
+        return ()
     parts, quoted, escaped = [""], False, False
     for character in text:
         if escaped or (quoted and character != "'"):
@@ -50,19 +66,21 @@ def split_chain(text: str) -> list[tuple[str, str]]:
             parts[-1] += character
     if quoted or escaped:
         raise UsageError(f"the graph {text!r} ends inside a quote or after a backslash; close it")
-    filters = [(name.strip(), arguments.strip()) for name, _, arguments in (part.partition("=") for part in parts)]
+    filters = tuple(Filter(name.strip(), rest.strip()) for name, _, rest in (part.partition("=") for part in parts))
     for name, _ in filters:
         if name not in av.filter.filters_available:
             raise unknown("libavfilter filter", name, sorted(av.filter.filters_available))
     return filters
 
 
-def is_stateless(text: str | None) -> bool:
-    """Return whether a chain gives the same frames wherever it starts, but for the first few."""
-    return all(
-        name in _STATELESS and not _COUNTING.search(arguments)
-        for name, arguments in (split_chain(text) if text else ())
-    )
+def is_stateless(filters: Filters) -> bool:
+    """Return whether a chain gives the same frames wherever in the video it starts, but for the first few."""
+    return all(name in _STATELESS and not _COUNTING.search(arguments) for name, arguments in filters)
+
+
+def rearranges(filters: Filters) -> bool:
+    """Return whether a chain moves parts of the picture, so that a stereo or 360-degree layout no longer holds."""
+    return any(name in _REARRANGING for name, _ in filters)
 
 
 def add_source(graph: av.filter.Graph, info: VideoInfo) -> av.filter.context.FilterContext:
@@ -76,15 +94,11 @@ def add_source(graph: av.filter.Graph, info: VideoInfo) -> av.filter.context.Fil
 class Chain:
     """Takes pictures made by `to_picture`, gives them the properties that PyAV cannot set, and filters them."""
 
-    def __init__(self, info: VideoInfo, text: str, threads: int = 0, only: list[tuple[str, str]] | None = None) -> None:
-        """`only` are those of its filters that are to run, if not all."""
-        self.text = text
+    def __init__(self, info: VideoInfo, chain: Filters | str, threads: int = 0) -> None:
+        self.filters = parse_filters(chain) if isinstance(chain, str) else chain
+        self.text = text = ",".join(map(str, self.filters))
         marks = f"field_mode={info.field_order or 'prog'}:chroma_location={info.siting or 'auto'}"
-        filters = [
-            ("setparams", marks),
-            ("setsar", f"{info.aspect or 0}:max=65535"),
-            *(split_chain(text) if only is None else only),
-        ]
+        filters = [("setparams", marks), ("setsar", f"{info.aspect or 0}:max=65535"), *self.filters]
         self._graph = graph = av.filter.Graph()
         graph.threads = threads
         try:
@@ -112,36 +126,6 @@ class Chain:
             yield from self.push(picture)
 
 
-class _PropsCarrier:
-    """Carries grain and captions past a chain: by their time, or where the chain changes that, as frames come and go.
-
-    Captions are a stream of bytes, so each goes to one frame, however many the chain makes or drops.
-    """
-
-    def __init__(self, info: VideoInfo, retimed: bool) -> None:
-        self._time_base, self._retimed = info.time_base, retimed
-        self._changes: deque[tuple[Fraction, object]] = deque()
-        self._captions: deque[tuple[Fraction, bytes]] = deque()
-
-    def note(self, frame: Frame) -> Frame:
-        time = frame.props.pts * self._time_base
-        if not self._changes or frame.props.grain is not self._changes[-1][1]:
-            self._changes.append((time, frame.props.grain))
-        if frame.props.captions:
-            self._captions.append((time, frame.props.captions))
-        return frame
-
-    def restore(self, frame: Frame, info: VideoInfo) -> Frame:
-        time, captions = frame.props.pts * info.time_base, b""
-        while len(self._changes) > 1 and (self._retimed or self._changes[1][0] <= time):
-            self._changes.popleft()
-        # The last part of its time is left out, since a clock's rounding could put the next frame's captions there.
-        end = time + frame.props.duration * info.time_base * _CAPTIONED_SHARE
-        while self._captions and (self._retimed or self._captions[0][0] < end):
-            captions += self._captions.popleft()[1]
-        return replace(frame, props=replace(frame.props, grain=self._changes[0][1], captions=captions))
-
-
 def _watched(chain: Chain, pictures: Iterable[av.VideoFrame], notices: Notices | None) -> Iterator[av.VideoFrame]:
     """Names the frames that a chain swallows unasked, as those do that need neighbours on both sides."""
     taken = given = 0
@@ -150,7 +134,7 @@ def _watched(chain: Chain, pictures: Iterable[av.VideoFrame], notices: Notices |
         for result in chain.push(picture):
             given += 1
             yield result
-    if notices and 0 < given < taken and not any(name in _CHOOSING for name, _ in split_chain(chain.text)):
+    if notices and 0 < given < taken and not any(name in _CHOOSING for name, _ in chain.filters):
         before, after = (taken - given) // 2, (taken - given + 1) // 2
         notices.lost(
             "frames_dropped",
@@ -159,12 +143,12 @@ def _watched(chain: Chain, pictures: Iterable[av.VideoFrame], notices: Notices |
         )
 
 
-def apply(video: Video, text: str | None, threads: int = 0, notices: Notices | None = None) -> Video:
-    """Return the video that comes out of the chain `text`. This reads as many frames as the chain needs to give one."""
-    if not text:
+def apply(video: Video, filters: Filters | str, threads: int = 0, notices: Notices | None = None) -> Video:
+    """Return the video that comes out of a chain. This reads as many frames as the chain needs to give one."""
+    if not filters:
         return video
-    before = video.info
-    carrier = _PropsCarrier(before, retimed=any(name == "setpts" for name, _ in split_chain(text)))
+    before, chain = video.info, Chain(video.info, filters, threads)
+    carrier = ChainCarrier(before, changes_times=any(name == "setpts" for name, _ in chain.filters))
     first = None
 
     def timed(frame: Frame) -> Frame:
@@ -173,10 +157,10 @@ def apply(video: Video, text: str | None, threads: int = 0, notices: Notices | N
         return frame if is_kept else replace(frame, props=replace(frame.props, duration=before.frame_duration))
 
     frames_in = (to_picture(timed(carrier.note(frame)), before) for frame in video.frames)
-    pictures = _watched(Chain(before, text, threads), frames_in, notices)
+    pictures = _watched(chain, frames_in, notices)
     first = next(pictures, None)
     if first is None:
-        raise CodecfiltError(f"the graph {text!r} gave no frames; check its options")
+        raise CodecfiltError(f"the graph {chain.text!r} gave no frames; check its options")
     time_base, rate = fraction(first.time_base) or before.time_base, before.rate
     if sets_rate := time_base != before.time_base and first.duration == 1:
         rate = 1 / time_base  # a filter that sets the rate counts in frames
@@ -196,24 +180,29 @@ def apply(video: Video, text: str | None, threads: int = 0, notices: Notices | N
         to_frame(p, after, p.pts or 0, p.duration or after.frame_duration) for p in itertools.chain([first], pictures)
     )
     result = Video(after, (carrier.restore(frame, after) for frame in frames))
-    return result if after.rate == before.rate else repacked(result)
+    return result if after.rate == before.rate else at_new_rate(result)
 
 
-def magnification(info: VideoInfo, text: str | None) -> tuple[float, float]:
+def blank_video(info: VideoInfo, first_pts: int = 0) -> Video:
+    """Return frames of this description, with which to find out what a chain makes of it. Their pixels are zero."""
+    form, kind = info.pixels, sample_type(info.pixels.depth)
+    luma = np.zeros((info.height, info.width), kind)
+    chroma = np.zeros((-(-info.height >> form.subsampling[0]), -(-info.width >> form.subsampling[1])), kind)
+    planes, alpha = (luma,) if form.family == "gray" else (luma, chroma, chroma), luma if form.alpha else None
+    times = (first_pts + number * info.frame_duration for number in range(_MOST_BLANK_FRAMES))
+    props = (FrameProps(pts, info.frame_duration, alpha) for pts in times)
+    return Video(info, (Frame(planes, form.depth, props=each, rgb=form.family == "gbr") for each in props))
+
+
+def for_blank_video(filters: Filters) -> Filters:
+    """Return a chain that changes a video's description as `filters` does, and lets blank frames through."""
+    return tuple(Filter("null") if each.name in _SELECTING else each for each in filters)
+
+
+def magnification(info: VideoInfo, filters: Filters) -> tuple[float, float]:
     """Return by how much a chain scales the picture, down and across. Cropping and padding do not."""
     down = across = 1.0
-    for place, (name, _) in enumerate(split_chain(text) if text else ()):
-        if text and name in _SCALERS:
-            sizes = [_size_after(info, text, count) for count in (place, place + 1)]
-            down, across = down * sizes[1][0] / sizes[0][0], across * sizes[1][1] / sizes[0][1]
+    for place in (place for place, each in enumerate(filters) if each.name in _SCALERS):
+        before, after = (apply(blank_video(info), for_blank_video(filters[:end]), 1).info for end in (place, place + 1))
+        down, across = down * after.height / before.height, across * after.width / before.width
     return down, across
-
-
-def _size_after(info: VideoInfo, text: str, count: int) -> tuple[int, int]:
-    """Return the size after a chain's first `count` filters, without those that may give nothing for one frame."""
-    blank = av.VideoFrame(info.width, info.height, info.pixels.name)
-    blank.pts, blank.time_base, blank.color_range, blank.colorspace = 0, info.time_base, info.range, info.matrix
-    picture = next(
-        Chain(info, text, 1, [each for each in split_chain(text)[:count] if each[0] in _STATELESS]).run([blank]), blank
-    )
-    return picture.height, picture.width

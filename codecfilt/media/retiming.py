@@ -6,7 +6,7 @@ from dataclasses import replace
 from fractions import Fraction
 
 from codecfilt.core.frame import Frame
-from codecfilt.media.captions import repacked
+from codecfilt.media.frame_data.carrying import at_new_rate, descriptions_of, joined, stream_pieces_of
 from codecfilt.media.video import Video
 
 _ROUNDING = Fraction(1, 1000)
@@ -18,18 +18,19 @@ def at_constant_rate(video: Video, rate: Fraction) -> Video:
     Slots count from time zero, so any part of a video gets the same ones as the whole.
     """
 
-    captions = bytearray()
+    pieces: dict[str, bytes] = {}
 
     def slot(ticks: int) -> int:
         # A clock's rounding must not tip a frame that lies midway between two slots now one way and now the other.
         return math.floor((ticks * video.info.time_base + _ROUNDING) * rate + Fraction(1, 2))
 
     def shown(frame: Frame, end: int) -> Iterator[Frame]:
-        """Captions are a stream of bytes, so a repeat has none, and a dropped frame passes its own on."""
-        captions.extend(frame.props.captions)
+        """Yield the frame for each of its slots before `end`. If it has none, its stream data goes to the next one."""
+        nonlocal pieces
+        pieces = joined(pieces, stream_pieces_of(frame))
         for number in range(slot(frame.props.pts), end):
-            yield replace(frame, props=replace(frame.props, pts=number, duration=1, captions=bytes(captions)))
-            captions.clear()
+            data, pieces = descriptions_of(frame) | pieces, {}
+            yield replace(frame, props=replace(frame.props, pts=number, duration=1, data=data))
 
     def frames() -> Iterator[Frame]:
         held = next(video.frames)
@@ -40,4 +41,4 @@ def at_constant_rate(video: Video, rate: Fraction) -> Video:
         yield from shown(held, max(slot(held.props.pts + held.props.duration), first + 1))
 
     retimed = Video(replace(video.info, rate=rate, time_base=1 / rate, mean_rate=None), frames())
-    return retimed if rate == video.info.rate else repacked(retimed)
+    return retimed if rate == video.info.rate else at_new_rate(retimed)

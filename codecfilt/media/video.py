@@ -1,9 +1,10 @@
 """A stream of frames, and everything about it that must reach the output."""
 
+import math
 import re
 import struct
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import Any
 
@@ -36,10 +37,13 @@ class FrameProps:
     pts: int
     duration: int
     alpha: Array | None = None
-    #: The `Grain` that players are to add to it, if any.
-    grain: Any = None
-    #: Closed captions: ATSC A/53's `cc_data`, three bytes for each pair.
-    captions: bytes = b""
+    #: Its captions, grain and the like, by the keys of `frame_data.registry.KINDS`.
+    data: Mapping[str, Any] = field(default_factory=dict)
+
+
+def with_data(frame: Frame, values: Mapping[str, Any]) -> Frame:
+    """Return the frame with these values in its `props.data`, beside those of other kinds."""
+    return replace(frame, props=replace(frame.props, data={**frame.props.data, **values}))
 
 
 @dataclass(frozen=True)
@@ -103,6 +107,10 @@ class Extent:
         self._start = self._start if self.count else frame.props.pts
         self.count, self._end = self.count + 1, max(frame.props.pts + frame.props.duration, self._start + 1)
         return frame
+
+    def end_seconds(self, info: VideoInfo) -> float:
+        """Return the time at which the last frame so far ends."""
+        return self._end * float(info.time_base) if self.count else -math.inf
 
     def seconds(self, info: VideoInfo) -> float:
         return float((self._end - self._start) * info.time_base)
@@ -203,7 +211,6 @@ def _shown_by_ffmpeg(picture: av.VideoFrame) -> str:
 def to_frame(picture: av.VideoFrame, info: VideoInfo, pts: int, duration: int) -> Frame:
     """Return `picture` at the video's size and format, as arrays."""
     kind = _FRAME_KINDS.get(int(picture.pict_type), "P")
-    captions = bytes(side_data(picture).get("A53_CC") or b"")
     resized = (picture.width, picture.height) != (info.width, info.height)
     if resized or picture.format.name.replace("yuvj", "yuv") != info.pixels.name:
         name = info.pixels.name
@@ -212,7 +219,7 @@ def to_frame(picture: av.VideoFrame, info: VideoInfo, pts: int, duration: int) -
         picture = picture.reformat(info.width, info.height, name, interpolation="BICUBIC")
     planes = pixels.read_planes(picture, info.pixels.depth)
     alpha = planes.pop() if info.pixels.alpha else None
-    props, rgb = FrameProps(pts, duration, alpha, captions=captions), info.pixels.family == "gbr"
+    props, rgb = FrameProps(pts, duration, alpha), info.pixels.family == "gbr"
     return Frame(tuple(planes), info.pixels.depth, kind, props=props, rgb=rgb)
 
 

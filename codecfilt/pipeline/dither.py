@@ -13,7 +13,8 @@ import numpy as np
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import Frame
 from codecfilt.core.motion_field import BLOCK, grid_shape
-from codecfilt.core.target import Target
+from codecfilt.core.settings import Settings
+from codecfilt.core.target import AUTO, Target
 from codecfilt.kernels.jit import kernel
 from codecfilt.pipeline.pan import Pan
 
@@ -115,3 +116,12 @@ def _add(pattern: Array, down: int, across: int, is_on: Array, luma: Array) -> N
                 pixels, first = luma[y, _TILE * column : _TILE * (column + 1)], (_TILE * column + across) % _PATTERN
                 for x in range(pixels.size):
                     pixels[x] = min(max(pixels[x] + grain[first + x], 0), 255)
+
+
+def needs_dither(settings: Settings, depth: int, rgb: bool) -> bool:
+    """Return whether frames that go to a tuned encoder get dither.
+
+    Film grain hides bands as well, and a limit or a strength of zero promises no further change of the pixels.
+    """
+    is_wanted = settings.dither == AUTO and not settings.grain and settings.limit is None and bool(settings.strength)
+    return is_wanted and depth == 8 and not rgb

@@ -53,3 +53,12 @@ def stretched(frame: Frame, source: VideoInfo, depth: int) -> Frame:
     ]
     alpha = None if frame.props.alpha is None else rounded(frame.props.alpha * np.float32(ratio))
     return replace(frame, planes=tuple(planes), depth=depth, props=replace(frame.props, alpha=alpha))
+
+
+def deepened(frame: Frame, depth: int) -> Frame:
+    return replace(frame, planes=tuple(at_depth(plane, frame.depth, depth) for plane in frame.planes), depth=depth)
+
+
+def needs_stretching(source: VideoInfo, depth: int) -> bool:
+    """Return whether a video that is brought to `depth` must go through `stretched`."""
+    return depth > source.pixels.depth and (source.full_range or source.pixels.alpha)

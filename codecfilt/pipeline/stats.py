@@ -2,15 +2,18 @@
 
 import itertools
 import statistics
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
+from fractions import Fraction
 from typing import Any, TypeVar
 
+from codecfilt.core.frame import AnalysedFrame, Frame
 from codecfilt.core.noise_profile import NoiseProfile, ProfileMean
 from codecfilt.core.repairs import FAULTS
-from codecfilt.core.target import NONE
+from codecfilt.core.target import NONE, Target
 from codecfilt.noise.storage import from_dict
-from codecfilt.repair.largest import largest
+from codecfilt.repair.largest import largest, with_those_of
 
 T = TypeVar("T")
 #: A rule takes each range's value, and each range's count of frames.
@@ -61,3 +64,44 @@ class FilterStats:
         values.setdefault("filtered_share", float(bool(noise)))
         values["noise"] = noise
         return cls(**values)
+
+
+class FilterTally:
+    """Counts what a pipeline finds and does, frame by frame."""
+
+    def __init__(self) -> None:
+        self.noise = ProfileMean()
+        self._frames = self._frames_left_alone = self._motion_fields = 0
+        self._codec_share_sum = 0.0
+        self._repairs: Counter[str] = Counter()
+        self._largest_repairs: list[dict[str, Any]] = []
+
+    def add_analysed(self, frame: AnalysedFrame) -> AnalysedFrame:
+        self.noise.add(frame.noise)
+        if frame.motion is not None:
+            self._codec_share_sum += frame.motion.codec_share
+            self._motion_fields += 1
+        return frame
+
+    def add_filtered(self, source: Frame, is_left_alone: bool) -> None:
+        self._frames += 1
+        self._frames_left_alone += is_left_alone
+        self._repairs.update(source.repairs.faults if source.repairs else ())
+
+    def add_repairs(self, frame: Frame, time_base: Fraction) -> Frame:
+        self._largest_repairs = with_those_of(frame, time_base, self._largest_repairs)
+        return frame
+
+    @property
+    def codec_vector_share(self) -> float:
+        return self._codec_share_sum / max(self._motion_fields, 1)
+
+    def stats(self, tuned_for: Target | None) -> FilterStats:
+        frames = max(self._frames, 1)
+        return FilterStats(
+            noise=self.noise.result(),
+            tuned_for=str(tuned_for or NONE),
+            filtered_share=(self._frames - self._frames_left_alone) / frames,
+            repaired={fault: self._repairs[fault] / frames for fault in FAULTS if self._repairs[fault]},
+            largest_repairs=self._largest_repairs,
+        )

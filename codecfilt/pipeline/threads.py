@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from codecfilt.core.control import UNCONTROLLED, Control
 from codecfilt.core.read_ahead import ReadAhead
+from codecfilt.core.workers import Workers
 
 T = TypeVar("T")
 
@@ -92,3 +93,32 @@ class Stopwatch:
             if item is _END:
                 return
             yield item
+
+
+class Scheduler:
+    """Holds the threads of one pipeline and its stopwatch."""
+
+    def __init__(self, thread_count: int, control: Control = UNCONTROLLED) -> None:
+        #: They share out the planes and strips within a step.
+        self.workers = Workers(thread_count)
+        self.stopwatch = Stopwatch()
+        #: With two cores, a further thread for a light step only takes turns with the filter, and evicts its cache.
+        self.has_spare_threads = thread_count > 2
+        self._threads = Threads(thread_count > 1, control)
+
+    @property
+    def runs_ahead(self) -> bool:
+        return self._threads.enabled
+
+    def stay_on_this_thread(self) -> None:
+        """Run all steps on the thread that asks for the frames. Stages still share their work out."""
+        self._threads = Threads(enabled=False)
+
+    def ahead(self, items: Iterator[T], step: str | None) -> Iterator[T]:
+        """Return `items`, made on a thread of their own and timed as `step`."""
+        return self.stopwatch.timed(self._threads.run(self.stopwatch.timed(items, step), step or "analysis"), None)
+
+    def stop(self) -> None:
+        self.workers.close()
+        self._threads.stop()
+        self.workers.join()

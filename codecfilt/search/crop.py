@@ -2,16 +2,18 @@
 
 import logging
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from codecfilt.core.arrays import Array
+from codecfilt.core.control import Control
 from codecfilt.core.frame import Frame
-from codecfilt.encode.chains import probed_output
-from codecfilt.encode.job import Job
+from codecfilt.core.settings import Settings
 from codecfilt.media.cropping import RUN, Rectangle, above_black, alignment
 from codecfilt.media.video import VideoInfo
+from codecfilt.plan.plan import InputPlan
+from codecfilt.plan.source import Source
 from codecfilt.search.excerpts import Excerpts, Sampling
 
 _log = logging.getLogger("codecfilt")
@@ -72,14 +74,15 @@ class _Axis:
         return _Bar(lines if has_edge else 0, float(level + _EDGE + noise))
 
 
-def find_crop(job: Job) -> dict[str, Any]:
-    """Return the settings that stand in for --crop auto."""
-    job = job.with_settings(crop=None, pre_vf=None, post_vf=None, fps=None)
-    info, videos = probed_output(job), Excerpts(job).sampled(_SAMPLING, job.settings)
+def find_crop(settings: Settings, source: Source, control: Control) -> tuple[Rectangle | None, float | None]:
+    """Return what --crop auto comes to, and the `_Bar.limit` outside it. Both are None if there are no bars."""
+    info, videos = source.info, Excerpts(settings, source, InputPlan(), (), control).sampled(_SAMPLING)
     rectangle, limit = without_bars((frame for video in videos for frame in video.frames), info)
-    found = None if rectangle == (info.width, info.height, 0, 0) else ":".join(map(str, rectangle))
-    _log.info(f"{job.source}: " + (f"cropping to {found}" if found else "no black bars found"))
-    return {"crop": found, "bar_limit": limit} if found else {"crop": None}
+    if rectangle == (info.width, info.height, 0, 0):
+        _log.info(f"{source.name}: no black bars found")
+        return None, None
+    _log.info(f"{source.name}: cropping to {':'.join(map(str, rectangle))}")
+    return rectangle, limit
 
 
 def without_bars(frames: Iterable[Frame], info: VideoInfo) -> tuple[Rectangle, float]:

@@ -4,13 +4,18 @@ import itertools
 import logging
 from collections import Counter
 from fractions import Fraction
-from typing import Any
 
+from codecfilt.core.control import Control
+from codecfilt.core.notices import Notices
 from codecfilt.core.scan import FIELD_MATCHING, FRAME_PER_FIELD, INTERLACED, PROGRESSIVE, SHIFTED, TELECINED, Scan
-from codecfilt.encode.chains import prepared
-from codecfilt.encode.job import Job
+from codecfilt.core.settings import Settings
+from codecfilt.encode.opening import Opening
+from codecfilt.media.graph import Filter, parse_filters
 from codecfilt.media.video import Video, VideoInfo
 from codecfilt.pipeline.scan import scan_of, votes_of
+from codecfilt.plan.chains import prepared, prepared_info
+from codecfilt.plan.resolve import Deinterlacing, resolve_input
+from codecfilt.plan.source import Source
 from codecfilt.search.excerpts import Excerpts, Sampling
 
 _log = logging.getLogger("codecfilt")
@@ -22,31 +27,24 @@ _FILM_SHARE = Fraction(4, 5)  # film has this share of the rate that pulldown ma
 _SAME_RATE = 0.02  # a mean rate within this share of that is film's, whose frames are only flagged to repeat fields
 
 
-def is_undecided(job: Job) -> bool:
-    return job.settings.deinterlace != "none" and job.settings.scan is None
-
-
-def votes_of_file(job: Job) -> tuple[Counter[Scan], VideoInfo]:
-    """Return how the frames that reach the filter look, and their description."""
-    job = job.with_settings(post_vf=None)
-    votes = Counter[Scan]()
-    for video in Excerpts(job).sampled(_SAMPLING, job.settings):
+def deinterlacing_of_file(settings: Settings, source: Source, control: Control) -> Deinterlacing:
+    plan, votes = resolve_input(settings, source.info), Counter[Scan]()
+    for video in Excerpts(settings, source, plan, (), control).sampled(_SAMPLING):
         votes += votes_of(video.frames)
-    with job.quiet().reader() as reader:
-        return votes, prepared(reader.video(), job.settings).info
+    return _deinterlacing(settings, source.name, votes, prepared_info(source.info, source.first_pts, plan))
 
 
-def decided_on_opening(job: Job, video: Video) -> tuple[Job, Video]:
-    """Return the job as a pipe's first frames decide it, and the video with all its frames."""
-    held = list(itertools.islice(video.frames, _OPENING_FRAMES))
-    opening = prepared(Video(video.info, iter(held)), job.settings)
-    options = options_for(job, votes_of(opening.frames), opening.info)
-    return job.with_settings(**options), Video(video.info, itertools.chain(iter(held), video.frames))
+def deinterlacing_of_opening(settings: Settings, opening: Opening) -> Deinterlacing:
+    """Judge live input by its first frames."""
+    video = opening.look()
+    video = Video(video.info, itertools.islice(video.frames, _OPENING_FRAMES))
+    video = prepared(video, resolve_input(settings, video.info), settings.threads)
+    return _deinterlacing(settings, opening.source.name, votes_of(video.frames), video.info)
 
 
-def options_for(job: Job, votes: Counter[Scan], info: VideoInfo) -> dict[str, Any]:
-    """Return the settings that stand in for --deinterlace. The flag counts only where the picture says nothing."""
-    settings, found = job.settings, scan_of(votes)
+def _deinterlacing(settings: Settings, name: str, votes: Counter[Scan], info: VideoInfo) -> Deinterlacing:
+    """Go by how the frames look, which `votes` count. Their flag decides only where the picture says nothing."""
+    found, notices = scan_of(votes), Notices(silent=True)
     order = found.field_order or info.field_order or "tff"
     kind = found.kind or (INTERLACED if info.field_order else PROGRESSIVE)
     is_flagged_film = bool(info.mean_rate and abs(info.mean_rate / info.rate / _FILM_SHARE - 1) < _SAME_RATE)
@@ -54,24 +52,18 @@ def options_for(job: Job, votes: Counter[Scan], info: VideoInfo) -> dict[str, An
         kind = INTERLACED
     elif settings.deinterlace == "film" and kind != SHIFTED:
         kind = PROGRESSIVE if is_flagged_film else TELECINED
-    before, after, options = [], [], dict[str, Any]()
-    if kind == INTERLACED:  # after the repairs, or a dropout would be copied into a second frame
-        before, after = [f"setfield={order}"] * (order != info.field_order), [FRAME_PER_FIELD]
-    elif kind != PROGRESSIVE or (info.field_order and not is_flagged_film and set(votes) - {Scan(PROGRESSIVE)}):
-        before = [f"setfield={order}", FIELD_MATCHING]
-        before += ["decimate"] * (kind == TELECINED) + ["setfield=prog"]
+    in_order, as_progressive = (Filter("setfield", order),), (Filter("setfield", "prog"),)
+    scan = Scan(kind, order * (kind != PROGRESSIVE))
+    _log.info(f"{name}: taken as {scan}")
+    if kind == INTERLACED:  # fields become frames after the repairs, or a dropout would be copied into a second frame
+        return Deinterlacing(scan, in_order * (order != info.field_order), parse_filters(FRAME_PER_FIELD))
+    if kind != PROGRESSIVE or (info.field_order and not is_flagged_film and set(votes) - {Scan(PROGRESSIVE)}):
         if info.pixels.depth > 8:
-            job.notices.lost(
-                "pixel_format",
-                f"{job.source}: FFmpeg matches fields at 8 bits; --deinterlace fields would keep the rest",
+            notices.lost(
+                "pixel_format", f"{name}: FFmpeg matches fields at 8 bits; --deinterlace fields would keep the rest"
             )
-    else:
-        before = ["setfield=prog"] * bool(info.field_order)
-        if is_flagged_film and not settings.fps:
-            options["fps"] = str(info.rate * _FILM_SHARE)
-    scan = str(Scan(kind, order * (kind != PROGRESSIVE)))
-    _log.info(f"{job.source}: taken as {scan}")
-    pre_vf, post_vf = (
-        ",".join(filter(None, each)) for each in ([settings.pre_vf, *before], [*after, settings.post_vf])
+        before = in_order + parse_filters(FIELD_MATCHING) + (Filter("decimate"),) * (kind == TELECINED) + as_progressive
+        return Deinterlacing(scan, before, notices=tuple(notices.all))
+    return Deinterlacing(
+        scan, as_progressive * bool(info.field_order), fps=info.rate * _FILM_SHARE if is_flagged_film else None
     )
-    return options | {"scan": scan, "pre_vf": pre_vf or None, "post_vf": post_vf or None}

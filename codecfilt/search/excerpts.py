@@ -1,22 +1,24 @@
 """Evenly spread excerpts of a file."""
 
-import functools
 import itertools
 from collections import deque
 from collections.abc import Generator, Iterator, Sequence
 from typing import NamedTuple
 
-from codecfilt.core.control import SEARCH
+from codecfilt.core.control import SEARCH, Control
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
-from codecfilt.encode.chains import prepared
 from codecfilt.encode.job import Job
 from codecfilt.encode.ranges import Span
 from codecfilt.media import graph
+from codecfilt.media.graph import Filters
 from codecfilt.media.input.demuxer import Demuxer
 from codecfilt.media.input.index import index_frames
 from codecfilt.media.input.reader import Reader
 from codecfilt.media.video import Extent, Video
+from codecfilt.plan.chains import prepared
+from codecfilt.plan.plan import InputPlan
+from codecfilt.plan.source import Source
 
 # Excerpts that would hold this fraction of the frames save too little to be worth their error.
 _NEARLY_ALL = 0.8
@@ -44,64 +46,71 @@ class Sampling(NamedTuple):
 
 
 class Excerpts:
-    """Reads excerpts of the frames within --start and --duration.
+    """Reads excerpts of the frames within --start and --duration, as the filter takes them.
 
-    A chain that counts, remembers or retimes gives other frames if it starts elsewhere. Then both chains are run from
-    the start, and excerpts are taken of what comes out: `chained` says so.
+    A chain that counts, remembers or retimes gives other frames if it starts elsewhere. Then the input's chain and the
+    `later_chain`, which follows the filter, are both run from the start, and excerpts are taken of what comes out.
     """
 
-    def __init__(self, job: Job) -> None:
-        self._name, self._settings, self._programme = job.source, job.settings, job.programme
-        self._control = job.control
-        self.chained = not (graph.is_stateless(job.settings.pre_vf) and graph.is_stateless(job.settings.post_vf))
-        self._index = None if self.chained else index_frames(job.source, job.settings, job.control)
+    def __init__(
+        self, settings: Settings, source: Source, plan: InputPlan, later_chain: Filters, control: Control
+    ) -> None:
+        self._settings, self._source, self._plan, self._control = settings, source, plan, control
+        self._name, self._later_chain = source.name, later_chain
+        #: True if the excerpts have been through the later chain too.
+        self.chained = not graph.is_stateless(plan.chain + later_chain)
+        self._index = None if self.chained else index_frames(source.name, settings, control)
         #: Frames in all, and the seconds that they last.
         self.count, self.seconds = (not self.chained and self._measure_packets()) or self._measure_frames()
         self.all = Span(0, self.count)
 
-    def whole(self, settings: Settings) -> Generator[Video, None, None]:
-        """Yield the input as one excerpt, the way it reaches the filter with these `settings`."""
-        with self._reader() as reader:
-            yield prepared(reader.video(), settings)
+    @classmethod
+    def of(cls, job: Job) -> "Excerpts":
+        return cls(job.settings, job.plan.source, job.plan.input, job.output.finishing.chain, job.control)
 
-    def read(self, spans: Sequence[Span], settings: Settings) -> Generator[Video, None, None]:
-        """Yield the spans as they reach the filter with these `settings`.
-
-        Each must be read before the next is asked for.
-        """
-        ready = (lambda video: video) if self.chained else functools.partial(prepared, settings=settings)
+    def everything(self) -> Generator[Video, None, None]:
+        """Yield the input as one excerpt, without the later chain."""
         with self._reader() as reader:
-            whole, position = self._through_chains(reader.video(), settings), 0
+            yield self._prepared(reader.video())
+
+    def read(self, spans: Sequence[Span]) -> Generator[Video, None, None]:
+        """Yield the spans. Each must be read before the next is asked for."""
+        ready = (lambda video: video) if self.chained else self._prepared
+        with self._reader() as reader:
+            from_start, position = self._through_chains(reader.video()), 0
             for first, length in spans:
                 if self._index is not None and first:
                     with self._reader() as other:
-                        video = other.video(int(self._index.pts[first]), reader.coded)
+                        video = other.video(int(self._index.pts[first]), self._source.coded)
                         yield ready(Video(video.info, itertools.islice(video.frames, length)))
                     continue
-                deque(itertools.islice(whole.frames, first - position), maxlen=0)  # no way there but through
-                frames, position = itertools.islice(whole.frames, length), first + length
+                deque(itertools.islice(from_start.frames, first - position), maxlen=0)  # it cannot be sought
+                frames, position = itertools.islice(from_start.frames, length), first + length
                 if (head := next(frames, None)) is not None:
-                    yield ready(Video(whole.info, itertools.chain([head], frames)))
+                    yield ready(Video(from_start.info, itertools.chain([head], frames)))
                     deque(frames, maxlen=0)
 
-    def sampled(self, sampling: Sampling, settings: Settings) -> Iterator[Video]:
-        """Yield excerpts to look at, as a round of the search."""
+    def sampled(self, sampling: Sampling) -> Iterator[Video]:
+        """Yield excerpts to look at, and report them as a round of the search."""
         spans = sampling.spans(self.all)
         ends = list(itertools.accumulate(span.length for span in spans))
-        for video, done in zip(self.read(spans, settings), ends, strict=False):
+        for video, done in zip(self.read(spans), ends, strict=False):
             yield video
             self._control.report(SEARCH, done, ends[-1])
 
-    def _through_chains(self, video: Video, settings: Settings) -> Video:
-        return graph.apply(prepared(video, settings), settings.post_vf, settings.threads) if self.chained else video
+    def _prepared(self, video: Video) -> Video:
+        return prepared(video, self._plan, self._settings.threads)
+
+    def _through_chains(self, video: Video) -> Video:
+        return graph.apply(self._prepared(video), self._later_chain, self._settings.threads) if self.chained else video
 
     def _reader(self) -> Reader:
-        vectors = self._settings.motion in ("auto", "codec")
-        return Reader(self._name, self._settings, Notices(silent=True), vectors, self._programme, control=self._control)
+        vectors, programme = self._settings.motion in ("auto", "codec"), self._source.programme
+        return Reader(self._name, self._settings, Notices(silent=True), vectors, programme, control=self._control)
 
     def _measure_frames(self) -> tuple[int, float]:
         with self._reader() as reader:
-            video, extent = self._through_chains(reader.video(), self._settings), Extent()
+            video, extent = self._through_chains(reader.video()), Extent()
             for frame in video.frames:
                 extent.add(frame)
         return extent.count, extent.seconds(video.info)

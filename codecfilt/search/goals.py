@@ -13,15 +13,13 @@ from codecfilt.encode.cache import FrameCache
 from codecfilt.encode.file import OutputFile, TranscodeResult
 from codecfilt.encode.job import Job
 from codecfilt.encode.passes import final_pass
-from codecfilt.encode.ranges import WholeInput
+from codecfilt.encode.ranges import EntireInput
 from codecfilt.encode.run import encode_range
 from codecfilt.encode.sinks import Sink
 from codecfilt.encode.stats import Stats
 from codecfilt.encode.vmaf import VmafSink
 from codecfilt.search import size
-from codecfilt.search.deinterlace import decided_on_opening, is_undecided
-from codecfilt.search.planner import Planner, encoder_of
-from codecfilt.search.trials import tune_for_pipe
+from codecfilt.search.planner import Planner
 
 _log = logging.getLogger("codecfilt")
 
@@ -40,15 +38,16 @@ def _refuse_over(ceiling: int, stats: Stats, total: int) -> None:
 
 
 def write_to_goal(job: Job, output: OutputFile) -> TranscodeResult:
-    """Write a job whose settings have been decided, but perhaps for the CRF that --vmaf needs."""
-    searches = job.settings.vmaf and job.settings.crf is None
-    if job.settings.size and not job.settings.two_pass:  # it is only a ceiling
+    """Write the output of a job that reads a file. Its plan has been decided, but perhaps for the CRF of --vmaf."""
+    rate = job.output.rate
+    if rate.size and not rate.two_pass:  # the size is only a ceiling
         with contextlib.suppress(_TooLarge):
-            return output.write(job, functools.partial(_refuse_over, job.settings.size))
+            return output.write(job, functools.partial(_refuse_over, rate.size))
         process.release_memory()
-        job = job.with_settings(**Planner(job).to_fill_size())
-    if not (searches or job.settings.two_pass):
-        return output.write(job, tuner=tune_for_pipe, decide=decided_on_opening if is_undecided(job) else None)
+        job = job.with_plan(Planner(job).to_fill_size())
+    searches = rate.vmaf and rate.crf is None
+    if not (searches or job.output.rate.two_pass):
+        return output.write(job)
     with FrameCache() as cache:
         return (_for_score if searches else _in_two_passes)(job, output, Planner(job), cache)
 
@@ -61,7 +60,7 @@ def _in_two_passes(job: Job, output: OutputFile, planner: Planner, cache: FrameC
             job.control.report(FIRST_PASS, done, excerpts.count)
 
         with first.reader(all_streams=True) as reader:
-            stats = encode_range(first, WholeInput(excerpts.all, reader), [Sink()], cache, report)
+            stats = encode_range(first, EntireInput(excerpts.all, reader), [Sink()], cache, report)
         return 8 * stats.video_bytes / excerpts.seconds
 
     def write(check_size: Callable[[float, int], None]) -> TranscodeResult:
@@ -69,23 +68,23 @@ def _in_two_passes(job: Job, output: OutputFile, planner: Planner, cache: FrameC
             totals.append(total)
             check_size(stats.video_bytes, total)
 
-        return output.write(final, check if job.settings.size else None, cache, excerpts.count)
+        return output.write(final, check if job.output.rate.size else None, cache, excerpts.count)
 
     def rescale(factor: float) -> None:
         nonlocal final
-        final = final.with_settings(bitrate=round((final.settings.bitrate or 0) * factor))
+        final = final.with_rate(bitrate=round((final.output.rate.bitrate or 0) * factor))
 
-    with final_pass(job, encoder_of(job), first_pass) as second:
+    with final_pass(job, first_pass) as second:
         final = second
         result = size.fit_size(job, write, rescale)
     if totals:
         size.remark_on_size(job, totals[-1], result.excerpt_bytes or result.source_bytes)
-    return replace(result, settings=job.settings.to_dict(), **as_json(job.notices.all))
+    return replace(result, settings=job.plan.settings_used(job.output), **as_json(job.notices.all))
 
 
 def _for_score(job: Job, output: OutputFile, planner: Planner, cache: FrameCache) -> TranscodeResult:
     """Each trial of the whole is the job itself, so that one which hits the score need not be encoded again."""
-    search, excerpts, kept = planner.rough_search(job), planner.excerpts, list[TranscodeResult]()
+    search, excerpts, kept = planner.rough_search(), planner.excerpts, list[TranscodeResult]()
 
     def attempt(crf: float) -> Stats:
         made: list[Stats] = []
@@ -97,12 +96,12 @@ def _for_score(job: Job, output: OutputFile, planner: Planner, cache: FrameCache
                 raise _ScoreMissed
 
         process.release_memory()
-        with contextlib.suppress(_ScoreMissed), VmafSink(excerpts.all, job.settings, cache) as scorer:
-            kept.append(output.write(job.with_settings(crf=crf), check, cache, excerpts.count, [scorer]))
+        with contextlib.suppress(_ScoreMissed), VmafSink(excerpts.all, job.plan, cache) as scorer:
+            kept.append(output.write(job.with_rate(crf=crf), check, cache, excerpts.count, [scorer]))
         return made[0]
 
     found = search.settle(attempt)
-    predicted = planner.prediction_from(found, job.with_settings(grain=0))  # the trial's bytes hold the grain
+    predicted = planner.prediction_from(found, lacks_grain=False)
     process.release_memory()
-    result = kept[0] if kept else output.write(job.with_settings(crf=found.crf), None, cache, excerpts.count)
+    result = kept[0] if kept else output.write(job.with_rate(crf=found.crf), None, cache, excerpts.count)
     return replace(result, predicted=predicted)

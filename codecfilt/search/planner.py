@@ -1,27 +1,22 @@
-"""What is settled on excerpts before a job starts: the crop, the rate, and the CRF that the filter is tuned for."""
+"""What trial encodes of excerpts settle before a job starts: its rate, and the CRF that the filter is tuned for."""
 
 import functools
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
-from codecfilt.core.encoders import Encoder
-from codecfilt.core.errors import CodecfiltError, UsageError
-from codecfilt.core.settings import WEB, Settings
-from codecfilt.core.target import AUTO
+from codecfilt.core.errors import CodecfiltError
+from codecfilt.core.settings import WEB
 from codecfilt.encode.cache import FrameCache
-from codecfilt.encode.chains import probed_output
 from codecfilt.encode.job import Job
 from codecfilt.encode.ranges import Span
 from codecfilt.encode.stats import Stats
-from codecfilt.media import names, scoring
-from codecfilt.media.output.encoder_plan import choose_encoder
-from codecfilt.media.output.rates import maxrate_of
-from codecfilt.search import deinterlace, size, trials
+from codecfilt.media import scoring
+from codecfilt.plan.plan import Plan
+from codecfilt.search import size, trials
 from codecfilt.search.crf import Found, Search
-from codecfilt.search.crop import find_crop
 from codecfilt.search.excerpts import Excerpts, Sampling
 
 _log = logging.getLogger("codecfilt")
@@ -39,140 +34,116 @@ _SCORE_ROUNDING = 0.05  # a score that falls short by less than this prints as t
 
 @dataclass(frozen=True)
 class Decided:
-    #: Settings in place of the job's, as JSON values.
-    options: dict[str, Any] = field(default_factory=dict)
+    plan: Plan
     #: What excerpts say of the output, as `TranscodeResult.predicted` describes it.
     predicted: dict[str, Any] | None = None
 
 
-def check_source(name: str, settings: Settings) -> None:
-    """Refuse, before any work, what needs to read an input that can be read only once."""
-    again = {"--vmaf": settings.vmaf, "--size": settings.size, "--two-pass": settings.two_pass}
-    again |= {"--crop auto": settings.crop == AUTO, "--keep-time": settings.keep_time}
-    flags = [flag for flag, given in again.items() if given]
-    if flags and (names.is_stream(name) or names.is_url(name)):
-        raise UsageError(f"{name}: {flags[0]} needs a file, not a pipe or URL; save the input to a file first")
-
-
-def encoder_of(job: Job) -> Encoder:
-    return choose_encoder(job.container, job.settings, probed_output(job))
-
-
 class Planner:
-    """Runs trials for a job whose input can be read again. Nothing is read until it is needed."""
+    """Runs trials for the first output of a job that reads a file. Nothing is read until it is needed."""
 
     def __init__(self, job: Job) -> None:
-        self._asked = job
-        self._uncropped = job.with_settings(crop=None) if job.settings.crop == AUTO else job
-
-    @functools.cached_property
-    def _deinterlacing(self) -> dict[str, Any]:
-        job = self._uncropped
-        return deinterlace.options_for(job, *deinterlace.votes_of_file(job)) if deinterlace.is_undecided(job) else {}
-
-    @functools.cached_property
-    def _job(self) -> Job:
-        """Return the job with its final count of frames, which no crop changes."""
-        return self._uncropped.with_settings(**self._deinterlacing)
+        self._job = job
 
     @functools.cached_property
     def excerpts(self) -> Excerpts:
-        return Excerpts(self._job)
+        return Excerpts.of(self._job)
 
     @functools.cached_property
     def _other_bytes(self) -> int:
         return size.bytes_beside_video(self._job)
 
-    def is_whole(self, sampling: Sampling = _FOR_SCORE) -> bool:
+    def takes_every_frame(self, sampling: Sampling = _FOR_SCORE) -> bool:
         """Return whether the input is so short that these trials take all of it."""
         return sampling.spans(self.excerpts.all) == [self.excerpts.all]
 
-    def framing(self) -> dict[str, Any]:
-        """Return the settings that stand in for --deinterlace and --crop auto."""
-        return self._deinterlacing | (find_crop(self._job) if self._asked.settings.crop == AUTO else {})
+    def decide(self, is_unchunked: bool = False) -> Decided:
+        """Return the plan with its rate.
 
-    def decide(self, in_one_piece: bool = False) -> Decided:
-        """A job that is `in_one_piece` can keep a trial of the whole, so a search that ends in those is left to it."""
-        options, predicted = self.framing(), None
-        job, settings = self._job.with_settings(**options), self._job.settings
-        if settings.vmaf and not (in_one_piece and self.is_whole()):
-            search = self.rough_search(job)
+        A job that `is_unchunked` can keep a trial of all its frames as its output, so such a search is left to it.
+        """
+        job, rate = self._job, self._job.output.rate
+        if rate.vmaf and not (is_unchunked and self.takes_every_frame()):
+            search = self.rough_search()
             with FrameCache() as cache:
-                found = search.settle(self._scorer(job, _FOR_SCORE.spans(self.excerpts.all), cache))
-            predicted = self.prediction_from(found, job)
-            options["crf"] = found.crf
-        elif settings.size and not self._may_fit_at_its_crf(job):
-            options |= self._rate_for_size(job)
-        return Decided(options | self._tuning(job.with_settings(**options)), predicted)
+                found = search.settle(self._scorer(_FOR_SCORE.spans(self.excerpts.all), cache))
+            return Decided(job.plan.with_rate(crf=found.crf), self.prediction_from(found))
+        if rate.size and not self._may_fit_at_its_crf():
+            return Decided(self.to_fill_size())
+        return Decided(self._tuned(job))
 
-    def to_fill_size(self) -> dict[str, Any]:
-        """Return the settings that aim at --size, for a job that has been decided and has turned out too large."""
-        options = self._rate_for_size(self._job)
-        return options | self._tuning(self._job.with_settings(**options))
+    def to_fill_size(self) -> Plan:
+        """Return the plan with the bitrate at which two passes should fill --size."""
+        seconds, fps = self.excerpts.seconds, self._job.output.finishing.fps
+        bitrate = size.first_bitrate(
+            self._job, fps * seconds if fps else self.excerpts.count, seconds, self._other_bytes
+        )
+        return self._tuned(self._job.with_rate(bitrate=bitrate, two_pass=True))
 
-    def _may_fit_at_its_crf(self, job: Job) -> bool:
+    def _may_fit_at_its_crf(self) -> bool:
         """Return whether --size is only a ceiling, as for the web, and the usual quality is likely to stay under it."""
-        assert job.settings.size
-        if job.settings.purpose != WEB or job.settings.two_pass:
+        job, rate = self._job, self._job.output.rate
+        assert rate.size
+        if job.settings.purpose != WEB or rate.two_pass:
             return False
-        return self.is_whole(FOR_SIZE) or bool(self.predict(job)["bytes"] < _WORTH_A_TRY * job.settings.size)
+        return self.takes_every_frame(FOR_SIZE) or bool(self.predict(job)["bytes"] < _WORTH_A_TRY * rate.size)
 
-    def _rate_for_size(self, job: Job) -> dict[str, Any]:
-        seconds = self.excerpts.seconds
-        frames = job.settings.fps * seconds if job.settings.fps else self.excerpts.count
-        return {"bitrate": size.first_bitrate(job, frames, seconds, self._other_bytes), "two_pass": True}
-
-    def _tuning(self, job: Job) -> dict[str, Any]:
-        """Return what to tune the filter for, where a bitrate or a cap leaves it no CRF to go by."""
-        is_limited = job.settings.bitrate or maxrate_of(job.settings)
-        if is_limited and trials.needs_tuning_crf(encoder := encoder_of(job), job.settings):
-            spans = trials.FOR_TUNING.spans(self.excerpts.all)
-            with FrameCache() as cache:
-                attempt = functools.partial(trials.try_spans, excerpts=self.excerpts, spans=spans, cache=cache)
-                return {"tune_for": trials.tuning_for_bitrate(job, encoder, attempt)}
-        return {}
+    def _tuned(self, job: Job) -> Plan:
+        """Return the job's plan with a CRF to tune the filter for, where a bitrate or a cap leaves it none."""
+        if not trials.needs_tuning_crf(job.plan):
+            return job.plan
+        spans = trials.FOR_TUNING.spans(self.excerpts.all)
+        with FrameCache() as cache:
+            attempt = functools.partial(trials.try_spans, excerpts=self.excerpts, spans=spans, cache=cache)
+            return job.plan.tuned_for(trials.tuning_for_bitrate(job, attempt))
 
     def predict(self, job: Job) -> dict[str, Any]:
-        """Return the prediction for a job that has been decided."""
-        trial = trials.try_spans(job, self.excerpts, FOR_SIZE.spans(self.excerpts.all))
-        return self._prediction(trial, (job.settings.two_pass and job.settings.bitrate) or trial.bitrate, job)
+        """Return the prediction for this planner's job, once that has been decided."""
+        trial, rate = trials.try_spans(job, self.excerpts, FOR_SIZE.spans(self.excerpts.all)), job.output.rate
+        return self._prediction(
+            job, trial, (rate.two_pass and rate.bitrate) or trial.bitrate, lacks_grain=not rate.bitrate
+        )
 
-    def rough_search(self, job: Job) -> Search:
+    def rough_search(self) -> Search:
         """Return a search for --vmaf that has found its way on a few excerpts."""
-        settings, info = job.settings, probed_output(job)
-        assert settings.vmaf
-        if reason := scoring.why_no_vmaf(scoring.on_screen(info, settings.vmaf_scale)):
+        job, output = self._job, self._job.output
+        assert output.rate.vmaf
+        if reason := scoring.why_no_vmaf(scoring.on_screen(output.info, job.settings.vmaf_scale)):
             raise CodecfiltError(f"{job.source}: --vmaf cannot be used, since {reason}; give --crf instead")
-        search = Search(settings.vmaf, choose_encoder(job.container, settings, info))
-        if not self.is_whole(_FOR_ROUGH_SCORE):
+        search = Search(output.rate.vmaf, output.config.encoder)
+        if not self.takes_every_frame(_FOR_ROUGH_SCORE):
             with FrameCache() as cache:
-                search.approach(self._scorer(job, _FOR_ROUGH_SCORE.spans(self.excerpts.all), cache))
+                search.approach(self._scorer(_FOR_ROUGH_SCORE.spans(self.excerpts.all), cache))
         return search
 
-    def prediction_from(self, found: Found, job: Job) -> dict[str, Any]:
-        """Return the prediction at the end of a search."""
-        if (wanted := job.settings.vmaf) and found.vmaf < wanted - _SCORE_ROUNDING:
+    def prediction_from(self, found: Found, lacks_grain: bool = True) -> dict[str, Any]:
+        """Return the prediction at the end of a search. Its bytes `lacks_grain` unless the trial was a real output."""
+        job = self._job
+        if (wanted := job.output.rate.vmaf) and found.vmaf < wanted - _SCORE_ROUNDING:
             raise CodecfiltError(
-                f"{job.source}: VMAF {wanted:g} is out of reach: {encoder_of(job).name} gives {found.vmaf:.1f} "
-                f"at CRF {found.crf:g}, and a still picture scores 97 against itself; "
+                f"{job.source}: VMAF {wanted:g} is out of reach: {job.output.config.encoder.name} gives "
+                f"{found.vmaf:.1f} at CRF {found.crf:g}, and a still picture scores 97 against itself; "
                 f"ask for {math.floor(found.vmaf)} or less",
                 code="out_of_reach",
             )
-        return {"crf": found.crf, "vmaf": round(found.vmaf, 2)} | self._prediction(found.trial, found.bitrate, job)
+        return {"crf": found.crf, "vmaf": round(found.vmaf, 2)} | self._prediction(
+            job, found.trial, found.bitrate, lacks_grain
+        )
 
-    def _scorer(self, job: Job, spans: list[Span], cache: FrameCache) -> Callable[[float], Stats]:
+    def _scorer(self, spans: list[Span], cache: FrameCache) -> Callable[[float], Stats]:
         def scored(crf: float) -> Stats:
-            trial = trials.try_spans(job.with_settings(crf=crf), self.excerpts, spans, cache, score=True)
-            _log.info(f"{job.source}: CRF {crf:g} gives VMAF {trial.vmaf:.1f} on {trial.frames} frames")
+            trial = trials.try_spans(self._job.with_rate(crf=crf), self.excerpts, spans, cache, score=True)
+            _log.info(f"{self._job.source}: CRF {crf:g} gives VMAF {trial.vmaf:.1f} on {trial.frames} frames")
             return trial
 
         return scored
 
-    def _prediction(self, trial: Stats, bitrate: float, job: Job) -> dict[str, Any]:
-        settings, seconds, (per_frame, fraction) = job.settings, self.excerpts.seconds, size.overhead_of(job)
-        scale = seconds / trial.duration
-        if settings.grain_share and not settings.bitrate:  # trials have no grain
-            per_frame += encoder_of(job).grain_bytes
-        total = bitrate / 8 * seconds * (1 + fraction) + per_frame * trial.frames * scale + self._other_bytes
-        elapsed = trial.elapsed * scale * (1 + settings.two_pass)
+    def _prediction(self, job: Job, trial: Stats, bitrate: float, lacks_grain: bool) -> dict[str, Any]:
+        output, seconds = job.output, self.excerpts.seconds
+        scale, per_frame = seconds / trial.duration, output.container.bytes_per_frame
+        if output.encoding.signals_grain and lacks_grain:
+            per_frame += output.config.encoder.grain_bytes
+        video = bitrate / 8 * seconds * (1 + output.container.overhead_share)
+        total = video + per_frame * trial.frames * scale + self._other_bytes
+        elapsed = trial.elapsed * scale * (1 + output.rate.two_pass)
         return {"bytes": round(total), "seconds": elapsed, "filtered_share": trial.filter.filtered_share}

@@ -1,8 +1,9 @@
 """Hitting --size: the bitrate to start from, and the loop that corrects it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 from codecfilt.core import process, scratch
 from codecfilt.core.encoders import encoder_named
@@ -12,7 +13,6 @@ from codecfilt.encode.job import Job
 from codecfilt.encode.passes import MOST_CORRECTION, bounded
 from codecfilt.media import names
 from codecfilt.media.output.destination import Destination
-from codecfilt.media.output.muxer import Muxer
 
 T = TypeVar("T")
 
@@ -25,30 +25,16 @@ _VIDEO_HEADER_BYTES = 600  # these are the parameter sets and the stream's entry
 _LEAST_BITRATE = 2000  # encoders count whole kilobits, and make nothing of one
 
 
-class Overhead(NamedTuple):
-    """Holds what a muxer adds to the video."""
-
-    bytes_per_frame: int = 12
-    fraction: float = 0.0
-
-
-_OVERHEADS = {"mpegts": Overhead(130, 0.03), "vob": Overhead(20, 0.015), "avi": Overhead(24), "flv": Overhead(20)}
-
-
-def overhead_of(job: Job) -> Overhead:
-    return _OVERHEADS.get(job.container.muxer, Overhead())
-
-
 def bytes_beside_video(job: Job) -> int:
     """Return the size of an output with all the other streams, as they are copied or converted.
 
     It has no video stream, since FFmpeg would hold all the others in memory while it waited for VP9.
     """
-    if not job.container.audio_codec:
+    if not job.output.container.audio_codec:
         return 0
     job = job.quiet()
     with scratch.folder() as folder, job.reader(all_streams=True) as reader:
-        path, muxer = Path(folder, "rest"), Muxer(job.source, job.container, reader, job.settings, job.notices)
+        path, muxer = Path(folder, "rest"), job.muxer(replace(job.output, target=job.source), reader)
         if muxer.carries_others:
             try:
                 reader.read_until(reader.begin or reader.shift)  # cover art comes first, and the header needs it
@@ -62,13 +48,15 @@ def bytes_beside_video(job: Job) -> int:
 
 def first_bitrate(job: Job, frames: float, seconds: float, other_bytes: int) -> int:
     """Return the bitrate at which this many frames should fill --size."""
-    assert job.settings.size
-    rest = other_bytes + round(overhead_of(job).bytes_per_frame * frames)
-    bitrate = round(8 * _room_for_video(job.settings.size, rest) / (1 + overhead_of(job).fraction) / seconds)
+    assert job.output.rate.size
+    rest = other_bytes + round(job.output.container.bytes_per_frame * frames)
+    bitrate = round(
+        8 * _room_for_video(job.output.rate.size, rest) / (1 + job.output.container.overhead_share) / seconds
+    )
     if bitrate < _LEAST_BITRATE:
         raise CodecfiltError(
-            f"{job.source}: --size {job.settings.size} leaves no room for the picture beside {rest} bytes of audio and "
-            "container; give more, or a lower --audio-bitrate",
+            f"{job.source}: --size {job.output.rate.size} leaves no room for the picture beside {rest} bytes of "
+            "audio and container; give more, or a lower --audio-bitrate",
             code="out_of_reach",
         )
     return bitrate
@@ -92,11 +80,11 @@ def fit_size(
     """
 
     def check(video: float, total: int) -> None:
-        if not (wanted := job.settings.size):
+        if not (wanted := job.output.rate.size):
             return
         if total > wanted and attempt >= MOST_ATTEMPTS:
             raise CodecfiltError(
-                f"{job.target}: the encoder cannot get under {wanted} bytes ({total} at the last try); "
+                f"{job.output.target}: the encoder cannot get under {wanted} bytes ({total} at the last try); "
                 "give a larger --size, or scale the picture down with --post-vf",
                 code="out_of_reach",
             )
@@ -116,15 +104,16 @@ def fit_size(
 
 def remark_on_size(job: Job, total: int, before: int | None) -> None:
     """Warn of a file of `total` bytes that is far under --size, or larger than its source of `before` bytes."""
-    if (wanted := job.settings.size) and total < _LEAST_FILL * wanted:
+    target = job.output.target
+    if (wanted := job.output.rate.size) and total < _LEAST_FILL * wanted:
         job.notices.changed(
             "size_not_filled",
-            f"{job.target}: it takes only {total / wanted:.0%} of --size, since the encoder found no use for more",
+            f"{target}: it takes only {total / wanted:.0%} of --size, since the encoder found no use for more",
         )
     if wanted and before and total > _INFLATED * before:
         job.notices.changed(
             "larger_than_source",
-            f"{job.target}: --size makes it {total / before:.1f} times as large as its source, which fits already; "
+            f"{target}: --size makes it {total / before:.1f} times as large as its source, which fits already; "
             "keep the source, or give --crf instead",
         )
 
@@ -138,6 +127,6 @@ def warn_if_larger(job: Job, result: TranscodeResult) -> None:
     if before and result.bytes and result.bytes > before and compresses and not is_named:
         job.notices.changed(
             "larger_than_source",
-            f"{job.target}: it is larger than its source, by {result.bytes / before - 1:.0%}; "
+            f"{job.output.target}: it is larger than its source, by {result.bytes / before - 1:.0%}; "
             "keep the source, or ask for a lower quality",
         )

@@ -96,5 +96,5 @@ def _parse_value(field: dataclasses.Field[Any], text: str, name: str) -> Any:
         return text in ("true", "1")
     if isinstance(default, int | float):
         low, high = field.metadata.get("range", (-1e18, 1e18))
-        return (parsing.whole if isinstance(default, int) else parsing.number)(text, name, low, high)
+        return (parsing.integer if isinstance(default, int) else parsing.number)(text, name, low, high)
     return text

@@ -4,19 +4,19 @@ from dataclasses import replace
 
 from codecfilt.core.errors import NotWhole, UsageError
 from codecfilt.core.notices import Notices
-from codecfilt.encode.chains import probed_output
 from codecfilt.encode.job import Job
 from codecfilt.media import names
 from codecfilt.media.cropping import Rectangle
 from codecfilt.media.input.live import is_live
-from codecfilt.media.output.containers import RAW, Container
+from codecfilt.media.output.containers import Container
+from codecfilt.plan.plan import OutputPlan
 from codecfilt.verify.comparison import QUICKLY, Comparison, Expected, compare_sides
 from codecfilt.verify.sides import Sides
 
 
 def can_read_back(source: str, target: str, container: Container, is_asked: bool, notices: Notices) -> bool:
     """Refuse what `is_asked` for and cannot be done. What a purpose only implies is left out, with a warning."""
-    if not (is_live(source) or names.is_stream(target) or container is RAW or container.muxer == "image2"):
+    if not (is_live(source) or names.is_stream(target) or not container.describes_itself or container.is_pictures):
         return True
     why = f"{target}: only a video file that was made of a file can be read back"
     if is_asked:
@@ -25,14 +25,15 @@ def can_read_back(source: str, target: str, container: Container, is_asked: bool
     return False
 
 
-def compare_output(job: Job, path: str, frames: int | None, every: int = QUICKLY) -> Comparison:
-    """Compare the file at `path`, into which the job has written `frames`. The job's settings have been decided."""
-    settings, container, made = job.settings, job.container, probed_output(job)
-    sides = Sides(job.source, path, settings, job.control, job.programme, by_order="timestamps" not in container.keeps)
-    sides = replace(sides, in_result=Rectangle(made.width, made.height, 0, 0))  # an encoder may have padded it
+def compare_output(job: Job, output: OutputPlan, path: str, frames: int | None, every: int = QUICKLY) -> Comparison:
+    """Compare the file at `path`, into which the job has written `frames` of this `output`."""
+    plan, settings, container, made = job.plan, job.settings, output.container, output.info
+    sides = Sides(job.source, path, settings, job.control, plan.source.programme, plan.input, output.finishing)
+    unpadded = Rectangle(made.width, made.height, 0, 0)
+    sides = replace(sides, in_result=unpadded, by_order="timestamps" not in container.keeps)
     is_bare = not container.audio_codec  # whoever chose such a format wants the picture alone
     expected = Expected(settings.audio and not is_bare, settings.subtitles and not is_bare, not is_bare, frames)
-    return compare_sides(sides, job.target, expected, every)
+    return compare_sides(sides, output.target, expected, every)
 
 
 def refuse_unless_whole(found: Comparison) -> None:

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from codecfilt.core.control import VERIFY
-from codecfilt.core.errors import CodecfiltError, NoFrames
+from codecfilt.core.errors import NoFrames
 from codecfilt.core.notices import Notices, as_json
-from codecfilt.media.captions import says_anything
+from codecfilt.media.frame_data.captions import Captions
 from codecfilt.media.turning import Turn
 from codecfilt.media.video import UNSPECIFIED
 from codecfilt.verify.faults import Faults
@@ -84,7 +84,7 @@ class _Tally:
 
     def _add(self, each: Timed) -> Timed:
         self.count, self.last, self.end = self.count + 1, each.time, each.time + each.duration
-        self.has_captions = self.has_captions or says_anything(each.frame.props.captions)
+        self.has_captions = self.has_captions or Captions().is_missed(each.frame.props.data.get(Captions.key, b""))
         return each
 
 
@@ -100,19 +100,19 @@ def compare_sides(sides: Sides, name: str, expected: Expected, every: int, regis
                     listener.start(zero, expected.audio)
                 tracks = TrackCheck(listeners[0], listeners[1], faults)
                 ours, theirs = _read(sides, opened, quality, faults, tracks)
-            _name_damage(opened, name, notices)
-            _name_length(ours, theirs, opened, sides.by_order, expected, name, notices)
-            _name_shape(sides, opened, name, notices)
+            _warn_of_damage(opened, name, notices)
+            _warn_of_length(ours, theirs, opened, sides.by_order, expected, name, notices)
+            _warn_of_shape(sides, opened, name, notices)
             tracks.finish_audio(name, notices)
             faults.name(name, notices)
             if expected.subtitles:
                 tracks.finish_subtitles(name, notices)
             if expected.metadata:
-                _name_lost_metadata(sides, opened, ours.has_captions > theirs.has_captions, name, notices)
-    except CodecfiltError as error:
-        if error.code != NoFrames.code or not str(error).startswith(f"{sides.result}: "):
+                _warn_of_lost_metadata(sides, opened, ours.has_captions > theirs.has_captions, name, notices)
+    except NoFrames as error:
+        if error.name != sides.result:
             raise
-        notices.lost("undecodable", str(error).replace(sides.result, name, 1))
+        notices.lost("undecodable", f"{name}: {error.reason}")
         return Comparison(sides.source, name, False, as_json(notices.all)["notices"], 0, None, None)
     scores = [score for second in quality.seconds for score in second.scores]
     worst = min(((each.vmaf, each.time) for each in quality.seconds if each.vmaf is not None), default=None)
@@ -147,18 +147,14 @@ def _read(sides: Sides, opened: Opened, quality: Quality, faults: Faults, tracks
     return ours, theirs
 
 
-def _name_damage(opened: Opened, name: str, notices: Notices) -> None:
-    for notice in opened.source.notices.all:
-        if notice.code == "damage":
-            notices.changed("source_damaged", notice.message.partition("; the rest was kept")[0])
-    for notice in opened.result.notices.all:
-        if notice.code == "damage":
-            notices.lost(
-                "undecodable", notice.message.replace(opened.result.name, name, 1).partition("; the rest was kept")[0]
-            )
+def _warn_of_damage(opened: Opened, name: str, notices: Notices) -> None:
+    if opened.source.faults:
+        notices.changed("source_damaged", f"{opened.source.name}: {'; '.join(opened.source.faults)}")
+    if opened.result.faults:
+        notices.lost("undecodable", f"{name}: {'; '.join(opened.result.faults)}")
 
 
-def _name_length(
+def _warn_of_length(
     ours: _Tally, theirs: _Tally, opened: Opened, by_order: bool, expected: Expected, name: str, notices: Notices
 ) -> None:
     """Containers differ in how long they show the last frame, so either its start or its end may fit."""
@@ -179,7 +175,7 @@ def _name_length(
         notices.lost("too_long", f"{name}: {what}")
 
 
-def _name_shape(sides: Sides, opened: Opened, name: str, notices: Notices) -> None:
+def _warn_of_shape(sides: Sides, opened: Opened, name: str, notices: Notices) -> None:
     """A user may have meant to correct the aspect ratio, so this is no loss."""
     part, shown = sides.in_source, sides.in_result
     if not (part and shown):
@@ -190,7 +186,7 @@ def _name_shape(sides: Sides, opened: Opened, name: str, notices: Notices) -> No
         notices.changed("aspect_differs", f"{name}: its shape is {theirs:.2f}:1, and the source's {ours:.2f}:1")
 
 
-def _name_lost_metadata(sides: Sides, opened: Opened, lacks_captions: bool, name: str, notices: Notices) -> None:
+def _warn_of_lost_metadata(sides: Sides, opened: Opened, lacks_captions: bool, name: str, notices: Notices) -> None:
     check_tags(opened.source, opened.result, sides.settings, name, notices)
     if sides.turn != Turn.between(opened.source_info, opened.result_info):
         notices.lost("rotation_missing", f"{name}: players turn it otherwise than its source")

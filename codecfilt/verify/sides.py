@@ -9,7 +9,7 @@ from codecfilt.core import memory
 from codecfilt.core.control import Control
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
-from codecfilt.encode.chains import finished, prepared
+from codecfilt.dsp.tone_mapping import tone_mapped
 from codecfilt.media import graph
 from codecfilt.media.cropping import Rectangle, cropped
 from codecfilt.media.input.programme import Programme
@@ -18,7 +18,8 @@ from codecfilt.media.pixels import PixelFormat
 from codecfilt.media.turning import Turn
 from codecfilt.media.video import BT709_MATRIX, LIMITED_RANGE, UNSPECIFIED, Video, VideoInfo
 from codecfilt.pipeline.threads import Threads
-from codecfilt.pipeline.tone_mapping import tone_mapped
+from codecfilt.plan.chains import finished, prepared
+from codecfilt.plan.plan import Finishing, InputPlan
 from codecfilt.verify import fields, pairing
 from codecfilt.verify.pairing import Pair, Timed
 
@@ -57,6 +58,9 @@ class Sides:
     settings: Settings
     control: Control
     programme: Programme
+    #: What the job that made the result did to the source, if that is known.
+    input: InputPlan = InputPlan()
+    finishing: Finishing = Finishing()
     #: What lays the source's picture over the result's.
     turn: Turn = Turn()
     in_source: Rectangle | None = None
@@ -85,18 +89,13 @@ class Sides:
     @contextlib.contextmanager
     def opened(self, ours: Reader, theirs: Reader, at: float = 0, as_they_are: bool = False) -> Iterator[Opened]:
         """Yield the frames from a little before `at` seconds on. They are read once they are asked for."""
-        settings, threads = self.settings, Threads(self.settings.thread_count > 1, self.control)
-        seeks = (
-            at > _LEAD_IN
-            and not self.by_order
-            and graph.is_stateless(settings.pre_vf)
-            and graph.is_stateless(settings.post_vf)
-        )
+        threads = Threads(self.settings.thread_count > 1, self.control)
+        seeks = at > _LEAD_IN and not self.by_order and graph.is_stateless(self.input.chain + self.finishing.chain)
         starts = [
             int((zero + at - _LEAD_IN + reader.shift) / reader.time_base) if seeks else None
             for zero, reader in zip(self.zeros or (0, 0), (ours, theirs), strict=True)
         ]
-        source, result = finished(prepared(ours.video(starts[0]), settings), settings), theirs.video(starts[1])
+        source, result = self._as_planned(ours.video(starts[0])), theirs.video(starts[1])
         (source, first), (result, other_first) = _with_first_time(source), _with_first_time(result)
         zeros, infos = self.zeros or (first, other_first), (source.info, result.info)
         source, result = map(_in_yuv, (source, result)) if as_they_are else self._alike(source, result)
@@ -111,6 +110,9 @@ class Sides:
             )
         finally:
             threads.stop()
+
+    def _as_planned(self, video: Video) -> Video:
+        return finished(prepared(video, self.input, self.settings.threads), self.finishing, self.settings.threads)
 
     def pairs(self, opened: Opened) -> Iterator[Pair]:
         if self.by_order:
@@ -130,7 +132,7 @@ class Sides:
     def registered(self) -> "Sides":
         """Return the sides with the placement, the start and the fields that a look at their first frames shows."""
         with self.readers() as (ours, theirs):
-            source = finished(prepared(ours.video(), self.settings), self.settings)
+            source = self._as_planned(ours.video())
             deinterlacer = "" if self.by_order else fields.deinterlacer(source, theirs.video())
         return replace(self._placed(), deinterlacer=deinterlacer)
 

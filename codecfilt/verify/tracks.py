@@ -35,7 +35,7 @@ class Listener:
         self.audio = {s.index: Loudness() for s in reader.container.streams if audio_decoder(s)}
         #: The indexes of the subtitle tracks that have shown anything.
         self.subtitles: set[int] = set()
-        reader.on_packet = self._take
+        reader.listeners.append(self._take)
 
     def start(self, zero: float, with_audio: bool) -> None:
         self.audio = self.audio if with_audio else {}
@@ -117,7 +117,7 @@ class _AudioCheck:
         ours, theirs = (int((each > each.max() / 4).argmax()) for each in (source, result))
         return (theirs - ours) * is_steady
 
-    def name_length(self, result: str, notices: Notices) -> None:
+    def warn_of_length(self, result: str, notices: Notices) -> None:
         ours, theirs = self._source.end or 0, self._result.end or 0
         if abs(ours - theirs) > _LENGTH_SECONDS:
             notices.lost(
@@ -158,7 +158,7 @@ class TrackCheck:
             return
         for check in self._checks():
             check.judge(to_the_end=True)
-            check.name_length(result, notices)
+            check.warn_of_length(result, notices)
 
     def finish_subtitles(self, result: str, notices: Notices) -> None:
         wanted, found = len(self._source.subtitles), len(self._result.subtitles)

@@ -55,7 +55,7 @@ def write_page(path: PathLike, title: str, summary: str, data: dict[str, Any]) -
         script=script,
         style=style,
     )
-    files.write_whole(path, page)
+    files.write_atomically(path, page)
 
 
 def summary_of_tries(title: str, labels: Sequence[Label]) -> str:

@@ -11,10 +11,10 @@ import numpy as np
 
 from codecfilt.core.arrays import Array
 from codecfilt.core.frame import Frame
+from codecfilt.dsp.tone_mapping import tone_mapped
 from codecfilt.media.cropping import Rectangle, cropped
 from codecfilt.media.turning import Turn
 from codecfilt.media.video import BT601_MATRIX, BT709_MATRIX, UNSPECIFIED, Video, VideoInfo
-from codecfilt.pipeline.tone_mapping import tone_mapped
 from codecfilt.verify.pairing import Pair
 from codecfilt.verify.sides import Sides
 

@@ -11,8 +11,8 @@ from scipy import ndimage
 import codecfilt
 from codecfilt import transcode
 from codecfilt.grain.av1 import PlaneGrain, av1_grain
-from codecfilt.grain.bitstream import sei
 from codecfilt.grain.spectrum import FREQUENCIES
+from codecfilt.media.bitstream import sei
 from codecfilt.media.bitstream.bits import BitReader
 from tests.support import NOISY, coloured, ffmpeg, noisy, pan, planes, samples_of
 

@@ -8,10 +8,10 @@ import pytest
 
 from codecfilt import transcode
 from codecfilt.core.frame import Frame
+from codecfilt.dsp import tone_mapping
+from codecfilt.dsp.tone_mapping import Hdr
 from codecfilt.media.pixels import planar_form
 from codecfilt.media.video import FrameProps, Video, VideoInfo
-from codecfilt.pipeline import tone_mapping
-from codecfilt.pipeline.tone_mapping import Hdr
 from tests.support import COMMAND, NOISY, TONE, describe, ffmpeg, make, pictures, planes
 
 QUICK = {"filter": "none", "preset": "ultrafast"}

@@ -12,12 +12,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import codecfilt
-from codecfilt.grain.bitstream import av1, sei
-from codecfilt.grain.bitstream.av1 import Av1Splicer
-from codecfilt.grain.bitstream.av1_frame import FrameHeaderParser
-from codecfilt.grain.bitstream.av1_sequence import parse_sequence_header
-from codecfilt.grain.model import Av1Grain, Av1Plane, H274Grain, Interval
+from codecfilt.media.bitstream import av1, sei
+from codecfilt.media.bitstream.av1 import Av1Splicer
+from codecfilt.media.bitstream.av1_frame import FrameHeaderParser
+from codecfilt.media.bitstream.av1_sequence import parse_sequence_header
 from codecfilt.media.bitstream.bits import BitReader, BitstreamError, BitWriter
+from codecfilt.media.bitstream.film_grain import Av1Grain, Av1Plane, H274Grain, Interval
 from tests.support import FFMPEG, ffmpeg, packets, samples_of
 
 PLANE = Av1Plane(((16, 0), (40, 90), (240, 60)), (3, -9, 20, 11))

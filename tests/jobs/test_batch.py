@@ -15,8 +15,8 @@ import psutil  # Dask brings it
 import pytest
 
 import codecfilt
-from codecfilt.batch import plans, runners, state, tasks
-from codecfilt.batch.item import BatchItem
+from codecfilt.batching import plans, runners, state, tasks
+from codecfilt.batching.item import BatchItem
 from codecfilt.core import system as machine
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
@@ -286,7 +286,7 @@ def film(tmp_path_factory):
 
 
 def children(process):
-    return [child for child in psutil.Process(process.pid).children() if "spawn_main" in " ".join(child.cmdline())]
+    return [child for child in psutil.Process(process.pid).children() if "popen_loky" in " ".join(child.cmdline())]
 
 
 def has_ended(worker):

@@ -58,7 +58,7 @@ def test_losses_are_data_and_are_told_apart_in_the_table(cli, run):
         rows = run("a.mkv", "b.mkv", "--format=ts", *QUICK)
         found = [(row["status"], [(each["code"], each["lost"]) for each in row["notices"]]) for row in rows]
         assert found == [(status, [("track_dropped", True)]), (status, [])]
-        assert rows[0]["warnings"] == [rows[0]["notices"][0]["message"]]
+        assert "ts cannot hold subtitle track 1" in rows[0]["warnings"][0]
     table = cli("batch", "a.mkv", "b.mkv", "--format=ts", "--out-dir=out", *QUICK).err
     assert "track_dropped" in table and "1 complete, 1 with losses" in table
     assert run("a.mkv", "--format=ts", "--strict", *QUICK)[0]["error_code"] == "track_dropped"

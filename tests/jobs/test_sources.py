@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import codecfilt
-from codecfilt.batch import tasks
+from codecfilt.batching import tasks
 from codecfilt.core import files
 from tests.support import QUICK, make, needs_unix, times
 

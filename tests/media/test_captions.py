@@ -26,9 +26,9 @@ def of_types(frames, headers):
 @pytest.mark.parametrize("rate, count", [(NTSC * 4 / 5, 25), (NTSC * 2, 10), (Fraction(25), 24), (Fraction(10), 31)])
 def test_each_frame_has_its_rates_count_and_all_data_comes_in_order(rate, count):
     sent = [broadcast_captions(number) for number in range(60)]
-    frames = (Frame((), props=FrameProps(number, 1, captions=data)) for number, data in enumerate(sent))
+    frames = (Frame((), props=FrameProps(number, 1, data={"captions": data})) for number, data in enumerate(sent))
     video = at_constant_rate(Video(VideoInfo(16, 16, planar_form("gray"), 1 / NTSC, NTSC), frames), rate)
-    found = [frame.props.captions for frame in video.frames]
+    found = [frame.props.data["captions"] for frame in video.frames]
     assert {len(data) // 3 for data in found} == {count}
     for headers in ((0xFC,), (0xFE, 0xFF)):
         kept, whole = of_types(found, headers), of_types(sent, headers)

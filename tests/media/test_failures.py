@@ -1,4 +1,5 @@
 import contextlib
+import functools
 import os
 import signal
 import socket
@@ -73,7 +74,9 @@ def earlier_output():
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
 def test_a_signal_ends_a_run_on_a_file(earlier_output, name):
     command = [*COMMAND, "denoise", make("in.y4m", seconds=4), "out.mkv", "-y", "--pre-vf", "realtime=speed=0.1"]
-    with subprocess.Popen(command, stderr=subprocess.PIPE) as process:
+    # Under nohup, the child would inherit that SIGHUP is ignored, and rightly go on.
+    heeded = functools.partial(signal.signal, signal.Signals[name], signal.SIG_DFL)
+    with subprocess.Popen(command, stderr=subprocess.PIPE, preexec_fn=heeded) as process:
         wait_for(lambda: list(Path().glob(".*partial*")))
         process.send_signal(signal.Signals[name])
         assert process.wait(30) == 130 and b"Traceback" not in process.stderr.read()

@@ -11,14 +11,21 @@ from codecfilt.core.errors import UsageError
 from codecfilt.core.settings import Settings
 from codecfilt.media.output import encoder_options
 from codecfilt.media.output.containers import CONTAINERS
-from codecfilt.media.output.encoder_plan import plan_encoder
+from codecfilt.media.output.encoder_config import EncoderConfig
 from codecfilt.media.pixels import PixelFormat, planar_form
 from codecfilt.media.video import RGB_MATRIX, VideoInfo
+from codecfilt.plan.resolve import OutputRequest, resolve
+from codecfilt.plan.source import Source
 from tests.support import make
 
 INFO = VideoInfo(1279, 720, PixelFormat("yuv", subsampling=(1, 1)), Fraction(1, 25), Fraction(25))
 NAMES = [f"{standard}_{family}" for standard in ("h264", "hevc", "av1") for family in ("nvenc", "qsv", "amf")]
 NAMES += ["h264_videotoolbox", "hevc_videotoolbox"]
+
+
+def encoding_of(info, **options):
+    request = OutputRequest("out.mkv", CONTAINERS["mkv"])
+    return resolve(Settings(**options), Source("in", info), [request]).output.encoding
 
 
 @pytest.fixture(params=NAMES)
@@ -29,7 +36,7 @@ def codec(request):
 
 
 def told(codec, **options):
-    return encoder_options.for_encoder(encoder_named(codec), INFO, Settings.of(options))
+    return encoder_options.for_encoder(EncoderConfig.of(encoder_named(codec), Settings.of(options)), INFO, 0)
 
 
 @pytest.mark.parametrize("crf", [1, 51])
@@ -65,21 +72,21 @@ def test_what_each_family_is_told(name, options, expected):
 
 
 def test_it_gets_a_format_in_memory_and_an_even_size(codec):
-    plan = plan_encoder(INFO, CONTAINERS["mkv"], Settings(codec=codec))
+    plan = encoding_of(INFO, codec=codec)
     assert plan.pix_fmt == "nv12" and plan.info.width == 1280
     for wrong in ({"crf": 0}, {"preset": "p9"}):
         with pytest.raises(UsageError):
-            plan_encoder(INFO, CONTAINERS["mkv"], Settings(codec=codec, **wrong))
+            encoding_of(INFO, codec=codec, **wrong)
 
 
 @pytest.mark.parametrize("source", ["gbrp", "gray", "yuv444p", "yuv422p10le", "gbrp12le"])
 def test_it_gets_nv12_or_p010_and_never_rgb(codec, source):
     info = replace(INFO, pixels=planar_form(source))
-    plan = plan_encoder(info, CONTAINERS["mkv"], Settings(codec=codec))
+    plan = encoding_of(info, codec=codec)
     assert plan.pix_fmt == ("p010le" if source.endswith("le") and not codec.startswith("h264") else "nv12")
     assert plan.info.matrix != RGB_MATRIX
     with pytest.raises(UsageError, match="nv12"):
-        plan_encoder(info, CONTAINERS["mkv"], Settings(codec=codec, pix_fmt="bgr0"))
+        encoding_of(info, codec=codec, pix_fmt="bgr0")
 
 
 @pytest.mark.parametrize("name", ["h264_nvenc", "hevc_qsv", "h264_amf", "h264_videotoolbox"])

@@ -19,13 +19,16 @@ def test_a_message_that_arrives_as_the_listening_ends_prints_nothing(capfd):
 
     speaker = threading.Thread(target=decode_garbage)
     speaker.start()
+    all_heard = []
     for _ in range(600):
         with log.captured(av.logging.ERROR) as heard:
             done.wait(0.0001)
             sum(range(20_000))  # this holds Python's lock, so that the next message has to wait for it
+        all_heard += heard
     done.set()
     speaker.join()
-    assert not heard and capfd.readouterr().err == ""
+    assert all_heard == []
+    assert capfd.readouterr().err == ""
 
 
 def test_the_programs_own_level_comes_back():

@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from codecfilt import CodecfiltError, transcode
-from codecfilt.grain.bitstream import sei
-from codecfilt.media.captions import without_padding
+from codecfilt.media.bitstream import sei
+from codecfilt.media.frame_data.captions import without_padding
 from codecfilt.media.metadata import boxes, camcorder, matroska, quicktime
 from codecfilt.media.metadata.trees import Damaged, Node
 from codecfilt.media.output.headers import add_data_track
@@ -143,7 +143,7 @@ def test_matroska_keeps_layouts_and_regional_languages():
         "title=" + " " * track.room,
         "in.mkv",
     )
-    matroska.copy_into(Path("in.mkv"), [track], is_webm=False)
+    matroska.copy_into(Path("in.mkv"), [track], sizes_in_pixels=False)
     assert not transcode("in.mkv", "out.mkv", strict=True, **QUICK).warnings
     assert all(word in describe("out.mkv") for word in ("side by side", "equirectangular", "DAR 3:1"))
     assert matroska.language(matroska.read_tracks("out.mkv")[0]) == "es-419"

@@ -120,6 +120,8 @@ def test_a_connection_that_cannot_be_checked_is_refused(monkeypatch):
         for url in (f"{secure}/list.ffconcat", f"{secure.replace('https', 'rtmpts')}/live/a"):
             with pytest.raises(codecfilt.CodecfiltError, match="would not check"):
                 frames_from(url)
+
+
 @needs_openssl
 @needs_unix("certificate bundles")
 @pytest.mark.parametrize(

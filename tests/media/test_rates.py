@@ -9,6 +9,7 @@ from codecfilt import transcode
 from codecfilt.core.encoders import ENCODERS
 from codecfilt.core.settings import Settings
 from codecfilt.media.output import rates
+from codecfilt.media.output.encoder_config import EncoderConfig
 from tests.support import ffmpeg, make, times
 
 
@@ -22,7 +23,7 @@ def test_grain_counts_against_the_bitrate_and_the_cap(codec):
 
 def test_grain_comes_off_rates_inside_the_encoders_parameters():
     settings = Settings(encoder_options={"x265-params": "vbv-maxrate=200:vbv-bufsize=200"})
-    told = rates.for_encoder(ENCODERS["libx265"], settings, 44_000, "out.mkv").encoder_options
+    told = rates.for_encoder(EncoderConfig.of(ENCODERS["libx265"], settings), 44_000, "out.mkv").options
     assert told == {"x265-params": "vbv-maxrate=156:vbv-bufsize=200"}
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import codecfilt
 from codecfilt import transcode
-from codecfilt.media.output import tags
+from codecfilt.media.output.containers import CONTAINERS
 from tests.support import QUICK, TONE, describe, ffmpeg, make, packets, planes, times
 
 both = pytest.mark.parametrize("target", ["out.mkv", "out.mp4"])
@@ -116,7 +116,7 @@ def test_an_excerpt_moves_chapters_subtitles_and_timecode(rich):
     assert packets("out.mkv", "subtitle")[0][1] == 0
 
 
-@pytest.mark.parametrize("language", [*tags._MOV_LANGUAGES.split()[1:], "deu"])
+@pytest.mark.parametrize("language", [*sorted(CONTAINERS["mov"].languages - {"und"}), "deu"])
 def test_a_language_is_kept_in_mov_or_named(language):
     warnings = transcode(
         make("in.mkv", f"-metadata:s:v language={language}", seconds=0.04), "out.mov", **QUICK

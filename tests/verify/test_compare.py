@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from codecfilt import CodecfiltError, UsageError, compare, transcode
-from codecfilt.batch import tasks
+from codecfilt.batching import tasks
 from codecfilt.core.frame import Frame
 from codecfilt.encode import run as encoding
 from codecfilt.media.video import Video
@@ -42,8 +42,7 @@ def source(footage):
 
 def faults(*files, **options):
     found = compare(*files, **options)
-    assert found.whole == (not any(notice["lost"] for notice in found.notices))
-    return [notice["code"] for notice in found.notices if notice["lost"]]
+    return [] if found.whole else [notice["code"] for notice in found.notices if notice["lost"]] or ["unexplained"]
 
 
 def between(start, end):

@@ -1,11 +1,12 @@
 """Follows and names what changes in a video on the way, since an output has one size, shape and field order."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from fractions import Fraction
 
 import av
 
-from codecfilt.core.scan import SHIFTED, TELECINED
+from codecfilt.core.scan import SHIFTED, TELECINED, Scan
 from codecfilt.media.input.demuxer import Demuxer
 from codecfilt.media.input.fitting import Fitter
 from codecfilt.media.input.programme import Programme
@@ -17,10 +18,10 @@ _WAY_OUT = "to keep both, convert each part with --start and --duration"
 
 
 class ChangeWatch:
-    """Compares pictures with what the video is `kept` as. `scan` is what --deinterlace has found, if it was given."""
+    """Compares pictures with what the video is `kept` as. `scan` gives what --deinterlace has found so far."""
 
-    def __init__(self, source: Demuxer, kept: VideoInfo, programme: Programme, scan: str | None) -> None:
-        self._scan, self._programme = scan, programme
+    def __init__(self, source: Demuxer, kept: VideoInfo, programme: Programme, scan: Callable[[], Scan | None]) -> None:
+        self._scan_now, self._programme = scan, programme
         self._name, self._notices, self._describe, self._kept = source.name, source.notices, source.describe, kept
         self._first: VideoInfo | None = None
         self._last: VideoInfo | None = None
@@ -41,7 +42,7 @@ class ChangeWatch:
             if seen != self._last:
                 self._last, fitter = seen, Fitter(replace(seen, aspect=self._aspect_of(seen)), self._kept)
                 self._fitter = fitter if fitter.is_needed else None
-                self._name_changes(seen, fitter)
+                self._warn_of_changes(seen, fitter)
         return self._fitter
 
     def _aspect_of(self, seen: VideoInfo) -> Fraction | None:
@@ -51,8 +52,8 @@ class ChangeWatch:
         assert self._first
         return self._kept.aspect if seen.aspect in (None, self._first.aspect) else seen.aspect
 
-    def _name_changes(self, seen: VideoInfo, fitter: Fitter) -> None:
-        kept, name, notices = self._kept, self._name, self._notices
+    def _warn_of_changes(self, seen: VideoInfo, fitter: Fitter) -> None:
+        kept, name, notices, scan = self._kept, self._name, self._notices, self._scan_now()
         if seen.width * seen.height > kept.width * kept.height:
             notices.lost(
                 "size_changes",
@@ -67,7 +68,7 @@ class ChangeWatch:
         if seen.is_hdr != kept.is_hdr:
             notices.lost("picture_properties", f"{name}: it changes between SDR and HDR, and gets one tag; {_WAY_OUT}")
         # Film's fields are matched frame by frame, by the picture, so their flags do not matter.
-        if seen.field_order != kept.field_order and not (self._scan or "").startswith((TELECINED, SHIFTED)):
+        if seen.field_order != kept.field_order and not (scan and scan.kind in (TELECINED, SHIFTED)):
             tell = notices.lost if seen.field_order else notices.changed  # whole frames survive as fields
-            fate = f"taken as {self._scan}" if self._scan else f"kept as {_ORDER_NAMES[kept.field_order]}"
+            fate = f"taken as {scan}" if scan else f"kept as {_ORDER_NAMES[kept.field_order]}"
             tell("field_order_changes", f"{name}: the field order changes, and all of it is {fate}; {_WAY_OUT}")

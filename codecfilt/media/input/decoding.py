@@ -107,11 +107,11 @@ class Decoder:
         try:
             pictures = self._with_damage_counted(packet) if self._hashes else self.context.decode(packet)
         except av.FFmpegError as error:
-            self._rule_out_memory(error)
+            self._raise_if_out_of_memory(error)
             return None
         for picture in pictures:
             if picture.is_corrupt:
-                self._rule_out_memory(None)
+                self._raise_if_out_of_memory(None)
             self.extra_frames += len(pictures) > 1 and packet is not None and picture.pts in (None, self._last_pts)
             self._last_pts = picture.pts
         return pictures
@@ -134,8 +134,10 @@ class Decoder:
         damage.wrong_hashes += sum(map(self._hashes.is_wrong, pictures))
         return pictures
 
-    def _rule_out_memory(self, error: Exception | None) -> None:
-        memory.rule_out(error, _BYTES_PER_PIXEL * min(self.context.width * self.context.height, opening.MAX_PIXELS))
+    def _raise_if_out_of_memory(self, error: Exception | None) -> None:
+        memory.raise_if_out_of_memory(
+            error, _BYTES_PER_PIXEL * min(self.context.width * self.context.height, opening.MAX_PIXELS)
+        )
 
     def _is_reliable(self, picture: av.VideoFrame, pending: PendingFrames) -> bool:
         """Return whether one thread would give the same picture next."""

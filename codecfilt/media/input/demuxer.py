@@ -22,7 +22,7 @@ from codecfilt.core.read_ahead import ReadAhead
 from codecfilt.core.settings import Settings
 from codecfilt.core.system import PIPE_BYTES
 from codecfilt.media import log, names, timeline
-from codecfilt.media.av_types import Packet, Stream
+from codecfilt.media.av_types import Packet, Stream, copy_of
 from codecfilt.media.input import live, network, opening
 from codecfilt.media.input.damage import RESYNCING, Damage
 from codecfilt.media.input.edit_lists import AtNormalSpeed, SpeedMap
@@ -47,10 +47,11 @@ _CAMERA_BYTES = 64 << 20
 
 
 class Demuxer:
-    """Yields the packets of one video stream, and hands those of all others to `on_packet`.
+    """Yields the packets of one video stream, and hands those of all others to its `listeners`.
 
     A stop by the `control` ends live input, and cancels the reading of a file.
-    `thorough` is as for `opening.open_input`.
+    `thorough` is as for `opening.open_input`. `excerpt` is a start and a duration in seconds, to read in place of
+    those of the settings.
     """
 
     def __init__(
@@ -60,9 +61,11 @@ class Demuxer:
         notices: Notices,
         control: Control = UNCONTROLLED,
         thorough: bool = False,
+        excerpt: tuple[float, float | None] | None = None,
     ) -> None:
         self.name, self._settings, self.notices = names.as_path(name), settings, notices
         self.damage = Damage()
+        self._start, self._duration = excerpt or (settings.start, settings.duration)
         opening.check_input(self.name, settings)
         self._pipe = live.Pipe(self.name, control.stop) if live.is_pipe(self.name) else None
         self._connection: ReadAhead[Packet] | None = None
@@ -94,21 +97,23 @@ class Demuxer:
         self._field_order = tagged_field_order(self.stream) if self.codec in _WITHOUT_FIELDS else ""
         self.time_base = fraction(self.stream.time_base) or Fraction(1, 90000)
         # Streams that start late may not move the clock: those who read the video alone do not see them.
-        with Demuxer(name, settings, Notices(silent=True)) if thorough else contextlib.nullcontext() as hasty:
+        with (
+            Demuxer(name, settings, Notices(silent=True), excerpt=excerpt)
+            if thorough
+            else contextlib.nullcontext() as hasty
+        ):
             origin = hasty.origin if hasty else Fraction(self.container.start_time or 0, av.time_base)
         self.origin: Fraction = origin
-        self.start = Fraction(settings.start).limit_denominator(10**6)
+        self.start = Fraction(self._start).limit_denominator(10**6)
         #: The excerpt, in seconds on the source's clock; None where it is open.
         self.begin = origin + self.start if self.start else None
-        self.end = (
-            origin + self.start + Fraction(settings.duration).limit_denominator(10**6) if settings.duration else None
-        )
-        #: Called on the reading thread.
-        self.on_packet: Callable[[Packet], None] | None = None
+        self.end = origin + self.start + Fraction(self._duration).limit_denominator(10**6) if self._duration else None
+        #: Each is called, on the reading thread, with every packet of the other streams, and may change that packet.
+        self.listeners: list[Callable[[Packet], None]] = []
         steady = [s.index for s in self.container.streams if s.type in ("audio", "video") and not opening.is_cover(s)]
         broadcast = timeline.is_broadcast(self.container)
         self.clock = timeline.Clock(
-            steady, self.stream.index, 1 / self.rate, broadcast, self._name_jump, keep_gaps=settings.copy_ts
+            steady, self.stream.index, 1 / self.rate, broadcast, self._warn_of_jump, keep_gaps=settings.copy_ts
         )
         self._ready: deque[Packet] = deque()
         self._demuxing: Iterator[Packet] | None = None
@@ -207,8 +212,8 @@ class Demuxer:
         elif self.container.duration:
             whole = self.container.duration / av.time_base
         else:
-            return self._settings.duration
-        return min(max(whole - self._settings.start, 0), self._settings.duration or whole)
+            return self._duration
+        return min(max(whole - self._start, 0), self._duration or whole)
 
     @property
     def expected_frames(self) -> int | None:
@@ -242,11 +247,16 @@ class Demuxer:
                     return
                 packet = self._ready.popleft()
                 if packet.stream.index != self.stream.index:
-                    if self.on_packet:
-                        self.on_packet(packet)
+                    self.deliver(packet)
                     continue
                 self._count(packet)
             yield packet
+
+    def deliver(self, packet: Packet) -> None:
+        """Hand a packet of another stream to the listeners. All but the last get a copy."""
+        listeners = list(self.listeners)
+        for place, listener in enumerate(listeners, 1):
+            listener(packet if place == len(listeners) else copy_of(packet))
 
     def seek(self, pts: int, **how: bool) -> None:
         """Only where the clock does not jump do times lead to places in the file."""
@@ -280,7 +290,7 @@ class Demuxer:
             except (StopIteration, IndexError):  # the second, if a stream appeared after the header
                 break
             except (av.FFmpegError, OSError) as error:
-                memory.rule_out(error)
+                memory.raise_if_out_of_memory(error)
                 if names.is_url(self.name) and not isinstance(error, av.InvalidDataError):
                     silent = isinstance(error, av.ExitError | av.TimeoutError)
                     self.damage.hung_up = "it fell silent" if silent else log.reason(error)
@@ -328,7 +338,7 @@ class Demuxer:
                 count += 1
         return min(times) * self.time_base if times else stated
 
-    def _name_jump(self, at: float, seconds: float) -> None:
+    def _warn_of_jump(self, at: float, seconds: float) -> None:
         if self.end is not None and at >= self.end or self.begin is not None and at <= self.begin:
             return
         if self.clock.jumps >= _JUMPS_NAMED:
@@ -347,7 +357,7 @@ class Demuxer:
         if time is None and self.end is not None:
             time = self.end + Fraction(timeline.INTERLEAVING)
         packets = self.packets()
-        while self.on_packet and (time is None or self._position is None or self._position <= time):
+        while self.listeners and (time is None or self._position is None or self._position <= time):
             if next(packets, None) is None:
                 return
 

@@ -45,8 +45,7 @@ class Fitter:
         self._chain = self._chain or Chain(self._part, self._filters(), 1)
         frame = to_frame(picture, self._part, pts, picture.duration)
         (scaled,) = self._chain.push(to_picture(frame, self._part))
-        result = to_frame(scaled, self._whole, pts, picture.duration)
-        return replace(result, kind=frame.kind, props=replace(frame.props, alpha=result.props.alpha))
+        return replace(to_frame(scaled, self._whole, pts, picture.duration), kind=frame.kind)
 
     def _filters(self) -> str:
         whole, (width, height), (rows, columns) = self._whole, self._size, alignment(self._whole)

@@ -56,7 +56,7 @@ def subtitles_showing(name: str, settings: Settings) -> list[Packet]:
                 start, end = (ticks * packet.time_base for ticks in (packet.pts, packet.pts + (packet.duration or 0)))
                 found.extend([packet] * (start < begin < end))
 
-        source.on_packet = look_at
+        source.listeners.append(look_at)
         source.stream.discard = av.stream.Discard.nonkey  # its keyframes are enough to say how far reading has got
         source.read_until(begin + Fraction(timeline.INTERLEAVING))
     return found
@@ -76,7 +76,7 @@ def excerpt_bytes(name: str, settings: Settings) -> int | None:
             nonlocal total
             total += packet.size * (packet.pts is not None and source.shows(packet))
 
-        source.on_packet = count
+        source.listeners.append(count)
         if source.begin is not None and source.can_seek and not timeline.is_broadcast(source.container):
             with contextlib.suppress(av.FFmpegError):  # then it is read from the start
                 source.seek(int(source.begin / source.time_base))

@@ -91,7 +91,7 @@ def open_input(
             container.seek(0, unsupported_byte_offset=True)
         return container
     except (av.FFmpegError, OSError) as error:
-        memory.rule_out(error)
+        memory.raise_if_out_of_memory(error)
         why = log.reason(error, messages)
         if names.is_url(name):  # FFmpeg's error holds the URL, password and all
             if refusals := [text for text in (*messages, str(error)) if "certificate" in text.lower()]:
@@ -100,7 +100,7 @@ def open_input(
                 raise network.untrusted(name, None) from None
             why = "it did not answer in time" if isinstance(error, av.ExitError) else why
             raise NoFrames(
-                f"{name}: cannot be read as video: {why}; check the address, the login and any --input-option"
+                name, f"cannot be read as video: {why}; check the address, the login and any --input-option"
             ) from None
         if "whitelist" in why:
             raise CodecfiltError(
@@ -110,7 +110,7 @@ def open_input(
             raise CodecfiltError(
                 f"{name}: {why}, or over the limit of {MAX_SIDE} a side; scale the video down first", code="bad_input"
             ) from error
-        raise NoFrames(f"{name}: cannot be read as video: {why}; check that it is a whole video file") from None
+        raise NoFrames(name, f"cannot be read as video: {why}; check that it is a whole video file") from None
 
 
 # Tags that are not UTF-8 pass through unchanged. PyAV 19 does that by itself, and has no such argument.

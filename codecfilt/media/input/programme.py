@@ -4,7 +4,7 @@ import contextlib
 import itertools
 from collections import Counter
 from collections.abc import Hashable, Iterator
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import Any
 
@@ -64,14 +64,9 @@ class Programme:
         info = info if self.field_order is None else replace(info, field_order=self.field_order)
         return replace(info, mean_rate=Fraction(self.mean_rate)) if self.mean_rate else info
 
-    def to_dict(self) -> dict[str, Any]:
-        """Return it as a batch stores it, where audio tracks have the key "sounds"."""
-        data = asdict(self)
-        data["sounds"] = {str(index): track for index, track in data.pop("audio_tracks").items()}
-        return data
-
     @classmethod
-    def from_dict(cls, data: dict[str, Any]) -> "Programme":
+    def from_version_3(cls, data: dict[str, Any]) -> "Programme":
+        """Parse it as a batch stored it in versions 2 and 3."""
         audio_tracks = {int(index): AudioTrack(**track) for index, track in data["sounds"].items()}
         return cls(data["shape"], data["field_order"], data["mean_rate"], audio_tracks, data.get("late_streams", False))
 
@@ -157,7 +152,7 @@ class _Look:
             s.index for s in source.container.streams.audio if s.codec_context and not s.codec_context.sample_rate
         }
         self._undescribed = False
-        source.on_packet = self._listen if pictures else None
+        source.listeners += [self._listen] * pictures
 
     def programme(self) -> Programme:
         shapes: Counter[tuple[int, int, str]] = Counter()
@@ -213,7 +208,7 @@ class _Look:
             try:
                 pictures += decoder.decode(packet)
             except av.FFmpegError as error:
-                memory.rule_out(error)
+                memory.raise_if_out_of_memory(error)
         decoder.flush_buffers()
         return self._source.describe(pictures[0]) if pictures else None
 

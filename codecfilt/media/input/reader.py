@@ -5,7 +5,7 @@ import itertools
 import os
 import re
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
 
@@ -15,10 +15,12 @@ from codecfilt.core.control import UNCONTROLLED, Control
 from codecfilt.core.errors import NoFrames, miscounted
 from codecfilt.core.frame import Frame
 from codecfilt.core.notices import Notices
+from codecfilt.core.scan import Scan
 from codecfilt.core.settings import Settings
 from codecfilt.media import timeline
 from codecfilt.media.av_types import Packet
 from codecfilt.media.cropping import Rectangle, cropped
+from codecfilt.media.frame_data.registry import read_frame_data
 from codecfilt.media.input import live, opening
 from codecfilt.media.input.changes import ChangeWatch
 from codecfilt.media.input.decoding import EXPORTS_MOTION_VECTORS, Decoder
@@ -33,6 +35,7 @@ from codecfilt.media.video import (
     fraction,
     side_data,
     to_frame,
+    with_data,
 )
 
 # Side data that no encoder here can carry, as FFmpeg names it on streams and on frames.
@@ -54,6 +57,7 @@ class Reader(Demuxer):
 
     With `all_streams`, it has those that the programme says start late too, which takes a pass over the file.
     `with_grain` applies the synthetic grain that the stream asks for, as players do.
+    `scan` is what --deinterlace has taken the video for, which a warning of changing field orders goes by.
     """
 
     def __init__(
@@ -66,12 +70,19 @@ class Reader(Demuxer):
         all_streams: bool = False,
         control: Control = UNCONTROLLED,
         with_grain: bool = True,
+        scan: Scan | None = None,
+        excerpt: tuple[float, float | None] | None = None,
     ) -> None:
-        super().__init__(name, settings, notices, control, all_streams and bool(programme and programme.late_streams))
+        super().__init__(
+            name, settings, notices, control, all_streams and bool(programme and programme.late_streams), excerpt
+        )
         self.programme = programme or Programme()
         self._vectors = vectors and self.codec in EXPORTS_MOTION_VECTORS
         self._decoder = Decoder(self, settings, self._vectors, with_grain)
-        self._passed_end = self._is_draining = False
+        self.scan = scan
+        self._passed_end = self._is_draining = self._has_sent_showing_lines = False
+        #: What turned out to be wrong with the video, once it has been read.
+        self.faults: list[str] = []
         self._step = max(round(1 / (self.rate * self.time_base)), 1)
         #: What the video has that cannot reach any output, and its frames as they are coded. Known after `video`.
         self.uncarried: list[str] = []
@@ -97,7 +108,7 @@ class Reader(Demuxer):
         pictures = self._excerpt(first_pts)
         first = next(pictures, None)
         if first is None:
-            raise NoFrames(f"{self.name}: {self._why_no_frames()}")
+            raise NoFrames(self.name, self._why_no_frames())
         if coded is None:
             coded = self.describe(first)
             coded = replace(coded, aspect=fraction(self.stream.sample_aspect_ratio) or coded.aspect)
@@ -117,7 +128,7 @@ class Reader(Demuxer):
                 self.read_until(frame.props.pts * video.info.time_base + self.shift)
                 yield frame
             self.read_until(None)
-            self._name_late_streams()
+            self._warn_of_late_streams()
 
         return frames()
 
@@ -170,10 +181,10 @@ class Reader(Demuxer):
                 # MP4 stores durations in decoding order, so with B-frames the last picture's own goes to another.
                 picture.duration = end - picture.pts if end - picture.pts > 2 * self._step else picture.duration
             if self.damage.pictures == 2 and self.is_rate_guessed:
-                self._name_guessed_rate()
+                self._warn_of_guessed_rate()
             yield picture
 
-    def _name_guessed_rate(self) -> None:
+    def _warn_of_guessed_rate(self) -> None:
         is_camera = self.container.format.name == "mpjpeg"  # its demuxer takes no rate
         way_out = "--input-option use_wallclock_as_timestamps=1" if is_camera else "--input-rate"
         self.notices.changed(
@@ -203,7 +214,7 @@ class Reader(Demuxer):
                 yield picture
             else:
                 self.damage.refused = self.damage.wrong_hashes = 0  # decoding seldom starts cleanly in the middle
-        self._name_losses(end)
+        self._warn_of_losses(end)
 
     def _skipped(self, pts: int) -> Iterator[Packet]:
         """Return the packets from the last keyframe but one before `pts`, found by reading those before it."""
@@ -226,10 +237,10 @@ class Reader(Demuxer):
         start, second = self.stream.start_time, int(1 / self.time_base) + 1
         if start is None:
             return self._timed(self.packets())
-        back, deliver = 0, self.on_packet
+        back, listeners = 0, self.listeners
         while True:
             held: list[Packet] = []
-            self.on_packet = held.append
+            self.listeners = [held.append]
             try:
                 self.seek(max(pts - back, start - second))
             except av.FFmpegError:  # some refuse a time before their first frame
@@ -238,32 +249,30 @@ class Reader(Demuxer):
             self._decoder.flush()
             pictures = self._timed(self.packets())
             first = next(pictures, None)
-            self.on_packet, self.damage.refused = deliver, 0
+            self.listeners, self.damage.refused = listeners, 0
             if (first is not None and (first.pts or 0) <= pts) or pts - back <= start - second:
-                if deliver:
-                    self.on_packet = self._after_showing_lines(deliver)
+                if listeners:
+                    self._send_showing_lines()
                     for packet in held:
-                        self.on_packet(packet)
+                        self.deliver(packet)
                 return itertools.chain([first] if first else [], pictures)
             back = 2 * back or second
 
-    def _after_showing_lines(self, deliver: Callable[[Packet], None]) -> Callable[[Packet], None]:
-        """A seek passes over the subtitles that are still showing where it lands. They are fetched apart."""
-        begin = self.begin
-        if begin is None or not self._settings.subtitles or not self.container.streams.subtitles:
-            return deliver
-        for packet in subtitles_showing(self.name, self._settings):
-            packet.stream = self.container.streams[packet.stream_index]
-            deliver(packet)
+    def _send_showing_lines(self) -> None:
+        """A seek passes over the subtitles that are still showing where it lands, so they are fetched apart."""
+        if self.begin is not None and self._settings.subtitles and self.container.streams.subtitles:
+            for packet in subtitles_showing(self.name, self._settings):
+                packet.stream = self.container.streams[packet.stream_index]
+                self.deliver(packet)
+            self._has_sent_showing_lines = True
 
-        def deliver_others(packet: Packet) -> None:
-            if packet.stream.type != "subtitle" or packet.pts is None or packet.pts * packet.time_base >= begin:
-                deliver(packet)
-
-        return deliver_others
+    def deliver(self, packet: Packet) -> None:
+        may_be_sent = self._has_sent_showing_lines and packet.stream.type == "subtitle" and packet.pts is not None
+        if not (may_be_sent and (packet.pts or 0) * packet.time_base < (self.begin or 0)):
+            super().deliver(packet)
 
     def _frames(self, pictures: Iterator[av.VideoFrame], info: VideoInfo) -> Iterator[Frame]:
-        shift, watch = round(self.shift / self.time_base), ChangeWatch(self, info, self.programme, self._settings.scan)
+        shift, watch = round(self.shift / self.time_base), ChangeWatch(self, info, self.programme, lambda: self.scan)
         for picture in pictures:
             assert picture.pts is not None
             fitter = watch.see(picture, closely=self.codec != "rawvideo")
@@ -273,13 +282,13 @@ class Reader(Demuxer):
                 frame = to_frame(picture, info, picture.pts - shift, picture.duration)
                 vectors = exported_vectors(picture) if self._vectors and not info.field_order else None
                 frame = replace(frame, codec_vectors=vectors, **exported_quantisers(picture))
-            yield frame
+            yield with_data(frame, data) if (data := read_frame_data(side_data(picture))) else frame
 
-    def _name_losses(self, end: Fraction | None) -> None:
+    def _warn_of_losses(self, end: Fraction | None) -> None:
         with self._busy:
             if self._closed:
                 return
-            faults = self.damage.faults(self.name, self.stream, end, self.rate)
+            self.faults = faults = self.damage.faults(self.name, self.stream, end, self.rate)
         if self.damage.hung_up:
             self.notices.lost(
                 "connection_broke",
@@ -294,11 +303,11 @@ class Reader(Demuxer):
                 f"{self.name}: a second recording lies behind the first, as when files are joined end to end, and "
                 "cannot be read; convert the files that it was joined from",
             )
-        self._name_late_streams()
+        self._warn_of_late_streams()
 
-    def _name_late_streams(self) -> None:
+    def _warn_of_late_streams(self) -> None:
         with self._busy:
-            late = self.late_streams() if self.on_packet and not self._closed else []
+            late = self.late_streams() if self.listeners and not self._closed else []
         unwanted = {"audio": not self._settings.audio, "subtitle": not self._settings.subtitles}
         for title in (title for kind, title in late if not unwanted.get(kind)):
             way_out = "copy it to .mkv with ffmpeg first" if os.path.isfile(self.name) else "from a file it is kept"

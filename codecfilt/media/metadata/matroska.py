@@ -117,7 +117,7 @@ def _display_size(video: Node, aspect: Fraction, in_pixels: bool) -> list[Node]:
     return [Node(kind, value.to_bytes(8)) for kind, value in zip(kinds, values, strict=True)]
 
 
-def copy_into(path: Path, tracks: Sequence[TrackCopy], is_webm: bool) -> None:
+def copy_into(path: Path, tracks: Sequence[TrackCopy], sizes_in_pixels: bool) -> None:
     """Change the tracks of a finished file, whose names have been padded by their `room`."""
     with path.open("rb+") as file:
         header, start = _tracks(file)
@@ -135,7 +135,7 @@ def copy_into(path: Path, tracks: Sequence[TrackCopy], is_webm: bool) -> None:
                 ]
             )
             video.put([track.projection] if track.projection else [])
-            video.put(_display_size(video, track.aspect, is_webm) if track.aspect else [])
+            video.put(_display_size(video, track.aspect, sizes_in_pixels) if track.aspect else [])
         changed = _to_bytes(header)
         void = length - len(changed) - len(_VOID) - 8
         file.seek(start)

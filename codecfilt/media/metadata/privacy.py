@@ -46,7 +46,7 @@ class Privacy:
         self.is_on = settings.metadata == "public"
         self._target, self._notices = target, notices
 
-    def name_drop(self) -> None:
+    def warn_of_drop(self) -> None:
         self._notices.changed(
             "private_metadata",
             f"{self._target}: the place, telemetry, serial numbers and other private data of the source are left out; "
@@ -55,7 +55,7 @@ class Privacy:
 
     def _drops(self, is_private: object) -> bool:
         if self.is_on and is_private:
-            self.name_drop()
+            self.warn_of_drop()
         return self.is_on and bool(is_private)
 
     def public_tags(self, tags: dict[str, str]) -> dict[str, str]:

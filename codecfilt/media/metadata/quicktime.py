@@ -126,7 +126,7 @@ class Headers:
         parents = [self.moov, *self.moov.all(b"trak")]
         own_boxes = [box for parent in parents for box in parent.all(b"uuid") if not _is_layout(box)]
         if self.top or self.unknown or own_boxes:
-            privacy.name_drop()
+            privacy.warn_of_drop()
         self.top, self.unknown = [], []
         for parent in parents:
             parent.remove(b"uuid")

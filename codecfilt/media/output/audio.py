@@ -122,7 +122,7 @@ class AudioConversion:
     def _start_resampling(self, frame: av.AudioFrame) -> None:
         """Start from where the output has got to."""
         self._form, layout = (frame.format.name, frame.layout.name, frame.sample_rate), channels.named(frame.layout)
-        self.mixed_down = self.mixed_down or channels.homeless(layout, self.layout)
+        self.mixed_down = self.mixed_down or channels.without_a_place(layout, self.layout)
         self._origin = Fraction(self._written or 0, self._rate)
         following = f"async={_MOST_STRETCH * frame.sample_rate}:min_comp={_STRETCHED_DRIFT}:min_hard_comp={_CUT_DRIFT}"
         self._graph = graph = av.filter.Graph()

@@ -11,6 +11,7 @@ from av.subtitles.codeccontext import SubtitleCodecContext
 from codecfilt.media.av_types import Packet, Stream
 from codecfilt.media.bitstream import nal
 from codecfilt.media.output import channels
+from codecfilt.media.output.containers import Container
 from codecfilt.media.output.headers import add_data_track
 
 #: An edit list hides the packets before the start. A decoder needs those of this many samples to get going.
@@ -25,7 +26,7 @@ def is_in_quicktime(stream: av.stream.Stream) -> bool:
 class Copy:
     """Moves packets across unchanged."""
 
-    def __init__(self, output: av.container.OutputContainer, source: Stream) -> None:
+    def __init__(self, output: av.container.OutputContainer, container: Container, source: Stream) -> None:
         is_boxed_data = source.type == "data" and is_in_quicktime(source)
         self.stream: Stream = (
             add_data_track(output, source) if is_boxed_data else output.add_stream_from_template(source, opaque=True)
@@ -36,14 +37,14 @@ class Copy:
             self.stream.codec_context.initial_padding = 0  # type: ignore[attr-defined]
         # The template's tag is cleared, and Apple's players refuse FFmpeg's default. Only hev1 may change its headers.
         has_fixed_headers = codec_name(source) == "hevc" and nal.length_size("hevc", source.codec_context.extradata)
-        if has_fixed_headers and output.format.name in ("mp4", "mov") and source.codec_context.codec_tag != "hev1":
+        if has_fixed_headers and container.is_read_by_apple and source.codec_context.codec_tag != "hev1":
             self.stream.codec_context.codec_tag = "hvc1"
         # MP4 holds AAC without ADTS headers. FFmpeg removes them by itself only if the file is not in fragments.
         may_be_adts = codec_name(source) == "aac" and not is_in_quicktime(source)
-        is_stripped = may_be_adts and output.format.name in ("mp4", "mov", "3gp")
+        is_stripped = may_be_adts and container.is_quicktime
         self._filter = BitStreamFilterContext("aac_adtstoasc", source) if is_stripped else None
         # MP4 fails at its trailer for PCM that states only its count of channels, as that of AVI and Matroska does.
-        if output.format.name == "mp4" and codec_name(source).startswith("pcm_"):
+        if container.needs_pcm_layout and codec_name(source).startswith("pcm_"):
             copied = cast(av.AudioCodecContext, self.stream.codec_context)
             copied.layout = av.AudioLayout(channels.named(copied.layout))
 
@@ -54,8 +55,8 @@ class Copy:
 
 
 class TextConversion(Copy):
-    def __init__(self, output: av.container.OutputContainer, source: Stream, codec: str) -> None:
-        self._decoder = cast(SubtitleCodecContext, source.codec_context)
+    def __init__(self, output: av.container.OutputContainer, decoder: av.CodecContext, codec: str) -> None:
+        self._decoder = cast(SubtitleCodecContext, decoder)
         self._decoder.open(strict=False)
         self.stream = output.add_stream(codec, time_base=_MILLISECOND)
         self._encoder = cast(SubtitleCodecContext, self.stream.codec_context)

@@ -31,7 +31,7 @@ def encoder_options(codec: str, layout: str) -> dict[str, str]:
 
 
 @functools.cache
-def homeless(layout: str, target: str) -> list[str]:
+def without_a_place(layout: str, target: str) -> list[str]:
     """Return the channels of `layout` that would be mixed into others of `target`, or dropped."""
     ours, places = ([channel.name for channel in av.AudioLayout(each).channels] for each in (layout, target))
     if layout == "mono" or layout == target:
@@ -50,7 +50,7 @@ def layout_for(layout: str, codec: str, rate: int, container: Container) -> str:
     candidates = [layout, *_COMMON] if codec != "aac" else [*_PLAIN_AAC, layout]
     if layout in ("mono", "stereo"):
         return layout
-    ranked = sorted(candidates, key=lambda each: len(homeless(layout, each)))
+    ranked = sorted(candidates, key=lambda each: len(without_a_place(layout, each)))
     return next((each for each in ranked if _comes_back(each, codec, rate, container)), layout)
 
 
@@ -68,6 +68,6 @@ def _comes_back(layout: str, codec: str, rate: int, container: Container) -> boo
             with av.open(file, "r") as written:
                 found = named(next(written.decode(audio=0)).layout, _AS_PLAYED)
     except (av.FFmpegError, ValueError, IndexError, StopIteration) as error:
-        memory.rule_out(error)
+        memory.raise_if_out_of_memory(error)
         return False
-    return not homeless(layout, found) and not homeless(found, layout)
+    return not without_a_place(layout, found) and not without_a_place(found, layout)

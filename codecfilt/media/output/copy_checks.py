@@ -42,7 +42,7 @@ def _writes_header(stream: Stream, opening: Callable[[], av.container.OutputCont
             output.add_stream_from_template(stream, opaque=True)
             output.start_encoding()
     except (av.FFmpegError, ValueError) as error:
-        memory.rule_out(error)
+        memory.raise_if_out_of_memory(error)
         return False
     return True
 
@@ -51,23 +51,23 @@ def can_copy(stream: Stream, container: Container) -> bool:
     if stream.type == "attachment":
         return "attachments" in container.keeps
     if stream.type == "data":  # other containers describe data tracks in ways that FFmpeg does not carry over
-        return container.muxer == "mpegts" and codec_name(stream) in ("klv", "timed_id3", "smpte_2038")
+        return codec_name(stream) in container.data_codecs
     if stream.codec_context is None or (container.only and codec_name(stream) not in container.only):
         return False
     if stream.type == "video" and ("covers" if is_cover(stream) else "videos") not in container.keeps:
         return False
-    if stream.type == "video" and is_cover(stream) and container.muxer == "matroska":
+    if stream.type == "video" and is_cover(stream) and container.attaches_covers:
         return True  # as an attachment
     if stream.type != "video" and not container.audio_codec:
         return False
-    if stream.type == "subtitle" and container.is_quicktime and codec_name(stream) not in ("mov_text", "dvd_subtitle"):
+    if stream.type == "subtitle" and container.subtitle_codecs and codec_name(stream) not in container.subtitle_codecs:
         return False
     return _writes_header(stream, lambda: open_output(io.BytesIO(), container))
 
 
 def can_copy_unchecked(stream: Stream, container: Container, reader: Reader) -> bool:
     """Return whether it is audio that Matroska holds in its wrapper for Windows' codecs."""
-    wrapped = container.muxer == "matroska" and stream.type == "audio" and codec_name(stream).startswith(_WRAPPED)
+    wrapped = container.wraps_windows_audio and stream.type == "audio" and codec_name(stream).startswith(_WRAPPED)
     possible = wrapped and not reader.container.chapters()
     return possible and _writes_header(stream, lambda: open_unchecked(f"file:{os.devnull}", container, {}))
 
@@ -84,19 +84,19 @@ def plays_as_copy(name: str, settings: Settings, stream: Stream, container: Cont
             packets = list(itertools.islice(own, _REHEARSED_PACKETS))
             length = _length(packets)
         except (av.FFmpegError, IndexError) as error:  # the source itself is damaged there, or the track starts late
-            memory.rule_out(error)
+            memory.raise_if_out_of_memory(error)
             return True
         if not min(length) > 0:
             return True
         file = io.BytesIO()
         try:
             with open_output(file, container) as output:
-                _write(packets, output, Copy(output, track).stream)
+                _write(packets, output, Copy(output, container, track).stream)
             file.seek(0)
             with av.open(file, "r") as written:
                 copied = _length(written.demux())
         except (av.FFmpegError, ValueError, IndexError) as error:
-            memory.rule_out(error)
+            memory.raise_if_out_of_memory(error)
             return False
     return all(
         ours / _LENGTH_TOLERANCE < theirs < ours * _LENGTH_TOLERANCE

@@ -39,7 +39,7 @@ def open_destination(
             yield from _picture_folder(target, overwrite)
         else:
             files.remove_abandoned(Path(target).parent)
-            with files.whole_file(target, precious=True, overwrite=overwrite, mode=mode) as partial:
+            with files.atomic_file(target, precious=True, overwrite=overwrite, mode=mode) as partial:
                 yield Destination(names.file_url(partial), partial, seekable=partial.is_file())
     except OSError as error:
         raise files.write_error(name, error) from error

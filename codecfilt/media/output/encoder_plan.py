@@ -8,10 +8,10 @@ import av
 from codecfilt.core.encoders import Encoder, encoder_named, names_with
 from codecfilt.core.errors import UsageError, unknown
 from codecfilt.core.settings import ARCHIVE, WEB, Settings
-from codecfilt.core.target import AUTO, Target, target_of
 from codecfilt.media import colour_tags, pixels, timeline
 from codecfilt.media.output import encoder_options, y4m
-from codecfilt.media.output.containers import RAW, Y4M, Container
+from codecfilt.media.output.containers import CONTAINERS, Container
+from codecfilt.media.output.encoder_config import EncoderConfig
 from codecfilt.media.video import (
     BT601_MATRIX,
     BT709_MATRIX,
@@ -22,8 +22,6 @@ from codecfilt.media.video import (
     VideoInfo,
 )
 
-# These muxers keep their own codec for --grain.
-_WITHOUT_AV1 = ("mpegts", "h264", "hevc", "mov")
 # A rate this near to a standard one is that: FFmpeg reads Matroska's 60000/1001 as 19001/317. 29.97 stays as typed.
 _RATE_TOLERANCE = 5e-7
 # Few GPUs or none encode these formats with more than eight bits.
@@ -32,7 +30,9 @@ _8_BIT_ON_GPUS = ("h264", "mpeg2", "mjpeg")
 
 @dataclass(frozen=True)
 class EncoderPlan:
-    encoder: Encoder
+    """Says how one video is encoded."""
+
+    config: EncoderConfig
     #: FFmpeg's name of the format that the encoder takes, which may be a packed one.
     pix_fmt: str
     #: The video as it will be stored.
@@ -44,17 +44,21 @@ class EncoderPlan:
     #: True if we write grain into its packets.
     signals_grain: bool = False
 
+    @property
+    def encoder(self) -> Encoder:
+        return self.config.encoder
+
 
 def _formats(encoder: Encoder, container: Container, shunned: bool = False) -> list[str]:
     """Return the pixel formats that the encoder takes, or none if it takes any."""
-    if container is Y4M:
+    if container.is_y4m:
         return y4m.FORMATS
     avoided = () if shunned else encoder.shunned_formats
     return [item.name for item in av.Codec(encoder.name, "w").video_formats or () if not item.name.startswith(avoided)]
 
 
 def _default_codec(container: Container, settings: Settings, info: VideoInfo | None) -> str:
-    if settings.grain and not settings.purpose and container.muxer not in _WITHOUT_AV1:
+    if settings.grain and not settings.purpose and container.holds_av1:
         return "av1"
     for depth in (info.pixels.depth, 8) if info and info.pixels.alpha and settings.purpose != WEB else ():
         for name in container.video_codecs:
@@ -78,11 +82,11 @@ def wanted_depth(settings: Settings, info: VideoInfo) -> int:
     if info.pixels.alpha and not settings.codec:  # only lossless codecs hold ten bits with alpha
         return 8
     encoder = encoder_named(settings.codec or "hevc")
-    offered = [] if encoder.gpu and encoder.name.startswith(_8_BIT_ON_GPUS) else _formats(encoder, RAW)
+    offered = [] if encoder.gpu and encoder.name.startswith(_8_BIT_ON_GPUS) else _formats(encoder, CONTAINERS["mkv"])
     return 10 if any("10" in name.removeprefix("yuv410") for name in offered) else 8
 
 
-def choose_encoder(container: Container, settings: Settings, info: VideoInfo | None = None) -> Encoder:
+def choose_encoder(container: Container, settings: Settings, info: VideoInfo | None = None) -> EncoderConfig:
     """Return the job's encoder, after all the checks of its settings that need no frame."""
     asked = encoder_named(settings.codec or _default_codec(container, settings, info))
     try:
@@ -95,7 +99,7 @@ def choose_encoder(container: Container, settings: Settings, info: VideoInfo | N
         raise unknown("video encoder", codec, names_with("joinable"))
     encoder, rates = encoder_named(found.name), (settings.bitrate, settings.vmaf, settings.size)
     compresses = codec != "rawvideo" or settings.crf is not None or any(rates)
-    if container in (Y4M, RAW) and (compresses or settings.preset or settings.encoder_options):
+    if container.is_uncompressed and (compresses or settings.preset or settings.encoder_options):
         raise UsageError(
             f"{container.name} is not compressed, so encoder settings do not apply; "
             "write to .mkv or .mp4, or give --format"
@@ -109,25 +113,14 @@ def choose_encoder(container: Container, settings: Settings, info: VideoInfo | N
         raise UsageError(
             f"--grain {settings.grain} is a level of libsvtav1, not of {codec}; give auto, or a share such as 60%"
         )
-    encoder_options.check(encoder, settings)
+    encoder_options.check(config := EncoderConfig.of(encoder, settings))
     if pix_fmt := settings.named_pix_fmt:
         if pixels.planar_form(pix_fmt).family == "gbr" and encoder.gpu:
             raise UsageError(f"{codec} would turn {pix_fmt} into YUV with wrong colour tags; use nv12 or p010")
         offered = _formats(encoder, container, shunned=True)
         if offered and pix_fmt not in offered:
-            raise unknown(f"pixel format for {container.name if container is Y4M else codec}", pix_fmt, offered)
-    return encoder
-
-
-def tuning_target(container: Container | None, settings: Settings, info: VideoInfo) -> Target | None:
-    """Return what --tune-for stands for, where the video goes into `container`."""
-    if settings.tune_for != AUTO or container is None:
-        return target_of(settings.tune_for)
-    encoder = choose_encoder(container, settings, info)
-    crf = encoder_options.crf_of(encoder, settings) if encoder.rate_model else None
-    if crf is None or crf == encoder.lossless_crf or encoder_options.asks_for_lossless(encoder, settings):
-        return None
-    return Target(encoder.name, crf)
+            raise unknown(f"pixel format for {container.name if container.is_y4m else codec}", pix_fmt, offered)
+    return config
 
 
 def _pixel_format(encoder: Encoder, container: Container, source: pixels.PixelFormat) -> str:
@@ -138,26 +131,29 @@ def _pixel_format(encoder: Encoder, container: Container, source: pixels.PixelFo
     return pixels.closest(source, offered) if offered else source.name
 
 
-def playable_format(encoder: Encoder, container: Container, settings: Settings, info: VideoInfo) -> str | None:
-    """Return the format that the video gets so that phones and browsers play it, or None if it keeps its own."""
+def playable_format(config: EncoderConfig, container: Container, settings: Settings, info: VideoInfo) -> str | None:
+    """Return the format that the video needs so that phones and browsers play it, or None if it is to keep its own."""
+    encoder = config.encoder
     if not (container.is_for_phones and encoder.playable_formats) or settings.pix_fmt or settings.purpose == ARCHIVE:
         return None
-    is_lossless = encoder_options.crf_of(encoder, settings) == encoder.lossless_crf is not None
     # Whoever names another codec than the container's usual one, or that one for HDR, has a player for it in mind.
     is_chosen = settings.codec and (
         encoder.name != container.video_codecs[0] or (info.is_hdr and info.pixels.depth > 8)
     )
-    if is_lossless or is_chosen or _pixel_format(encoder, container, info.pixels) in encoder.playable_formats:
+    if config.is_lossless or is_chosen or _pixel_format(encoder, container, info.pixels) in encoder.playable_formats:
         return None
     return pixels.closest(info.pixels, encoder.playable_formats)
 
 
-def plan_encoder(info: VideoInfo, container: Container, settings: Settings) -> EncoderPlan:
-    encoder = choose_encoder(container, settings, info)
-    # With --strict, losing nothing goes before playing everywhere.
-    pix_fmt = settings.named_pix_fmt or (
-        None if settings.strict else playable_format(encoder, container, settings, info)
-    )
+def plan_encoder(
+    info: VideoInfo,
+    container: Container,
+    config: EncoderConfig,
+    pix_fmt: str | None = None,
+    signals_grain: bool = False,
+) -> EncoderPlan:
+    """Without a `pix_fmt`, the video gets the encoder's format that is closest to its own."""
+    encoder = config.encoder
     pix_fmt = pix_fmt or _pixel_format(encoder, container, info.pixels)
     form = pixels.planar_form(pix_fmt)
     stored = replace(info, pixels=form, siting=info.siting if any(form.subsampling) else "")
@@ -183,9 +179,9 @@ def plan_encoder(info: VideoInfo, container: Container, settings: Settings) -> E
     if counts_frames := "timestamps" not in container.keeps or encoder.counts_frames:
         rate = _constant_rate(info, can_skip=bool(container.audio_codec))
         stored = replace(stored, rate=rate, time_base=1 / rate)
-    if settings.grain_share:
+    if signals_grain:
         _check_grain(encoder, pix_fmt, stored)
-    return EncoderPlan(encoder, pix_fmt, stored, conversion, counts_frames, bool(settings.grain_share))
+    return EncoderPlan(config, pix_fmt, stored, conversion, counts_frames, signals_grain)
 
 
 def _check_grain(encoder: Encoder, pix_fmt: str, stored: VideoInfo) -> None:

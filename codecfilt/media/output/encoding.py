@@ -9,13 +9,16 @@ from typing import cast
 import av
 
 from codecfilt.core import memory, system
-from codecfilt.core.encoders import Encoder, encoder_named
+from codecfilt.core.encoders import encoder_named
 from codecfilt.core.errors import CodecfiltError, UsageError, miscounted
-from codecfilt.core.settings import Settings
 from codecfilt.media import log
 from codecfilt.media.av_types import Packet, VideoStream
+from codecfilt.media.bitstream.av1 import with_grain_flag
+from codecfilt.media.bitstream.bits import BitstreamError
+from codecfilt.media.frame_data.grain import grain_error
 from codecfilt.media.output import encoder_options, rates
 from codecfilt.media.output.containers import CONTAINERS, Container, open_output, prepare_encoder
+from codecfilt.media.output.encoder_config import EncoderConfig
 from codecfilt.media.output.encoder_plan import EncoderPlan
 from codecfilt.media.video import FIELD_ORDER_CODES
 
@@ -26,50 +29,60 @@ _REFUSALS = ("Error parsing option", "Unknown option", "Invalid value", "bad val
 
 
 def add_video_stream(
-    output: av.container.OutputContainer, plan: EncoderPlan, settings: Settings, target: str
+    output: av.container.OutputContainer, container: Container, plan: EncoderPlan, threads: int, target: str
 ) -> VideoStream:
     """Return a stream with its encoder open. An option that the encoder did not take is an error."""
     info, encoder, codec = plan.info, plan.encoder, plan.encoder.name
     grain_bitrate = round(8 * encoder.grain_bytes * (info.mean_rate or info.rate)) if plan.signals_grain else 0
-    settings = rates.for_encoder(encoder, settings, grain_bitrate, target)
+    config = rates.for_encoder(plan.config, grain_bitrate, target)
     rate = min(info.rate, Fraction(encoder.most_frame_rate or info.rate))
     try:
         added = output.add_stream(codec, rate, width=info.width, height=info.height, time_base=info.time_base)
     except ValueError as error:
-        held_by = ".nut" if output.format.name == "matroska" else ".mkv"
+        held_by = ".nut" if container is CONTAINERS["mkv"] else ".mkv"
         raise UsageError(
-            f"{target}: {output.format.name} cannot hold {codec}; use {held_by}, or another --codec"
+            f"{target}: {container.muxer} cannot hold {codec}; use {held_by}, or another --codec"
         ) from error
     stream = cast(VideoStream, added)
     context = stream.codec_context
-    context.pix_fmt, context.options = plan.pix_fmt, encoder_options.for_encoder(encoder, info, settings)
+    context.pix_fmt, context.options = plan.pix_fmt, encoder_options.for_encoder(config, info, threads)
     context.color_range, context.colorspace = info.range, info.matrix
     context.color_primaries, context.color_trc = info.primaries, info.transfer
     context.field_order = FIELD_ORDER_CODES[info.field_order]
     context.thread_type = "AUTO"  # else x264 uses slices, which cost quality
-    context.thread_count = settings.codec_threads
+    context.thread_count = threads
     if info.aspect:
         context.sample_aspect_ratio = info.aspect
-    if settings.bitrate:
-        context.bit_rate = settings.bitrate
+    if config.rate.bitrate:
+        context.bit_rate = config.rate.bitrate
     prepare_encoder(output, context)
     if info.display_matrix:
         stream.set_display_matrix(info.display_matrix)
-    if context.codec.canonical_name == "hevc" and output.format.name in ("mp4", "mov"):
+    if context.codec.canonical_name == "hevc" and container.is_read_by_apple:
         context.codec_tag = "hvc1"  # Apple's players refuse FFmpeg's default tag
-    _open(context, encoder, settings, target)
+    _open(context, config, target)
+    if plan.signals_grain and encoder.grain_syntax == "av1" and context.extradata:
+        context.extradata = _announcing_grain(context.extradata, target)
     return stream
 
 
+def _announcing_grain(extradata: bytes, target: str) -> bytes:
+    """Return AV1's sequence header with the flag which says that frames have film grain."""
+    try:
+        return with_grain_flag(extradata)
+    except BitstreamError as error:
+        raise grain_error(target, error) from error
+
+
 def detached_stream(
-    plan: EncoderPlan, settings: Settings, target: str, container: Container = CONTAINERS["mkv"]
+    plan: EncoderPlan, threads: int, target: str, container: Container = CONTAINERS["mkv"]
 ) -> VideoStream:
     """Return a stream that is set up as for `container`, and whose packets go to no file."""
-    return add_video_stream(open_output(io.BytesIO(), container), plan, settings, target)
+    return add_video_stream(open_output(io.BytesIO(), container), container, plan, threads, target)
 
 
-def _open(context: av.VideoCodecContext, encoder: Encoder, settings: Settings, target: str) -> None:
-    codec, pixels = encoder.name, context.width * context.height
+def _open(context: av.VideoCodecContext, config: EncoderConfig, target: str) -> None:
+    encoder, codec, pixels = config.encoder, config.encoder.name, context.width * context.height
     for name, value in encoder.environment.items():
         system.default_variable(name, value)
     memory.require(encoder.memory_reserve * pixels)
@@ -79,7 +92,7 @@ def _open(context: av.VideoCodecContext, encoder: Encoder, settings: Settings, t
     except av.FFmpegError as error:
         # x264 has no error of its own for a lack of memory.
         suspect = isinstance(error, MemoryError) or any("malloc" in message for message in messages)
-        memory.rule_out(error, _BYTES_PER_PIXEL * pixels * suspect)
+        memory.raise_if_out_of_memory(error, _BYTES_PER_PIXEL * pixels * suspect)
         reason, kind = log.reason(error, messages), CodecfiltError
         if encoder.gpu and "qscale" in reason:
             why = "has a constant quality on Apple silicon only; give --bitrate"
@@ -88,7 +101,7 @@ def _open(context: av.VideoCodecContext, encoder: Encoder, settings: Settings, t
         else:
             why = f"refuses {context.width}x{context.height} {context.pix_fmt} with these settings: {reason}"
             why += "; change them, or use --codec ffv1"
-            kind = UsageError if settings.encoder_options or settings.preset or settings.crf is not None else kind
+            kind = UsageError if config.options or config.preset or config.rate.crf is not None else kind
         raise kind(f"{target}: {codec} {why}") from None
     logged = (text.strip().rstrip(".") for text in messages if any(phrase in text for phrase in _REFUSALS))
     if refused := [*context.options, *logged]:
@@ -116,7 +129,7 @@ def encode(
                 packets.append(packet)
                 between()
         except av.FFmpegError as error:
-            memory.rule_out(error, _BYTES_PER_PIXEL * pixels)
+            memory.raise_if_out_of_memory(error, _BYTES_PER_PIXEL * pixels)
             # SVT-AV1 also claims a lack of memory for a size that it cannot code.
             why = f"{context.width}x{context.height}" + f": {log.reason(error)}" * (not isinstance(error, MemoryError))
             raise CodecfiltError(
@@ -130,11 +143,3 @@ def encode(
         if picture is None and (returned < count or (returned > count and not encoder.hidden_packets)):
             raise miscounted(target, f"the encoder made {returned} packets of {count} frames")
         yield packets
-
-
-def with_data(packet: Packet, data: bytes, stream: VideoStream) -> Packet:
-    """Return a packet of `stream` that is like `packet`, but for its data."""
-    changed = av.Packet(data)
-    changed.stream, changed.time_base, changed.is_keyframe = stream, packet.time_base, packet.is_keyframe
-    changed.pts, changed.dts, changed.duration = packet.pts, packet.dts, packet.duration
-    return changed

@@ -9,8 +9,7 @@ from pathlib import Path
 import av
 
 from codecfilt.core.notices import Notices
-from codecfilt.core.settings import Settings
-from codecfilt.media import graph, names
+from codecfilt.media import names
 from codecfilt.media.av_types import Stream
 from codecfilt.media.input.opening import is_cover
 from codecfilt.media.input.reader import Reader
@@ -21,15 +20,13 @@ from codecfilt.media.output.containers import Container
 from codecfilt.media.video import fraction
 
 STEREO, SPHERICAL = "stereo 3D layout", "360-degree mapping"
-# After one of these filters, the eyes or the sphere no longer lie where the layout says.
-_REARRANGING = {"crop", "pad", "hflip", "vflip", "transpose", "rotate", "stereo3d", "v360"}
 # GoPro's index for rescuing the old file, and hints for streaming its packets.
 _STALE_TRACKS = (b"fdsc", b"rtp ")
 
 
 def is_editable(target: str, container: Container) -> bool:
     """Return whether the output's header can be changed once it is finished."""
-    return container.muxer in ("mp4", "mov", "matroska", "webm") and not names.is_stream(target)
+    return container.has_editable_header and not names.is_stream(target)
 
 
 @functools.cache
@@ -51,7 +48,7 @@ def add_data_track(output: av.container.OutputContainer, source: Stream) -> Stre
 
 
 class HeaderCopy:
-    def __init__(self, reader: Reader, container: Container, target: str, settings: Settings) -> None:
+    def __init__(self, reader: Reader, container: Container, target: str, keeps_layout: bool) -> None:
         self._reader, self._container, self._target = reader, container, target
         self._editable = is_editable(target, container)
         self._boxes: quicktime.Headers | None = None
@@ -65,8 +62,7 @@ class HeaderCopy:
                 self._entries = matroska.read_tracks(reader.name)
         except Damaged:
             self._is_damaged = True
-        chains = (name for text in (settings.pre_vf, settings.post_vf) if text for name, _ in graph.split_chain(text))
-        self._keeps_layout = not settings.crop and not _REARRANGING & set(chains)
+        self._keeps_layout = keeps_layout
         #: The source's streams, each with its index in the output, whose own streams end when it is closed.
         self._pairs: list[tuple[Stream, int]] = []
         self._matroska_tracks: list[matroska.TrackCopy] = []
@@ -104,7 +100,7 @@ class HeaderCopy:
             return False
         return not len(stream.index_entries) or self._boxes.codec_of(stream.id) in _STALE_TRACKS
 
-    def name_losses(self, sources: list[Stream], notices: Notices) -> None:
+    def warn_of_losses(self, sources: list[Stream], notices: Notices) -> None:
         target, keep = self._target, "keep the source if you need that"
         if self._is_damaged:
             notices.lost("metadata", f"{self._reader.name}: its header is damaged, so only its plain tags are kept")
@@ -136,7 +132,7 @@ class HeaderCopy:
     def finish(self, path: Path, written: set[int]) -> None:
         """`written` are the indexes of the output's streams that got a packet. MP4 has no track for the others."""
         if any(track.room for track in self._matroska_tracks):
-            matroska.copy_into(path, self._matroska_tracks, self._container.muxer == "webm")
+            matroska.copy_into(path, self._matroska_tracks, self._container.sizes_display_in_pixels)
         elif self.moves_header and written:
             video = self._reader.stream.index
             tracks = [

@@ -6,20 +6,19 @@ from codecfilt.core.notices import Notices
 from codecfilt.core.settings import WEB, Settings
 from codecfilt.media import names, scoring
 from codecfilt.media.output import rehearsal
-from codecfilt.media.output.containers import Y4M, Container
-from codecfilt.media.output.encoder_plan import EncoderPlan, plan_encoder, playable_format
+from codecfilt.media.output.containers import Container
+from codecfilt.media.output.encoder_plan import EncoderPlan, playable_format
 from codecfilt.media.output.headers import is_editable
 from codecfilt.media.video import FULL_RANGE, VideoInfo
 
 
-def plan_and_warn(
-    info: VideoInfo, target: str, container: Container, settings: Settings, notices: Notices
-) -> EncoderPlan:
-    """Plan the encoding, and say what it will change or lose."""
-    plan = plan_encoder(info, container, settings)
+def warn_of_encoding(
+    info: VideoInfo, plan: EncoderPlan, target: str, container: Container, settings: Settings, notices: Notices
+) -> None:
+    """Say what the `plan` will change or lose of a video that is like `info`."""
     source, stored, codec = info.pixels, plan.info.pixels, plan.encoder.name
     holder = container.name if codec == "rawvideo" else f"{codec} in {container.name}"
-    playable = playable_format(plan.encoder, container, settings, info)
+    playable = playable_format(plan.config, container, settings, info)
     if playable and playable != plan.pix_fmt:
         notices.changed(
             "compatibility",
@@ -51,7 +50,7 @@ def plan_and_warn(
         )
     if settings.purpose == WEB and source.alpha > stored.alpha:
         notices.lost("pixel_format", f"{target}: --purpose web drops the alpha; webm without it would keep that")
-    if container is Y4M and plan.info.range == FULL_RANGE and names.is_stream(target):
+    if container.is_y4m and plan.info.range == FULL_RANGE and names.is_stream(target):
         notices.changed(
             "compatibility",
             f"{target}: the video is full range, and many encoders ignore y4m's tag for that; "
@@ -69,7 +68,7 @@ def plan_and_warn(
                 f"{target}: FFmpeg 9.0 fails on rotated video with grain from {codec}, and players built on it "
                 "may too; use --codec av1, or leave --grain out",
             )
-    for doubt in scoring.doubts(plan.info, settings.vmaf_scale) if settings.vmaf else ():
+    for doubt in scoring.doubts(plan.info, settings.vmaf_scale) if plan.config.rate.vmaf else ():
         notices.changed("vmaf", f"{target}: {doubt}")
     if plan.info.is_hdr and stored.depth == 8 and (source.depth > 8 or settings.pre_vf or settings.post_vf):
         notices.changed(
@@ -87,4 +86,3 @@ def plan_and_warn(
             "picture_properties",
             f"{target}: {holder} cannot hold the {', '.join(lost)}; {rehearsal.way_to_keep(info, lost)}",
         )
-    return plan

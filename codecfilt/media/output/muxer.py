@@ -24,13 +24,10 @@ from codecfilt.media.output import tags
 from codecfilt.media.output.containers import Container, open_output, open_unchecked
 from codecfilt.media.output.destination import Destination
 from codecfilt.media.output.enabled_tracks import WithSubtitlesOff, enabled_among
-from codecfilt.media.output.headers import HeaderCopy
+from codecfilt.media.output.headers import SPHERICAL, STEREO, HeaderCopy
 from codecfilt.media.output.tracks import Tracks
 from codecfilt.media.video import fraction
 
-# These muxers refuse two packets with one decoding time.
-_STRICTLY_RISING = ("mp4", "mov", "3gp", "avi", "nut", "vob", "mpegts")
-_FINE_CLOCKS = ("nut", "mpegts", "ivf")
 # What FFmpeg holds back is lost in a kill: by default five seconds of Matroska, and ten more beside subtitles.
 _LIVE_CLUSTER_MILLISECONDS, _LIVE_INTERLEAVING_MICROSECONDS = "1000", "4000000"
 _LIVE_FRAGMENT_MICROSECONDS = "1000000"
@@ -39,17 +36,28 @@ _LIVE_FRAGMENT_MICROSECONDS = "1000000"
 class Muxer:
     """Takes the reader's other packets from the moment it is made; holds them until `open`."""
 
-    def __init__(self, target: str, container: Container, reader: Reader, settings: Settings, notices: Notices) -> None:
+    def __init__(
+        self,
+        target: str,
+        container: Container,
+        reader: Reader,
+        settings: Settings,
+        notices: Notices,
+        keeps_layout: bool,
+    ) -> None:
+        """`keeps_layout` says that the picture is not rearranged, so that a stereo or 360-degree layout holds."""
         self._target, self._container, self._reader, self._notices = target, container, reader, notices
         self._lock = threading.Lock()  # other streams arrive on the reading thread
         self._waiting: list[Packet] = []
         self._output: av.container.OutputContainer | None = None
         self._last_dts: dict[int, int] = {}
         self._cadence: timeline.Cadence | None = None
-        self._headers = HeaderCopy(reader, container, target, settings)
+        self._headers = HeaderCopy(reader, container, target, keeps_layout)
         self._privacy = Privacy(settings, target, notices)
         self._headers.make_public(self._privacy)
-        self._tracks = Tracks(reader, container, settings, target, notices, self._headers, self._privacy)
+        self._tracks = Tracks(
+            reader, container, settings, target, notices, self._headers, self._privacy, bool(reader.listeners)
+        )
         self._sources = sorted(
             [reader.stream, *(stream for stream, _ in self._tracks.carried.values())], key=_stream_order
         )
@@ -60,8 +68,16 @@ class Muxer:
         self._tags = self._privacy.public_tags(tags.file_tags(reader, settings, container, self._headers.copies_boxes))
         if lost := tags.lost_tags(reader, self._tags, container, self._sources):
             notices.lost("tags", f"{target}: {container.name} cannot hold the source's {', '.join(lost)}; mkv would")
-        self._headers.name_losses(self._sources, notices)
-        reader.on_packet = self._take if self._tracks.carried or container.audio_codec else None
+        self._headers.warn_of_losses(self._sources, notices)
+        if self._tracks.carried or container.audio_codec:
+            reader.listeners.append(self._take)
+
+    def warn_of_side_data(self, uncarried: Sequence[str]) -> None:
+        """Name what the source's video has and no encoder carries, but for the layouts that the header keeps."""
+        for what in (what for what in uncarried if what not in self._headers.kept_layouts):
+            way_out = "keep the source if you need it"
+            way_out = "the source's own format keeps one, without a crop" if what in (STEREO, SPHERICAL) else way_out
+            self._notices.lost("side_data", f"{self._target}: the source's {what} is dropped; {way_out}")
 
     def open(
         self, destination: Destination, add_video: Callable[[av.container.OutputContainer], VideoStream] | None
@@ -87,8 +103,8 @@ class Muxer:
                 self._headers.prepare(source, stream)
             tags.copy_file_tags(self._reader, self._tags, output, video, self._container)
             if video is not None:
-                self._tracks.name_displaced(video.codec_context.width, video.codec_context.height)
-                if self._container.muxer == "mp4" and video.codec_context.color_range:
+                self._tracks.warn_of_displaced(video.codec_context.width, video.codec_context.height)
+                if self._container.needs_colour_flag and video.codec_context.color_range:
                     output.container_options["movflags"] += "+write_colr"  # else a range without other tags is lost
                 self._restore_cadence(video)
             self._output, self._destination = output, destination
@@ -139,7 +155,8 @@ class Muxer:
 
     def abandon(self) -> None:
         """Let go of the file after a failure. Harmless after `finish`."""
-        self._reader.on_packet = None
+        if self._take in self._reader.listeners:
+            self._reader.listeners.remove(self._take)
         if self._lock.acquire(timeout=0.5):  # else the reading thread is stuck writing to a full pipe
             output, self._output, self._waiting = self._output, None, []
             self._lock.release()
@@ -182,12 +199,12 @@ class Muxer:
             try:
                 self._mux(converted, stream)
             except av.InvalidDataError:  # a dropout tore it
-                self._tracks.name_damage(stream)
+                self._tracks.warn_of_damage(stream)
 
     def _restore_cadence(self, video: VideoStream) -> None:
         encoder = video.codec_context
         rate, time_base = fraction(encoder.framerate), fraction(encoder.time_base)
-        if rate and time_base and (self._container.is_quicktime or self._container.muxer in _FINE_CLOCKS):
+        if rate and time_base and self._container.has_fine_clock:
             self._cadence = timeline.Cadence.of(rate, time_base)
         if self._cadence:
             video.time_base = self._cadence.time_base
@@ -200,7 +217,7 @@ class Muxer:
         if packet.pts is None and packet.dts is None:
             packet.pts = packet.dts = 0 if last is None else last + max(packet.duration or 0, 1)
         if packet.dts is not None:
-            earliest = packet.dts if last is None else last + (self._container.muxer in _STRICTLY_RISING)
+            earliest = packet.dts if last is None else last + self._container.needs_rising_dts
             if packet.dts < earliest or (packet.pts is not None and packet.pts < packet.dts):
                 self._notices.changed(
                     "timestamps",

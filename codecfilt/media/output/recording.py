@@ -12,7 +12,7 @@ from codecfilt.core import files, system
 from codecfilt.core.notices import Notices
 from codecfilt.media import log, names
 from codecfilt.media.input.opening import TOLERANT_TAGS
-from codecfilt.media.output.containers import RAW, Container
+from codecfilt.media.output.containers import Container
 from codecfilt.media.output.destination import Destination, name_pictures, picture_pattern
 
 # An MP4 without an index that is larger than this holds frames, which tools can often rescue.
@@ -29,7 +29,7 @@ class Recording:
     def __init__(self, target: str, container: Container, overwrite: bool, notices: Notices) -> None:
         self._target, self._container, self._overwrite, self._notices = target, container, overwrite, notices
         self._final = Path(os.path.realpath(target))
-        self._is_sequence = container.muxer == "image2"
+        self._is_sequence = container.is_pictures
         self._lock = contextlib.ExitStack()
         self._path = self._final
         #: What the result is called in the end.
@@ -110,7 +110,7 @@ class Recording:
     def _opens(self) -> bool:
         """Return whether a frame of the recording can be read back."""
         url = str(next(iter(names.sequence_files(self._pictures).values()), "")) if self._is_sequence else self._path
-        if self._container is RAW:
+        if not self._container.describes_itself:
             return self._path.stat().st_size > 0
         with (
             contextlib.suppress(av.FFmpegError, OSError, IndexError, MemoryError),

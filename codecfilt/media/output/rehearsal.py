@@ -10,12 +10,13 @@ import av
 import numpy as np
 
 from codecfilt.core import memory
+from codecfilt.core.encoders import encoder_named
 from codecfilt.core.errors import UsageError
 from codecfilt.core.frame import Frame, sample_type
-from codecfilt.core.settings import Settings
 from codecfilt.media.graph import Chain
 from codecfilt.media.output import y4m
-from codecfilt.media.output.containers import CONTAINERS, Y4M, Container, open_output
+from codecfilt.media.output.containers import CONTAINERS, Container, open_output
+from codecfilt.media.output.encoder_config import EncoderConfig, Rate
 from codecfilt.media.output.encoder_plan import EncoderPlan, plan_encoder
 from codecfilt.media.output.encoding import add_video_stream, encode
 from codecfilt.media.pixels import planar_form
@@ -65,7 +66,7 @@ def lost_properties(plan: EncoderPlan, container: Container, target: str = "") -
     try:
         back = _read_back(_written(small, container, target or container.name), small.info)
     except (av.FFmpegError, StopIteration, IndexError) as error:
-        memory.rule_out(error)
+        memory.raise_if_out_of_memory(error)
         return list(stated)  # a bare stream of pixels, which nothing can read without being told about it
     return [name for name, read in stated.items() if not _alike(read(back), read(plan.info))]
 
@@ -79,7 +80,7 @@ def _alike(found: Any, wanted: Any) -> bool:
 
 def way_to_keep(info: VideoInfo, properties: list[str]) -> str:
     for codec in ("libx264", "ffv1"):
-        plan = plan_encoder(info, CONTAINERS["mkv"], Settings(codec=codec))
+        plan = plan_encoder(info, CONTAINERS["mkv"], EncoderConfig(encoder_named(codec)))
         if not set(properties) & set(lost_properties(plan, CONTAINERS["mkv"])):
             return f"mkv with --codec {codec} would"
     return "keep the source if you need that"
@@ -90,16 +91,15 @@ def _written(plan: EncoderPlan, container: Container, target: str) -> bytes:
     chroma = (info.height >> form.subsampling[0], info.width >> form.subsampling[1])
     shapes = [(info.height, info.width), *([] if form.family == "gray" else [chroma, chroma])]
     planes = tuple(np.zeros(shape, sample_type(form.depth)) for shape in shapes)
-    if container is Y4M:
+    if container.is_y4m:
         return (
             y4m.header(info) + y4m.FRAME_HEADER + b"".join(plane.tobytes() for plane in planes + planes[: form.alpha])
         )
     # With a bitrate, since not all hardware has a constant quality.
-    memory, settings = io.BytesIO(), Settings(threads=1, bitrate=10**6 if plan.encoder.gpu else None)
-    with open_output(
-        memory, replace(container, muxer="image2pipe") if container.muxer == "image2" else container
-    ) as output:
-        stream = add_video_stream(output, plan, settings, target)
+    config = EncoderConfig(plan.encoder, Rate(bitrate=10**6 if plan.encoder.gpu else None))
+    memory = io.BytesIO()
+    with open_output(memory, replace(container, muxer="image2pipe") if container.is_pictures else container) as output:
+        stream = add_video_stream(output, container, replace(plan, config=config), 1, target)
         frame = Frame(planes, form.depth, props=FrameProps(0, info.frame_duration, planes[0]))
         pictures = Chain(info, f"format={plan.pix_fmt}", 1).run([to_picture(frame, info)])
         for packets in encode(pictures, stream, target):
@@ -116,12 +116,17 @@ def _read_back(data: bytes, info: VideoInfo) -> VideoInfo:
         return replace(back, aspect=aspect, field_order=back.field_order or tagged_order)
 
 
-def can_hold(container: Container, settings: Settings) -> bool:
-    """Return whether the container takes video from the encoder that `settings` name."""
+def can_hold(container: Container, codec: str) -> bool:
+    """Return whether the container takes video from this encoder."""
     info = VideoInfo(_HARDWARE_SIDE, _HARDWARE_SIDE, planar_form("yuv420p"), Fraction(1, 25), Fraction(25))
     try:
-        written = _written(plan_encoder(info, container, Settings(codec=settings.codec)), container, container.name)
+        config = EncoderConfig(encoder_named(codec))
+        if container.is_uncompressed or (
+            container.only and av.Codec(config.encoder.name, "w").canonical_name not in container.only
+        ):
+            return container.is_uncompressed and codec == "rawvideo"
+        written = _written(plan_encoder(info, container, config), container, container.name)
         return bool(_read_back(written, info))
     except (av.FFmpegError, UsageError, StopIteration, IndexError) as error:
-        memory.rule_out(error)
+        memory.raise_if_out_of_memory(error)
         return False

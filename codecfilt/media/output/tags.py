@@ -32,19 +32,12 @@ _STALE = (
     "auxiliary.tracks.",
     "editable.tracks.",
 )
-# The tags that MP4 has a place of their own for. Others need QuickTime's key list, which excludes cover art.
-_MP4_TAGS = "title artist album_artist album composer date comment genre copyright description synopsis show network"
-_MP4_TAGS += " episode_id grouping lyrics track disc keywords creation_time location location-eng timecode"
-_MP4_TAGS += " season_number episode_sort media_type hd_video gapless_playback compilation"
-_AVI_TAGS = "title artist album comment copyright date genre track encoded_by software"
 # Outside their own boxes, no reader knows a phone's keys. So they are written under the plain names too.
 _PHONE_KEYS = {
     "make": ("com.apple.quicktime.make", "com.android.manufacturer"),
     "model": ("com.apple.quicktime.model", "com.android.model"),
     "location": ("com.apple.quicktime.location.iso6709",),
 }
-# QuickTime numbers its languages, and FFmpeg drops codes that are not spelled as in its list. These are common ones.
-_MOV_LANGUAGES = "und eng fra ger ita dut spa dan por nor heb jpn ara fin gre tur chi hin tha kor pol hun rus"
 
 
 def _current(tags: dict[str, str], source: str) -> dict[str, str]:
@@ -67,7 +60,7 @@ def file_tags(reader: Reader, settings: Settings, container: Container, in_own_b
     plain = {name: value for name, keys in _PHONE_KEYS.items() if (value := _find(found, *keys))}
     recorded = camcorder.tags_of(reader, settings)
     found |= {key: value for key, value in (plain | recorded).items() if not _find(found, key)}
-    if container.muxer == "avi" and (key := next((key for key in found if key.lower() == "creation_time"), None)):
+    if container.has_one_local_date and (key := next((key for key in found if key.lower() == "creation_time"), None)):
         date = found.pop(key)  # AVI has a place for one date alone, which has no zone
         date = (recorded.get("date") or date)[:19].replace("T", " ")
         found = {key: value for key, value in found.items() if key.lower() != "date"} | {
@@ -85,12 +78,14 @@ def _timecode(reader: Reader) -> str | None:
     return next(filter(None, (_find(tags, "timecode") for tags in places)), None)
 
 
-def _unusual(tags: dict[str, str], usual: str = _MP4_TAGS) -> list[str]:
-    return [key for key in tags if key.lower() not in usual.split()]
+def _unusual(tags: dict[str, str], container: Container) -> list[str]:
+    """Return the keys for which the container has no place of their own."""
+    return [key for key in tags if key.lower() not in container.own_tags]
 
 
 def needs_key_list(tags: dict[str, str], container: Container, streams: list[Stream]) -> bool:
-    return container.muxer in ("mp4", "mov") and bool(_unusual(tags)) and not any(map(is_cover, streams))
+    """Return whether FFmpeg is to write all tags into QuickTime's key list. It cannot write cover art beside that."""
+    return container.has_key_list and bool(_unusual(tags, container)) and not any(map(is_cover, streams))
 
 
 def lost_tags(reader: Reader, tags: dict[str, str], container: Container, streams: list[Stream]) -> list[str]:
@@ -98,19 +93,19 @@ def lost_tags(reader: Reader, tags: dict[str, str], container: Container, stream
     plain = av.stream.Disposition.default | av.stream.Disposition.attached_pic
     present = {
         "chapters": reader.container.chapters(),
-        "tags": _unusual(tags, _AVI_TAGS * (container.muxer == "avi")),
+        "tags": _unusual(tags, container),
         "languages": any(stream.language not in (None, "und") for stream in streams),
         "titles": any(_find(stream.metadata, "title") for stream in streams),
         "dispositions": any(stream.disposition & ~plain for stream in streams),
         "timecode": _timecode(reader),
     }
     lost = [name for name, found in present.items() if found and name not in container.keeps]
-    if container.muxer == "mov":
+    if container.languages:
         lost += sorted(
-            {f"language {s.language}" for s in streams if s.language and s.language not in _MOV_LANGUAGES.split()}
+            {f"language {s.language}" for s in streams if s.language and s.language not in container.languages}
         )
-    if container.muxer == "mp4" and not needs_key_list(tags, container, streams):
-        lost += [f"tag {key}" for key in _unusual(tags)]
+    if container.has_key_list and not needs_key_list(tags, container, streams):
+        lost += [f"tag {key}" for key in _unusual(tags, container)]
     return lost
 
 
@@ -125,7 +120,7 @@ def copy_stream_tags(source: Stream, tags: dict[str, str], target: Stream, conta
     if title := _find(tags, "title") or _find(tags, "name"):  # MP4's demuxer says name
         target.metadata.pop("name", None)
         target.metadata["title"] = title
-        if container.muxer in ("mp4", "mov"):
+        if container.is_read_by_apple:
             target.metadata["handler_name"] = title  # where most players look
 
 
@@ -168,14 +163,12 @@ def _at_rate(timecode: str, reader: Reader, rate: Fraction | None) -> str:
 
 def _advanced(timecode: str, reader: Reader) -> str:
     """Return the timecode of the excerpt's first frame. A semicolon marks drop-frame counting."""
-    parts = re.fullmatch(r"(\d+):(\d+):(\d+)([:;])(\d+)", timecode)
-    nominal = round(reader.rate)
-    if not parts or not reader.start or not nominal:
+    if not (reader.start and round(reader.rate) and re.fullmatch(r"\d+:\d+:\d+[:;]\d+", timecode)):
         return timecode
-    dropped = nominal // 15 if parts[4] == ";" else 0  # numbers skipped each minute, except every tenth
-    minutes = 60 * int(parts[1]) + int(parts[2])
-    count = (60 * minutes + int(parts[3])) * nominal + int(parts[5]) - dropped * (minutes - minutes // 10)
-    tens, rest = divmod(count + math.ceil(reader.start * reader.rate), 600 * nominal - 9 * dropped)
-    number = 600 * nominal * tens + rest + dropped * max((rest - dropped) // (60 * nominal - dropped), 0)
-    seconds, frames = divmod(number, nominal)
-    return f"{seconds // 3600 % 24:02}:{seconds // 60 % 60:02}:{seconds % 60:02}{parts[4]}{frames:02}"
+    from timecode import Timecode
+
+    drops = ";" in timecode and round(reader.rate) % 30 == 0
+    nominal = Fraction(1000 * round(reader.rate), 1001) if drops else Fraction(round(reader.rate))
+    advanced = Timecode(nominal.as_integer_ratio(), timecode, force_non_drop_frame=not drops)
+    advanced.add_frames(math.ceil(reader.start * reader.rate))
+    return str(advanced)

@@ -1,7 +1,9 @@
 """The streams that are not filtered: each is copied, converted, or dropped with a warning."""
 
 import itertools
+import operator
 import os
+from typing import cast
 
 import av
 
@@ -10,7 +12,7 @@ from codecfilt.core.errors import CodecfiltError
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import ARCHIVE, WEB, Settings
 from codecfilt.media import log, timeline
-from codecfilt.media.av_types import Packet, Stream, audio_decoder
+from codecfilt.media.av_types import Packet, Stream, audio_decoder, is_discarded, own_decoder
 from codecfilt.media.input.opening import is_cover
 from codecfilt.media.input.programme import AudioTrack, headers_of
 from codecfilt.media.input.reader import Reader
@@ -71,6 +73,7 @@ class Tracks:
         notices: Notices,
         headers: HeaderCopy,
         privacy: Privacy,
+        shares_reader: bool,
     ) -> None:
         self._header_copy, self._privacy = headers, privacy
         self._reader, self._container, self._target, self._notices = reader, container, target, notices
@@ -79,6 +82,8 @@ class Tracks:
         #: True if the output must be opened with `open_unchecked`.
         self.unchecked = False
         self._settings = settings
+        # The reader has one decoder for each stream, and an earlier output may be converting with it.
+        self._decoder_of = own_decoder if shares_reader else operator.attrgetter("codec_context")
         self._carriers: dict[int, Copy | AudioConversion] = {}
         self._headers: dict[int, bytes] = {}
         self._started: set[int] = set()
@@ -129,7 +134,7 @@ class Tracks:
             why = f"{self._reader.name}: its edit list changes the speed of {_title(stream)}"
         elif self._is_unplayable(stream):
             why = f"{self._target}: Apple's players refuse {_title(stream)} in MP4, which --audio-codec copy keeps"
-        elif self._audio_of(stream).changes_headers and container.muxer != "mpegts":
+        elif self._audio_of(stream).changes_headers and not container.repeats_audio_headers:
             why = f"{refusal}, whose channels or rate change on the way"
         elif can_copy(stream, container) and self._plays_as_copy(stream):
             return None
@@ -139,7 +144,7 @@ class Tracks:
         else:
             why = f"{refusal} as it is"
             is_lossless = codec_name(stream).startswith("pcm_") or not stream.codec_context.codec.lossy
-            usual = "flac" if container.muxer == "matroska" and is_lossless else usual
+            usual = (is_lossless and container.lossless_audio_codec) or usual
         if asked:
             raise CodecfiltError(f"{why}; leave out --audio-codec copy, or use another format")
         self._notices.changed("track_converted", f"{why}; it is converted to {usual}")
@@ -174,24 +179,23 @@ class Tracks:
         `waiting` are the packets read so far, cover art among them.
         """
         source, codec = self.carried[index]
-        if source.type == "video" and is_cover(source) and self._container.muxer == "matroska":
+        if source.type == "video" and is_cover(source) and self._container.attaches_covers:
             suffix, mime = ("png", "image/png") if codec_name(source) == "png" else ("jpg", "image/jpeg")
             data = b"".join(itertools.islice((bytes(packet) for packet in waiting if packet.stream.index == index), 1))
             return output.add_attachment(
                 source.metadata.get("filename", f"cover.{suffix}"), source.metadata.get("mimetype", mime), data
             )
         if codec is None:
-            self._carriers[index] = Copy(output, source)
+            self._carriers[index] = Copy(output, self._container, source)
         elif source.type == "audio":
             self._carriers[index] = self._audio_conversion(output, source, codec)
         else:
-            self._carriers[index] = TextConversion(output, source, codec)
+            self._carriers[index] = TextConversion(output, self._decoder_of(source), codec)
         return self._carriers[index].stream
 
     def _audio_conversion(self, output: av.container.OutputContainer, source: Stream, codec: str) -> AudioConversion:
         bitrate, track = self._settings.audio_bitrate, self._audio_of(source)
-        decoder = audio_decoder(source)
-        assert decoder
+        decoder = cast(av.AudioCodecContext, self._decoder_of(source))
         conversion = AudioConversion(output, self._container, decoder, codec, bitrate, track)
         if speeds := self._reader.speeds.get(source.index):
             conversion.speed_at = lambda time: speeds.speed_at(time + self._reader.shift)
@@ -214,7 +218,7 @@ class Tracks:
     def flush(self) -> list[tuple[Packet, Stream]]:
         return [pair for index in self._carriers for pair in self._converted(index, None)]
 
-    def name_damage(self, stream: Stream) -> None:
+    def warn_of_damage(self, stream: Stream) -> None:
         """Some of what was meant for the output stream `stream` could not be written."""
         index = next(index for index, carrier in self._carriers.items() if carrier.stream.index == stream.index)
         self._notices.lost(
@@ -228,16 +232,16 @@ class Tracks:
                 self._check_headers(packet)
             converted = [(each, carrier.stream) for each in carrier.convert(packet)]
         except (av.FFmpegError, ValueError) as error:
-            memory.rule_out(error)
-            self.name_damage(carrier.stream)
+            memory.raise_if_out_of_memory(error)
+            self.warn_of_damage(carrier.stream)
             return []
         if isinstance(carrier, AudioConversion):
-            self._name_changes(carrier, source)
+            self._warn_of_changes(carrier, source)
         return converted
 
-    def _name_changes(self, conversion: AudioConversion, source: Stream) -> None:
+    def _warn_of_changes(self, conversion: AudioConversion, source: Stream) -> None:
         if conversion.mixed_down:
-            if channels.homeless(conversion.expected, conversion.layout):
+            if channels.without_a_place(conversion.expected, conversion.layout):
                 why = f"{conversion.stream.codec_context.name} in {self._container.name} has no layout that holds them"
                 way_out = "mkv with --audio-codec flac or copy would keep them"
             else:
@@ -254,7 +258,7 @@ class Tracks:
                 "it is shortened to stay in step with the picture",
             )
 
-    def name_displaced(self, width: int, height: int) -> None:
+    def warn_of_displaced(self, width: int, height: int) -> None:
         """Bitmap subtitles hold their place in pixels of the source. The output's picture has this size."""
         shown = self._reader.shown
         if 0 <= width - shown.width <= _MOST_PADDING and 0 <= height - shown.height <= _MOST_PADDING:
@@ -270,7 +274,11 @@ class Tracks:
     def _check_headers(self, packet: Packet) -> None:
         """A pipe cannot be looked through beforehand, so there a change comes to light only now."""
         headers, index = headers_of(packet), packet.stream.index
-        if headers is None or self._container.muxer == "mpegts" or self._headers.setdefault(index, headers) == headers:
+        if (
+            headers is None
+            or self._container.repeats_audio_headers
+            or self._headers.setdefault(index, headers) == headers
+        ):
             return
         if index in self._reader.programme.audio_tracks or packet.is_corrupt:
             raise ValueError("the header is damaged")
@@ -293,7 +301,7 @@ class Tracks:
         time = packet.pts * time_base
         if reader.end is not None and time >= reader.end:
             return False
-        if packet.is_discard and packet.stream.type == "audio" and not self._primes(packet):
+        if is_discarded(packet) and packet.stream.type == "audio" and not self._primes(packet):
             return False
         begin = reader.begin
         if (
@@ -314,7 +322,7 @@ class Tracks:
             if packet.pts >= end:  # an edit list has cut it away, and FFmpeg leaves such samples whole
                 return False
             packet.duration = min(packet.duration, end - packet.pts)
-        if not packet.is_discard:
+        if not is_discarded(packet):
             self._started.add(packet.stream.index)
         timeline.shift_packet(packet, -reader.shift)
         return True

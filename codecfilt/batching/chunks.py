@@ -7,21 +7,19 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from codecfilt.batch import state
-from codecfilt.batch.identity import sha256_of
-from codecfilt.batch.item import BatchItem
-from codecfilt.batch.plans import Chunk, ChunkPlan, times_hash
+from codecfilt.batching import state
+from codecfilt.batching.identity import sha256_of
+from codecfilt.batching.item import BatchItem
+from codecfilt.batching.plans import Chunk, ChunkPlan, times_hash
 from codecfilt.core import files
 from codecfilt.core.errors import CodecfiltError, NoFrames, miscounted
 from codecfilt.core.frame import Frame
 from codecfilt.core.notices import Notice, as_json, stored_notices
-from codecfilt.core.settings import WEB
 from codecfilt.encode.accounting import FrameCounts
 from codecfilt.encode.cache import FrameCache
-from codecfilt.encode.chains import decoded_ahead, output_info
 from codecfilt.encode.job import Job
 from codecfilt.encode.passes import final_pass
-from codecfilt.encode.ranges import FrameRange, Span, report_uncarried
+from codecfilt.encode.ranges import FrameRange, Span, decoded_ahead
 from codecfilt.encode.run import encode_range
 from codecfilt.encode.sinks import MuxerSink, PacketLog
 from codecfilt.encode.stats import Stats
@@ -30,12 +28,10 @@ from codecfilt.grain.scenes import steady_entry
 from codecfilt.media.input.reader import Reader
 from codecfilt.media.output import packet_log
 from codecfilt.media.output.destination import open_destination
-from codecfilt.media.output.encoder_plan import choose_encoder
-from codecfilt.media.output.losses import plan_and_warn
-from codecfilt.media.output.muxer import Muxer
-from codecfilt.media.video import Video, VideoInfo
+from codecfilt.media.video import Video
 from codecfilt.pipeline.stats import FilterStats
 from codecfilt.pipeline.wiring import Pipeline
+from codecfilt.plan.plan import OutputPlan
 
 
 class NotChunkable(CodecfiltError):
@@ -90,17 +86,22 @@ class _ChunkRange(FrameRange):
     chunk: Chunk
     following: Chunk | None
     reader: Reader
-    coded: VideoInfo | None
     #: The timestamps of the chunk's own input frames.
     times: list[int] = field(default_factory=list)
 
     def read(self, job: Job, pipeline: Pipeline, counts: FrameCounts) -> Video:
         try:
-            video = self.reader.video(self.chunk["warm_up_pts"] if self.chunk["number"] else None, self.coded)
+            video = self.reader.video(
+                self.chunk["warm_up_pts"] if self.chunk["number"] else None, job.plan.source.coded
+            )
         except NoFrames as error:
             raise NotChunkable(str(error)) from error
         return decoded_ahead(
-            Video(video.info, self._with_times_noted(video.frames)), self.reader, pipeline, job.settings
+            Video(video.info, self._with_times_noted(video.frames)),
+            self.reader,
+            pipeline,
+            job.plan.input,
+            job.settings.threads,
         )
 
     def _with_times_noted(self, frames: Iterator[Frame]) -> Iterator[Frame]:
@@ -118,26 +119,24 @@ class _ChunkRange(FrameRange):
             frames = itertools.takewhile(lambda frame: frame.props.pts * ticks < following["first_pts"], frames)
         return Video(video.info, frames)
 
-    def check(self, job: Job, counts: FrameCounts, written: int) -> None:
-        retimed = job.settings.pre_vf or job.settings.post_vf or job.settings.fps or job.settings.purpose == WEB
+    def check(self, job: Job, output: OutputPlan, counts: FrameCounts, written: int) -> None:
+        retimed = job.plan.input.chain or output.finishing.may_change_count
         misread = self.times and (times_hash(self.times) != self.chunk["times"] or self.reader.damage.corrupt)
         if misread or not written or (written != self.chunk["frames"] and not retimed):
             raise NotChunkable("its frames are not those that its packets promise")
 
 
 def encode_chunk(item: BatchItem, job: Job, plan: ChunkPlan, chunk: Chunk) -> None:
-    job = job.with_settings(bitrate=chunk.get("bitrate", job.settings.bitrate))
+    job = job.with_rate(bitrate=chunk.get("bitrate", job.output.rate.bitrate))
     path, following = _log_path(item, chunk), next(iter(plan.chunks[chunk["number"] + 1 :]), None)
-    with job.quiet().reader() as probe:
-        encoder = choose_encoder(job.container, job.settings, output_info(probe.video(), job.settings))
 
     def encode(each_pass: Job) -> tuple[Stats, str]:
         with each_pass.reader() as reader, partial.open("wb") as file:
-            frames, log = _ChunkRange(Span(0, chunk["frames"]), chunk, following, reader, probe.coded), PacketLog(file)
-            return encode_range(each_pass, frames, [log], cache if job.settings.two_pass else None), log.headers
+            frames, log = _ChunkRange(Span(0, chunk["frames"]), chunk, following, reader), PacketLog(file)
+            return encode_range(each_pass, frames, [log], cache if job.output.rate.two_pass else None), log.headers
 
-    with files.whole_file(path) as partial, FrameCache() as cache:
-        with final_pass(job, encoder, lambda first: encode(first)[0].bitrate) as final:
+    with files.atomic_file(path) as partial, FrameCache() as cache:
+        with final_pass(job, lambda first: encode(first)[0].bitrate) as final:
             stats, headers = encode(final)
         delay = packet_log.reorder_delay(partial)
         receipt = Receipt(chunk, sha256_of(partial), delay, headers, job.notices.all, stats)
@@ -146,18 +145,15 @@ def encode_chunk(item: BatchItem, job: Job, plan: ChunkPlan, chunk: Chunk) -> No
 
 def join_chunks(item: BatchItem, job: Job, receipts: list[Receipt]) -> Stats:
     """Write the staged output, with the source's other streams, as `transcode` would."""
-    with job.quiet().reader() as probe:
-        info = output_info(probe.video(), job.settings, job.notices)
-        report_uncarried(probe, job)
-    plan = plan_and_warn(info, job.target, job.container, job.settings, job.notices)
+    output, info = job.output, job.output.info
     stats, written = Stats.of([receipt.stats for receipt in receipts]), 0
     with job.reader(all_streams=True) as reader, contextlib.ExitStack() as stack:
-        reader.shown = probe.shown
-        muxer = Muxer(job.target, job.container, reader, job.settings, job.notices)
-        sink = MuxerSink(muxer, stack.enter_context(open_destination(str(item.staged), False, job.target)))
+        reader.shown, muxer = job.plan.source.shown or reader.shown, job.muxer(output, reader)
+        job.warn_of_plan(output, muxer)
+        sink = MuxerSink(muxer, stack.enter_context(open_destination(str(item.staged), False, output.target)))
         stack.callback(muxer.abandon)
         reader.read_until(reader.begin or reader.shift)  # cover art comes first, and the header needs it
-        stream = sink.open(job, plan)
+        stream = sink.open(job, output)
         if any(receipt.headers != packet_log.headers_of(stream) for receipt in receipts):
             raise NotChunkable("its chunks were made by different versions of the encoder")
         logs, delay = [_log_path(item, each.chunk) for each in receipts], max(each.delay for each in receipts)
@@ -174,7 +170,7 @@ def join_chunks(item: BatchItem, job: Job, receipts: list[Receipt]) -> Stats:
         for each in receipts:  # earlier releases kept only a chunk's mean noise
             start = float(each.chunk["first_pts"] * reader.time_base)
             entries += each.stats.grain or [(start, steady_entry(each.stats.filter.noise, job.settings))]
-        files.write_whole(item.staged_table, grain_table(entries, written / plan.info.rate))
+        files.write_atomically(item.staged_table, grain_table(entries, written / output.encoding.info.rate))
     for notice in itertools.chain(*(receipt.notices for receipt in receipts)):
         job.notices.add(notice)
     return stats

@@ -2,15 +2,20 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
+from typing import Any
 
 from codecfilt.core.frame import Frame
-from codecfilt.media.video import Video
+from codecfilt.core.notices import Notices
+from codecfilt.media.bitstream.bits import BitstreamError
+from codecfilt.media.bitstream.writers import T35, Message
+from codecfilt.media.frame_data.kind import Kind
+from codecfilt.media.video import Video, VideoInfo, with_data
 
-#: `cc_count` has five bits.
-MOST_TRIPLETS = 31
+_MOST_TRIPLETS = 31  # in one message, since `cc_count` has five bits
+_ATSC = b"\xb5\x00\x31GA94\x03"  # T.35's country and provider, ATSC's identifier, and the type for `cc_data`
+_PROCESS_CC_DATA = 0x40
 _CC_VALID, _CC_TYPE = 0x04, 0x03
 _DTVCC_PACKET_START = 3  # cc_type. 0 and 1 are CTA-608's two fields, and 2 goes on with a CTA-708 packet
 _NULL_PAIRS = (b"\x80\x80", b"\0\0")
@@ -24,7 +29,7 @@ def _triplets(captions: bytes) -> Iterator[bytes]:
     return (captions[at : at + 3] for at in range(0, len(captions) - 2, 3))
 
 
-def says_anything(captions: bytes) -> bool:
+def _says_anything(captions: bytes) -> bool:
     """Broadcasts send padding where a programme has no captions."""
     return any(each[0] & _CC_VALID and each[1:] not in _NULL_PAIRS for each in _triplets(captions))
 
@@ -70,7 +75,7 @@ class _CaptionQueue:
         """Return `count` triplets for a frame that spans these `fields` of NTSC, counted from time zero."""
         taken = []
         # Below 20 frames a second there is no room for all of a frame's triplets, so nulls are left out.
-        has_room = count < MOST_TRIPLETS
+        has_room = count < _MOST_TRIPLETS
         for field in fields:
             pairs = self._fields[field % 2]
             taken += [pairs.popleft()] if pairs else [bytes([0xFC | field % 2]) + _NULL_PAIRS[0]] * has_room
@@ -84,10 +89,10 @@ class _CaptionQueue:
         return b"".join([*self._fields[0], *self._fields[1], *self._dtvcc])
 
 
-def repacked(video: Video) -> Video:
+def _repacked(video: Video) -> Video:
     """Return a video whose rate has changed, with as many triplets in each frame as CTA-708 has for its new rate."""
     info = video.info
-    count = min(max(round(_TRIPLET_RATE / info.rate), 1), MOST_TRIPLETS)
+    count = min(max(round(_TRIPLET_RATE / info.rate), 1), _MOST_TRIPLETS)
 
     def field_at(ticks: int) -> int:
         return math.floor(ticks * info.time_base * _FIELD_RATE + Fraction(1, 4))  # the quarter allows for rounded times
@@ -97,17 +102,42 @@ def repacked(video: Video) -> Video:
         for frame in video.frames:
             if held:
                 yield held
-            props, has_begun = frame.props, has_begun or bool(frame.props.captions)
+            props, has_begun = frame.props, has_begun or Captions.key in frame.props.data
             if has_begun:
-                queue.add(props.captions)
+                queue.add(props.data.get(Captions.key, b""))
                 captions = queue.take(range(field_at(props.pts), field_at(props.pts + props.duration)), count)
-                frame = replace(frame, props=replace(props, captions=captions))
+                frame = with_data(frame, {Captions.key: captions})
             held = frame if queue else None  # it may be the last, which must take all that is left
             if not held:
                 yield frame
         if held:
-            captions = without_padding(held.props.captions + queue.rest())
+            captions = without_padding(held.props.data[Captions.key] + queue.rest())
             captions = b"".join(sorted(_triplets(captions), key=lambda each: each[0] & _CC_TYPE > 1))
-            yield replace(held, props=replace(held.props, captions=captions + _PADDING * (count - len(captions) // 3)))
+            yield with_data(held, {Captions.key: captions + _PADDING * (count - len(captions) // 3)})
 
     return Video(info, frames())
+
+
+class Captions(Kind):
+    key, name, is_stream = "captions", "closed captions", True
+
+    def read(self, side_data: Mapping[str, Any]) -> bytes | None:
+        return bytes(side_data.get("A53_CC") or b"") or None
+
+    def at_new_rate(self, video: Video) -> Video:
+        return _repacked(video)
+
+    def messages(self, value: bytes, codec: str, info: VideoInfo, pts: int) -> Sequence[Message]:
+        """Return one message if that is possible, since FFmpeg reads only the last of an AV1 frame's."""
+        most = 3 * _MOST_TRIPLETS
+        value = (len(value) > most and without_padding(value)) or value
+        pieces = (value[at : at + most] for at in range(0, len(value), most))
+        return [T35(_ATSC + bytes([_PROCESS_CC_DATA | len(piece) // 3, 0xFF]) + piece + b"\xff") for piece in pieces]
+
+    def is_missed(self, value: bytes) -> bool:
+        return _says_anything(value)
+
+    def warn_of_loss(self, target: str, notices: Notices, error: BitstreamError | None) -> None:
+        notices.lost(
+            "captions", f"{target}: the source's closed captions are dropped; --codec x264, x265 or av1 keeps them"
+        )

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from codecfilt.batch import identity, migration, state
-from codecfilt.batch.identity import SourceIdentity
+from codecfilt.batching import identity, migration, state
+from codecfilt.batching.identity import SourceIdentity
+from codecfilt.batching.rows import FileResult
 from codecfilt.core import files
 from codecfilt.core.errors import CodecfiltError
 
@@ -105,7 +106,7 @@ class BatchItem:
         assert self.source_identity
         state.write_record(self.record_path, content | {"source": vars(self.source_identity)})
 
-    def recorded_result(self) -> dict[str, Any] | None:
+    def recorded_result(self) -> FileResult | None:
         """Return the result if the file is up to date or still to be skipped.
 
         Raise if the work would replace a file that the batch did not write, or that has changed since.
@@ -126,10 +127,10 @@ class BatchItem:
         if record.get("fingerprint") != self.fingerprint:
             return None
         if "saving" in record:
-            return record["result"] | {"status": "skipped"} if self.falls_short(record["saving"]) else None
+            return FileResult.from_dict(record["result"], "skipped") if self.falls_short(record["saving"]) else None
         has_output = identity.matches(record["output"], present) or self._is_still_staged(record)
         if has_output and all(path.exists() for path in self.outputs[1:]):
-            return {"tuned_for": "none"} | record["result"] | {"status": "kept"}
+            return FileResult.from_dict(record["result"], "kept")
         return None
 
     def _is_still_staged(self, record: dict[str, Any]) -> bool:
@@ -154,8 +155,8 @@ class BatchItem:
     def falls_short(self, saving: float) -> bool:
         return self.min_saving is not None and saving < self.min_saving
 
-    def skip(self, saving: float, result: dict[str, Any]) -> None:
-        self._record_no_output({"fingerprint": self.fingerprint, "result": result, "saving": saving})
+    def skip(self, saving: float, result: FileResult) -> None:
+        self._record_no_output({"fingerprint": self.fingerprint, "result": result.to_dict(), "saving": saving})
 
     def reject(self, verdict: dict[str, Any]) -> None:
         """Record a result that was not whole. It has no fingerprint, so the next run makes the file again."""
@@ -174,13 +175,13 @@ class BatchItem:
             self.write_record(content | {"output": present if is_output else None})
         self.clear_scratch()
 
-    def publish(self, result: dict[str, Any], options: dict[str, Any]) -> None:
+    def publish(self, result: FileResult, plan: dict[str, Any]) -> None:
         """Record the staged output first and move it second, so that a stop in between loses nothing.
 
-        `options` are the settings that were decided for it, which reading it back needs.
+        `plan` is as `stored_plans.record_of` gives it. Reading the output back in a later run needs it.
         """
         checksums = {"output": identity.checksum(self.staged), "replaces": identity.checksum(self.target)}
-        self.write_record({"fingerprint": self.fingerprint, "result": result, "options": options, **checksums})
+        self.write_record({"fingerprint": self.fingerprint, "result": result.to_dict(), **plan, **checksums})
         self._move_into_place()
         self.clear_scratch()
 

@@ -8,9 +8,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from codecfilt.batch import identity, state
-from codecfilt.batch.identity import SourceIdentity
-from codecfilt.batch.item import BatchItem
+from codecfilt.batching import identity, state
+from codecfilt.batching.identity import SourceIdentity
+from codecfilt.batching.item import BatchItem
 from codecfilt.core.control import Control
 from codecfilt.core.errors import CodecfiltError
 from codecfilt.core.files import folded

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from codecfilt.core.errors import CodecfiltError
-from codecfilt.core.files import write_whole
+from codecfilt.core.files import write_atomically
 
 FOLDER = ".codecfilt"
 FORMAT = "codecfilt-batch-state"
@@ -50,4 +50,6 @@ def read_record(path: Path) -> dict[str, Any] | None:
 
 
 def write_record(path: Path, content: dict[str, Any]) -> None:
-    write_whole(path, json.dumps({"format": FORMAT, "version": VERSION, "check": digest(content), "content": content}))
+    write_atomically(
+        path, json.dumps({"format": FORMAT, "version": VERSION, "check": digest(content), "content": content})
+    )

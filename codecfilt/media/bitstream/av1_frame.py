@@ -5,8 +5,8 @@ The film grain parameters come last, and nothing says where. So all before them 
 
 from dataclasses import dataclass, field
 
-from codecfilt.grain.bitstream import av1_tools
-from codecfilt.grain.bitstream.av1_sequence import SELECT, SequenceHeader
+from codecfilt.media.bitstream import av1_tools
+from codecfilt.media.bitstream.av1_sequence import SELECT, SequenceHeader
 from codecfilt.media.bitstream.bits import BitReader, BitstreamError
 
 KEY_FRAME, INTER_FRAME, INTRA_ONLY_FRAME, SWITCH_FRAME = range(4)

@@ -1,6 +1,6 @@
 """The parts of AV1's frame header that set its coding tools up. Each is read to get past it."""
 
-from codecfilt.grain.bitstream.av1_sequence import SequenceHeader
+from codecfilt.media.bitstream.av1_sequence import SequenceHeader
 from codecfilt.media.bitstream.bits import BitReader
 
 MAX_SEGMENTS = 8

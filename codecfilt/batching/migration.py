@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from codecfilt.batch import identity, state
+from codecfilt.batching import identity, state
 from codecfilt.core.settings import ARCHIVE, SOURCE_FORMAT, WEB
 
 

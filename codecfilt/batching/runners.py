@@ -2,15 +2,19 @@
 
 import collections
 import concurrent.futures as futures
-import multiprocessing
+import contextlib
 import os
 import signal
 import threading
 import time
+import warnings
 from collections.abc import Collection, Iterator
 from typing import Any, Protocol
 
-from codecfilt.batch.tasks import Outcome, Task, run_task
+import loky
+import psutil
+
+from codecfilt.batching.tasks import Outcome, Task, run_task
 from codecfilt.core import system
 from codecfilt.core.control import Control
 from codecfilt.core.errors import CodecfiltError, UsageError
@@ -20,6 +24,10 @@ from codecfilt.core.process import release_memory
 _CONNECT_SECONDS = 15
 _WORKER_WAIT_SECONDS = 60
 _CLUSTER_BACKLOG = 2  # tasks submitted for each slot, so that no worker waits for us
+
+
+# loky replaces a worker whose memory has grown by 300 MB, as after a large picture, and warns although nothing is lost.
+warnings.filterwarnings("ignore", "A worker stopped while some jobs were given")
 
 
 class Runner(Protocol):
@@ -42,14 +50,19 @@ def _failure(task: Task, error: BaseException) -> Outcome:
     return Outcome(error=CodecfiltError(f"{task.item.source}: {why}", code="worker_failed"))
 
 
-def _start_worker() -> None:
-    def follow_parent() -> None:
-        multiprocessing.parent_process().join()  # type: ignore[union-attr]
-        os._exit(1)  # even after kill -9, no worker may go on writing
+def _start_worker(parent_pid: int) -> None:
+    parent = psutil.Process(parent_pid)
 
-    for number in system.TERMINAL_SIGNALS:  # the parent decides
+    def end_with_parent() -> None:
+        """Even after kill -9, no worker may go on writing."""
+        with contextlib.suppress(psutil.Error):
+            while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(system.LONGEST_WAIT)
+        os._exit(1)
+
+    for number in system.TERMINAL_SIGNALS:  # Ctrl-C reaches all processes of a terminal, and the parent handles it
         signal.signal(number, signal.SIG_IGN)
-    threading.Thread(target=follow_parent, daemon=True).start()
+    threading.Thread(target=end_with_parent, daemon=True).start()
 
 
 def _run_in_worker(task: Task) -> Outcome:
@@ -82,8 +95,8 @@ class LocalRunner:
             )
         self._pool = self._new_pool()
 
-    def _new_pool(self) -> futures.ProcessPoolExecutor:
-        return futures.ProcessPoolExecutor(self.slots, multiprocessing.get_context("spawn"), _start_worker)
+    def _new_pool(self) -> Any:
+        return loky.ProcessPoolExecutor(self.slots, initializer=_start_worker, initargs=(os.getpid(),))
 
     def run(self, queue: collections.deque[Task], control: Control) -> Iterator[tuple[Task, Outcome]]:
         running: dict[futures.Future[Outcome], Task] = {}
@@ -102,7 +115,7 @@ class LocalRunner:
                 error = future.exception()
                 yield task, _failure(task, error) if error else future.result()
 
-    def _submit(self, task: Task) -> futures.Future[Outcome]:
+    def _submit(self, task: Task) -> Any:
         try:
             return self._pool.submit(_run_in_worker, task)
         except futures.BrokenExecutor:
@@ -111,9 +124,7 @@ class LocalRunner:
 
     def close(self) -> None:
         """Stop at once, since all that is worth keeping is on disk."""
-        for process in list((self._pool._processes or {}).values()):  # the pool's own: the caller may have others
-            process.kill()
-        self._pool.shutdown(cancel_futures=True)
+        self._pool.shutdown(kill_workers=True)
 
 
 class ClusterRunner:

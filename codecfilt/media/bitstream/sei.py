@@ -3,9 +3,9 @@
 import itertools
 import re
 
-from codecfilt.grain.bitstream.av1 import by_luma
-from codecfilt.grain.model import Av1Grain, Av1Plane, H274Grain
+from codecfilt.media.bitstream.av1 import by_luma
 from codecfilt.media.bitstream.bits import BitstreamError, BitWriter
+from codecfilt.media.bitstream.film_grain import Av1Grain, Av1Plane, H274Grain
 
 FILM_GRAIN_CHARACTERISTICS, USER_DATA_REGISTERED_ITU_T_T35 = 19, 4
 _H264_SEI, _H264_SLICES = 6, range(1, 6)

@@ -1,27 +1,19 @@
 """Where a long file is cut into chunks, and what all its tasks must agree on."""
 
 import itertools
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
-from codecfilt.batch import state
-from codecfilt.batch.item import BatchItem
+from codecfilt.batching import state, stored_plans
+from codecfilt.batching.item import BatchItem
 from codecfilt.core.arrays import Array
-from codecfilt.core.encoders import Encoder
-from codecfilt.core.target import target_of
-from codecfilt.encode.chains import output_info
 from codecfilt.encode.job import Job
-from codecfilt.encode.ranges import Span, report_uncarried
-from codecfilt.media import graph
+from codecfilt.encode.ranges import Span
 from codecfilt.media.input.index import FrameIndex, index_frames
-from codecfilt.media.input.programme import Programme
-from codecfilt.media.output.encoder_options import with_params
-from codecfilt.media.output.encoder_plan import EncoderPlan
+from codecfilt.media.output.encoder_config import EncoderConfig
 from codecfilt.media.output.encoding import detached_stream
-from codecfilt.media.output.losses import plan_and_warn
-from codecfilt.media.output.muxer import Muxer
 from codecfilt.pipeline.wiring import pre_roll_frames
 from codecfilt.search.excerpts import Excerpts, Sampling
 from codecfilt.search.trials import try_spans
@@ -55,22 +47,20 @@ class Chunk(TypedDict):
 @dataclass(frozen=True)
 class ChunkPlan:
     chunks: list[Chunk]
-    programme: Programme = field(default_factory=Programme)
-    #: Settings in place of the job's, as JSON values.
-    options: dict[str, Any] = field(default_factory=dict)
+    #: The plan of the file, as `stored_plans.job_of` takes it.
+    stored_plan: dict[str, Any]
     #: Counts the attempts at --size.
     attempt: int = 1
 
     @classmethod
     def load(cls, item: BatchItem) -> "ChunkPlan | None":
-        recorded = state.read_record(item.scratch / "plan.json")
-        if recorded is None:
-            return None
-        programme = recorded.pop("programme", None)  # version 1 has none
-        return cls(programme=Programme.from_dict(programme) if programme else Programme(), **recorded)
+        record = state.read_record(item.scratch / "plan.json")
+        return record and cls(record["chunks"], stored_plans.plan_in(record), record.get("attempt", 1)) or None
 
     def save(self, item: BatchItem) -> None:
-        state.write_record(item.scratch / "plan.json", vars(self) | {"programme": self.programme.to_dict()})
+        state.write_record(
+            item.scratch / "plan.json", {"chunks": self.chunks, "attempt": self.attempt, **self.stored_plan}
+        )
 
     def rescaled(self, factor: float) -> "ChunkPlan":
         """Return the plan for another attempt at the size. No finished chunk fits it."""
@@ -110,20 +100,18 @@ def is_one_chunk(item: BatchItem, seconds: float) -> bool:
 
 
 def plan_chunks(item: BatchItem, job: Job) -> ChunkPlan | None:
-    """Return None if the file is short, or cannot be cut safely. What the target cannot hold is settled here too."""
-    settings, container = job.settings, job.container
-    if not (
-        graph.is_stateless(settings.pre_vf) and graph.is_stateless(settings.post_vf) and "timestamps" in container.keeps
-    ):
+    """Return None if the file is short, or cannot be cut safely. A loss under --strict fails here, before any work."""
+    plan, settings, output, source = job.plan, job.settings, job.output, job.plan.source
+    can_be_joined = (
+        "timestamps" in output.container.keeps and output.config.encoder.joinable and not output.info.pixels.alpha
+    )
+    is_short = source.seconds is not None and is_one_chunk(item, source.seconds)
+    if is_short or not (can_be_joined and plan.has_stateless_chains):
         return None
     with job.reader(all_streams=True) as reader:
-        if reader.seconds is not None and is_one_chunk(item, reader.seconds):
-            return None
-        info, shift = output_info(reader.video(), settings), round(reader.shift / reader.time_base)
-        Muxer(job.target, container, reader, settings, job.notices)
-        report_uncarried(reader, job)
-    encoding = plan_and_warn(info, job.target, container, settings, job.notices)
-    index = index_frames(job.source, settings) if encoding.encoder.joinable and not info.pixels.alpha else None
+        job.warn_of_plan(output, job.muxer(output, reader))
+        shift = round(reader.shift / reader.time_base)
+    index = index_frames(job.source, settings)
     starts = [] if index is None else cut_points(index, item.chunk_seconds / float(reader.time_base))
     if index is None or len(starts) < 2:
         return None
@@ -138,31 +126,33 @@ def plan_chunks(item: BatchItem, job: Job) -> ChunkPlan | None:
         )
         for number, (first, length) in enumerate(spans)
     ]
-    if not settings.two_pass:
-        return ChunkPlan(chunks, job.programme)
-    bitrates = _divided_bitrate(job, spans, index, encoding.encoder)
-    for chunk, bitrate in zip(chunks, bitrates, strict=True):
-        chunk["bitrate"] = bitrate
-    return ChunkPlan(chunks, job.programme, _one_set_of_headers(job, encoding, max(bitrates)))
+    if output.rate.two_pass:
+        bitrates = _divided_bitrate(job, spans, index)
+        for chunk, bitrate in zip(chunks, bitrates, strict=True):
+            chunk["bitrate"] = bitrate
+        plan = plan.with_config(_with_one_set_of_headers(job, max(bitrates)))
+    return ChunkPlan(chunks, stored_plans.record_of(plan))
 
 
-def _divided_bitrate(job: Job, spans: list[Span], index: FrameIndex, encoder: Encoder) -> list[int]:
-    """Return each chunk's bitrate: more for hard ones and less for easy ones, as two passes over the whole give."""
-    target, excerpts = target_of(job.settings.tune_for), Excerpts(job)
+def _divided_bitrate(job: Job, spans: list[Span], index: FrameIndex) -> list[int]:
+    """Return each chunk's bitrate: more for hard ones and less for easy ones, as two passes over all would give."""
+    target, encoder, excerpts = job.plan.filter.target, job.output.config.encoder, Excerpts.of(job)
     crf = target.crf if target and target.codec == encoder.name else encoder.default_crf
-    steady = job.with_settings(crf=crf, bitrate=None, two_pass=False)
+    steady = job.with_rate(crf=crf, bitrate=None, two_pass=False)
     ticks = np.diff([*(index.pts[span.first] for span in spans), 2 * index.pts[-1] - index.pts[-2]])
     # Excerpts tell what a frame takes, and a chunk may hold pauses.
     needs = [try_spans(steady, excerpts, _IN_EACH_CHUNK.spread(span)).bitrate * span.length for span in spans] / ticks
     relative = np.maximum((needs / np.average(needs, weights=ticks)) ** _EVENING_POWER, _LEAST_RELATIVE_BITRATE)
-    return [round(rate) for rate in (job.settings.bitrate or 0) * relative / np.average(relative, weights=ticks)]
+    return [round(rate) for rate in (job.output.rate.bitrate or 0) * relative / np.average(relative, weights=ticks)]
 
 
-def _one_set_of_headers(job: Job, encoding: EncoderPlan, bitrate: int) -> dict[str, Any]:
-    """Return the settings that keep an encoder from fitting its headers and its level to each chunk."""
-    if not encoding.encoder.fits_headers:
-        return {}
-    hardest = replace(job.settings, bitrate=round(_LEVEL_HEADROOM * bitrate))
-    headers = detached_stream(encoding, hardest, job.target, job.container).codec_context.extradata
-    level = f":level={headers[_LEVEL_BYTE]}" if headers else ""
-    return {"encoder_options": with_params(encoding.encoder, job.settings, f"stitchable=1{level}").encoder_options}
+def _with_one_set_of_headers(job: Job, bitrate: int) -> EncoderConfig:
+    """Return the options that keep an encoder from fitting its headers and its level to each chunk."""
+    output = job.output
+    if not output.config.encoder.fits_headers:
+        return output.config
+    hardest = job.with_rate(bitrate=round(_LEVEL_HEADROOM * bitrate)).output.encoding
+    headers = detached_stream(
+        hardest, job.settings.codec_threads, output.target, output.container
+    ).codec_context.extradata
+    return output.config.with_params("stitchable=1" + (f":level={headers[_LEVEL_BYTE]}" if headers else ""))

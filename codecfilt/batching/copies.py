@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from codecfilt.batch import identity, state
-from codecfilt.batch.identity import SourceIdentity
-from codecfilt.batch.inputs import Entry, Inputs
-from codecfilt.batch.naming import own_names
+from codecfilt.batching import identity, state
+from codecfilt.batching.identity import SourceIdentity
+from codecfilt.batching.inputs import Entry, Inputs
+from codecfilt.batching.naming import own_names
 from codecfilt.core import files, system
 from codecfilt.core.control import Control
 from codecfilt.core.errors import CodecfiltError

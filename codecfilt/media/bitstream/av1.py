@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from codecfilt.grain.bitstream.av1_frame import INTER_FRAME, NUM_REF_FRAMES, FrameHeader, FrameHeaderParser
-from codecfilt.grain.bitstream.av1_sequence import SequenceHeader, parse_sequence_header
-from codecfilt.grain.model import Av1Grain
+from codecfilt.media.bitstream.av1_frame import INTER_FRAME, NUM_REF_FRAMES, FrameHeader, FrameHeaderParser
+from codecfilt.media.bitstream.av1_sequence import SequenceHeader, parse_sequence_header
 from codecfilt.media.bitstream.bits import BitReader, BitstreamError, BitWriter
+from codecfilt.media.bitstream.film_grain import Av1Grain
 
 OBU_SEQUENCE_HEADER, OBU_FRAME_HEADER, OBU_FRAME, OBU_REDUNDANT_FRAME_HEADER = 1, 3, 6, 7
 OBU_METADATA, METADATA_TYPE_ITUT_T35 = 5, 4

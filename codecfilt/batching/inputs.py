@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path, PurePath
 from typing import NamedTuple
 
-from codecfilt.batch import state
+from codecfilt.batching import state
 from codecfilt.core.errors import CodecfiltError, UsageError
 from codecfilt.core.files import PARTIAL_SUFFIX
 from codecfilt.core.notices import Notices
@@ -59,7 +59,7 @@ def find_inputs(
     inputs: Sequence[str], out_dir: Path, settings: Settings, exclude: Sequence[str], copy_rest: bool, notices: Notices
 ) -> Inputs:
     found, seen = Inputs(), set[tuple[str, Path]]()
-    holds = functools.cache(lambda container: not settings.codec or rehearsal.can_hold(container, settings))
+    holds = functools.cache(lambda container: not settings.codec or rehearsal.can_hold(container, settings.codec))
     patterns = [PurePath(pattern).as_posix() for pattern in exclude]  # without a leading ./ or a final slash
 
     for name in _expanded(inputs):

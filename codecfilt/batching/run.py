@@ -12,21 +12,21 @@ from typing import Any
 
 import filelock
 
-from codecfilt.batch import copies, state
-from codecfilt.batch.inputs import Entry, Inputs, find_inputs
-from codecfilt.batch.item import BatchItem
-from codecfilt.batch.naming import with_names
-from codecfilt.batch.runners import ClusterRunner, LocalRunner, Runner
-from codecfilt.batch.tasks import CHUNK, JOIN, PREDICT, PREPARE, WHOLE, Outcome, Task
+from codecfilt.batching import copies, state
+from codecfilt.batching.inputs import Entry, Inputs, find_inputs
+from codecfilt.batching.item import BatchItem
+from codecfilt.batching.naming import with_names
+from codecfilt.batching.rows import BatchResult, FileResult, Row
+from codecfilt.batching.runners import ClusterRunner, LocalRunner, Runner
+from codecfilt.batching.tasks import CHUNK, JOIN, PREDICT, PREPARE, Outcome, Task
 from codecfilt.core import files, parsing
 from codecfilt.core.control import UNCONTROLLED, Control
 from codecfilt.core.errors import CodecfiltError, NotWhole, UsageError
-from codecfilt.core.notices import Notices, as_json, stored_notices
+from codecfilt.core.notices import Notices
 from codecfilt.core.settings import ARCHIVE, Settings
-from codecfilt.encode.job import checked_container
 from codecfilt.media.output import guard
 from codecfilt.noise.storage import as_profile
-from codecfilt.pipeline.stats import FilterStats
+from codecfilt.plan.resolve import checked_request
 from codecfilt.search import size
 from codecfilt.verify.asked import can_read_back
 
@@ -38,7 +38,14 @@ _MOST_ROUNDS = 2 + size.MOST_ATTEMPTS
 
 @dataclass
 class _Progress:
-    row: dict[str, Any]
+    """Follows one file through its tasks."""
+
+    source: Path
+    target: Path
+    usual_target: Path
+    #: Set once the file has ended, well or badly.
+    row: Row | None = None
+    chunks_encoded: int = 0
     running_chunks: int = 0
     chunk_count: int = 1
     rounds: int = 0
@@ -47,7 +54,12 @@ class _Progress:
 
     @property
     def share_done(self) -> float:
-        return 1.0 if "status" in self.row else 1 - self.running_chunks / self.chunk_count if self.rounds else 0.0
+        return 1.0 if self.row else 1 - self.running_chunks / self.chunk_count if self.rounds else 0.0
+
+    def end(self, result: FileResult, error: CodecfiltError | None = None) -> None:
+        taken = None if self.target == self.usual_target else str(self.usual_target)
+        texts = (str(error), error.code) if error else (None, None)
+        self.row = Row(str(self.source), str(self.target), taken, result, self.chunks_encoded, *texts)
 
 
 def run_batch(
@@ -67,14 +79,14 @@ def run_batch(
     progress: Callable[[float, int], None] | None = None,
     control: Control = UNCONTROLLED,
     options: Mapping[str, Any],
-) -> dict[str, Any]:
-    """Returns what `--json` writes. `report` is where the caller will write that."""
+) -> BatchResult:
+    """Run a batch. `report` is where the caller will write its JSON, which no output may take the place of."""
     started, notices = time.perf_counter(), Notices()
     settings = Settings.of(options)
     seconds = parsing.number(
         parsing.seconds(chunk_seconds or DEFAULT_CHUNK_SECONDS, "--chunk-seconds"), "--chunk-seconds", 0.01
     )
-    count = None if workers is None else parsing.whole(workers, "--workers", 1)
+    count = None if workers is None else parsing.integer(workers, "--workers", 1)
     overwrite, dry_run = parsing.flag(overwrite, "overwrite"), parsing.flag(dry_run, "--dry-run")
     copy_rest = parsing.flag(copy_rest, "--copy-rest")
     min_saving = 0 if min_saving is None and settings.purpose == ARCHIVE else min_saving  # an archive never grows
@@ -87,7 +99,7 @@ def run_batch(
         )
     # Without --format each file has a container of its own, and only VP9 takes a CRF beside a bitrate.
     usual = "webm" if settings.crf is not None and settings.bitrate and not settings.codec else "mkv"
-    container = checked_container(f"any.{usual}", settings, grain_table is not None)
+    container = checked_request(f"any.{usual}", settings, grain_table is not None).container
     verifies = settings.verifies and can_read_back("", f"{out_dir}/*", container, bool(settings.verify), notices)
     found, folder = find_inputs(inputs, Path(out_dir), settings, exclude, copy_rest, notices), Path(out_dir)
     shaping = _shaping_options(settings, options)
@@ -113,9 +125,14 @@ def run_batch(
     with contextlib.nullcontext() if dry_run else _locked(folder, folders, notices):
         items = with_names(unnamed, folder, (entry.relative for entry in folders), control)
         tracked = {
-            item.relative: _Progress(_first_row(entry.source, folder / usual, folder / item.relative, notices))
+            item.relative: _Progress(entry.source, folder / item.relative, folder / usual)
             for item, (entry, usual) in zip(items, found.videos, strict=True)
         }
+        for file in (file for file in tracked.values() if file.target != file.usual_target):
+            notices.changed(
+                "renamed",
+                f"{file.source}: {file.usual_target} is another video's name, so its output is {file.target.name}",
+            )
         runner: Runner = (
             ClusterRunner(scheduler, settings.threads) if scheduler else LocalRunner(count, settings.threads, notices)
         )
@@ -126,27 +143,21 @@ def run_batch(
                 done -= file.share_done
                 _advance(file, task, outcome, queue)
                 done += file.share_done
-                for notice in stored_notices(file.row) if file.row.get("status") == "done" else ():
+                for notice in file.row.result.notices if file.row and file.row.result.status == "done" else ():
                     notices.add(notice)
                 if progress:
                     progress(done, len(items))
-        rows = [file.row for file in tracked.values()]
-        more = {"left_out": found.left_out} | (_forecast(rows, runner.slots) if dry_run else {})
-        if copy_rest and not dry_run:
+        rows = [file.row for file in tracked.values() if file.row]
+        copier = copies.RestCopier(folder, overwrite, notices, control) if copy_rest and not dry_run else None
+        if copier:
             outputs, others = dict[Path, Path](), dict[Path, Path]()
-            for name, file in tracked.items():
-                (outputs if file.row["status"] in ("done", "kept") else others)[Path(file.row["source"])] = name
-            copier = copies.RestCopier(folder, overwrite, notices, control)
+            for (name, file), row in zip(tracked.items(), rows, strict=True):
+                (outputs if row.result.has_output else others)[file.source] = name
             copier.copy_all(found, outputs, others)
-            more |= {"copied": copier.copied, "copy_errors": copier.errors}
-    return _summary(rows, time.perf_counter() - started, notices) | more
-
-
-def _first_row(source: Path, usual: Path, target: Path, notices: Notices) -> dict[str, Any]:
-    if target != usual:
-        notices.changed("renamed", f"{source}: {usual} is another video's name, so its output is {target.name}")
-    taken = None if target == usual else str(usual)
-    return {"source": str(source), "target": str(target), "name_taken": taken, "chunks_encoded": 0}
+    result = BatchResult(
+        rows, time.perf_counter() - started, notices.all, found.left_out, runner.slots if dry_run else None
+    )
+    return replace(result, copied=copier.copied, copy_errors=copier.errors) if copier else result
 
 
 def _check_paths(
@@ -197,7 +208,8 @@ def _shaping_options(settings: Settings, given: Mapping[str, Any]) -> dict[str, 
 
     They go into each file's fingerprint. A default must not, or a release that changed it would redo finished files.
     """
-    values = replace(settings, profile=as_profile(settings.profile), threads=0).to_dict()
+    profile = as_profile(settings.profile)
+    values = settings.to_dict() | {"profile": profile and profile.to_dict(), "threads": 0}
     values["input_options"] = settings.input_options and dict(settings.input_options)
     del values["keep_time"], values["verify"]
     defaults = Settings().to_dict(), Settings.of({"purpose": settings.purpose}).to_dict()
@@ -239,7 +251,7 @@ def _advance(file: _Progress, task: Task, outcome: Outcome, queue: deque[Task]) 
     if task.kind == CHUNK:
         file.running_chunks -= 1
         if outcome == Outcome():
-            file.row["chunks_encoded"] += 1
+            file.chunks_encoded += 1
         elif file.instead is None:
             file.instead = outcome
             for waiting in [other for other in queue if other.item.relative == task.item.relative]:
@@ -263,41 +275,9 @@ def _advance(file: _Progress, task: Task, outcome: Outcome, queue: deque[Task]) 
                 )
             )
     if outcome.error:
-        file.row |= {"status": "failed", "error": str(outcome.error), "error_code": outcome.error.code}
-        file.row["verdict"] = outcome.error.verdict if isinstance(outcome.error, NotWhole) else None
+        verdict = outcome.error.verdict if isinstance(outcome.error, NotWhole) else None
+        file.end(FileResult(status="failed", verdict=verdict), outcome.error)
     elif outcome.result:
-        earlier = 0 if task.kind == WHOLE else file.row["chunks_encoded"]
-        file.row |= outcome.result | {"chunks_encoded": earlier + outcome.result["chunks_encoded"]}
+        file.chunks_encoded = 1 if outcome.has_encoded else file.chunks_encoded  # any chunks before were thrown away
+        file.end(outcome.result)
     queue.extendleft(reversed(outcome.following))
-
-
-def _forecast(rows: list[dict[str, Any]], slots: int) -> dict[str, Any]:
-    """Each file's time is that of one worker, and workers share the files and their chunks."""
-    planned = [row["predicted"] for row in rows if row["status"] == "planned"]
-    totals = {
-        "bytes": sum(each["bytes"] for each in planned),
-        "seconds": sum(each["seconds"] for each in planned) / slots,
-    }
-    return {"planned": len(planned), "predicted": totals}
-
-
-def _summary(rows: list[dict[str, Any]], seconds: float, notices: Notices) -> dict[str, Any]:
-    blank: dict[str, Any] = dict.fromkeys(
-        ("error", "error_code", "frames", "source_bytes", "excerpt_bytes", "bytes", "chunks")
-    )
-    blank |= {key: value if value in ({}, []) else None for key, value in FilterStats().to_dict().items()}
-    blank |= {"predicted": None, "verdict": None}
-    rows = [row | as_json(stored_notices(row)) for row in rows]
-    made = [row for row in rows if row["status"] in ("done", "kept")]
-    with_losses = sum(any(notice["lost"] for notice in row["notices"]) for row in made)
-    rows = [row | {key: value for key, value in blank.items() if key not in row} for row in rows]
-    return {
-        "files": rows,
-        **{status: sum(row["status"] == status for row in rows) for status in ("done", "kept", "skipped", "failed")},
-        **{key: sum(row[key] for row in rows if row["bytes"]) for key in ("source_bytes", "bytes")},
-        "excerpt_bytes": sum(row["excerpt_bytes"] or 0 for row in rows if row["bytes"]) or None,
-        "seconds": seconds,
-        "complete": len(made) - with_losses,
-        "with_losses": with_losses,
-        **as_json(notices.all),
-    }

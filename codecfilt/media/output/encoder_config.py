@@ -1,0 +1,97 @@
+"""An encoder with its rate and options, whatever video it gets."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+from codecfilt.core import parsing
+from codecfilt.core.encoders import Encoder
+from codecfilt.core.settings import Settings
+from codecfilt.core.target import Target
+
+# The options, and the keys in x264-params and its kin, that decide or limit a software encoder's rate.
+_RATE_KEYS = {"crf", "qp", "b", "bitrate", "tbr", "maxrate", "vbv-maxrate", "mbr"}
+
+
+@dataclass(frozen=True)
+class Rate:
+    """Says what an encoder aims at. With none of these, it keeps to its default CRF."""
+
+    crf: float | None = None
+    #: In bits a second.
+    bitrate: int | None = None
+    two_pass: bool = False
+    #: The goals for which a search fills in the fields above: a mean VMAF, or the bytes of the whole file.
+    vmaf: float | None = None
+    size: int | None = None
+
+    @classmethod
+    def of(cls, settings: Settings) -> "Rate":
+        return cls(settings.crf, settings.bitrate, settings.two_pass, settings.vmaf, settings.size)
+
+
+@dataclass(frozen=True)
+class EncoderConfig:
+    encoder: Encoder
+    rate: Rate = Rate()
+    preset: str | None = None
+    #: FFmpeg's options of the encoder: the user's, and those that a pass or a chunk adds.
+    options: Mapping[str, str] = field(default_factory=dict)
+    #: The level at which SVT-AV1 makes film grain of its own; 0 for none.
+    grain_level: int = 0
+
+    @classmethod
+    def of(cls, encoder: Encoder, settings: Settings) -> "EncoderConfig":
+        level = settings.grain if isinstance(settings.grain, int) else 0
+        return cls(encoder, Rate.of(settings), settings.preset, dict(settings.encoder_options or {}), level)
+
+    def with_params(self, params: str) -> "EncoderConfig":
+        """Return it with more in x264-params or its kin. The user's own go last, and so have the last word."""
+        assert self.encoder.params
+        key = self.encoder.params.option
+        return replace(self, options={**self.options, key: ":".join(filter(None, (params, self.options.get(key))))})
+
+    @property
+    def all_options(self) -> dict[str, str]:
+        """Return the options together with those inside x264-params and its kin."""
+        params = self.options.get(self.encoder.params.option, "") if self.encoder.params else ""
+        inner = (part.partition("=") for part in params.split(":"))
+        return {**self.options} | {key.strip(): value.strip() for key, _, value in inner if key}
+
+    @property
+    def maxrate(self) -> int:
+        """Return the cap in bits a second, or 0."""
+        return parsing.bitrate(self.options.get("maxrate", 0), "maxrate")
+
+    @property
+    def crf(self) -> float | None:
+        """Return the CRF that the encoder will use, or None if it has a bitrate. A fixed quantiser counts as a CRF."""
+        given, encoder = self.all_options, self.encoder
+        for key in ("qp", "crf"):
+            if re.fullmatch(r"\d+\.?\d*", given.get(key, "")) and encoder.crf_range:
+                return min(float(given[key]), encoder.crf_range[1])
+        if self.rate.crf is not None:
+            return self.rate.crf
+        return None if self.rate.bitrate or {"b", "bitrate", "tbr"} & set(given) else encoder.default_crf
+
+    @property
+    def is_lossless(self) -> bool:
+        is_asked = self.all_options.get("lossless", "0") not in ("0", "false")
+        return is_asked or (self.crf is not None and self.crf == self.encoder.lossless_crf)
+
+    @property
+    def has_rate(self) -> bool:
+        """Return whether any quality, size, bitrate or cap has been asked for."""
+        return bool(self.rate != Rate() or _RATE_KEYS & set(self.all_options) or self.is_lossless)
+
+    @property
+    def is_low_latency(self) -> bool:
+        """Return whether the encoder was told to hold no frame back."""
+        tune = self.options.get("tune", "").replace("-", "")
+        return "zerolatency" in tune or self.options.get("deadline") == "realtime"
+
+    @property
+    def tuning_target(self) -> Target | None:
+        """Return what the filter works for under --tune-for auto: None without a CRF or a model of the encoder."""
+        is_modelled = self.encoder.rate_model and not self.is_lossless
+        return Target(self.encoder.name, self.crf) if is_modelled and self.crf is not None else None

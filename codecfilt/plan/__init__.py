@@ -1,0 +1,1 @@
+"""What is to be done in a job: the settings and the source, resolved into one frozen plan."""
