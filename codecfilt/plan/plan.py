@@ -167,6 +167,6 @@ class Plan:
         used = self.settings.to_dict() | vars(output.rate) | {"fps": output.finishing.fps and str(output.finishing.fps)}
         if self.settings.crop == AUTO:
             used["crop"] = self.input.crop and ":".join(map(str, self.input.crop))
-        if self.filter.target and not (self.filter.follows_crf or self.source.is_live):
+        if self.filter.target and not self.filter.follows_crf:
             used["tune_for"] = str(self.filter.target)
         return used
