@@ -14,7 +14,7 @@ from codecfilt.media.av_types import Picture
 from codecfilt.media.pictures import Pictures
 from codecfilt.pipeline.wiring import Pipeline
 
-_FLOAT_SCALE = 255 * 256  # 1.0 is 8-bit level 255, at 16 bits
+_FLOAT_SCALE = 255 * 256  # A float of 1.0 stands for 8-bit level 255, and is filtered as this 16-bit value.
 
 
 def denoise(array: Array | Sequence[Array], *, bit_depth: int | None = None, **options: Any) -> Any:
@@ -68,8 +68,8 @@ def checked_planes(array: Array | Sequence[Array], bit_depth: int | None) -> tup
     luma = planes[0]
     for plane in planes[1:]:
         fits = all(
-            part in (whole, -(-whole // 2), -(-whole // 4))
-            for whole, part in zip(luma.shape[1:], plane.shape[1:], strict=True)
+            part in (full, -(-full // 2), -(-full // 4))
+            for full, part in zip(luma.shape[1:], plane.shape[1:], strict=True)
         )
         if not fits or len(plane) != len(luma) or plane.dtype != luma.dtype:
             raise UsageError(

@@ -9,7 +9,7 @@ from codecfilt.batching.run import run_batch
 from codecfilt.core.control import Control
 from codecfilt.core.files import PathLike
 
-# These are the batch's own. All other options shape its outputs.
+# Options that say how a batch runs. All other options are settings of its outputs.
 _OWN_OPTIONS = ("workers", "chunk_seconds", "scheduler", "grain_table", "min_saving", "dry_run", "copy_rest")
 
 

@@ -104,6 +104,6 @@ def _analyse_file(name: str, pipeline: Pipeline, settings: Settings, found: _Fin
         ) as reader:
             try:
                 read(reader, _EXCERPT_FRAMES)
-            except NoFrames:  # the file is shorter than it says, or stands still here
+            except NoFrames:  # the file is shorter than its header says, or has no frame in this excerpt
                 if not index:
                     raise

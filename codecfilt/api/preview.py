@@ -35,11 +35,11 @@ from codecfilt.pipeline.wiring import Pipeline, pre_roll_frames, wants_codec_vec
 from codecfilt.plan.resolve import OutputRequest, check_grain, resolve, resolve_input
 from codecfilt.plan.source import Source
 
-_LEAST_PANEL_WIDTH = 480  # smaller pictures are enlarged by a whole factor, so that pixels stay sharp
+_LEAST_PANEL_WIDTH = 480  # smaller pictures are enlarged by an integer factor, so that pixels stay sharp
 _TITLE_HEIGHT = 32
 _DPI = 100
 _ARROWS_ACROSS = 48
-# The difference is amplified until its standard deviation is this many levels, within these gains.
+# The difference picture is amplified until its standard deviation is this many 8-bit levels, by a gain within `_GAINS`.
 _DIFFERENCE_SPREAD = 32
 _GAINS = (2, 32)
 _FULL_MARK = 12  # a repair of this many levels is shown in full colour
@@ -55,7 +55,7 @@ class _Moment:
 
 
 def write_preview(source: str, target: str, at: str | None, crop: str | None, options: Mapping[str, Any]) -> float:
-    """Returns the time of the frame that is shown."""
+    """Write the preview as a PNG file, and return the time in seconds of the frame that it shows."""
     if not target.lower().endswith(".png"):
         raise UsageError(f"{target}: a preview is a picture or a page; end its name in .png or .html")
     settings = Settings.of(options, [FILTER, INPUT, ENCODER])
@@ -170,13 +170,13 @@ def _repairs_panel(moment: _Moment, crop: tuple[slice, slice], backdrop: Array) 
 
 
 def _draw_map(axes: Any, moment: _Moment) -> str:
-    """Returns the rest of the title."""
+    """Draw the noise map, and return the text that ends the panel's title."""
     profile = moment.result.noise
     noise = (profile.decorrelated or profile).y if profile else None
     if noise is None or noise.measured is None:
         return ": none (the noise is given, or taken as even)"
-    sigmas, whole = np.sqrt(noise.measured), (0, moment.info.width, moment.info.height, 0)
-    axes.imshow(sigmas, MAP_COLOURS, vmin=0, extent=whole, aspect="auto", alpha=0.85, interpolation="bilinear")
+    sigmas, extent = np.sqrt(noise.measured), (0, moment.info.width, moment.info.height, 0)
+    axes.imshow(sigmas, MAP_COLOURS, vmin=0, extent=extent, aspect="auto", alpha=0.85, interpolation="bilinear")
     return f": luma sigma from 0 (black) to {sigmas.max():.1f} (yellow)"
 
 

@@ -7,7 +7,8 @@ from typing import Generic, TypeVar
 
 T = TypeVar("T")
 
-# A script may read a clip at two places by turns, as for a cross-fade. Each run holds its own frames in memory.
+# The most filter runs that are kept open. A script may read a clip at two places by turns, as for a cross-fade, and
+# each run holds frames in memory.
 _MOST_RUNS = 2
 
 
@@ -36,9 +37,8 @@ class _Run(Generic[T]):
 class RandomAccess(Generic[T]):
     """Gives filtered frames in any order.
 
-    `starting_at` filters from a frame on, and is right from `pre_roll` frames later.
-
-    Requests that stay within `disorder` frames of a rising order are all served by one run.
+    `starting_at` starts a filter run at a frame number, whose output is settled after `pre_roll` frames. Requests that
+    stay within `disorder` frames of a rising order are all served by one run.
     """
 
     def __init__(self, starting_at: Callable[[int], Iterator[T]], pre_roll: int, disorder: int) -> None:

@@ -98,7 +98,10 @@ def transcode(
 
 
 def _read_back(job: Job, output: OutputPlan, path: str, stats: Stats, report: PathLike | None) -> dict[str, Any]:
-    """The page is written also of a result that fails, since it shows why."""
+    """Verify an output, and write its report.
+
+    The report is written before a failure is raised, since it shows the cause.
+    """
     found = compare_output(job, output, path, stats.frames, CLOSELY if report else QUICKLY)
     if report:
         repaired = prepared_info(job.plan.source.info, job.plan.source.first_pts, job.plan.input)

@@ -28,12 +28,13 @@ from codecfilt.viewer import page
 from codecfilt.viewer.stretches import Moment, stretch
 
 _SHOWN_SECONDS = 2.0
-_LEAD_IN = 1.0  # seconds that are encoded before those, since an opening keyframe looks better than the rest
+# Seconds that are encoded before the part that is shown, since the frames after a keyframe look better than the rest.
+_LEAD_IN = 1.0
 _PLAIN = {"filter": "none", "repair": "none", "grain": 0, "keep_noise": None}
 
 
 class Try(NamedTuple):
-    #: As `transcode` takes them, and as they were typed.
+    # The options as `transcode` takes them. `words` has them as they were typed.
     options: Mapping[str, Any]
     words: Sequence[str]
 
@@ -75,7 +76,10 @@ def _shape(made: _Made) -> tuple[Any, ...]:
 def write_tries(
     source: str, target: str, at: str | None, crop: str | None, tries: Sequence[Try], on_phase: PhaseProgress | None
 ) -> float:
-    """Returns the time from which the video is shown. The plain encode has the encoder of the first try."""
+    """Write the page, and return the time in seconds at which its video starts.
+
+    The plain encode uses the encoder of the first try.
+    """
     if is_live(source):
         raise UsageError(f"{source}: a page of tries reads its input several times; save it to a file first")
     with Reader(source, first := Settings.of(tries[0].options), Notices(silent=True)) as reader:

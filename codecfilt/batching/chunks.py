@@ -35,7 +35,7 @@ from codecfilt.plan.plan import OutputPlan
 
 
 class NotChunkable(CodecfiltError):
-    """The file turned out to need one pass."""
+    """The file cannot be cut into chunks after all, and must be encoded in one piece."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ def _log_path(item: BatchItem, chunk: Chunk) -> Path:
 
 
 def receipt_of(item: BatchItem, chunk: Chunk) -> Receipt | None:
-    """Return None unless the chunk is there and undamaged."""
+    """Return a chunk's receipt, or None if the chunk is missing or damaged."""
     path = _log_path(item, chunk)
     stored = state.read_record(path.with_suffix(".json"))
     whole = stored and stored["chunk"] == chunk and path.is_file() and stored["sha256"] == sha256_of(path)

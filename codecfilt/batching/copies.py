@@ -77,7 +77,7 @@ class RestCopier:
     #: The paths of the copies and links, whether this run made them or found them.
     copied: list[str] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)
-    #: The names that this run has filled, which not even -y gives to another file.
+    # The names that this run has written. Not even -y gives one of them to another file.
     _filled: set[str] = field(default_factory=set)
 
     def copy_all(self, inputs: Inputs, outputs: Mapping[Path, Path], failed_names: Mapping[Path, Path]) -> None:
@@ -149,7 +149,7 @@ class RestCopier:
             partial.unlink(missing_ok=True)
 
     def _copy_video(self, source: Path, name: Path) -> Path:
-        """The copy is recorded, so that a later run knows the name to be this content's."""
+        """Copy a video, and record that in the state, so that a later run knows which content has this name."""
         given = self._copy_file(source, name)
         path = state.record_path(self.out_dir, given)
         record = state.read_record(path) or {}

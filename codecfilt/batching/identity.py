@@ -44,7 +44,7 @@ def sampled_checksum(path: Path) -> dict[str, Any]:
 
 
 def checksum(path: Path) -> dict[str, Any] | None:
-    """Return what the state stores of an output, or None if there is no such file."""
+    """Return the size and the hashes that the state stores of an output, or None if there is no such file."""
     return sampled_checksum(path) | {"sha256": sha256_of(path)} if path.is_file() else None
 
 

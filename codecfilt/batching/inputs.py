@@ -20,7 +20,7 @@ from codecfilt.media.output import rehearsal
 from codecfilt.media.output.containers import CONTAINERS, Container
 
 _VIDEO_SUFFIXES = {*CONTAINERS, "3g2", "asf", "divx", "dv", "m2t", "m2v", "mod", "mxf", "ogv", "tod", "vro", "wmv"}
-# These would not make an archive smaller or lose less of it, so a batch moves their content into Matroska.
+# Old containers that cannot hold a modern encode with all its tracks. A batch writes Matroska in their place.
 _OUTGROWN = ("3gp", "flv", "mpeg", "mpg", "vob")
 # The bins, snapshots, previews and indexes of NAS systems, Windows, macOS and Linux, and our own working files.
 _HOUSEKEEPING = (
@@ -104,7 +104,10 @@ def _is_hidden(entry: Entry) -> bool:
 
 
 def _is_video(entry: Entry) -> bool:
-    """Hidden files belong to some program, which would miss them if they were encoded."""
+    """Return whether the entry is a video to encode.
+
+    A hidden file is not: it belongs to some program that would miss it.
+    """
     return entry.source.suffix.lower()[1:] in _VIDEO_SUFFIXES and not entry.source.is_dir() and not _is_hidden(entry)
 
 

@@ -107,9 +107,9 @@ class BatchItem:
         state.write_record(self.record_path, content | {"source": vars(self.source_identity)})
 
     def recorded_result(self) -> FileResult | None:
-        """Return the result if the file is up to date or still to be skipped.
+        """Return the recorded result, if the output is up to date or the file was skipped and would be again.
 
-        Raise if the work would replace a file that the batch did not write, or that has changed since.
+        Raise if encoding would replace a file that the batch did not write, or that has changed since.
         """
         record, present = self.read_record(), identity.checksum(self.target)
         # Nothing is lost with a copy of the source, which an earlier run has put there.
@@ -167,7 +167,10 @@ class BatchItem:
         self.write_record(record | {"result": record["result"] | {"verdict": verdict}})
 
     def _record_no_output(self, content: dict[str, Any]) -> None:
-        """An earlier output stays. If it is of another source, the record goes on saying so."""
+        """Write a record for a source that gets no output.
+
+        An earlier output stays, and the record keeps naming its source.
+        """
         assert self.source_identity
         earlier, present = self.read_record(), identity.checksum(self.target)
         is_output = _wrote(earlier, present)

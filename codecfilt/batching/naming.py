@@ -15,9 +15,9 @@ from codecfilt.core.control import Control
 from codecfilt.core.errors import CodecfiltError
 from codecfilt.core.files import folded
 
-_HASH_DIGITS = 8  # of the content's SHA-256, in the name of a file whose usual name is taken
+_HASH_DIGITS = 8  # Hex digits of the source's SHA-256 that are added to an output's name when its usual name is taken.
 _OWN_NAME = re.compile(rf"(.*)-[0-9a-f]{{{_HASH_DIGITS}}}(?:-\d+)?(\.[^.]*)")
-_LONGEST_STEM = 230  # in bytes. File systems allow a name 255
+_LONGEST_STEM = 230  # in bytes; file systems allow 255 for a name, with the hash and the extension
 
 
 def own_names(usual: Path, sha256: str) -> Iterator[Path]:
@@ -98,7 +98,10 @@ class _OutputFolder:
             return False
 
     def _is_free(self, item: BatchItem, name: Path) -> bool:
-        """A file that no batch wrote does not count here: the task refuses to replace that without -y."""
+        """Return whether no other source has this name.
+
+        A file that no batch wrote is the task's concern, which needs -y for it.
+        """
         if folded(name) in self._given:
             return False
         holder = self._present.get(folded(name))

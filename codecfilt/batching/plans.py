@@ -18,15 +18,18 @@ from codecfilt.pipeline.wiring import pre_roll_frames
 from codecfilt.search.excerpts import Excerpts, Sampling
 from codecfilt.search.trials import try_spans
 
-# A cut may lie this fraction of a chunk away from its even place, to meet a keyframe.
+# A cut between chunks may move by this share of a chunk's length, to land on a keyframe of the source.
 _LEEWAY = 0.25
 # Two passes divide the bitrate among chunks by what these excerpts of each take at one CRF.
 _IN_EACH_CHUNK = Sampling(4, 24, 0.25, fewest=1)
 # Excerpts can miss a chunk's hardest scene, so this power draws the chunks' bitrates toward their mean.
 _EVENING_POWER = 0.85
-_LEAST_RELATIVE_BITRATE = 0.2  # no chunk is starved on the word of a few easy frames
-_LEVEL_BYTE = 7  # in H.264's headers, it follows a start code, the unit's type, the profile and its constraints
-_LEVEL_HEADROOM = 1.5  # another attempt at --size may raise the bitrate, and the level must still hold
+# The least bitrate of a chunk, as a share of the mean. Its excerpts may happen to be its only easy frames.
+_LEAST_RELATIVE_BITRATE = 0.2
+# The index of level_idc in H.264's headers, after the start code, the NAL unit's type, the profile and its constraints.
+_LEVEL_BYTE = 7
+# The level is chosen for this many times the bitrate, since another attempt at --size may raise that.
+_LEVEL_HEADROOM = 1.5
 
 
 class Chunk(TypedDict):
@@ -40,7 +43,7 @@ class Chunk(TypedDict):
     frames: int
     times: str
     bitrate: NotRequired[int]
-    #: The attempt at --size that missed before this one.
+    # The number of the attempt at --size that missed before this chunk was planned.
     attempt: NotRequired[int]
 
 
@@ -63,7 +66,7 @@ class ChunkPlan:
         )
 
     def rescaled(self, factor: float) -> "ChunkPlan":
-        """Return the plan for another attempt at the size. No finished chunk fits it."""
+        """Return the plan for another attempt at --size, with all bitrates scaled. All chunks must be encoded again."""
         chunks = [chunk.copy() for chunk in self.chunks]
         for chunk in chunks:
             chunk["bitrate"], chunk["attempt"] = round(chunk["bitrate"] * factor), self.attempt
@@ -140,7 +143,7 @@ def _divided_bitrate(job: Job, spans: list[Span], index: FrameIndex) -> list[int
     crf = target.crf if target and target.codec == encoder.name else encoder.default_crf
     steady = job.with_rate(crf=crf, bitrate=None, two_pass=False)
     ticks = np.diff([*(index.pts[span.first] for span in spans), 2 * index.pts[-1] - index.pts[-2]])
-    # Excerpts tell what a frame takes, and a chunk may hold pauses.
+    # Excerpts give the bits for each frame. Dividing by the chunk's duration accounts for pauses in it.
     needs = [try_spans(steady, excerpts, _IN_EACH_CHUNK.spread(span)).bitrate * span.length for span in spans] / ticks
     relative = np.maximum((needs / np.average(needs, weights=ticks)) ** _EVENING_POWER, _LEAST_RELATIVE_BITRATE)
     return [round(rate) for rate in (job.output.rate.bitrate or 0) * relative / np.average(relative, weights=ticks)]

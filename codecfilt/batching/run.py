@@ -32,7 +32,7 @@ from codecfilt.verify.asked import can_read_back
 
 # Long enough that a chunk's extra keyframe and pre-roll cost about 1%, short enough to lose little at a stop.
 DEFAULT_CHUNK_SECONDS = 60
-# Of chunks for one file. More means that the disk does not keep what is written.
+# The most times that one file's missing chunks are queued. Needing more means that the disk loses what is written.
 _MOST_ROUNDS = 2 + size.MOST_ATTEMPTS
 
 
@@ -49,7 +49,7 @@ class _Progress:
     running_chunks: int = 0
     chunk_count: int = 1
     rounds: int = 0
-    #: What to do once the chunks under way have ended, if not to join them.
+    # An outcome that replaces joining the chunks, such as an error. It takes effect once the running chunks have ended.
     instead: Outcome | None = None
 
     @property
@@ -175,7 +175,8 @@ def _check_paths(
         *(path for item in items for path in item.outputs),
         *(out_dir.absolute() / e.relative for e in found.others),
     ]
-    # Files that would share a name get their own later, so each name counts once. So does none that is a folder's.
+    # Each output name is checked once, since files that would share one are renamed later. Names of folders are left
+    # out.
     distinct = {files.folded(path): path for path in written}
     for entry in found.folders:
         distinct.pop(files.folded(out_dir.absolute() / entry.relative), None)
@@ -186,7 +187,7 @@ def _check_paths(
         and not (out_dir.exists() or dry_run)
     ):
         own, report = [*own, report], None
-    # Going on means running the same command, so it may replace the report that it wrote before.
+    # A batch is resumed by running the same command, so it may replace the report that it wrote before.
     guard.check_paths(reads, [report], overwrite or _is_own_report(report, out_dir), own)
 
 
@@ -195,7 +196,8 @@ def _is_own_report(path: str | None, out_dir: Path) -> bool:
     if not path or not os.path.isfile(path):
         return False
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError), open(path, "rb") as file:
-        if file.read(32).split()[:2] == [b"{", b'"files":']:  # else it may be a film, and too large to read
+        # check the start first: the file may be a film, too large to parse
+        if file.read(32).split()[:2] == [b"{", b'"files":']:
             file.seek(0)
             report, folder = json.load(file), os.path.abspath(out_dir)
             inside = [Path(os.path.abspath(row["target"])).is_relative_to(folder) for row in report["files"]]

@@ -31,7 +31,7 @@ warnings.filterwarnings("ignore", "A worker stopped while some jobs were given")
 
 
 class Runner(Protocol):
-    #: For `Task.threads`.
+    # The value of `Task.threads` for this runner's tasks.
     threads: int
     #: How many tasks run at once.
     slots: int
@@ -54,7 +54,7 @@ def _start_worker(parent_pid: int) -> None:
     parent = psutil.Process(parent_pid)
 
     def end_with_parent() -> None:
-        """Even after kill -9, no worker may go on writing."""
+        """Exit when the parent does, even after kill -9, so that no worker goes on writing."""
         with contextlib.suppress(psutil.Error):
             while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
                 time.sleep(system.LONGEST_WAIT)
@@ -136,7 +136,8 @@ class ClusterRunner:
         except ImportError as error:
             raise UsageError("--scheduler needs Dask; install codecfilt with its cluster extra") from error
         self._address, self._dask = address, distributed
-        self._closed_error = getattr(distributed.client, "ClosedClientError", OSError)  # older ones have none
+        # older releases of Dask lack this error
+        self._closed_error = getattr(distributed.client, "ClosedClientError", OSError)
         try:
             self._client: Any = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:

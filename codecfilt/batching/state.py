@@ -33,7 +33,7 @@ def record_path(out_dir: Path, relative: Path) -> Path:
 
 
 def read_record(path: Path) -> dict[str, Any] | None:
-    """Return None if there is none or it is damaged, so that the work is done again."""
+    """Return a record, or None if it is missing or damaged. Its work is then done again."""
     try:
         record = json.loads(path.read_bytes())
     except (FileNotFoundError, ValueError):

@@ -51,7 +51,7 @@ class Outcome:
     result: FileResult | None = None
     error: CodecfiltError | None = None
     following: list[Task] = field(default_factory=list)
-    #: Where `following` are a file's missing chunks: how many it has in all.
+    # When `following` lists a file's missing chunks, this is the count of all its chunks.
     chunk_count: int = 0
     #: With a `result`: True if this task encoded the file, in one piece.
     has_encoded: bool = False
@@ -106,9 +106,9 @@ def _stored_decisions(item: BatchItem) -> dict[str, Any] | None:
 def _decide(
     item: BatchItem, job: Job, stored: dict[str, Any] | None, planner: Planner, always_predict: bool
 ) -> Decided:
-    """Return what trials settle. If that was `stored`, the job has that plan already."""
+    """Return the decided plan and its prediction. If they were `stored` by an earlier run, no trial is repeated."""
     decided = Decided(job.plan, stored["predicted"]) if stored else planner.decide()
-    # A short file cannot be predicted for less than it costs to encode it.
+    # For a short file, a prediction would cost as much as the encode itself.
     may_skip = item.min_saving is not None and not planner.takes_every_frame(FOR_SIZE)
     if not decided.predicted and (always_predict or may_skip):
         return replace(decided, predicted=planner.predict(job.with_plan(decided.plan)))
@@ -149,7 +149,7 @@ def _prepare(task: Task) -> Outcome:
         planner = Planner(job := task.job(stored := _stored_decisions(item)))
         searches = job.output.rate.vmaf and not stored
         if searches and planner.takes_every_frame() and is_one_chunk(item, planner.excerpts.seconds):
-            return _write_unchunked(item, job)  # it is its own trial
+            return _write_unchunked(item, job)  # a trial would encode all of it, so the encode serves as the trial
         decided = _decide(item, job, stored, planner, always_predict=False)
         item.make_scratch()
         state.write_record(

@@ -56,7 +56,7 @@ def run(arguments: Sequence[str]) -> int:
     except CodecfiltError as error:
         say(f"codecfilt: error: {error}")
         return WRONG_USAGE if isinstance(error, UsageError) else FAILED
-    except OSError as error:  # without a name, it is click's own printing
+    except OSError as error:  # an error without a file name comes from printing to the terminal
         name = error.filename or "standard output"
         say(f"codecfilt: error: {name}: {error.strerror}; check the free space and permissions")
         return FAILED
@@ -66,7 +66,7 @@ def run(arguments: Sequence[str]) -> int:
     except (KeyboardInterrupt, click.Abort):
         say("codecfilt: interrupted")
         return signals.INTERRUPTED
-    except SystemExit:  # click's answer to a closed pipe: the reader has all that it wants
+    except SystemExit:  # click raises this when the reader of a pipe has closed it, which is no failure
         return DONE
     finally:
         logger.removeHandler(handler)
@@ -78,9 +78,10 @@ def main() -> NoReturn:
     system.keep_freed_memory()
     signals.listen()
     status = run(sys.argv[1:])
-    if status:  # what could not be written is still buffered, and would fail again at the exit
+    if status:  # output that could not be written is still buffered, and would fail again at exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
     if any(thread.name.startswith("codecfilt") and thread.daemon for thread in threading.enumerate()):
-        os._exit(status)  # one is stuck inside FFmpeg or the compiler, and must not see the interpreter torn down
+        # a thread is stuck inside FFmpeg or the compiler, and would crash if the interpreter were torn down
+        os._exit(status)
     gc.freeze()  # spares a last collection over all of numba's objects
     sys.exit(status)

@@ -21,7 +21,7 @@ Decorator = Callable[[Any], Any]
 
 
 class _Command(click.Command):
-    """This is a command that lists its options under their headings, and names a lack of memory as that."""
+    """A command that lists its options under their headings, and reports a lack of memory in one line."""
 
     def invoke(self, ctx: click.Context) -> Any:
         with memory.explained_failures(ctx.params.get("source") or ctx.command_path):

@@ -1,4 +1,4 @@
-"""What Ctrl-C and its kin do."""
+"""What Ctrl-C, SIGTERM and SIGHUP do."""
 
 import contextlib
 import signal
@@ -11,7 +11,8 @@ from codecfilt.core.errors import NoFrames
 from codecfilt.core.system import STOP_SIGNALS
 
 INTERRUPTED = 130
-# `timeout` and closing terminals send two signals at once. No one presses a key twice within this many seconds.
+# A second signal within this many seconds is ignored. `timeout` and closing terminals send two at once, and no one
+# presses a key twice so fast.
 _ECHO = 0.05
 
 _finishing: list[threading.Event] = []
@@ -25,19 +26,22 @@ def _handle(number: int, frame: Any) -> None:
         _finishing[0].set()
     elif not _finishing or time.monotonic() - _first_at > _ECHO:
         for each in STOP_SIGNALS:
-            signal.signal(each, signal.SIG_IGN)  # a further one must not cut the clean-up short
+            signal.signal(each, signal.SIG_IGN)  # a further signal must not cut the clean-up short
         raise KeyboardInterrupt
 
 
 def listen() -> None:
     for number in STOP_SIGNALS:
-        if number.name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN:  # nohup asks for that
+        if number.name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN:  # under nohup, SIGHUP stays ignored
             signal.signal(number, _handle)
 
 
 @contextlib.contextmanager
 def finishing(wanted: bool) -> Iterator[threading.Event]:
-    """If that is `wanted`, the first signal within the block only sets the event."""
+    """Yield an event.
+
+    If `wanted`, the first signal within the block only sets it, so that a recording can be finished.
+    """
     stop = threading.Event()
     _finishing[:] = [stop] * wanted
     try:

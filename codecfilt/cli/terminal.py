@@ -14,7 +14,7 @@ from codecfilt.core.passwords import hidden
 
 
 def printable(text: str) -> str:
-    """Names and tags come from files, and must not move the cursor or break the line."""
+    """Escape control characters. Names and tags come from files, and must not move the cursor or break the line."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
@@ -105,7 +105,7 @@ def progress_bar(quiet: bool, unit: str = "frames") -> Iterator[Callable[..., No
     """Yield a function that draws a bar, of the units done and expected and of any phase; or None for no bar."""
     explain_first_run(quiet)
     if not quiet:
-        logging.getLogger("codecfilt").setLevel(logging.INFO)  # the steps of a search
+        logging.getLogger("codecfilt").setLevel(logging.INFO)  # at this level a search logs each of its trials
     if quiet or not system.is_terminal(sys.stderr):
         yield None
         return

@@ -14,7 +14,7 @@ PhaseProgress = Callable[[str, int, int | None], None]
 
 
 class _CallbackFailed(Exception):
-    """Carries an error of the caller's callback past the code that would take it for one of writing."""
+    """Wraps an error from the caller's callback, so that it is not mistaken for an error in writing the output."""
 
 
 @dataclass(frozen=True)

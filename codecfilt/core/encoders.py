@@ -13,18 +13,19 @@ X264_PRESETS = tuple("ultrafast superfast veryfast faster fast medium slow slowe
 class RateModel(NamedTuple):
     """Says how an encoder's size and error follow its CRF. training/encoder_tuning.py fits the error.
 
-    The best saving lies on a broad plateau of errors. These stand at its weaker end, which is kinder to water.
+    The saving is nearly the same over a broad range of assumed errors. These values are at its low end, which keeps
+    more detail in water.
     """
 
     #: The CRF steps that roughly halve a file.
     size_halving: float
-    #: The change from frame to frame that the quantiser removes at the default CRF, as a sigma in 8-bit levels.
+    # Its RMS quantisation error at the default CRF, in 8-bit levels: changes of that size between frames are lost.
     error: float
     #: The CRF steps that double that error.
     error_doubling: float
     #: The CRF steps by which it lowers its quantiser each time the frame rate halves: 6 * (1 - qcomp) in x264.
     rate_halving: float = 0
-    #: Whether it does so for each frame by its timestamps, and not once by the stated rate.
+    # Whether the quantiser follows each frame's timestamps, and not the stream's stated frame rate.
     follows_timestamps: bool = False
     #: The encoder whose forecast serves, where the forecast was not trained on this one.
     forecast_like: str = "libx264"
@@ -40,7 +41,8 @@ class Params(NamedTuple):
     #: Whether the mastering display is given in plain numbers, and not in the units of its SEI message.
     plain_mastering: bool = False
     always: tuple[str, ...] = ()
-    #: Whether it must be told the first field as tff=1 or bff=1, for the timing messages that players go by.
+    # Whether it must be given the field order as tff=1 or bff=1, to write it into the picture timing SEI that players
+    # use.
     takes_field_order: bool = False
     #: The key that sets the number of threads, and the most that it takes.
     threads_key: str = ""
@@ -56,7 +58,7 @@ class Encoder:
     #: With a model, it can be tuned for and searched.
     rate_model: RateModel | None = None
     default_crf: int = 23
-    #: Outside this range it takes another CRF without a word. None leaves it to the encoder whether it has a CRF.
+    # The valid CRFs. The encoder silently clamps others. None means that we do not know whether it has a CRF.
     crf_range: tuple[int, int] | None = None
     fractional_crf: bool = False
     lossless_crf: int | None = None
@@ -67,34 +69,35 @@ class Encoder:
     #: Whether it aims at a bitrate and keeps to maxrate.
     rate_control: bool = False
     takes_bufsize: bool = True
-    #: In bits a second. Beyond this it refuses to start.
+    # The highest bitrate, in bits a second, with which it starts.
     most_bitrate: int = 800_000_000
     most_frame_rate: int | None = None
-    #: How it is told of its two passes. PyAV cannot fetch the statistics of the others.
+    # Whether two passes are set up by FFmpeg's flags or by its own parameters. Empty where PyAV cannot fetch the first
+    # pass's statistics.
     two_pass: Literal["", "flags", "params"] = ""
-    #: In frames, by default.
+    # Its default distance between keyframes, in frames.
     keyframe_interval: int = 250
-    #: Empty where the encoder checks a preset itself.
+    # The names of its presets. Empty where the encoder checks a preset itself.
     presets: tuple[str, ...] = ()
     params: Params | None = None
     options: Mapping[str, str] = field(default_factory=dict)
     environment: Mapping[str, str] = field(default_factory=dict)
-    #: The options for a size that cuts a chroma pixel in half. None says that it refuses such a size.
+    # Options that it needs for an odd width or height with subsampled chroma. None if it refuses such a size.
     odd_size_options: Mapping[str, str] | None = field(default_factory=dict)
     interlaced: bool = False
-    #: Whether it counts frames at one rate, and not ticks of a fine clock.
+    # Whether it needs a constant frame rate as its time base, and cannot take arbitrary timestamps.
     counts_frames: bool = False
-    #: Whether it can say nothing but full-range BT.601.
+    # Whether its bitstream always means full-range BT.601, as JPEG's does.
     jpeg_colour: bool = False
-    #: The starts of the names of pixel formats that it lists, and then refuses or that few programs read.
+    # Prefixes of pixel formats that it lists but then refuses, or that few programs can read.
     shunned_formats: tuple[str, ...] = ()
     #: The pixel formats that phones and televisions decode from MP4. Empty where we do not know.
     playable_formats: tuple[str, ...] = ()
     #: Whether its streams can be joined end to end, since each starts afresh with the same headers.
     joinable: bool = False
-    #: Whether its headers follow each stream's statistics, unless it is told `stitchable`.
+    # Whether it adapts its headers to each stream's statistics, unless it is told `stitchable`.
     fits_headers: bool = False
-    #: Whether its headers name the machine, and so cannot be compared.
+    # Whether its headers describe the machine that made them, so that those of two chunks may differ.
     machine_in_headers: bool = False
     #: Whether it gives each alt-ref frame a packet of its own.
     hidden_packets: bool = False
@@ -103,7 +106,7 @@ class Encoder:
     grain_bytes: int = 0
     #: Whether it can also make grain of its own, at a level.
     grain_levels: bool = False
-    #: Bytes a pixel that must be free before each call, where it crashes if it cannot allocate.
+    # Bytes for each pixel that must be free before each call, for an encoder that crashes when it cannot allocate.
     memory_reserve: int = 0
     gpu: Gpu | None = None
 
@@ -159,7 +162,7 @@ _RECORDS = (
         most_frame_rate=240,
         keyframe_interval=161,
         params=Params("svtav1-params", "mastering-display", "content-light", True, threads_key="lp", most_threads=6),
-        environment={"SVT_LOG": "1"},  # errors only, since it prints past FFmpeg's log
+        environment={"SVT_LOG": "1"},  # log errors only, since SVT-AV1 prints directly and not through FFmpeg's log
         joinable=True,
         grain_syntax="av1",
         grain_bytes=8,

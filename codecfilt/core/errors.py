@@ -43,7 +43,7 @@ class Cancelled(CodecfiltError):
 
 
 class NotWhole(CodecfiltError):
-    """--verify has found the result wanting."""
+    """--verify has found that the result is not whole."""
 
     code = "not_whole"
     #: As `Comparison.verdict` gives it.

@@ -1,4 +1,4 @@
-"""Files that appear whole or not at all."""
+"""Writing files atomically: under a temporary name, which is changed to the final one once they are complete."""
 
 import contextlib
 import errno
@@ -39,9 +39,13 @@ def exists_error(target: PathLike) -> CodecfiltError:
 
 
 def write_error(target: PathLike, error: OSError) -> Exception:
-    """A reader that has closed the pipe has all that it wants, so that is no failure of ours."""
+    """Return the error to raise for a failed write.
+
+    A pipe that its reader closed gives BrokenPipeError, which is no failure.
+    """
     if system.is_closed_pipe(error, os.fspath(target)):
-        return BrokenPipeError(errno.EPIPE, "Broken pipe")  # FFmpeg's subclass would pass for damage
+        # FFmpeg's subclass of it would be mistaken for damaged input
+        return BrokenPipeError(errno.EPIPE, "Broken pipe")
     if system.is_in_use(Path(target)):
         return in_use_error(target)
     return CodecfiltError(
@@ -96,7 +100,7 @@ def move_over(new: Path, target: PathLike, overwrite: bool = True) -> None:
     final = os.path.realpath(target)
     if system.is_locked(final) or not (overwrite or claim(final)):
         raise FileExistsError(errno.EEXIST, "another program has made a file of that name meanwhile")
-    if overwrite:  # else the file is the empty one that has just claimed the name
+    if overwrite:  # without `overwrite`, the file there is the empty one that we made to claim the name
         with contextlib.suppress(FileNotFoundError):
             system.take_over_access(new, os.stat(final))
     try:
@@ -104,7 +108,7 @@ def move_over(new: Path, target: PathLike, overwrite: bool = True) -> None:
     except OSError as error:
         if error.errno != errno.EXDEV:
             raise
-        with atomic_file(final, mode=0o600) as partial:  # a link led to another disk
+        with atomic_file(final, mode=0o600) as partial:  # the name is a link to another disk, so a rename cannot work
             shutil.copy2(new, partial)
 
 
@@ -154,11 +158,10 @@ def remove_abandoned(folder: Path, of_any_machine: bool = False) -> None:
 def atomic_file(
     target: PathLike, precious: bool = False, overwrite: bool = True, mode: int = ORDINARY_MODE
 ) -> Iterator[Path]:
-    """Yield a path to write to, which becomes `target` if the block ends well.
+    """Yield a path to write to, which is renamed to `target` if the block ends without an error.
 
-    Devices and named pipes are written as is.
-
-    What is `precious` took long to make, and is kept even if it cannot get that name.
+    Devices and named pipes are written directly. A `precious` file took long to make, so it is kept under another name
+    if the rename fails.
     """
     if os.path.exists(target) and not os.path.isfile(target):
         yield Path(target)
@@ -189,7 +192,7 @@ def flush_to_disk(path: Path) -> None:
 
 
 def kept_aside(finished: Path, target: PathLike, error: OSError) -> CodecfiltError:
-    """Gives what could not become `target` a name that can be seen, if that is possible, and says where it is."""
+    """Give a finished file that could not become `target` a visible name, and return an error that says where it is."""
     why = "it is open in another program" if system.is_in_use(Path(target)) else f"cannot write: {error.strerror}"
     aside = finished.with_name(f"finished-{secrets.token_hex(4)}{Path(target).suffix * finished.is_file()}")
     with contextlib.suppress(OSError):

@@ -41,9 +41,9 @@ class Frame:
     quantisers: Array | None = None
     #: True if the planes are G, B and R.
     rgb: bool = False
-    #: From the stage that filters for an encoder on: what it made of this frame.
+    # How the filter was tuned for the encoder in this frame. It is set by the stage that tunes.
     tuning: FrameTuning | None = None
-    #: None unless --repair changed it.
+    # What --repair changed in it, or None.
     repairs: Repairs | None = None
     #: MPEG-1, -2 or -4's quantiser step of each 16 x 16 block.
     mpeg_steps: Array | None = None
@@ -62,7 +62,7 @@ class Frame:
 
 @dataclass(frozen=True)
 class TrackedFrame(Frame):
-    """Its motion has been looked for. That is None only at the start of a scene."""
+    """A frame whose motion has been searched. Its `motion` is None only at the start of a scene."""
 
     brightness: Array = field(kw_only=True)
 
@@ -101,7 +101,7 @@ def sample_type(depth: int) -> type[np.unsignedinteger[Any]]:
 
 
 def at_depth(plane: Array, depth: int, new_depth: int) -> Array:
-    """Return the very same array, if the depths are equal."""
+    """Convert a plane to another bit depth. If the depths are equal, the same array is returned."""
     if new_depth < depth:
         return from_levels(plane * np.float32(2.0 ** (8 - depth)), new_depth)
     return plane if depth == new_depth else plane.astype(sample_type(new_depth)) << (new_depth - depth)

@@ -28,7 +28,10 @@ def _nvenc_quality(standard: str, crf: int, maxrate: int) -> dict[str, str]:
 
 
 def _qsv_quality(standard: str, crf: int, maxrate: int) -> dict[str, str]:
-    """Under a cap, QSV keeps the quality only on the way to a bitrate, and one equal to the cap would mean CBR."""
+    """Return QSV's options.
+
+    Under a cap it needs a target bitrate too, which must be lower, or it would switch to CBR.
+    """
     return {"global_quality": str(crf), "b": str(maxrate * 9 // 10)}
 
 
@@ -38,7 +41,7 @@ def _amf_quality(standard: str, crf: int, maxrate: int) -> dict[str, str]:
 
 
 def _videotoolbox_quality(standard: str, crf: int, maxrate: int) -> dict[str, str]:
-    """Apple's scale is in per cent, and runs the other way."""
+    """Return VideoToolbox's options. Its quality is in per cent, and rises as the CRF falls."""
     return {"flags": "+qscale", "global_quality": str(max(round(100 * (1 - crf / 51)), 1) * _FF_QP2LAMBDA)}
 
 

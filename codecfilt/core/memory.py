@@ -12,7 +12,8 @@ from types import ModuleType
 from codecfilt.core import system
 from codecfilt.core.errors import CodecfiltError, UsageError
 
-# A failure with less than this free is put down to memory. It is about what loading LLVM, the largest library, takes.
+# A failure with fewer free bytes than this is attributed to memory. Loading LLVM, the largest library, takes about this
+# much.
 _SCARCE_BYTES = 192 << 20
 #: With less than this free, any small step may fail. It also holds a new thread's stack.
 RESERVE_BYTES = 24 << 20
@@ -41,16 +42,16 @@ def require(count: int = 0) -> None:
 
 
 def raise_if_out_of_memory(error: BaseException | None, count: int = 0) -> None:
-    """Raise MemoryError if a failure that is about to pass for damage may have come of wanting `count` bytes.
+    """Raise MemoryError if `error`, which looks like damaged input, may be due to a lack of `count` bytes.
 
-    The error alone does not tell: decoders call a frame that they cannot allocate invalid, and demuxers ask for absurd
-    amounts where a size is damaged.
+    The error alone does not tell. Decoders call a frame that they cannot allocate invalid, and demuxers ask for absurd
+    amounts of memory where a size field is damaged.
     """
     require(max(count, _SCARCE_BYTES * isinstance(error, MemoryError)))
 
 
 def start_thread(thread: threading.Thread) -> None:
-    """Python would wait for ever for a thread that lacks the memory for its first steps."""
+    """Start a thread, or raise MemoryError. Python waits for ever for a thread that lacks the memory to start."""
     require()
     thread.start()
 

@@ -17,8 +17,10 @@ BANDS = 3 * LEVELS + 1  # across, down and diagonal at each level, finest first;
 # Each band's share of all frequencies, which is also its share of the variance of white noise.
 BAND_SHARES = np.array([4.0 ** -min(band // 3 + 1, LEVELS) for band in range(BANDS)])
 
-_LIGHT = 0.4  # under this sigma of luma, nothing is seen or saved
-_HEAVY = 3.0  # from this sigma on, noise is plain to see in motion
+# Video with luma noise under this sigma, in 8-bit levels, is called clean: removing it shows nothing and saves nothing.
+_LIGHT = 0.4
+# Video with luma noise from this sigma on, in 8-bit levels, is called heavily noisy: the noise is obvious in motion.
+_HEAVY = 3.0
 
 BINS = 8
 BIN_WIDTH = 256 // BINS
@@ -47,7 +49,7 @@ class PlaneNoise:
     #: The factor at each of BIN_CENTRES, averaging one over the picture.
     curve: Array
     map: NoiseMap | None = None
-    #: The variance of a pixel in each tile as it was measured. It is for showing, and is never scaled.
+    # Each tile's pixel variance as it was measured, without margins. --strength does not scale it.
     measured: Array | None = None
 
     @classmethod
@@ -127,7 +129,7 @@ class NoiseProfile:
         }
 
     def for_planes(self, count: int) -> "NoiseProfile":
-        """A profile of grey video lends its luma noise to chroma."""
+        """Return the profile for `count` planes. A profile of grey video uses its luma noise for chroma too."""
         return self if count == len(self.planes) else NoiseProfile((self.planes * 3)[:count])
 
     def scaled(self, luma: float, chroma: float) -> "NoiseProfile":

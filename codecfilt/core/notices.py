@@ -56,11 +56,11 @@ class Notices:
             (self.lost if notice.lost else self.changed)(notice.code, notice.message)
 
     def changed(self, code: str, message: str) -> None:
-        """Something was converted in the way that users would expect, or is gone and will not be missed."""
+        """Warn that something was converted as users would expect, or was dropped and will not be missed."""
         self.add(Notice(code, hidden(message), lost=False))
 
     def lost(self, code: str, message: str) -> None:
-        """Something in the source is not in the result."""
+        """Warn that something in the source is not in the result. Under --strict, raise instead."""
         if self._strict:
             raise CodecfiltError(f"{message} (an error because of --strict)", code=code)
         self.add(Notice(code, hidden(message), lost=True))

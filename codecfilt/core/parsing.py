@@ -33,7 +33,7 @@ def _with_point(text: str) -> str:
 
 
 def pixel_format(value: Any, name: str) -> str:
-    """As in ffmpeg, a deep format may leave its byte order out."""
+    """Parse a pixel format's name. As in ffmpeg, one of over 8 bits may leave out its byte order."""
     text = word(value)
     return f"{text}le" if re.fullmatch(r"(.*p|gray|ya)(9|1[0246])|p[024]1[026]|(rgb|bgr)(48|a64)", text) else text
 

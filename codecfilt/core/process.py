@@ -1,4 +1,4 @@
-"""Locks that survive a fork; and the tuning of the process, which our own programs may do and the library may not."""
+"""Locks that survive a fork, and process-wide settings that our commands make but the library must not."""
 
 import gc
 import os
@@ -11,18 +11,21 @@ _locks: dict[tuple[int, Hashable], threading.Lock] = {}
 
 
 def lock_for(subject: Hashable) -> threading.Lock:
-    """A forked child gets its own, since the thread that held its parent's is not there to let go."""
+    """Return the lock for `subject`. A forked child gets a new one, since the parent's may be held for ever there."""
     return _locks.setdefault((os.getpid(), subject), threading.Lock())
 
 
 def release_memory() -> None:
-    """Free what a task has left. PyAV's objects hold whole codecs in cycles, which the collector takes for small."""
+    """Run the garbage collector.
+
+    PyAV's small objects hold large codecs in reference cycles, and would stay for long.
+    """
     gc.collect()
     system.release_holes()
 
 
 def spare_start_up() -> None:
-    """Call before the heavy imports."""
+    """Make the process start faster. Call this before NumPy and numba are imported."""
     # Our own threads fill the cores. Those of the BLAS library would only compete, and take time to start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(50_000)  # the imports would otherwise set off dozens of collections

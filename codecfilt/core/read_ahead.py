@@ -12,7 +12,8 @@ T = TypeVar("T")
 
 # After a stop, reading goes on for this many seconds, to fetch what is under way in the system's and FFmpeg's buffers.
 _GRACE = 0.5
-LOOK_INTERVAL = 0.05  # seconds; a stop is set by a signal handler, which may not take our lock
+# Seconds between checks of `stop`. It is polled, since the signal handler that sets it cannot take our lock.
+LOOK_INTERVAL = 0.05
 
 
 class ReadAhead(Generic[T]):
@@ -48,7 +49,7 @@ class ReadAhead(Generic[T]):
         with self._changed:
             while not self._waiting and not self._is_over():
                 self._check()
-                if not self._thread.is_alive():  # it lacked even the memory to say why
+                if not self._thread.is_alive():  # it ran out of memory before it could pass the error on
                     raise MemoryError
                 self._changed.wait(LOOK_INTERVAL)
             self._check()
@@ -61,17 +62,17 @@ class ReadAhead(Generic[T]):
 
     @property
     def newest(self) -> T | None:
-        """Return the last of those that wait."""
+        """Return the most recently fetched item that has not been taken yet."""
         with self._changed:
             return self._waiting[-1] if self._waiting else None
 
     def close(self, seconds: float = _GRACE) -> bool:
-        """End it, and wait so long for the thread. Return False if that is still stuck, as on a silent input."""
+        """Stop the thread, and wait up to `seconds` for it. Return False if it is still stuck, as on a silent input."""
         with self._changed:
             self._ended = True
             self._waiting.clear()
             self._changed.notify_all()
-        if self._thread is not threading.current_thread():  # the collector may close us on any thread
+        if self._thread is not threading.current_thread():  # the garbage collector may call this on the thread itself
             self._thread.join(seconds)
         return not self._thread.is_alive()
 

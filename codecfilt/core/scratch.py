@@ -9,9 +9,9 @@ from pathlib import Path
 
 from codecfilt.core.errors import CodecfiltError
 
-#: A disk, a quota or a limit on the size of files is used up.
+# The errors for a full disk, a used-up quota and a limit on the size of files.
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-# More than one block of any common file system, so that it cannot fit into the slack of the last one.
+# Bytes written to test for room. It exceeds a file system's block, so it cannot fit into the slack of the last one.
 _PROBE_BYTES = 1 << 16
 
 
@@ -27,7 +27,10 @@ class ScratchError(CodecfiltError):
 
 
 def check_room(folder: Path) -> None:
-    """Raise unless the largest file in `folder` could still grow. Encoders lose what does not fit without a word."""
+    """Raise unless the largest file in `folder` could still grow.
+
+    Encoders ignore errors in writing their statistics.
+    """
     try:
         files = (path for path in folder.rglob("*") if path.is_file())
         with max(files, key=os.path.getsize, default=folder / "probe").open("ab", buffering=0) as file:

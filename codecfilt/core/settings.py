@@ -157,7 +157,7 @@ class Settings:
 
     @property
     def strengths(self) -> tuple[float, float]:
-        """Return those of luma and of chroma."""
+        """Return the strengths for luma and for chroma."""
         return self.strength, self.strength if self.chroma_strength is None else self.chroma_strength
 
     @property
@@ -184,7 +184,7 @@ class Settings:
 
     @property
     def codec_threads(self) -> int:
-        """Return the codecs' threads. 0 leaves it to them, and they count the cores but know of no quota."""
+        """Return the codecs' thread count. 0 lets them count the cores, which is right unless a CPU quota applies."""
         return self.threads or (self.thread_count if self.thread_count < visible_cores() else 0)
 
     def to_dict(self) -> dict[str, Any]:

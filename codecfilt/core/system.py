@@ -20,14 +20,14 @@ from typing import Any, TextIO
 from urllib.parse import unquote
 
 WINDOWS = sys.platform == "win32"
-#: Those that ask a program to stop; and of them, those that a terminal sends to all its processes.
+# The signals that ask a program to stop. `TERMINAL_SIGNALS` are those that a terminal sends to all its processes.
 STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
 TERMINAL_SIGNALS = [number for number in STOP_SIGNALS if number != signal.SIGTERM]
 #: On Windows, Ctrl-C cannot interrupt a wait. So the main thread waits for at most this many seconds at a time.
 LONGEST_WAIT = 0.1
 #: Windows can wait for 63 things at once, and a process pool needs two for itself.
 MOST_WORKERS = 61 if WINDOWS else sys.maxsize
-#: The most that Linux grants a pipe without privileges.
+# The largest pipe buffer that Linux grants without privileges.
 PIPE_BYTES = 1 << 20
 #: For `subprocess.Popen`: a child that Ctrl-C does not reach. On Windows it gets a console of its own, unseen.
 APART_FROM_TERMINAL = (
@@ -56,14 +56,14 @@ _CERTIFICATE_BUNDLES = (
 
 
 def keep_freed_memory() -> None:
-    """glibc hands each freed frame back to the system, and the next one then costs a page fault per 4 kB."""
+    """Stop glibc from returning freed frames to the system, which makes each new one page-fault every 4 kB."""
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(_TRIM_THRESHOLD, 128 << 20)
         mallopt(_MMAP_THRESHOLD, 32 << 20)
 
 
 def release_holes() -> None:
-    """glibc seldom reuses the place of one of FFmpeg's aligned buffers, so frames that are held long leave holes."""
+    """Return free heap pages to the system. glibc seldom reuses the gaps that FFmpeg's aligned buffers leave."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
 
@@ -73,7 +73,7 @@ def visible_cores() -> int:
 
 
 def available_cores() -> int:
-    """A container may see all of a machine's cores, and be allowed the time of a few."""
+    """Return the cores that we may use. A container may see all of a machine's cores and have a quota of a few."""
     return max(math.ceil(min(visible_cores(), cpu_quota())), 1)
 
 
@@ -109,7 +109,10 @@ def _text(path: Path) -> str:
 
 @contextlib.contextmanager
 def ordinary_priority() -> Iterator[None]:
-    """As root, SVT-AV1 moves its threads, and the one that opens it, to real-time priority, starving all others."""
+    """Restore normal scheduling after the block.
+
+    As root, SVT-AV1 gives threads real-time priority, starving all others.
+    """
     if sys.platform != "linux":
         yield
         return
@@ -145,7 +148,7 @@ def default_variable(name: str, value: str) -> None:
 
 
 def widen_pipe(descriptor: int) -> None:
-    """A default pipe holds 64 kB, which makes a 1080p frame cost 50 switches between processes."""
+    """Enlarge a pipe's buffer. At the default 64 kB, a 1080p frame costs 50 switches between processes."""
     if sys.platform == "linux":
         import fcntl
 
@@ -167,7 +170,8 @@ def wait_for_input(descriptor: int, seconds: float) -> bool:
             return bool(selector.select(seconds))
     handle, waiting = ctypes.c_void_p(importlib.import_module("msvcrt").get_osfhandle(descriptor)), ctypes.c_ulong()
     peek, deadline = ctypes.WinDLL("kernel32").PeekNamedPipe, time.monotonic() + seconds  # type: ignore[attr-defined]
-    while peek(handle, None, 0, None, ctypes.byref(waiting), None) and not waiting.value:  # it fails at the end
+    # `peek` fails at the end of the pipe, which also ends the wait
+    while peek(handle, None, 0, None, ctypes.byref(waiting), None) and not waiting.value:
         if time.monotonic() > deadline:
             return False
         time.sleep(_PIPE_LOOK_INTERVAL)
@@ -260,13 +264,14 @@ def replace(new: str | Path, target: str | Path) -> None:
 
 def take_over_access(path: Path, old: os.stat_result) -> None:
     """Give `path` the permissions of an older file, and as far as we may, its owner."""
-    if WINDOWS:  # there, a file takes them from its folder
+    if WINDOWS:  # on Windows a file inherits its permissions from its folder
         return
     for owner in (old.st_uid, -1):  # others than root can still keep the group
         with contextlib.suppress(OSError):
             os.chown(path, owner, old.st_gid)
     mode = stat.S_IMODE(old.st_mode)
-    if not path.is_dir() and path.stat().st_uid != old.st_uid:  # a program must not come to run with our rights
+    # a set-user-ID bit must not pass to a file with another owner
+    if not path.is_dir() and path.stat().st_uid != old.st_uid:
         mode &= ~(stat.S_ISUID | stat.S_ISGID)
     with contextlib.suppress(PermissionError):  # some file systems have no permissions to set
         os.chmod(path, mode)

@@ -9,9 +9,9 @@ from codecfilt.core.errors import UsageError, unknown
 
 AUTO = "auto"
 NONE = "none"
-#: An encoder's `RateModel` holds at this many frames a second, and arrays are taken to have as many.
+# The frame rate at which each `RateModel` was fitted. Arrays are taken to have this rate.
 FITTED_RATE = 30.0
-_RATES = (1.0, 100.0)  # x264 and x265 take no frame to last longer or shorter than at these
+_RATES = (1.0, 100.0)  # x264 and x265 clamp each frame's duration to these rates, in frames a second.
 
 
 class Target(NamedTuple):
@@ -19,7 +19,7 @@ class Target(NamedTuple):
     crf: float
     #: The frames a second that the encoder gets.
     rate: float = FITTED_RATE
-    #: Where the encoder goes by each frame's own time, the seconds that it sees in a tick of the filter's frames.
+    # Seconds for each tick of the frames' timestamps, as the encoder sees them; 0 if it does not go by timestamps.
     tick: float = 0
 
     def __str__(self) -> str:
@@ -27,7 +27,7 @@ class Target(NamedTuple):
 
     @property
     def quantisation_error(self) -> float:
-        """Return the change between frames that the encoder usually pays for and fails to deliver, in 8-bit levels."""
+        """Return the encoder's usual RMS quantisation error at this CRF and frame rate, in 8-bit levels."""
         encoder = encoder_named(self.codec)
         assert encoder.rate_model
         model = encoder.rate_model

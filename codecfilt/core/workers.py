@@ -25,7 +25,10 @@ class Workers:
         self._closed = False
 
     def map(self, function: Callable[[T], Any], tasks: Iterable[T]) -> list[Any]:
-        """A task may call this too. Threads that are free take part, and none waits for one that is busy."""
+        """Return `function` of each task, in order.
+
+        A task may call this too: free threads help, and none waits for a busy one.
+        """
         pending = deque(enumerate(tasks))
         results: list[Any] = [None] * len(pending)
 
@@ -61,5 +64,6 @@ class Workers:
 
     def join(self) -> None:
         """Wait for the threads, after `close`. One that waits for the compiler is left behind."""
-        for thread in self._threads - {threading.current_thread()}:  # the collector may close us on any thread
+        # the garbage collector may call this on one of these threads
+        for thread in self._threads - {threading.current_thread()}:
             thread.join(_LONGEST_TASK_SECONDS)

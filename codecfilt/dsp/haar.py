@@ -35,7 +35,7 @@ from codecfilt.kernels.simd import (
 )
 
 CELL = 4
-WHOLE = 1 << 14  # a share of 1, in fixed point
+Q14_ONE = 1 << 14  # a share of 1, in fixed point
 # A cell's energy is this many times the mean square of its orthonormal coefficients at level 0.
 # Each further level divides it by four, because low-pass pictures are means.
 ENERGY_GAIN = 4 * CELL * CELL

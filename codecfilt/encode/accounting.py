@@ -12,7 +12,7 @@ DECODING, CROPPING, FILTERING, FINISHING = "decoding", "cropping", "filtering", 
 
 
 class FrameCounts(dict[str, Extent]):
-    """Holds what has passed each step. The reader accounts for packets itself, and so does the encoder."""
+    """Counts the frames that have passed each step. The reader and the encoder check their own counts of packets."""
 
     def after(self, step: str, video: Video) -> Video:
         self[step] = Extent()

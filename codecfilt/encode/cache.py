@@ -14,10 +14,12 @@ from codecfilt.media.video import Video, VideoInfo
 
 AnyVideo = TypeVar("AnyVideo", bound=Video)
 
-# Twenty seconds of 1080p. Longer video would wear a disk for a small share of the time, since encoding takes most.
+# The cache's largest size: twenty seconds of 1080p. Caching more would wear a disk to save little, since encoding takes
+# most of the time.
 MOST_BYTES = 2_000_000_000
-_LEAST_FREE = 500_000_000  # the temporary folder keeps this many bytes free
-_FREE_FOR_EACH_BYTE = 3  # and this many for each one cached, since other jobs may be filling it too
+_LEAST_FREE = 500_000_000  # Bytes that are always left free in the temporary folder.
+# Further bytes that are left free for each byte cached, since other jobs may be filling the folder too.
+_FREE_FOR_EACH_BYTE = 3
 
 
 class _Place(NamedTuple):
@@ -25,7 +27,8 @@ class _Place(NamedTuple):
 
     start: int
     size: int
-    #: It shares its noise with the frame before, which tells the filter that nothing has changed.
+    # Whether its noise profile is the very object of the frame before. The filter skips work in that case, so reading
+    # restores it.
     same_noise: bool
 
 
@@ -56,7 +59,7 @@ class FrameCache:
         return replace(video, frames=self._read(places))
 
     def keeping(self, key: Hashable, video: AnyVideo, count: int) -> AnyVideo:
-        """Return `video`, of about `count` frames. Once the last of them has been taken, `get` has it."""
+        """Return `video`, of about `count` frames, and cache them as they pass. `get` finds it once all have passed."""
         if key in self._videos or not self._has_room(count * _frame_bytes(video.info)):
             return video
         return replace(video, frames=self._written(key, replace(video, frames=iter(())), video.frames))
@@ -101,7 +104,7 @@ class FrameCache:
                 assert self._file
                 self._file.seek(start)
                 data = self._file.read(size)
-            frame: Frame = pickle.loads(data)  # no other process can open the file
+            frame: Frame = pickle.loads(data)  # safe: the file has no name, so no other process can have written it
             noise = noise if same_noise else frame.noise
             yield replace(frame, noise=noise)
 

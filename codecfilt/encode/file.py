@@ -28,9 +28,11 @@ from codecfilt.media.output.destination import Destination, open_destination, si
 from codecfilt.media.output.recording import Recording
 from codecfilt.plan.plan import OutputPlan
 
-#: Takes an encode's statistics and the bytes of its whole file. If it raises, nothing is left, not even in a pipe.
+# Called with an encode's statistics and its file's size in bytes. If it raises, the output is discarded, also for a
+# pipe.
 Check = Callable[[Stats, int], None]
-#: Takes the job, an output, its finished file and its statistics. Returns the verdict, or raises as a `Check` may.
+# Called with the job, an output, the path of its finished file and its statistics. It returns the verdict, or raises to
+# discard the output.
 ReadBack = Callable[[Job, OutputPlan, str, Stats], dict[str, Any]]
 
 
@@ -46,7 +48,7 @@ class TranscodeResult:
     codec: str
     pix_fmt: str
     source_bytes: int | None
-    #: The whole output, and its video packets alone.
+    # The size of the output file, and that of its video packets alone.
     bytes: int | None
     video_bytes: int
     #: The mean over the clip, before --strength. None if nothing was filtered.
@@ -63,7 +65,7 @@ class TranscodeResult:
     predicted: dict[str, Any] | None = None
     #: The share of the frames that were filtered. Tuning leaves the others as they came, since that would not pay.
     filtered_share: float = 1.0
-    #: With `start` or `duration`, what that part of the source takes.
+    # With `start` or `duration`, the bytes that this part of the source takes.
     excerpt_bytes: int | None = None
     #: For each fault that `repair` mended, the share of the frames in which it did.
     repaired: dict[str, float] = field(default_factory=dict)
@@ -91,10 +93,10 @@ class OutputFile:
     #: Where the output really goes. A batch stages it under another name than the job's target.
     path: str
     grain_table: PathLike | None = None
-    #: False if a file that has got the output's name meanwhile is to stay.
+    # If False, a file that appears under the output's name during the job is not replaced.
     overwrite: bool = True
     read_back: ReadBack | None = None
-    #: `files.version_of` the source when the job began. If that changes, the output gets no name.
+    # `files.version_of` the source when the job began. If the source changes meanwhile, the output is discarded.
     source_version: tuple[int, int, int] | None = None
 
     def write(
@@ -132,9 +134,9 @@ def write_files(
     frame_count: int = 0,
     scorers: Sequence[Sink] = (),
 ) -> list[TranscodeResult]:
-    """Write each of the plan's outputs into its file. None gets its name before all have been written and checked.
+    """Write each of the plan's outputs into its file. None gets its final name before all are written and checked.
 
-    Live input comes with its `opening`. The `check` and the `scorers` are for the first output.
+    For live input, pass its `opening`. `check` and `scorers` apply to the first output.
     """
     outputs, sinks, recordings = job.plan.outputs, list[MuxerSink](), dict[int, Recording]()
     with contextlib.ExitStack() as stack:

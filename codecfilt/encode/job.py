@@ -18,7 +18,7 @@ class Job:
     plan: Plan
     notices: Notices = field(default_factory=lambda: Notices(silent=True))
     control: Control = UNCONTROLLED
-    #: Whether the grain is wanted for a table, even if none is signalled.
+    # Whether film grain is estimated for --grain-table, even if none is written into the video.
     wants_grain_table: bool = False
 
     @property
@@ -57,7 +57,7 @@ class Job:
         )
 
     def muxer(self, output: OutputPlan, reader: Reader) -> Muxer:
-        """Return the muxer of an output, which from now on gets the reader's other streams."""
+        """Return the muxer of an output. From now on, the reader passes it the packets of the other streams."""
         return Muxer(
             output.target, output.container, reader, self.settings, self.notices, self.plan.keeps_layout(output)
         )

@@ -12,7 +12,7 @@ from codecfilt.media.input.reader import Reader
 from codecfilt.media.video import Video
 from codecfilt.plan.source import opened
 
-# No more frames than this are held for a look, however many of them a filter chain drops.
+# The most frames that are held in memory for planning, even if a filter chain drops most of them.
 _MOST_HELD_FRAMES = 300
 
 

@@ -11,7 +11,8 @@ from codecfilt.core import process, scratch
 from codecfilt.encode.job import Job
 from codecfilt.media.output.encoder_config import EncoderConfig
 
-# A greater miss than this factor is not the rate control's: the pictures need no more, or cannot do with less.
+# The largest factor by which a bitrate is corrected. A greater miss means that the pictures need no more bits, or
+# cannot do with fewer.
 MOST_CORRECTION = 2.0
 
 
@@ -42,7 +43,7 @@ def _encoder_freed() -> Iterator[None]:
     try:
         yield
     except BaseException as error:
-        traceback.clear_frames(error.__traceback__)  # their variables hold it
+        traceback.clear_frames(error.__traceback__)  # the traceback's local variables refer to the encoder
         raise
     finally:
         process.release_memory()

@@ -25,7 +25,7 @@ def decoded_ahead(video: Video, reader: Reader, pipeline: Pipeline, plan: InputP
 
 
 class Span(NamedTuple):
-    """Names a run of frames, by their numbers. It is also their key in a cache."""
+    """Names a run of frames by the first one's number and their count. It also serves as their key in a cache."""
 
     first: int
     length: int
@@ -48,11 +48,11 @@ class FrameRange:
         return video
 
     def trimmed(self, video: Video) -> Video:
-        """Return the filtered frames without those that were read only for their neighbours' sake."""
+        """Return the filtered frames without the pre-roll and post-roll, which were read only as references."""
         return video
 
     def check(self, job: Job, output: OutputPlan, counts: FrameCounts, written: int) -> None:
-        """Raise unless each frame that was read has been written, or dropped or repeated as the plan asks."""
+        """Raise unless each frame that was read has been written, or was dropped or repeated as the plan asks."""
         asked = [CROPPING] * bool(job.plan.input.chain) + [FINISHING] * output.finishing.may_change_count
         counts.check(job.source, asked, written)
 
@@ -70,12 +70,12 @@ class Excerpt(FrameRange):
 
 @dataclass
 class EntireInput(FrameRange):
-    """Reads all the frames of a reader that passes the other streams on as well."""
+    """Reads every frame of the input. Its reader also passes the other streams' packets to the muxers."""
 
     reader: Reader
     #: The reader's video, if its start has been read already.
     video: Video | None = None
-    #: What ended live input early.
+    # The error that ended live input early, if any.
     failure: CodecfiltError | None = None
 
     def read(self, job: Job, pipeline: Pipeline, counts: FrameCounts) -> Video:
@@ -87,7 +87,7 @@ class EntireInput(FrameRange):
         return replace(video, frames=self.reader.beside(video))
 
     def _until_failure(self, frames: Iterator[Frame]) -> Iterator[Frame]:
-        """End the frames at an error in reading, so that those under way still reach the file."""
+        """Stop quietly at an error in reading, and note it, so that the frames already read still reach the file."""
         try:
             yield from frames
         except CodecfiltError as error:

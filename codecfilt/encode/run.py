@@ -64,7 +64,7 @@ def encode_outputs(
     frames. Otherwise it holds the analysed ones, since another CRF needs other filtering.
     """
     started, outputs = time.perf_counter(), job.plan.outputs
-    if frames.is_trial:  # synthetic grain would count against its score
+    if frames.is_trial:  # synthetic grain would lower a trial's score
         outputs = tuple(replace(each, encoding=replace(each.encoding, signals_grain=False)) for each in outputs)
     all_stats = [Stats() for _ in outputs]
     with contextlib.ExitStack() as stack:
@@ -137,7 +137,7 @@ def _finished(
 
 
 def _check_as_planned(video: Video, output: OutputPlan) -> None:
-    """The plan was made with blank frames, and a chain's expressions may go by what real ones show."""
+    """Raise if the real frames differ from the plan, which was made by running the chains on blank frames."""
     if any(getattr(video.info, name) != getattr(output.info, name) for name in ("width", "height", "time_base")):
         raise CodecfiltError(
             f"{output.target}: the size or rate that the filter chains give depends on the frames; "
@@ -168,6 +168,6 @@ def encode_steps(job: Job, output: OutputPlan, video: Video, sinks: Sequence[Sin
         written += sum(packet.size for packet in packets)
         for sink in reversed(sinks):  # the first may be a muxer, which changes the packets
             sink.write(packets)
-        yield earlier_frames, written  # the last round is the encoder's flush, so the count ends right
+        yield earlier_frames, written  # the last step is the encoder's flush, so the final count includes every frame
     for sink in sinks:
         sink.finish()

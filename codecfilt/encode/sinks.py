@@ -50,7 +50,7 @@ class SizeCounter(Sink):
         self.sizes += [packet.size for packet in packets]
 
     def as_part_of_file(self) -> float:
-        """Return an excerpt's bytes, with its opening keyframe counted only as often as the whole would have one."""
+        """Return an excerpt's bytes. Its opening keyframe is weighted by how often the full encode would have one."""
         if len(self.sizes) < 2:
             return sum(self.sizes)
         keyframe, *others = self.sizes
@@ -63,7 +63,7 @@ class Decoder(Sink):
     """Decodes the packets, and hands each picture to `show`."""
 
     show: Callable[[Picture], object]
-    #: Synthetic grain would count as error in a score.
+    # Whether the decoder synthesises film grain. A score would count that as error.
     with_grain: bool = False
 
     def start(self, plan: EncoderPlan, stream: VideoStream) -> None:

@@ -1,4 +1,4 @@
-"""What encoding a range of frames came to."""
+"""The statistics of an encode."""
 
 import itertools
 import statistics

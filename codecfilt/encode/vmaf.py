@@ -19,11 +19,12 @@ from codecfilt.pipeline.wiring import Pipeline
 from codecfilt.plan.chains import finished
 from codecfilt.plan.plan import Plan
 
-# One frame in this many is scored. It shares no factor with the lengths of encoders' pyramids, so it meets every layer.
+# One frame in this many is scored. It shares no factor with the sizes of encoders' B-frame pyramids, so every layer is
+# sampled.
 _SCORED_EVERY = 3
-# A long span has scores enough with fewer.
+# The same interval for a long span, which gives enough scores with fewer frames.
 _SCORED_EVERY_IF_LONG = 5
-_LONG_FRAMES = 200  # from here on, a span counts as long
+_LONG_FRAMES = 200  # a span of at least this many frames is long
 
 
 class VmafSink(Decoder, contextlib.ExitStack):
@@ -57,7 +58,7 @@ class VmafSink(Decoder, contextlib.ExitStack):
 
     def finish(self) -> None:
         super().finish()
-        next(self._references, None)  # the cache learns that it has them all
+        next(self._references, None)  # reading past the end tells the cache that the video is complete
         self.scores = self._scorer.finish()["vmaf"]
 
     def _score(self, picture: Picture) -> None:

@@ -12,9 +12,9 @@ from codecfilt.measure import curves
 from codecfilt.measure.ladder import CLEAN, FILTERED, PLAIN, SOURCE, Ladder, Tally
 
 METRICS = {"psnr_y": "PSNR", "ssim": "SSIM", "vmaf": "VMAF", "vmaf_neg": "VMAF-NEG"}
-# A smaller saving than this is within what one CRF step gives or takes (about 12%), and hardly worth the time.
+# The least saving, as a share, that is recommended. One CRF step gives or takes about 12%.
 _WORTHWHILE = 0.05
-# At equal CRF, a filtered encode may be this much further from the clean clip before that counts as harm.
+# At equal CRF, a filtered encode may be this many dB further from the clean clip before that counts as harm.
 _HARM_DB = 0.2
 _CONFIDENCE = 0.95  # this is the usual level for an interval
 _LEFT_ALONE = "Don't bother: no frame was filtered, so the result is that of a plain encode."
@@ -129,7 +129,10 @@ def _row(tally: Tally, plain: Array, counts: Array, total: int, rate: float) -> 
 
 
 def recommend_without_reference(points: list[dict[str, Any]], bd_rate: dict[str, Any]) -> str:
-    """Against the source, removed noise counts as damage. So a saving at equal quality is real, and may be more."""
+    """Return advice where scores are against the source.
+
+    Removed noise then counts as damage, so savings are lower bounds.
+    """
     percent, best = bd_rate["psnr_y"]["percent"], max(points, key=lambda point: point["saving"])
     at_crf = f"at CRF {best['crf']} it saves {best['saving']:.0%}"
     if not any(point.get("filtered_share", 1) for point in points):

@@ -84,8 +84,10 @@ class _Rung(Decoder):
         self._coming.append(None)
         deque(self._steps, maxlen=0)
 
-    def add_to_tally(self, whole: bool) -> None:
-        self._tally.excerpt_bytes.append(sum(self._counter.sizes) if whole else self._counter.as_part_of_file())
+    def add_to_tally(self, takes_every_frame: bool) -> None:
+        self._tally.excerpt_bytes.append(
+            sum(self._counter.sizes) if takes_every_frame else self._counter.as_part_of_file()
+        )
         self._tally.cambi += self._banding.finish().get("cambi", []) if self._banding else []
         for reference, scorer in self._scorers.items():
             for metric, values in scorer.finish().items():
@@ -123,7 +125,9 @@ class Ladder:
     def frames_done(self) -> int:
         return sum(self.excerpt_frames)
 
-    def run(self, job_plan: Plan, source: Video, clean: Video | None, whole: bool, stills: set[int]) -> Iterator[None]:
+    def run(
+        self, job_plan: Plan, source: Video, clean: Video | None, takes_every_frame: bool, stills: set[int]
+    ) -> Iterator[None]:
         """Add one excerpt to the tallies. The frames in `stills` are kept as pictures. Yields after each frame."""
         self._plan, settings = job_plan, job_plan.settings
         self.chains[FILTERED] = job_plan.filter.stages
@@ -168,7 +172,7 @@ class Ladder:
                 yield
             workers.map(_Rung.end, rungs.values())
             for rung in rungs.values():  # one at a time, since a scorer needs the garbage collector to itself
-                rung.add_to_tally(whole)
+                rung.add_to_tally(takes_every_frame)
 
     def filtered_share(self, crf: float) -> float:
         return statistics.fmean(self._filtered_shares.get(crf) or self._filtered_shares[None])

@@ -34,7 +34,7 @@ from codecfilt.search.planner import FOR_SIZE
 from codecfilt.stages.registry import parse_chain
 
 DEFAULT_CRFS = (18, 23, 28, 33)
-# These are the excerpts that predict a size elsewhere, but always all of them: a ladder is worth the time.
+# The excerpts of a long file. They are those that predict a size elsewhere, but never fewer for a shorter file.
 SAMPLING = Sampling(FOR_SIZE.most, FOR_SIZE.length)
 _STILL_IF_LENGTH_UNKNOWN = 24  # the frame that the report shows
 

@@ -86,7 +86,7 @@ def remarks(result: Measurement) -> list[str]:
 
 
 def _as_text(value: str | None) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
+    """Return a CSV cell that a spreadsheet shows as text, even if it starts like a formula."""
     return f"'{value}" if value and (value.lstrip().startswith(tuple("=+-@")) or value[0] in "\t\r") else value or ""
 
 

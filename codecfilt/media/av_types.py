@@ -1,4 +1,4 @@
-"""PyAV's types, under names that other packages may use too; and ways to its more special ones."""
+"""PyAV's types, under names that other packages may use, and helpers for what PyAV makes awkward."""
 
 import io
 from typing import TYPE_CHECKING, Literal, TypeAlias, cast
@@ -21,7 +21,7 @@ def video_codec(name: str, mode: Literal["r", "w"]) -> av.VideoCodecContext:
 
 
 def audio_decoder(stream: Stream) -> av.AudioCodecContext | None:
-    """Return None for other kinds of stream, and where FFmpeg does not know the codec."""
+    """Return an audio stream's decoder, or None for other streams and where FFmpeg does not know the codec."""
     return stream.codec_context if isinstance(stream.codec_context, av.AudioCodecContext) else None
 
 

@@ -15,7 +15,7 @@ from codecfilt.media.video import Video, VideoInfo
 
 #: Bars are judged by the means of runs of this many pixels: that forgives noise, and not a subtitle or a star.
 RUN = 8
-_RINGING = 2  # lines beside the picture, into which an encoder smears its edge
+_RINGING = 2  # Lines next to the picture that are not watched, since an encoder smears the picture's edge into them.
 
 
 class Rectangle(NamedTuple):
@@ -47,7 +47,10 @@ def above_black(frame: Frame, info: VideoInfo, part: Any = ...) -> Array:
 
 
 def with_bars_watched(video: Video, rectangle: Rectangle, limit: float, notices: Notices) -> Video:
-    """--crop auto goes by excerpts. This names the first frame that shows more than `limit` outside the `rectangle`."""
+    """Return the video, and warn of the first frame that is brighter than `limit` outside the `rectangle`.
+
+    --crop auto looks only at excerpts, so a later scene may fill the bars.
+    """
     info, (width, height, x, y) = video.info, rectangle
     top, bottom, left, right = y - _RINGING, y + height + _RINGING, x - _RINGING, x + width + _RINGING
     bars = np.s_[: max(top, 0), :], np.s_[bottom:, :], np.s_[:, : max(left, 0)], np.s_[:, right:]
@@ -79,7 +82,7 @@ def with_bars_watched(video: Video, rectangle: Rectangle, limit: float, notices:
 
 
 def cropped(video: Video, rectangle: Rectangle) -> Video:
-    """Chroma starts at the pixel that covers the rectangle's corner."""
+    """Return the video cut to the rectangle. Chroma starts at the sample that covers the rectangle's corner."""
     info = video.info
     if rectangle == (info.width, info.height, 0, 0):
         return video

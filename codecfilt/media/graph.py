@@ -21,7 +21,7 @@ _STATELESS |= {"format", "colorspace", "colormatrix", "tonemap", "setsar", "setd
 _STATELESS |= {"yadif", "bwdif", "w3fdif", "estdif", "fieldorder", "setfield", "fieldmatch"}
 _STATELESS |= {"eq", "hue", "lut", "lutyuv", "lutrgb", "lut1d", "lut3d", "curves", "colorlevels", "colorbalance"}
 _STATELESS |= {"unsharp", "cas", "gblur", "boxblur", "avgblur", "drawbox", "delogo", "fillborders", "deblock"}
-# These are there to choose frames, or to change their rate.
+# Filters whose purpose is to select frames or to change their rate, so that a changed count needs no warning.
 _CHOOSING = {"select", "trim", "fps", "framerate", "framestep", "decimate", "mpdecimate", "thumbnail", "tile", "loop"}
 _CHOOSING |= {"minterpolate", "interlace", "tinterlace", "weave", "detelecine", "pullup", "shuffleframes"}
 _REARRANGING = {"crop", "pad", "hflip", "vflip", "transpose", "rotate", "stereo3d", "v360"}
@@ -111,7 +111,7 @@ class Chain:
             ) from error
 
     def push(self, picture: av.VideoFrame | None) -> Iterator[av.VideoFrame]:
-        """None ends the stream."""
+        """Put a picture in, or None at the end of the stream, and yield those that come out."""
         try:
             self._graph.vpush(picture)
             while True:
@@ -127,7 +127,7 @@ class Chain:
 
 
 def _watched(chain: Chain, pictures: Iterable[av.VideoFrame], notices: Notices | None) -> Iterator[av.VideoFrame]:
-    """Names the frames that a chain swallows unasked, as those do that need neighbours on both sides."""
+    """Run the chain, and warn if it drops frames unasked, as filters do that need neighbours on both sides."""
     taken = given = 0
     for picture in itertools.chain(pictures, [None]):
         taken += picture is not None
@@ -152,7 +152,10 @@ def apply(video: Video, filters: Filters | str, threads: int = 0, notices: Notic
     first = None
 
     def timed(frame: Frame) -> Frame:
-        """The chain's first frame must tell its rate by its duration. Later, a frame that is held keeps its own."""
+        """Give a frame the video's usual duration, from which the chain takes its rate.
+
+        A later frame that is held keeps its own.
+        """
         is_kept = first is not None and before.is_held(frame)
         return frame if is_kept else replace(frame, props=replace(frame.props, duration=before.frame_duration))
 

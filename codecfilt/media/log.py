@@ -16,7 +16,10 @@ _QUIET = -8  # FFmpeg's level that no message reaches
 
 
 def _set_level_back(level: int | None) -> None:
-    """PyAV's own way to be silent, None, makes it print a traceback for a message that another thread has under way."""
+    """Restore the log's level.
+
+    Setting PyAV's to None would print a traceback for a message under way in another thread.
+    """
     if level in (None, _QUIET):
         av.logging.set_level(_QUIET)
         av.logging.set_libav_level(_QUIET)
@@ -26,7 +29,7 @@ def _set_level_back(level: int | None) -> None:
 
 
 class _Listeners:
-    """The log's level belongs to the whole process, so it is the highest that any thread is listening for."""
+    """Keeps the process-wide log level at the most verbose one that any thread is capturing."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -63,7 +66,7 @@ class Message(str):
 
 @contextlib.contextmanager
 def captured(level: int = av.logging.WARNING) -> Iterator[list[Message]]:
-    """The list holds the messages of this thread once the block has ended, well or badly."""
+    """Yield a list, which holds this thread's log messages once the block has ended, with or without an error."""
     messages: list[Message] = []
     with av.logging.Capture() as records:
         _listeners.add(level)

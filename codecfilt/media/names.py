@@ -61,7 +61,8 @@ def numbered(pattern: str, number: int) -> Path:
 def sequence_files(pattern: str) -> dict[int, Path]:
     """Return the existing files of a sequence, by rising number."""
     before, _, after = _around_number(pattern)
-    shape = re.compile(rf"{re.escape(before)}([0-9]+){re.escape(after)}", re.IGNORECASE)  # the disk has the last word
+    # the file system decides later whether letter case matters
+    shape = re.compile(rf"{re.escape(before)}([0-9]+){re.escape(after)}", re.IGNORECASE)
     folder = Path(pattern).parent
     numbers = {
         int(match[1]) for name in (os.listdir(folder) if folder.is_dir() else ()) if (match := shape.fullmatch(name))

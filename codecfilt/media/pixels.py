@@ -104,7 +104,7 @@ def new_picture(planes: Sequence[Array], name: str, depth: int) -> av.VideoFrame
 
 
 def as_format(picture: av.VideoFrame, name: str) -> av.VideoFrame:
-    """The old full-range formats lose their j without a change to the pixels."""
+    """Convert a picture to a pixel format. One of the old yuvj formats is only renamed, which keeps its range."""
     if picture.format.name.replace("yuvj", "yuv") != name:
         return picture.reformat(format=name)
     return picture if picture.format.name == name else new_picture(read_planes(picture, 8), name, 8)

@@ -13,9 +13,9 @@ _ROUNDING = Fraction(1, 1000)
 
 
 def at_constant_rate(video: Video, rate: Fraction) -> Video:
-    """Each slot shows the last frame that starts in it or before it.
+    """Return the video at a constant rate. Each slot shows the last frame that starts in it or before it.
 
-    Slots count from time zero, so any part of a video gets the same ones as the whole.
+    Slots count from time zero, so a chunk of a video gets the same ones as the entire video.
     """
 
     pieces: dict[str, bytes] = {}

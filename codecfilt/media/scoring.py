@@ -18,13 +18,16 @@ from codecfilt.media.video import VideoInfo
 
 # Identical frames have no finite PSNR, and a few black ones would swamp the mean.
 PSNR_CAP = 60.0
-# The 4K model stands for a viewer who is nearer to the screen. Both of its sides must be over halfway there.
+# VMAF's 4K model is used from this short and long side on, which lie about halfway from 1080p to 4K.
 _4K_LEAST_SIDES = (1300, 2900)
 _VMAF_LEAST_SIDE = 64  # its coarsest scale must still hold its filters
 _CAMBI_LEAST_SIDE = 216  # libvmaf refuses a smaller picture
-_CAMBI_EVERY = 7  # banding changes slowly, and this shares no factor with the lengths of encoders' pyramids
+# CAMBI scores one frame in this many. Banding changes slowly, and this shares no factor with encoders' pyramids.
+_CAMBI_EVERY = 7
 _SCREEN = (1080, 1920)  # the short and the long side that the usual model was made for
-_SMALL = 1.6  # a screen enlarges 720p less than this, which changes its score by a point or two
+# A warning is given if a 1080p screen enlarges the video by more than this. 720p stays under it, and its score changes
+# by a point or two.
+_SMALL = 1.6
 
 
 def why_no_vmaf(info: VideoInfo) -> str | None:

@@ -19,17 +19,17 @@ from codecfilt.media.video import fraction
 # Seconds. A smaller step back is a sloppy timestamp, and moves one packet; a larger one is a clock that was reset.
 _LEAST_STEP_BACK = 0.1
 _LEAST_STEP_AHEAD = 1.0  # in a broadcast, a silence of all streams for this many seconds is a jump
-_USUAL_STEPS = 5  # unless it is under this many of a stream's usual steps
-# How far apart in time the packets of different streams may be stored.
+_USUAL_STEPS = 5  # A silence is a jump only if it also lasts this many of the stream's usual steps between packets.
+# How far apart in time the packets of different streams may be stored, in seconds.
 INTERLEAVING = 3.0
-#: Of the picture against its audio.
+# The delay of the picture against its audio, in seconds, from which viewers notice it.
 NOTICEABLE_DELAY = Fraction(45, 1000)
-_MOST_HELD = 2000  # packets, in case their times never advance
-_LEAST_GAP = Fraction(1, 1000)  # what Matroska's clock can tell apart
+_MOST_HELD = 2000  # The most packets that are held at a jump, in case their times never advance.
+_LEAST_GAP = Fraction(1, 1000)  # In seconds: the smallest gap that Matroska's clock can show.
 _BROADCAST_WRAP = Fraction(1 << 33, 90_000)
 _FINEST_CLOCK = 480_000  # ticks a second. MP4 counts in 32 bits where it can
 _LEAST_TICKS_IN_FRAME = 4
-_PULLDOWN_SLACK = 0.45  # frames
+_PULLDOWN_SLACK = 0.45  # The share of a frame by which 3:2 pulldown moves frames off an even grid.
 
 
 def is_broadcast(container: av.container.InputContainer) -> bool:
@@ -59,9 +59,9 @@ def zero_of(container: av.container.InputContainer, first_shown: Fraction | None
 
 
 def standard_rate(rate: Fraction, tolerance: float = 1e-4) -> Fraction | None:
-    """Return the whole rate, or the NTSC one, that `rate` is a rounded form of."""
-    whole, ntsc = Fraction(round(rate)), round(rate * Fraction(1001, 1000)) * Fraction(1000, 1001)
-    nearest = min(whole, ntsc, key=lambda candidate: abs(candidate - rate))
+    """Return the integer rate, or the NTSC one, of which `rate` is a rounded form."""
+    integer, ntsc = Fraction(round(rate)), round(rate * Fraction(1001, 1000)) * Fraction(1000, 1001)
+    nearest = min(integer, ntsc, key=lambda candidate: abs(candidate - rate))
     return nearest if abs(nearest - rate) <= tolerance * rate else None
 
 
@@ -74,7 +74,7 @@ class _Track:
     last: float | None = None
     end: float = -math.inf
     longest_step: float = 0.0
-    #: It has not been heard of since a jump, so its offset is that of an earlier recording.
+    # True if it has had no packet since a jump, so that its offset is still that of the earlier recording.
     absent: bool = False
 
 
@@ -143,7 +143,7 @@ class Clock:
         return ready
 
     def _track_of(self, packet: Packet) -> _Track | None:
-        """Return None for a packet that says nothing about the clock."""
+        """Return the packet's track, or None for a packet that says nothing about the clock."""
         return None if packet.is_discard or not _is_timed(packet) else self._tracks.get(packet.stream.index)
 
     def _is_jump(self, packet: Packet, time: float, last: float, now: float) -> bool:
@@ -233,7 +233,7 @@ class Clock:
             track.last = None  # the gap at a join is none of its usual steps, and must not hide the next jump
 
     def _closing_offset(self, packets: Sequence[Packet]) -> Fraction:
-        """It leaves the video on its grid of frames."""
+        """Return the least offset with which no stream overlaps its past, rounded up to the video's grid of frames."""
         firsts: dict[int, float] = {}
         for packet in packets:
             shown = _time(packet) if packet.pts is None else packet.pts * _tick(packet)
@@ -302,7 +302,7 @@ class Rising:
             self._moved()
             if self._has_rate:
                 pts = last + max(int(_LEAST_GAP / self._time_base), 1)
-            else:  # nothing says that its times mean anything
+            else:  # the stream states no rate, so its timestamps are only FFmpeg's guesses
                 self._offset, pts = self._offset + following - pts, following
         self._last = pts
         return pts

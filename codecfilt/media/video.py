@@ -18,7 +18,7 @@ from codecfilt.media import log, pixels
 from codecfilt.media.pixels import PixelFormat
 
 FULL_RANGE, LIMITED_RANGE = 2, 1
-UNSPECIFIED = 2  # of primaries, transfer and matrix
+UNSPECIFIED = 2  # H.273's code for unspecified primaries, transfer or matrix
 RGB_MATRIX, BT709_MATRIX, BT601_MATRIX = 0, 1, 5
 FIELD_ORDER_CODES = {"": 1, "tff": 2, "bff": 3}
 _FIELD_ORDER_NAMES = {2: "tff", 3: "bff", 4: "tff", 5: "bff"}
@@ -53,9 +53,9 @@ class VideoInfo:
     pixels: PixelFormat
     time_base: Fraction
     rate: Fraction
-    #: Of a pixel; None if unknown.
+    # The sample aspect ratio; None if unknown.
     aspect: Fraction | None = None
-    # FFmpeg's codes.
+    # The colour tags, as FFmpeg's codes.
     range: int = 0
     primaries: int = UNSPECIFIED
     transfer: int = UNSPECIFIED
@@ -69,7 +69,7 @@ class VideoInfo:
     mastering: tuple[float, ...] | None = None
     #: MaxCLL and MaxFALL.
     light_level: tuple[int, ...] | None = None
-    #: Frames over seconds, where that is known to differ from `rate`: as in film that is flagged to play as video.
+    # The mean frame rate, where that is known to differ from `rate`, as in soft-telecined film.
     mean_rate: Fraction | None = None
     #: True if the source had no colour tags, and these are the ones that players assumed at its size.
     has_implied_tags: bool = False
@@ -117,7 +117,7 @@ class Extent:
 
 
 def fraction(value: Any) -> Fraction | None:
-    """PyAV 18 gives None for an unset rational, and 19 a false one."""
+    """Return one of PyAV's rationals as a Fraction, or None if unset: av 18 gives None for that, and av 19 a zero."""
     return Fraction(value.numerator, value.denominator) if value and value.denominator else None
 
 
@@ -157,7 +157,10 @@ def tagged_field_order(stream: av.VideoStream) -> str:
 
 
 def side_data(picture: av.VideoFrame) -> dict[str, Any]:
-    """Return it by type name. `picture.side_data` has a reference cycle, which keeps the picture until a collection."""
+    """Return a picture's side data by type name.
+
+    `picture.side_data` is avoided, since its reference cycle keeps the picture alive until a garbage collection.
+    """
     found = SideDataContainer(picture)  # type: ignore[call-arg]
     return {kind.name: item for kind, item in found.items()}
 
@@ -171,7 +174,7 @@ def exported_vectors(picture: av.VideoFrame) -> Array | None:
 
 
 def exported_quantisers(picture: av.VideoFrame) -> dict[str, Any]:
-    """Return them by their field of `Frame`. They are read in place, since `qp_map` makes an object for each block."""
+    """Return the decoder's quantisers, by their field of `Frame`. They are read in place, since `qp_map` is slow."""
     found = side_data(picture).get("VIDEO_ENC_PARAMS")
     if found is None or found.codec_type.name not in _QUANTISER_FIELDS:
         return {}
@@ -195,7 +198,7 @@ def _mastering(data: bytes | None) -> tuple[float, ...] | None:
 
 
 def _shown_by_ffmpeg(picture: av.VideoFrame) -> str:
-    """PyAV does not give a frame's aspect ratio, chroma siting or first field; the showinfo filter prints them."""
+    """Return the showinfo filter's line for a picture. PyAV gives no aspect ratio, chroma siting or field order."""
     with log.captured(av.logging.INFO) as lines:
         graph = av.filter.Graph()
         graph.threads = 1

@@ -19,19 +19,21 @@ from codecfilt.repair import chain
 
 # With more threads than this, finding motion and noise on one of them would set the pace of the job.
 _THREADS_FOR_ONE_ANALYSIS = 4
-# By effort: steady noise is measured on one frame in this many. A measurement costs as much as filtering an SD frame.
+# By effort: steady noise is measured on one frame in this many, since one measurement costs as much as filtering a
+# standard-definition frame.
 _NOISE_INTERVALS = {"fast": 6, "normal": 4, "best": 1}
 _LIMITED_BLACK = 16
 
 
 class Analysis:
-    """Where a method is told to work `apart`, its heavier steps get threads of their own if there are enough."""
+    """Runs motion search, repair and noise estimation. With `apart`, each may get a thread of its own."""
 
     def __init__(self, settings: Settings, repair: str, scheduler: Scheduler) -> None:
         self._settings, self._scheduler = settings, scheduler
         #: The faults that are to be repaired, each with its sensitivity.
         self.faults = repairs.sensitivities(repair) if any(settings.strengths) else {}
-        #: Frames do not say their range. Arrays are taken to have the limited one.
+        # Whether samples have the full range. Frames do not carry their range, and arrays are taken to have the limited
+        # one.
         self.full_range = False
         self._given_noise = NoiseProfile.white(settings.sigma) if settings.sigma else as_profile(settings.profile)
 
@@ -52,7 +54,7 @@ class Analysis:
         return scheduler.stopwatch.timed(mended, "repair")
 
     def measured(self, moving: Iterator[TrackedFrame], apart: bool = False) -> Iterator[AnalysedFrame]:
-        """Return the frames with their noise, as it is before --strength."""
+        """Return the frames with their noise profiles, as measured or given, before --strength scales them."""
         settings = self._settings
         if settings.thread_count > _THREADS_FOR_ONE_ANALYSIS and apart:
             moving = self._scheduler.ahead(moving, None)
@@ -72,6 +74,6 @@ class Analysis:
 
 
 def _suited(noise: NoiseProfile, planes: int, rgb: bool) -> NoiseProfile:
-    """Return a profile that the user gave, which may come from video with other planes, for video with these."""
+    """Adapt the user's noise profile, which may come from grey, YUV or RGB video, to video with these planes."""
     noise = noise.for_planes(planes)
     return colour.for_rgb(noise) if rgb else NoiseProfile(noise.planes)

@@ -1,7 +1,7 @@
 """A faint, fixed grain on smooth gradients whose noise was removed, so that 8-bit video does not band there.
 
-The noise had hidden the steps between levels. Grain that is new in each frame would cost as much as that did, and one
-that moves with the picture is paid for once in each keyframe.
+The noise had hidden the steps between levels. Grain that is new in each frame would cost as many bits as the noise did.
+Grain that moves with the picture is predicted from frame to frame, and is paid for only in keyframes.
 """
 
 import functools
@@ -18,26 +18,36 @@ from codecfilt.core.target import AUTO, Target
 from codecfilt.kernels.jit import kernel
 from codecfilt.pipeline.pan import Pan
 
-_TILE = BLOCK  # a macroblock has grain all over or none, which costs least
+_TILE = BLOCK  # Grain is switched on or off for whole macroblocks, since an edge of it inside one costs bits.
 _PATTERN = 512  # the grain repeats after this many pixels, which the eye does not notice at this strength
-_BLUR = np.array([0.17, 0.66, 0.17])  # an encoder would drop finer grain, and coarser would show
-_SIGMA_PER_ERROR = 0.6  # a sigma of this share of the quantisation error just survives the encoder
-_LEAST_SIGMA = 0.5  # less would round to nothing
-_MOST_ERROR = 2.05  # beyond this quantisation error, grain that survived would be plain to see
-_ROUGHEST = 1.4  # a tile whose pixels differ by more levels, two apart, has texture that hides bands
-_BRIGHTEST = 150  # above this level, a step of one is too small a share of the light to be seen
-_LEAST_REMOVED = 0.33  # noise under this share of the quantisation error would not have survived a plain encode either
-_LEAST_RANGE = 0.8  # tiles nearby must differ by this many levels, or there is no step to hide
-_MEMORY = 0.8  # evidence fades by this factor from frame to frame
-_ON = 0.55  # a tile gets grain once this share of its surroundings would band
-_OFF = 0.2  # and keeps it down to this share, since each change costs bits
-_REACH = 2  # those surroundings are this many tiles each way
+# Low-pass taps that shape the grain. An encoder would drop finer grain, and coarser grain would be visible.
+_BLUR = np.array([0.17, 0.66, 0.17])
+# The grain's sigma as a share of the encoder's RMS quantisation error. This much just survives the encoder.
+_SIGMA_PER_ERROR = 0.6
+_LEAST_SIGMA = 0.5  # The grain's least sigma, in 8-bit levels. Fainter grain would round to zero.
+# No dither above this RMS quantisation error, in 8-bit levels: grain strong enough to survive would be visible.
+_MOST_ERROR = 2.05
+# A tile is smooth if pixels two apart differ by fewer 8-bit levels than this, on average. More texture hides bands.
+_ROUGHEST = 1.4
+# No dither above this 8-bit luma level, where a step of one level is too small a share of the light to be seen.
+_BRIGHTEST = 150
+# No dither where the removed noise is under this share of the quantisation error: a plain encode would have lost that
+# noise too.
+_LEAST_REMOVED = 0.33
+# The mean levels of nearby tiles must differ by this many 8-bit levels, or there is no step to hide.
+_LEAST_RANGE = 0.8
+_MEMORY = 0.8  # The weight of the past in the running average of where bands would show, per frame.
+_ON = 0.55  # A tile's grain is switched on once this share of the tiles around it would band.
+# A tile's grain is switched off once under this share of the tiles around it would band. Each switch costs bits.
+_OFF = 0.2
+_REACH = 2  # The tiles around a tile are those up to this many tiles away, each way.
 
 
 @functools.cache
 def _pattern(sigma: float) -> Array:
-    """Return whole levels, twice over in each row so that a tile never wraps."""
-    field = np.random.RandomState(0).standard_normal((_PATTERN, _PATTERN))  # this generator will never change
+    """Return the grain in integer levels. Each row is repeated once, so that reading a tile never wraps around."""
+    # NumPy keeps RandomState's sequence the same in all releases
+    field = np.random.RandomState(0).standard_normal((_PATTERN, _PATTERN))
     for axis in (0, 1):
         field = np.sum([weight * np.roll(field, shift, axis) for shift, weight in enumerate(_BLUR)], axis=0)
     return np.tile(np.rint(field * (sigma / field.std())).astype(np.int16), 2)
@@ -56,7 +66,7 @@ def _measured(frame: Frame, source: Frame) -> Array:
 
 
 def _would_band(level: Array, roughness: Array, removed: Array, error: float) -> Array:
-    """Return for each tile the share of its surroundings that would."""
+    """Return for each tile the share of the tiles around it that would band."""
     smooth = (roughness < _ROUGHEST) & (level < _BRIGHTEST) & (removed > _LEAST_REMOVED * error)
     if not smooth.any():
         return np.zeros_like(level)
@@ -82,7 +92,7 @@ def dithered(frames: Iterator[Frame], target: Target) -> Iterator[Frame]:
             evidence = _MEMORY * evidence + (1 - _MEMORY) * _would_band(level, roughness, removed, error)
             is_on = evidence > np.where(is_on, _OFF, _ON)
             pan.note(noisy_level)
-            if is_on.any():  # it follows a pan, or it would look like a dirty window
+            if is_on.any():  # grain that stood still during a pan would look like a dirty window
                 pan.follow(frame.motion, level, roughness < _ROUGHEST)
         if is_on.any():
             luma, pattern = frame.planes[0].copy(), _pattern(max(_SIGMA_PER_ERROR * error, _LEAST_SIGMA))
@@ -93,7 +103,10 @@ def dithered(frames: Iterator[Frame], target: Target) -> Iterator[Frame]:
 
 @kernel
 def _measure(result: Array, source: Array, scale: float, tiles: Array) -> None:
-    """Set each tile's mean level, roughness, mean size of what was removed and level before, from three of its rows."""
+    """Fill `tiles` with four layers: mean level, roughness, mean absolute change by the filter, and unfiltered level.
+
+    Each tile is sampled on three of its rows. `scale` brings the source to 8-bit levels.
+    """
     for row, column in np.ndindex(tiles.shape[1], tiles.shape[2]):
         top, left = min(_TILE * row, len(result) - _TILE), min(_TILE * column, result.shape[1] - _TILE)
         level = roughness = removed = before = 0.0

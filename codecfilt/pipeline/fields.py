@@ -16,9 +16,9 @@ Filter = Callable[[Iterator[Frame]], Iterator[Frame]]
 
 def by_field(frames: Iterator[Frame], run: Filter) -> Iterator[Frame]:
     """Run a filter over the top fields and over the bottom ones, and weave the results."""
-    whole, upper, lower = branches(frames, 3)
+    woven, upper, lower = branches(frames, 3)
     tops, bottoms = run(_field(frame, 0) for frame in upper), run(_field(frame, 1) for frame in lower)
-    for top, bottom, frame in zip(tops, bottoms, whole, strict=True):
+    for top, bottom, frame in zip(tops, bottoms, woven, strict=True):
         planes = tuple(map(_weave, top.planes, bottom.planes, frame.planes))
         repairs = _woven_repairs(top, bottom, frame)
         motion = top.motion and resample.woven(top.motion, *planes[0].shape)
@@ -37,7 +37,10 @@ def _woven_repairs(top: Frame, bottom: Frame, frame: Frame) -> Repairs | None:
 
 
 def _field(frame: Frame, parity: int) -> Frame:
-    """Short planes repeat their last row, so that both fields have one size and chroma still matches luma."""
+    """Return the top (0) or bottom (1) field of a frame.
+
+    A plane with an odd height repeats its last row, so that both fields have one size and chroma still matches luma.
+    """
     height, planes = -(-frame.planes[0].shape[0] // 2), []
     for index, plane in enumerate(frame.planes):
         rows = np.arange(-(-height >> frame.subsampling(index)[0])) * 2 + parity

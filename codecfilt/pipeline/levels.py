@@ -13,7 +13,8 @@ from codecfilt.media.video import VideoInfo
 def restrained(frame: Frame, source: Frame, settings: Settings) -> Frame:
     """Apply --keep-noise and --limit, and put back planes whose strength is zero.
 
-    `source` may have been repaired. Its faults are no noise to keep, but the limit counts from what was recorded.
+    If `source` was repaired, --keep-noise mixes in the repaired pixels, so that no dust comes back. --limit counts from
+    the pixels before the repair.
     """
     planes = list(frame.planes)
     for index, plane in enumerate(planes):

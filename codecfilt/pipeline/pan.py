@@ -1,18 +1,23 @@
-"""How the background moves, in pictures that are largely bare, where block vectors follow the noise."""
+"""Estimates the camera's pan, also in pictures with little texture, where block vectors only follow the noise."""
 
 import numpy as np
 
 from codecfilt.core.arrays import Array
 from codecfilt.core.motion_field import BLOCK, SUBPEL, MotionField
 
-_AGREEMENT = 0.3  # in a pan, most vectors lie within this share of its speed from it
-_LEAST_EXTENT = 0.5  # blocks that move together over a smaller share of the picture's side may be a passer-by
-_FEWEST_TEXTURED = 8  # fewer blocks could agree by chance
-_FEWEST_BARE = 48  # fewer blocks could fit a flow by chance
-_MEMORY = 0.85  # a block's change is averaged over frames with this factor, since the noise in it cancels
-_LEAST_EXPLAINED = 0.7  # a pan explains the sign of the change in this share of the blocks; noise or a shadow, in half
-_OUTLIER = 5  # a block whose change strays by this many median deviations was crossed by something
-_LEAST_ENERGY = 0.03  # along a direction with under this share of the gradients' energy, no motion is made up
+_AGREEMENT = 0.3  # A vector agrees with a pan if it differs from it by under this share of the pan's speed.
+# Blocks that move together must span this share of the picture's side, or they may be a passing object.
+_LEAST_EXTENT = 0.5
+_FEWEST_TEXTURED = 8  # The fewest textured blocks whose vectors are trusted. Fewer could agree by chance.
+_FEWEST_BARE = 48  # The fewest textureless blocks to which optical flow is fitted. Fewer could fit by chance.
+# The weight of the past in the running average of each block's change per frame. Noise cancels in that average.
+_MEMORY = 0.85
+# A fitted pan must explain the sign of the change in this share of the blocks. Noise or a shadow gives about half.
+_LEAST_EXPLAINED = 0.7
+# A block is left out of the fit if its change strays by this many median deviations: something crossed it.
+_OUTLIER = 5
+# No motion is estimated along a direction that has under this share of the gradients' energy (the aperture problem).
+_LEAST_ENERGY = 0.03
 
 
 def _agreed(vectors: Array, usual: Array) -> Array:
@@ -20,7 +25,7 @@ def _agreed(vectors: Array, usual: Array) -> Array:
 
 
 def _by_vectors(motion: MotionField, textured: Array) -> Array | None:
-    """Return the vector that most blocks agree on, or most of those with texture if they lie far apart."""
+    """Return the pan in pixels that most blocks agree on, or most textured blocks if those span the picture."""
     if _agreed(motion.vectors[::2, ::2], motion.median).mean() > 0.5:
         return motion.median / SUBPEL
     if textured.sum() < _FEWEST_TEXTURED:
@@ -51,7 +56,7 @@ def _by_shading(level: Array, change: Array, bare: Array) -> Array | None:
 
 
 class Pan:
-    """Follows one scene. Its arrays have a value for each block of luma."""
+    """Follows the camera's pan through one scene. Its arrays have a value for each 16 x 16 block of luma."""
 
     def __init__(self, noisy_level: Array) -> None:
         #: The pixels by which the view has moved since the first frame, down and to the right.
@@ -60,12 +65,15 @@ class Pan:
         self._change, self._weight = np.zeros_like(noisy_level), 0.0
 
     def note(self, noisy_level: Array) -> None:
-        """Take the next frame's mean levels from before the filter, which would hold back what it cannot track."""
+        """Take the next frame's mean levels.
+
+        They are from before the filter, which delays changes that it cannot track.
+        """
         self._change = _MEMORY * self._change + (noisy_level - self._noisy_level)
         self._weight, self._noisy_level = _MEMORY * self._weight + 1, noisy_level
 
     def follow(self, motion: MotionField, level: Array, bare: Array) -> None:
-        """Move on by that frame's motion, if it shows any. `level` is from after the filter."""
+        """Add the frame's pan to `offset`, if one is found. `level` holds the blocks' mean levels after the filter."""
         step = _by_vectors(motion, ~bare)
         if step is None:
             step = _by_shading(level, self._change / self._weight, bare)

@@ -17,21 +17,28 @@ from codecfilt.core.scan import INTERLACED, PROGRESSIVE, SHIFTED, TELECINED, Sca
 
 _RUN = 8  # this many pixels of a row are averaged, which lowers noise and leaves combs
 _MOST_RUNS = 48  # no more are taken from a row, so that the cost does not grow with the width
-_TEETH = 4  # a comb goes up and down this many times; a dropout or a thin line does so twice
-_UNEVENNESS = 0.5  # a comb's teeth are alike and fine detail's are not, so their spread counts against them
-_NOISE = 1.5  # steps of up to this many levels are no teeth; in noisy video, of up to twice as many
-_MOTION = 2.5  # a place has moved if it has changed by this many times that
-_LEAST_COMBING = 0.015  # weaves that differ by fewer levels of teeth, on average, may show fine detail alone
-_CLEAN = 0.05  # a frame with under this share of its worst weave's combing has none
-_CLEANER = 0.4  # a weave with under this share of another's combing holds fields of one time
-_NEARER = 0.8  # and one with under this share holds fields that are nearer in time
-_REPEATED = 0.1  # a frame repeats one neighbour if it moves under this share as much against that as against the other
-_FEWEST_VOTES = 3  # fewer frames could agree by chance
+_TEETH = 4  # A comb is this many alternating steps between rows. A dropout or a thin line has only two.
+# The weight of a comb's unevenness, which is subtracted from its height: combs have even teeth, and fine detail has
+# not.
+_UNEVENNESS = 0.5
+# Steps between rows of up to this many 8-bit levels are noise. In noisy video the limit rises to twice this.
+_NOISE = 1.5
+_MOTION = 2.5  # A place has moved if it changes between frames by this many times the limit for noise.
+# A frame gives no vote unless its weaves differ by this mean height of teeth, in 8-bit levels. Less may be fine detail.
+_LEAST_COMBING = 0.015
+_CLEAN = 0.05  # A weave with under this share of another weave's combing is taken to have none.
+_CLEANER = 0.4  # A weave with under this share of another weave's combing holds two fields that were taken at one time.
+_NEARER = 0.8  # A weave with under this share of another weave's combing holds fields that are nearer in time.
+# A frame repeats a neighbour if it differs from it in under this share as many places as from its other neighbour.
+_REPEATED = 0.1
+_FEWEST_VOTES = 3  # The fewest frames that must vote for a verdict. Fewer could agree by chance.
 _ONE_SIDED = 3  # one field order must have this many times the other's votes, since chance favours neither
-_SOME = 0.17  # this share of the moving frames makes video interlaced or telecined; pulldown shifts one in five
-_MOST = 0.75  # this share makes it progressive, or contradicts its flag
-_WATCHED_EVERY = 17  # one frame in this many is judged as a stream goes by, which no pulldown or repeat divides
-_ENOUGH_VOTES = 12  # a warning need not wait for more
+# Video is interlaced or telecined if this share of its moving frames votes so. 3:2 pulldown shifts one frame in five.
+_SOME = 0.17
+_MOST = 0.75  # Video is progressive, or contradicts its field flag, if this share of its moving frames votes so.
+# In a running stream, one frame in this many is judged. It is prime, so that no pulldown pattern keeps step with it.
+_WATCHED_EVERY = 17
+_ENOUGH_VOTES = 12  # A running stream is watched until this many frames have voted.
 
 
 def _runs(frame: Frame) -> Array:
@@ -43,7 +50,8 @@ def _runs(frame: Frame) -> Array:
 
 
 def _combing(top: Array, bottom: Array, moved: Array, noise: float) -> float:
-    steps = np.empty((len(top) - 1, top.shape[1]), np.float32)  # all from a top row to a bottom one
+    # each is a bottom field's row minus the top field's row next to it
+    steps = np.empty((len(top) - 1, top.shape[1]), np.float32)
     steps[::2], steps[1::2] = bottom[1::2] - top[::2], bottom[1:-1:2] - top[2::2]
     runs = [steps[row : len(steps) - _TEETH + 1 + row] for row in range(_TEETH)]
     least, most = np.minimum.reduce(runs), np.maximum.reduce(runs)
@@ -52,7 +60,7 @@ def _combing(top: Array, bottom: Array, moved: Array, noise: float) -> float:
 
 
 def _vote(before: Array, now: Array, after: Array) -> Scan | None:
-    """Return what one frame looks like, or None if nothing moves in it."""
+    """Return the scan type that one frame votes for, or None if it shows too little motion to tell."""
     if len(now) <= 2 * _TEETH or not now.size:
         return None
     change = np.abs(now - before)

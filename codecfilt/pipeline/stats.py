@@ -45,7 +45,7 @@ def _mean_by_fault(parts: Sequence[dict[str, float]], frames: Sequence[int]) -> 
 
 @dataclass(frozen=True)
 class FilterStats:
-    """These go by name into `TranscodeResult`, which describes them, and into a batch's receipts and rows."""
+    """What filtering found. `TranscodeResult` describes these fields, and a batch's state stores them by name."""
 
     noise: NoiseProfile | None = merged_by(_mean_noise, lambda: None)
     tuned_for: str = merged_by(lambda values, _: values[0], lambda: NONE)

@@ -13,7 +13,7 @@ from codecfilt.core.workers import Workers
 
 T = TypeVar("T")
 
-# Enough to ride out a few slow frames. Each waiting frame costs memory, and cache that the filter could use.
+# Frames that may wait between two threads. This rides out a few slow frames; more would cost memory and cache.
 _QUEUE_LENGTH = 4
 _STOP_SECONDS = 1  # a thread that has not ended by then is stuck inside FFmpeg or the compiler
 _END = object()
@@ -42,7 +42,7 @@ class Threads:
             ahead.close(max(deadline - time.monotonic(), 0))
 
     def _check(self) -> None:
-        """A stop must never pass for the end of the frames."""
+        """Raise if the job was stopped, so that a consumer never mistakes a stop for the end of the frames."""
         self._control.check()
         if self._stopping:
             raise InterruptedError("the job was stopped")
@@ -58,7 +58,7 @@ def branches(items: Iterator[T], count: int) -> list[Iterator[T]]:
 
     def refill(own: deque[T]) -> bool:
         with lock:
-            if not own:  # another thread may have seen to it
+            if not own:  # another thread may have refilled it while this one waited for the lock
                 for item in itertools.islice(items, 1):
                     for waiting in queues:
                         waiting.append(item)
@@ -79,7 +79,10 @@ class Stopwatch:
         self._local, self._lock = threading.local(), threading.Lock()
 
     def timed(self, items: Iterable[T], step: str | None) -> Iterator[T]:
-        """With no `step`, the time counts for nothing: it is spent waiting for another thread."""
+        """Yield `items`, and add the time that they take to `step`.
+
+        With no `step`, it is waiting time and not counted.
+        """
         iterator = iter(items)
         while True:
             outer, self._local.inner = getattr(self._local, "inner", 0.0), 0.0
@@ -99,7 +102,7 @@ class Scheduler:
     """Holds the threads of one pipeline and its stopwatch."""
 
     def __init__(self, thread_count: int, control: Control = UNCONTROLLED) -> None:
-        #: They share out the planes and strips within a step.
+        # The pool among which one step shares out its planes and strips.
         self.workers = Workers(thread_count)
         self.stopwatch = Stopwatch()
         #: With two cores, a further thread for a light step only takes turns with the filter, and evicts its cache.

@@ -24,7 +24,7 @@ from codecfilt.repair import chain
 from codecfilt.stages.base import Context
 from codecfilt.stages.registry import parse_chain, tunable
 
-_DEPTH_BETWEEN_STAGES = 16  # in bits, so that nothing is rounded away
+_DEPTH_BETWEEN_STAGES = 16  # bits per sample between chained stages, so that no stage's result is rounded
 # Frames after which the recursive filter and the noise estimate have all but forgotten how they started.
 _PRE_ROLL_FRAMES = 24
 
@@ -59,7 +59,7 @@ class Pipeline:
         stages = parse_chain(self._plan.stages)
         self._stages = stages if any(settings.strengths) else []
         self._tuned_stage = tunable(self._plan.stages) if self._stages else None
-        #: `filter_video` fills in its frame rate. Whoever calls `filter` may do so before.
+        # The encoder that is tuned for. `filter_video` fills in its frame rate; a caller of `filter` sets that itself.
         self.target: Target | None = self._plan.target
         self.scheduler = Scheduler(settings.thread_count, control)
         self.analysis = Analysis(settings, self._plan.repair, self.scheduler)

@@ -29,7 +29,7 @@ _PIPED: dict[str | None, str] = {WEB: "mp4", ARCHIVE: "mkv"}
 
 
 class OutputRequest(NamedTuple):
-    """Names one output that is wanted."""
+    """Names one output that the user wants."""
 
     target: str
     container: Container
@@ -39,13 +39,13 @@ class OutputRequest(NamedTuple):
 
 @dataclass(frozen=True)
 class Deinterlacing:
-    """Says what --deinterlace comes to for one source."""
+    """Holds the filters with which --deinterlace is done for one source."""
 
     scan: Scan | None = None
-    #: FFmpeg's filters before ours, and after it. The latter make a frame of each field.
+    # FFmpeg filters that run before the denoiser. Those in `after` run after it, and make a frame of each field.
     before: Filters = ()
     after: Filters = ()
-    #: The rate of film whose frames are only flagged to repeat fields.
+    # The frame rate of soft-telecined film, whose frames are only flagged to repeat fields.
     fps: Fraction | None = None
     notices: tuple[Notice, ...] = ()
 

@@ -39,9 +39,10 @@ def from_json(stored: dict[str, Any], settings: Settings, source: str, target: s
 
 
 def settings_of_version_3(asked: Settings, options: dict[str, Any]) -> tuple[Settings, Framing]:
-    """Return what stands for a plan of versions 1 to 3, which stored `options` to put in place of the user's.
+    """Convert a plan of state versions 1 to 3 into the settings and the framing that resolve to the same job.
 
-    Their `pre_vf` and `post_vf` hold the deinterlacer's filters already.
+    Those versions stored `options` that replaced the user's. Their `pre_vf` and `post_vf` already hold the
+    deinterlacer's filters.
     """
     options = dict(options)
     bar_limit, scan = options.pop("bar_limit", None), options.pop("scan", None)

@@ -7,14 +7,15 @@ from typing import NamedTuple
 from codecfilt.core.encoders import Encoder
 from codecfilt.encode.stats import Stats
 
-_CEILING = 101.0  # scores flatten toward 100, and the logarithm of what they lack of this follows the CRF evenly
-_RISE_PER_HALVING = 0.5  # as a first guess, it rises by this much over the steps that halve a file
-_SLOPE_RANGE = (0.4, 2.5)  # times that guess
-_ROUGHLY = 1.2  # a rough trial this near to the score is not repeated: the slope is good for the rest
-_CLOSELY = 1.0  # a final trial must be a little nearer
-# It may be this many times as far off once the slope has been measured on this video.
+_CEILING = 101.0  # The search assumes that log(_CEILING - score) is linear in the CRF, since scores flatten toward 100.
+_RISE_PER_HALVING = 0.5  # The first guess of that line's slope: its rise over the CRF steps that halve a file's size.
+_SLOPE_RANGE = (0.4, 2.5)  # A measured slope is kept within these multiples of the first guess.
+_ROUGHLY = 1.2  # The rough search ends at a trial within this many VMAF points of the goal, and extrapolates the rest.
+_CLOSELY = 1.0  # The same distance for the final search, in VMAF points.
+# A factor on both distances once the slope has been measured on this video.
 _WITH_OWN_SLOPE = 2.0
-# A trial that is this little above the score is the answer. Encoding again would save under a tenth of the size.
+# A trial that scores up to this many VMAF points above the goal is kept. Encoding again would save under a tenth of the
+# size.
 _HIT = 0.9
 _MOST_TRIALS = 6
 _FINEST_STEP = 0.1
@@ -22,19 +23,19 @@ _FINEST_STEP = 0.1
 
 class Found(NamedTuple):
     crf: float
-    #: What is expected there. The score is below the wanted one only at the lowest CRF.
+    # The score and the bitrate that are expected at this CRF. The score is below the goal only at the lowest CRF.
     vmaf: float
     bitrate: float
-    #: The last trial, whose CRF was near.
+    # The last trial, whose CRF was near this one.
     trial: Stats
 
 
-def _lack(score: float) -> float:
+def _log_deficit(score: float) -> float:
     return math.log(_CEILING - min(score, 100))
 
 
 class Search:
-    """Goes by a straight line, from the CRF to the logarithm of what the score lacks."""
+    """Searches by the secant method on a straight line from the CRF to log(_CEILING - score)."""
 
     def __init__(self, wanted: float, encoder: Encoder) -> None:
         assert encoder.rate_model and encoder.crf_range
@@ -53,7 +54,7 @@ class Search:
         return self._home_in(attempt, _CLOSELY, self.hits, aim_above=_HIT / 2)
 
     def hits(self, crf: float, score: float) -> bool:
-        """Return whether the score is reached, and a higher CRF would gain too little, or is not to be had."""
+        """Return whether a trial reaches the goal, and a higher CRF would gain too little or is not available."""
         return score >= self._wanted and (score <= self._wanted + _HIT or self._crf_on_line(crf, score) <= crf)
 
     def _home_in(
@@ -76,7 +77,7 @@ class Search:
             # Aimed at the score itself, half of the next trials would fall just short of it, and be thrown away.
             if (aimed := self._crf_on_line(last, tried[last].vmaf, aim_above)) not in tried:
                 self.crf = aimed
-        # The scores are too uneven for the line, or the encoder has no CRF that is nearer.
+        # No trial hit: the scores are too uneven for the line, or the encoder has no CRF between those tried.
         if reaching := [crf for crf, trial in tried.items() if trial.vmaf >= self._wanted]:
             last = self.crf = max(reaching)
         else:
@@ -96,12 +97,12 @@ class Search:
         """
         if others := [crf for crf in tried if abs(crf - last) >= self._halving / 5]:
             other = min(others, key=lambda crf: abs(tried[crf].vmaf - self._wanted))
-            slope = (_lack(tried[last].vmaf) - _lack(tried[other].vmaf)) / (last - other)
+            slope = (_log_deficit(tried[last].vmaf) - _log_deficit(tried[other].vmaf)) / (last - other)
             self._slope = min(max(slope, _SLOPE_RANGE[0] * self._usual_slope), _SLOPE_RANGE[1] * self._usual_slope)
 
     def _crf_on_line(self, crf: float, score: float, above: float = 0) -> float:
         """Return where the line through this point lies `above` the wanted score, rounded down to a valid CRF."""
-        exact = crf + (_lack(self._wanted + above) - _lack(score)) / self._slope
+        exact = crf + (_log_deficit(self._wanted + above) - _log_deficit(score)) / self._slope
         if self._slope == self._usual_slope:
             # Video that scores near 100 moves fast as a rule, and then falls off far more steeply than the first guess.
             exact = min(exact, crf + self._halving)
@@ -110,5 +111,5 @@ class Search:
 
     def _expected(self, crf: float, trial: Stats) -> Found:
         """Return what is expected at the best guess, from a `trial` at a `crf` near it."""
-        score = _CEILING - math.exp(_lack(trial.vmaf) + self._slope * (self.crf - crf))
+        score = _CEILING - math.exp(_log_deficit(trial.vmaf) + self._slope * (self.crf - crf))
         return Found(self.crf, score, trial.bitrate * 2 ** ((crf - self.crf) / self._halving), trial)

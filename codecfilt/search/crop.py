@@ -20,20 +20,21 @@ _log = logging.getLogger("codecfilt")
 
 # Bars can change from scene to scene, and hardly within one.
 _SAMPLING = Sampling(60, 2)
-_MEAN = 3  # a bar's lines stay within this many levels of its own on average
-_PEAK = 10  # and within this many in every run
-_EDGE = 24  # a bar ends in something this many levels brighter, and a picture that is merely dark does not
-_EDGE_LINES = 12  # a soft edge takes up to this many lines
-_GREYEST = 40  # a bar may lie this many levels above black, if the one opposite does too
-_MOST_NOISE = 6  # and its runs may have this sigma, as on tape
-# Noise reaches this many sigmas somewhere in a film's bars.
+_MEAN = 3  # The mean of each line of a bar stays within this many 8-bit levels of the bar's level.
+_PEAK = 10  # The mean of each run of `RUN` pixels in a bar stays within this many 8-bit levels of the bar's level.
+# A bar ends at an edge that is this many 8-bit levels brighter. A picture that is merely dark has no such edge.
+_EDGE = 24
+_EDGE_LINES = 12  # lines within which that edge must come, since it may be soft
+_GREYEST = 40  # A bar may lie up to this many 8-bit levels above black, if the opposite bar has the same level.
+_MOST_NOISE = 6  # The largest sigma of a bar's runs, in 8-bit levels. Tape has that much noise.
+# Limits are raised by this many sigmas of the bar's noise, which it reaches by chance somewhere in a long film.
 _CHANCE = 5
-_OUTER_LINES = 2  # show what a bar is like
+_OUTER_LINES = 2  # the outermost lines, from which a bar's level and noise are measured
 
 
 class _Bar(NamedTuple):
     lines: int
-    #: What is brighter than this in a run is picture.
+    # A run that is brighter than this, in 8-bit levels above black, belongs to the picture.
     limit: float
 
 
@@ -44,7 +45,7 @@ def _running_mean(lines: Array) -> Array:
 
 
 class _Axis:
-    """Holds what the lines along one axis have shown."""
+    """Collects the greatest brightness that each row, or each column, has had in any frame."""
 
     def __init__(self, count: int) -> None:
         self._means, self._peaks = np.full((2, count), -np.inf)
@@ -75,7 +76,7 @@ class _Axis:
 
 
 def find_crop(settings: Settings, source: Source, control: Control) -> tuple[Rectangle | None, float | None]:
-    """Return what --crop auto comes to, and the `_Bar.limit` outside it. Both are None if there are no bars."""
+    """Return the rectangle for --crop auto, and the `_Bar.limit` outside it. Both are None if there are no bars."""
     info, videos = source.info, Excerpts(settings, source, InputPlan(), (), control).sampled(_SAMPLING)
     rectangle, limit = without_bars((frame for video in videos for frame in video.frames), info)
     if rectangle == (info.width, info.height, 0, 0):

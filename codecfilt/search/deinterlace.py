@@ -23,8 +23,9 @@ _log = logging.getLogger("codecfilt")
 # Each excerpt shows two cycles of a pulldown, and there are enough of them to meet some motion.
 _SAMPLING = Sampling(16, 12)
 _OPENING_FRAMES = 50  # a pipe is judged by this many, which delays it by two seconds
-_FILM_SHARE = Fraction(4, 5)  # film has this share of the rate that pulldown makes of it
-_SAME_RATE = 0.02  # a mean rate within this share of that is film's, whose frames are only flagged to repeat fields
+_FILM_SHARE = Fraction(4, 5)  # film's frame rate as a share of the rate after 3:2 pulldown
+# A mean rate within this share of film's rate means soft telecine: frames that are only flagged to repeat fields.
+_SAME_RATE = 0.02
 
 
 def deinterlacing_of_file(settings: Settings, source: Source, control: Control) -> Deinterlacing:

@@ -20,7 +20,7 @@ from codecfilt.plan.chains import prepared
 from codecfilt.plan.plan import InputPlan
 from codecfilt.plan.source import Source
 
-# Excerpts that would hold this fraction of the frames save too little to be worth their error.
+# If excerpts would hold this share of the frames, all frames are taken: sampling would add error and save little.
 _NEARLY_ALL = 0.8
 
 
@@ -29,7 +29,7 @@ class Sampling(NamedTuple):
 
     most: int
     length: int
-    #: A short input gives fewer, so that they hold no more than this fraction of it, but never under `fewest`.
+    # A short input gets fewer excerpts, so that they hold at most this share of it, but never fewer than `fewest`.
     fraction: float = 1.0
     fewest: int | None = None
 
@@ -40,7 +40,7 @@ class Sampling(NamedTuple):
         return [Span(first + int((n + 0.5) * total / count) - length // 2, length) for n in range(count)]
 
     def spans(self, within: Span) -> list[Span]:
-        """Return the excerpts; or the whole, if they would hold most of it."""
+        """Return the excerpts, or `within` itself if they would hold most of it."""
         spread = self.spread(within)
         return [within] if len(spread) * self.length >= _NEARLY_ALL * within.length else spread
 
@@ -84,7 +84,8 @@ class Excerpts:
                         video = other.video(int(self._index.pts[first]), self._source.coded)
                         yield ready(Video(video.info, itertools.islice(video.frames, length)))
                     continue
-                deque(itertools.islice(from_start.frames, first - position), maxlen=0)  # it cannot be sought
+                # without an index there is no seeking, so decode up to the span
+                deque(itertools.islice(from_start.frames, first - position), maxlen=0)
                 frames, position = itertools.islice(from_start.frames, length), first + length
                 if (head := next(frames, None)) is not None:
                     yield ready(Video(from_start.info, itertools.chain([head], frames)))
@@ -116,7 +117,7 @@ class Excerpts:
         return extent.count, extent.seconds(video.info)
 
     def _measure_packets(self) -> tuple[int, float] | None:
-        """Return None if they do not say their times, or if damage may keep many from being decoded."""
+        """Return the frames' count and duration by their packets, or None if those lack times or may not decode."""
         with Demuxer(self._name, self._settings, Notices(silent=True), self._control) as source:
             if self._index is not None:
                 times, count = list(self._index.pts[[0, -1]]), float(len(self._index.pts))

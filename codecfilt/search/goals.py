@@ -25,11 +25,11 @@ _log = logging.getLogger("codecfilt")
 
 
 class _ScoreMissed(Exception):
-    """Throws an attempt at the output away."""
+    """Discards an attempt at the output whose score missed the goal."""
 
 
 class _TooLarge(Exception):
-    """Throws an attempt at the output away."""
+    """Discards an attempt at the output that exceeds --size."""
 
 
 def _refuse_over(ceiling: int, stats: Stats, total: int) -> None:
@@ -38,7 +38,7 @@ def _refuse_over(ceiling: int, stats: Stats, total: int) -> None:
 
 
 def write_to_goal(job: Job, output: OutputFile) -> TranscodeResult:
-    """Write the output of a job that reads a file. Its plan has been decided, but perhaps for the CRF of --vmaf."""
+    """Write the output of a job that reads a file. Its plan is decided, except perhaps for the CRF of --vmaf."""
     rate = job.output.rate
     if rate.size and not rate.two_pass:  # the size is only a ceiling
         with contextlib.suppress(_TooLarge):
@@ -83,7 +83,7 @@ def _in_two_passes(job: Job, output: OutputFile, planner: Planner, cache: FrameC
 
 
 def _for_score(job: Job, output: OutputFile, planner: Planner, cache: FrameCache) -> TranscodeResult:
-    """Each trial of the whole is the job itself, so that one which hits the score need not be encoded again."""
+    """Search --vmaf with full encodes. Each trial writes the real output, so the one that hits is simply kept."""
     search, excerpts, kept = planner.rough_search(), planner.excerpts, list[TranscodeResult]()
 
     def attempt(crf: float) -> Stats:

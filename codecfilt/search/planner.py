@@ -21,14 +21,14 @@ from codecfilt.search.excerpts import Excerpts, Sampling
 
 _log = logging.getLogger("codecfilt")
 
-# Scenes differ by far more than frames do, so many excerpts are needed; but encoders plan some forty frames ahead, and
-# behave otherwise on fewer.
+# Excerpts for predicting a size. Scenes differ far more than frames do, so many are needed. Each has 48 frames, since
+# encoders look some forty frames ahead and behave otherwise on fewer.
 FOR_SIZE = Sampling(32, 48, 0.15, fewest=4)
-# A score also needs the frames to get over their opening keyframe.
+# Excerpts for predicting a score. They are longer, since the frames after a keyframe score unusually well.
 _FOR_SCORE = Sampling(32, 64)
-# These only bring a search near, so that it needs fewer of the costly trials.
+# Excerpts for a rough first search, after which fewer of the costly trials are needed.
 _FOR_ROUGH_SCORE = Sampling(10, 24, 0.2, fewest=2)
-_WORTH_A_TRY = 1.15  # a predicted size may be this many times too high
+_WORTH_A_TRY = 1.15  # An encode at the usual CRF is tried if its predicted size is under this many times --size.
 _SCORE_ROUNDING = 0.05  # a score that falls short by less than this prints as the one that was asked for
 
 
@@ -105,7 +105,7 @@ class Planner:
         )
 
     def rough_search(self) -> Search:
-        """Return a search for --vmaf that has found its way on a few excerpts."""
+        """Return a search for --vmaf whose first guess has been refined on a few short excerpts."""
         job, output = self._job, self._job.output
         assert output.rate.vmaf
         if reason := scoring.why_no_vmaf(scoring.on_screen(output.info, job.settings.vmaf_scale)):
@@ -117,7 +117,7 @@ class Planner:
         return search
 
     def prediction_from(self, found: Found, lacks_grain: bool = True) -> dict[str, Any]:
-        """Return the prediction at the end of a search. Its bytes `lacks_grain` unless the trial was a real output."""
+        """Return the prediction at the end of a search. `lacks_grain` says that its trial wrote no grain parameters."""
         job = self._job
         if (wanted := job.output.rate.vmaf) and found.vmaf < wanted - _SCORE_ROUNDING:
             raise CodecfiltError(

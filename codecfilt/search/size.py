@@ -18,17 +18,18 @@ T = TypeVar("T")
 
 MOST_ATTEMPTS = 4  # each costs a whole encode
 _LEAST_FILL = 0.95  # a file that fills this fraction of --size is near enough
-_AIM = 0.98  # this leaves room for a miss on either side
-_LEAST_AIM = 0.9  # this fraction of what the other streams leave is aimed at, where they take nearly all
+_AIM = 0.98  # The share of --size that is aimed at, which leaves room for a miss on either side.
+_LEAST_AIM = 0.9  # Where other streams take nearly all of --size, the video aims at this share of what they leave.
 _INFLATED = 1.1  # an output this many times its source's size gets a warning
-_VIDEO_HEADER_BYTES = 600  # these are the parameter sets and the stream's entry in the container
-_LEAST_BITRATE = 2000  # encoders count whole kilobits, and make nothing of one
+_VIDEO_HEADER_BYTES = 600  # Bytes for the video's parameter sets and for its stream's entry in the container.
+_LEAST_BITRATE = 2000  # In bits a second. Encoders count in whole kilobits, and fail at 1.
 
 
 def bytes_beside_video(job: Job) -> int:
-    """Return the size of an output with all the other streams, as they are copied or converted.
+    """Return the size of an output with all streams but the video, as they are copied or converted.
 
-    It has no video stream, since FFmpeg would hold all the others in memory while it waited for VP9.
+    The trial file has no video stream at all. With an empty one, FFmpeg would hold the other streams in memory while it
+    waited for VP9's first packet.
     """
     if not job.output.container.audio_codec:
         return 0
@@ -63,12 +64,12 @@ def first_bitrate(job: Job, frames: float, seconds: float, other_bytes: int) -> 
 
 
 def _room_for_video(wanted: int, rest: float) -> float:
-    """Return the bytes of video to aim at. Only they are uncertain, and not the `rest`."""
+    """Return the bytes of video to aim at, given the bytes of the `rest`, which are known exactly."""
     return max(_AIM * wanted - rest, _LEAST_AIM * (wanted - rest))
 
 
 class _Missed(Exception):
-    """Throws an attempt away. It holds the factor on the bitrate for the next."""
+    """Discards an attempt that missed --size. Its argument is the factor on the bitrate for the next attempt."""
 
 
 def fit_size(
@@ -76,7 +77,7 @@ def fit_size(
 ) -> T:
     """Call `write` until its file has the job's --size, if any, and `rescale` the bitrate after each miss.
 
-    Before it keeps its file, `write` must pass the bytes of the video and of the whole to the function that it gets.
+    `write` is given a check. Before it keeps its file, it must call that with the bytes of the video and of the file.
     """
 
     def check(video: float, total: int) -> None:

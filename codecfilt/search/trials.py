@@ -25,17 +25,22 @@ from codecfilt.plan.plan import Plan
 from codecfilt.search.excerpts import Excerpts, Sampling
 from codecfilt.stages.registry import tunable
 
-# The tuning needs only a rough CRF, so it gets the fewest frames.
+# Excerpts for finding the CRF that a bitrate amounts to. The tuning needs it only roughly, so they are few.
 FOR_TUNING = Sampling(5, 24, 0.15, fewest=2)
 _TUNING_ROUNDS = 3  # size follows the CRF so evenly that more would change nothing
 _RATE_OPTIONS = ("maxrate", "bufsize", "crf")
-_NEAR_ENOUGH = 1.5  # the tuning changes little within this factor of the bitrate
+# The search for that CRF ends within this factor of the bitrate, over which the tuning changes little.
+_NEAR_ENOUGH = 1.5
 
 
 def try_spans(
     job: Job, excerpts: Excerpts, spans: Sequence[Span], cache: FrameCache | None = None, score: bool = False
 ) -> Stats:
-    """Encode these spans as the job would. Their duration goes by frames, since a recorder may pause anywhere."""
+    """Encode these spans as the job would, and return their statistics.
+
+    Their duration is their share of the input's frames times its length, so that a recorder's pauses do not skew the
+    bitrate.
+    """
     is_everything, cached = list(spans) == [excerpts.all], {span for span in spans if cache and cache.get(span)}
     missing, lengths = [span for span in spans if span not in cached], []
 

@@ -23,11 +23,11 @@ class Placement(NamedTuple):
     turn: Turn
     in_source: Rectangle
     in_result: Rectangle
-    #: One less the correlation.
+    # Matching cost: 1 minus the normalised cross-correlation.
     mismatch: float = 0
 
 
-def _whole(plane: Array) -> Rectangle:
+def _full_frame(plane: Array) -> Rectangle:
     return Rectangle(plane.shape[1], plane.shape[0], 0, 0)
 
 
@@ -57,7 +57,7 @@ class _Fit:
     def __init__(self, outer: Array, inner: Array, side: int) -> None:
         self._shape = _grid(inner, side)
         self._outer = _blurred(outer, side)
-        self._inner = _normalised(_sampled(_blurred(inner, side), _whole(inner), self._shape))
+        self._inner = _normalised(_sampled(_blurred(inner, side), _full_frame(inner), self._shape))
 
     def errors(self, box: Sequence[float]) -> Array:
         return (_normalised(_sampled(self._outer, box, self._shape)) - self._inner).ravel().astype(float)
@@ -75,12 +75,12 @@ class _Fit:
 
 def _searched(outer: Array, inner: Array, shapes: Sequence[float]) -> Array:
     """Return the box in `outer` that is most like `inner`, among those whose width over height is one of `shapes`."""
-    small = _sampled(_blurred(outer, _COARSE_SIDE), _whole(outer), _grid(outer, _COARSE_SIDE)).astype(float)
+    small = _sampled(_blurred(outer, _COARSE_SIDE), _full_frame(outer), _grid(outer, _COARSE_SIDE)).astype(float)
     step, soft, found = outer.shape[1] / small.shape[1], _blurred(inner, _COARSE_SIDE), []
     for shape, size in itertools.product(shapes, _SIZES):
         height = size * min(len(small), small.shape[1] / shape)
         grid = max(round(height), 2), min(max(round(height * shape), 2), small.shape[1])
-        pattern, ones = _normalised(_sampled(soft, _whole(inner), grid)), np.ones(grid)
+        pattern, ones = _normalised(_sampled(soft, _full_frame(inner), grid)), np.ones(grid)
         sums, squares = (signal.fftconvolve(values, ones, "valid") for values in (small, small**2))
         spreads = np.sqrt(np.maximum(squares - sums**2 / ones.size, ones.size))
         matches = signal.fftconvolve(small, pattern[::-1, ::-1], "valid") / spreads
@@ -111,14 +111,19 @@ def placement(source: Array, result: Array, turns: Sequence[Turn], squeeze: floa
     for turn in turns:
         turned = np.ascontiguousarray(turn.of(source))
         found.append(
-            Placement(turn, _whole(turned), _whole(result), _Fit(turned, result, _FINE_SIDE).mismatch(_whole(turned)))
+            Placement(
+                turn,
+                _full_frame(turned),
+                _full_frame(result),
+                _Fit(turned, result, _FINE_SIDE).mismatch(_full_frame(turned)),
+            )
         )
         if turned.shape == result.shape and found[-1].mismatch < 1 - _GOOD_MATCH:
             return found[-1]
     for turn in turns:
         turned = np.ascontiguousarray(turn.of(source))
         mismatch, box = _within(turned, result, squeeze)
-        found.append(Placement(turn, box, _whole(result), mismatch))
+        found.append(Placement(turn, box, _full_frame(result), mismatch))
         mismatch, box = _within(result, turned, 1 / squeeze)
-        found.append(Placement(turn, _whole(turned), box, mismatch * _PLAINER))
+        found.append(Placement(turn, _full_frame(turned), box, mismatch * _PLAINER))
     return min(found, key=lambda each: each.mismatch * _PLAINER ** (2 * turns.index(each.turn)))

@@ -3,7 +3,7 @@ import pytest
 
 from codecfilt.dsp import haar
 from codecfilt.dsp.canvas import PEAK
-from codecfilt.dsp.haar import CELL, WHOLE
+from codecfilt.dsp.haar import CELL, Q14_ONE
 from tests.dsp.plain_haar import analyse, synthesise
 from tests.support import STRESS, inside, on_canvas, stress_data
 
@@ -34,7 +34,7 @@ def test_energy_and_removal_match_numpy(kind, levels, low_pass, shape):
     padded = on_canvas(stress_data(kind, shape))
     bands, used = analyse(padded.astype(float), levels), 3 * levels + low_pass
     wanted = (bands**2).reshape(len(bands), -1, CELL, padded.shape[1] // CELL, CELL).sum(axis=(2, 4))
-    shares = np.random.default_rng(1).integers(0, WHOLE + 1, wanted.shape)
+    shares = np.random.default_rng(1).integers(0, Q14_ONE + 1, wanted.shape)
     energy, result, rows = one_pass(padded, shape[0], levels, low_pass, shares, padded)
     known = np.s_[:used, rows, 4:-4]
     assert np.allclose(
@@ -42,7 +42,7 @@ def test_energy_and_removal_match_numpy(kind, levels, low_pass, shape):
     )  # low-pass pictures are rounded
 
     shares[used:] = 0
-    expected = np.clip(padded - synthesise(bands * shares.repeat(CELL, 1).repeat(CELL, 2) / WHOLE), 0, PEAK)
+    expected = np.clip(padded - synthesise(bands * shares.repeat(CELL, 1).repeat(CELL, 2) / Q14_ONE), 0, PEAK)
     error = inside(result - expected, shape)
     if kind == "extremes":  # estimates beyond the range saturate; they must never wrap around
         assert np.abs(error).max() < PEAK / 4 and np.median(np.abs(error)) <= 2
@@ -53,6 +53,6 @@ def test_energy_and_removal_match_numpy(kind, levels, low_pass, shape):
 def test_rounding_has_no_bias():
     shape = (128, 256)
     residual, level = on_canvas(np.random.default_rng(0).integers(-300, 301, shape)), on_canvas(np.full(shape, 4000))
-    shares = np.full((10, *np.array(level.shape) // CELL), int(0.9 * WHOLE))
+    shares = np.full((10, *np.array(level.shape) // CELL), int(0.9 * Q14_ONE))
     result = one_pass(residual, shape[0], 3, True, shares, level)[1]
     assert abs(inside(result - (level - 0.9 * residual), shape).mean()) < 0.1

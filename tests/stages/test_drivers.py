@@ -8,7 +8,7 @@ from codecfilt.core.noise_profile import NoiseProfile
 from codecfilt.core.workers import Workers
 from codecfilt.dsp import canvas
 from codecfilt.dsp.canvas import LEVEL
-from codecfilt.dsp.haar import CELL, WHOLE
+from codecfilt.dsp.haar import CELL, Q14_ONE
 from codecfilt.dsp.samples import samples_of
 from codecfilt.stages.base import Context
 from codecfilt.stages.mcwave import driver, shares, strips, tuning
@@ -57,14 +57,14 @@ def test_merging_moves_each_band_toward_the_prediction(shape, levels, count):
         shape, levels, count, tuning.Rule(1, 1, 0, 0, 1, 0, 0), 3 * levels + 1
     )
     plane, theirs = rng.integers(70, 180, shape).astype(np.uint8), on_canvas(LEVEL * rng.integers(70, 180, shape))
-    prior[:] = by_band = rng.integers(WHOLE // 10, WHOLE, (len(prior), 1, 1))
+    prior[:] = by_band = rng.integers(Q14_ONE // 10, Q14_ONE, (len(prior), 1, 1))
     result, posterior = canvas.new_canvas(*shape), canvas.aligned_zeros(prior.shape, np.int16)
     vectors = np.full((*grid_shape(*shape), 2), (2 * SUBPEL, -3 * SUBPEL), np.int16)
     link = shares.Link(vectors, 0, 8, spreader.correlation(NoiseProfile.white([1]).y))
     pictures, maps = driver.Canvases(result[:0], theirs, result), shares.Variances(prior, prior[:0], posterior)
     parts.run(driver.merge, samples_of(plane, 8), pictures, weighing, link, maps)
     residual = on_canvas(LEVEL * plane.astype(int) - inside(np.roll(theirs, (-2, 3), (0, 1)), shape)).astype(float)
-    removed = synthesise(analyse(residual, levels) / (1 + by_band / WHOLE))
+    removed = synthesise(analyse(residual, levels) / (1 + by_band / Q14_ONE))
     assert np.abs(inside(result + removed, shape) - LEVEL * plane.astype(int)).max() <= 4
     assert np.array_equal(inside(result, shape)[0], result[canvas.MARGIN - 1, canvas.MARGIN :][: shape[1]])
 

@@ -4,7 +4,7 @@ from scipy import fft, ndimage
 
 from codecfilt.core.noise_profile import BAND_SHARES, NoiseMap, PlaneNoise
 from codecfilt.dsp.canvas import MARGIN, aligned_zeros
-from codecfilt.dsp.haar import WHOLE
+from codecfilt.dsp.haar import Q14_ONE
 from codecfilt.stages.mcwave import for_encoder, local_noise, shares, tuning, wiener
 from codecfilt.stages.mcwave.local_noise import LocalNoise
 from tests.support import inside, on_canvas, stress_data
@@ -25,7 +25,7 @@ def maps(request):
     rng = np.random.default_rng(0)
     energy, scales = filled(rng.exponential(2, SHAPE), np.float32), rng.uniform(0.5, 2, (request.param, 12, SHAPE[2]))
     local = LocalNoise(filled(scales, np.float32), np.arange(24) // 2)
-    return energy, local, *(filled(rng.integers(200, WHOLE, SHAPE), np.int16) for _ in range(2))
+    return energy, local, *(filled(rng.integers(200, Q14_ONE, SHAPE), np.int16) for _ in range(2))
 
 
 def by_cell(local):
@@ -56,7 +56,7 @@ def test_temporal_shares_are_a_kalman_update(maps, fusing):
         shares.temporal_shares(cells, criteria, local, link, variances, shares.new_scratch(40, 3))
     rule = tuning.Rule(*rules.T[..., None, None])
     seen = windowed(energy, rules[:, 0]) * per_noise[:, None, None] * by_cell(local)
-    ours, theirs = own / WHOLE if fusing else 1, np.roll(prior, -1, axis=2) / WHOLE
+    ours, theirs = own / Q14_ONE if fusing else 1, np.roll(prior, -1, axis=2) / Q14_ONE
     expected, common = ours + theirs, correlation[local.rows] * ours * theirs
     found = rule.slope * np.maximum(seen - rule.threshold * expected, 0)
     found += rule.joint_slope * np.maximum((seen * rule.weight).sum(axis=0) - rule.joint_threshold * expected, 0)
@@ -64,8 +64,8 @@ def test_temporal_shares_are_a_kalman_update(maps, fusing):
     weight = (ours - common) / (ours + theirs - 2 * common)
     variance = (1 - weight) ** 2 * ours + weight**2 * theirs + 2 * weight * (1 - weight) * common
     left = np.s_[:, 8:16, 8:28]  # the last run of cells would leave the map, and is held at its edge
-    assert np.allclose(share[left] / WHOLE, weight[left], atol=2e-4)
-    assert np.allclose(posterior[left] / WHOLE, variance[left], atol=2e-4)
+    assert np.allclose(share[left] / Q14_ONE, weight[left], atol=2e-4)
+    assert np.allclose(posterior[left] / Q14_ONE, variance[left], atol=2e-4)
 
 
 @pytest.mark.parametrize("restored", [0, 0.05])
@@ -76,9 +76,9 @@ def test_spatial_shares_are_wiener_shrinkage(maps, restored):
     for cells in rows_of(energy, share):
         shares.spatial_shares(cells, shares.Criteria(rules, per_noise), local, variances)
     rule = tuning.Shrink(*rules.T[..., None, None])
-    noise, seen = variances[:9] / WHOLE + rule.floor, windowed(energy, rules[:, 0]) * per_noise[:, None, None]
+    noise, seen = variances[:9] / Q14_ONE + rule.floor, windowed(energy, rules[:, 0]) * per_noise[:, None, None]
     signal = rule.slope * np.maximum(seen * by_cell(local)[:9] - rule.threshold * noise, 0)
-    kept = 1 - share[PICTURE] / WHOLE
+    kept = 1 - share[PICTURE] / Q14_ONE
     assert np.allclose(kept[:9], ((1 + restored) * signal / (noise + signal))[PICTURE], atol=2e-4)
 
 
@@ -116,7 +116,7 @@ def test_second_pass_is_overlapped_wiener_filtering(maps):
     for y in range(MARGIN - 4, MARGIN + 32, 4):
         for x in range(MARGIN - 4 - y % 8 // 2, MARGIN + 96, 4):
             block, cell = np.s_[y : y + 8, x : x + 8], (np.clip((y + 4) // 4, 8, 15), (x + 4) // 4)
-            noise = (band_noise * (variances[:, *cell] + 1) / WHOLE / by_cell(local)[:, *cell])[wiener.BAND_OF.T]
+            noise = (band_noise * (variances[:, *cell] + 1) / Q14_ONE / by_cell(local)[:, *cell])[wiener.BAND_OF.T]
             power = fft.dctn(pilot[block].astype(float), norm="ortho") ** 2
             gain = power / (power + noise)
             gain[0, 0] = 1

@@ -13,7 +13,7 @@ OBU_METADATA, METADATA_TYPE_ITUT_T35 = 5, 4
 #: Chroma's scaling is looked up by luma alone: cb_mult, cb_luma_mult and cb_offset, and the same for cr.
 BY_LUMA = (128, 192, 256)
 
-#: For the frame that is shown this many after a packet's own: its grain, if any, and the seed.
+# Takes how many frames after the packet's own a frame is shown. Returns that frame's grain, if any, and its seed.
 GrainAt = Callable[[int], tuple[Av1Grain | None, int]]
 
 
@@ -82,7 +82,10 @@ class Av1Splicer:
         self._held: list[Av1Grain | None] = [None] * NUM_REF_FRAMES
 
     def splice(self, data: bytes, grain_at: GrainAt) -> bytes:
-        """A unit shows one frame. Before that it may hold hidden ones, whose order hints say when they are shown."""
+        """Return a temporal unit with grain in its frame headers.
+
+        A unit shows one frame. Before that it may hold hidden ones, whose order hints say when they are shown.
+        """
         parsed = [(obu, self._parse(obu)) for obu in split_obus(data)]
         shown = [header for _, header in parsed if header and header.show_frame]
         if len(shown) != 1 or self._parser is None:
@@ -137,7 +140,10 @@ class Av1Splicer:
 def film_grain_params(
     bits: BitWriter, sequence: SequenceHeader, is_inter: bool, grain: Av1Grain | None, seed: int, reference: int | None
 ) -> None:
-    """`reference` is a frame that has the same grain, and so spares writing it out again."""
+    """Write film_grain_params.
+
+    `reference` is the slot of a frame with the same grain, which is then not written again.
+    """
     bits.f(1, grain is not None)  # apply_grain
     if grain is None:
         return

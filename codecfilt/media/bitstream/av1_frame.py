@@ -29,7 +29,7 @@ class FrameHeader:
     frame_height: int = 0
     #: For each segment, what its feature adds to the quantiser.
     alt_q: list[int] = field(default_factory=lambda: [0] * av1_tools.MAX_SEGMENTS)
-    #: In bits, up to where film_grain_params belongs.
+    # The header's length in bits, up to where film_grain_params belongs.
     length: int = 0
 
     @property
@@ -38,7 +38,7 @@ class FrameHeader:
 
 
 class FrameHeaderParser:
-    """Takes the frame headers of one stream in their order, since each leans on those of its references."""
+    """Parses the frame headers of one stream in coding order, since each depends on those of its references."""
 
     def __init__(self, sequence: SequenceHeader) -> None:
         self.sequence = sequence
@@ -105,7 +105,7 @@ class FrameHeaderParser:
         return FrameHeader(1, shown.frame_type, 1, 0, shown.order_hint, refreshed, [index], length=bits.position)
 
     def _kind(self, bits: BitReader, header: FrameHeader) -> int:
-        """Returns error_resilient_mode."""
+        """Parse the frame's type and whether it is shown. Return error_resilient_mode."""
         if self.sequence.reduced_still_picture_header:
             return 1
         header.frame_type, header.show_frame = bits.f(2), bits.f(1)
@@ -174,7 +174,7 @@ class FrameHeaderParser:
         bits.f(not coded_lossless)  # tx_mode_select
 
     def _skip_mode_allowed(self, header: FrameHeader) -> bool:
-        """It takes a reference before this frame, and one after it or a second before it."""
+        """Return skipModeAllowed: there is a reference before this frame, and one after it or a second before it."""
         span = 1 << self.sequence.order_hint_bits
         hints = (self._slot(index).order_hint for index in header.ref_frame_idx)
         distances = {(hint - header.order_hint + span // 2) % span - span // 2 for hint in hints}

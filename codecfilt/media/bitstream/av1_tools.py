@@ -5,7 +5,7 @@ from codecfilt.media.bitstream.bits import BitReader
 
 MAX_SEGMENTS = 8
 _MAX_TILE_WIDTH, _MAX_TILE_AREA, _MAX_TILES_ALONG = 4096, 4096 * 2304, 64
-# Of each segmentation feature, with its sign. The first is the quantiser's.
+# The bits of each segmentation feature, with its sign. The first feature is the quantiser's.
 _FEATURE_BITS = (9, 7, 7, 7, 7, 3, 0, 0)
 _GM_ABS_ALPHA_BITS, _GM_ABS_TRANS_BITS, _GM_ABS_TRANS_ONLY_BITS = 12, 12, 9
 
@@ -49,7 +49,7 @@ def _optional_signed(bits: BitReader) -> int:
 
 
 def quantization_params(bits: BitReader, sequence: SequenceHeader) -> tuple[int, bool]:
-    """Returns base_q_idx, and whether any plane departs from it."""
+    """Parse them, and return base_q_idx and whether any plane has a delta from it."""
     base_q_idx, deltas = bits.f(8), [_optional_signed(bits)]
     if not sequence.mono_chrome:
         diff_uv_delta = bits.f(sequence.separate_uv_delta_q)
@@ -60,7 +60,7 @@ def quantization_params(bits: BitReader, sequence: SequenceHeader) -> tuple[int,
 
 
 def segmentation_params(bits: BitReader, inherited: list[int] | None) -> list[int]:
-    """Returns what each segment adds to the quantiser. `inherited` is that of the primary reference, if any."""
+    """Parse them, and return what each segment adds to the quantiser. `inherited` is that of the primary reference."""
     if not bits.f(1):  # segmentation_enabled
         return [0] * MAX_SEGMENTS
     if inherited is not None:
@@ -101,7 +101,7 @@ def lr_params(bits: BitReader, sequence: SequenceHeader) -> None:
 
 
 def _subexp(bits: BitReader, abs_bits: int) -> None:
-    """How long it is does not depend on the value that it is coded against."""
+    """Skip a subexponential code. Its length does not depend on the value that it is coded against."""
     symbols, passed, width = (2 << abs_bits) + 1, 0, 3
     while symbols > passed + (3 << width):
         if not bits.f(1):  # subexp_more_bits

@@ -4,7 +4,7 @@ from codecfilt.core.errors import CodecfiltError
 
 
 class BitstreamError(CodecfiltError):
-    """What was to be changed is cut short, or breaks its standard."""
+    """A packet that was to be changed is cut short, or breaks its standard."""
 
 
 class BitReader:
@@ -17,8 +17,8 @@ class BitReader:
         start, self.position = self.position, self.position + count
         if self.position > 8 * len(self._data):
             raise BitstreamError("a header is cut short")
-        whole = int.from_bytes(self._data[start >> 3 : (self.position + 7) >> 3])
-        return whole >> (-self.position & 7) & (1 << count) - 1
+        covering = int.from_bytes(self._data[start >> 3 : (self.position + 7) >> 3])
+        return covering >> (-self.position & 7) & (1 << count) - 1
 
     def su(self, count: int) -> int:
         """Read a number in two's complement."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 class Av1Plane(NamedTuple):
     #: The scaling at rising values of luma. A plane without grain has none.
     points: tuple[tuple[int, int], ...]
-    #: For the pixels before one, in raster order. That of chroma on luma is not among them.
+    # The autoregressive coefficients of the preceding pixels, in raster order, without chroma's coefficient on luma.
     ar_coeffs: tuple[int, ...]
 
 
@@ -39,7 +39,7 @@ class H274Grain:
 
 @dataclass(frozen=True)
 class Grain:
-    """Holds the same grain in both forms."""
+    """Holds one grain model in both forms: AV1's and H.274's."""
 
     av1: Av1Grain
     h274: H274Grain

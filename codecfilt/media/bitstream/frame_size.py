@@ -15,7 +15,8 @@ _SPS_TYPES = {"h264": 7, "hevc": 33}
 _LEADING_BYTES = 1024  # parameter sets lead their packet, after at most a delimiter and an SEI message or two
 _AV1_SEQUENCE_HEADER = re.compile(rb"(?:\x12\0)?\x0a(.)", re.DOTALL)  # with its size, after any temporal delimiter
 _JPEG_FRAME_HEADER = re.compile(rb"\xff[\xc0-\xc2]\0[\x0b\x11]\x08(....)", re.DOTALL)
-_JPEG_HEADER_BYTES = 1 << 17  # they hold the EXIF data, whose thumbnail has a frame header of its own
+# A JPEG's headers are searched this far, since they hold EXIF data, whose thumbnail has a frame header of its own.
+_JPEG_HEADER_BYTES = 1 << 17
 _VP9_RGB = 7  # its color_space
 
 

@@ -15,7 +15,8 @@ from codecfilt.media.bitstream import nal
 _MESSAGE = re.compile(
     rb"\x50[\x01-\x07]\x84(?:\x03\x01(..)|\x07\x01(..).{4}|\x05\x02(.{4})|\x0d\x02(.{4}).{8})\x80$", re.DOTALL
 )
-_TAIL_BYTES = 32  # enough for that unit, escaped
+# Bytes at a packet's end that are searched for that unit. This covers it with its emulation prevention bytes.
+_TAIL_BYTES = 32
 # The standard starts at 0xFFFF and appends 16 zero bits. This start gives the same without them.
 _CRC_START = 0x1D0F
 

@@ -20,7 +20,7 @@ _CC_VALID, _CC_TYPE = 0x04, 0x03
 _DTVCC_PACKET_START = 3  # cc_type. 0 and 1 are CTA-608's two fields, and 2 goes on with a CTA-708 packet
 _NULL_PAIRS = (b"\x80\x80", b"\0\0")
 _PADDING = b"\xfa\0\0"
-_TRIPLET_RATE = 600  # a second: CTA-708's 9600 bits
+_TRIPLET_RATE = 600  # triplets in each second: CTA-708's 9600 bits
 _FIELD_RATE = Fraction(60_000, 1001)  # CTA-608 sends a pair for each field of NTSC
 _MOST_WAITING_PAIRS = 4  # more than this wait only if the source sends faster than CTA-608 allows
 
@@ -30,7 +30,7 @@ def _triplets(captions: bytes) -> Iterator[bytes]:
 
 
 def _says_anything(captions: bytes) -> bool:
-    """Broadcasts send padding where a programme has no captions."""
+    """Return whether the data holds more than padding, which broadcasts send where a programme has no captions."""
     return any(each[0] & _CC_VALID and each[1:] not in _NULL_PAIRS for each in _triplets(captions))
 
 

@@ -40,5 +40,5 @@ class FilmGrain(Kind):
         return [Sei(sei.FILM_GRAIN_CHARACTERISTICS, sei.film_grain_characteristics(value.h274))] if value else []
 
     def warn_of_loss(self, target: str, notices: Notices, error: BitstreamError | None) -> None:
-        """The user has asked for the grain, so this is an error."""
+        """Raise, since the user has asked for the grain."""
         raise grain_error(target, error) from error

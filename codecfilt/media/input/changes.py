@@ -13,7 +13,8 @@ from codecfilt.media.input.programme import Programme
 from codecfilt.media.video import VideoInfo
 
 _ORDER_NAMES = {"": "progressive", "tff": "interlaced, top field first", "bff": "interlaced, bottom field first"}
-_FRAMES_BETWEEN_LOOKS = 5  # where every frame is a keyframe; describing a picture costs a millisecond
+# Frames between checks in video whose frames are all keyframes, since describing a picture costs a millisecond.
+_FRAMES_BETWEEN_LOOKS = 5
 _WAY_OUT = "to keep both, convert each part with --start and --duration"
 
 
@@ -30,9 +31,10 @@ class ChangeWatch:
         self._since_look = 0
 
     def see(self, picture: av.VideoFrame, closely: bool) -> Fitter | None:
-        """Return what makes this picture like the others, unless it is so already.
+        """Return the fitter that makes this picture like the others, or None if it is so already.
 
-        `closely` is for coded video, whose keyframes may bring another aspect ratio or field order.
+        With `closely`, the aspect ratio and the field order are checked too, which a keyframe of coded video may
+        change.
         """
         form = picture.width, picture.height, picture.format.name, picture.colorspace, picture.color_range
         self._since_look += 1
@@ -69,6 +71,7 @@ class ChangeWatch:
             notices.lost("picture_properties", f"{name}: it changes between SDR and HDR, and gets one tag; {_WAY_OUT}")
         # Film's fields are matched frame by frame, by the picture, so their flags do not matter.
         if seen.field_order != kept.field_order and not (scan and scan.kind in (TELECINED, SHIFTED)):
-            tell = notices.lost if seen.field_order else notices.changed  # whole frames survive as fields
+            # progressive frames lose nothing by being coded as fields
+            tell = notices.lost if seen.field_order else notices.changed
             fate = f"taken as {scan}" if scan else f"kept as {_ORDER_NAMES[kept.field_order]}"
             tell("field_order_changes", f"{name}: the field order changes, and all of it is {fate}; {_WAY_OUT}")

@@ -20,12 +20,13 @@ _FILE_START = re.compile(
     re.DOTALL,
 )
 _MOST_TRAILER_BYTES = 64 << 20  # what follows a file's last packet, such as its index, is smaller than this
-_NEAR_PACKETS = 60  # of all streams: how near a broken count and a gap in time are, if they are one dropout
+# A broken packet counter and a gap in time within this many packets, of all streams, count as one dropout.
+_NEAR_PACKETS = 60
 
 
 @dataclass
 class Damage:
-    #: Frames' worth of packets, and all packets.
+    # The frames that the packets hold, where a field counts as half. `packets` counts the packets themselves.
     coded: float = 0
     packets: int = 0
     pictures: int = 0
@@ -71,14 +72,17 @@ class Damage:
             self.dropouts, self._broken_at, self._gap_at = self.dropouts + 1, None, None
 
     def is_last_frame_only(self) -> bool:
-        """Return whether it is no more than a stop does, which cuts through a frame."""
+        """Return whether only the last frame is damaged, as when a recording is stopped in the middle of one."""
         return (
             max(int(self.coded) - self.pictures, self.refused) + self.corrupt + self.wrong_hashes <= 1
             and not self.dropouts
         )
 
     def faults(self, name: str, stream: Stream, end: Fraction | None, rate: Fraction) -> list[str]:
-        """`end` is the time at which the stream turned out to end; None if it was not read that far."""
+        """Return what is wrong with the stream, in words.
+
+        `end` is its real end in seconds, or None if that was not reached.
+        """
         faults = []
         counts_add_up = end is not None and not self.sought
         hiding = stream.codec_context.codec.canonical_name in _HIDING_CODECS
@@ -113,7 +117,10 @@ class Damage:
             return bool(_FILE_START.search(file.read(_MOST_TRAILER_BYTES)))
 
     def _stated_end(self, stream: Stream) -> Fraction | None:
-        """Return only what the file states for this very stream counts; other lengths are guesses, or the audio's."""
+        """Return the end in seconds that the file states for this very stream.
+
+        Other lengths are guesses, or the audio's.
+        """
         demuxer, tick = stream.container.format.name, fraction(stream.time_base) or 0
         if demuxer.startswith("mov") and not self.sought and self.packets < len(stream.index_entries):
             return Fraction((stream.start_time or 0) + (stream.duration or 0)) * tick

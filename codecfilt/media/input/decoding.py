@@ -48,10 +48,10 @@ class _PictureHashes:
 
 
 class Decoder:
-    """This is a video decoder that uses frame threads until the first sign of damage.
+    """A video decoder that uses frame threads until the first sign of damage.
 
-    Under frame threads, an error takes the good frames under way with it, and concealment differs from run to run.
-    So the recent packets are then replayed into a decoder without frame threads, which serves from there on.
+    Under frame threads, an error takes the good frames under way with it, and concealment differs from run to run. So
+    the recent packets are then replayed into a decoder without frame threads, which serves from there on.
 
     H.264 with B-frames never gets frame threads: it hands a frame out while another thread may still be writing its
     vectors, its quantisers and the flag that says it is damaged.
@@ -153,14 +153,15 @@ class Decoder:
             context = video_codec(_ALPHA_DECODERS[codec], "r")
         options = {"max_pixels": str(opening.MAX_PIXELS)}
         exported = "+mvs" * self._vectors + "+venc_params" * (codec in EXPORTS_MOTION_VECTORS)
-        if exported := exported + "+film_grain" * (not self._with_grain):  # what is exported is not applied
+        # a decoder that exports the grain does not add it to the picture
+        if exported := exported + "+film_grain" * (not self._with_grain):
             options["export_side_data"] = exported
         if codec == "h264" and frame_threads:
             options["err_detect"] = "explode"
         if codec == "hevc":
             options["err_detect"] = "crccheck" + "+explode" * frame_threads
         if context.name == "libdav1d" and self._pending is not None and not frame_threads:
-            options["max_frame_delay"] = "1"  # its threads are its own, and take no notice of `thread_type`
+            options["max_frame_delay"] = "1"  # dav1d runs threads of its own, and ignores `thread_type`
         context.options = options
         # With slice threads, H.264's decoder would conceal no errors at all, and MPEG-2's others than on one thread.
         alone = codec in EXPORTS_MOTION_VECTORS and not frame_threads
@@ -185,7 +186,7 @@ class Decoder:
 
 
 def _suits_frame_threads(source: Demuxer) -> bool:
-    """Frame threads hold frames back, which live input cannot bear."""
+    """Return whether frame threads are worth using. They delay frames, which live input cannot afford."""
     header = source.stream.codec_context
     if source.codec == "rawvideo" or not os.path.isfile(source.name):
         return False

@@ -29,20 +29,21 @@ from codecfilt.media.input.edit_lists import AtNormalSpeed, SpeedMap
 from codecfilt.media.video import VideoInfo, describe, fraction, tagged_field_order
 
 _DEFAULT_RATE = Fraction(25)
-_MAX_RATE = 1000  # from here up, a stream's stated rate is its clock's, not its frames'
+_MAX_RATE = 1000  # A stated frame rate of this or more is really the stream's clock rate.
 _SEEKABLE = ("mov", "matroska", "mpegts", "yuv4mpegpipe", "nut", "ivf", "flv", "mxf")
-# A demuxer that fails this often in a row has lost its way for good.
+# Reading ends after this many errors in a row, from which no demuxer recovers.
 _MAX_READ_ERRORS = 20
 _REORDERED = 5  # the first frame to be shown is among this many packets from the first keyframe on
-_LONGEST_LEAD_IN = 600  # that keyframe is looked for in this many packets, which is longer than any usual GOP
+_LONGEST_LEAD_IN = 600  # The first keyframe is looked for in this many packets, which is longer than any usual GOP.
 _JUMPS_NAMED = 5
-# Demuxers of bare streams, whose headers may state a frame rate; and of those that can state none.
+# Demuxers of bare streams whose headers may state a frame rate. Those in `_UNTIMED` can state none.
 _TIMED_BY_HEADERS = ("h264", "hevc", "vvc", "obu", "av1")
 _UNTIMED = ("rawvideo", "image2", "mjpeg", "mpjpeg")
 # In FFmpeg's listing, the further lines of a tag are indented more deeply than this, whatever they hold.
 _STREAM_HEADING = re.compile(r"^ {2,4}Stream #0:(\d+)", re.MULTILINE)
 _WITHOUT_FIELDS = ("hevc", "av1", "vp8", "vp9")  # their frames cannot say that they hold two fields
-# A camera does not wait. This much rides out a minute of 8 Mb/s, such as the first run's compiling.
+# Bytes that are read ahead from a camera, which does not wait for us. At 8 Mb/s this rides out a minute, such as the
+# first run's compiling.
 _CAMERA_BYTES = 64 << 20
 
 
@@ -177,14 +178,15 @@ class Demuxer:
 
     def close(self) -> None:
         self._closed = True
-        if self._end_reading() and self._busy.acquire(timeout=0.5):  # else it is stuck, and goes with its thread
+        # otherwise a thread is stuck in a read, and the container is freed when that ends
+        if self._end_reading() and self._busy.acquire(timeout=0.5):
             self.container.close()
             if self._edited_file:
                 self._edited_file.close()
             self._busy.release()
 
     def _end_reading(self) -> bool:
-        """Return False if FFmpeg still waits for a silent camera."""
+        """Stop the reading thread. Return False if FFmpeg is still waiting for a silent camera."""
         if self._pipe:
             self._pipe.end()
         return self._connection is None or self._connection.close()
@@ -206,14 +208,14 @@ class Demuxer:
     def seconds(self) -> float | None:
         """Return the stated length of the excerpt."""
         if self.stream.index in self.speeds:
-            whole = float(self.speeds[self.stream.index].shown[-1])
+            length = float(self.speeds[self.stream.index].shown[-1])
         elif self.stream.duration:
-            whole = float(self.stream.duration * self.time_base)
+            length = float(self.stream.duration * self.time_base)
         elif self.container.duration:
-            whole = self.container.duration / av.time_base
+            length = self.container.duration / av.time_base
         else:
             return self._duration
-        return min(max(whole - self._start, 0), self._duration or whole)
+        return min(max(length - self._start, 0), self._duration or length)
 
     @property
     def expected_frames(self) -> int | None:
@@ -229,7 +231,7 @@ class Demuxer:
         return os.path.isfile(self.name) and (demuxer.startswith(_SEEKABLE) or in_order) and not self.speeds
 
     def is_field(self, packet: Packet) -> bool:
-        """Broadcast streams may carry each field of a frame in a packet of its own."""
+        """Return whether a packet holds a single field, as those of broadcast streams may."""
         return self.container.format.name == "mpegts" and 2 * (packet.duration or 0) * self.time_base * self.rate == 1
 
     def shows(self, packet: Packet) -> bool:
@@ -259,7 +261,7 @@ class Demuxer:
             listener(packet if place == len(listeners) else copy_of(packet))
 
     def seek(self, pts: int, **how: bool) -> None:
-        """Only where the clock does not jump do times lead to places in the file."""
+        """Seek to a timestamp. This is only valid for a file whose clock does not jump."""
         self.container.seek(pts, stream=self.stream, **how)
         self.damage.sought, self._demuxing = True, None
         self._ready.clear()
@@ -287,7 +289,7 @@ class Demuxer:
                 with listening as messages:
                     self._demuxing = self._demuxing or self._stored()
                     packet = next(self._demuxing)
-            except (StopIteration, IndexError):  # the second, if a stream appeared after the header
+            except (StopIteration, IndexError):  # PyAV raises IndexError for a stream that appeared after the header
                 break
             except (av.FFmpegError, OSError) as error:
                 memory.raise_if_out_of_memory(error)
@@ -325,7 +327,10 @@ class Demuxer:
             )
 
     def _first_shown(self) -> Fraction | None:
-        """Streams state when their first packet is shown, which may not decode, or may not be the earliest."""
+        """Return the time of the first frame that can be shown.
+
+        A stream's stated start may be that of one that cannot.
+        """
         stated = None if self.stream.start_time is None else self.stream.start_time * self.time_base
         if not timeline.is_broadcast(self.container) and (stated is None or stated >= 0):
             return stated

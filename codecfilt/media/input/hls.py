@@ -100,7 +100,7 @@ def _without_login(url: str) -> str:
 
 
 def _decrypted(data: bytes, options: Mapping[str, str]) -> bytes:
-    """Return undo AES-128 with FFmpeg's crypto protocol."""
+    """Decrypt an AES-128 segment, with FFmpeg's crypto protocol."""
     keys = {"key": options["key"], "iv": options["iv"], "protocol_whitelist": "crypto,file"}
     with scratch.folder() as folder:
         (path := folder / "segment").write_bytes(data)

@@ -46,7 +46,7 @@ def index_frames(name: str, settings: Settings, control: Control = UNCONTROLLED)
 
 
 def subtitles_showing(name: str, settings: Settings) -> list[Packet]:
-    """Return the packets of those that begin before --start and end after it."""
+    """Return the packets of subtitles that begin before --start and end after it."""
     found = []
     with Demuxer(name, settings, Notices(silent=True)) as source:
         begin = source.begin or 0

@@ -31,7 +31,7 @@ def is_pipe(name: str) -> bool:
 
 
 class Pipe:
-    """This is a file for PyAV that ends when it is told to stop. FFmpeg then hands out all that its parsers hold."""
+    """A file for PyAV that reports its end when it is told to stop. FFmpeg then flushes all that its parsers hold."""
 
     def __init__(self, name: str, stop: threading.Event | None) -> None:
         #: FFmpeg takes a hint from the extension.
@@ -49,7 +49,10 @@ class Pipe:
 
 
 def _pieces_of(name: str) -> Generator[bytes | None, None, None]:
-    """Never block in a read, which would swallow the start of what is sent to the pipe's next reader."""
+    """Yield what arrives, and None while nothing does.
+
+    A blocked read could not be stopped, and would swallow the next reader's data.
+    """
     with open(0 if name == names.PIPE else open_pipe(name), "rb", buffering=0, closefd=name != names.PIPE) as file:
         widen_pipe(file.fileno())
         while True:

@@ -11,7 +11,8 @@ from codecfilt.media.av_types import Packet
 
 HOPS_A_SECOND = 100  # fine enough to see a delay that lips would show
 WINDOW_HOPS = 1000  # a window holds ten seconds
-_LONGEST_SLIP = 0.04  # seconds by which a timestamp may differ from the count of samples before it is believed
+# Audio is timed by its count of samples, unless a timestamp differs from that by over this many seconds.
+_LONGEST_SLIP = 0.04
 
 
 class Loudness:
@@ -28,7 +29,7 @@ class Loudness:
 
         `speed` is that at which an edit list plays them.
         """
-        with contextlib.suppress(av.FFmpegError, ValueError):  # what is torn counts as silence
+        with contextlib.suppress(av.FFmpegError, ValueError):  # a damaged packet counts as silence
             for frame in packet.decode():
                 assert isinstance(frame, av.AudioFrame)
                 stated = (self.end or 0) if frame.pts is None else float(frame.pts * packet.time_base) - zero

@@ -47,7 +47,7 @@ def options_for(url: str, given: Mapping[str, str]) -> dict[str, str]:
         own = None  # a stale setting must not stop what needs no certificate
     if not {"ca_file", "cafile"} & set(given) and (authorities := _authorities(own)):
         options["ca_file"] = authorities
-    if _is_rtsp(url):  # it falls back to TCP only if its own timeout ends before PyAV's
+    if _is_rtsp(url):  # RTSP falls back to TCP only if its own timeout ends before PyAV's
         options["timeout"] = str(round(1e6 * min(_UDP_TIMEOUT, timeout(given) / 2)))
     return options
 

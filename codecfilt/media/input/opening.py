@@ -22,7 +22,9 @@ from codecfilt.media.metadata import boxes
 
 MAX_SIDE = 16384
 MAX_PIXELS = 140_000_000
-_MOST_TAGS = 5000  # FFmpeg's time grows with the square of their number. A camera writes a few dozen
+# The most tags in a file that is opened. FFmpeg's time grows with the square of their number, and a camera writes a few
+# dozen.
+_MOST_TAGS = 5000
 _TLS_REFUSED = re.compile(r"Protocol '(?:d?tls|\w+s)' not on whitelist")
 _RAW_SUFFIXES = (".yuv", ".raw", ".rgb", ".gray")
 _LONGEST_PROBE = 1 << 62  # microseconds
@@ -52,9 +54,10 @@ def open_input(
     file: live.Pipe | BinaryIO | None = None,
     thorough: bool = False,
 ) -> av.container.InputContainer:
-    """`damage` is told what the demuxer skipped while the streams were probed. A `file` is read in place of `name`.
+    """Open an input for demuxing.
 
-    With `thorough`, a whole file is probed, so that it has the streams that start late too.
+    `damage` is told what the demuxer skipped while the streams were probed. A `file` is read in place of `name`. With
+    `thorough`, the entire file is probed, so that streams that start late are found too.
     """
     url, demuxer, options = _locate(name, notices)
     given = dict(settings.input_options or {})

@@ -30,7 +30,7 @@ def check(options: Mapping[str, str]) -> None:
 
 
 def _is_known(key: str) -> bool:
-    """PyAV passes over an unknown option without a word, so FFmpeg is asked, where its functions can be found."""
+    """Return whether FFmpeg has this option. PyAV ignores an unknown one, so libavformat is asked directly."""
     try:
         root = linked_library(av.format.__file__, "avformat").avformat_get_class
         find = linked_library(av.format.__file__, "avutil").av_opt_find

@@ -23,9 +23,11 @@ from codecfilt.media.video import VideoInfo
 
 # Tapes and discs may change their picture midway, as broadcasts do.
 _CHANGING_CODECS = ("mpeg1video", "mpeg2video", "dvvideo")
-_CHANGING_FORMATS = ("flv", "h264", "hevc")  # and so may copies of live streams
+# Formats that are copies of live streams, whose picture may change midway too.
+_CHANGING_FORMATS = ("flv", "h264", "hevc")
 _AUDIO_INTERVAL = 0.25  # the audio is probed at steps of this many seconds
-_PICTURE_INTERVAL = 0.02  # keyframes are probed ever more seldom: after this share of the time so far
+# After each probed keyframe, this share of the frames so far is skipped, so that a long file costs few probes.
+_PICTURE_INTERVAL = 0.02
 _OPENING_PACKETS = 32  # enough to see whether frames come at the stated rate
 # In a broadcast, a frame size that lasts under this many seconds and this share of the frames is a logo's, or damage.
 _BRIEF_SECONDS, _BRIEF_SHARE = 1, 0.02
@@ -34,7 +36,7 @@ _SAME_RATE = 0.004  # a mean rate this near to a standard one is that
 
 @dataclass(frozen=True)
 class AudioTrack:
-    #: The most that it ever has.
+    # The most channels and the highest sample rate that the track ever has.
     channels: int
     rate: int
     #: True if its packets cannot all be decoded with the first one's headers.
@@ -50,7 +52,7 @@ class Programme:
     #: Width, height, and the aspect ratio of a pixel as text ("" if unknown).
     shape: tuple[int, int, str] | None = None
     field_order: str | None = None
-    #: Frames over seconds, as text, where that is not the stated rate.
+    # The mean frame rate as a fraction in text, if that differs from the stated rate.
     mean_rate: str | None = None
     #: By stream index.
     audio_tracks: dict[int, AudioTrack] = field(default_factory=dict)
@@ -74,9 +76,9 @@ class Programme:
 def probe_programme(
     name: str, settings: Settings, needs_rate: bool = False, control: Control = UNCONTROLLED
 ) -> Programme:
-    """Reads the excerpt's packets once, where it may change on the way. Pipes cannot be read twice.
+    """Probe a file whose picture or audio may change on the way, by reading its packets once. Pipes are not probed.
 
-    With `needs_rate`, so is any file whose frames do not come at its stated rate.
+    With `needs_rate`, any file whose frames do not come at its stated rate is probed too.
     """
     if is_live(name):
         return Programme()
@@ -122,7 +124,7 @@ def _largest(shapes: Counter[tuple[int, int, str]], source: Demuxer) -> tuple[in
 
 
 def _keeps_its_rate(source: Demuxer) -> bool:
-    """Judge by its first frames, and by its count of frames if it states one."""
+    """Return whether frames come at the stated rate, going by the first ones and by the stated count of frames."""
     times = sorted(
         packet.pts for packet in itertools.islice(source.packets(), _OPENING_PACKETS) if packet.pts is not None
     )

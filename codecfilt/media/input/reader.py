@@ -121,7 +121,7 @@ class Reader(Demuxer):
 
     def beside(self, video: Video) -> Iterator[Frame]:
         """Yield the frames of `video`, which an earlier reader gave. This one passes on the other streams in step."""
-        self.video()  # it finds the start, and what the muxer needs to know
+        self.video()  # this finds the excerpt's start, and the properties that the muxer needs
 
         def frames() -> Iterator[Frame]:
             for frame in video.frames:
@@ -185,7 +185,7 @@ class Reader(Demuxer):
             yield picture
 
     def _warn_of_guessed_rate(self) -> None:
-        is_camera = self.container.format.name == "mpjpeg"  # its demuxer takes no rate
+        is_camera = self.container.format.name == "mpjpeg"  # this demuxer has no option for the rate
         way_out = "--input-option use_wallclock_as_timestamps=1" if is_camera else "--input-rate"
         self.notices.changed(
             "rate_guessed",
@@ -219,7 +219,8 @@ class Reader(Demuxer):
     def _skipped(self, pts: int) -> Iterator[Packet]:
         """Return the packets from the last keyframe but one before `pts`, found by reading those before it."""
         packets = self.packets()
-        groups: deque[list[Packet]] = deque([[]], maxlen=2)  # frames after a keyframe may lean on those before it
+        # in an open GOP, frames after a keyframe refer to those before it
+        groups: deque[list[Packet]] = deque([[]], maxlen=2)
         for packet in packets if timeline.is_broadcast(self.container) else ():
             if packet.is_keyframe and packet.pts is not None and packet.pts <= pts:
                 groups.append([])
@@ -259,7 +260,7 @@ class Reader(Demuxer):
             back = 2 * back or second
 
     def _send_showing_lines(self) -> None:
-        """A seek passes over the subtitles that are still showing where it lands, so they are fetched apart."""
+        """Deliver the subtitles that are still showing at --start. A seek skips them, so they are read separately."""
         if self.begin is not None and self._settings.subtitles and self.container.streams.subtitles:
             for packet in subtitles_showing(self.name, self._settings):
                 packet.stream = self.container.streams[packet.stream_index]

@@ -9,7 +9,8 @@ import av
 
 from codecfilt.media.av_types import Packet
 
-# Twenty seconds at 100 Mb/s. A stream with fewer keyframes than that goes without frame threads.
+# The most bytes of packets that are kept for a replay: twenty seconds at 100 Mb/s. A stream with a longer GOP gets no
+# frame threads.
 _MOST_BYTES = 256 << 20
 # What FFmpeg and Python keep beside the data of each packet.
 _PACKET_OVERHEAD = 1024

@@ -87,13 +87,13 @@ def of_avchd(frame: bytes) -> Tags:
 
 
 def _degrees(entries: dict[int, bytes], first: int) -> float:
-    """The hemisphere's letter is followed by degrees, minutes and seconds, each a fraction."""
+    """Return signed degrees from AVCHD's entries: the hemisphere's letter, then degrees, minutes and seconds."""
     parts = (int.from_bytes(entries[first + n][:2]) / int.from_bytes(entries[first + n][2:]) for n in (1, 2, 3))
     return sum(part / 60**place for place, part in enumerate(parts)) * (-1 if entries[first][:1] in b"SW" else 1)
 
 
 def of_avi(header: bytes, known: Tags) -> Tags:
-    """`known` are the tags that FFmpeg has read."""
+    """Return the tags in an AVI's header, given the `known` ones that FFmpeg has read."""
     found = {_AVI_NAMES.get(key.lower(), key.lower()): value.strip() for key, value in known.items()}
     if note := _AVI_MAKER_NOTE.search(header):
         found |= zip(("make", "model", "date"), map(_text, note.groups()), strict=True)

@@ -27,12 +27,15 @@ class TrackCopy(NamedTuple):
 
     language: str | None
     projection: Node | None = None
-    #: Of a pixel.
+    # The sample aspect ratio.
     aspect: Fraction | None = None
 
     @property
     def room(self) -> int:
-        """Return by how many spaces its name is to be padded. The header then grows into these, and nothing moves."""
+        """Return by how many spaces the track's name is to be padded.
+
+        The header later grows into these, so no media move.
+        """
         added = len(self.language or "") + (len(_to_bytes(self.projection)) if self.projection else 0)
         return added + _SPARE_BYTES if any(self) else 0
 

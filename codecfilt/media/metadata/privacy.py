@@ -89,7 +89,10 @@ class Privacy:
         return box.kind not in _PUBLIC_BOXES or bool(telling.search(box.data))
 
     def _clean_key_list(self, meta: Node) -> None:
-        """Each item's type is the number of its key, from 1. So both lists are numbered anew."""
+        """Remove the private items of a QuickTime key list.
+
+        Each item's type is its key's number, so both are renumbered.
+        """
         keys, items = meta.find(b"keys"), meta.find(b"ilst")
         by_number = {number.to_bytes(4): key for number, key in enumerate(boxes.parse(keys.data[8:]), 1)}
         pairs = [(by_number[item.kind], item) for item in items.children if item.kind in by_number]

@@ -17,7 +17,7 @@ _CARRIED = (b"uuid", b"meta", b"udta")
 # These make up the file itself, or are padding and previews. A new file has its own.
 _STRUCTURE = b"ftyp moov mdat free skip wide moof mfra sidx ssix styp pdin prft pnot PICT beam mvhd trak mvex iods"
 _STRUCTURE += b" tkhd edts mdia tref tapt load trgr"
-# In user data, FFmpeg reads these as tags or chapters, or they only say how a player's window was set.
+# Boxes of user data that need no copy: FFmpeg reads them as tags or chapters, or they only set a player's window.
 _NO_NEWS = b"meta chpl loci name date free skip hnti hinf WLOC LOOP SelO AllF kind"
 # These describe the old encoding, and would be untrue of the new one.
 _STALE_BOXES = (b"chpl", b"hnti", b"hinf", b"\xa9too", b"\xa9enc")
@@ -46,7 +46,7 @@ class TrackCopy(NamedTuple):
     source_id: int | None
     language: str | None
     with_layout: bool
-    #: FFmpeg has written its samples under another description, in place of which it gets the source's.
+    # True for a data track. FFmpeg writes it under a stand-in sample description, which the source's then replaces.
     is_data: bool
 
 

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, field
 
-#: No header that is read is larger. That of a film of ten hours takes a quarter of this.
+# The largest header that is read. That of a film of ten hours takes a quarter of this.
 MOST_BYTES = 128 << 20
-#: Nor has it more records side by side. Damage could make every few bytes one.
+# The most records that are read side by side. In a damaged file, every few bytes could look like one.
 MOST_RECORDS = 20_000
 
 

@@ -18,10 +18,11 @@ _ALIASES = {"opus": "libopus", "mp3": "libmp3lame", "vorbis": "libvorbis"}
 _USUAL = ("aac", "opus", "mp3", "ac3", "flac", "copy")
 _BITS_PER_CHANNEL = 96_000  # transparent for AAC and Opus
 _MOST_BITS = {"ac3": 640_000}
-# Audio follows its timestamps, since many players play packets end to end.
-_STRETCHED_DRIFT = 0.008  # a drift of more seconds than this is stretched away
-_MOST_STRETCH = 0.04  # by up to this share, which hardly changes the pitch
-_CUT_DRIFT = 0.1  # one of more seconds than this is filled with silence, or cut
+# Converted audio is made to follow its timestamps, since many players ignore those and play packets end to end.
+_STRETCHED_DRIFT = 0.008  # A drift of more than this many seconds is corrected by resampling.
+_MOST_STRETCH = 0.04  # The largest change of speed for that correction, as a share. It hardly changes the pitch.
+# A drift of more than this many seconds is corrected at once, by inserting silence or dropping samples.
+_CUT_DRIFT = 0.1
 _LEAST_SAMPLE_RATE = 1000  # slower audio, as under a still picture, cannot be heard and takes long to resample
 _LONGEST_SILENCE = 60  # seconds; a longer gap is left as it is
 
@@ -57,7 +58,7 @@ def check_audio_settings(container: Container, settings: Settings) -> None:
 
 
 class AudioConversion:
-    """The output has the most channels and the highest rate that the track is known to reach."""
+    """Converts one audio track. The output has the most channels and the highest rate that the track reaches."""
 
     def __init__(
         self,
@@ -74,7 +75,8 @@ class AudioConversion:
         #: The source's layout as far as it was known beforehand, and the output's.
         self.expected = channels.named(av.AudioLayout(track.layout or f"{track.channels} channels"))
         self.layout = channels.layout_for(self.expected, codec, self._rate, container)
-        count = min(av.AudioLayout(self.layout).nb_channels, track.channels + 1)  # silent ones take next to nothing
+        # channels that were added only to fill the layout are silent, and need few bits
+        count = min(av.AudioLayout(self.layout).nb_channels, track.channels + 1)
         usual = min(min(_BITS_PER_CHANNEL, 4 * self._rate) * count, _MOST_BITS.get(codec, 1 << 30))
         added = output.add_stream(
             codec,
@@ -93,14 +95,14 @@ class AudioConversion:
         #: Counted from time zero: samples given to the encoder, and seconds up to which the decoder has got.
         self._written: int | None = None
         self._heard = self._origin = Fraction(0)
-        #: The source's channels that had no place of their own, and by how many seconds it overlapped itself.
+        # For warnings: the source's channels that were mixed into others, and the seconds of audio that overlapped.
         self.mixed_down: list[str] = []
         self.overlap = Fraction(0)
         #: Gives the speed at which an edit list plays the track, for a time in seconds. The pitch follows it.
         self.speed_at: Callable[[Fraction], Fraction] | None = None
 
     def convert(self, packet: Packet | None) -> Iterator[Packet]:
-        """None ends the stream."""
+        """Yield the converted packets for one of the source, or the remaining ones for None."""
         for frame in self._decoder.decode(packet):
             time = self._heard if frame.pts is None else frame.pts * Fraction(str(frame.time_base))
             if self.speed_at:
@@ -120,7 +122,7 @@ class AudioConversion:
             yield from self.stream.encode(None)
 
     def _start_resampling(self, frame: av.AudioFrame) -> None:
-        """Start from where the output has got to."""
+        """Set up a resampler for this frame's format, continuing at the output's current time."""
         self._form, layout = (frame.format.name, frame.layout.name, frame.sample_rate), channels.named(frame.layout)
         self.mixed_down = self.mixed_down or channels.without_a_place(layout, self.layout)
         self._origin = Fraction(self._written or 0, self._rate)
@@ -152,6 +154,9 @@ class AudioConversion:
 
 
 def _deepest_format(codec: str, source: av.AudioFormat | None) -> str | None:
-    """Lossless encoders list their 16-bit format first, which would cut 24-bit audio short."""
+    """Return the encoder's sample format for deep audio.
+
+    Lossless encoders list 16 bits first, which would truncate it.
+    """
     deep = [form.name for form in av.Codec(codec, "w").audio_formats or () if form.bits == 32]
     return deep[0] if deep and source is not None and source.bits > 16 else None

@@ -14,7 +14,7 @@ from codecfilt.media.output import channels
 from codecfilt.media.output.containers import Container
 from codecfilt.media.output.headers import add_data_track
 
-#: An edit list hides the packets before the start. A decoder needs those of this many samples to get going.
+# Samples before the start that an audio decoder needs in order to settle. An edit list hides their packets.
 PRIMING_SAMPLES = 3072
 _MILLISECOND = Fraction(1, 1000)
 
@@ -31,7 +31,8 @@ class Copy:
         self.stream: Stream = (
             add_data_track(output, source) if is_boxed_data else output.add_stream_from_template(source, opaque=True)
         )
-        # From FFmpeg 9 on, all that an edit list hides counts as padding, which players skip. But we leave it out.
+        # From FFmpeg 9 on, all audio that an edit list hides is stated as initial padding, which players skip. We drop
+        # those packets, so the padding must shrink too.
         hidden = getattr(source.codec_context, "initial_padding", 0) if is_in_quicktime(source) else 0
         if hidden > PRIMING_SAMPLES:
             self.stream.codec_context.initial_padding = 0  # type: ignore[attr-defined]
@@ -49,7 +50,7 @@ class Copy:
             copied.layout = av.AudioLayout(channels.named(copied.layout))
 
     def convert(self, packet: Packet | None) -> Iterator[Packet]:
-        """None ends the stream."""
+        """Yield the packets to write for one of the source, or the remaining ones for None."""
         if packet is not None:
             yield from self._filter.filter(packet) if self._filter else [packet]
 

@@ -10,7 +10,7 @@ from codecfilt.core import memory
 from codecfilt.media import log
 from codecfilt.media.output.containers import Container, open_output
 
-# What a track is taken to be that states only its count of channels; and what players take it to be.
+# The layout that a track gets if it states only its count of channels. `_AS_PLAYED` has what players assume.
 _BY_COUNT = {1: "mono", 2: "stereo", 3: "3.0", 4: "quad", 5: "5.0", 6: "5.1", 7: "6.1", 8: "7.1"}
 _AS_PLAYED = _BY_COUNT | {3: "2.1", 4: "4.0"}
 # Where its own cannot be had, a track gets the first of these that has a place for each of its channels.
@@ -26,7 +26,7 @@ def named(layout: av.AudioLayout, guesses: dict[int, str] = _BY_COUNT) -> str:
 
 
 def encoder_options(codec: str, layout: str) -> dict[str, str]:
-    """Without its mapping family, libopus misplaces the channels of some layouts."""
+    """Return the options for this layout. Without its mapping family, libopus misplaces the channels of some."""
     return {"mapping_family": "1"} if codec == "libopus" and av.AudioLayout(layout).nb_channels > 2 else {}
 
 

@@ -33,7 +33,7 @@ class Conformer:
 
 
 def _padded(frame: Frame, info: VideoInfo) -> Frame:
-    """Repeats the last row and column: a black edge would cost bits and show."""
+    """Pad a frame to the planned size by repeating its last row and column. A black edge would cost bits and show."""
 
     def grown(plane: Array, shifts: tuple[int, int]) -> Array:
         height, width = -(-info.height >> shifts[0]), -(-info.width >> shifts[1])
@@ -49,7 +49,10 @@ def _padded(frame: Frame, info: VideoInfo) -> Frame:
 def at_planned_rate(
     video: Video, plan: EncoderPlan, container: Container, has_audio: bool, target: str, notices: Notices
 ) -> Video:
-    """Containers that hold audio can leave a slot empty. Those with timestamps can also start late."""
+    """Return the video with its frames numbered at the plan's constant rate.
+
+    Containers that hold audio can leave a frame's slot empty. Those with timestamps can also start late.
+    """
     holder = plan.encoder.name if "timestamps" in container.keeps else container.name
     uneven = (
         f"{target}: {holder} has one frame rate, so the source's uneven timestamps are lost; "

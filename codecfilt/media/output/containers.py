@@ -246,7 +246,7 @@ def open_output(
 
 
 def open_unchecked(url: str, container: Container, options: dict[str, str]) -> av.container.OutputContainer:
-    """PyAV refuses codecs that Matroska has no name of its own for, such as G.711, though FFmpeg writes them well.
+    """Open an output that skips PyAV's check of codecs, which refuses some that Matroska holds well, such as G.711.
 
     FFmpeg's tee muxer takes any codec and passes it on. It drops chapters, and does not ask for global headers.
     """

@@ -23,7 +23,8 @@ from codecfilt.media.output.carriers import Copy, codec_name
 from codecfilt.media.output.containers import Container, open_output, open_unchecked
 
 _WRAPPED = ("pcm_", "adpcm_", "gsm", "wma", "g7")
-_REHEARSED_PACKETS = 24  # with this many, one packet more or less hardly changes the length
+# Packets that are put through the muxer as a test. With this many, one more or less hardly changes their length.
+_REHEARSED_PACKETS = 24
 _MOST_PACKETS_READ = 400  # of all streams; a track that starts later than that is not rehearsed
 _LENGTH_TOLERANCE = 1.4  # a wrong header changes the length by a greater factor than priming and rounding do
 
@@ -36,7 +37,7 @@ class _Length(NamedTuple):
 
 
 def _writes_header(stream: Stream, opening: Callable[[], av.container.OutputContainer]) -> bool:
-    """Many refusals come only then."""
+    """Return whether the muxer writes a header with this stream. Many refuse a codec only then."""
     try:
         with opening() as output:
             output.add_stream_from_template(stream, opaque=True)
@@ -57,7 +58,7 @@ def can_copy(stream: Stream, container: Container) -> bool:
     if stream.type == "video" and ("covers" if is_cover(stream) else "videos") not in container.keeps:
         return False
     if stream.type == "video" and is_cover(stream) and container.attaches_covers:
-        return True  # as an attachment
+        return True  # Matroska stores cover art as an attachment
     if stream.type != "video" and not container.audio_codec:
         return False
     if stream.type == "subtitle" and container.subtitle_codecs and codec_name(stream) not in container.subtitle_codecs:
@@ -73,7 +74,7 @@ def can_copy_unchecked(stream: Stream, container: Container, reader: Reader) -> 
 
 
 def plays_as_copy(name: str, settings: Settings, stream: Stream, container: Container) -> bool:
-    """Return False only on evidence, which a pipe cannot give. `stream` is one of the input `name`."""
+    """Return False if a trial copy of this stream of the input `name` does not decode. A pipe cannot be tried."""
     if not os.path.isfile(name):
         return True
     with log.captured(), open_input(name, settings, Notices(silent=True)) as source:
@@ -112,7 +113,7 @@ def _length(packets: Iterable[Packet]) -> _Length:
 
 
 def _write(packets: list[Packet], output: av.container.OutputContainer, stream: Stream) -> None:
-    """The copy starts at zero, since AVI would pad a later start."""
+    """Mux the packets from time zero, since AVI would pad a later start."""
     first = packets[0].pts or 0
     for packet in packets:
         packet.stream = stream

@@ -1,4 +1,4 @@
-"""Where the output goes: a file, numbered pictures or a pipe. Files appear only when whole."""
+"""Where the output goes: a file, numbered pictures or a pipe. Files get their names only when complete."""
 
 import contextlib
 import shutil
@@ -13,7 +13,7 @@ from codecfilt.media import names
 
 @dataclass(frozen=True)
 class Destination:
-    #: For FFmpeg, and for `open`.
+    # The name to give FFmpeg. `file` is the path or the descriptor for Python's `open`.
     url: str
     file: Path | int
     seekable: bool

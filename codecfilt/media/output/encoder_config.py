@@ -46,7 +46,7 @@ class EncoderConfig:
         return cls(encoder, Rate.of(settings), settings.preset, dict(settings.encoder_options or {}), level)
 
     def with_params(self, params: str) -> "EncoderConfig":
-        """Return it with more in x264-params or its kin. The user's own go last, and so have the last word."""
+        """Return the config with more in x264-params or its kin. The user's own go last, and so take precedence."""
         assert self.encoder.params
         key = self.encoder.params.option
         return replace(self, options={**self.options, key: ":".join(filter(None, (params, self.options.get(key))))})

@@ -95,9 +95,9 @@ def _software_options(config: EncoderConfig) -> dict[str, str]:
     if rate.crf is not None or (encoder.constrained_quality and not rate.bitrate):
         options["crf"] = f"{encoder.default_crf if rate.crf is None else rate.crf:g}"
     if maxrate and encoder.takes_bufsize:
-        options["bufsize"] = str(maxrate)  # a second's worth. Without one, maxrate is ignored
+        options["bufsize"] = str(maxrate)  # one second of buffer; without a buffer, maxrate is ignored
     if maxrate and not rate.bitrate and not encoder.params:
-        options["b"] = str(maxrate)  # these encoders keep to maxrate only on the way to a bitrate
+        options["b"] = str(maxrate)  # these encoders obey maxrate only if they also have a target bitrate
     rate_given = rate.bitrate or maxrate or {"b", "qmin", "qmax"} & set(config.options)
     if encoder.default_quantiser and not rate_given:
         options["qmin"] = options["qmax"] = str(encoder.default_quantiser)

@@ -152,7 +152,10 @@ def plan_encoder(
     pix_fmt: str | None = None,
     signals_grain: bool = False,
 ) -> EncoderPlan:
-    """Without a `pix_fmt`, the video gets the encoder's format that is closest to its own."""
+    """Return how this video is encoded.
+
+    Without a `pix_fmt`, it gets the encoder's format that is closest to its own.
+    """
     encoder = config.encoder
     pix_fmt = pix_fmt or _pixel_format(encoder, container, info.pixels)
     form = pixels.planar_form(pix_fmt)

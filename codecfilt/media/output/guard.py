@@ -79,7 +79,7 @@ def _identity(path: str) -> Hashable:
 
 
 def _check_nesting(outputs: list[str]) -> None:
-    """No output is a picture of another one's sequence, or lies where another needs a folder."""
+    """Refuse an output that is a picture of another one's sequence, or lies where another needs a folder."""
     real = {name: Path(os.path.realpath(name)) for name in outputs if name != names.PIPE}
     by_folded = {files.folded(path): name for name, path in real.items()}
     sequences = [name for name in outputs if names.is_sequence(name)]

@@ -63,7 +63,8 @@ class HeaderCopy:
         except Damaged:
             self._is_damaged = True
         self._keeps_layout = keeps_layout
-        #: The source's streams, each with its index in the output, whose own streams end when it is closed.
+        # The source's streams, each with its index in the output. The output's own stream objects die when it is
+        # closed.
         self._pairs: list[tuple[Stream, int]] = []
         self._matroska_tracks: list[matroska.TrackCopy] = []
 
@@ -130,7 +131,10 @@ class HeaderCopy:
                 stream.metadata["title"] = stream.metadata.get("title", "") + " " * track.room
 
     def finish(self, path: Path, written: set[int]) -> None:
-        """`written` are the indexes of the output's streams that got a packet. MP4 has no track for the others."""
+        """Edit the finished file's header.
+
+        `written` has the indexes of the streams that got a packet, and so a track.
+        """
         if any(track.room for track in self._matroska_tracks):
             matroska.copy_into(path, self._matroska_tracks, self._container.sizes_display_in_pixels)
         elif self.moves_header and written:

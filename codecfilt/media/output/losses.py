@@ -79,7 +79,7 @@ def warn_of_encoding(
     if container.is_matroska and is_editable(target, container):
         lost = [name for name in lost if name != rehearsal.ASPECT]
     if lost:
-        # Siting is a quarter of a pixel of colour, and implied tags are none that the source had.
+        # Losing the chroma siting shifts colour by a quarter of a pixel, and implied tags were never in the source.
         harmless = {rehearsal.SITING, *rehearsal.COLOUR_TAGS * info.has_implied_tags}
         tell = notices.changed if set(lost) <= harmless else notices.lost
         tell(

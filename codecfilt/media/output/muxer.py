@@ -28,7 +28,8 @@ from codecfilt.media.output.headers import SPHERICAL, STEREO, HeaderCopy
 from codecfilt.media.output.tracks import Tracks
 from codecfilt.media.video import fraction
 
-# What FFmpeg holds back is lost in a kill: by default five seconds of Matroska, and ten more beside subtitles.
+# How much a live recording may hold back, and so lose in a kill. FFmpeg's defaults are five seconds of Matroska, and
+# ten more beside subtitles.
 _LIVE_CLUSTER_MILLISECONDS, _LIVE_INTERLEAVING_MICROSECONDS = "1000", "4000000"
 _LIVE_FRAGMENT_MICROSECONDS = "1000000"
 
@@ -82,7 +83,7 @@ class Muxer:
     def open(
         self, destination: Destination, add_video: Callable[[av.container.OutputContainer], VideoStream] | None
     ) -> VideoStream | None:
-        """Write the header. Returns the stream that `add_video` made; without that, there is none."""
+        """Write the header. Return the video stream that `add_video` made, or None without `add_video`."""
         with self._lock, self._failures():
             output = (open_unchecked if self._tracks.unchecked else open_output)(
                 self._file_for(destination), self._container, self._options(destination)
@@ -198,7 +199,7 @@ class Muxer:
         for converted, stream in self._tracks.convert(packet):
             try:
                 self._mux(converted, stream)
-            except av.InvalidDataError:  # a dropout tore it
+            except av.InvalidDataError:  # the packet was damaged in transmission
                 self._tracks.warn_of_damage(stream)
 
     def _restore_cadence(self, video: VideoStream) -> None:

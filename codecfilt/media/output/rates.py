@@ -7,7 +7,7 @@ from codecfilt.core import parsing
 from codecfilt.core.errors import UsageError
 from codecfilt.media.output.encoder_config import EncoderConfig
 
-# Encoders count whole kilobits, and take none for no bitrate at all.
+# In bits a second. Encoders count in kilobits, and take 0 to mean that no bitrate was given.
 _LEAST_BITRATE = 1000
 # Rates inside x264-params and its kin, which count kilobits.
 _PARAMETER_RATE = re.compile(r"(?<![^:])(vbv[-_]maxrate|bitrate|tbr|mbr)=([1-9]\d*)(?![^:])")

@@ -20,7 +20,7 @@ _MOST_HEADER_BYTES = 4096
 
 
 class Recording:
-    """This is a context that yields where to write, and then sees to the name of what was written.
+    """A context that yields where to write a recording, and gives the result its name afterwards.
 
     A format that plays unfinished is written under its final name, so that it outlasts a kill. If a file has that name
     already, the recording gets another beside it, and replaces that file only once it has ended well.

@@ -34,15 +34,16 @@ from codecfilt.media.video import (
 
 SITING, ASPECT = "chroma siting", "sample aspect ratio"
 COLOUR_TAGS = ("colour primaries", "transfer curve", "colour matrix")
-_SIDE = 128  # this many pixels are above the least that a software encoder takes
-_HARDWARE_SIDE = 320  # a GPU's least is larger, and it spends no time on that
+_SIDE = 128  # The test frame's side in pixels, which every software encoder accepts.
+_HARDWARE_SIDE = 320  # The same for GPU encoders, whose minimum is larger.
 
 
 def _stated(code: int) -> int | None:
     return None if code == UNSPECIFIED else code
 
 
-# Each reads as false where there is nothing to lose: where the property is unknown, or what players assume.
+# How each property is read from a video. The value is false where there is nothing to lose: where the property is
+# unknown, or is what players assume.
 _PROPERTIES: dict[str, Callable[[VideoInfo], Any]] = {
     "full range": lambda info: info.range == FULL_RANGE and info.matrix != RGB_MATRIX,
     "colour primaries": lambda info: _stated(info.primaries),
@@ -72,7 +73,7 @@ def lost_properties(plan: EncoderPlan, container: Container, target: str = "") -
 
 
 def _alike(found: Any, wanted: Any) -> bool:
-    """Each format rounds numbers in its own way."""
+    """Return whether a property came back, allowing for each format's rounding."""
     if not found or isinstance(wanted, str):
         return bool(found == wanted)
     return np.allclose(found, wanted, rtol=1e-3, atol=1e-3)

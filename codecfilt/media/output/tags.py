@@ -41,14 +41,14 @@ _PHONE_KEYS = {
 
 
 def _current(tags: dict[str, str], source: str) -> dict[str, str]:
-    """A camera may name its stream by the URL that it was asked for, which is the `source` with its password."""
+    """Return the tags that are still true of the output, without the password of `source`, which a camera may quote."""
     return {
         key: without_password_of(source, value) for key, value in tags.items() if not key.lower().startswith(_STALE)
     }
 
 
 def _find(tags: dict[str, str], *keys: str) -> str | None:
-    """Matroska spells its keys in capitals."""
+    """Return the first tag with one of these keys, in any letter case: Matroska spells them in capitals."""
     return next((value for key, value in tags.items() if key.lower() in keys), None)
 
 

@@ -27,13 +27,14 @@ from codecfilt.media.video import fraction
 
 _TEXT_CODECS = ("subrip", "srt", "ass", "ssa", "mov_text", "webvtt", "text")
 _BITMAP_CODECS = ("hdmv_pgs_subtitle", "dvd_subtitle", "dvb_subtitle", "xsub")
-_MOST_PADDING = 3  # pixels that an encoder may need added
+# The most pixels by which the picture is padded for an encoder. A larger change of size moves bitmap subtitles.
+_MOST_PADDING = 3
 # Every container with timestamps that takes one of these codecs holds it correctly.
 _COMMON_AUDIO = ("aac", "mp3", "ac3", "eac3", "alac", "opus", "flac")
 
 
 def _is_bookkeeping(stream: Stream, reader: Reader) -> bool:
-    """QuickTime keeps timecode and chapters in data tracks. Both travel by other means."""
+    """Return whether it is one of QuickTime's timecode or chapter tracks, whose content is carried by other means."""
     if stream.type != "data" or not is_in_quicktime(stream):
         return False
     return "timecode" in stream.metadata or (codec_name(stream) == "bin_data" and bool(reader.container.chapters()))
@@ -103,7 +104,7 @@ class Tracks:
         container, refusal = self._container, f"{self._target}: {self._container.name} cannot hold {_title(stream)}"
         if container.audio_codec and _is_audible(stream):
             self.carried[stream.index] = stream, self._audio_codec(stream, container.audio_codec, refusal)
-        elif self._header_copy.is_needless(stream) or codec_name(stream) == "epg":  # the channel's guide
+        elif self._header_copy.is_needless(stream) or codec_name(stream) == "epg":  # a broadcast's programme guide
             self._notices.changed(
                 "track_dropped", f"{self._reader.name}: {_title(stream)} holds nothing of use, and is dropped"
             )
@@ -162,7 +163,7 @@ class Tracks:
         )
 
     def _plays_as_copy(self, stream: Stream) -> bool:
-        """The usual codecs need no rehearsal, unless the container times them by its header alone."""
+        """Return whether a copy decodes. Common codecs are not tried, unless the container times them by its header."""
         if codec_name(stream) in _COMMON_AUDIO and "timestamps" in self._container.keeps:
             return True
         return plays_as_copy(self._reader.name, self._settings, stream, self._container)
@@ -219,7 +220,7 @@ class Tracks:
         return [pair for index in self._carriers for pair in self._converted(index, None)]
 
     def warn_of_damage(self, stream: Stream) -> None:
-        """Some of what was meant for the output stream `stream` could not be written."""
+        """Warn that some of the packets for this output stream could not be written."""
         index = next(index for index, carrier in self._carriers.items() if carrier.stream.index == stream.index)
         self._notices.lost(
             "damage", f"{self._reader.name}: parts of {_title(self.carried[index][0])} are damaged and were left out"
@@ -259,7 +260,7 @@ class Tracks:
             )
 
     def warn_of_displaced(self, width: int, height: int) -> None:
-        """Bitmap subtitles hold their place in pixels of the source. The output's picture has this size."""
+        """Warn if bitmap subtitles, which are placed in the source's pixels, no longer fit a picture of this size."""
         shown = self._reader.shown
         if 0 <= width - shown.width <= _MOST_PADDING and 0 <= height - shown.height <= _MOST_PADDING:
             return
@@ -272,7 +273,7 @@ class Tracks:
                 )
 
     def _check_headers(self, packet: Packet) -> None:
-        """A pipe cannot be looked through beforehand, so there a change comes to light only now."""
+        """Warn if a copied audio track changes its headers. For a file, the probe has already seen to that."""
         headers, index = headers_of(packet), packet.stream.index
         if (
             headers is None

@@ -37,15 +37,16 @@ class McWave:
         first = next(frames, None)
         if first is not None:
             effort = effort_for(context.effort, bool(context.target) and not context.low_latency, first.planes)
-            if not threads_worth(first.planes[0].shape, effort.luma):  # handing its planes over would take longer
+            # for small pictures, handing work to a thread takes longer than the work
+            if not threads_worth(first.planes[0].shape, effort.luma):
                 context = replace(context, workers=Workers(1))
             run, frames = _filter_rgb if first.rgb else _filter, chain(iter([first]), frames)
-            del first  # it would keep the frames that follow it in memory to the end
+            del first  # through `upcoming`, this name would keep the opening frames in memory to the end
             yield from run(frames, effort, context)
 
 
 def _compile_drivers() -> None:
-    """Compile on the first run ever, while the first frames wait for the kernels that analyse them."""
+    """Compile the filter's kernels in the background, on the first run ever, while the motion kernels compile."""
     blank = np.zeros((1, 1), np.uint8)
     frame = AnalysedFrame((blank,), motion=MotionField.still(1, 1), noise=NoiseProfile.white([1]), brightness=blank)
     with contextlib.suppress(Exception):  # the job meets the same failure when it needs the kernel, and names it
@@ -61,7 +62,7 @@ def _filter(frames: Iterator[AnalysedFrame], effort: Effort, context: Context) -
 
 
 def filter_frames(frames: Iterator[AnalysedFrame], effort: Effort, context: Context) -> Iterator[AnalysedFrame]:
-    """For an encoder, the frames have their tunings already."""
+    """Filter frames one way or both ways, as `effort` says. With a tuning target, they must have their `tuning`."""
     for frame, done in (filter_both_ways if effort.window else filter_one_way)(frames, effort, context):
         planes, left = zip(*done, strict=True)
         planes = tuple(
@@ -72,7 +73,10 @@ def filter_frames(frames: Iterator[AnalysedFrame], effort: Effort, context: Cont
 
 
 def _is_flat(plane: Array) -> bool:
-    """Return whether it is flat, as black-and-white video's chroma is, which rounding could tint."""
+    """Return whether all samples are equal, as in grey video's chroma.
+
+    Filtering such a plane could tint it by rounding.
+    """
     return bool(plane[0, 0] == plane[-1, -1] == plane.flat[plane.size // 3] and plane.min() == plane.max())
 
 

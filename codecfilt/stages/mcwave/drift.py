@@ -1,6 +1,7 @@
-"""Keeps the recursion from lagging behind a slow change of the whole picture's level.
+"""Keeps the recursive filter from lagging behind a slow change of the whole picture's brightness.
 
-No cell can tell a quarter of a level from its noise, and such steps add up. All cells together can.
+In one cell, a step of a quarter of a level is lost in the noise, and such steps add up to a visible lag. The mean over
+many blocks shows them.
 """
 
 import numpy as np
@@ -12,11 +13,13 @@ from codecfilt.dsp.samples import Samples
 from codecfilt.kernels.jit import kernel, step
 from codecfilt.kernels.simd import floats16, load16, to_float, total
 
-MOST_BLOCKS = 12  # no more are compared each way: their mean is good to a hundredth of the noise
-_FEWEST_BLOCKS = 16  # with fewer, one object could sway them
-_ROUNDS = 3  # the reweighted mean has settled by then
+# At most this many blocks are sampled each way. Their mean is then accurate to a hundredth of the noise's sigma.
+MOST_BLOCKS = 12
+_FEWEST_BLOCKS = 16  # With fewer blocks than this no drift is estimated, since one object could sway their mean.
+_ROUNDS = 3  # rounds of reweighting, after which the robust mean has settled
 _SIGNIFICANT = 2.5  # a drift under this many standard errors is chance, and following it would cost bits
-_MOST_DRIFT = 0.75 * LEVEL  # a greater one shows in each cell by itself, or is no drift
+# The largest drift that is corrected, in canvas units. A larger change is seen by each cell's own test.
+_MOST_DRIFT = 0.75 * LEVEL
 
 
 @step
@@ -33,7 +36,10 @@ def _block_sums(source: Samples, theirs: Array, y: int, x: int, v: int, u: int) 
 
 @kernel
 def drift(source: Samples, theirs: Array, vectors: Array, gain: float, offset: float, misses: Array) -> float:
-    """Return by how much the plane lies above `gain * theirs + offset`, on a canvas's scale. `misses` is scratch."""
+    """Return the mean amount, in canvas units, by which `source` lies above its prediction `gain * theirs + offset`.
+
+    `theirs` is the canvas of the reference frame's estimate, and `misses` is scratch space.
+    """
     rows, columns, count = source.height // BLOCK, source.width // BLOCK, 0
     for row in range(0, rows, rows // (MOST_BLOCKS + 1) + 1):
         for column in range(0, columns, columns // (MOST_BLOCKS + 1) + 1):

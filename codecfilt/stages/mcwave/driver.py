@@ -1,7 +1,8 @@
 """The compiled drivers of mcwave. Each takes a strip of one plane through all its steps, a few rows at a time.
 
-What lies between the steps is kept in rings, so that only the frame and the estimates travel to and from memory.
-A strip works out its own halo: threads meet only between calls.
+Intermediate results are kept in ring buffers that fit the cache, so that only the frame and the estimates travel to and
+from memory. Each strip computes the rows beyond its own borders (its halo) itself, so threads synchronise only between
+calls. "Ours" is the frame being filtered, and "theirs" the reference frame.
 """
 
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from codecfilt.core.arrays import Array
 from codecfilt.core.motion_field import BLOCK, SUBPEL
 from codecfilt.dsp import canvas, haar, samples
 from codecfilt.dsp.canvas import MARGIN
-from codecfilt.dsp.haar import CELL, HALO, WHOLE, Bands, Subtraction
+from codecfilt.dsp.haar import CELL, HALO, Q14_ONE, Bands, Subtraction
 from codecfilt.dsp.samples import Samples
 from codecfilt.kernels.jit import kernel, step
 from codecfilt.kernels.simd import WIDE, Vec, load_wide, mul_round, prefetch, ring_row, store, wide_shorts
@@ -19,7 +20,8 @@ from codecfilt.stages.mcwave import shares, wiener
 from codecfilt.stages.mcwave.local_noise import LocalNoise
 from codecfilt.stages.mcwave.shares import Criteria, Link, Variances
 
-# Rows. Fetched in the prediction's own bursts, they would stall it. This is just beyond what those ask for.
+# How many rows ahead the reference frame is prefetched. This is just beyond the rows that the prediction reads next;
+# fetching those while it runs would stall it.
 _FETCHED_AHEAD = 2 * BLOCK + 3 * CELL
 
 
@@ -32,15 +34,15 @@ class Strip(NamedTuple):
     cells: shares.Scratch
     blocks: wiener.Scratch
     tiles: Array
-    #: Two rows of tiles.
+    # The motion-compensated prediction, for two rows of overlapping tiles.
     predicted: Array
-    #: Rings, of the frame as it came and of that less the prediction.
+    # Ring buffers of rows: `loaded` has the unfiltered frame, and `residual` has our estimate minus the prediction.
     loaded: Array
     residual: Array
 
 
 class Canvases(NamedTuple):
-    #: This frame's estimate, or empty for the frame as it came; that of the other frame; and the result.
+    # This frame's estimate. It is empty if the unfiltered frame stands in for it.
     ours: Array
     theirs: Array
     result: Array
@@ -75,7 +77,10 @@ def _compare_row(y: int, source: Samples, pictures: Canvases, link: Link, strip:
 
 @step
 def _complete_row(y: int, compared: int, source: Samples, pictures: Canvases, link: Link, strip: Strip) -> int:
-    """See to row y of the residual, which may lie in the margin. Takes and returns the last row `compared`."""
+    """Compute row y of the residual, which may be a mirrored row in the margin.
+
+    `compared` is the last picture row that has been computed so far. Its new value is returned.
+    """
     shown, first = MARGIN + canvas.reflect(y - MARGIN, source.height), max(MARGIN + strip.top - HALO, MARGIN)
     for row in range(max(compared + 1, first), shown + 1):
         tiles = compensate.tile_row(row)
@@ -89,23 +94,23 @@ def _complete_row(y: int, compared: int, source: Samples, pictures: Canvases, li
 
 @step
 def _soon_read(y: int, vectors: Array) -> int:
-    """Return the row of the other frame that is needed a little after row y, by the motion in the middle."""
+    """Return the reference frame's row that will be read soon after row y, going by the middle block's vector."""
     row = min(compensate.tile_row(max(y, MARGIN)), len(vectors) - 1)
     return max(y + _FETCHED_AHEAD + int(vectors[row, vectors.shape[1] // 2, 0]) // SUBPEL, 0)
 
 
 @kernel
 def begin(source: Samples, estimate: Array, variances: Array) -> None:
-    """With no other frame to go by, the estimate is the frame itself, with all its noise."""
+    """Start the recursion: with no reference frame, the estimate is the frame itself, with all its noise."""
     samples.fill_canvas(source, estimate)
-    variances[:] = WHOLE
+    variances[:] = Q14_ONE
 
 
 @kernel
 def merge(
     source: Samples, pictures: Canvases, weighing: Weighing, link: Link, variances: Variances, strip: Strip
 ) -> None:
-    """Move our estimate toward theirs, as far as each band of each cell agrees."""
+    """Merge our estimate with the motion-compensated reference, in each band of each cell as far as the two agree."""
     (first, end), levels, height = haar.cells_of(strip.top, strip.bottom), weighing.levels, source.height
     into = Subtraction(pictures.ours if pictures.ours.size else strip.loaded, pictures.result, first)
     in_halo = Variances(variances.prior, variances.own, variances.posterior[:0])
@@ -149,7 +154,7 @@ def _write_rows(rows: Array, top: int, bottom: int, source: Samples, target: Sam
 def shrink(
     source: Samples, target: Samples, pictures: Canvases, weighing: Weighing, variances: Array, strip: Strip
 ) -> None:
-    """Take the noise that is left out of our estimate, into `target`; or into the `result` canvas, if there is one."""
+    """Filter our estimate spatially. Write into the `result` canvas if there is one, and otherwise into `target`."""
     (first, end), levels, ours = haar.cells_of(strip.top, strip.bottom), weighing.levels, pictures.ours
     if not levels:
         _write_rows(ours, strip.top, strip.bottom, source, target)
@@ -172,7 +177,7 @@ def shrink(
 def second_pass(
     source: Samples, target: Samples, pictures: Canvases, left: wiener.NoiseLeft, restored: float, strip: Strip
 ) -> None:
-    """Filter our estimate into `target`, with the `result` of `shrink` as the pilot."""
+    """Wiener-filter our estimate into `target`. The `result` of `shrink` is the pilot, which estimates the signal."""
     blocks, row = strip.blocks, strip.loaded[0]
     blocks.rows[:], blocks.row_weights[:] = 0, 0
     for y in range(MARGIN + strip.top - CELL, MARGIN + strip.bottom, CELL):

@@ -1,7 +1,7 @@
-"""Filtering for the encoder that follows.
+"""Tunes the filter for the encoder that follows.
 
-An encoder spends bits on changes from frame to frame that are then lost in its quantisation error. So the temporal
-filter assumes that much noise. The spatial filter still goes by the real noise alone.
+An encoder spends bits on changes from frame to frame that are smaller than its own quantisation error. So the temporal
+filter treats that error as further noise. The spatial filter still goes by the real noise alone.
 training/encoder_tuning.py fits the numbers here, on real encodes.
 """
 
@@ -20,37 +20,42 @@ from codecfilt.stages.mcwave.tuning import Rule, Shrink
 
 @dataclass(frozen=True)
 class Fit:
-    #: The variance that is assumed at the finest level and strength 1, against the squared error: luma, chroma.
+    # Noise variance that the temporal filter assumes at the finest level and strength 1, as a share of the encoder's
+    # predicted squared error: for luma, and for chroma.
     luma: float = 0.8
     chroma: float = 0.5
-    #: The variance that is assumed at the second level, against that at the finest.
+    # Variance assumed at the second wavelet level, relative to the finest level.
     medium: float = 0.8
-    #: And below it. More would flatten the slow changes of water and light, which a nearly transparent encode keeps.
+    # Variance assumed in the low-pass band, relative to the finest level. More would flatten the slow changes of water
+    # and light, which a nearly transparent encode keeps.
     low_pass: float = 0.6
-    #: Nothing is assumed beyond this many times the variance that is usual at the CRF. More would still save a
-    #: little, but takes real detail from water and grass.
+    # Cap on the assumed variance, as a share of the squared error that is usual at this CRF. A higher cap would still
+    # save a little, but takes real detail from water and grass.
     most: float = 0.8
-    #: Faint noise is counted this many times, since the encoder would pay for what the filter left of it.
+    # Factor on the real noise's variance in the temporal filter, since the encoder would pay for any that is left.
     noise: float = 1.3
-    #: And what is left of it this many times, by the spatial filter.
+    # Factor on the real noise's variance in the spatial filter.
     noise_left: float = 1.5
-    #: A factor on that filter's slope, which spares the detail that stands out of the noise.
+    # Factor on `Shrink.slope`. Above 1, it spares the detail that stands out of the noise.
     spatial_slope: float = 1.6
-    #: Factors on the rules. A change costs bits whether it is noise or not, so they give way more gradually.
+    # Factors on the fields of `Rule` with the same names. A change costs bits whether it is noise or not, so the
+    # averaging weakens more gradually as the residual grows.
     slope: float = 0.07
     joint_slope: float = 0.06
     drift: float = 0.45
     window: float = 2.0
-    #: Further factors on the slopes and the threshold, where the forward and the backward estimate are joined.
+    # Further factors on both slopes, and on the threshold, where the forward and the backward estimate are fused.
     fusion: float = 0.8
     fusion_threshold: float = 1.4
-    #: Another on the slopes, where there is only the forward estimate, which would lag with nothing to balance it.
+    # A further factor on both slopes for one-way filtering, whose estimate would lag behind the picture without it.
     one_way: float = 3.0
-    #: As in `Rule`. It keeps moving edges out of their neighbours, which gentle slopes would not. The low-pass band
-    #: gives way sooner, since an encoder keeps even a faint flash.
+    # `Rule.curve` for the detail bands and for the low-pass band. It keeps moving edges out of neighbouring frames,
+    # which the gentle slopes alone would not. The low-pass band's is steeper, since an encoder keeps even a faint
+    # flash.
     curve: float = 0.3
     low_pass_curve: float = 5.0
-    #: Where the noise's variance is this many times the usual one, half of all that applies.
+    # All these factors fade out as real noise grows. They are at half their weight where the noise's variance is this
+    # many times the squared error that is usual at the CRF.
     half_at: float = 3.0
     #: Averaging along imperfect motion costs luma's detail a little contrast, and so does the encoder. This share
     #: of it is added back.
@@ -58,26 +63,30 @@ class Fit:
 
 
 FIT = Fit()
-# Chroma's usual sigma against luma's.
+# Chroma's usual quantisation error, as a share of luma's.
 _CHROMA_SIGMA = 0.43
-_HALF_RESTORED_AT = 0.8  # at this quantisation error, the encoder takes half as much contrast
-# A picture without noise is averaged little, and loses little contrast. Restoring more than this share only adds error.
+_HALF_RESTORED_AT = 0.8  # The RMS quantisation error, in 8-bit levels, at which half of `Fit.restored` is added back.
+# The share of `Fit.restored` that is added back in a picture without noise, which is averaged little and so loses
+# little contrast.
 _RESTORED_IF_CLEAN = 0.4
-# Noise counts as visible from the first of these sigmas on, and in full from the second.
+# Noise starts to count as visible at the first of these sigmas, in 8-bit levels, and counts in full from the second.
 _VISIBLE = (0.85, 1.2)
-_VISIBLE_IN_PART = (1.2, 1.7)  # noise in a part of a plane becomes visible over this range of sigmas
-# The map has the filter assume several times as much as it measures of faint noise, which does not make that visible.
+_VISIBLE_IN_PART = (1.2, 1.7)  # The same ramp of sigmas for noise that covers only a part of the plane.
+# For visibility, a tile's sigma is at most this many times what was measured there. The noise map overstates faint
+# noise on purpose, which does not make it visible.
 _MOST_MARGIN = 1.25
-# It must also cover this range of the plane's share, since the map has stray tiles wherever there is motion.
+# Noise in a part of the plane starts to count when it covers the first of these shares of the tiles, and counts in full
+# from the second. The map has a few stray tiles wherever there is motion.
 _VISIBLE_AREA = (0.08, 0.2)
-# In a picture that moves fast, bad matches read as noise all over it. It then needs this many times the sigma to count.
+# In a picture that moves fast, bad matches are measured as noise. Its sigmas are divided by this before they are
+# judged.
 _SIGMA_WHEN_FAST = 4.0
-# From this strength on, faint noise is removed in full.
+# Noise that is too faint to be visible is removed in full where the forecast's strength is at least this.
 _FULL_STRENGTH = 0.5
 # Under the first of these sigmas of luma, what the map finds is an earlier encoder's error and slow changes of light.
 # Removing those costs quality and saves no bits. From the second on, it is all taken for noise.
 _REAL_NOISE = (0.3, 0.55)
-# This is a floor on the noise variance that is given to the temporal filter. Dividing by less could overflow.
+# The least noise variance that the temporal filter is given, in squared 8-bit levels. Dividing by less could overflow.
 _NEXT_TO_NONE = 1e-3
 _CURVE, RESTORED = Rule._fields.index("curve"), Shrink._fields.index("restored")
 _LEVEL_OF_BAND = np.minimum(np.arange(BANDS) // 3, 2)
@@ -90,7 +99,7 @@ class PredictedError(NamedTuple):
     errors: Array
     #: The factor on the quantisation error that is assumed as noise. It is 0 where filtering does not pay.
     strength: Array
-    #: The share of the picture that moves fast.
+    # How fast the picture moves, from 0 (slowly) to 1; see `forecast.FAST`.
     fast: float = 0.0
 
 
@@ -100,7 +109,7 @@ def ramp(values: Array | float, ends: tuple[float, float]) -> Array:
 
 
 def mapped(frame: AnalysedFrame, index: int) -> PlaneNoise:
-    """Return a plane's noise with a map. Where it has none, its brightness curve makes one."""
+    """Return a plane's noise with a map. If it has none, one is made from its curve of noise against brightness."""
     noise = frame.noise.planes[index]
     if noise.map is not None:
         return noise
@@ -110,13 +119,16 @@ def mapped(frame: AnalysedFrame, index: int) -> PlaneNoise:
 
 
 def band_variances(noise: PlaneNoise) -> Array:
-    """Return (BANDS, rows, columns)."""
+    """Return the noise variance in each band of each tile, as (BANDS, rows, columns)."""
     assert noise.map is not None
     return noise.bands[:, None, None] * noise.map.factors
 
 
 def visibility(noise: PlaneNoise, fast: float) -> Array:
-    """Return for each tile, from 0 to 1, how far its noise must go whether that pays or not."""
+    """Return for each tile how visible its noise is, from 0 to 1.
+
+    Visible noise is removed whether it saves bits or not.
+    """
     sigmas = np.sqrt(np.einsum("b,byx->yx", BAND_SHARES, band_variances(noise)))
     if noise.measured is not None:
         sigmas = np.minimum(sigmas, _MOST_MARGIN * np.sqrt(noise.measured))
@@ -151,13 +163,19 @@ def plane_tunings(
 
 
 def _plane_tuning(noise: PlaneNoise, quantised_away: Array, usual: float, paying: Array, removed: Array) -> PlaneTuning:
-    """`removed` is the share of each tile's noise that is to go."""
+    """Return the noise that one plane's temporal and spatial filters assume.
+
+    For each tile, `quantised_away` is the variance that the encoder would erase, `paying` says from 0 to 1 whether
+    filtering saves bits, and `removed` is the share of the real noise that is to go. `usual` is the squared error that
+    is usual at the CRF.
+    """
     assert noise.map is not None
     real = band_variances(noise) * removed
     half_at = FIT.half_at * usual
     weight = float(paying.mean() * half_at / (half_at + BAND_SHARES @ real.mean(axis=(1, 2)) + _NEXT_TO_NONE))
     by_band = np.array([1, FIT.medium, FIT.low_pass])[_LEVEL_OF_BAND, None, None] * quantised_away
-    correlation = noise.map.correlation * np.float32(1 - weight)  # quantisation error goes, correlated or not
+    # changes within the quantisation error are averaged whether they persist or not
+    correlation = noise.map.correlation * np.float32(1 - weight)
     in_time, in_space = (
         _as_noise(variances, noise, correlation)
         for variances in (np.maximum(real * FIT.noise**weight, by_band), real * FIT.noise_left**weight)
@@ -172,7 +190,10 @@ def _as_noise(variances: Array, like: PlaneNoise, correlation: Array) -> PlaneNo
 
 
 def fidelity(weight: float) -> float:
-    """Return how far faint colours and slow drifts are followed. Within the encoder's error, that only costs bits."""
+    """Return how closely faint colour changes and slow drifts are followed, from 0 to 1, at this weight of tuning.
+
+    Following changes that lie within the encoder's error only costs bits.
+    """
     return (1 - weight) ** 3
 
 
@@ -188,7 +209,10 @@ def softened(rules: Array, weight: float, fusing: bool, two_way: bool) -> Array:
 
 
 def sparing(rules: Array, weight: float, error: float, sigma: float) -> Array:
-    """Return luma's table of `Shrink`s, moved likewise. With next to no quantisation error, no contrast is restored."""
+    """Return luma's table of `Shrink` rules, moved by `weight` toward those that suit an encoder.
+
+    `error` is the RMS quantisation error and `sigma` the noise's, both in 8-bit levels.
+    """
     moved = rules * np.array(Shrink(1, 1, FIT.spatial_slope, 1, 1), np.float32) ** weight
     averaged = np.interp(sigma, _REAL_NOISE, (_RESTORED_IF_CLEAN, 1))
     moved[:, RESTORED] = FIT.restored * weight * averaged * error**2 / (error**2 + _HALF_RESTORED_AT**2)

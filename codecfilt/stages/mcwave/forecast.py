@@ -17,30 +17,37 @@ from codecfilt.core.target import Target
 from codecfilt.noise import features
 from codecfilt.stages.mcwave.for_encoder import PredictedError, band_variances, ramp
 
-#: The layers of a forecast. `COST` is that of a plain encode, and only its ratios mean anything. `FAST` runs from 0 to
-#: 1, and is measured.
+# The layers of a forecast. `COST` is a plain encode's rate-distortion cost, in an arbitrary unit. `FAST` is measured
+# and not predicted: it rises from 0 to 1 with the picture's speed.
 LUMA_ERROR, CHROMA_ERROR, COST, HELP, HARM, FAST = range(6)
-#: The greatest strength that the examples tried.
+# The greatest strength in the training examples. The network knows nothing of greater ones.
 MOST_STRENGTH = 2.5
 # A scene is left alone unless it is forecast to save the first of these shares, and is filtered in full from the
 # second on. On filmed scenes that save little, the forecast errs low.
 WORTH_WHILE = (0.002, 0.008)
-# Heavily compressed and drawn video have such sigmas, and any change may tip the encoder either way.
+# Noise sigmas, in 8-bit levels, of heavily compressed and of drawn video, where any change may tip the encoder either
+# way.
 _MARGIN_SIGMAS = (0.05, 0.15, 0.3, 0.5)
-_MARGINS = (0.04, 0.016, 0.016, 0)  # so at each of them, the forecast must promise this much more
+# The further saving that the forecast must promise at each of `_MARGIN_SIGMAS`, as a share of the cost.
+_MARGINS = (0.04, 0.016, 0.016, 0)
 # An encode that is near its source shows any change, even new rounding. The network forecasts the usual example, but
 # under a squared error of 1, one in ten grows by 6 to 20%. So the forecast must promise this much more at that error,
 # and more in proportion below it.
 _TRANSPARENCY_MARGIN = 0.015
-# One patch says little of its tile, so forecasts are averaged with their neighbours, each way.
+# Taps with which forecasts are smoothed across tiles. Each is made from one small patch, which says little of its tile.
 _NEIGHBOURS = np.array([1, 2, 1]) / 4
-# From these sigmas on, noise can be seen and the examples run out. Such footage gains from the full strength.
+# Over this range of sigmas, in 8-bit levels, the strength rises to its greatest whatever the forecast says. Such noise
+# is visible, and the training examples have little of it.
 NOISY = (1.4, 2.0)
-# The network learned from whole pictures, and is surer of those than of any tile in them.
+# How far a tile's strength follows its own forecast rather than the whole picture's. The network learned from whole
+# pictures.
 _OWN_SAY = 0.5
-_FAST = (4, 14)  # the examples seldom reach this range of pixels a frame, where blur lowers the gain
-_DOUBT_WHEN_FAST = 0.7  # at its end, this share of the help is doubted
-_NOISE_RATIOS = (-5.0, 1.0)  # logarithms. The user may have given any noise at all
+# The range of speeds, in pixels a frame, over which `FAST` rises from 0 to 1. The training examples are mostly slower.
+_FAST = (4, 14)
+# The share of the predicted `HELP` that is dropped at full speed, where motion blur lowers the gain.
+_DOUBT_WHEN_FAST = 0.7
+# Limits on the natural logarithm of noise over change, as an input. A user's --sigma may be anything.
+_NOISE_RATIOS = (-5.0, 1.0)
 USUAL_ERROR = "usual error"
 
 
@@ -83,7 +90,10 @@ def _by_level(bands: Array) -> Array:
 
 
 def forecast(measured: Array, noise: PlaneNoise, target: Target) -> Array:
-    """Return (layers, rows, columns). einsum keeps BLAS out, whose sums may depend on its threads."""
+    """Return the forecast as (layers, rows, columns).
+
+    It uses einsum and not matmul, since BLAS may sum in an order that depends on its threads.
+    """
     weights = shipped_weights()
     inputs = np.clip(
         inputs_of(measured, noise, target, weights["inputs"].tolist()), weights["lowest"], weights["highest"]
@@ -108,9 +118,9 @@ def smoothed(layers: Array) -> Array:
 
 
 def predicted_error(layers: Array, sigma: float) -> PredictedError:
-    """Each tile leans toward the strength at which it costs least, as far as the whole picture gains enough by that.
+    """Choose each tile's strength from the forecast's `layers`. `sigma` is that of luma's noise.
 
-    `sigma` is that of luma's noise.
+    A tile gets about the strength at which its cost is least, but only if the whole picture gains enough.
     """
     own, common = (
         np.clip(each[HELP] / (2 * each[HARM]), 0, MOST_STRENGTH**0.5) for each in (layers, layers.sum(axis=(1, 2)))

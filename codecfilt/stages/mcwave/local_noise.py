@@ -13,14 +13,15 @@ from codecfilt.kernels.jit import kernel, step
 from codecfilt.kernels.simd import load8, store
 
 CELL_MARGIN = MARGIN // CELL
-# Down the picture a map changes in steps of half a tile, too fine to show. A row for each cell would leave the cache.
+# Rows of the spread-out map for each row of tiles. Steps of half a tile are too fine to show, and a row for each row of
+# cells would not fit the cache.
 _ROWS_PER_TILE = 2
 _LEAST_VARIANCE = 1e-9  # keeps the weights of a plane without noise finite
 
 
 class LocalNoise(NamedTuple):
-    #: (layers, rows, cells across a canvas): the plane's mean variance over the one here. There is a layer for each
-    #: detail band and a last one for the low-pass band; or just one, for all of them.
+    # (layers, rows, cells across a canvas): the plane's mean noise variance divided by the local one. There is a layer
+    # for each detail band and a last one for the low-pass band, or a single layer for all bands.
     scales: Array
     #: The row of `scales` for each row of cells.
     rows: Array
@@ -42,7 +43,10 @@ class _Interpolation(NamedTuple):
 
 
 class Spreader:
-    """Keeps `noise` for one plane, which is filtered at `levels` in time and `spatial_levels` in space."""
+    """Spreads one plane's noise over its cells, into `noise`.
+
+    The plane is filtered with `levels` wavelet levels in time, and `spatial_levels` in space.
+    """
 
     def __init__(self, size: tuple[int, ...], subsampling: tuple[int, int], levels: int, spatial_levels: int) -> None:
         self._size, self._subsampling = size, subsampling
@@ -56,7 +60,7 @@ class Spreader:
         self._lay_out(None)
 
     def spread(self, noise: PlaneNoise, brightness: Array) -> None:
-        """Spread the noise by the map, or else by the curve over `brightness`."""
+        """Update `self.noise` from the noise's map, or if it has none, from its curve at each cell's `brightness`."""
         if noise is self._spread and (not self._by_brightness or brightness is self._brightness):
             return
         is_new, self._spread, self._brightness = noise is not self._spread, noise, brightness
@@ -77,7 +81,7 @@ class Spreader:
         _enlarge(layers, self._down, self._across, True, self._lines, self.noise.scales)
 
     def correlation(self, noise: PlaneNoise) -> Array:
-        """Return the correlation of `noise`, which may be another frame's, laid out as a layer of the scales."""
+        """Return each cell's temporal correlation of `noise`, in the shape of one layer of `LocalNoise.scales`."""
         if noise.map is self._correlation_of:
             return self._correlation[0]
         self._correlation_of = noise.map
@@ -132,7 +136,7 @@ def _enlarge(
 
 @kernel
 def map_brightness(brightness: Array, down: int, across: int, cell_rows: int, table: Array, out: Array) -> None:
-    """Look the luma under each cell of a plane up in `table`."""
+    """Set each cell of `out` to the entry of `table` for the luma there. `down` and `across` are the chroma shifts."""
     columns = min(-(-brightness.shape[1] >> across), out.shape[1] - 2 * CELL_MARGIN)
     for y in range(cell_rows):
         source, target = brightness[min(y << down, brightness.shape[0] - 1)], out[CELL_MARGIN + y]

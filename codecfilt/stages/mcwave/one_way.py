@@ -1,6 +1,6 @@
-"""One-way filtering.
+"""One-way filtering: each frame is merged with the estimate of the frame before it.
 
-Only the opening, and a little after each cut, is filtered from both sides.
+The opening frames, and a few after each cut, have too short a past. They also use the frames after them.
 """
 
 from collections import deque
@@ -17,7 +17,7 @@ from codecfilt.stages.mcwave.tuning import Effort
 
 
 def filter_one_way(frames: Iterator[AnalysedFrame], effort: Effort, context: Context) -> Iterator[Progress]:
-    """Planes do not depend on each other. Chroma shares a thread with the steps before it, and luma has the next."""
+    """Filter chroma on the thread of the analysis, and luma on the next thread. The planes are independent."""
     chroma = _filter_planes(((frame, []) for frame in frames), slice(1, None), effort, context)
     return _filter_planes(context.ahead(chroma), slice(1), effort, context)
 

@@ -11,7 +11,7 @@ from codecfilt.core.motion_field import Exposure, MotionField
 from codecfilt.core.noise_profile import BANDS, PlaneNoise
 from codecfilt.dsp import canvas
 from codecfilt.dsp.canvas import MARGIN
-from codecfilt.dsp.haar import CELL, WHOLE
+from codecfilt.dsp.haar import CELL, Q14_ONE
 from codecfilt.dsp.samples import Samples, samples_of
 from codecfilt.motion import refine, resample
 from codecfilt.stages.base import Context
@@ -25,7 +25,8 @@ from codecfilt.stages.mcwave.strips import Strips
 from codecfilt.stages.mcwave.weighing import LEAST_VARIANCE, Weigher, mean_restored
 
 _NO_VARIANCES, _NO_CANVAS = np.empty((0, 0, 0), np.int16), np.empty((0, 0), np.int16)
-# Offsets in sixteenths of a pixel that take turns in rounding a vector to whole cells.
+# Offsets, in sixteenths of a pixel, that are added by turns before a vector is rounded to whole cells. So motion of
+# under a cell for each frame still moves the map of variances.
 _DITHER = (8, 40, 24, 56)
 
 
@@ -42,14 +43,14 @@ _AS_IT_CAME = Estimate(_NO_CANVAS, _NO_VARIANCES)
 
 @dataclass
 class Neighbour:
-    """Holds the estimate of the frame before or after, and the motion that leads there."""
+    """Holds the estimate of a reference frame, before or after this one, and the motion from this frame to it."""
 
     estimate: Estimate
     motion: MotionField
-    #: The later frame's noise, whose map has its temporal correlation with the earlier one's.
+    # The noise of the later of the two frames. Its map says how far their noise is correlated.
     noise: PlaneNoise
     exposure: Exposure
-    #: The vectors for this plane, kept from their first use.
+    # The motion vectors scaled to this plane, cached at their first use.
     vectors: Array | None = None
 
 
@@ -63,7 +64,7 @@ class PlaneFilter:
         self._weigher = Weigher(frame, index, effort, error)
         self._pilot = canvas.new_canvas(*self._size) if work.second_pass else _NO_CANVAS
         self._spare: list[Estimate] = []
-        # One-way filtering needs few buffers once it has opened; the rest make room for the frames in flight.
+        # The most estimates that are kept for reuse. One-way filtering needs few once its opening is done.
         self._most_spare = effort.window + 2 * effort.overlap if effort.window else 4
         self._turn = 0
         self._misses = np.empty((MOST_BLOCKS + 1) ** 2)
@@ -73,7 +74,7 @@ class PlaneFilter:
         return self._weigher.assumed_noise(frame)
 
     def exposure_of(self, frame: AnalysedFrame) -> Exposure:
-        """Return the exposure against the frame before. It is followed only for an encoder."""
+        """Return the change of exposure since the frame before. It is estimated only when tuning for an encoder."""
         return frame.tuning.exposures[self._index] if self._context.target and frame.tuning else Exposure()
 
     def advance(self, frame: AnalysedFrame, other: Neighbour | None) -> Estimate:
@@ -85,7 +86,9 @@ class PlaneFilter:
         return estimate
 
     def fuse(self, frame: AnalysedFrame, estimate: Estimate, other: Neighbour) -> Estimate:
-        """Return `estimate`, improved by a neighbouring frame's estimate that was made from different frames."""
+        """Return `estimate` merged with a neighbour's estimate from the other direction in time, whose noise is
+        independent.
+        """
         return self._merged(frame, estimate, other)
 
     def finish(self, frame: AnalysedFrame, estimate: Estimate) -> tuple[Array, PlaneNoise]:
@@ -100,11 +103,11 @@ class PlaneFilter:
             self._strips.run(driver.second_pass, source, target, pictures, left, mean_restored(weighing))
         if self._context.followed:
             kept = np.concatenate([self._variance_kept(estimate, strip) for strip in self._strips.all], axis=1)
-            noise = noise.times(kept.mean(axis=1) / WHOLE)
+            noise = noise.times(kept.mean(axis=1) / Q14_ONE)
         return plane, noise
 
     def unchanged(self, frame: AnalysedFrame) -> tuple[Array, PlaneNoise]:
-        """Return a frame that is left alone, in place of `finish`."""
+        """Return the plane unfiltered, with its noise, in the form that `finish` returns."""
         return at_depth(frame.planes[self._index], frame.depth, self._context.depth), frame.noise.planes[self._index]
 
     def leaves_alone(self, frame: AnalysedFrame) -> bool:
@@ -127,7 +130,7 @@ class PlaneFilter:
         weighing = self._weigher.in_time(frame, fusing=ours is not _AS_IT_CAME)
         if other.vectors is None:
             other.vectors = resample.for_plane(other.motion, self._subsampling)
-            if self._work.polish:  # the shared field was found on noisy frames; the other estimate is cleaner
+            if self._work.polish:  # the vectors were found on noisy frames, and the reference's estimate is cleaner
                 other.vectors = self._polished(source, other.estimate, other.vectors)
         self._turn += 1
         dither = _DITHER[self._turn % len(_DITHER)]
@@ -151,12 +154,12 @@ class PlaneFilter:
         return refine.polished(quadratics, vectors)
 
     def _variance_kept(self, estimate: Estimate, strip: Strip) -> Array:
-        """Return the mean for each band of a profile and each of a strip's rows of cells."""
+        """Return the share of the noise variance that is left, for each band and each row of cells in the strip."""
         bands, rows = np.arange(BANDS), slice((MARGIN + strip.top) // CELL, -(-(MARGIN + strip.bottom) // CELL))
         columns = slice(CELL_MARGIN, CELL_MARGIN - (-self._size[1] // CELL), 4)
         kept = estimate.variances[np.minimum(bands, 3 * self._work.levels), rows, columns].astype(float)
         details = 3 * self._work.spatial_levels
-        kept[:details] *= (1 - strip.bands.share[:details, rows, columns] / WHOLE) ** 2
+        kept[:details] *= (1 - strip.bands.share[:details, rows, columns] / Q14_ONE) ** 2
         return kept.mean(axis=2)  # type: ignore[no-any-return]
 
     def _new_estimate(self) -> Estimate:

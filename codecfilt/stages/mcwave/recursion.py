@@ -30,7 +30,7 @@ class Recursion:
     def __init__(self, plane: PlaneFilter) -> None:
         self._plane = plane
         self._past: Estimate | None = None
-        #: What `backward_pass` gave for the coming frames, the next one last.
+        # The results of `backward_pass` for the coming frames, with the next frame's at the end.
         self._backward: list[Neighbour | None] = []
         self._lent: Neighbour | None = None
         self._result: tuple[Array, PlaneNoise] | None = None
@@ -46,7 +46,7 @@ class Recursion:
         self._backward = list(backward_pass(self._plane, frames))
 
     def use_backward(self, backward: Neighbour | None) -> None:
-        """Take what `backward_pass` gave for the next frame, in place of `look_ahead`. The caller recycles it."""
+        """Set the next frame's result of `backward_pass`, as an alternative to `look_ahead`. The caller recycles it."""
         self._lent = backward
 
     def advance(self, frame: AnalysedFrame) -> Estimate:
@@ -61,7 +61,8 @@ class Recursion:
 
     def filter(self, frame: AnalysedFrame) -> tuple[Array, PlaneNoise]:
         """Return the next frame's pixels, and the noise left in them."""
-        if self._result is None or not frame.repeated:  # a repeat is no new evidence, and must stay a repeat
+        # a repeated frame has the same noise, and its result must repeat too
+        if self._result is None or not frame.repeated:
             self._result = self._filter_distinct(frame)
         return self._result
 

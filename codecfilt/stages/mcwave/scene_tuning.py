@@ -1,4 +1,4 @@
-"""Follows the forecasts through a stream. A frame's tuning depends on a few frames of its scene alone."""
+"""Attaches a tuning to each frame, from the forecasts of the last few frames of its scene."""
 
 import itertools
 import statistics
@@ -20,14 +20,17 @@ from codecfilt.noise.tracker import is_drawn
 from codecfilt.stages.mcwave import for_encoder, forecast
 
 _INTERVAL = 3  # one frame in about this many is measured, since forecasts change slowly
-_ALWAYS_MEASURED = 8  # but all of this many first ones of a scene, where there is little else to go by
-# In its place for noisy footage, which gets the full strength whatever the forecast says.
+# All of this many frames at the start of a scene are measured, since the average has few others yet.
+_ALWAYS_MEASURED = 8
+# Frames between forecasts on noisy footage, which is filtered in full anyway.
 _INTERVAL_IF_NOISY = 8
-# Forecasts fade over this many frames, so that no strength steps and a chunk's pre-roll covers them.
+# Forecasts are averaged over this many frames, so that the strength changes smoothly. A chunk's pre-roll is as long.
 _MEMORY = 24
 _HISTORY = 3  # frames that one measurement compares
-_TIMED_FRAMES = 8  # the median of their gaps passes over a single pause
-_SAME_RATE = 1.3  # a rate within this factor of the stated one moves the quantiser by under a step
+# The frame rate is the median over this many recent timestamps, so that a single pause does not count.
+_TIMED_FRAMES = 8
+# A frame rate within this factor of the stated one is ignored: it moves the quantiser by under one step.
+_SAME_RATE = 1.3
 
 
 class _Scene:
@@ -42,7 +45,7 @@ class _Scene:
     def take(self, frame: AnalysedFrame) -> None:
         self._age += 1
         self._history = [replace(frame, upcoming=()), *self._history[: _HISTORY - 1]]
-        if not self._age:  # it has no frames before it, so those after it stand in
+        if not self._age:  # a scene's first frame has no past, so the frames after it are measured
             opening = [frame, *frame.upcoming]
             for age in range(min(_HISTORY, len(opening)) - 1, len(opening)):
                 self._known.append((age, self._measure(opening[age::-1][:_HISTORY])))
@@ -56,7 +59,7 @@ class _Scene:
 
     @property
     def latest(self) -> int:
-        """Return the age of the last frame that was measured."""
+        """Return the position in the scene of the last frame that was measured."""
         return self._known[-1][0]
 
     def mean(self) -> Array:
@@ -65,7 +68,7 @@ class _Scene:
 
 
 def _at_recent_rate(target: Target, times: Sequence[int]) -> Target:
-    """Return the target at the rate of these timestamps, where a recorder or a phone has left the stated one."""
+    """Return the target at the frame rate of these timestamps, if that is far from the stated rate, as in VFR video."""
     model = encoder_named(target.codec).rate_model
     gap = statistics.median_low([b - a for a, b in itertools.pairwise(times)] or [0])
     if gap <= 0 or not (model and model.follows_timestamps):

@@ -1,7 +1,7 @@
 """The decisions of mcwave: from each cell's band energies to the share of each band that is removed.
 
-Variances are in units of the band's noise variance, and are stored as int16 with WHOLE for one.
-Maps of variance cover a canvas, one entry per cell.
+Variances are in units of the band's noise variance, and are stored as int16 in Q14. A map of variances has one entry
+for each cell of a canvas.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ import numpy as np
 from codecfilt.core.arrays import Array
 from codecfilt.core.motion_field import BLOCK, SUBPEL
 from codecfilt.dsp.canvas import aligned_zeros
-from codecfilt.dsp.haar import CELL, WHOLE, Bands
+from codecfilt.dsp.haar import CELL, Q14_ONE, Bands
 from codecfilt.kernels.jit import kernel, step
 from codecfilt.kernels.simd import (
     Vec,
@@ -32,8 +32,8 @@ from codecfilt.stages.mcwave.tuning import Rule, Shrink
 
 _RIM = CELL_MARGIN // 2  # cells at each side of a canvas that lack a full window, and that no picture pixel needs
 
-# Cells at a time. With fewer, the CPU waits for each division. The last run may end in the rim of the next row,
-# to no effect; so every row needs the slack of `aligned_zeros` behind it.
+# Cells that are processed at a time. With fewer, the CPU waits for each division. A row's last run may spill harmlessly
+# into the rim of the next row, so arrays need the padding that `aligned_zeros` puts behind them.
 _RUN = 16
 _EVIDENCE, _FIRST_BAND = 0, 1  # rows of the scratch array
 
@@ -41,11 +41,11 @@ _EVIDENCE, _FIRST_BAND = 0, 1  # rows of the scratch array
 class Cells(NamedTuple):
     """Holds the row of cells that is judged in one call."""
 
-    #: Rings, by band. `share` is the result.
+    # Ring buffers of rows of cells, one for each band. `energy` is read, and `share` is written.
     energy: Array
     share: Array
     y: int
-    #: The nearest row of a map that lies in the picture.
+    # `y`, clamped to the rows of cells that lie in the picture.
     map_y: int
     #: Rows of cells in the whole picture.
     cell_rows: int
@@ -59,30 +59,32 @@ class Criteria(NamedTuple):
 
 
 class Variances(NamedTuple):
-    #: Of the other frame; of this one, or empty if it still has all its noise; and of the result, or empty to drop it.
+    # Maps of variance. `prior` is the reference frame's. `own` is this frame's, or empty if it is still unfiltered.
+    # `posterior` receives the result's, or is empty if that is not wanted.
     prior: Array
     own: Array
     posterior: Array
 
 
 class Link(NamedTuple):
-    """Leads from this frame to the other one."""
+    """Says how this frame is predicted from the reference frame."""
 
     vectors: Array
-    #: As `compensate.predict_tiles` takes it.
+    # Vectors within this many sixteenths of a pixel share one prediction; see `compensate.predict_tiles`.
     tolerance: int
-    #: In sixteenths of a pixel. It changes from frame to frame, so that motion of less than a cell adds up.
+    # Added to vectors before they are rounded to whole cells, in sixteenths of a pixel. It changes from frame to frame,
+    # so that motion of less than a cell adds up.
     dither: int
     #: The correlation of the two frames' noise, laid out as one layer of a LocalNoise.
     correlation: Array
-    #: Where the exposure changes: the gain less one in Q15, and the offset.
+    # The change of exposure: the gain minus 1 in Q15, and the offset in canvas units.
     weighted_prediction: tuple[int, int] = (0, 0)
 
 
 class Scratch(NamedTuple):
     rows: Array
     origins: Array
-    #: Takes the variances that are not to be kept.
+    # Receives the variances of rows in the halo, which belong to another strip.
     unwanted: Array
 
 
@@ -116,21 +118,21 @@ def _window(rows: tuple[Array, Array, Array], x: int, side: float) -> Vec:
 
 @step
 def _variance(row: Array, x: int) -> Vec:
-    """The row below is fetched meanwhile: those of a map are too short for the hardware to catch on."""
+    """Load 16 variances as floats, and prefetch the row below: rows are too short for the hardware prefetcher."""
     prefetch(row, (x + row.size,))
-    return to_float(load16(row, (x,))) * (1 / WHOLE)
+    return to_float(load16(row, (x,))) * (1 / Q14_ONE)
 
 
 @step
 def _prior_variance(first_row: Array, origins: Array, x: int) -> Vec:
     left, right = origins[np.uintp(x >> 3)], origins[np.uintp((x >> 3) + 1)]
     prefetch(first_row, (left + first_row.size,))
-    return to_float(join(load8(first_row, (left,)), load8(first_row, (right,)))) * (1 / WHOLE)
+    return to_float(join(load8(first_row, (left,)), load8(first_row, (right,)))) * (1 / Q14_ONE)
 
 
 @step
 def _fixed(fraction: Vec) -> Vec:
-    return to_int16(fraction * WHOLE)
+    return to_int16(fraction * Q14_ONE)
 
 
 @step
@@ -147,7 +149,7 @@ def cells_at(y: int, height: int, bands: Bands) -> Cells:
 
 @step
 def _trace_back(link: Link, cells: Cells, width: int, origins: Array) -> None:
-    """Find where each run of eight cells was in the other frame, counted from the start of a band's map."""
+    """Set `origins` to where each run of eight cells lay in the reference frame, as flat indices into a map."""
     y, dither, per_block, span = cells.map_y, link.dither, BLOCK // CELL, CELL * SUBPEL
     vectors = link.vectors[min((y - CELL_MARGIN) // per_block, len(link.vectors) - 1)]
     for x in range(_RIM, width - _RIM, 8):
@@ -172,7 +174,7 @@ def _weigh_evidence(cells: Cells, band: int, rule: Rule, per_noise: float, scale
 
 @step
 def _mismatch(seen: Vec, expected: Vec, evidence: Vec, rule: Rule) -> Vec:
-    """Return the variance of a wrong prediction: what the band, or all bands, show beyond the noise."""
+    """Return the variance of the prediction's error: the energy beyond the noise, in this band and in all together."""
     alone = maximum(seen - expected * rule.threshold, 0) * rule.slope
     together = maximum(evidence - expected * rule.joint_threshold, 0) * rule.joint_slope
     found = alone + together
@@ -181,7 +183,7 @@ def _mismatch(seen: Vec, expected: Vec, evidence: Vec, rule: Rule) -> Vec:
 
 @step
 def _fused(ours: Vec, theirs: Vec, common: Vec) -> tuple[Vec, Vec]:
-    """Return the weight of their estimate, and the result's variance, given both variances and the covariance."""
+    """Return the Kalman gain (the reference's weight) and the result's variance. `common` is the covariance."""
     fresh = ours - common
     weight = fresh / (fresh + (theirs - common))
     return weight, ours - weight * fresh
@@ -209,9 +211,10 @@ def _update_band(
 def temporal_shares(
     cells: Cells, criteria: Criteria, noise: LocalNoise, link: Link, variances: Variances, scratch: Scratch
 ) -> None:
-    """Do a Kalman update for each band of each cell: the share of the residual that is noise.
+    """Do a Kalman update for each band of each cell, which gives the share of the residual that is noise.
 
-    Noise that lingers is in both estimates, so that averaging them removes less of it, and the variances say so.
+    Noise that is correlated between frames is in both estimates. Averaging removes less of it, and the variances
+    account for that.
     """
     bands, noise_y, low_pass = criteria.per_noise.size, noise.rows[cells.map_y], len(noise.scales) - 1
     _trace_back(link, cells, cells.energy.shape[2], scratch.origins)
@@ -221,7 +224,7 @@ def temporal_shares(
         scale = noise.scales[low_pass if band == bands - 1 else min(band, low_pass), noise_y]
         _weigh_evidence(cells, band, _rule(criteria.rules, band), criteria.per_noise[band], scale, scratch.rows)
     for band in range(bands):
-        if variances.own.size:  # a loop without branches for each case
+        if variances.own.size:  # `fusing` is passed as a constant, so that each loop compiles without the branch
             _update_band(cells, band, _rule(criteria.rules, band), link.correlation[noise_y], variances, True, scratch)
         else:
             _update_band(cells, band, _rule(criteria.rules, band), link.correlation[noise_y], variances, False, scratch)

@@ -16,8 +16,11 @@ from codecfilt.stages.mcwave import shares, wiener
 from codecfilt.stages.mcwave.driver import Strip
 from codecfilt.stages.mcwave.tuning import Work
 
-_LEAST_ROWS = 96  # a strip works some 50 rows beyond its own, so it needs this many
-_LEAST_WORK = 700_000  # pixels times levels: a millisecond's work, which pays for the turn at the GIL
+# The fewest rows in a strip. Each also computes some 50 rows of halo, which would outweigh a smaller one.
+_LEAST_ROWS = 96
+# The least work for a thread, in pixels times wavelet levels. It takes about a millisecond, which outweighs waiting for
+# the GIL.
+_LEAST_WORK = 700_000
 
 
 def threads_worth(size: tuple[int, ...], work: Work) -> int:
@@ -28,7 +31,7 @@ def threads_worth(size: tuple[int, ...], work: Work) -> int:
 class Strips:
     def __init__(self, size: tuple[int, ...], work: Work, context: Context) -> None:
         self._size, self._work, self._keep_shares, self._workers = size, work, context.followed, context.workers
-        # One thread is busy with the steps before this plane's, unless a second pass makes those a small part.
+        # One thread is left to the analysis, unless the second pass makes this plane's work far the larger part.
         threads = context.workers.count - (not work.second_pass)
         count = max(min(threads, size[0] // _LEAST_ROWS, threads_worth(size, work)), 1)
         borders = [*(round(size[0] * index / (count * BLOCK)) * BLOCK for index in range(count)), size[0]]
@@ -41,7 +44,8 @@ class Strips:
 
     def _new(self, top: int, bottom: int) -> Strip:
         (height, width), levels = canvas.canvas_shape(*self._size), max(self._work.levels, self._work.spatial_levels)
-        ring_rows = 2 * CELL * max(levels + 1, 3)  # the halo on both sides of an edge, which one mirrors in the other
+        # enough for the halo on both sides of the picture's edge, where rows are mirrored
+        ring_rows = 2 * CELL * max(levels + 1, 3)
         return Strip(
             top,
             bottom,

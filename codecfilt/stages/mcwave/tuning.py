@@ -21,17 +21,19 @@ class Rule(NamedTuple):
     #: The weight of each neighbouring cell in the energy window. Coarse levels have fewer independent
     #: coefficients in a cell, and need a wider one.
     window: float
-    #: Energy up to this many times the expected is put down to chance.
+    # Residual energy up to this many times the expected noise energy is taken for noise.
     threshold: float
-    #: Energy above that counts this many times as prediction error: it is only the part that showed.
+    # Energy above the threshold, times this, is taken for the prediction's error. It exceeds 1 since noise hides a part
+    # of that.
     slope: float
-    #: This level's say in the joint evidence of all bands, which detects faint errors that no band shows alone.
+    # This level's weight in the joint energy of all bands, which detects faint errors that no band shows alone.
+    # `joint_threshold` and `joint_slope` act on that energy.
     weight: float
     joint_threshold: float
     joint_slope: float
-    #: Error that every prediction is assumed to add. It bounds how long the filter remembers.
+    # Process noise: the variance that every prediction is assumed to add. It bounds how long the filter remembers.
     drift: float
-    #: The error that is found grows by this share of its own square, so that a plain mismatch leaves no ghost at all.
+    # The prediction's error e is counted as e + curve * e * e, so that a large mismatch leaves no ghost at all.
     curve: float = 0.0
 
 
@@ -39,24 +41,24 @@ class Shrink(NamedTuple):
     """Says how one level of the temporal result is shrunk."""
 
     window: float
-    #: Energy up to this many times the remaining noise is all taken for noise,
+    # Energy up to this many times the remaining noise variance is all taken for noise.
     threshold: float
-    #: and energy above it counts this many times as signal.
+    # Energy above the threshold, times this, is taken for signal.
     slope: float
     #: Added to the remaining variance, for errors that the temporal filter did not notice.
     floor: float
-    #: The share of the signal that is added back.
+    # The share by which the signal is amplified, to restore lost contrast.
     restored: float = 0.0
 
 
 class LowPass(NamedTuple):
-    """Makes chroma's low-pass band give way sooner than the rules for luma would.
+    """Makes chroma's low-pass band stop averaging at a smaller residual than luma's rules would.
 
-    Motion is found in luma. So a thing that differs in colour alone is never followed, and would be averaged away.
+    Motion is found in luma. So an object that differs in colour alone is never tracked, and would be averaged away.
     """
 
     window: float
-    #: These are factors on both thresholds, and on both slopes.
+    # Factors on `Rule.threshold` and `Rule.joint_threshold`, and on `Rule.slope` and `Rule.joint_slope`.
     threshold: float
     slope: float
 
@@ -67,9 +69,10 @@ class Work:
 
     levels: int
     spatial_levels: int
-    #: Neighbouring vectors that differ by up to this many sixteenths share one prediction, instead of four blended.
+    # Neighbouring vectors that differ by up to this many sixteenths of a pixel share one prediction, instead of four
+    # blended ones.
     tolerance: int
-    #: Added to that as far as it is noise that is removed, which hides such errors and makes the vectors scatter.
+    # Added to `tolerance` for noisy footage, whose noise hides such errors and makes the vectors scatter.
     slack: int = 0
     #: Correct the vectors against the denoised frame, at the cost of a second prediction.
     polish: bool = False
@@ -95,9 +98,9 @@ class Effort:
 
 _NEVER_BLEND = 1 << 16
 
-# The second pass counts this share of the noise, which makes up for the signal that its pilot has lost.
+# The second pass assumes this share of the noise variance, which makes up for the signal that its pilot has lost.
 WIENER_NOISE = 0.5
-# The prediction that vectors are polished against only has to show which way they are off.
+# `Work.tolerance` for the prediction that vectors are polished against. It only has to show which way they are off.
 POLISH_TOLERANCE = 4
 
 EFFORTS = {
@@ -151,8 +154,8 @@ EFFORTS = {
 }
 
 
-# `normal` for an encoder, which can only look back: filtering from both sides gives it better frames to look at.
-# What it removes may be too faint to hide a prediction that is a little off, so more tiles are blended.
+# The effort `normal` when it is tuned for an encoder. Filtering from both sides gives the encoder cleaner references.
+# Faint noise does not hide a prediction that is a little off, so the tolerance is lower.
 _TWO_WAY_NORMAL = replace(
     EFFORTS["normal"],
     luma=Work(2, 2, tolerance=2, slack=2),
@@ -161,21 +164,26 @@ _TWO_WAY_NORMAL = replace(
     window=26,
     fusion=EFFORTS["best"].fusion,
 )
-# A window's frames and estimates usually fit into this, so large pictures get shorter windows.
+# Memory for a window's frames and estimates. Large pictures get shorter windows to fit into it.
 _USUAL_BYTES = 420_000_000
-_MOST_BYTES = 1_300_000_000  # they never take more than this
-_ENOUGH_HELD = 24  # within that, no fewer frames than this are held
+# The hard limit on that memory, for pictures so large that `_ENOUGH_HELD` frames exceed `_USUAL_BYTES`.
+_MOST_BYTES = 1_300_000_000
+_ENOUGH_HELD = 24  # Windows are not shortened below this many frames, overlaps included, while `_MOST_BYTES` allows.
 _LEAST_HELD = 6
-_FRAMES_FOR_EACH_ESTIMATE = 1.2  # the next window is read while half of this one is still there
+# Source frames that are held for each estimate. The next window is read while part of this one is still held.
+_FRAMES_FOR_EACH_ESTIMATE = 1.2
 
 
 def _estimate_bytes(plane: Array, work: Work) -> float:
-    """Count two bytes for each pixel of a canvas, and two for each band of each cell."""
+    """Return the bytes of one estimate: two for each pixel of its canvas, and two for each band of each cell."""
     return math.prod(canvas_shape(*plane.shape)) * (2 + 2 * (3 * work.levels + 1) / CELL**2)
 
 
 def effort_for(name: str, two_way: bool, planes: tuple[Array, ...]) -> Effort:
-    """`two_way` says that `normal` may hold frames back."""
+    """Return the named effort, with its window shortened to fit in memory.
+
+    With `two_way`, `normal` may delay frames.
+    """
     effort = _TWO_WAY_NORMAL if two_way and name == "normal" else EFFORTS[name]
     if not effort.window:
         return effort

@@ -1,4 +1,4 @@
-"""Two-way filtering. The backward half works on the next window while the forward half takes this one."""
+"""Two-way filtering. One thread runs backward through the next window of frames while another runs forward."""
 
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -15,12 +15,13 @@ from codecfilt.stages.mcwave.tuning import Effort
 
 #: For each plane of a frame: the estimate of the frame after it, made from that and later ones.
 BackwardEstimates = Sequence[Neighbour | None]
-# Holes in the heap grow slowly, and each release of them costs a window's frames their page faults again.
+# Free heap memory is given back to the system after this many windows. Fragmentation grows slowly, and each release
+# makes the next window's buffers page-fault again.
 _WINDOWS_BETWEEN_RELEASES = 16
 
 
 def filter_both_ways(frames: Iterator[AnalysedFrame], effort: Effort, context: Context) -> Iterator[Progress]:
-    """The backward half shares a thread with the steps before it, and the forward half has the next."""
+    """Run the backward passes on the thread of the analysis, and the forward pass on the next thread."""
     first = next(frames)
     forward, reverse = (
         [PlaneFilter(first, index, effort, context) for index in range(len(first.planes))] for _ in range(2)
@@ -29,7 +30,7 @@ def filter_both_ways(frames: Iterator[AnalysedFrame], effort: Effort, context: C
         Windows(chain(iter([first]), frames), reverse, effort, context.workers),
         [*map(Recursion, forward)],
     )
-    del first  # it would keep the frames that follow it in memory to the end
+    del first  # through `upcoming`, this name would keep the opening frames in memory to the end
     for frame, estimates in context.ahead(iter(windows)):
         for plane, backward in zip(planes, estimates, strict=False):
             plane.use_backward(backward)
@@ -40,17 +41,18 @@ def filter_both_ways(frames: Iterator[AnalysedFrame], effort: Effort, context: C
 
 
 class Windows:
-    """Gives each of `frames` with its estimates. A repeat has none.
+    """Yields each of `frames` with its backward estimates. A repeated frame has none.
 
-    For each frame that it gives, it takes a few steps toward the next window: first it reads that, and then it runs
-    backward through it. So a thread that does this is as busy as one that runs forward, and neither waits.
+    For each frame that it yields, it does a share of the work for the next window: first reading it, then running
+    backward through it. So this thread is as evenly busy as the one that runs forward, and neither waits.
     """
 
     def __init__(
         self, frames: Iterator[AnalysedFrame], planes: list[PlaneFilter], effort: Effort, workers: Workers
     ) -> None:
         self._frames, self._planes, self._effort, self._workers = frames, planes, effort, workers
-        #: Frames that have been read and are in no finished window, and the last pass's estimates for the first ones.
+        # Frames that have been read but are in no finished window yet. `_overlap` has the last pass's estimates for the
+        # first of them.
         self._waiting: list[AnalysedFrame] = []
         self._overlap: list[BackwardEstimates] = []
         self._next: deque[tuple[AnalysedFrame, BackwardEstimates]] = deque()
@@ -68,7 +70,7 @@ class Windows:
             deque(steps, maxlen=0)
 
     def _steps(self) -> Iterator[None]:
-        """Yield the steps that make the next window."""
+        """Make the next window, yielding after each frame's worth of work."""
         window, waiting = self._effort.window, self._waiting
         if not next(self._numbers) % _WINDOWS_BETWEEN_RELEASES:
             system.release_holes()
@@ -85,10 +87,10 @@ class Windows:
         self._waiting, self._overlap = waiting[window:], list(estimates)
 
     def _fade_in(self, estimates: Sequence[BackwardEstimates]) -> None:
-        """The last pass ran up through the first of these frames, knowing less of what follows.
+        """Cross-fade from the last window's estimates of the overlapping frames to these new ones.
 
-        Fading from its estimates to the new ones spreads the difference out, which would otherwise show as a pulse.
-        The fade is quadratic because the last of the old estimates are hardly filtered at all.
+        The old estimates had seen fewer later frames. A sudden switch would show as a pulse of noise at each window's
+        start. The fade is quadratic because the last of the old estimates are hardly filtered at all.
         """
         for position, (olds, news) in enumerate(zip(self._overlap, estimates, strict=False), 1):
             for plane, old, new in zip(self._planes, olds, news, strict=True):

@@ -28,7 +28,10 @@ class _BandRules:
         self._criteria = Criteria(rules, np.empty(0, np.float32))
 
     def against(self, noise: PlaneNoise, spread: Spreader, rules: Array) -> Weighing:
-        """`rules` are the table's own, or those moved for an encoder."""
+        """Return the weighing of these bands against `noise`.
+
+        `rules` are `self.rules`, or those tuned for an encoder.
+        """
         if noise is not self._noise or rules is not self._criteria.rules:
             variances = np.maximum(noise.bands_for(self._levels)[: len(rules)], LEAST_VARIANCE)
             window_area = (1 + 2 * rules[:, 0]) ** 2
@@ -38,7 +41,10 @@ class _BandRules:
 
 
 class Weigher:
-    """Weighs one plane's noise. What it returns holds until the next frame. `error` is the quantisation error."""
+    """Says how much noise the kernels assume in one plane. What it returns is valid until the next frame.
+
+    `error` is the encoder's RMS quantisation error in 8-bit levels, or None without tuning.
+    """
 
     def __init__(self, frame: AnalysedFrame, index: int, effort: tuning.Effort, error: float | None) -> None:
         self._index, self._error, work = index, error, effort.chroma if index else effort.luma
@@ -53,9 +59,10 @@ class Weigher:
         ]
         self._in_space = _BandRules(tuning.spatial_table(effort.spatial, work.spatial_levels), work.spatial_levels)
         self._real = Spreader(*shape, work.levels, work.spatial_levels)
-        # What the temporal steps go by: the same, or more when they filter for an encoder.
+        # The noise that the temporal steps assume. With tuning, it includes the quantisation error.
         self._assumed = self._real if error is None else Spreader(*shape, work.levels, 0)
-        # A weight lasts some frames, and is met on the way back and twice on the way forward.
+        # Tables of rules are cached by weight: one weight lasts some frames, and is used in the backward pass, the
+        # forward pass and the fusion.
         self._softened = functools.lru_cache(2 * (effort.window + effort.overlap))(self._soften)
 
     def _soften(self, weight: float, fusing: bool) -> Array:

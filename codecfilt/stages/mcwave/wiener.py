@@ -11,7 +11,7 @@ from codecfilt.core.arrays import Array
 from codecfilt.core.noise_profile import BANDS
 from codecfilt.dsp import dct
 from codecfilt.dsp.canvas import MARGIN, aligned_zeros, in_range
-from codecfilt.dsp.haar import CELL, WHOLE
+from codecfilt.dsp.haar import CELL, Q14_ONE
 from codecfilt.kernels.jit import kernel, step
 from codecfilt.kernels.simd import (
     Vec,
@@ -31,8 +31,8 @@ from codecfilt.kernels.simd import (
 from codecfilt.stages.mcwave.local_noise import LocalNoise
 
 SIDE = 8
-# Blocks are a cell apart both ways, and every second row of them is shifted by half a cell.
-# Block edges are the least reliable part of an estimate.
+# The weight of each row and column of a block, lower at its edges, where an estimate is least reliable. Blocks are a
+# cell apart both ways, and every second row of them is shifted by half a cell.
 TAPER = np.sin(np.pi * (np.arange(SIDE) + 1.5) / (SIDE + 3)).astype(np.float32)
 
 
@@ -48,11 +48,13 @@ def _haar_band(across: int, down: int) -> int:
 BAND_OF = np.array([[_haar_band(across, down) for down in range(SIDE)] for across in range(SIDE)])
 _IN_BAND = (np.arange(BANDS).reshape(-1, 1, 1) == BAND_OF).astype(np.float32)
 _BUT_MEAN = np.array([0, 1, 1, 1, 1, 1, 1, 1], np.float32)
-_KEEP_MEAN = np.array([1e8, 0, 0, 0, 0, 0, 0, 0], np.float32)  # as a pilot, it gives a block's mean a weight of one
+# Added to the pilot's DC coefficient, so that the Wiener weight of a block's mean is 1.
+_KEEP_MEAN = np.array([1e8, 0, 0, 0, 0, 0, 0, 0], np.float32)
 
 
 class NoiseLeft(NamedTuple):
-    #: Each band's noise variance on the canvas's scale, its spread over the picture, and how much of it is left.
+    # `bands` has each band's noise variance in canvas units, `local` its spread over the picture, and `variances` the
+    # share of it that the temporal filter left.
     bands: Array
     local: LocalNoise
     variances: Array
@@ -106,15 +108,15 @@ def _transform_columns(canvas: Array, y: int, coefficients: Array) -> None:
 def _fill_noise(left: NoiseLeft, cell_y: int, noise: Array) -> None:
     for band in range(BANDS):
         scale = left.local.scales[min(band, len(left.local.scales) - 1), left.local.rows[cell_y]]
-        variances, whole = left.variances[band, cell_y], left.bands[band] / WHOLE
+        variances, unit = left.variances[band, cell_y], left.bands[band] / Q14_ONE
         for x in range(0, noise.shape[1], 8):
-            store(noise, (band, x), (to_float(load8(variances, (x,))) + 1) * whole / load8(scale, (x,)))
+            store(noise, (band, x), (to_float(load8(variances, (x,))) + 1) * unit / load8(scale, (x,)))
 
 
 @step
 def _row_noise(noise: Array, cell: int, across: int, bands: tuple[int, ...]) -> Vec:
-    """Return the noise for each coefficient of frequency `across`, which lie in `bands`."""
-    summed = floats8(-0.0)  # adding to -0 costs nothing
+    """Return the noise variance of the eight coefficients with horizontal frequency `across`, which lie in `bands`."""
+    summed = floats8(-0.0)  # the compiler drops an addition to -0.0, but not one to 0.0
     for band in bands:
         summed += load8(_IN_BAND, (band, across, 0)) * noise[band, np.uintp(cell)]
     return summed
@@ -159,7 +161,7 @@ def _add_to_rows(y: int, scratch: Scratch) -> None:
 
 @step
 def take_row(y: int, scratch: Scratch, row: Array) -> None:
-    """Move a row that all its blocks have been added to out of the rings."""
+    """Write finished row y from the ring buffers into `row`, and clear its place in them."""
     sums, weights = ring_row(scratch.rows, y), ring_row(scratch.row_weights, y)
     for x in range(MARGIN, row.size - MARGIN, 16):
         store(row, (x,), to_int16(in_range(load16(sums, (x,)) / load16(weights, (x,)) + 0.5)))
@@ -171,9 +173,9 @@ def take_row(y: int, scratch: Scratch, row: Array) -> None:
 def filter_blocks(
     estimate: Array, pilot: Array, y: int, cell_y: int, left: NoiseLeft, restored: float, scratch: Scratch
 ) -> None:
-    """Add the row of blocks at canvas row y, whose noise is that of row `cell_y` of the maps, to the rings.
+    """Filter the row of blocks at canvas row y, and add it to the ring buffers. `cell_y` is its row in the noise maps.
 
-    The share `restored` is added to what is kept of each block, but for its mean.
+    The AC coefficients are amplified by the share `restored`.
     """
     _transform_columns(estimate, y, scratch.estimate)
     _transform_columns(pilot, y, scratch.pilot)
