@@ -34,7 +34,7 @@ _PLAIN = {"filter": "none", "repair": "none", "grain": 0, "keep_noise": None}
 
 
 class Try(NamedTuple):
-    # The options as `transcode` takes them. `words` has them as they were typed.
+    #: The options as `transcode` takes them. `words` has them as they were typed.
     options: Mapping[str, Any]
     words: Sequence[str]
 

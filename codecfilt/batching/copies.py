@@ -77,7 +77,7 @@ class RestCopier:
     #: The paths of the copies and links, whether this run made them or found them.
     copied: list[str] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)
-    # The names that this run has written. Not even -y gives one of them to another file.
+    #: The names that this run has written. Not even -y gives one of them to another file.
     _filled: set[str] = field(default_factory=set)
 
     def copy_all(self, inputs: Inputs, outputs: Mapping[Path, Path], failed_names: Mapping[Path, Path]) -> None:

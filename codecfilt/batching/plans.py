@@ -43,7 +43,7 @@ class Chunk(TypedDict):
     frames: int
     times: str
     bitrate: NotRequired[int]
-    # The number of the attempt at --size that missed before this chunk was planned.
+    #: The number of the attempt at --size that missed before this chunk was planned.
     attempt: NotRequired[int]
 
 

@@ -49,7 +49,8 @@ class _Progress:
     running_chunks: int = 0
     chunk_count: int = 1
     rounds: int = 0
-    # An outcome that replaces joining the chunks, such as an error. It takes effect once the running chunks have ended.
+    #: An outcome that replaces joining the chunks, such as an error. It takes effect once the running chunks have
+    #: ended.
     instead: Outcome | None = None
 
     @property

@@ -31,7 +31,7 @@ warnings.filterwarnings("ignore", "A worker stopped while some jobs were given")
 
 
 class Runner(Protocol):
-    # The value of `Task.threads` for this runner's tasks.
+    #: The value of `Task.threads` for this runner's tasks.
     threads: int
     #: How many tasks run at once.
     slots: int

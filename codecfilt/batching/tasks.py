@@ -51,7 +51,7 @@ class Outcome:
     result: FileResult | None = None
     error: CodecfiltError | None = None
     following: list[Task] = field(default_factory=list)
-    # When `following` lists a file's missing chunks, this is the count of all its chunks.
+    #: When `following` lists a file's missing chunks, this is the count of all its chunks.
     chunk_count: int = 0
     #: With a `result`: True if this task encoded the file, in one piece.
     has_encoded: bool = False

@@ -19,13 +19,13 @@ class RateModel(NamedTuple):
 
     #: The CRF steps that roughly halve a file.
     size_halving: float
-    # Its RMS quantisation error at the default CRF, in 8-bit levels: changes of that size between frames are lost.
+    #: Its RMS quantisation error at the default CRF, in 8-bit levels: changes of that size between frames are lost.
     error: float
     #: The CRF steps that double that error.
     error_doubling: float
     #: The CRF steps by which it lowers its quantiser each time the frame rate halves: 6 * (1 - qcomp) in x264.
     rate_halving: float = 0
-    # Whether the quantiser follows each frame's timestamps, and not the stream's stated frame rate.
+    #: Whether the quantiser follows each frame's timestamps, and not the stream's stated frame rate.
     follows_timestamps: bool = False
     #: The encoder whose forecast serves, where the forecast was not trained on this one.
     forecast_like: str = "libx264"
@@ -41,8 +41,8 @@ class Params(NamedTuple):
     #: Whether the mastering display is given in plain numbers, and not in the units of its SEI message.
     plain_mastering: bool = False
     always: tuple[str, ...] = ()
-    # Whether it must be given the field order as tff=1 or bff=1, to write it into the picture timing SEI that players
-    # use.
+    #: Whether it must be given the field order as tff=1 or bff=1, to write it into the picture timing SEI that players
+    #: use.
     takes_field_order: bool = False
     #: The key that sets the number of threads, and the most that it takes.
     threads_key: str = ""
@@ -58,7 +58,7 @@ class Encoder:
     #: With a model, it can be tuned for and searched.
     rate_model: RateModel | None = None
     default_crf: int = 23
-    # The valid CRFs. The encoder silently clamps others. None means that we do not know whether it has a CRF.
+    #: The valid CRFs. The encoder silently clamps others. None means that we do not know whether it has a CRF.
     crf_range: tuple[int, int] | None = None
     fractional_crf: bool = False
     lossless_crf: int | None = None
@@ -69,35 +69,35 @@ class Encoder:
     #: Whether it aims at a bitrate and keeps to maxrate.
     rate_control: bool = False
     takes_bufsize: bool = True
-    # The highest bitrate, in bits a second, with which it starts.
+    #: The highest bitrate, in bits a second, with which it starts.
     most_bitrate: int = 800_000_000
     most_frame_rate: int | None = None
-    # Whether two passes are set up by FFmpeg's flags or by its own parameters. Empty where PyAV cannot fetch the first
-    # pass's statistics.
+    #: Whether two passes are set up by FFmpeg's flags or by its own parameters. Empty where PyAV cannot fetch the first
+    #: pass's statistics.
     two_pass: Literal["", "flags", "params"] = ""
-    # Its default distance between keyframes, in frames.
+    #: Its default distance between keyframes, in frames.
     keyframe_interval: int = 250
-    # The names of its presets. Empty where the encoder checks a preset itself.
+    #: The names of its presets. Empty where the encoder checks a preset itself.
     presets: tuple[str, ...] = ()
     params: Params | None = None
     options: Mapping[str, str] = field(default_factory=dict)
     environment: Mapping[str, str] = field(default_factory=dict)
-    # Options that it needs for an odd width or height with subsampled chroma. None if it refuses such a size.
+    #: Options that it needs for an odd width or height with subsampled chroma. None if it refuses such a size.
     odd_size_options: Mapping[str, str] | None = field(default_factory=dict)
     interlaced: bool = False
-    # Whether it needs a constant frame rate as its time base, and cannot take arbitrary timestamps.
+    #: Whether it needs a constant frame rate as its time base, and cannot take arbitrary timestamps.
     counts_frames: bool = False
-    # Whether its bitstream always means full-range BT.601, as JPEG's does.
+    #: Whether its bitstream always means full-range BT.601, as JPEG's does.
     jpeg_colour: bool = False
-    # Prefixes of pixel formats that it lists but then refuses, or that few programs can read.
+    #: Prefixes of pixel formats that it lists but then refuses, or that few programs can read.
     shunned_formats: tuple[str, ...] = ()
     #: The pixel formats that phones and televisions decode from MP4. Empty where we do not know.
     playable_formats: tuple[str, ...] = ()
     #: Whether its streams can be joined end to end, since each starts afresh with the same headers.
     joinable: bool = False
-    # Whether it adapts its headers to each stream's statistics, unless it is told `stitchable`.
+    #: Whether it adapts its headers to each stream's statistics, unless it is told `stitchable`.
     fits_headers: bool = False
-    # Whether its headers describe the machine that made them, so that those of two chunks may differ.
+    #: Whether its headers describe the machine that made them, so that those of two chunks may differ.
     machine_in_headers: bool = False
     #: Whether it gives each alt-ref frame a packet of its own.
     hidden_packets: bool = False
@@ -106,7 +106,7 @@ class Encoder:
     grain_bytes: int = 0
     #: Whether it can also make grain of its own, at a level.
     grain_levels: bool = False
-    # Bytes for each pixel that must be free before each call, for an encoder that crashes when it cannot allocate.
+    #: Bytes for each pixel that must be free before each call, for an encoder that crashes when it cannot allocate.
     memory_reserve: int = 0
     gpu: Gpu | None = None
 

@@ -41,9 +41,9 @@ class Frame:
     quantisers: Array | None = None
     #: True if the planes are G, B and R.
     rgb: bool = False
-    # How the filter was tuned for the encoder in this frame. It is set by the stage that tunes.
+    #: How the filter was tuned for the encoder in this frame. It is set by the stage that tunes.
     tuning: FrameTuning | None = None
-    # What --repair changed in it, or None.
+    #: What --repair changed in it, or None.
     repairs: Repairs | None = None
     #: MPEG-1, -2 or -4's quantiser step of each 16 x 16 block.
     mpeg_steps: Array | None = None

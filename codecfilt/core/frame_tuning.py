@@ -10,7 +10,7 @@ from codecfilt.core.noise_profile import PlaneNoise
 class PlaneTuning:
     """Holds the noise that the filter assumes in one plane, for an encoder's sake."""
 
-    # The noise that the temporal filter assumes. `in_space` is that of the spatial filter.
+    #: The noise that the temporal filter assumes. `in_space` is that of the spatial filter.
     in_time: PlaneNoise
     in_space: PlaneNoise
     #: How far the rules move toward those that suit an encoder: from 0, where the noise dwarfs its error, to 1.

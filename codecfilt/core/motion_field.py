@@ -23,13 +23,13 @@ class MotionField:
 
     #: int16 (rows, columns, 2): down and right, in sixteenths of a pixel.
     vectors: Array
-    # The vectors before refinement: those of the integer-pixel search, or the codec's own.
+    #: The vectors before refinement: those of the integer-pixel search, or the codec's own.
     raw: Array
     #: The share of blocks whose vector started from one of the codec's.
     codec_share: float = 0.0
     #: The mean absolute difference that the matches left, on smoothed luma. It follows the noise.
     error: float = 0.0
-    # A cache of fields derived from this one, such as its inverse or its version for chroma.
+    #: A cache of fields derived from this one, such as its inverse or its version for chroma.
     derived: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def __reduce__(self) -> tuple[type, tuple[Array, Array, float, float]]:

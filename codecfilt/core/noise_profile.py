@@ -49,7 +49,7 @@ class PlaneNoise:
     #: The factor at each of BIN_CENTRES, averaging one over the picture.
     curve: Array
     map: NoiseMap | None = None
-    # Each tile's pixel variance as it was measured, without margins. --strength does not scale it.
+    #: Each tile's pixel variance as it was measured, without margins. --strength does not scale it.
     measured: Array | None = None
 
     @classmethod

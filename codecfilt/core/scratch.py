@@ -9,7 +9,7 @@ from pathlib import Path
 
 from codecfilt.core.errors import CodecfiltError
 
-# The errors for a full disk, a used-up quota and a limit on the size of files.
+#: The errors for a full disk, a used-up quota and a limit on the size of files.
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 # Bytes written to test for room. It exceeds a file system's block, so it cannot fit into the slack of the last one.
 _PROBE_BYTES = 1 << 16

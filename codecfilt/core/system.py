@@ -20,14 +20,14 @@ from typing import Any, TextIO
 from urllib.parse import unquote
 
 WINDOWS = sys.platform == "win32"
-# The signals that ask a program to stop. `TERMINAL_SIGNALS` are those that a terminal sends to all its processes.
+#: The signals that ask a program to stop. `TERMINAL_SIGNALS` are those that a terminal sends to all its processes.
 STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
 TERMINAL_SIGNALS = [number for number in STOP_SIGNALS if number != signal.SIGTERM]
 #: On Windows, Ctrl-C cannot interrupt a wait. So the main thread waits for at most this many seconds at a time.
 LONGEST_WAIT = 0.1
 #: Windows can wait for 63 things at once, and a process pool needs two for itself.
 MOST_WORKERS = 61 if WINDOWS else sys.maxsize
-# The largest pipe buffer that Linux grants without privileges.
+#: The largest pipe buffer that Linux grants without privileges.
 PIPE_BYTES = 1 << 20
 #: For `subprocess.Popen`: a child that Ctrl-C does not reach. On Windows it gets a console of its own, unseen.
 APART_FROM_TERMINAL = (

@@ -9,7 +9,7 @@ from codecfilt.core.errors import UsageError, unknown
 
 AUTO = "auto"
 NONE = "none"
-# The frame rate at which each `RateModel` was fitted. Arrays are taken to have this rate.
+#: The frame rate at which each `RateModel` was fitted. Arrays are taken to have this rate.
 FITTED_RATE = 30.0
 _RATES = (1.0, 100.0)  # x264 and x265 clamp each frame's duration to these rates, in frames a second.
 
@@ -19,7 +19,7 @@ class Target(NamedTuple):
     crf: float
     #: The frames a second that the encoder gets.
     rate: float = FITTED_RATE
-    # Seconds for each tick of the frames' timestamps, as the encoder sees them; 0 if it does not go by timestamps.
+    #: Seconds for each tick of the frames' timestamps, as the encoder sees them; 0 if it does not go by timestamps.
     tick: float = 0
 
     def __str__(self) -> str:

@@ -27,8 +27,8 @@ class _Place(NamedTuple):
 
     start: int
     size: int
-    # Whether its noise profile is the very object of the frame before. The filter skips work in that case, so reading
-    # restores it.
+    #: Whether its noise profile is the very object of the frame before. The filter skips work in that case, so reading
+    #: restores it.
     same_noise: bool
 
 

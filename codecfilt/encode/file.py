@@ -28,11 +28,11 @@ from codecfilt.media.output.destination import Destination, open_destination, si
 from codecfilt.media.output.recording import Recording
 from codecfilt.plan.plan import OutputPlan
 
-# Called with an encode's statistics and its file's size in bytes. If it raises, the output is discarded, also for a
-# pipe.
+#: Called with an encode's statistics and its file's size in bytes. If it raises, the output is discarded, also for a
+#: pipe.
 Check = Callable[[Stats, int], None]
-# Called with the job, an output, the path of its finished file and its statistics. It returns the verdict, or raises to
-# discard the output.
+#: Called with the job, an output, the path of its finished file and its statistics. It returns the verdict, or raises
+#: to discard the output.
 ReadBack = Callable[[Job, OutputPlan, str, Stats], dict[str, Any]]
 
 
@@ -48,7 +48,7 @@ class TranscodeResult:
     codec: str
     pix_fmt: str
     source_bytes: int | None
-    # The size of the output file, and that of its video packets alone.
+    #: The size of the output file, and that of its video packets alone.
     bytes: int | None
     video_bytes: int
     #: The mean over the clip, before --strength. None if nothing was filtered.
@@ -65,7 +65,7 @@ class TranscodeResult:
     predicted: dict[str, Any] | None = None
     #: The share of the frames that were filtered. Tuning leaves the others as they came, since that would not pay.
     filtered_share: float = 1.0
-    # With `start` or `duration`, the bytes that this part of the source takes.
+    #: With `start` or `duration`, the bytes that this part of the source takes.
     excerpt_bytes: int | None = None
     #: For each fault that `repair` mended, the share of the frames in which it did.
     repaired: dict[str, float] = field(default_factory=dict)
@@ -93,10 +93,10 @@ class OutputFile:
     #: Where the output really goes. A batch stages it under another name than the job's target.
     path: str
     grain_table: PathLike | None = None
-    # If False, a file that appears under the output's name during the job is not replaced.
+    #: If False, a file that appears under the output's name during the job is not replaced.
     overwrite: bool = True
     read_back: ReadBack | None = None
-    # `files.version_of` the source when the job began. If the source changes meanwhile, the output is discarded.
+    #: `files.version_of` the source when the job began. If the source changes meanwhile, the output is discarded.
     source_version: tuple[int, int, int] | None = None
 
     def write(

@@ -18,7 +18,7 @@ class Job:
     plan: Plan
     notices: Notices = field(default_factory=lambda: Notices(silent=True))
     control: Control = UNCONTROLLED
-    # Whether film grain is estimated for --grain-table, even if none is written into the video.
+    #: Whether film grain is estimated for --grain-table, even if none is written into the video.
     wants_grain_table: bool = False
 
     @property

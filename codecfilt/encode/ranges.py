@@ -75,7 +75,7 @@ class EntireInput(FrameRange):
     reader: Reader
     #: The reader's video, if its start has been read already.
     video: Video | None = None
-    # The error that ended live input early, if any.
+    #: The error that ended live input early, if any.
     failure: CodecfiltError | None = None
 
     def read(self, job: Job, pipeline: Pipeline, counts: FrameCounts) -> Video:

@@ -63,7 +63,7 @@ class Decoder(Sink):
     """Decodes the packets, and hands each picture to `show`."""
 
     show: Callable[[Picture], object]
-    # Whether the decoder synthesises film grain. A score would count that as error.
+    #: Whether the decoder synthesises film grain. A score would count that as error.
     with_grain: bool = False
 
     def start(self, plan: EncoderPlan, stream: VideoStream) -> None:

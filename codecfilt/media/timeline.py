@@ -22,7 +22,7 @@ _LEAST_STEP_AHEAD = 1.0  # in a broadcast, a silence of all streams for this man
 _USUAL_STEPS = 5  # A silence is a jump only if it also lasts this many of the stream's usual steps between packets.
 # How far apart in time the packets of different streams may be stored, in seconds.
 INTERLEAVING = 3.0
-# The delay of the picture against its audio, in seconds, from which viewers notice it.
+#: The delay of the picture against its audio, in seconds, from which viewers notice it.
 NOTICEABLE_DELAY = Fraction(45, 1000)
 _MOST_HELD = 2000  # The most packets that are held at a jump, in case their times never advance.
 _LEAST_GAP = Fraction(1, 1000)  # In seconds: the smallest gap that Matroska's clock can show.
@@ -74,7 +74,7 @@ class _Track:
     last: float | None = None
     end: float = -math.inf
     longest_step: float = 0.0
-    # True if it has had no packet since a jump, so that its offset is still that of the earlier recording.
+    #: True if it has had no packet since a jump, so that its offset is still that of the earlier recording.
     absent: bool = False
 
 

@@ -53,7 +53,7 @@ class VideoInfo:
     pixels: PixelFormat
     time_base: Fraction
     rate: Fraction
-    # The sample aspect ratio; None if unknown.
+    #: The sample aspect ratio; None if unknown.
     aspect: Fraction | None = None
     # The colour tags, as FFmpeg's codes.
     range: int = 0
@@ -69,7 +69,7 @@ class VideoInfo:
     mastering: tuple[float, ...] | None = None
     #: MaxCLL and MaxFALL.
     light_level: tuple[int, ...] | None = None
-    # The mean frame rate, where that is known to differ from `rate`, as in soft-telecined film.
+    #: The mean frame rate, where that is known to differ from `rate`, as in soft-telecined film.
     mean_rate: Fraction | None = None
     #: True if the source had no colour tags, and these are the ones that players assumed at its size.
     has_implied_tags: bool = False

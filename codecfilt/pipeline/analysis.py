@@ -32,8 +32,8 @@ class Analysis:
         self._settings, self._scheduler = settings, scheduler
         #: The faults that are to be repaired, each with its sensitivity.
         self.faults = repairs.sensitivities(repair) if any(settings.strengths) else {}
-        # Whether samples have the full range. Frames do not carry their range, and arrays are taken to have the limited
-        # one.
+        #: Whether samples have the full range. Frames do not carry their range, and arrays are taken to have the
+        #: limited one.
         self.full_range = False
         self._given_noise = NoiseProfile.white(settings.sigma) if settings.sigma else as_profile(settings.profile)
 

@@ -102,7 +102,7 @@ class Scheduler:
     """Holds the threads of one pipeline and its stopwatch."""
 
     def __init__(self, thread_count: int, control: Control = UNCONTROLLED) -> None:
-        # The pool among which one step shares out its planes and strips.
+        #: The pool among which one step shares out its planes and strips.
         self.workers = Workers(thread_count)
         self.stopwatch = Stopwatch()
         #: With two cores, a further thread for a light step only takes turns with the filter, and evicts its cache.

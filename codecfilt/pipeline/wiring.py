@@ -59,7 +59,7 @@ class Pipeline:
         stages = parse_chain(self._plan.stages)
         self._stages = stages if any(settings.strengths) else []
         self._tuned_stage = tunable(self._plan.stages) if self._stages else None
-        # The encoder that is tuned for. `filter_video` fills in its frame rate; a caller of `filter` sets that itself.
+        #: The encoder that is tuned for. `filter_video` fills in its frame rate; a caller of `filter` sets that itself.
         self.target: Target | None = self._plan.target
         self.scheduler = Scheduler(settings.thread_count, control)
         self.analysis = Analysis(settings, self._plan.repair, self.scheduler)

@@ -25,8 +25,8 @@ class InputPlan:
     """Says what is done to the source's frames before the filter."""
 
     crop: Rectangle | None = None
-    # With --crop auto: anything outside the crop that is brighter than this, in 8-bit levels above black, is reported
-    # as lost picture.
+    #: With --crop auto: anything outside the crop that is brighter than this, in 8-bit levels above black, is reported
+    #: as lost picture.
     bar_limit: float | None = None
     #: What --deinterlace has taken the video for; None without that option.
     scan: Scan | None = None
@@ -38,16 +38,16 @@ class InputPlan:
 class FilterPlan:
     """Says which filter runs and what it works for. Its strength and its estimate of noise are as the settings say."""
 
-    # The stages and the repairs, written as --filter and --repair take them.
+    #: The stages and the repairs, written as --filter and --repair take them.
     stages: str
     repair: str
-    # The encoder and CRF that the filter is tuned for. `timed_target` adds the frame rate and the time base.
+    #: The encoder and CRF that the filter is tuned for. `timed_target` adds the frame rate and the time base.
     target: Target | None = None
     #: Whether the target changes with the first output's CRF.
     follows_crf: bool = False
-    # The least bit depth of the filter's output. A depth above the source's keeps the precision that filtering gains.
+    #: The least bit depth of the filter's output. A depth above the source's keeps the precision that filtering gains.
     depth: int = 8
-    # True if the filter may not delay frames in order to filter from both sides.
+    #: True if the filter may not delay frames in order to filter from both sides.
     is_low_latency: bool = False
     #: How many frames the encoder gets for each one that is filtered: 2 where each field becomes a frame.
     frames_per_frame: int = 1
@@ -103,7 +103,7 @@ class OutputPlan:
     target: str
     container: Container
     finishing: Finishing
-    # The video after the finishing.
+    #: The video after the finishing.
     info: VideoInfo
     encoding: EncoderPlan
 
@@ -125,9 +125,9 @@ class Plan:
     source: Source
     input: InputPlan
     filter: FilterPlan
-    # All outputs take the same filtered frames. The filter is tuned for the first.
+    #: All outputs take the same filtered frames. The filter is tuned for the first.
     outputs: tuple[OutputPlan, ...]
-    # Warnings that were found while planning. They are issued when an output is written.
+    #: Warnings that were found while planning. They are issued when an output is written.
     notices: tuple[Notice, ...] = ()
 
     @property

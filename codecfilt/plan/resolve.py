@@ -42,10 +42,10 @@ class Deinterlacing:
     """Holds the filters with which --deinterlace is done for one source."""
 
     scan: Scan | None = None
-    # FFmpeg filters that run before the denoiser. Those in `after` run after it, and make a frame of each field.
+    #: FFmpeg filters that run before the denoiser. Those in `after` run after it, and make a frame of each field.
     before: Filters = ()
     after: Filters = ()
-    # The frame rate of soft-telecined film, whose frames are only flagged to repeat fields.
+    #: The frame rate of soft-telecined film, whose frames are only flagged to repeat fields.
     fps: Fraction | None = None
     notices: tuple[Notice, ...] = ()
 

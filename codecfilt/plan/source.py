@@ -22,14 +22,15 @@ class Source:
     #: True for a pipe or a URL, which can be read only once.
     is_live: bool = False
     programme: Programme = field(default_factory=Programme)
-    # Its frames as they are coded, before the container's crop `shown`. Both are None for frames that come from memory.
+    #: Its frames as they are coded, before the container's crop `shown`. Both are None for frames that come from
+    #: memory.
     coded: VideoInfo | None = None
     shown: Rectangle | None = None
     #: The first frame's time, in ticks of `info.time_base`.
     first_pts: int = 0
     #: Its stated length in seconds, if it states one.
     seconds: float | None = None
-    # The names of side data in its video that no encoder can carry.
+    #: The names of side data in its video that no encoder can carry.
     uncarried: tuple[str, ...] = ()
 
 

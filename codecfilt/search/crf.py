@@ -23,10 +23,10 @@ _FINEST_STEP = 0.1
 
 class Found(NamedTuple):
     crf: float
-    # The score and the bitrate that are expected at this CRF. The score is below the goal only at the lowest CRF.
+    #: The score and the bitrate that are expected at this CRF. The score is below the goal only at the lowest CRF.
     vmaf: float
     bitrate: float
-    # The last trial, whose CRF was near this one.
+    #: The last trial, whose CRF was near this one.
     trial: Stats
 
 

@@ -34,7 +34,7 @@ _OUTER_LINES = 2  # the outermost lines, from which a bar's level and noise are 
 
 class _Bar(NamedTuple):
     lines: int
-    # A run that is brighter than this, in 8-bit levels above black, belongs to the picture.
+    #: A run that is brighter than this, in 8-bit levels above black, belongs to the picture.
     limit: float
 
 

@@ -29,7 +29,7 @@ class Sampling(NamedTuple):
 
     most: int
     length: int
-    # A short input gets fewer excerpts, so that they hold at most this share of it, but never fewer than `fewest`.
+    #: A short input gets fewer excerpts, so that they hold at most this share of it, but never fewer than `fewest`.
     fraction: float = 1.0
     fewest: int | None = None
 

@@ -23,7 +23,7 @@ class Placement(NamedTuple):
     turn: Turn
     in_source: Rectangle
     in_result: Rectangle
-    # Matching cost: 1 minus the normalised cross-correlation.
+    #: Matching cost: 1 minus the normalised cross-correlation.
     mismatch: float = 0
 
 

@@ -13,7 +13,7 @@ OBU_METADATA, METADATA_TYPE_ITUT_T35 = 5, 4
 #: Chroma's scaling is looked up by luma alone: cb_mult, cb_luma_mult and cb_offset, and the same for cr.
 BY_LUMA = (128, 192, 256)
 
-# Takes how many frames after the packet's own a frame is shown. Returns that frame's grain, if any, and its seed.
+#: Takes how many frames after the packet's own a frame is shown. Returns that frame's grain, if any, and its seed.
 GrainAt = Callable[[int], tuple[Av1Grain | None, int]]
 
 

@@ -29,7 +29,7 @@ class FrameHeader:
     frame_height: int = 0
     #: For each segment, what its feature adds to the quantiser.
     alt_q: list[int] = field(default_factory=lambda: [0] * av1_tools.MAX_SEGMENTS)
-    # The header's length in bits, up to where film_grain_params belongs.
+    #: The header's length in bits, up to where film_grain_params belongs.
     length: int = 0
 
     @property

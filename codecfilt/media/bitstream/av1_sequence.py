@@ -39,7 +39,7 @@ class SequenceHeader:
     subsampling_y: int = 1
     separate_uv_delta_q: int = 0
     film_grain_params_present: int = 0
-    # The position of film_grain_params_present, in bits.
+    #: The position of film_grain_params_present, in bits.
     grain_flag_position: int = 0
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 class Av1Plane(NamedTuple):
     #: The scaling at rising values of luma. A plane without grain has none.
     points: tuple[tuple[int, int], ...]
-    # The autoregressive coefficients of the preceding pixels, in raster order, without chroma's coefficient on luma.
+    #: The autoregressive coefficients of the preceding pixels, in raster order, without chroma's coefficient on luma.
     ar_coeffs: tuple[int, ...]
 
 

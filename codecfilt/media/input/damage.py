@@ -26,7 +26,7 @@ _NEAR_PACKETS = 60
 
 @dataclass
 class Damage:
-    # The frames that the packets hold, where a field counts as half. `packets` counts the packets themselves.
+    #: The frames that the packets hold, where a field counts as half. `packets` counts the packets themselves.
     coded: float = 0
     packets: int = 0
     pictures: int = 0

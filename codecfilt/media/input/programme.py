@@ -36,7 +36,7 @@ _SAME_RATE = 0.004  # a mean rate this near to a standard one is that
 
 @dataclass(frozen=True)
 class AudioTrack:
-    # The most channels and the highest sample rate that the track ever has.
+    #: The most channels and the highest sample rate that the track ever has.
     channels: int
     rate: int
     #: True if its packets cannot all be decoded with the first one's headers.
@@ -52,7 +52,7 @@ class Programme:
     #: Width, height, and the aspect ratio of a pixel as text ("" if unknown).
     shape: tuple[int, int, str] | None = None
     field_order: str | None = None
-    # The mean frame rate as a fraction in text, if that differs from the stated rate.
+    #: The mean frame rate as a fraction in text, if that differs from the stated rate.
     mean_rate: str | None = None
     #: By stream index.
     audio_tracks: dict[int, AudioTrack] = field(default_factory=dict)

@@ -27,7 +27,7 @@ class TrackCopy(NamedTuple):
 
     language: str | None
     projection: Node | None = None
-    # The sample aspect ratio.
+    #: The sample aspect ratio.
     aspect: Fraction | None = None
 
     @property

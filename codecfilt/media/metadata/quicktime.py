@@ -46,7 +46,7 @@ class TrackCopy(NamedTuple):
     source_id: int | None
     language: str | None
     with_layout: bool
-    # True for a data track. FFmpeg writes it under a stand-in sample description, which the source's then replaces.
+    #: True for a data track. FFmpeg writes it under a stand-in sample description, which the source's then replaces.
     is_data: bool
 
 

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, field
 
-# The largest header that is read. That of a film of ten hours takes a quarter of this.
+#: The largest header that is read. That of a film of ten hours takes a quarter of this.
 MOST_BYTES = 128 << 20
-# The most records that are read side by side. In a damaged file, every few bytes could look like one.
+#: The most records that are read side by side. In a damaged file, every few bytes could look like one.
 MOST_RECORDS = 20_000
 
 

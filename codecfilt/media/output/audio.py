@@ -95,7 +95,7 @@ class AudioConversion:
         #: Counted from time zero: samples given to the encoder, and seconds up to which the decoder has got.
         self._written: int | None = None
         self._heard = self._origin = Fraction(0)
-        # For warnings: the source's channels that were mixed into others, and the seconds of audio that overlapped.
+        #: For warnings: the source's channels that were mixed into others, and the seconds of audio that overlapped.
         self.mixed_down: list[str] = []
         self.overlap = Fraction(0)
         #: Gives the speed at which an edit list plays the track, for a time in seconds. The pitch follows it.

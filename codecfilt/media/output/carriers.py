@@ -14,7 +14,7 @@ from codecfilt.media.output import channels
 from codecfilt.media.output.containers import Container
 from codecfilt.media.output.headers import add_data_track
 
-# Samples before the start that an audio decoder needs in order to settle. An edit list hides their packets.
+#: Samples before the start that an audio decoder needs in order to settle. An edit list hides their packets.
 PRIMING_SAMPLES = 3072
 _MILLISECOND = Fraction(1, 1000)
 

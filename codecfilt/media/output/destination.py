@@ -13,7 +13,7 @@ from codecfilt.media import names
 
 @dataclass(frozen=True)
 class Destination:
-    # The name to give FFmpeg. `file` is the path or the descriptor for Python's `open`.
+    #: The name to give FFmpeg. `file` is the path or the descriptor for Python's `open`.
     url: str
     file: Path | int
     seekable: bool

@@ -63,8 +63,8 @@ class HeaderCopy:
         except Damaged:
             self._is_damaged = True
         self._keeps_layout = keeps_layout
-        # The source's streams, each with its index in the output. The output's own stream objects die when it is
-        # closed.
+        #: The source's streams, each with its index in the output. The output's own stream objects die when it is
+        #: closed.
         self._pairs: list[tuple[Stream, int]] = []
         self._matroska_tracks: list[matroska.TrackCopy] = []
 

@@ -34,15 +34,15 @@ class Strip(NamedTuple):
     cells: shares.Scratch
     blocks: wiener.Scratch
     tiles: Array
-    # The motion-compensated prediction, for two rows of overlapping tiles.
+    #: The motion-compensated prediction, for two rows of overlapping tiles.
     predicted: Array
-    # Ring buffers of rows: `loaded` has the unfiltered frame, and `residual` has our estimate minus the prediction.
+    #: Ring buffers of rows: `loaded` has the unfiltered frame, and `residual` has our estimate minus the prediction.
     loaded: Array
     residual: Array
 
 
 class Canvases(NamedTuple):
-    # This frame's estimate. It is empty if the unfiltered frame stands in for it.
+    #: This frame's estimate. It is empty if the unfiltered frame stands in for it.
     ours: Array
     theirs: Array
     result: Array

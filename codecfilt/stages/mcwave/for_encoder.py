@@ -20,42 +20,42 @@ from codecfilt.stages.mcwave.tuning import Rule, Shrink
 
 @dataclass(frozen=True)
 class Fit:
-    # Noise variance that the temporal filter assumes at the finest level and strength 1, as a share of the encoder's
-    # predicted squared error: for luma, and for chroma.
+    #: Noise variance that the temporal filter assumes at the finest level and strength 1, as a share of the encoder's
+    #: predicted squared error: for luma, and for chroma.
     luma: float = 0.8
     chroma: float = 0.5
-    # Variance assumed at the second wavelet level, relative to the finest level.
+    #: Variance assumed at the second wavelet level, relative to the finest level.
     medium: float = 0.8
-    # Variance assumed in the low-pass band, relative to the finest level. More would flatten the slow changes of water
-    # and light, which a nearly transparent encode keeps.
+    #: Variance assumed in the low-pass band, relative to the finest level. More would flatten the slow changes of water
+    #: and light, which a nearly transparent encode keeps.
     low_pass: float = 0.6
-    # Cap on the assumed variance, as a share of the squared error that is usual at this CRF. A higher cap would still
-    # save a little, but takes real detail from water and grass.
+    #: Cap on the assumed variance, as a share of the squared error that is usual at this CRF. A higher cap would still
+    #: save a little, but takes real detail from water and grass.
     most: float = 0.8
-    # Factor on the real noise's variance in the temporal filter, since the encoder would pay for any that is left.
+    #: Factor on the real noise's variance in the temporal filter, since the encoder would pay for any that is left.
     noise: float = 1.3
-    # Factor on the real noise's variance in the spatial filter.
+    #: Factor on the real noise's variance in the spatial filter.
     noise_left: float = 1.5
-    # Factor on `Shrink.slope`. Above 1, it spares the detail that stands out of the noise.
+    #: Factor on `Shrink.slope`. Above 1, it spares the detail that stands out of the noise.
     spatial_slope: float = 1.6
-    # Factors on the fields of `Rule` with the same names. A change costs bits whether it is noise or not, so the
-    # averaging weakens more gradually as the residual grows.
+    #: Factors on the fields of `Rule` with the same names. A change costs bits whether it is noise or not, so the
+    #: averaging weakens more gradually as the residual grows.
     slope: float = 0.07
     joint_slope: float = 0.06
     drift: float = 0.45
     window: float = 2.0
-    # Further factors on both slopes, and on the threshold, where the forward and the backward estimate are fused.
+    #: Further factors on both slopes, and on the threshold, where the forward and the backward estimate are fused.
     fusion: float = 0.8
     fusion_threshold: float = 1.4
-    # A further factor on both slopes for one-way filtering, whose estimate would lag behind the picture without it.
+    #: A further factor on both slopes for one-way filtering, whose estimate would lag behind the picture without it.
     one_way: float = 3.0
-    # `Rule.curve` for the detail bands and for the low-pass band. It keeps moving edges out of neighbouring frames,
-    # which the gentle slopes alone would not. The low-pass band's is steeper, since an encoder keeps even a faint
-    # flash.
+    #: `Rule.curve` for the detail bands and for the low-pass band. It keeps moving edges out of neighbouring frames,
+    #: which the gentle slopes alone would not. The low-pass band's is steeper, since an encoder keeps even a faint
+    #: flash.
     curve: float = 0.3
     low_pass_curve: float = 5.0
-    # All these factors fade out as real noise grows. They are at half their weight where the noise's variance is this
-    # many times the squared error that is usual at the CRF.
+    #: All these factors fade out as real noise grows. They are at half their weight where the noise's variance is this
+    #: many times the squared error that is usual at the CRF.
     half_at: float = 3.0
     #: Averaging along imperfect motion costs luma's detail a little contrast, and so does the encoder. This share
     #: of it is added back.
@@ -99,7 +99,7 @@ class PredictedError(NamedTuple):
     errors: Array
     #: The factor on the quantisation error that is assumed as noise. It is 0 where filtering does not pay.
     strength: Array
-    # How fast the picture moves, from 0 (slowly) to 1; see `forecast.FAST`.
+    #: How fast the picture moves, from 0 (slowly) to 1; see `forecast.FAST`.
     fast: float = 0.0
 
 

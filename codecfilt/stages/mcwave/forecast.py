@@ -17,10 +17,10 @@ from codecfilt.core.target import Target
 from codecfilt.noise import features
 from codecfilt.stages.mcwave.for_encoder import PredictedError, band_variances, ramp
 
-# The layers of a forecast. `COST` is a plain encode's rate-distortion cost, in an arbitrary unit. `FAST` is measured
-# and not predicted: it rises from 0 to 1 with the picture's speed.
+#: The layers of a forecast. `COST` is a plain encode's rate-distortion cost, in an arbitrary unit. `FAST` is measured
+#: and not predicted: it rises from 0 to 1 with the picture's speed.
 LUMA_ERROR, CHROMA_ERROR, COST, HELP, HARM, FAST = range(6)
-# The greatest strength in the training examples. The network knows nothing of greater ones.
+#: The greatest strength in the training examples. The network knows nothing of greater ones.
 MOST_STRENGTH = 2.5
 # A scene is left alone unless it is forecast to save the first of these shares, and is filtered in full from the
 # second on. On filmed scenes that save little, the forecast errs low.

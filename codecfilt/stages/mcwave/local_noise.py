@@ -20,8 +20,8 @@ _LEAST_VARIANCE = 1e-9  # keeps the weights of a plane without noise finite
 
 
 class LocalNoise(NamedTuple):
-    # (layers, rows, cells across a canvas): the plane's mean noise variance divided by the local one. There is a layer
-    # for each detail band and a last one for the low-pass band, or a single layer for all bands.
+    #: (layers, rows, cells across a canvas): the plane's mean noise variance divided by the local one. There is a layer
+    #: for each detail band and a last one for the low-pass band, or a single layer for all bands.
     scales: Array
     #: The row of `scales` for each row of cells.
     rows: Array

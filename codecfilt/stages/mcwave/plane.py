@@ -47,10 +47,10 @@ class Neighbour:
 
     estimate: Estimate
     motion: MotionField
-    # The noise of the later of the two frames. Its map says how far their noise is correlated.
+    #: The noise of the later of the two frames. Its map says how far their noise is correlated.
     noise: PlaneNoise
     exposure: Exposure
-    # The motion vectors scaled to this plane, cached at their first use.
+    #: The motion vectors scaled to this plane, cached at their first use.
     vectors: Array | None = None
 
 

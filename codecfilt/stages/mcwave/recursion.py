@@ -30,7 +30,7 @@ class Recursion:
     def __init__(self, plane: PlaneFilter) -> None:
         self._plane = plane
         self._past: Estimate | None = None
-        # The results of `backward_pass` for the coming frames, with the next frame's at the end.
+        #: The results of `backward_pass` for the coming frames, with the next frame's at the end.
         self._backward: list[Neighbour | None] = []
         self._lent: Neighbour | None = None
         self._result: tuple[Array, PlaneNoise] | None = None

@@ -41,11 +41,11 @@ _EVIDENCE, _FIRST_BAND = 0, 1  # rows of the scratch array
 class Cells(NamedTuple):
     """Holds the row of cells that is judged in one call."""
 
-    # Ring buffers of rows of cells, one for each band. `energy` is read, and `share` is written.
+    #: Ring buffers of rows of cells, one for each band. `energy` is read, and `share` is written.
     energy: Array
     share: Array
     y: int
-    # `y`, clamped to the rows of cells that lie in the picture.
+    #: `y`, clamped to the rows of cells that lie in the picture.
     map_y: int
     #: Rows of cells in the whole picture.
     cell_rows: int
@@ -59,8 +59,8 @@ class Criteria(NamedTuple):
 
 
 class Variances(NamedTuple):
-    # Maps of variance. `prior` is the reference frame's. `own` is this frame's, or empty if it is still unfiltered.
-    # `posterior` receives the result's, or is empty if that is not wanted.
+    #: Maps of variance. `prior` is the reference frame's. `own` is this frame's, or empty if it is still unfiltered.
+    #: `posterior` receives the result's, or is empty if that is not wanted.
     prior: Array
     own: Array
     posterior: Array
@@ -70,21 +70,21 @@ class Link(NamedTuple):
     """Says how this frame is predicted from the reference frame."""
 
     vectors: Array
-    # Vectors within this many sixteenths of a pixel share one prediction; see `compensate.predict_tiles`.
+    #: Vectors within this many sixteenths of a pixel share one prediction; see `compensate.predict_tiles`.
     tolerance: int
-    # Added to vectors before they are rounded to whole cells, in sixteenths of a pixel. It changes from frame to frame,
-    # so that motion of less than a cell adds up.
+    #: Added to vectors before they are rounded to whole cells, in sixteenths of a pixel. It changes from frame to
+    #: frame, so that motion of less than a cell adds up.
     dither: int
     #: The correlation of the two frames' noise, laid out as one layer of a LocalNoise.
     correlation: Array
-    # The change of exposure: the gain minus 1 in Q15, and the offset in canvas units.
+    #: The change of exposure: the gain minus 1 in Q15, and the offset in canvas units.
     weighted_prediction: tuple[int, int] = (0, 0)
 
 
 class Scratch(NamedTuple):
     rows: Array
     origins: Array
-    # Receives the variances of rows in the halo, which belong to another strip.
+    #: Receives the variances of rows in the halo, which belong to another strip.
     unwanted: Array
 
 

@@ -21,19 +21,19 @@ class Rule(NamedTuple):
     #: The weight of each neighbouring cell in the energy window. Coarse levels have fewer independent
     #: coefficients in a cell, and need a wider one.
     window: float
-    # Residual energy up to this many times the expected noise energy is taken for noise.
+    #: Residual energy up to this many times the expected noise energy is taken for noise.
     threshold: float
-    # Energy above the threshold, times this, is taken for the prediction's error. It exceeds 1 since noise hides a part
-    # of that.
+    #: Energy above the threshold, times this, is taken for the prediction's error. It exceeds 1 since noise hides a
+    #: part of that.
     slope: float
-    # This level's weight in the joint energy of all bands, which detects faint errors that no band shows alone.
-    # `joint_threshold` and `joint_slope` act on that energy.
+    #: This level's weight in the joint energy of all bands, which detects faint errors that no band shows alone.
+    #: `joint_threshold` and `joint_slope` act on that energy.
     weight: float
     joint_threshold: float
     joint_slope: float
-    # Process noise: the variance that every prediction is assumed to add. It bounds how long the filter remembers.
+    #: Process noise: the variance that every prediction is assumed to add. It bounds how long the filter remembers.
     drift: float
-    # The prediction's error e is counted as e + curve * e * e, so that a large mismatch leaves no ghost at all.
+    #: The prediction's error e is counted as e + curve * e * e, so that a large mismatch leaves no ghost at all.
     curve: float = 0.0
 
 
@@ -41,13 +41,13 @@ class Shrink(NamedTuple):
     """Says how one level of the temporal result is shrunk."""
 
     window: float
-    # Energy up to this many times the remaining noise variance is all taken for noise.
+    #: Energy up to this many times the remaining noise variance is all taken for noise.
     threshold: float
-    # Energy above the threshold, times this, is taken for signal.
+    #: Energy above the threshold, times this, is taken for signal.
     slope: float
     #: Added to the remaining variance, for errors that the temporal filter did not notice.
     floor: float
-    # The share by which the signal is amplified, to restore lost contrast.
+    #: The share by which the signal is amplified, to restore lost contrast.
     restored: float = 0.0
 
 
@@ -58,7 +58,7 @@ class LowPass(NamedTuple):
     """
 
     window: float
-    # Factors on `Rule.threshold` and `Rule.joint_threshold`, and on `Rule.slope` and `Rule.joint_slope`.
+    #: Factors on `Rule.threshold` and `Rule.joint_threshold`, and on `Rule.slope` and `Rule.joint_slope`.
     threshold: float
     slope: float
 
@@ -69,10 +69,10 @@ class Work:
 
     levels: int
     spatial_levels: int
-    # Neighbouring vectors that differ by up to this many sixteenths of a pixel share one prediction, instead of four
-    # blended ones.
+    #: Neighbouring vectors that differ by up to this many sixteenths of a pixel share one prediction, instead of four
+    #: blended ones.
     tolerance: int
-    # Added to `tolerance` for noisy footage, whose noise hides such errors and makes the vectors scatter.
+    #: Added to `tolerance` for noisy footage, whose noise hides such errors and makes the vectors scatter.
     slack: int = 0
     #: Correct the vectors against the denoised frame, at the cost of a second prediction.
     polish: bool = False

@@ -51,8 +51,8 @@ class Windows:
         self, frames: Iterator[AnalysedFrame], planes: list[PlaneFilter], effort: Effort, workers: Workers
     ) -> None:
         self._frames, self._planes, self._effort, self._workers = frames, planes, effort, workers
-        # Frames that have been read but are in no finished window yet. `_overlap` has the last pass's estimates for the
-        # first of them.
+        #: Frames that have been read but are in no finished window yet. `_overlap` has the last pass's estimates for
+        #: the first of them.
         self._waiting: list[AnalysedFrame] = []
         self._overlap: list[BackwardEstimates] = []
         self._next: deque[tuple[AnalysedFrame, BackwardEstimates]] = deque()

@@ -53,8 +53,8 @@ _KEEP_MEAN = np.array([1e8, 0, 0, 0, 0, 0, 0, 0], np.float32)
 
 
 class NoiseLeft(NamedTuple):
-    # `bands` has each band's noise variance in canvas units, `local` its spread over the picture, and `variances` the
-    # share of it that the temporal filter left.
+    #: `bands` has each band's noise variance in canvas units, `local` its spread over the picture, and `variances` the
+    #: share of it that the temporal filter left.
     bands: Array
     local: LocalNoise
     variances: Array
