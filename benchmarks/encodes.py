@@ -19,6 +19,7 @@ from scipy.interpolate import PchipInterpolator
 from codecfilt.core.frame import Frame
 from codecfilt.core.system import ordinary_priority
 from codecfilt.media import pixels
+from codecfilt.media.output.regions import Regions
 
 _X265 = "log-level=none:pools=1:frame-threads=1:info=0"
 # x264's AVX-512 code gives other bytes from run to run.
@@ -29,6 +30,7 @@ ENCODERS = {  # CRFs from transparent to lean, and fixed settings on one thread
     "libsvtav1": ((24, 32, 40, 48), {"preset": "8", "svtav1-params": "lp=1"}),
     "libvpx-vp9": ((22, 29, 36, 43), {"cpu-used": "4", "b": "0"}),
 }
+_TYPES = " IPB"  # by FFmpeg's numbers
 FFMPEG = [imageio_ffmpeg.get_ffmpeg_exe(), "-v", "error", "-y", "-nostdin"]
 
 
@@ -62,25 +64,36 @@ def _name(frame):
     return "yuv420p" if frame.depth == 8 else f"yuv420p{frame.depth}le"
 
 
-def through_encoder(frames, codec, crf, rate=30, **options):
-    """The bytes that it takes at this frame rate, and the decoded frames."""
+def through_encoder(frames, codec, crf, rate=30, types="", params="", **options):
+    """The bytes that it takes at this frame rate, and the decoded frames.
+
+    `types` has a letter for each frame: P or B, or any other to leave it to the encoder. A B-frame gets any quantiser
+    offsets that it has. `params` go to x264 or x265.
+    """
     encoder, first = av.CodecContext.create(codec, "w"), frames[0]
     encoder.height, encoder.width, encoder.pix_fmt = *first.planes[0].shape, _name(first)
     encoder.time_base, encoder.framerate, encoder.thread_count = Fraction(1, rate), rate, 1
     encoder.options = ENCODERS[codec][1] | {"crf": str(crf)} | options
+    if params:
+        key = f"{codec.removeprefix('lib')}-params"
+        encoder.options |= {key: ":".join(filter(None, (encoder.options.get(key), params)))}
     with ordinary_priority():
         encoder.open()
-    packets = []
+    packets, regions = [], None
     for time, frame in enumerate(frames):
         picture = pixels.new_picture(frame.planes, _name(first), first.depth)
-        picture.pts = time
+        picture.pts, picture.pict_type = time, max(_TYPES.find(types[time]), 0) if types else 0
+        if types[time : time + 1] == "B" and frame.props and (offsets := frame.props.quantiser_offsets) is not None:
+            picture.time_base = encoder.time_base
+            regions = regions or Regions(picture, len(offsets), first.depth)
+            picture = regions.attached(picture, offsets)
         packets += encoder.encode(picture)
     packets += encoder.encode(None)
     decoder = av.CodecContext.create("libdav1d" if codec == "libsvtav1" else encoder.codec.canonical_name, "r")
     decoder.thread_count = 1
     decoded = [picture for packet in [*packets, None] for picture in decoder.decode(packet)]
     return sum(p.size for p in packets), [
-        Frame(tuple(pixels.read_planes(p, first.depth)), first.depth) for p in decoded
+        Frame(tuple(pixels.read_planes(p, first.depth)), first.depth, _TYPES[int(p.pict_type)]) for p in decoded
     ]
 
 

@@ -22,6 +22,7 @@ LAYERS = [
     "encode",
     "pipeline",
     "plan",
+    "steering",
     "grain",
     "stages",
     "repair",

@@ -27,6 +27,7 @@ def test_the_main_job():
     assert json.loads(json.dumps(result.to_dict()))["timings"].keys() == {
         "total",
         "decode",
+        "lookahead",
         "motion",
         "noise",
         "filter",

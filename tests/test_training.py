@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tests.support import coloured, noisy, pan
-from training import encoder_examples, manifest
+from training import encoder_examples, frame_type_examples, manifest
 from training.chance import Chance
 
 
@@ -15,6 +15,13 @@ def test_an_example_for_the_forecast():
     example = encoder_examples.make(1, [clip])
     assert example.inputs.shape[-1] == len(encoder_examples.INPUTS) and example.errors.mean() > 0
     assert np.isfinite(example.inputs).all() and np.abs(example.changes).max() < 1
+
+
+def test_an_example_for_the_frame_types():
+    clip = list(zip(*(noisy(plane, 1) for plane in coloured(pan(20, (192, 320)))), strict=True))
+    example = frame_type_examples.make(2, [clip])
+    assert {sum(pattern) for pattern in example.results} == {frame_type_examples.FRAMES - 1}
+    assert 0 < np.ptp([example.cost(pattern) for pattern in example.results]) < 1
 
 
 def test_an_example_of_each_kind_for_the_noise_map():

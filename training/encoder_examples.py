@@ -5,24 +5,24 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-import av
 import numpy as np
 from scipy import ndimage
 
 from benchmarks import encodes
 from codecfilt.core.arrays import Array
-from codecfilt.core.frame import AnalysedFrame, Frame, from_levels
+from codecfilt.core.frame import AnalysedFrame, Frame, bare
 from codecfilt.core.settings import Settings
 from codecfilt.core.target import Target
 from codecfilt.core.workers import Workers
-from codecfilt.media import pixels
 from codecfilt.noise.features import FeatureMeter, tile_grid
 from codecfilt.pipeline.wiring import Pipeline
 from codecfilt.stages.base import Context
 from codecfilt.stages.mcwave import filter_frames, for_encoder, forecast
 from codecfilt.stages.mcwave.scene_tuning import with_tuning
 from codecfilt.stages.mcwave.tuning import effort_for
+from training import footage
 from training.chance import Chance
+from training.footage import Clip
 
 FRAMES = 32
 _SMALL, _LARGE = (160, 256), (384, 624)  # the tiles of a large picture are more than the block that is measured
@@ -32,6 +32,7 @@ _DEEP_SHARE = 0.08  # of all examples have ten bits
 _STILL_SHARE = 0.12  # of all examples show one frame, as a fixed camera does where only its objects move
 _RATES = {2: 4, 4: 6, 8: 10, 12: 6, 15: 6, 24: 16, 30: 32, 50: 6, 60: 10, 120: 4}  # and how often each is drawn
 _MOST_FRAMES = 110
+_MOST_SIGMA = 2.5  # noisier footage is filtered in full, whatever the forecast says
 _MEASURED = (3, 8, 13, 18, 23, 28)  # frames; five apart, so that they meet every layer of the source's own encoder
 # Each encoder's share of the examples. The slow ones learn most of what they need from x264.
 _SHARES = {"libx264": 10, "libx265": 4, "libsvtav1": 4, "libvpx-vp9": 1}
@@ -40,8 +41,6 @@ INPUTS = forecast.input_names(list(_SHARES))
 # encode can show anything, so it is held within what whole clips show.
 _SLOPES = ((0.1, 0.6), (0.45, 3.0))
 _METER = FeatureMeter()
-
-Clip = list[tuple[Array, ...]]
 
 
 class Example(NamedTuple):
@@ -56,71 +55,18 @@ class Example(NamedTuple):
 
 
 def load(paths: list[Path]) -> list[Clip]:
-    """Pictures are converted on one thread, here and below: a forked worker would wait for the others forever."""
-    clips = []
-    for path in paths:
-        with av.open(str(path)) as container:
-            pictures = itertools.islice(container.decode(video=0), _MOST_FRAMES)
-            clips.append(
-                [tuple(map(np.array, pixels.read_planes(p.reformat(format="yuv420p", threads=1), 8))) for p in pictures]
-            )
-    return clips
-
-
-def _filmed(chance: Chance, clip: Clip, shape: tuple[int, int], is_still: bool = False) -> list[Array]:
-    """A part of `clip` as it is, or at another size and speed and by a camera that moves. Planes are in levels."""
-    height, width = clip[0][0].shape
-    step = min(chance.pick((1, 2, 3), (6, 2, 1)), max(len(clip) // FRAMES, 1))
-    times = chance.whole(0, max(len(clip) - step * FRAMES, 0)) + step * np.arange(FRAMES)
-    times = np.abs((times + len(clip) - 1) % (2 * len(clip) - 2) - len(clip) + 1)  # a short one is played back
-    times[:] = times[0] if is_still else times
-    as_it_is = chance.maybe(0.45)
-    zoom = min(1 if as_it_is else chance.scale(0.5, 5), height / shape[0], width / shape[1])
-    size = np.array(shape) * zoom // 2 * 2
-    path = np.zeros((FRAMES, 2))
-    if not (as_it_is or is_still) and chance.maybe(0.4):
-        path = np.cumsum(zoom * chance.scale(0.5, 8) * chance.field((FRAMES, 2), (chance.scale(1, 8), 0)), axis=0)
-    room, frames = np.array([height, width]) - size, []
-    corners = np.clip(chance.rng.uniform(0, room) // 16 * 16 + path - path.mean(axis=0), 0, room) // 2 * 2
-    for time, corner in zip(times, corners.astype(int), strict=True):
-        (top, left), (bottom, right) = corner, corner + size.astype(int)
-        cuts = [p[top >> s : bottom >> s, left >> s : right >> s] for p, s in zip(clip[time], (0, 1, 1), strict=True)]
-        picture = pixels.new_picture(cuts, "yuv420p", 8).reformat(*shape[::-1], interpolation="BICUBIC", threads=1)
-        frames.append(pixels.read_planes(picture, 8))
-    return [np.array(plane, np.float32) for plane in zip(*frames, strict=True)]
-
-
-def _with_an_object(chance: Chance, scene: list[Array], other: list[Array]) -> list[Array]:
-    """Shapes that show `other` cross the scene, and cover and uncover it."""
-    shape = chance.smooth(scene[0].shape[1:], chance.scale(8, 50)) - chance.between(0.2, 1.2)
-    cover = np.clip(shape * chance.scale(3, 40), 0, 1)
-    path = np.cumsum(chance.scale(0.5, 5) * chance.field((FRAMES, 2), (chance.scale(2, 10), 0)), axis=0).astype(int)
-    for index, (ours, theirs) in enumerate(zip(scene, other, strict=True)):
-        step = 2 if index else 1
-        for time, shift in enumerate(path):
-            mask = np.roll(cover, 2 * shift, (0, 1))[::step, ::step]
-            ours[time] += mask * (np.roll(theirs[time], 2 * shift // step, (0, 1)) - ours[time])
-    return scene
+    return footage.load(paths, _MOST_FRAMES)
 
 
 def _recorded(chance: Chance, scene: list[Array], depth: int, rate: int) -> list[Frame]:
     """Under other light, with a camera's faint noise, and compressed as it would lie in a library."""
-    light = np.ones((FRAMES, 1, 1), np.float32) * (chance.scale(0.25, 1.5) if chance.maybe(0.3) else 1)
-    if chance.maybe(0.08):
-        light *= np.linspace(chance.between(0, 0.6), 1, FRAMES)[:: chance.pick((1, -1)), None, None]
-    scene = [black + (plane - black) * light for plane, black in zip(scene, (16, 128, 128), strict=True)]
+    scene = footage.in_other_light(chance, scene)
     if noisy := chance.maybe(0.35):
-        blur = chance.pick((0, chance.scale(0.5, 2)))
-        sigma, correlation = chance.scale(0.3, 2.5), chance.pick((0, 0.7), (3, 1))
-        levels = sigma * np.array([1, *[chance.scale(0.2, 1)] * 2])
-        scene = [
-            p + level * chance.field(p.shape, (correlation, blur, blur)) for p, level in zip(scene, levels, strict=True)
-        ]
-    frames = [Frame(tuple(from_levels(plane, depth) for plane in planes), depth) for planes in zip(*scene, strict=True)]
+        scene = footage.with_noise(chance, scene, _MOST_SIGMA)
+    frames = footage.as_frames(scene, depth)
     if chance.maybe(0.6 if noisy else 0.4):
-        return encodes.through_encoder(
-            frames, "libx264", chance.whole(14, 29), chance.pick((rate, 30)), preset="veryfast"
-        )[1]
+        crf, coded_rate = chance.whole(14, 29), chance.pick((rate, 30))
+        return list(map(bare, encodes.through_encoder(frames, "libx264", crf, coded_rate, preset="veryfast")[1]))
     return frames
 
 
@@ -173,9 +119,9 @@ class Trial:
 
 def random_trial(chance: Chance, clips: list[Clip], clip: int, codec: str) -> Trial:
     shape = _LARGE if codec == "libx264" and chance.maybe(_LARGE_SHARE) else _SMALL
-    scene = _filmed(chance, clips[clip], shape, is_still := chance.maybe(_STILL_SHARE))
+    scene = footage.filmed(chance, clips[clip], shape, FRAMES, is_still := chance.maybe(_STILL_SHARE))
     if chance.maybe(0.85 if is_still else 0.2):
-        scene = _with_an_object(chance, scene, _filmed(chance, chance.pick(clips), shape))
+        scene = footage.with_an_object(chance, scene, footage.filmed(chance, chance.pick(clips), shape, FRAMES))
     low, next_up, *_, high = encodes.ENCODERS[codec][0]
     crf, rate = (
         chance.whole(2 * low - next_up, high + (next_up - low) // 2),

@@ -38,7 +38,7 @@ class Example(NamedTuple):
 
 
 def with_motion(chance: Chance, frames: list[Frame]) -> list[Frame]:
-    tracker = MotionTracker("zero" if chance.maybe(0.02) else "auto", half_size=chance.maybe(0.2))
+    tracker = MotionTracker("zero" if chance.maybe(0.02) else "auto", level=int(chance.maybe(0.2)))
     return [replace(frame, repeated=False) for frame in tracker.track(frames)]
 
 

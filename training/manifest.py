@@ -8,7 +8,7 @@ MANIFEST = Path(__file__).with_name("clips.csv")
 
 
 def clips_for(network: str, folder: Path) -> list[Path]:
-    """Return the clips that train the network `noise`, `dust` or `forecast`. They may lie anywhere under `folder`."""
+    """Return the clips that train the network `noise`, `dust`, `forecast` or `types`, from anywhere under `folder`."""
     found = []
     with MANIFEST.open(encoding="utf-8", newline="") as file:
         for row in (row for row in csv.DictReader(file) if network in row["trains"].split()):

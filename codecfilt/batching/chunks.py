@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -96,13 +96,22 @@ class _ChunkRange(FrameRange):
             )
         except NoFrames as error:
             raise NotChunkable(str(error)) from error
-        return decoded_ahead(
+        video = decoded_ahead(
             Video(video.info, self._with_times_noted(video.frames)),
             self.reader,
             pipeline,
             job.plan.input,
             job.settings.threads,
         )
+        return Video(video.info, self._with_joins_marked(video)) if job.plan.filter.keyframes else video
+
+    def _with_joins_marked(self, video: Video) -> Iterator[Frame]:
+        """Mark the first frame of this chunk and of the next as keyframes, for the choice of frame types."""
+        joins = [chunk["first_pts"] for chunk in (self.chunk, self.following) if chunk]
+        for frame in video.frames:
+            if joins and frame.props.pts * video.info.time_base / self.reader.time_base >= joins[0]:
+                frame, joins = replace(frame, props=replace(frame.props, frame_type="I")), joins[1:]
+            yield frame
 
     def _with_times_noted(self, frames: Iterator[Frame]) -> Iterator[Frame]:
         for frame in frames:

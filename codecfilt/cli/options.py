@@ -140,6 +140,11 @@ encoder_options = _group(
         metavar="NAME",
         help="libx264, libx265, libsvtav1, libvpx-vp9, ffv1 and others.",
     ),
+    _encoding(
+        "--frame-types",
+        metavar="auto|encoder",
+        help="Who chooses x264's P- and B-frames. Default: auto, which is codecfilt whenever it tunes for x264.",
+    ),
     _encoding("--preset", "-preset", metavar="NAME", help="The encoder's preset."),
     _encoding(
         "--pix-fmt",

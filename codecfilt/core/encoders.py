@@ -93,6 +93,9 @@ class Encoder:
     shunned_formats: tuple[str, ...] = ()
     #: The pixel formats that phones and televisions decode from MP4. Empty where we do not know.
     playable_formats: tuple[str, ...] = ()
+    #: The presets with which it codes the frame types that we choose as our network expects: with a B-pyramid, and with
+    #: quantisers that follow how much a frame is referred to.
+    steerable_presets: tuple[str, ...] = ()
     #: Whether its streams can be joined end to end, since each starts afresh with the same headers.
     joinable: bool = False
     #: Whether it adapts its headers to each stream's statistics, unless it is told `stitchable`.
@@ -128,6 +131,7 @@ _RECORDS = (
         playable_formats=("yuv420p", "yuvj420p"),
         joinable=True,
         fits_headers=True,
+        steerable_presets=X264_PRESETS[X264_PRESETS.index("veryfast") :],
         grain_syntax="h274",
         grain_bytes=50,
     ),

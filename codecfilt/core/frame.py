@@ -49,6 +49,8 @@ class Frame:
     mpeg_steps: Array | None = None
     #: After the filter: the frame as it went in.
     unfiltered: Frame | None = None
+    #: How many frames of the video it lies after the frame before it in this stream. The others bypass the filter.
+    stride: int = 1
 
     def subsampling(self, plane: int) -> tuple[int, int]:
         """Return how many times `plane` is halved against luma, down and across."""

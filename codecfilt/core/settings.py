@@ -97,6 +97,7 @@ class Settings:
     pre_vf: str | None = _setting(INPUT)
 
     codec: str | None = _setting(ENCODER, None, parsing.word)
+    frame_types: str = _setting(ENCODER, target.AUTO, _one_of((target.AUTO, "encoder")))
     preset: str | None = _setting(ENCODER, None, parsing.word)
     pix_fmt: str | None = _setting(ENCODER, None, parsing.pixel_format)
     encoder_options: Mapping[str, str] | None = _setting(ENCODER, None, parsing.assignments)

@@ -23,6 +23,7 @@ from codecfilt.media.output.conform import Conformer, with_held_end_stored_last
 from codecfilt.media.output.encoding import encode
 from codecfilt.media.video import Extent, Video
 from codecfilt.pipeline.scan import with_flag_watched
+from codecfilt.pipeline.steered import steered_for
 from codecfilt.pipeline.threads import branches
 from codecfilt.pipeline.wiring import Pipeline
 from codecfilt.plan.chains import finished
@@ -119,15 +120,19 @@ def _finished(
     video = counts.after(CROPPING, video)
     for sink in sinks:
         video = sink.watch_input(video)
-    filtered, videos = counts.after(FILTERING, pipeline.filter_video(video)), []
+    has_grain = bool(
+        settings.grain_share or job.wants_grain_table
+    )  # that is fitted to what was removed from each frame
+    filtered, videos = counts.after(FILTERING, pipeline.filter_video(video, every_frame=has_grain)), []
     for output, branch in zip(plan.outputs, branches(filtered.frames, len(plan.outputs)), strict=True):
         video = Video(filtered.info, branch)
-        if (settings.grain_share or job.wants_grain_table) and not frames.is_trial:
+        if has_grain and not frames.is_trial:
             video = with_grain(
                 video, settings, output.finishing.chain, output.encoding.info, plan.filter.is_low_latency
             )
         video = frames.trimmed(finished(video, output.finishing, settings.threads, job.notices))
         _check_as_planned(video, output)
+        video = steered_for(output, plan, video)
         videos.append(
             _Finished(video.info, map(bare, map((extent := Extent()).add, video.frames)), pipeline, counts, extent)
         )

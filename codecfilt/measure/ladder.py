@@ -29,6 +29,7 @@ from codecfilt.media.output.encoder_plan import EncoderPlan, plan_encoder
 from codecfilt.media.pixels import as_format, as_rgb
 from codecfilt.media.scoring import BandingScorer, Scorer
 from codecfilt.media.video import Video, VideoInfo
+from codecfilt.pipeline.steered import steered_for
 from codecfilt.pipeline.threads import Stopwatch, branches
 from codecfilt.pipeline.wiring import Pipeline
 from codecfilt.plan.plan import Plan
@@ -54,7 +55,9 @@ class Tally:
 
 def _encoding_of(plan: Plan, info: VideoInfo) -> EncoderPlan:
     """Return how any version of the video is encoded: in the output's pixel format, and without synthetic grain."""
-    return plan_encoder(info, plan.output.container, plan.output.config, plan.output.encoding.pix_fmt)
+    output = plan.output
+    encoding = plan_encoder(info, output.container, output.config, output.encoding.pix_fmt)
+    return replace(encoding, steered_b_frames=output.encoding.steered_b_frames)
 
 
 class _Rung(Decoder):
@@ -149,7 +152,7 @@ class Ladder:
             }
             rungs = {
                 (label, crf): _Rung(
-                    Job(job_plan.with_rate(crf=crf)),
+                    Job((job_plan if label == FILTERED else job_plan.unsteered()).with_rate(crf=crf)),
                     videos[keys[label, crf]].info,
                     list(references[crf]),
                     self._folder,
@@ -201,7 +204,8 @@ class Ladder:
                         f"{chain} changes the frame size, so it cannot be scored; put that part in --pre-vf"
                     )
             else:
-                tuning = self._plan.with_rate(crf=crf).filter
+                plan = (self._plan if label == FILTERED else self._plan.unsteered()).with_rate(crf=crf)
+                tuning = plan.filter
                 tuning = tuning.untuned() if crf is None and tuning.follows_crf else tuning
                 tuning = tuning.plain() if label == PLAIN else replace(tuning, stages=chain)
                 pipeline = stack.enter_context(Pipeline(self._plan.settings, tuning))
@@ -210,7 +214,7 @@ class Ladder:
                     stack.callback(self._note_share, crf, pipeline)
                 if label == FILTERED and first:
                     pipeline.tally.noise = self.noise
-                video = pipeline.filter_video(video)
+                video = steered_for(plan.output, plan, pipeline.filter_video(video))
             videos[label, crf] = Video(video.info, self.stopwatch.timed(video.frames, label if first else None))
         return videos
 

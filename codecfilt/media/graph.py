@@ -14,7 +14,7 @@ from codecfilt.core.frame import Frame, sample_type
 from codecfilt.core.notices import Notices
 from codecfilt.media import log
 from codecfilt.media.frame_data.carrying import ChainCarrier, at_new_rate
-from codecfilt.media.video import FrameProps, Video, VideoInfo, describe, fraction, to_frame, to_picture
+from codecfilt.media.video import PICTURE_TYPES, FrameProps, Video, VideoInfo, describe, fraction, to_frame, to_picture
 
 _STATELESS = {"crop", "scale", "zscale", "pad", "hflip", "vflip", "transpose", "rotate", "lenscorrection", "null"}
 _STATELESS |= {"format", "colorspace", "colormatrix", "tonemap", "setsar", "setdar", "setparams", "setrange"}
@@ -159,8 +159,14 @@ def apply(video: Video, filters: Filters | str, threads: int = 0, notices: Notic
         is_kept = first is not None and before.is_held(frame)
         return frame if is_kept else replace(frame, props=replace(frame.props, duration=before.frame_duration))
 
-    frames_in = (to_picture(timed(carrier.note(frame)), before) for frame in video.frames)
-    pictures = _watched(chain, frames_in, notices)
+    def picture_of(frame: Frame) -> av.VideoFrame:
+        picture = to_picture(timed(carrier.note(frame)), before)
+        picture.pict_type = PICTURE_TYPES[
+            frame.kind
+        ]  # filters pass it on, and it says which frames are the better ones
+        return picture
+
+    pictures = _watched(chain, map(picture_of, video.frames), notices)
     first = next(pictures, None)
     if first is None:
         raise CodecfiltError(f"the graph {chain.text!r} gave no frames; check its options")
@@ -183,7 +189,9 @@ def apply(video: Video, filters: Filters | str, threads: int = 0, notices: Notic
         to_frame(p, after, p.pts or 0, p.duration or after.frame_duration) for p in itertools.chain([first], pictures)
     )
     result = Video(after, (carrier.restore(frame, after) for frame in frames))
-    return result if after.rate == before.rate else at_new_rate(result)
+    if after.rate == before.rate:
+        return result
+    return at_new_rate(Video(after, (replace(frame, kind="") for frame in result.frames)))
 
 
 def blank_video(info: VideoInfo, first_pts: int = 0) -> Video:

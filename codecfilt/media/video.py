@@ -23,6 +23,7 @@ RGB_MATRIX, BT709_MATRIX, BT601_MATRIX = 0, 1, 5
 FIELD_ORDER_CODES = {"": 1, "tff": 2, "bff": 3}
 _FIELD_ORDER_NAMES = {2: "tff", 3: "bff", 4: "tff", 5: "bff"}
 _FRAME_KINDS = {0: "", 1: "I", 2: "P", 3: "B"}
+PICTURE_TYPES = {kind: number for number, kind in _FRAME_KINDS.items()}
 _HDR_TRANSFERS = (16, 18)  # PQ and HLG
 _QUANTISER_FIELDS = {"H264": "quantisers", "MPEG2": "mpeg_steps"}
 _MACROBLOCK = 16
@@ -39,6 +40,10 @@ class FrameProps:
     alpha: Array | None = None
     #: Its captions, grain and the like, by the keys of `frame_data.registry.KINDS`.
     data: Mapping[str, Any] = field(default_factory=dict)
+    #: How the encoder is to code it: "I" for a keyframe, "P" or "B"; or "" if the encoder is to choose.
+    frame_type: str = ""
+    #: A row for each rectangle: its top, bottom, left and right in pixels, and what the encoder adds to its quantiser.
+    quantiser_offsets: Array | None = None
 
 
 def with_data(frame: Frame, values: Mapping[str, Any]) -> Frame:

@@ -29,12 +29,12 @@ _MOST_FLICKER = 1.2  # a row's light may change by this factor; more would let a
 class MotionTracker:
     """Sets `motion`, `brightness` and `repeated` on each frame. `mode` is as for --motion.
 
-    With `half_size`, blocks are matched on pictures of half the size, and so come in groups of four.
+    Blocks are matched on pictures that are halved `level` times, at most twice, and so share their vectors in groups.
     With `flickers`, a change of the light alone is no cut.
     """
 
-    def __init__(self, mode: str, half_size: bool = False, flickers: bool = False) -> None:
-        self._mode, self._finest, self._flickers = mode, int(half_size), flickers
+    def __init__(self, mode: str, level: int = 0, flickers: bool = False) -> None:
+        self._mode, self._finest, self._flickers = mode, level, flickers
         self._guides: list[Guide] = []
         self._last_matches: Array | None = None
         self._usual_error = 0.0
@@ -45,7 +45,7 @@ class MotionTracker:
         for frame in frames:
             height, width = frame.planes[0].shape
             if previous is None:
-                self._guides = [Guide(height, width, self._finest), Guide(height, width, self._finest)]
+                self._guides = [Guide(height, width, min(self._finest, 1)), Guide(height, width, min(self._finest, 1))]
             elif _same_samples(frame, previous):
                 still = MotionField.still(height, width)
                 yield tracked(frame, motion=still, brightness=previous.brightness, repeated=True)
@@ -62,7 +62,7 @@ class MotionTracker:
         """Find a changed frame's brightness anew, and with `previous` its motion. Cuts stay."""
         if not self._guides:
             height, width = frame.planes[0].shape
-            self._guides = [Guide(height, width, self._finest) for _ in range(2)]
+            self._guides = [Guide(height, width, min(self._finest, 1)) for _ in range(2)]
         motion = frame.motion
         follows = previous is not None and motion is not None and not frame.repeated and self._mode != "zero"
         if previous is not None and follows and previous.planes[0] is not self._latest:

@@ -70,7 +70,7 @@ class Analysis:
 
     def _new_tracker(self, half_size: bool) -> MotionTracker:
         half_size = half_size or self._settings.effort == "fast"
-        return MotionTracker(self._settings.motion, half_size, flickers=repairs.FLICKER in self.faults)
+        return MotionTracker(self._settings.motion, int(half_size), flickers=repairs.FLICKER in self.faults)
 
 
 def _suited(noise: NoiseProfile, planes: int, rgb: bool) -> NoiseProfile:

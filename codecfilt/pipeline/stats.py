@@ -71,7 +71,7 @@ class FilterTally:
 
     def __init__(self) -> None:
         self.noise = ProfileMean()
-        self._frames = self._frames_left_alone = self._motion_fields = 0
+        self._frames = self._frames_left_alone = self._frames_bypassed = self._motion_fields = 0
         self._codec_share_sum = 0.0
         self._repairs: Counter[str] = Counter()
         self._largest_repairs: list[dict[str, Any]] = []
@@ -88,6 +88,9 @@ class FilterTally:
         self._frames_left_alone += is_left_alone
         self._repairs.update(source.repairs.faults if source.repairs else ())
 
+    def add_bypassed(self) -> None:
+        self._frames_bypassed += 1
+
     def add_repairs(self, frame: Frame, time_base: Fraction) -> Frame:
         self._largest_repairs = with_those_of(frame, time_base, self._largest_repairs)
         return frame
@@ -101,7 +104,7 @@ class FilterTally:
         return FilterStats(
             noise=self.noise.result(),
             tuned_for=str(tuned_for or NONE),
-            filtered_share=(self._frames - self._frames_left_alone) / frames,
+            filtered_share=(self._frames - self._frames_left_alone) / (frames + self._frames_bypassed),
             repaired={fault: self._repairs[fault] / frames for fault in FAULTS if self._repairs[fault]},
             largest_repairs=self._largest_repairs,
         )

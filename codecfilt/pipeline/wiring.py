@@ -23,6 +23,8 @@ from codecfilt.plan.plan import FilterPlan
 from codecfilt.repair import chain
 from codecfilt.stages.base import Context
 from codecfilt.stages.registry import parse_chain, tunable
+from codecfilt.steering import bypass
+from codecfilt.steering.frame_types import with_frame_types
 
 _DEPTH_BETWEEN_STAGES = 16  # bits per sample between chained stages, so that no stage's result is rounded
 # Frames after which the recursive filter and the noise estimate have all but forgotten how they started.
@@ -85,28 +87,51 @@ class Pipeline:
         return self._counted(self.analysis.measured(self.analysis.repaired(frames, apart), apart))
 
     def analyse_video(self, video: Video) -> Video:
-        """Do the part of `filter_video` that does not depend on the encoder. Interlaced video is left for that."""
-        if not self._stages or video.info.field_order or isinstance(video, AnalysedVideo):
+        """Do the part of `filter_video` that does not depend on the encoder.
+
+        Interlaced video is left for that, and so is video of which some frames may need no analysis.
+        """
+        if not self._stages or video.info.field_order or self._plan.keyframes or isinstance(video, AnalysedVideo):
             return video
         self.analysis.full_range = video.info.full_range
         return AnalysedVideo(video.info, self.analysis.measured(self.analysis.repaired(video.frames)))
 
-    def filter_video(self, video: Video) -> Video:
+    def filter_video(self, video: Video, every_frame: bool = False) -> Video:
+        """Return the filtered video. With `every_frame`, none bypasses the filter."""
         info, result = video.info, self._plan.filtered(video.info)
         self.target, self.analysis.full_range = self._plan.timed_target(info), info.full_range
         check_planes(rgb := info.pixels.family == "gbr", self._settings)
         is_stretched = levels.needs_stretching(info, result.pixels.depth)
         depth = _DEPTH_BETWEEN_STAGES if is_stretched else result.pixels.depth
-        if isinstance(video, AnalysedVideo):
-            frames = self._filter_analysed(self._counted(cast(Iterator[AnalysedFrame], video.frames)), depth)
-        else:
-            frames = self.filter(video.frames, depth, bool(info.field_order))
-        if self.analysis.faults:
-            frames = (self.tally.add_repairs(frame, info.time_base) for frame in frames)
-        frames = self.dither(frames, result.pixels.depth, rgb)
+
+        def run(frames: Iterator[Frame]) -> Iterator[Frame]:
+            if isinstance(video, AnalysedVideo):
+                frames = self._filter_analysed(self._counted(cast(Iterator[AnalysedFrame], frames)), depth)
+            else:
+                frames = self.filter(frames, depth, bool(info.field_order))
+            if self.analysis.faults:
+                frames = (self.tally.add_repairs(frame, info.time_base) for frame in frames)
+            return self.dither(frames, result.pixels.depth, rgb)
+
+        frames = self.steered(video.frames, run, depth, every_frame) if self._plan.keyframes else run(video.frames)
         if is_stretched:
             frames = (levels.stretched(frame, info, result.pixels.depth) for frame in frames)
         return Video(result, frames)
+
+    def steered(self, frames: Iterator[Frame], run: fields.Filter, depth: int, every_frame: bool) -> Iterator[Frame]:
+        """Choose the frames' types, and `run` the filter on those that need it."""
+        assert self._plan.keyframes and self.target
+        typed = with_frame_types(frames, self._plan.keyframes, self.target, is_filtered=False)
+        scheduler = self.scheduler
+        typed = (scheduler.ahead if scheduler.has_spare_threads else scheduler.stopwatch.timed)(typed, "lookahead")
+        if every_frame:
+            return run(each.frame for each in typed)
+
+        def unchanged(frame: Frame) -> Frame:
+            self.tally.add_bypassed()
+            return levels.deepened(frame, depth)
+
+        return bypass.filtered_where_needed(typed, bypass.LIMITS[self._settings.effort], run, unchanged)
 
     def dither(self, frames: Iterator[Frame], depth: int, rgb: bool) -> Iterator[Frame]:
         """Return filtered frames with dither, if they go to an encoder that would show bands without."""
@@ -173,6 +198,7 @@ class Pipeline:
                 self.target if position == self._tuned_stage else None,
                 self._settings.strengths,
                 self._plan.is_low_latency,
+                bool(self._plan.keyframes),
             )
             frames = stage.run(frames, context)
             if followed:

@@ -5,6 +5,7 @@ from fractions import Fraction
 from typing import Any
 
 from codecfilt.core import repairs
+from codecfilt.core.keyframes import KeyframeRule
 from codecfilt.core.notices import Notice
 from codecfilt.core.scan import Scan
 from codecfilt.core.settings import Settings
@@ -55,6 +56,9 @@ class FilterPlan:
     constant_rate: Fraction | None = None
     #: Whether the encoder is told each frame's time, and does not just count frames.
     is_timed: bool = True
+    #: The encoder's rule, if the frame types are chosen before the filter so that it can use them. Otherwise they are
+    #: chosen after an output's finishing, or by the encoder.
+    keyframes: KeyframeRule | None = None
 
     @classmethod
     def of(cls, settings: Settings) -> "FilterPlan":
@@ -63,11 +67,11 @@ class FilterPlan:
 
     def plain(self) -> "FilterPlan":
         """Return the plan that changes no pixel."""
-        return replace(self, stages=NO_FILTER, repair=repairs.NONE)
+        return replace(self, stages=NO_FILTER, repair=repairs.NONE, keyframes=None)
 
     def untuned(self) -> "FilterPlan":
         """Return the plan that removes the noise alone."""
-        return replace(self, target=None, follows_crf=False)
+        return replace(self, target=None, follows_crf=False, keyframes=None)
 
     def filtered(self, info: VideoInfo) -> VideoInfo:
         """Return what a video is like after the filter, which may deepen it but keeps its chroma's size."""
@@ -115,6 +119,13 @@ class OutputPlan:
     def rate(self) -> Rate:
         return self.config.rate
 
+    @property
+    def is_steered(self) -> bool:
+        return bool(self.encoding.steered_b_frames)
+
+    def unsteered(self) -> "OutputPlan":
+        return replace(self, encoding=replace(self.encoding, steered_b_frames=0))
+
     def with_config(self, config: EncoderConfig) -> "OutputPlan":
         return replace(self, encoding=replace(self.encoding, config=config))
 
@@ -157,6 +168,11 @@ class Plan:
     def tuned_for(self, target: Target) -> "Plan":
         """Return the plan with a fixed target, for an output whose bitrate or cap leaves no CRF to follow."""
         return replace(self, filter=replace(self.filter, target=target, follows_crf=False))
+
+    def unsteered(self) -> "Plan":
+        """Return the plan that leaves all frame types to the encoders."""
+        outputs = tuple(each.unsteered() for each in self.outputs)
+        return replace(self, filter=replace(self.filter, keyframes=None), outputs=outputs)
 
     def after_chains(self) -> "Plan":
         """Return the plan for frames that have been through the first output's chain already."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import NamedTuple
 
+from codecfilt.core import repairs
 from codecfilt.core.errors import UsageError
 from codecfilt.core.notices import Notice, Notices
 from codecfilt.core.scan import Scan
@@ -16,13 +17,16 @@ from codecfilt.media.graph import Filters, parse_filters
 from codecfilt.media.output import rates
 from codecfilt.media.output.audio import check_audio_settings
 from codecfilt.media.output.containers import Container, container_for
+from codecfilt.media.output.encoder_config import EncoderConfig
 from codecfilt.media.output.encoder_plan import choose_encoder, plan_encoder, playable_format, wanted_depth
 from codecfilt.media.video import VideoInfo
 from codecfilt.plan import purposes
 from codecfilt.plan.chains import finished_info, prepared_info
 from codecfilt.plan.plan import FilterPlan, Finishing, InputPlan, OutputPlan, Plan
 from codecfilt.plan.source import Source
-from codecfilt.stages.registry import parse_chain
+from codecfilt.stages.registry import parse_chain, tunable
+from codecfilt.steering import bypass
+from codecfilt.steering.residuals import LEAST_SIDE, LONGEST_MINI_GOP
 
 # The format of a purpose's output into a pipe, which has no extension to go by.
 _PIPED: dict[str | None, str] = {WEB: "mp4", ARCHIVE: "mkv"}
@@ -118,6 +122,7 @@ def resolve(
         frames_per_frame=2 if framing.deinterlacing.after else 1,
         constant_rate=first.finishing.fps,
         is_timed="timestamps" in first.container.keeps,
+        keyframes=first.config.keyframe_rule if _filter_can_use_types(settings, outputs) else None,
     )
     return Plan(settings, source, input_plan, filter_plan, outputs, tuple(notices.all))
 
@@ -143,4 +148,21 @@ def _resolve_output(
         None if settings.strict else playable_format(config, container, settings, info)
     )
     encoding = plan_encoder(info, container, config, pix_fmt, signals_grain=bool(settings.grain_share))
+    if _steers(settings, config, info):
+        encoding = replace(encoding, steered_b_frames=LONGEST_MINI_GOP - 1)
     return OutputPlan(request.target, container, finishing, info, encoding)
+
+
+def _steers(settings: Settings, config: EncoderConfig, info: VideoInfo) -> bool:
+    """Return whether we choose the frame types of an output. That is a part of tuning the filter for its encoder."""
+    is_tuned = settings.tune_for == AUTO and tunable(settings.filter) and any(settings.strengths)
+    has_target = config.tuning_target or config.rate.bitrate or config.rate.size
+    is_large_enough = min(info.width, info.height) >= LEAST_SIDE
+    return bool(is_tuned and has_target and is_large_enough and settings.frame_types == AUTO and config.can_be_steered)
+
+
+def _filter_can_use_types(settings: Settings, outputs: Sequence[OutputPlan]) -> bool:
+    """Return whether frames may bypass the filter: the encoder gets them directly, and no step needs them all."""
+    needs_every_frame = settings.repair != repairs.NONE or len(parse_chain(settings.filter)) > 1
+    is_direct = len(outputs) == 1 and outputs[0].finishing == Finishing()
+    return outputs[0].is_steered and is_direct and settings.effort in bypass.LIMITS and not needs_every_frame

@@ -57,5 +57,5 @@ def settings_of_version_3(asked: Settings, options: dict[str, Any]) -> tuple[Set
 def as_of_version_3(plan: Plan) -> Plan:
     """Return a plan that was resolved from `settings_of_version_3` as that release would have run it."""
     is_by_field = plan.input.scan is not None and plan.input.scan.kind == INTERLACED
-    plan = replace(plan, filter=replace(plan.filter, frames_per_frame=1 + is_by_field))
+    plan = replace(plan, filter=replace(plan.filter, frames_per_frame=1 + is_by_field)).unsteered()
     return plan.with_config(replace(plan.output.config, rate=Rate.of(plan.settings)))  # no purpose set a rate then

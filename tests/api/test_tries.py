@@ -81,11 +81,14 @@ def test_a_trial_that_hits_is_the_output(work, monkeypatch):
 
 
 @pytest.mark.parametrize("words", ["-c:a aac", "-c:a aac -flags +ilme+ildct"], ids=["frames", "fields"])
-def test_a_search_analyses_once_and_ends_as_a_run_at_its_crf(work, words):
+@pytest.mark.parametrize("types", ["auto", "encoder"])
+def test_a_search_analyses_once_and_ends_as_a_run_at_its_crf(work, words, types):
     source = make("in.mkv", words, SOUND, seconds=2)
-    found = transcode(source, "found.mkv", vmaf=80, **STEADY)
-    assert work["write"] > 1 and (work["track"] < work["write"] or "ilme" in words)
-    plain = transcode(source, "plain.mkv", crf=found.settings["crf"], **STEADY)
+    found = transcode(source, "found.mkv", vmaf=80, frame_types=types, **STEADY)
+    assert work["write"] > 1
+    # Which frames a steered filter analyses depends on the CRF.
+    assert work["track"] < work["write"] or "ilme" in words or types == "auto"
+    plain = transcode(source, "plain.mkv", crf=found.settings["crf"], frame_types=types, **STEADY)
     assert same(planes("found.mkv"), planes("plain.mkv")) and found.noise.to_dict() == plain.noise.to_dict()
     assert packets("found.mkv", "audio") == packets("plain.mkv", "audio")
 
@@ -93,7 +96,7 @@ def test_a_search_analyses_once_and_ends_as_a_run_at_its_crf(work, words):
 def test_grain_does_not_count_against_the_score():
     source = make("in.mkv", seconds=1)
     plain, grainy = (
-        transcode(source, f"{n}.mkv", vmaf=80, grain=g, codec="x264", **STEADY) for n, g in enumerate((0, "auto"))
+        transcode(source, f"{n}.mkv", vmaf=80, grain=g, codec="x264", frame_types="encoder", **STEADY) for n, g in enumerate((0, "auto"))
     )
     assert plain.predicted["vmaf"] == grainy.predicted["vmaf"] and grainy.video_bytes > plain.video_bytes
 

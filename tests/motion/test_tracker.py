@@ -14,19 +14,19 @@ def track(luma, **options):
     return list(MotionTracker("auto", **options).track(frames_of(luma)))
 
 
-@pytest.mark.parametrize("half_size", [False, True])
+@pytest.mark.parametrize("level", [0, 1])
 @pytest.mark.parametrize("step", [(0.25, -0.75), (-3.5, 6.25)])
-def test_a_pan_is_found_within_a_quarter_pixel(step, half_size):
-    vectors = track(noisy(pan(3, (128, 192), step), 5), half_size=half_size)[2].motion.vectors / SUBPEL
+def test_a_pan_is_found_within_a_quarter_pixel(step, level):
+    vectors = track(noisy(pan(3, (128, 192), step), 5), level=level)[2].motion.vectors / SUBPEL
     assert np.median(np.abs(vectors - step).max(axis=2)) <= 0.25
 
 
-@pytest.mark.parametrize("half_size", [False, True])
-def test_the_search_reaches_64_pixels_at_1080p(half_size):
+@pytest.mark.parametrize("level", [0, 1])
+def test_the_search_reaches_64_pixels_at_1080p(level):
     large = np.block([[photograph("ascent"), photograph("aero")], [photograph("aero").T, photograph("ascent").T]])
     large = ndimage.zoom(large, 2, order=1)
     pair = noisy(np.array([large[100:1180, 0:1920], large[36:1116, 70:1990]]), 3)
-    vectors = track(pair, half_size=half_size)[1].motion.vectors / SUBPEL
+    vectors = track(pair, level=level)[1].motion.vectors / SUBPEL
     assert np.mean(np.abs(vectors - (-64, 70)).max(axis=2) <= 1) > 0.7
 
 

@@ -66,7 +66,10 @@ def test_a_bitrate_is_tuned_for_as_the_crf_that_gives_it():
 
 
 def test_a_tuned_encode_is_smaller_and_no_further_from_the_clean_clip():
-    tuned, untuned = (transcode(NOISY, f"{name}.mkv", tune_for=name, dither="none") for name in ("auto", "none"))
+    tuned, untuned = (
+        transcode(NOISY, f"{name}.mkv", tune_for=name, dither="none", frame_types="encoder")
+        for name in ("auto", "none")
+    )
     scores = [psnr(planes(run.target)[0], planes(CLEAN)[0]) for run in (tuned, untuned)]
     assert tuned.video_bytes < 0.95 * untuned.video_bytes and scores[0] > scores[1] - 0.1
 
@@ -197,7 +200,7 @@ def test_the_share_of_filtered_frames_is_reported(cli, run):
 
 
 def test_each_tile_leans_to_the_strength_at_which_it_costs_least():
-    layers = np.ones((6, 1, 3))
+    layers = np.ones((7, 1, 3))
     layers[forecast.HELP], layers[forecast.HARM] = [-0.1, 0.1, 0.9], 0.1
     harmed, middling, helped = forecast.predicted_error(layers, 1).strength[0]
     assert harmed < middling < 1.5**2 < helped <= forecast.MOST_STRENGTH  # the best for all three alike is 1.5 squared
@@ -209,7 +212,7 @@ def test_each_tile_leans_to_the_strength_at_which_it_costs_least():
     ("error", "saving", "strength"), [(0.4, 0.03, 0), (0.4, 0.06, 1), (1, 0.015, 0), (6, 0.015, 1)]
 )
 def test_a_nearly_transparent_encode_must_be_promised_more(error, saving, strength):
-    layers = np.ones((6, 1, 1))
+    layers = np.ones((7, 1, 1))
     layers[forecast.LUMA_ERROR], layers[forecast.HELP], layers[forecast.HARM] = error, 2 * saving, saving
     assert forecast.predicted_error(layers, 0.8).strength.item() == pytest.approx(strength)
 
@@ -238,7 +241,7 @@ def test_fast_tiles_are_trusted_to_gain_less(monkeypatch):
         history = list(pipeline.analyse(iter(frames_of(noisy(pan(3), 1)))))[::-1]
     measured, noise, helps = FeatureMeter().measure_plane(history, 0), for_encoder.mapped(history[0], 0), []
     for speed in (1, 4, 30):
-        monkeypatch.setattr(forecast.features, "speed_of", lambda _, speed=speed: speed)
+        monkeypatch.setattr(forecast.features, "speed_of", lambda values, speed=speed: np.full(values.shape[:2], speed))
         helps.append(forecast.forecast(measured, noise, Target("libx265", 28))[forecast.HELP].sum())
     assert helps[0] == helps[1] > 3 * helps[2] > 0
 
@@ -271,9 +274,14 @@ def test_a_callers_frames_are_tuned_for_their_rate(rate, as_at):
 
 def test_the_tuning_follows_a_recorder_that_slows_down():
     stated = Target("libx264", 23, rate=30, tick=1 / 600)
-    assert scene_tuning._at_recent_rate(stated, [0, 20, 40, 61, 400, 420]) == stated
-    assert scene_tuning._at_recent_rate(stated, [0, 20, 170, 320, 470]).rate == 4
-    assert scene_tuning._at_recent_rate(stated._replace(codec="libx265"), [0, 150, 300]).rate == 30
+
+    def at_rate(target, times, stride=1):
+        return scene_tuning._at_recent_rate(target, [(time, stride) for time in times])
+
+    assert at_rate(stated, [0, 20, 40, 61, 400, 420]) == stated
+    assert at_rate(stated, [0, 20, 170, 320, 470]).rate == 4
+    assert at_rate(stated, [0, 40, 80, 120], stride=2) == stated
+    assert at_rate(stated._replace(codec="libx265"), [0, 150, 300]).rate == 30
 
 
 def test_a_cap_raises_the_crf_that_is_tuned_for_only_where_it_bites():

@@ -14,7 +14,8 @@ from codecfilt.core.notices import Notices
 from codecfilt.media import graph, timeline
 from codecfilt.media.output.containers import Container
 from codecfilt.media.output.encoder_plan import EncoderPlan
-from codecfilt.media.video import Video, VideoInfo, to_picture
+from codecfilt.media.output.regions import Regions
+from codecfilt.media.video import PICTURE_TYPES, Video, VideoInfo, to_picture
 
 
 class Conformer:
@@ -22,6 +23,8 @@ class Conformer:
 
     def __init__(self, info: VideoInfo, plan: EncoderPlan, threads: int) -> None:
         self._info = replace(info, width=plan.info.width, height=plan.info.height)
+        self._regions: Regions | None = None
+        self._depth = plan.info.pixels.depth
         self._pads = self._info != info
         # Only a filter can mark a picture as interlaced or anamorphic; some encoders take that from each picture.
         marked = info.field_order or info.aspect not in (None, 1)
@@ -29,7 +32,12 @@ class Conformer:
 
     def convert(self, frame: Frame) -> av.VideoFrame:
         picture = to_picture(_padded(frame, self._info) if self._pads else frame, self._info)
-        return next(self._chain.push(picture)) if self._chain else picture
+        picture = next(self._chain.push(picture)) if self._chain else picture
+        if (offsets := frame.props.quantiser_offsets) is not None:
+            self._regions = self._regions or Regions(picture, len(offsets), self._depth)
+            picture = self._regions.attached(picture, offsets)
+        picture.pict_type = PICTURE_TYPES[frame.props.frame_type]
+        return picture
 
 
 def _padded(frame: Frame, info: VideoInfo) -> Frame:

@@ -6,11 +6,20 @@ from dataclasses import dataclass, field, replace
 
 from codecfilt.core import parsing
 from codecfilt.core.encoders import Encoder
+from codecfilt.core.keyframes import KeyframeRule
 from codecfilt.core.settings import Settings
 from codecfilt.core.target import Target
 
 # The options, and the keys in x264-params and its kin, that decide or limit a software encoder's rate.
 _RATE_KEYS = {"crf", "qp", "b", "bitrate", "tbr", "maxrate", "vbv-maxrate", "mbr"}
+# With any of these, the user has set up the B-frames, the lookahead that weighs them, or a format that limits them.
+_FRAME_TYPE_KEYS = set(
+    """bf bframes b_strategy b-adapt no-b-adapt b-bias b-pyramid mbtree no-mbtree qp qpfile intra-refresh bluray-compat
+    avcintra-class x264opts sync-lookahead""".split()  # noqa: SIM905
+)
+_PROFILES_WITHOUT_B_FRAMES = ("baseline", "constrained_baseline", "66")
+_LEAST_LOOKAHEAD = 10  # frames, as in x264's veryfast. Whoever asks for fewer wants a low delay
+_MOST_LEAST_INTERVAL = 25  # x264's default for min-keyint: a tenth of the interval, up to about a second
 
 
 @dataclass(frozen=True)
@@ -89,6 +98,32 @@ class EncoderConfig:
         """Return whether the encoder was told to hold no frame back."""
         tune = self.options.get("tune", "").replace("-", "")
         return "zerolatency" in tune or self.options.get("deadline") == "realtime"
+
+    def _number(self, *keys: str) -> int | None:
+        """Return the value of the last of these options that is given as an integer."""
+        given = {key.replace("_", "-"): value for key, value in self.all_options.items()}
+        values = [given[key] for key in keys if re.fullmatch(r"-?\d+", given.get(key, ""))]
+        return int(values[-1]) if values else None
+
+    @property
+    def keyframe_rule(self) -> KeyframeRule:
+        given, interval = self.all_options, max(self._number("g", "keyint") or self.encoder.keyframe_interval, 1)
+        least = self._number("keyint-min", "min-keyint") or min(max(interval // 10, 1), _MOST_LEAST_INTERVAL)
+        ignores_cuts = self._number("sc-threshold", "scenecut") == 0 or "no-scenecut" in given
+        return KeyframeRule(None if given.get("keyint") == "infinite" else interval, None if ignores_cuts else least)
+
+    @property
+    def can_be_steered(self) -> bool:
+        """Return whether no option sets up B-frames, forbids them or asks for a low delay."""
+        given, lookahead = self.all_options, self._number("rc-lookahead")
+        keys = {key.replace("_", "-") for key in given} | set(given)
+        return (
+            (given.get("preset") or self.preset or "medium") in self.encoder.steerable_presets
+            and not keys & _FRAME_TYPE_KEYS
+            and given.get("profile", "").lower() not in _PROFILES_WITHOUT_B_FRAMES
+            and (lookahead is None or lookahead >= _LEAST_LOOKAHEAD)
+            and not (self.is_low_latency or self.is_lossless)
+        )
 
     @property
     def tuning_target(self) -> Target | None:

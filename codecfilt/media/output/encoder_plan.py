@@ -43,6 +43,8 @@ class EncoderPlan:
     counts_frames: bool = False
     #: True if we write grain into its packets.
     signals_grain: bool = False
+    #: If we choose the frame types, the most B-frames that come in a row. 0 leaves the types to the encoder.
+    steered_b_frames: int = 0
 
     @property
     def encoder(self) -> Encoder:

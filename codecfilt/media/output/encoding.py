@@ -46,6 +46,8 @@ def add_video_stream(
     stream = cast(VideoStream, added)
     context = stream.codec_context
     context.pix_fmt, context.options = plan.pix_fmt, encoder_options.for_encoder(config, info, threads)
+    if plan.steered_b_frames:
+        context.max_b_frames = plan.steered_b_frames
     context.color_range, context.colorspace = info.range, info.matrix
     context.color_primaries, context.color_trc = info.primaries, info.transfer
     context.field_order = FIELD_ORDER_CODES[info.field_order]

@@ -36,13 +36,18 @@ class McWave:
             memory.start_thread(threading.Thread(target=_compile_drivers, name="codecfilt-compile", daemon=True))
         first = next(frames, None)
         if first is not None:
-            effort = effort_for(context.effort, bool(context.target) and not context.low_latency, first.planes)
+            effort = effort_for(context.effort, _may_filter_both_ways(context), first.planes)
             # for small pictures, handing work to a thread takes longer than the work
             if not threads_worth(first.planes[0].shape, effort.luma):
                 context = replace(context, workers=Workers(1))
             run, frames = _filter_rgb if first.rgb else _filter, chain(iter([first]), frames)
             del first  # through `upcoming`, this name would keep the opening frames in memory to the end
             yield from run(frames, effort, context)
+
+
+def _may_filter_both_ways(context: Context) -> bool:
+    """That pays only for an encoder. `fast` can afford it only if it filters just the encoder's references."""
+    return bool(context.target) and not context.low_latency and (context.is_steered or context.effort != "fast")
 
 
 def _compile_drivers() -> None:

@@ -101,6 +101,8 @@ class PredictedError(NamedTuple):
     strength: Array
     #: How fast the picture moves, from 0 (slowly) to 1; see `forecast.FAST`.
     fast: float = 0.0
+    #: From 0, where the encoder erases the whole picture and so its noise too, to 1.
+    shown: float = 1.0
 
 
 def ramp(values: Array | float, ends: tuple[float, float]) -> Array:
@@ -143,7 +145,7 @@ def plane_tunings(
 
     `usual_error` is the target's quantisation error, and `strengths` are the user's for luma and chroma.
     """
-    visible = [visibility(noise, predicted.fast) for noise in noises]
+    visible = [visibility(noise, predicted.fast) * predicted.shown for noise in noises]
     real = ramp(noises[0].sigma / _SIGMA_WHEN_FAST**predicted.fast, _REAL_NOISE)
     found: list[PlaneTuning | None] = []
     for index, noise in enumerate(noises):

@@ -19,7 +19,12 @@ from codecfilt.stages.mcwave.for_encoder import PredictedError, band_variances, 
 
 #: The layers of a forecast. `COST` is a plain encode's rate-distortion cost, in an arbitrary unit. `FAST` is measured
 #: and not predicted: it rises from 0 to 1 with the picture's speed.
-LUMA_ERROR, CHROMA_ERROR, COST, HELP, HARM, FAST = range(6)
+#: `DETAIL` is measured too: the energy of the picture and its noise at the coarsest level, over the usual squared
+#: error.
+LUMA_ERROR, CHROMA_ERROR, COST, HELP, HARM, FAST, DETAIL = range(7)
+# Under the first of these values of `DETAIL`, the encoder makes a blank picture of it, as of a lens cap, for next to no
+# bits. Filtering would only make the encoder take pains over what is left. From the second on, it is filtered as usual.
+_BLANK = (0.15, 0.3)
 #: The greatest strength in the training examples. The network knows nothing of greater ones.
 MOST_STRENGTH = 2.5
 # A scene is left alone unless it is forecast to save the first of these shares, and is filtered in full from the
@@ -89,7 +94,7 @@ def _by_level(bands: Array) -> Array:
     return bands[..., :9].reshape(*bands.shape[:2], 3, 3).mean(axis=-1)  # type: ignore[no-any-return]
 
 
-def forecast(measured: Array, noise: PlaneNoise, target: Target) -> Array:
+def forecast(measured: Array, noise: PlaneNoise, target: Target, stride: int = 1) -> Array:
     """Return the forecast as (layers, rows, columns).
 
     It uses einsum and not matmul, since BLAS may sum in an order that depends on its threads.
@@ -103,9 +108,10 @@ def forecast(measured: Array, noise: PlaneNoise, target: Target) -> Array:
     layers[[LUMA_ERROR, CHROMA_ERROR]] += 2 * np.log(target.quantisation_error)
     layers[[LUMA_ERROR, CHROMA_ERROR, COST, HARM]] = np.exp(layers[[LUMA_ERROR, CHROMA_ERROR, COST, HARM]])
     layers[[HELP, HARM]] *= layers[COST]
-    fast = ramp(features.speed_of(measured), _FAST)
+    fast = ramp(features.speed_of(measured) / stride, _FAST)
     layers[HELP] *= 1 - _DOUBT_WHEN_FAST * fast
-    return smoothed(np.concatenate([layers, np.broadcast_to(fast, layers[:1].shape)]))
+    detail = np.exp(_by_level(measured[..., features.CONTENT :])[..., -1]) / target.quantisation_error**2
+    return smoothed(np.concatenate([layers, [fast, detail]]))
 
 
 def smoothed(layers: Array) -> Array:
@@ -129,4 +135,5 @@ def predicted_error(layers: Array, sigma: float) -> PredictedError:
     saving = (layers[HELP] * own - layers[HARM] * own**2).sum() / layers[COST].sum()
     saving -= np.interp(sigma, _MARGIN_SIGMAS, _MARGINS) + _TRANSPARENCY_MARGIN / layers[LUMA_ERROR].mean()
     strength = np.maximum((root * ramp(saving, WORTH_WHILE)) ** 2, MOST_STRENGTH * ramp(sigma, NOISY))
-    return PredictedError(layers[[LUMA_ERROR, CHROMA_ERROR]], strength, float(layers[FAST].mean()))
+    shown = float(ramp(layers[DETAIL].mean(), _BLANK))
+    return PredictedError(layers[[LUMA_ERROR, CHROMA_ERROR]], strength * shown, float(layers[FAST].mean()), shown)

@@ -15,7 +15,7 @@ from codecfilt.dsp.haar import CELL, Q14_ONE
 from codecfilt.dsp.samples import Samples, samples_of
 from codecfilt.motion import refine, resample
 from codecfilt.stages.base import Context
-from codecfilt.stages.mcwave import driver, tuning, wiener
+from codecfilt.stages.mcwave import driver, outliers, tuning, wiener
 from codecfilt.stages.mcwave.drift import MOST_BLOCKS, drift
 from codecfilt.stages.mcwave.driver import Canvases, Strip
 from codecfilt.stages.mcwave.for_encoder import fidelity
@@ -66,6 +66,7 @@ class PlaneFilter:
         self._spare: list[Estimate] = []
         # The most estimates that are kept for reuse. One-way filtering needs few once its opening is done.
         self._most_spare = effort.window + 2 * effort.overlap if effort.window else 4
+        self._outlier_scratch = outliers.new_scratch(*self._size)
         self._turn = 0
         self._misses = np.empty((MOST_BLOCKS + 1) ** 2)
 
@@ -101,6 +102,8 @@ class PlaneFilter:
             bands = np.maximum(noise.bands, LEAST_VARIANCE) * canvas.LEVEL**2 * tuning.WIENER_NOISE
             left = wiener.NoiseLeft(bands.astype(np.float32), weighing.noise, estimate.variances)
             self._strips.run(driver.second_pass, source, target, pictures, left, mean_restored(weighing))
+        if not self._index and (tuned := self._weigher.tuned(frame)).weight:
+            outliers.restore(source, target, tuned, self._outlier_scratch)
         if self._context.followed:
             kept = np.concatenate([self._variance_kept(estimate, strip) for strip in self._strips.all], axis=1)
             noise = noise.times(kept.mean(axis=1) / Q14_ONE)

@@ -67,10 +67,10 @@ class _Scene:
         return np.average([layers for _, layers in self._known], 0, weights)  # type: ignore[no-any-return]
 
 
-def _at_recent_rate(target: Target, times: Sequence[int]) -> Target:
-    """Return the target at the frame rate of these timestamps, if that is far from the stated rate, as in VFR video."""
+def _at_recent_rate(target: Target, times: Sequence[tuple[int, int]]) -> Target:
+    """Return the target at the rate of these timestamps and strides, if that is far from the stated rate."""
     model = encoder_named(target.codec).rate_model
-    gap = statistics.median_low([b - a for a, b in itertools.pairwise(times)] or [0])
+    gap = statistics.median_low([(b - a) / stride for (a, _), (b, stride) in itertools.pairwise(times)] or [0])
     if gap <= 0 or not (model and model.follows_timestamps):
         return target
     rate = 1 / (target.tick * gap)
@@ -81,15 +81,16 @@ def with_tunings(
     frames: Iterable[AnalysedFrame], target: Target, strengths: tuple[float, float]
 ) -> Iterator[AnalysedFrame]:
     """Yield the frames with their tuning. No frame is held back."""
-    meter, times, stated = FeatureMeter(), deque[int](maxlen=_TIMED_FRAMES), target
+    meter, times, stated = FeatureMeter(), deque[tuple[int, int]](maxlen=_TIMED_FRAMES), target
 
     def measure(history: list[AnalysedFrame]) -> Array:
-        return forecast.forecast(meter.measure_plane(history, 0), for_encoder.mapped(history[0], 0), target)
+        frame = history[0]
+        return forecast.forecast(meter.measure_plane(history, 0), for_encoder.mapped(frame, 0), target, frame.stride)
 
     before: AnalysedFrame | None = None
     for frame in frames:
         if stated.tick:
-            times.append(frame.props.pts)
+            times.append((frame.props.pts, frame.stride))
             target = _at_recent_rate(stated, times)
         if before is not None and frame.repeated:
             yield replace(frame, tuning=before.tuning)
