@@ -96,7 +96,8 @@ def test_a_search_analyses_once_and_ends_as_a_run_at_its_crf(work, words, types)
 def test_grain_does_not_count_against_the_score():
     source = make("in.mkv", seconds=1)
     plain, grainy = (
-        transcode(source, f"{n}.mkv", vmaf=80, grain=g, codec="x264", frame_types="encoder", **STEADY) for n, g in enumerate((0, "auto"))
+        transcode(source, f"{n}.mkv", vmaf=80, grain=g, codec="x264", frame_types="encoder", **STEADY)
+        for n, g in enumerate((0, "auto"))
     )
     assert plain.predicted["vmaf"] == grainy.predicted["vmaf"] and grainy.video_bytes > plain.video_bytes
 
