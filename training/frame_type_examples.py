@@ -4,6 +4,7 @@ import itertools
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import ndimage
 
 from benchmarks import encodes
 from codecfilt.core.arrays import Array
@@ -20,6 +21,8 @@ from training.chance import Chance
 from training.footage import Clip
 
 FRAMES = 41  # a keyframe, and as many frames as x264 looks ahead
+#: The examples of each kind: first those from cameras and libraries, then those from the web.
+RECORDED, FROM_THE_WEB = 2000, 250
 MOST_FRAMES = 200  # of each clip that they are cut from
 _SHAPE = (192, 320)  # in a smaller picture, long runs of B-frames do better than they do in real ones
 _RATES = {2: 2, 8: 8, 15: 10, 24: 20, 30: 40, 60: 15}  # frames a second, and how often each is drawn
@@ -135,6 +138,21 @@ def _compressed(chance: Chance, frames: list[Frame]) -> list[Frame]:
     return encodes.through_encoder(frames, "libx264", crf, params=params, preset=preset)[1]
 
 
+def _from_the_web(chance: Chance, clip: Clip) -> list[Frame]:
+    """Lively video that was compressed hard. It is cheapest to encode again with the very types that it had.
+
+    Sources without B-frames are left out: they would teach the network to keep a phone's P-frames, which costs a fifth.
+    """
+    scene = footage.filmed(chance, clip, _SHAPE, FRAMES, pace=chance.pick((1, 2, 4, 6)))
+    if chance.maybe(0.4):
+        scene = footage.with_parallax(chance, scene)
+    if chance.maybe(0.5):
+        blur = chance.scale(0.7, 3)
+        scene = [ndimage.gaussian_filter(plane, (0, blur, blur)) for plane in scene]
+    params = chance.pick(("bframes=3", "bframes=3:b-bias=-60"), (3, 2))
+    return encodes.through_encoder(footage.as_frames(scene, 8), "libx264", chance.whole(24, 37), params=params)[1]
+
+
 def _recorded(chance: Chance, clip: Clip, others: list[Clip]) -> list[Frame]:
     count = FRAMES + LONGEST_MINI_GOP  # so that the source's own mini-GOPs can start anywhere
     is_still, pace = chance.maybe(0.12), chance.pick((1, 2, 4), (15, 3, 2))
@@ -158,7 +176,7 @@ def _recorded(chance: Chance, clip: Clip, others: list[Clip]) -> list[Frame]:
 
 def make(number: int, clips: list[Clip]) -> Example:
     chance, clip = Chance(number, FRAMES), number % len(clips)
-    source = _recorded(chance, clips[clip], clips)
+    source = _recorded(chance, clips[clip], clips) if number < RECORDED else _from_the_web(chance, clips[clip])
     target = Target("libx264", chance.whole(17, 33), chance.pick(list(_RATES), list(_RATES.values())))
     with Pipeline(Settings(threads=1)) as pipeline:
         pipeline.target = target

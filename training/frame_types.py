@@ -27,7 +27,7 @@ from training import footage, frame_type_examples, manifest
 from training.chance import Chance
 from training.frame_type_examples import Example, Pattern
 
-_EXAMPLES = 2000
+_EXAMPLES = frame_type_examples.RECORDED + frame_type_examples.FROM_THE_WEB
 # A shortest path finds the network's errors. So after each round of training, the patterns that it now chooses are
 # encoded too, with some near them.
 _ROUNDS = 2
@@ -138,7 +138,6 @@ def train(lessons: Sequence[Lesson]) -> Weights:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("clips", type=Path)
-    parser.add_argument("--examples", type=int, default=_EXAMPLES, help="each takes about three seconds of a core")
     parser.add_argument("--out", type=Path, default=Path(costs.__file__).with_name("weights.npz"))
     args = parser.parse_args()
     torch.set_num_threads(1)  # a forked worker would wait for PyTorch's threads for ever
@@ -148,7 +147,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder, multiprocessing.get_context("fork").Pool(available_cores()) as pool:
         for _ in range(1 + _ROUNDS):
             teach = functools.partial(lesson, folder=Path(folder), weights=weights)
-            weights = train(pool.map(teach, range(args.examples), 8))
+            weights = train(pool.map(teach, range(_EXAMPLES), 8))
     np.savez(args.out, inputs=costs.INPUTS, **weights)
 
 
