@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from codecfilt.api.compare import compare
     from codecfilt.api.noise_estimate import estimate_noise
     from codecfilt.api.transcode import transcode
+    from codecfilt.batching.audit import Audit
     from codecfilt.core.frame import Frame
     from codecfilt.core.noise_profile import NoiseProfile
     from codecfilt.encode.file import TranscodeResult
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.4.0"
 __all__ = [
+    "Audit",
     "CodecfiltError",
     "Comparison",
     "Context",
@@ -41,6 +43,7 @@ __all__ = [
 
 # Imported on first use, so that `codecfilt --help` does not wait for NumPy, numba and PyAV.
 _HOMES = {
+    "Audit": "batching.audit",
     "Comparison": "verify.comparison",
     "Context": "stages.base",
     "Frame": "core.frame",

@@ -2,6 +2,8 @@
 
 import os
 import threading
+from pathlib import Path
+from typing import Any
 
 from codecfilt.core import memory, parsing
 from codecfilt.core.control import Control, callback_errors_restored
@@ -11,10 +13,8 @@ from codecfilt.core.notices import Progress
 from codecfilt.core.settings import Settings
 from codecfilt.media import names
 from codecfilt.media.input.live import is_live
-from codecfilt.media.input.programme import probe_programme
 from codecfilt.media.output import guard
-from codecfilt.verify.comparison import CLOSELY, Comparison, Expected, compare_sides
-from codecfilt.verify.sides import Sides
+from codecfilt.verify.comparison import compare_files
 from codecfilt.viewer.page import write_report
 
 
@@ -29,25 +29,42 @@ def compare(
     overwrite: bool = False,
     progress: Progress | None = None,
     stop: threading.Event | None = None,
-) -> Comparison:
-    """Read both files to the end, and say whether `result` is whole. `report` names a page to judge it by eye.
+) -> Any:
+    """Read both files to the end, and return a `Comparison`. `report` names a page to judge the result by eye.
+
+    For two folders it returns an `Audit`. Both say whether the result `can_replace_source`.
 
     `start` and `duration` say which part of the source it was made of. `progress` and `stop` are as for `transcode`.
 
-    >>> compare("in.mp4", "out.mp4").whole  # doctest: +SKIP
+    >>> compare("in.mp4", "out.mp4").can_replace_source  # doctest: +SKIP
     """
     settings = Settings.of({"start": start, "duration": duration, "threads": threads})
     source, result = names.as_path(os.fspath(source)), names.as_path(os.fspath(result))
+    control = Control(result, stop, on_phase=lambda _, done, expected: progress(done, expected) if progress else None)
+    if os.path.isdir(source) or os.path.isdir(result):
+        _check_folders(source, result, bool(report or settings.start or settings.duration))
+        with callback_errors_restored():
+            return memory.import_module("codecfilt.batching.audit").audit(
+                Path(source), Path(result), settings.threads, control, progress
+            )
     for name in source, result:
         if is_live(name):
             raise UsageError(f"{name}: compare reads files, and no pipe or URL; save it to a file first")
         if not names.local_files(name) or not os.path.exists(names.local_files(name)[0]):
             raise CodecfiltError(f"{name}: no such file; check the name", code="bad_input")
     guard.check_paths([source, result], [report], parsing.flag(overwrite, "overwrite"))
-    control = Control(result, stop, on_phase=lambda _, done, expected: progress(done, expected) if progress else None)
     with callback_errors_restored(), memory.explained_failures(result):
-        sides = Sides(source, result, settings, control, probe_programme(source, settings, control=control))
-        found = compare_sides(sides, result, Expected(), CLOSELY, register=True)
+        found = compare_files(source, result, settings, control)
         if report is not None:
             write_report(report, found)
     return found
+
+
+def _check_folders(source: str, result: str, has_file_options: bool) -> None:
+    for name in source, result:
+        if not os.path.isdir(name):
+            raise UsageError(f"{name}: it is no folder, and the other is; compare two files, or two folders")
+    if os.path.samefile(source, result):
+        raise UsageError(f"{result}: it is the source folder itself; name the folder that is to replace it")
+    if has_file_options:
+        raise UsageError("--report, --start and --duration are for two files; leave them out, or name the files")

@@ -7,17 +7,20 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from rich import filesize
+
+from codecfilt.batching.inputs import name_beside, output_name
 from codecfilt.core import parsing, scratch
 from codecfilt.core.control import Control, PhaseProgress, callback_errors_restored
 from codecfilt.core.errors import UsageError
 from codecfilt.core.notices import Notices
-from codecfilt.core.settings import WEB, Settings
+from codecfilt.core.settings import Settings
 from codecfilt.encode.file import OutputFile
 from codecfilt.encode.job import Job
 from codecfilt.media.cropping import rectangle_in
 from codecfilt.media.input.live import is_live
 from codecfilt.media.input.reader import Reader
-from codecfilt.plan.resolve import checked_request
+from codecfilt.plan.resolve import OutputRequest, checked_request
 from codecfilt.search.framing import plan_for_file
 from codecfilt.search.goals import write_to_goal
 from codecfilt.search.planner import Planner
@@ -45,27 +48,37 @@ class _Made(NamedTuple):
     label: page.Label
 
 
-def _size_text(count: float, seconds: float) -> str:
-    return f"{count / 1000:,.0f} kB, {8 * count / seconds / 1000:,.0f} kb/s"
-
-
-def _encoded(source: str, name: str, each: Try, excerpt: dict[str, float], folder: Path, control: Control) -> _Made:
+def _request_for(source: str, name: str, each: Try, excerpt: dict[str, float]) -> tuple[Settings, OutputRequest]:
+    """Check a try's options. Its file is of the source's format, as a batch would write it."""
     settings = Settings.of({**each.options, **excerpt})
     if settings.size:
         raise UsageError("--size is that of the whole file, and a preview encodes seconds of it; try --bitrate")
-    suffix = settings.format or ("mp4" if settings.purpose == WEB else "mkv")
-    target = str(folder / f"{name}.{suffix}")
-    request = checked_request(target, settings)._replace(target=name)
+    target = output_name(Path(source), settings)
+    return settings, checked_request(str(target), settings)._replace(target=name)
+
+
+def _encoded(
+    source: str, name: str, each: Try, excerpt: dict[str, float], seconds: float, folder: Path, control: Control
+) -> _Made:
+    """`seconds` is the length of the whole source."""
+    settings, request = _request_for(source, name, each, excerpt)
+    target = str(folder / f"{name}.{request.container.name}")
     job = Job(plan_for_file(source, settings, [request], control), Notices(), control)
     job = job.with_plan(Planner(job).decide().plan)
     result = write_to_goal(job, OutputFile(target))
     found = compare_output(job, job.output, target, result.frames, CLOSELY)
     assert found._details
-    size = _size_text(result.video_bytes, float(result.frames / job.output.info.rate))
-    command = shlex.join(
-        ["codecfilt", "denoise", f"./{source}" if source.startswith("-") else source, f"out.{suffix}", *each.words]
+    length = float(result.frames / job.output.info.rate)
+    paths = (f"./{path}" if path.startswith("-") else path for path in (source, name_beside(source, settings)))
+    label = page.Label(
+        name,
+        f"{result.video_bytes / 1000:,.0f} kB, {8 * result.video_bytes / length / 1000:,.0f} kb/s",
+        f"about {filesize.decimal(round((result.bytes or 0) * seconds / length))}" if seconds else "",
+        f"{found.vmaf:.1f}" if found.vmaf else "",
+        shlex.join(["codecfilt", "denoise", *paths, *each.words]),
+        [warning.removeprefix(f"{name}: ") for warning in result.warnings],
     )
-    return _Made(job, found._details.sides, page.Label(name, size, f"{found.vmaf:.1f}" if found.vmaf else "", command))
+    return _Made(job, found._details.sides, label)
 
 
 def _shape(made: _Made) -> tuple[Any, ...]:
@@ -89,10 +102,12 @@ def write_tries(
         raise UsageError(f"{source}: --at {time:g} lies past its end at {seconds:.2f} s; give an earlier time")
     start = max(time - _LEAD_IN, 0)
     excerpt, control = {"start": start, "duration": time - start + _SHOWN_SECONDS}, Control(source, on_phase=on_phase)
+    for each in tries:  # a mistake in the last must not show only after all others have run
+        _request_for(source, "Try", each, excerpt)
     with callback_errors_restored(), scratch.folder() as folder:
         groups: dict[tuple[Any, ...], list[_Made]] = {}
         for number, each in enumerate(tries, 1):
-            made = _encoded(source, f"Try {number}", each, excerpt, folder, control)
+            made = _encoded(source, f"Try {number}", each, excerpt, seconds, folder, control)
             if _shape(made) not in groups:
                 undone = [
                     word
@@ -102,7 +117,7 @@ def write_tries(
                 ]
                 plain = Try({**each.options, **_PLAIN}, [*each.words, "--filter", "none", *undone])
                 groups[_shape(made)] = [
-                    _encoded(source, f"Plain {number}" if groups else "Plain", plain, excerpt, folder, control)
+                    _encoded(source, f"Plain {number}" if groups else "Plain", plain, excerpt, seconds, folder, control)
                 ]
             groups[_shape(made)].append(made)
         stretches = []

@@ -18,6 +18,7 @@ from codecfilt.core.notices import Notice, as_json, stored_notices
 from codecfilt.encode.accounting import FrameCounts
 from codecfilt.encode.cache import FrameCache
 from codecfilt.encode.job import Job
+from codecfilt.encode.losses import warn_of_losses
 from codecfilt.encode.passes import final_pass
 from codecfilt.encode.ranges import FrameRange, Span, decoded_ahead
 from codecfilt.encode.run import encode_range
@@ -182,4 +183,5 @@ def join_chunks(item: BatchItem, job: Job, receipts: list[Receipt]) -> Stats:
         files.write_atomically(item.staged_table, grain_table(entries, written / output.encoding.info.rate))
     for notice in itertools.chain(*(receipt.notices for receipt in receipts)):
         job.notices.add(notice)
+    warn_of_losses(job, output, str(item.staged))
     return stats

@@ -59,7 +59,6 @@ def find_inputs(
     inputs: Sequence[str], out_dir: Path, settings: Settings, exclude: Sequence[str], copy_rest: bool, notices: Notices
 ) -> Inputs:
     found, seen = Inputs(), set[tuple[str, Path]]()
-    holds = functools.cache(lambda container: not settings.codec or rehearsal.can_hold(container, settings.codec))
     patterns = [PurePath(pattern).as_posix() for pattern in exclude]  # without a leading ./ or a final slash
 
     for name in _expanded(inputs):
@@ -79,8 +78,7 @@ def find_inputs(
             elif source.is_dir() and (source == path or not source.is_symlink()):
                 found.folders.append(entry)
             elif not is_folder or (_is_video(entry) and not (copy_rest and _links_into(source, path))):
-                format_name = settings.format or _format_for(settings, entry.relative, holds)
-                found.videos.append((entry, _renamed(entry.relative, format_name, holds, notices)))
+                found.videos.append((entry, output_name(entry.relative, settings, notices)))
             elif copy_rest:
                 (found.links if source.is_symlink() else found.others).append(entry)
             elif not _is_hidden(entry):
@@ -99,6 +97,21 @@ def find_inputs(
     return found
 
 
+def all_files(folder: Path, apart_from: Path) -> tuple[list[Entry], list[dict[str, str]]]:
+    """Return the files and links below a folder; and the bins, previews and devices, each with its reason."""
+    entries, left_out = [], []
+    for entry in _walk(folder, apart_from, (), with_hidden=True):
+        if reason := _why_left_out(entry, ()):
+            left_out.append({"source": str(entry.source), "reason": reason})
+        elif entry.relative.name and (entry.source.is_symlink() or not entry.source.is_dir()):
+            entries.append(entry)
+    return entries, left_out
+
+
+def has_video_suffix(path: Path) -> bool:
+    return path.suffix.lower()[1:] in _VIDEO_SUFFIXES
+
+
 def _is_hidden(entry: Entry) -> bool:
     return any(part.startswith(".") for part in entry.relative.parts)
 
@@ -108,7 +121,7 @@ def _is_video(entry: Entry) -> bool:
 
     A hidden file is not: it belongs to some program that would miss it.
     """
-    return entry.source.suffix.lower()[1:] in _VIDEO_SUFFIXES and not entry.source.is_dir() and not _is_hidden(entry)
+    return has_video_suffix(entry.source) and not entry.source.is_dir() and not _is_hidden(entry)
 
 
 def _links_into(source: Path, folder: Path) -> bool:
@@ -156,6 +169,24 @@ def _walk(root: Path, out_dir: Path, patterns: Sequence[str], with_hidden: bool)
         inner = [entry for entry in inner if entry.source.resolve() != out_dir.resolve()]
         folders[:] = [entry.source.name for entry in inner if is_entered(entry)]
         yield from (*inner, *plain)
+
+
+_can_hold = functools.cache(rehearsal.can_hold)
+
+
+def output_name(source: Path, settings: Settings, notices: Notices | None = None) -> Path:
+    """Return the source's name with the extension that its output gets."""
+
+    def holds(container: Container) -> bool:
+        return not settings.codec or _can_hold(container, settings.codec)
+
+    format_name = settings.format or _format_for(settings, source, holds)
+    return _renamed(source, format_name, holds, notices or Notices(silent=True))
+
+
+def name_beside(source: str, settings: Settings) -> str:
+    """Return the name of an output that lies beside its source."""
+    return str(output_name(Path(source), settings).with_stem(f"{Path(source).stem}-clean"))
 
 
 def _format_for(settings: Settings, relative: Path, holds: Callable[[Container], bool]) -> str | None:

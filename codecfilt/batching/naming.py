@@ -29,6 +29,11 @@ def own_names(usual: Path, sha256: str) -> Iterator[Path]:
         yield usual.with_name(f"{stem}-{sha256[:_HASH_DIGITS]}{f'-{count}' * (count > 1)}{usual.suffix}")
 
 
+def usual_name(name: Path) -> Path:
+    """Return the name that `own_names` may have made this one of."""
+    return name.with_name(parts[1] + parts[2]) if (parts := _OWN_NAME.fullmatch(name.name)) else name
+
+
 class _OutputFolder:
     """Knows what earlier runs left in the output folder, and which names this run has given out."""
 

@@ -9,12 +9,11 @@ import threading
 import time
 import warnings
 from collections.abc import Collection, Iterator
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import loky
 import psutil
 
-from codecfilt.batching.tasks import Outcome, Task, run_task
 from codecfilt.core import system
 from codecfilt.core.control import Control
 from codecfilt.core.errors import CodecfiltError, UsageError
@@ -30,24 +29,37 @@ _CLUSTER_BACKLOG = 2  # tasks submitted for each slot, so that no worker waits f
 warnings.filterwarnings("ignore", "A worker stopped while some jobs were given")
 
 
+class Work(Protocol):
+    """Can be sent to a worker, and may run twice."""
+
+    def run(self) -> Any:
+        """Return the outcome."""
+
+    def failed(self, why: str) -> Any:
+        """Return the outcome for a worker that has died."""
+
+
+W = TypeVar("W", bound=Work)
+
+
 class Runner(Protocol):
-    #: The value of `Task.threads` for this runner's tasks.
+    #: The threads for each task; if negative, a worker's cores are shared among minus that many tasks.
     threads: int
     #: How many tasks run at once.
     slots: int
 
-    def run(self, queue: collections.deque[Task], control: Control) -> Iterator[tuple[Task, Outcome]]:
+    def run(self, queue: collections.deque[W], control: Control) -> Iterator[tuple[W, Any]]:
         """Work through `queue`, which the caller may add to between outcomes."""
 
     def close(self) -> None: ...
 
 
-def _failure(task: Task, error: BaseException) -> Outcome:
+def _failure(task: Work, error: BaseException) -> Any:
     why = f"its worker failed ({type(error).__name__}: {error}); try `codecfilt denoise` on it"
     if isinstance(error, futures.BrokenExecutor) or type(error).__name__ == "KilledWorker":
         why = "its worker was killed, as the system does when memory runs out"
         why += "; try fewer --workers, or `codecfilt denoise` on it"
-    return Outcome(error=CodecfiltError(f"{task.item.source}: {why}", code="worker_failed"))
+    return task.failed(why)
 
 
 def _start_worker(parent_pid: int) -> None:
@@ -65,17 +77,15 @@ def _start_worker(parent_pid: int) -> None:
     threading.Thread(target=end_with_parent, daemon=True).start()
 
 
-def _run_in_worker(task: Task) -> Outcome:
+def _run_in_worker(task: Work) -> Any:
     system.keep_freed_memory()
     try:
-        return run_task(task)
+        return task.run()
     finally:
         release_memory()
 
 
-def _finished(
-    running: Collection[futures.Future[Outcome]], when: str, control: Control
-) -> set[futures.Future[Outcome]]:
+def _finished(running: Collection[futures.Future[Any]], when: str, control: Control) -> set[futures.Future[Any]]:
     while True:
         control.check()
         done, waiting = futures.wait(running, system.LONGEST_WAIT, when)
@@ -98,8 +108,8 @@ class LocalRunner:
     def _new_pool(self) -> Any:
         return loky.ProcessPoolExecutor(self.slots, initializer=_start_worker, initargs=(os.getpid(),))
 
-    def run(self, queue: collections.deque[Task], control: Control) -> Iterator[tuple[Task, Outcome]]:
-        running: dict[futures.Future[Outcome], Task] = {}
+    def run(self, queue: collections.deque[W], control: Control) -> Iterator[tuple[W, Any]]:
+        running: dict[futures.Future[Any], W] = {}
         while queue or running:
             while queue and len(running) < self.slots:
                 task = queue.popleft()
@@ -115,7 +125,7 @@ class LocalRunner:
                 error = future.exception()
                 yield task, _failure(task, error) if error else future.result()
 
-    def _submit(self, task: Task) -> Any:
+    def _submit(self, task: Work) -> Any:
         try:
             return self._pool.submit(_run_in_worker, task)
         except futures.BrokenExecutor:
@@ -155,8 +165,8 @@ class ClusterRunner:
         self.slots = max(slots.total(), 1)
         self.threads = threads or -max(slots.values(), default=1)
 
-    def run(self, queue: collections.deque[Task], control: Control) -> Iterator[tuple[Task, Outcome]]:
-        running: dict[str, Task] = {}
+    def run(self, queue: collections.deque[W], control: Control) -> Iterator[tuple[W, Any]]:
+        running: dict[str, W] = {}
         finishing = self._dask.as_completed(loop=self._client.loop)
         try:
             while queue or running:

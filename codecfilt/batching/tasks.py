@@ -43,6 +43,12 @@ class Task:
         threads = self.threads if self.threads > 0 else max(available_cores() // -self.threads, 1)
         return stored_plans.job_of(self.item, threads, record)
 
+    def run(self) -> "Outcome":
+        return run_task(self)
+
+    def failed(self, why: str) -> "Outcome":
+        return Outcome(error=CodecfiltError(f"{self.item.source}: {why}", code="worker_failed"))
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -91,11 +97,12 @@ def _verdict(item: BatchItem, job: Job, path: Path, frames: int | None) -> dict[
 
 
 def _with_late_verdict(task: Task, result: FileResult) -> FileResult:
-    """A file that was finished without --verify is read back now, and not made again."""
+    """Read back a file that was finished without --verify, or with the weaker verdict of release 0.4."""
     item = task.item
-    if not item.verify or result.status != "kept" or result.verdict:
+    if not item.verify or result.status != "kept" or "can_replace_source" in (result.verdict or {}):
         return result
-    item.add_verdict(verdict := _verdict(item, task.job(item.read_record()), item.target, result.frames))
+    (job := task.job(item.read_record())).notices.all.extend(result.notices)
+    item.add_verdict(verdict := _verdict(item, job, item.target, result.frames))
     return replace(result, verdict=verdict)
 
 

@@ -80,12 +80,19 @@ def _figures(result: "FileResult") -> dict[str, Any]:
     }
 
 
+def _answer(verdict: dict[str, Any]) -> str:
+    if verdict.get("can_replace_source"):
+        return "source may go"
+    codes = dict.fromkeys(reason["code"] for reason in verdict.get("reasons", ()))
+    return f"keep source: {', '.join(codes or ['not judged'])}" if verdict["whole"] else "keep source: NOT WHOLE"
+
+
 def _cells(row: "Row") -> dict[str, Any]:
     result = row.result
     return {
         "file": f"{row.target} (renamed, of {row.source})" if row.name_taken else row.target,
         "status": result.status,
-        "verdict": ("whole" if result.verdict["whole"] else "NOT WHOLE") if result.verdict else "",
+        "verdict": _answer(result.verdict) if result.verdict else "",
         "lost": ", ".join(result.losses) or "nothing" * result.has_output,
     } | _figures(result)
 

@@ -66,7 +66,8 @@ def _summary(result: "TranscodeResult") -> list[str]:
             f"predicted {predicted['vmaf']:.1f} and {terminal.size_text(predicted['bytes'])}"
         )
     if result.verdict:
-        lines.append(f"  verdict  {terminal.verdict_text(result.verdict)}")
+        answer, *details = terminal.verdict_lines(result.verdict)
+        lines[1:1] = [f"  verdict  {answer}", *(f"           {line}" for line in details)]
     if result.scan:
         lines.append(f"  scan     {result.scan}")
     if settings["crop"]:

@@ -41,13 +41,20 @@ def time_text(seconds: float) -> str:
     return f"{minutes // 60}:{minutes % 60:02}:{round(seconds) % 60:02}"
 
 
-def verdict_text(verdict: dict[str, Any]) -> str:
-    text, worst = f"{'whole' if verdict['whole'] else 'NOT WHOLE'}; {verdict['frames']} frames", verdict["worst"]
-    return text + (
-        f", VMAF {verdict['vmaf']:.1f}, and {worst['vmaf']:.1f} at worst, at {time_text(worst['time'])}"
-        if worst
-        else ""
-    )
+def verdict_lines(verdict: dict[str, Any]) -> list[str]:
+    """Return the answer with both sizes, then its reasons and any remarks, and last what was measured."""
+    answer = "can replace its source" if verdict["can_replace_source"] else "CANNOT replace its source"
+    figures, worst = f"{'whole' if verdict['whole'] else 'NOT WHOLE'}; {verdict['frames']} frames", verdict["worst"]
+    if worst:
+        figures += f", VMAF {verdict['vmaf']:.1f}, and {worst['vmaf']:.1f} at worst, at {time_text(worst['time'])}"
+    codes = {reason["code"] for reason in verdict["reasons"]}
+    remarks = [notice for notice in verdict["notices"] if notice["code"] not in codes]
+    return [
+        f"{answer} ({size_text(verdict['source_bytes'])} -> {size_text(verdict['bytes'])})",
+        *(f"{reason['code']}: {reason['message']}" for reason in verdict["reasons"]),
+        *(f"{notice['code']}: {notice['message'].rpartition(': ')[2]}" for notice in remarks),
+        figures,
+    ]
 
 
 def table(rows: Sequence[Sequence[Any]], left: int = 1) -> str:

@@ -55,6 +55,8 @@ class Encoder:
 
     name: str
     aliases: tuple[str, ...] = ()
+    #: FFmpeg's name of its codec, if we can write messages into its packets.
+    bitstream: str = ""
     #: With a model, it can be tuned for and searched.
     rate_model: RateModel | None = None
     default_crf: int = 23
@@ -96,6 +98,10 @@ class Encoder:
     #: The presets with which it codes the frame types that we choose as our network expects: with a B-pyramid, and with
     #: quantisers that follow how much a frame is referred to.
     steerable_presets: tuple[str, ...] = ()
+    #: Its own parameters that turn its search for frame types off, where it would search although they are given.
+    steered_params: str = ""
+    #: Whether it saves bits with our quantiser offsets in B-frames.
+    takes_offsets: bool = False
     #: Whether its streams can be joined end to end, since each starts afresh with the same headers.
     joinable: bool = False
     #: Whether it adapts its headers to each stream's statistics, unless it is told `stitchable`.
@@ -118,6 +124,7 @@ _RECORDS = (
     Encoder(
         "libx264",
         aliases=("h264", "x264"),
+        bitstream="h264",
         rate_model=RateModel(5, 1.95, 8, rate_halving=2.4, follows_timestamps=True),
         crf_range=(0, 51),
         fractional_crf=True,
@@ -132,12 +139,14 @@ _RECORDS = (
         joinable=True,
         fits_headers=True,
         steerable_presets=X264_PRESETS[X264_PRESETS.index("veryfast") :],
+        takes_offsets=True,
         grain_syntax="h274",
         grain_bytes=50,
     ),
     Encoder(
         "libx265",
         aliases=("hevc", "h265", "x265"),
+        bitstream="hevc",
         rate_model=RateModel(5, 3.05, 11, rate_halving=2.4),
         default_crf=28,
         crf_range=(0, 51),
@@ -150,6 +159,8 @@ _RECORDS = (
         playable_formats=("yuv420p", "yuvj420p", "yuv420p10le"),
         joinable=True,
         machine_in_headers=True,
+        steerable_presets=X264_PRESETS[X264_PRESETS.index("medium") :],
+        steered_params="b-adapt=0",
         grain_syntax="afgs1",
         grain_bytes=110,
         memory_reserve=100,
@@ -157,6 +168,7 @@ _RECORDS = (
     Encoder(
         "libsvtav1",
         aliases=("av1", "svtav1", "svt-av1"),
+        bitstream="av1",
         rate_model=RateModel(11, 1.45, 14),
         default_crf=35,
         crf_range=(1, 63),
@@ -206,7 +218,15 @@ def encoder_named(name: str) -> Encoder:
         # To NVENC and QSV, a quality of 0 would mean none.
         crf_range = {"h264": (1, 51), "hevc": (1, 51), "av1": (1, gpu.highest_av1_crf)}.get(standard)
         crf = 30 if standard == "av1" else 23
-        return Encoder(name, default_crf=crf, crf_range=crf_range, rate_control=True, odd_size_options=None, gpu=gpu)
+        return Encoder(
+            name,
+            bitstream=standard,
+            default_crf=crf,
+            crf_range=crf_range,
+            rate_control=True,
+            odd_size_options=None,
+            gpu=gpu,
+        )
     return ENCODERS.get(name) or Encoder(name)
 
 

@@ -72,7 +72,7 @@ def _rolled_off(nits: Array, peak: float) -> Array:
     return _pq_to_nits(top * np.where(signal < knee, signal, spline))
 
 
-def _rgb_to_yuv(matrix: int) -> Array:
+def rgb_to_yuv(matrix: int) -> Array:
     red, blue = _LUMA_WEIGHTS[matrix]
     luma = np.array([red, 1 - red - blue, blue])
     return np.array([luma, ((0, 0, 1) - luma) / (2 - 2 * blue), ((1, 0, 0) - luma) / (2 - 2 * red)])
@@ -111,7 +111,7 @@ class Hdr(NamedTuple):
     def to_signal(self) -> Array:
         """Return the matrix from Y, U and V, each less its black level and in 10-bit levels, to the coded signals."""
         ictcp = _PQ_TO_ICTCP if self.transfer == _PQ else _HLG_TO_ICTCP
-        return np.linalg.inv(ictcp if self.matrix == _ICTCP else _rgb_to_yuv(self.matrix)) / (876, 896, 896)  # type: ignore[no-any-return]
+        return np.linalg.inv(ictcp if self.matrix == _ICTCP else rgb_to_yuv(self.matrix)) / (876, 896, 896)  # type: ignore[no-any-return]
 
     @property
     def to_bt709(self) -> Array:
@@ -128,10 +128,10 @@ def to_sdr(yuv: Array, hdr: Hdr) -> Array:
     signal = np.clip((yuv - (64, 512, 512)) @ hdr.to_signal.T, 0, 1)
     nits = (_pq_to_nits if hdr.transfer == _PQ else _hlg_to_scene_light)(signal) @ hdr.to_bt709.T
     if hdr.transfer != _PQ:
-        nits *= _hlg_gain(np.maximum(nits @ _rgb_to_yuv(BT709_MATRIX)[0], 0))[..., None]
+        nits *= _hlg_gain(np.maximum(nits @ rgb_to_yuv(BT709_MATRIX)[0], 0))[..., None]
     nits = np.maximum(nits, 0)
     light = np.minimum(nits * _highlight_gain(nits.max(axis=-1, keepdims=True), hdr.peak), 1)
-    return light ** (1 / _SDR_GAMMA) @ _rgb_to_yuv(BT709_MATRIX).T * (219, 224, 224) + (16, 128, 128)  # type: ignore[no-any-return]
+    return light ** (1 / _SDR_GAMMA) @ rgb_to_yuv(BT709_MATRIX).T * (219, 224, 224) + (16, 128, 128)  # type: ignore[no-any-return]
 
 
 def _hlg_gain(luminance: Array) -> Array:
@@ -160,11 +160,11 @@ def _tables(hdr: Hdr) -> tuple[Array, Array]:
         _highlight_gain(_MOST_NITS * nodes**4, hdr.peak),
         nodes ** (4 / _SDR_GAMMA),
     ]
-    return np.array([hdr.to_signal, hdr.to_bt709, _rgb_to_yuv(BT709_MATRIX)]), np.array(curves)
+    return np.array([hdr.to_signal, hdr.to_bt709, rgb_to_yuv(BT709_MATRIX)]), np.array(curves)
 
 
-def tone_mapped(video: Video, threads: int) -> Video:
-    """Return HDR video as 8-bit 4:2:0 BT.709."""
+def tone_mapped(video: Video, threads: int, depth: int = 8) -> Video:
+    """Return HDR video as 4:2:0 BT.709 of this many bits."""
     tables = _tables(Hdr.of(video.info))
     if video.info.pixels.name != "yuv420p10le" or video.info.full_range:
         # YUV keeps its own matrix, which the scaler need not know for that, and may not.
@@ -172,12 +172,14 @@ def tone_mapped(video: Video, threads: int) -> Video:
         video = graph.apply(video, "scale=out_range=limited:out_color_matrix=bt2020,format=yuv420p10le", threads)
 
     def mapped(frame: Frame) -> Frame:
-        planes = tuple(np.empty(plane.shape, np.uint8) for plane in frame.planes)
-        _map(*tables, *frame.planes, *planes)
-        return Frame(planes, 8, props=frame.props)
+        planes = tuple(np.empty(plane.shape, np.uint8 if depth == 8 else np.uint16) for plane in frame.planes)
+        _map(*tables, *frame.planes, *planes, float(1 << depth - 8))
+        return Frame(planes, depth, props=frame.props)
 
     colours = {"range": LIMITED_RANGE, "primaries": _BT709, "transfer": _BT709, "matrix": BT709_MATRIX}
-    info = replace(video.info, pixels=pixels.planar_form("yuv420p"), mastering=None, light_level=None, **colours)  # type: ignore[arg-type]
+    info = replace(
+        video.info, pixels=pixels.planar_form("yuv420p").at_least(depth), mastering=None, light_level=None, **colours
+    )  # type: ignore[arg-type]
     return Video(info, map(mapped, video.frames))
 
 
@@ -217,13 +219,19 @@ def _pixel_to_sdr(matrices: Array, curves: Array, y: float, u: float, v: float) 
 
 @kernel
 def _map(
-    matrices: Array, curves: Array, y: Array, u: Array, v: Array, new_y: Array, new_u: Array, new_v: Array
+    matrices: Array, curves: Array, y: Array, u: Array, v: Array, new_y: Array, new_u: Array, new_v: Array, level: float
 ) -> None:
-    """Each luma pixel is mapped with the chroma that covers it. New chroma is the mean over those four pixels."""
+    """Each luma pixel is mapped with the chroma that covers it. New chroma is the mean over those four pixels.
+
+    `level` is the size of an 8-bit level in the new planes.
+    """
     for row, column in np.ndindex(u.shape[0], u.shape[1]):
         blue, red, blues, reds = float(u[row, column]), float(v[row, column]), 0.0, 0.0
         for down, across in np.ndindex(2, 2):
             place = min(2 * row + down, y.shape[0] - 1), min(2 * column + across, y.shape[1] - 1)
             luma, new_blue, new_red = _pixel_to_sdr(matrices, curves, float(y[place]), blue, red)
-            new_y[place], blues, reds = int(16.5 + 219 * luma), blues + new_blue, reds + new_red
-        new_u[row, column], new_v[row, column] = int(128.5 + 224 * blues / 4), int(128.5 + 224 * reds / 4)
+            new_y[place], blues, reds = int(0.5 + level * (16 + 219 * luma)), blues + new_blue, reds + new_red
+        new_u[row, column], new_v[row, column] = (
+            int(0.5 + level * (128 + 224 * blues / 4)),
+            int(0.5 + level * (128 + 224 * reds / 4)),
+        )

@@ -15,6 +15,7 @@ from codecfilt.core.notices import as_json
 from codecfilt.core.passwords import hidden
 from codecfilt.encode.cache import FrameCache
 from codecfilt.encode.job import Job
+from codecfilt.encode.losses import warn_of_losses
 from codecfilt.encode.opening import Opening
 from codecfilt.encode.ranges import EntireInput, Span
 from codecfilt.encode.run import encode_outputs
@@ -160,6 +161,8 @@ def write_files(
             raise files.changed_error(job.source)
         if check:
             check(all_stats[0], os.stat(sinks[0].destination.file).st_size)
+        for output, sink in zip(outputs, sinks, strict=True):
+            warn_of_losses(job, output, str(sink.destination.file))
         verdicts = [
             file.read_back(job, output, str(sink.destination.file), stats) if file.read_back else None
             for file, output, sink, stats in zip(output_files, outputs, sinks, all_stats, strict=True)

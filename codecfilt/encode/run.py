@@ -16,7 +16,6 @@ from codecfilt.encode.stats import Stats
 from codecfilt.grain.scenes import noted, with_grain
 from codecfilt.media import graph
 from codecfilt.media.av_types import Picture
-from codecfilt.media.frame_data.grain import FilmGrain
 from codecfilt.media.frame_data.writing import FrameDataWriter
 from codecfilt.media.output import y4m
 from codecfilt.media.output.conform import Conformer, with_held_end_stored_last
@@ -154,9 +153,8 @@ def encode_steps(job: Job, output: OutputPlan, video: Video, sinks: Sequence[Sin
     """Encode finished frames into one output's `sinks`, a frame in each step. Yield the frames and bytes so far."""
     first, plan, threads = sinks[0], output.encoding, job.settings.threads
     video = first.conform(job, output, video)
-    left_out = [] if plan.signals_grain else [FilmGrain.key]
     if output.container.is_y4m and isinstance(first, MuxerSink):  # it needs neither encoder nor muxer
-        writer = FrameDataWriter(None, plan.info, left_out, output.target, job.notices)
+        writer = FrameDataWriter(None, plan, output.target, job.notices)
         video = Video(video.info, map(writer.noted, video.frames))
         with open(first.destination.file, "wb", closefd=not isinstance(first.destination.file, int)) as file:
             yield from y4m.write(graph.apply(video, plan.conversion, threads), plan.info, file)
@@ -164,7 +162,7 @@ def encode_steps(job: Job, output: OutputPlan, video: Video, sinks: Sequence[Sin
     stream, written = first.open(job, output), 0
     for sink in sinks:
         sink.start(plan, stream)
-    writer = FrameDataWriter(stream, plan.info, left_out, output.target, job.notices)
+    writer = FrameDataWriter(stream, plan, output.target, job.notices)
     pictures: Iterator[Picture] = map(Conformer(video.info, plan, threads).convert, map(writer.noted, video.frames))
     if output.container.is_quicktime and not job.plan.source.is_live:
         pictures = with_held_end_stored_last(pictures, video.info.frame_duration)

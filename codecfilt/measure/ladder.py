@@ -14,21 +14,26 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from codecfilt.core.arrays import Array
 from codecfilt.core.errors import CodecfiltError
 from codecfilt.core.frame import Frame
 from codecfilt.core.noise_profile import ProfileMean
 from codecfilt.core.workers import Workers
+from codecfilt.dsp.tone_mapping import tone_mapped
 from codecfilt.encode.job import Job
 from codecfilt.encode.run import encode_steps
 from codecfilt.encode.sinks import Decoder, SizeCounter
 from codecfilt.media import graph
 from codecfilt.media.av_types import Picture
+from codecfilt.media.frame_data.registry import KINDS
 from codecfilt.media.output.conform import Conformer
 from codecfilt.media.output.encoder_plan import EncoderPlan, plan_encoder
 from codecfilt.media.pixels import as_format, as_rgb
 from codecfilt.media.scoring import BandingScorer, Scorer
-from codecfilt.media.video import Video, VideoInfo
+from codecfilt.media.turning import Turn
+from codecfilt.media.video import Video, VideoInfo, to_frame, to_picture
 from codecfilt.pipeline.steered import steered_for
 from codecfilt.pipeline.threads import Stopwatch, branches
 from codecfilt.pipeline.wiring import Pipeline
@@ -57,7 +62,15 @@ def _encoding_of(plan: Plan, info: VideoInfo) -> EncoderPlan:
     """Return how any version of the video is encoded: in the output's pixel format, and without synthetic grain."""
     output = plan.output
     encoding = plan_encoder(info, output.container, output.config, output.encoding.pix_fmt)
-    return replace(encoding, steered_b_frames=output.encoding.steered_b_frames)
+    return replace(encoding, steered_b_frames=output.encoding.steered_b_frames, withheld=tuple(KINDS))
+
+
+def _as_shown(picture: Picture, info: VideoInfo) -> Array:
+    """Return a picture in RGB, upright and in SDR."""
+    if info.is_hdr:
+        mapped = tone_mapped(Video(info, iter([to_frame(picture, info, 0, 1)])), 1)
+        picture = to_picture(next(mapped.frames), mapped.info)
+    return np.dstack([Turn.between(info, None).of(plane) for plane in np.moveaxis(as_rgb(picture), 2, 0)])
 
 
 class _Rung(Decoder):
@@ -68,7 +81,7 @@ class _Rung(Decoder):
         plan, self._counter = _encoding_of(job.plan, info), SizeCounter()
         self._scorers = {reference: Scorer(plan.info, folder) for reference in references}
         self._banding = BandingScorer(plan.info, folder) if BandingScorer.suits(plan.info) else None
-        self._tally, self._planar = tally, plan.info.pixels.name
+        self._tally, self._info, self._planar = tally, plan.info, plan.info.pixels.name
         self._coming: deque[Frame | None] = deque()
         self._waiting: deque[tuple[dict[str, Picture], bool]] = deque()
         self._steps = encode_steps(
@@ -104,7 +117,7 @@ class _Rung(Decoder):
         if self._banding:
             self._banding.add(planar, planar)
         if is_still:
-            self._tally.still = as_rgb(decoded)
+            self._tally.still = _as_shown(planar, self._info)
 
 
 class Ladder:

@@ -57,7 +57,10 @@ def heading(result: Measurement) -> str:
 
 def remarks(result: Measurement) -> list[str]:
     lines = [
-        "Saving at equal CRF: " + ", ".join(f"{point['saving']:.0%} at {point['crf']}" for point in result.points) + "."
+        "Saving at equal CRF: "
+        + ", ".join(f"{point['saving']:.0%} at {point['crf']}" for point in result.points)
+        + ".",
+        "That leaves out any change in quality. The saving at equal quality, below, allows for it.",
     ]
     shares = (f"{point['filtered_share']:.0%} at {point['crf']}" for point in result.points)
     lines.append(f"Frames that were filtered: {', '.join(shares)}.")

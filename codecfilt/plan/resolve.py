@@ -22,6 +22,7 @@ from codecfilt.media.output.encoder_plan import choose_encoder, plan_encoder, pl
 from codecfilt.media.video import VideoInfo
 from codecfilt.plan import purposes
 from codecfilt.plan.chains import finished_info, prepared_info
+from codecfilt.plan.frame_data import has_dynamic_hdr, with_frame_data
 from codecfilt.plan.plan import FilterPlan, Finishing, InputPlan, OutputPlan, Plan
 from codecfilt.plan.source import Source
 from codecfilt.stages.registry import parse_chain, tunable
@@ -124,7 +125,10 @@ def resolve(
         is_timed="timestamps" in first.container.keeps,
         keyframes=first.config.keyframe_rule if _filter_can_use_types(settings, outputs) else None,
     )
-    return Plan(settings, source, input_plan, filter_plan, outputs, tuple(notices.all))
+    plan = Plan(settings, source, input_plan, filter_plan, outputs, tuple(notices.all))
+    return replace(
+        plan, outputs=tuple(with_frame_data(each, source, settings, plan.keeps_layout(each)) for each in outputs)
+    )
 
 
 def _resolve_output(
@@ -140,7 +144,7 @@ def _resolve_output(
     if settings.purpose == WEB:
         finishing = purposes.for_web(finishing, finished_info(filtered, Finishing(chain)), settings, notices)
     info = finished_info(filtered, finishing)
-    config = choose_encoder(container, settings, info)
+    config = choose_encoder(container, settings, info, has_dynamic_hdr(source))
     if settings.purpose == ARCHIVE:
         config = purposes.for_archive(config, info, settings, source.is_live)
     # Under --strict, losing nothing goes before playing everywhere.

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from codecfilt.core.control import UNCONTROLLED, Control
 from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
+from codecfilt.media.bitstream.dolby import DolbyRecord
 from codecfilt.media.cropping import Rectangle
 from codecfilt.media.input.programme import Programme, probe_programme
 from codecfilt.media.input.reader import Reader
@@ -30,8 +31,10 @@ class Source:
     first_pts: int = 0
     #: Its stated length in seconds, if it states one.
     seconds: float | None = None
-    #: The names of side data in its video that no encoder can carry.
-    uncarried: tuple[str, ...] = ()
+    #: Users' names of its video's side data, and the keys of its first frame's data.
+    side_data: tuple[str, ...] = ()
+    frame_data: tuple[str, ...] = ()
+    dolby: DolbyRecord | None = None
 
 
 def opened(reader: Reader, is_live: bool) -> tuple[Source, Video]:
@@ -47,7 +50,9 @@ def opened(reader: Reader, is_live: bool) -> tuple[Source, Video]:
         reader.shown,
         first.props.pts,
         reader.seconds,
-        tuple(reader.uncarried),
+        tuple(reader.side_data),
+        tuple(reader.first_data),
+        reader.dolby,
     )
     return source, Video(video.info, itertools.chain(iter([first]), video.frames))
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from codecfilt.core.errors import NotWhole, UsageError
 from codecfilt.core.notices import Notices
 from codecfilt.encode.job import Job
+from codecfilt.encode.losses import given_up, is_bare
 from codecfilt.media import names
 from codecfilt.media.cropping import Rectangle
 from codecfilt.media.input.live import is_live
@@ -31,14 +32,13 @@ def compare_output(job: Job, output: OutputPlan, path: str, frames: int | None, 
     sides = Sides(job.source, path, settings, job.control, plan.source.programme, plan.input, output.finishing)
     unpadded = Rectangle(made.width, made.height, 0, 0)
     sides = replace(sides, in_result=unpadded, by_order="timestamps" not in container.keeps)
-    is_bare = not container.audio_codec  # whoever chose such a format wants the picture alone
-    expected = Expected(settings.audio and not is_bare, settings.subtitles and not is_bare, not is_bare, frames)
+    expected = Expected(given_up(plan, output), container, is_bare(container), frames, tuple(job.notices.all))
     return compare_sides(sides, output.target, expected, every)
 
 
 def refuse_unless_whole(found: Comparison) -> None:
     if not found.whole:
-        reasons = (notice["message"].removeprefix(f"{found.result}: ") for notice in found.notices if notice["lost"])
+        reasons = (text for _, text in found._findings.ruins)
         error = NotWhole(
             f"{found.result}: the result is not whole: {'; '.join(reasons)}. Keep the source, or give --no-verify"
         )

@@ -2,30 +2,46 @@
 
 import statistics
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from codecfilt.core.control import VERIFY
+from codecfilt.core.control import UNCONTROLLED, VERIFY, Control
 from codecfilt.core.errors import NoFrames
-from codecfilt.core.notices import Notices, as_json
-from codecfilt.media.frame_data.captions import Captions
-from codecfilt.media.turning import Turn
+from codecfilt.core.notices import Notice, as_json
+from codecfilt.core.settings import Settings
+from codecfilt.encode.losses import without
+from codecfilt.media.input.programme import probe_programme
+from codecfilt.media.inventory.contents import CAPTIONS, contents_of
+from codecfilt.media.inventory.items import AUDIO, CHAPTERS, FORMAT
+from codecfilt.media.output.containers import Container
+from codecfilt.media.output.destination import size_on_disk
 from codecfilt.media.video import UNSPECIFIED
-from codecfilt.verify.faults import Faults
-from codecfilt.verify.pairing import Timed
+from codecfilt.verify.audio import AudioCheck, Listener
+from codecfilt.verify.colours import ColourCheck
+from codecfilt.verify.extent import ExtentCheck
+from codecfilt.verify.findings import Check, Findings
+from codecfilt.verify.floor import check_floor
+from codecfilt.verify.order import OrderCheck
 from codecfilt.verify.pictures import PictureCheck
 from codecfilt.verify.quality import Change, Quality, Second
+from codecfilt.verify.sharpness import SharpnessCheck
 from codecfilt.verify.sides import Opened, Sides
-from codecfilt.verify.tags import check_tags
-from codecfilt.verify.tracks import Listener, TrackCheck
 
-#: One frame in this many is scored. Both share no factor with the lengths of encoders' pyramids.
+#: One frame in this many is scored. Both share no factor with the lengths of most encoders' pyramids.
 CLOSELY, QUICKLY = 3, 29
-_SAME_LENGTH = 0.1  # seconds; or a frame and a half, if that is more
-_SAME_SHAPE = 0.05  # a share. Rounding a size, or a bar that is too thin to be found, changes the shape by less
 _TONE_MAPPING_LENIENCY = 2.5  # two tone mappers differ by this many times the usual limits
-_PAIRS_BETWEEN_LISTENS = 100
+_VERDICT_FIELDS = (
+    "can_replace_source",
+    "reasons",
+    "whole",
+    "notices",
+    "frames",
+    "vmaf",
+    "worst",
+    "source_bytes",
+    "bytes",
+)
 
 
 @dataclass(frozen=True)
@@ -35,17 +51,21 @@ class Details:
     sides: Sides
     seconds: list[Second]
     largest_change: Change
-    faults: Faults
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """Says whether a result is whole, and how good it is."""
+    """Says whether a result can replace its source, whether it is whole, and how good it is."""
 
     source: str
     result: str
+    #: True if it is whole, has lost nothing, has the source's size, frames and depth, and scores enough.
+    can_replace_source: bool
+    #: Why it cannot: each with its `code` and `message`.
+    reasons: list[dict[str, str]]
+    #: True if nothing in it is ruined.
     whole: bool
-    #: Why it is not whole, and what else is worth knowing: each with its `code`, `message` and `lost`.
+    #: What is ruined or lost, and what else is worth knowing: each with its `code`, `message` and `lost`.
     notices: list[dict[str, Any]]
     #: Those that the result decodes to.
     frames: int
@@ -53,11 +73,15 @@ class Comparison:
     vmaf: float | None
     #: The `time` and `vmaf` of the worst second.
     worst: dict[str, float] | None
+    #: The sizes of the source and of the result.
+    source_bytes: int | None
+    bytes: int | None
+    _findings: Findings = field(repr=False, compare=False)
     _details: Details | None = field(default=None, repr=False, compare=False)
 
     @property
     def verdict(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("whole", "notices", "frames", "vmaf", "worst")}
+        return {name: getattr(self, name) for name in _VERDICT_FIELDS}
 
     def to_dict(self) -> dict[str, Any]:
         """Return the comparison as JSON values: what `--json` writes."""
@@ -66,129 +90,110 @@ class Comparison:
 
 @dataclass(frozen=True)
 class Expected:
-    """Says what a result must have, where that is less than all of its source, or is known exactly."""
+    """Says what is known of how a result was made."""
 
-    audio: bool = True
-    subtitles: bool = True
-    #: The date, the place, the rotation and the captions.
-    metadata: bool = True
+    #: The groups of the inventory's items that the user has given up.
+    given_up: Collection[str] = ()
+    container: Container | None = None
+    #: True if its format holds the picture alone, so that it is whole without the rest.
+    is_bare: bool = False
     frames: int | None = None
+    #: The warnings of the job that made it.
+    notices: Sequence[Notice] = ()
 
 
-class _Tally:
-    """Counts one side's frames as they pass."""
-
-    def __init__(self, frames: Iterator[Timed]) -> None:
-        self.count, self.last, self.end, self.has_captions = 0, 0.0, 0.0, False
-        self.frames = map(self._add, frames)
-
-    def _add(self, each: Timed) -> Timed:
-        self.count, self.last, self.end = self.count + 1, each.time, each.time + each.duration
-        self.has_captions = self.has_captions or Captions().is_missed(each.frame.props.data.get(Captions.key, b""))
-        return each
+def compare_files(source: str, result: str, settings: Settings, control: Control = UNCONTROLLED) -> Comparison:
+    """Compare the result of any encoder. `settings` say which part of the source it was made of."""
+    sides = Sides(source, result, settings, control, probe_programme(source, settings, control=control))
+    given_up = [CHAPTERS] if settings.start or settings.duration else []
+    return compare_sides(sides, result, Expected(given_up), CLOSELY, register=True)
 
 
 def compare_sides(sides: Sides, name: str, expected: Expected, every: int, register: bool = False) -> Comparison:
     """`name` is what the result is called. With `register`, how it lies in the source is found out first."""
-    notices, faults = Notices(silent=True), Faults()
+    findings = Findings(name)
     try:
         sides = sides.registered() if register else sides
         with sides.readers() as readers:
             listeners = [Listener(reader) for reader in readers]
-            with sides.opened(*readers) as opened, Quality(opened.info, every, 1) as quality:
+            with sides.opened(*readers) as opened, Quality(findings, opened.info, every, 1) as quality:
                 for listener, zero in zip(listeners, opened.zeros, strict=True):
-                    listener.start(zero, expected.audio)
-                tracks = TrackCheck(listeners[0], listeners[1], faults)
-                ours, theirs = _read(sides, opened, quality, faults, tracks)
-            _warn_of_damage(opened, name, notices)
-            _warn_of_length(ours, theirs, opened, sides.by_order, expected, name, notices)
-            _warn_of_shape(sides, opened, name, notices)
-            tracks.finish_audio(name, notices)
-            faults.name(name, notices)
-            if expected.subtitles:
-                tracks.finish_subtitles(name, notices)
-            if expected.metadata:
-                _warn_of_lost_metadata(sides, opened, ours.has_captions > theirs.has_captions, name, notices)
+                    listener.start(zero, AUDIO not in expected.given_up and not expected.is_bare)
+                extent = ExtentCheck(findings, sides, opened, expected.frames)
+                checks = [extent, *_picture_checks(opened, expected, findings), AudioCheck(findings, *listeners)]
+                _run([*checks, quality], sides, opened, extent)
     except NoFrames as error:
         if error.name != sides.result:
             raise
-        notices.lost("undecodable", f"{name}: {error.reason}")
-        return Comparison(sides.source, name, False, as_json(notices.all)["notices"], 0, None, None)
-    scores = [score for second in quality.seconds for score in second.scores]
-    worst = min(((each.vmaf, each.time) for each in quality.seconds if each.vmaf is not None), default=None)
-    return Comparison(
-        sides.source,
-        name,
-        not any(notice.lost for notice in notices.all),
-        as_json(notices.all)["notices"],
-        theirs.count,
-        round(statistics.fmean(scores), 2) if scores else None,
-        {"time": worst[1], "vmaf": round(worst[0], 2)} if worst else None,
-        Details(replace(sides, zeros=opened.zeros), quality.seconds, quality.largest_change, faults),
-    )
+        findings.ruined("undecodable", error.reason)
+        return _concluded(sides, findings, 0, None)
+    findings.name_faults()
+    if extent.is_turned_wrongly and not expected.is_bare:
+        findings.ruined("rotation_missing", "players turn it otherwise than its source")
+    _name_losses(sides, expected, extent, findings)
+    sides = replace(sides, zeros=opened.zeros)
+    check_floor(sides, quality.seconds, findings)
+    return _concluded(sides, findings, extent.result.count, Details(sides, quality.seconds, quality.largest_change))
 
 
-def _read(sides: Sides, opened: Opened, quality: Quality, faults: Faults, tracks: TrackCheck) -> tuple[_Tally, _Tally]:
-    ours, theirs, total = _Tally(opened.sources), _Tally(opened.results), opened.result.expected_frames
-    is_mapped = (
-        opened.source_info.is_hdr and not opened.result_info.is_hdr and opened.result_info.transfer != UNSPECIFIED
-    )
-    pictures = PictureCheck(faults, _TONE_MAPPING_LENIENCY if is_mapped else 1)
-    for number, pair in enumerate(sides.pairs(replace(opened, sources=ours.frames, results=theirs.frames)), 1):
-        pictures.see(pair)
-        quality.see(pair)
-        if not number % _PAIRS_BETWEEN_LISTENS:
-            tracks.advance()
-        sides.control.report(VERIFY, theirs.count, total and max(total, theirs.count))
-    quality.finish()
-    for tally, reader in ((ours, opened.source), (theirs, opened.result)):
+def _picture_checks(opened: Opened, expected: Expected, findings: Findings) -> list[Check]:
+    source, result = opened.source_info, opened.result_info
+    is_mapped = source.is_hdr and not result.is_hdr and result.transfer != UNSPECIFIED
+    is_grey_as_asked = result.pixels.family == "gray" and FORMAT in expected.given_up
+    return [
+        PictureCheck(findings, _TONE_MAPPING_LENIENCY if is_mapped else 1),
+        *([] if expected.is_bare or is_grey_as_asked else [ColourCheck(findings, source, result, is_mapped)]),
+        OrderCheck(findings),
+        SharpnessCheck(findings),
+    ]
+
+
+def _run(checks: list[Check], sides: Sides, opened: Opened, extent: ExtentCheck) -> None:
+    total = opened.result.expected_frames
+    for pair in sides.pairs(replace(opened, sources=extent.source.frames, results=extent.result.frames)):
+        for check in checks:
+            check.see(pair)
+        sides.control.report(VERIFY, extent.result.count, total and max(total, extent.result.count))
+    for tally, reader in ((extent.source, opened.source), (extent.result, opened.result)):
         deque(tally.frames, maxlen=0)
         reader.read_until(None)
-    return ours, theirs
+    for check in checks:
+        check.finish()
 
 
-def _warn_of_damage(opened: Opened, name: str, notices: Notices) -> None:
-    if opened.source.faults:
-        notices.changed("source_damaged", f"{opened.source.name}: {'; '.join(opened.source.faults)}")
-    if opened.result.faults:
-        notices.lost("undecodable", f"{name}: {'; '.join(opened.result.faults)}")
+def _name_losses(sides: Sides, expected: Expected, extent: ExtentCheck, findings: Findings) -> None:
+    """Name the difference of the two inventories, and whatever else the job has called a loss."""
+    source = contents_of(sides.source, sides.settings, sides.programme, sides.control)
+    result = contents_of(sides.result, Settings(threads=sides.settings.threads), control=sides.control)
+    for contents, tally in ((source, extent.source), (result, extent.result)):
+        contents.inventory.add(*[CAPTIONS] * tally.has_captions)  # only the decoder finds those of MPEG-2
+    losses = without(source.lacking_in(result), set(expected.given_up))
+    for item in losses:
+        if item.ruin and not expected.is_bare:
+            findings.ruined(item.ruin, item.message(expected.container))
+        else:
+            findings.lost(item.code, item.message(expected.container))
+    for notice in expected.notices:
+        if notice.lost and notice.code not in {item.code for item in losses}:
+            findings.lost(notice.code, notice.message.removeprefix(f"{findings.result}: "))
 
 
-def _warn_of_length(
-    ours: _Tally, theirs: _Tally, opened: Opened, by_order: bool, expected: Expected, name: str, notices: Notices
-) -> None:
-    """Containers differ in how long they show the last frame, so either its start or its end may fit."""
-    excess = min(theirs.last - ours.last, theirs.end - ours.end, key=abs)
-    if expected.frames not in (None, theirs.count):
-        excess, what = (
-            theirs.count - (expected.frames or 0),
-            f"it has {theirs.count} frames, and {expected.frames} were written",
-        )
-    elif by_order:
-        excess, what = theirs.count - ours.count, f"it has {theirs.count} frames, and its source {ours.count}"
-    else:
-        excess *= abs(excess) > max(_SAME_LENGTH, 1.5 * max(opened.periods))
-        what = f"its picture lasts {theirs.end:.2f} s, and the source's {ours.end:.2f} s"
-    if excess < 0:
-        notices.lost("too_short", f"{name}: {what}")
-    elif excess > 0:
-        notices.lost("too_long", f"{name}: {what}")
-
-
-def _warn_of_shape(sides: Sides, opened: Opened, name: str, notices: Notices) -> None:
-    """A user may have meant to correct the aspect ratio, so this is no loss."""
-    part, shown = sides.in_source, sides.in_result
-    if not (part and shown):
-        return
-    ours = part.width / part.height * float(opened.source_info.aspect or 1) ** (-1 if sides.turn.transposed else 1)
-    theirs = shown.width / shown.height * float(opened.result_info.aspect or 1)
-    if abs(theirs / ours - 1) > _SAME_SHAPE:
-        notices.changed("aspect_differs", f"{name}: its shape is {theirs:.2f}:1, and the source's {ours:.2f}:1")
-
-
-def _warn_of_lost_metadata(sides: Sides, opened: Opened, lacks_captions: bool, name: str, notices: Notices) -> None:
-    check_tags(opened.source, opened.result, sides.settings, name, notices)
-    if sides.turn != Turn.between(opened.source_info, opened.result_info):
-        notices.lost("rotation_missing", f"{name}: players turn it otherwise than its source")
-    if lacks_captions:
-        notices.lost("subtitles_missing", f"{name}: it lacks the source's closed captions")
+def _concluded(sides: Sides, findings: Findings, frames: int, details: Details | None) -> Comparison:
+    seconds = details.seconds if details else []
+    scores = [score for second in seconds for score in second.scores]
+    worst = min(((each.vmaf, each.time) for each in seconds if each.vmaf is not None), default=None)
+    return Comparison(
+        source=sides.source,
+        result=findings.result,
+        can_replace_source=not findings.reasons,
+        reasons=[{"code": code, "message": text} for code, text in findings.reasons],
+        whole=not findings.ruins,
+        notices=as_json(findings.notices)["notices"],
+        frames=frames,
+        vmaf=round(statistics.fmean(scores), 2) if scores else None,
+        worst={"time": worst[1], "vmaf": round(worst[0], 2)} if worst else None,
+        source_bytes=size_on_disk(sides.source),
+        bytes=size_on_disk(sides.result),
+        _findings=findings,
+        _details=details,
+    )

@@ -105,6 +105,11 @@ def _within(outer: Array, inner: Array, squeeze: float) -> tuple[float, Rectangl
     return min((fit.mismatch(box) * _PLAINER**rank, box) for rank, box in enumerate(options))
 
 
+def mismatch(source: Array, result: Array) -> float:
+    """Return the matching cost of two planes as they are, whatever their sizes."""
+    return _Fit(np.ascontiguousarray(source), result, _COARSE_SIDE).mismatch(_full_frame(source))
+
+
 def placement(source: Array, result: Array, turns: Sequence[Turn], squeeze: float) -> Placement:
     """Return the best of all placements of two luma planes. Of turns that fit alike, that is the first."""
     found = []
@@ -122,8 +127,8 @@ def placement(source: Array, result: Array, turns: Sequence[Turn], squeeze: floa
             return found[-1]
     for turn in turns:
         turned = np.ascontiguousarray(turn.of(source))
-        mismatch, box = _within(turned, result, squeeze)
-        found.append(Placement(turn, box, _full_frame(result), mismatch))
-        mismatch, box = _within(result, turned, 1 / squeeze)
-        found.append(Placement(turn, _full_frame(turned), box, mismatch * _PLAINER))
+        cost, box = _within(turned, result, squeeze)
+        found.append(Placement(turn, box, _full_frame(result), cost))
+        cost, box = _within(result, turned, 1 / squeeze)
+        found.append(Placement(turn, _full_frame(turned), box, cost * _PLAINER))
     return min(found, key=lambda each: each.mismatch * _PLAINER ** (2 * turns.index(each.turn)))

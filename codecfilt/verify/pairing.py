@@ -56,6 +56,8 @@ def by_time(sources: Iterator[Timed], results: Iterator[Timed], periods: tuple[f
     # In lowering the rate, ffmpeg's -r shows frames up to two periods late.
     reach = min(max(periods[0], periods[1] * (2 - is_same_rate)), (_MOST_CANDIDATES - 1) // 2 * periods[0]) + _SAME_TIME
     for result in results:
+        if result.time < -periods[1]:  # it fills the wait for the source's first frame
+            continue
         while coming and (not near or coming.time <= result.time + reach):
             if (
                 held

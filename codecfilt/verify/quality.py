@@ -10,6 +10,7 @@ import numpy as np
 from codecfilt.core import scratch
 from codecfilt.media import scoring
 from codecfilt.media.video import VideoInfo, to_picture
+from codecfilt.verify.findings import Check, Findings
 from codecfilt.verify.pairing import Pair
 
 _GROUP = 3  # VMAF judges a frame by the motion from the one before and to the one after
@@ -25,6 +26,8 @@ class Second:
     #: Of its first frame's cells: the mean, and the spread.
     brightness: float = 0
     contrast: float = 0
+    #: The time of the frame with the lowest score.
+    worst_time: float = 0
 
     @property
     def vmaf(self) -> float | None:
@@ -42,15 +45,16 @@ class Change:
     y: float
 
 
-class Quality(contextlib.ExitStack):
+class Quality(Check, contextlib.ExitStack):
     """Scores one pair in `every`, inside a `with` block."""
 
-    def __init__(self, info: VideoInfo, every: int, threads: int) -> None:
-        super().__init__()
+    def __init__(self, findings: Findings, info: VideoInfo, every: int, threads: int) -> None:
+        Check.__init__(self, findings)
+        contextlib.ExitStack.__init__(self)
         self._info, self._every, self._threads = info, every, threads
         self._folder = None if scoring.why_no_vmaf(info) else self.enter_context(scratch.folder())
         self._scorer: scoring.VmafScorer | None = None
-        self._scored: list[Second | None] = []
+        self._scored: list[tuple[Second, float] | None] = []
         self._recent: deque[Pair] = deque(maxlen=_GROUP)
         self._count = 0
         self.seconds: list[Second] = []
@@ -66,12 +70,14 @@ class Quality(contextlib.ExitStack):
             if not place and len(self._scored) >= _SCORES_AT_ONCE:
                 self._restart()
             self._add(pair)
-            self._scored += [self.seconds[-1]] * (not place)
+            self._scored += [(self.seconds[-1], pair.time)] * (not place)
 
     def finish(self) -> None:
         scores = self._scorer.finish()["vmaf"] if self._scorer else []
-        for second, score in zip(self._scored, scores, strict=True):
-            if second:
+        for scored, score in zip(self._scored, scores, strict=True):
+            if scored:
+                second, time = scored
+                second.worst_time = time if score < min(second.scores, default=101) else second.worst_time
                 second.scores.append(score)
         self._scorer, self._scored = None, []
 

@@ -11,7 +11,8 @@ from codecfilt.core.notices import Notices
 from codecfilt.core.settings import Settings
 from codecfilt.dsp.tone_mapping import tone_mapped
 from codecfilt.media import graph
-from codecfilt.media.cropping import Rectangle, cropped
+from codecfilt.media.colour_tags import as_players_take
+from codecfilt.media.cropping import Rectangle, cropped, with_bars_watched
 from codecfilt.media.input.programme import Programme
 from codecfilt.media.input.reader import Reader
 from codecfilt.media.pixels import PixelFormat
@@ -20,7 +21,7 @@ from codecfilt.media.video import BT709_MATRIX, LIMITED_RANGE, UNSPECIFIED, Vide
 from codecfilt.pipeline.threads import Threads
 from codecfilt.plan.chains import finished, prepared
 from codecfilt.plan.plan import Finishing, InputPlan
-from codecfilt.verify import fields, pairing
+from codecfilt.verify import alignment, fields, pairing
 from codecfilt.verify.pairing import Pair, Timed
 
 _LEAD_IN = 0.5  # seconds that are read before a place that is sought, for deinterlacers and for the pairing
@@ -31,6 +32,9 @@ _TELLING = 10  # a frame whose cells spread by fewer 8-bit levels says little of
 _SURE = 0.005  # a placement with a smaller mismatch needs no second look
 _UNRELATED = 0.2  # with a larger one, the pictures are not the same, and any placement is chance
 _LEAST_SIDE = 32  # smaller pictures are not searched
+_BAR_LEVELS = 12  # what lies at most this many 8-bit levels above black is a bar, and no picture
+_BT601_CODES = {5, 6}
+_MOST_NEAR = 6  # frames of the source, on each side of a result's time
 _FILLED_GAP = 0.1  # seconds
 
 
@@ -47,6 +51,8 @@ class Opened:
     sources: Iterator[Timed]
     results: Iterator[Timed]
     periods: tuple[float, float]
+    #: It gets a notice if there is picture in what was cropped off the source.
+    cropped_off: Notices
 
 
 @dataclass(frozen=True)
@@ -70,6 +76,8 @@ class Sides:
     #: True if the result has no times of its own.
     by_order: bool = False
     zeros: tuple[float, float] | None = None
+    #: The seconds by which the result's picture was found to be early. `zeros` allows for them.
+    shift: float = 0
 
     @contextlib.contextmanager
     def readers(self, with_grain: bool = False) -> Iterator[tuple[Reader, Reader]]:
@@ -98,7 +106,8 @@ class Sides:
         source, result = self._as_planned(ours.video(starts[0])), theirs.video(starts[1])
         (source, first), (result, other_first) = _with_first_time(source), _with_first_time(result)
         zeros, infos = self.zeros or (first, other_first), (source.info, result.info)
-        source, result = map(_in_yuv, (source, result)) if as_they_are else self._alike(source, result)
+        cropped_off = Notices(silent=True)
+        source, result = map(_in_yuv, (source, result)) if as_they_are else self._alike(source, result, cropped_off)
 
         def ahead(video: Video, zero: float) -> Iterator[Timed]:
             yield from threads.run(pairing.timed(video, zero), "decode")
@@ -106,7 +115,15 @@ class Sides:
         periods = float(1 / source.info.rate), float(1 / result.info.rate)
         try:
             yield Opened(
-                ours, theirs, *infos, result.info, zeros, ahead(source, zeros[0]), ahead(result, zeros[1]), periods
+                ours,
+                theirs,
+                *infos,
+                result.info,
+                zeros,
+                ahead(source, zeros[0]),
+                ahead(result, zeros[1]),
+                periods,
+                cropped_off,
             )
         finally:
             threads.stop()
@@ -119,13 +136,14 @@ class Sides:
             return pairing.by_order(opened.sources, opened.results)
         return pairing.by_time(opened.sources, opened.results, opened.periods)
 
-    def _alike(self, source: Video, result: Video) -> tuple[Video, Video]:
+    def _alike(self, source: Video, result: Video, cropped_off: Notices) -> tuple[Video, Video]:
         threads = self.settings.threads
         source = graph.apply(source, self.deinterlacer, threads)
         if source.info.is_hdr and not result.info.is_hdr and result.info.transfer != UNSPECIFIED:
             source = tone_mapped(source, threads)
         source = graph.apply(source, ",".join(self.turn.filters), threads)
-        source = cropped(source, self.in_source) if self.in_source else source
+        if self.in_source:
+            source = cropped(with_bars_watched(source, self.in_source, _BAR_LEVELS, cropped_off), self.in_source)
         result = _in_yuv(cropped(result, self.in_result) if self.in_result else result)
         return converted(source, result.info, threads), result
 
@@ -134,7 +152,19 @@ class Sides:
         with self.readers() as (ours, theirs):
             source = self._as_planned(ours.video())
             deinterlacer = "" if self.by_order else fields.deinterlacer(source, theirs.video())
-        return replace(self._placed(), deinterlacer=deinterlacer)
+        with self.readers() as readers, self.opened(*readers, as_they_are=True) as opened:
+            zeros = opened.zeros[0], opened.zeros[1] + _filled_gap(opened)
+            turn = Turn.between(opened.source_info, opened.result_info)
+        # A shift in a pan looks like a crop, so it is sought first. After a real crop, it is sought again.
+        aligned = replace(self, deinterlacer=deinterlacer, zeros=zeros, turn=turn)._aligned()
+        placed = aligned._placed()
+        is_moved = placed.turn != turn or any(box and (box.x or box.y) for box in (placed.in_source, placed.in_result))
+        return placed._aligned() if is_moved and not placed.shift else placed
+
+    def _aligned(self) -> "Sides":
+        with self.readers() as readers, self.opened(*readers) as opened:
+            shift = alignment.shift_of(opened.sources, opened.results, opened.periods)
+        return replace(self, zeros=(opened.zeros[0], opened.zeros[1] - shift), shift=shift)
 
     def _placed(self) -> "Sides":
         geometry, found = memory.import_module("codecfilt.verify.geometry"), []
@@ -142,23 +172,22 @@ class Sides:
             ours, theirs = opened.source_info, opened.result_info
             turns = list(dict.fromkeys([Turn.between(ours, theirs), Turn()]))
             squeeze = float((theirs.aspect or 1) / (ours.aspect or 1) ** (1 - 2 * turns[0].transposed))
-            shift, looked_at = _filled_gap(opened), -_LOOK_SECONDS
-            zeros = opened.zeros[0], opened.zeros[1] + shift
-            results = (each._replace(time=each.time - shift) for each in opened.results)
-            for source, result in _at_same_times(opened.sources, results):
-                if min(*source.frame.planes[0].shape, *result.frame.planes[0].shape) < _LEAST_SIDE:
+            looked_at = -_LOOK_SECONDS
+            for near, result in _at_same_times(opened):
+                if min(*near[0].frame.planes[0].shape, *result.frame.planes[0].shape) < _LEAST_SIDE:
                     break
                 if result.time >= looked_at + _LOOK_SECONDS and result.cells[0].std() > _TELLING:
                     looked_at = result.time
+                    source = min(near, key=lambda each: geometry.mismatch(turns[0].of(each.cells[0]), result.cells[0]))
                     found.append(geometry.placement(source.frame.levels(0), result.frame.levels(0), turns, squeeze))
                 if len(found) == _LOOKS or result.time > _LONGEST_LOOK or (found and found[-1].mismatch < _SURE):
                     break
         best = min(found, key=lambda each: each.mismatch, default=None)
         if best is None or best.mismatch > _UNRELATED:
             is_wrong = turns[0].transposed and ours.width != ours.height and ours.width == theirs.width
-            return replace(self, turn=turns[-is_wrong], zeros=zeros)
+            return replace(self, turn=turns[-is_wrong])
         boxes = {"in_source": best.in_source, "in_result": best.in_result}
-        return replace(self, turn=best.turn, zeros=zeros, **boxes)
+        return replace(self, turn=best.turn, **boxes)
 
 
 def _filled_gap(opened: Opened) -> float:
@@ -175,15 +204,16 @@ def _filled_gap(opened: Opened) -> float:
     return gap if gap > _FILLED_GAP and abs(lengths[1] - lengths[0] - gap) < gap / 2 else 0
 
 
-def _at_same_times(sources: Iterator[Timed], results: Iterator[Timed]) -> Iterator[tuple[Timed, Timed]]:
-    result = next(results, None)
-    for source in sources:
-        while result and result.time < source.time - min(source.duration, result.duration) / 2:
-            result = next(results, None)
-        if result is None:
-            return
-        if result.time <= source.time + source.duration / 2:
-            yield source, result
+def _at_same_times(opened: Opened) -> Iterator[tuple[list[Timed], Timed]]:
+    """Yield each frame of the result, after those of the source that a change of the rate may have made it of."""
+    is_same_rate = abs(opened.periods[0] - opened.periods[1]) < 0.001
+    reach = opened.periods[0] / 2 if is_same_rate else min(2 * max(opened.periods), _MOST_NEAR * opened.periods[0])
+    near, coming = list[Timed](), next(opened.sources, None)
+    for result in opened.results:
+        while coming and coming.time <= result.time + reach:
+            near, coming = [*near[-2 * _MOST_NEAR :], coming], next(opened.sources, None)
+        if found := [each for each in near if each.time >= result.time - reach]:
+            yield found, result
 
 
 def _with_first_time(video: Video) -> tuple[Video, float]:
@@ -211,9 +241,13 @@ def _in_yuv(video: Video) -> Video:
 
 def converted(video: Video, like: VideoInfo, threads: int) -> Video:
     """Return the video in the size, the format, the range and the matrix of `like`."""
+    if (video.info.matrix == UNSPECIFIED) != (like.matrix == UNSPECIFIED):  # then the tag of one says how to show it
+        video, like = Video(as_players_take(video.info), video.frames), as_players_take(like)
     info = video.info
-    is_same_matrix = info.matrix == like.matrix or (
-        UNSPECIFIED in (info.matrix, like.matrix) and info.pixels.family != "gbr"
+    is_same_matrix = (
+        info.matrix == like.matrix
+        or {info.matrix, like.matrix} == _BT601_CODES
+        or (UNSPECIFIED in (info.matrix, like.matrix) and info.pixels.family != "gbr")
     )
     if is_same_matrix and all(
         getattr(info, name) == getattr(like, name) for name in ("width", "height", "pixels", "full_range")

@@ -12,9 +12,15 @@ _LEAST_SIDE = 8  # a smaller cell would not average noise out
 
 def thumbnail(frame: Frame) -> Array:
     """Return (planes, rows, columns) in 8-bit levels."""
-    side = max(max(frame.planes[0].shape) / _CELLS, _LEAST_SIDE)
-    cells = np.empty((len(frame.planes), *(max(int(size / side), 1) for size in frame.planes[0].shape)), np.float32)
-    for plane, means in zip(frame.planes, cells, strict=True):
+    return cell_means(frame, _CELLS, _LEAST_SIDE)
+
+
+def cell_means(frame: Frame, most_cells: int, least_side: int, planes: int = 3) -> Array:
+    """Return the first `planes` as the means of cells, of which the longer side has at most `most_cells`."""
+    side = max(max(frame.planes[0].shape) / most_cells, least_side)
+    shape = (max(int(size / side), 1) for size in frame.planes[0].shape)
+    cells = np.empty((len(frame.planes[:planes]), *shape), np.float32)
+    for plane, means in zip(frame.planes, cells, strict=False):
         _cell_means(plane, np.empty(plane.shape[1], np.uint32), means)
     return cells / np.float32(1 << frame.depth - 8)
 

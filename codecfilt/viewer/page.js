@@ -8,7 +8,11 @@ const GAIN = 8; // on what was removed, which is mostly a level or two
 const LIFT = 0.4; // the power that lifts the shadows
 const MOST_ZOOM = 32;
 const PAN_STEP = 60; // screen pixels for each press of a key
-const TALLEST = 0.72; // the picture takes at most this share of the window's height
+const GRIP = 12; // screen pixels beside the wipe's line in which it can be dragged
+const RING = 14; // the least radius of the ring around a repair, in screen pixels
+const TICKS = [1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600]; // the seconds between the chart's labels
+const CHART_MARGIN = 32;
+const TALLEST = 0.66; // the picture takes at most this share of the window's height
 const LUMA_WEIGHTS = { 1: [0.2126, 0.0722], 9: [0.2627, 0.0593] }; // of red and blue, by FFmpeg's code of the matrix
 const BT601_WEIGHTS = [0.299, 0.114];
 
@@ -125,20 +129,26 @@ function layOut() {
   return { pane: [paneWidth, height], size: [rows * zoom * shape, rows * zoom], zoom };
 }
 
+// Returns the centre, moved so that no black shows beside the picture. The state keeps the wanted one for zooming in.
+function visibleCentre() {
+  const { pane, size } = layOut();
+  return state.centre.map((middle, axis) => {
+    const margin = Math.min(pane[axis] / size[axis] / 2, 0.5);
+    return Math.min(Math.max(middle, margin), 1 - margin);
+  });
+}
+
 function draw() {
   const { pane, size, zoom } = layOut();
   const shown = layers();
   const context = canvas.getContext("2d");
-  state.centre = state.centre.map((middle, axis) => {
-    const margin = Math.min(pane[axis] / size[axis] / 2, 0.5);
-    return Math.min(Math.max(middle, margin), 1 - margin);
-  });
-  const [left, top] = state.centre.map((middle, axis) => Math.round(pane[axis] / 2 - middle * size[axis]));
+  const [left, top] = visibleCentre().map((middle, axis) => Math.round(pane[axis] / 2 - middle * size[axis]));
   const isSide = state.mode === "side";
   const split = isSide ? pane[0] : Math.round((byId("split").value / 100) * pane[0]);
   context.imageSmoothingEnabled = zoom < 1;
   context.drawImage(shown[0].picture, left, top, ...size);
   if (shown.length > 1) {
+    context.save();
     context.beginPath();
     context.rect(split, 0, canvas.width, canvas.height);
     context.clip();
@@ -146,6 +156,15 @@ function draw() {
     context.drawImage(shown[1].picture, left + (isSide ? split : 0), top, ...size);
     context.fillStyle = "#fff";
     context.fillRect(split, 0, 1, canvas.height);
+    context.restore();
+  }
+  context.strokeStyle = "#ffd54a";
+  for (const [, x, y] of state.stretch.marks.filter(([frame]) => frame === state.frame)) {
+    for (const start of isSide && shown.length > 1 ? [0, split] : [0]) {
+      context.beginPath();
+      context.arc(start + left + x * size[0], top + y * size[1], RING * Math.max(zoom, 1), 0, 2 * Math.PI);
+      context.stroke();
+    }
   }
   showControls(shown, zoom);
 }
@@ -168,7 +187,7 @@ function showControls(shown, zoom) {
 function drawChart() {
   const { points, faults, seconds } = data.chart;
   const chart = byId("chart");
-  const [width, height, margin] = [chart.clientWidth, chart.clientHeight - 18, 32];
+  const [width, height, margin] = [chart.clientWidth, chart.clientHeight - 18, CHART_MARGIN];
   const lowest = Math.min(90, ...points.map(([, vmaf]) => 10 * Math.floor(vmaf / 10)));
   const x = (time) => margin + ((width - margin) * time) / seconds;
   const y = (vmaf) => 7 + ((height - 7) * (100 - vmaf)) / (100 - lowest);
@@ -183,7 +202,10 @@ function drawChart() {
     add("line", { x1: margin, x2: width, y1: y(vmaf), y2: y(vmaf) });
     add("text", { y: y(vmaf) + 4 }, vmaf);
   }
-  for (const [time, anchor] of [[0, "start"], [seconds, "end"]]) {
+  const tick = TICKS.find((each) => x(each) - margin > 60) ?? seconds;
+  for (let time = 0; time <= seconds; time += tick) {
+    const anchor = x(time) > width - 20 ? "end" : "middle";
+    add("line", { x1: x(time), x2: x(time), y1: 0, y2: height + 3 });
     const clock = `${Math.floor(time / 60)}:${String(time % 60).padStart(2, "0")}`;
     add("text", { x: x(time), y: height + 15, "text-anchor": anchor }, clock);
   }
@@ -207,7 +229,7 @@ async function choose(index) {
       byId(id).selectedIndex = chosen;
     }
   }
-  Object.assign(state, { stretch, samples, frame: stretch.first, centre: [0.5, 0.5] });
+  Object.assign(state, { stretch, samples, frame: stretch.first, centre: stretch.focus });
   byId("frame").max = stretch.times.length - 1;
   byId("about").textContent = stretch.about;
   drawAll();
@@ -248,7 +270,8 @@ function zoomBy(doublings) {
 
 function pan(across, down) {
   const { size } = layOut();
-  state.centre = [state.centre[0] + across / size[0], state.centre[1] + down / size[1]];
+  const [x, y] = visibleCentre();
+  state.centre = [x + across / size[0], y + down / size[1]];
 }
 
 const toggleView = (view) => () => (state.view = state.view === view ? "picture" : view);
@@ -287,7 +310,7 @@ const PANS = { arrowleft: [-1, 0], arrowright: [1, 0], arrowup: [0, -1], arrowdo
 function actionOf(event) {
   const key = event.key.toLowerCase();
   // A control that has the focus keeps the keys that it works by.
-  const owners = key === " " ? "button, select" : key in PANS ? "input, select" : "select";
+  const owners = key === " " ? "button, select, summary" : key in PANS ? "input, select" : "select";
   if (event.ctrlKey || event.metaKey || event.altKey || event.target.matches(owners)) return null;
   if (event.shiftKey && key in PANS) return () => pan(...PANS[key].map((way) => way * PAN_STEP));
   if (key === "[" || key === "]") return () => choose(data.stretches.indexOf(wanted) + (key === "]" ? 1 : -1));
@@ -300,7 +323,40 @@ function perform(action) {
   draw();
 }
 
+// Shows the stored frame that is nearest to the time which was clicked on the chart.
+async function showTime(event) {
+  const { left, width } = byId("chart").getBoundingClientRect();
+  const time = (data.chart.seconds * (event.clientX - left - CHART_MARGIN)) / (width - CHART_MARGIN);
+  const frames = data.stretches.flatMap(({ times }, index) => times.map((each, frame) => [Math.abs(each - time), index, frame]));
+  const [, index, frame] = frames.reduce((best, each) => (each[0] < best[0] ? each : best));
+  pause();
+  await choose(index);
+  perform(() => (state.frame = frame));
+}
+
+// A control that was worked with the mouse hands the keys back to the picture. One reached with Tab keeps them.
+function listenForFocus() {
+  let byPointer = false;
+  document.addEventListener("pointerdown", () => (byPointer = true), true);
+  document.addEventListener("keydown", () => (byPointer = false), true);
+  const release = (selector) => (event) => byPointer && event.target.closest(selector) && canvas.focus({ preventScroll: true });
+  document.addEventListener("click", release("button, input, option"));
+  document.addEventListener("change", release("select"));
+}
+
+function listenForCopies() {
+  for (const button of document.querySelectorAll(".copy")) {
+    button.onclick = () => {
+      getSelection().selectAllChildren(button.previousElementSibling);
+      // Unlike the newer Clipboard API, this needs no permission for a page that was opened from disk.
+      button.textContent = document.execCommand("copy") ? "Copied" : "Press Ctrl+C";
+    };
+  }
+}
+
 function listen() {
+  listenForFocus();
+  byId("chart").onclick = showTime;
   for (const [id, [, action]] of Object.entries(actions)) byId(id).onclick = () => perform(action);
   for (const id of ["a", "b", "split"]) byId(id).oninput = draw;
   byId("frame").oninput = (event) => perform(() => {
@@ -318,13 +374,19 @@ function listen() {
     perform(action);
   };
   let held = null;
+  let isWiping = false;
+  const across = (event) => event.clientX - canvas.getBoundingClientRect().left;
+  const isOnLine = (event) => !byId("split").hidden && Math.abs(across(event) - (byId("split").value / 100) * canvas.clientWidth) < GRIP;
   canvas.onpointerdown = (event) => {
     canvas.setPointerCapture(event.pointerId);
     held = event;
+    isWiping = isOnLine(event);
   };
   canvas.onpointerup = canvas.onpointercancel = () => (held = null);
   canvas.onpointermove = (event) => {
+    canvas.style.cursor = (held ? isWiping : isOnLine(event)) ? "ew-resize" : "";
     if (!held) return;
+    if (isWiping) return perform(() => (byId("split").value = (100 * across(event)) / canvas.clientWidth));
     perform(() => pan(devicePixelRatio * (held.clientX - event.clientX), devicePixelRatio * (held.clientY - event.clientY)));
     held = event;
   };
@@ -332,6 +394,7 @@ function listen() {
 
 byId("quality").hidden = !data.chart?.points.length;
 byId("viewer").hidden = !data.stretches.length;
+listenForCopies();
 window.onresize = drawAll;
 drawAll();
 if (data.stretches.length) {

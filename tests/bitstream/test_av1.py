@@ -188,7 +188,7 @@ def test_an_sei_message_is_read_back_by_ffmpeg_and_needs_a_slice():
     ffmpeg(f"{MOVING.format('64x64', 0.04)} in.h264")
     intervals = Interval(0, 0, (0, 2, 2)), Interval(1, 255, (200, 14, 9))
     message = sei.film_grain_characteristics(H274Grain((intervals, (), intervals[1:]), 5))
-    Path("out.h264").write_bytes(sei.with_message(Path("in.h264").read_bytes(), False, 19, message))
+    Path("out.h264").write_bytes(sei.with_messages(Path("in.h264").read_bytes(), False, [(19, message)]))
     command = [FFMPEG[0], "-nostdin", "-i", "out.h264", "-c", "copy", "-bsf:v", "trace_headers", "-f", "null", "-"]
     text = subprocess.run(command, capture_output=True, text=True, check=True).stderr
     assert [int(n) for n in re.findall(r"comp_model_value\S+ +[01]+ = (\d+)", text)] == [
@@ -204,4 +204,4 @@ def test_an_sei_message_is_read_back_by_ffmpeg_and_needs_a_slice():
     ]
     for spoiled in (b"", b"\0\0\0\5hello", b"\0\0\1\x06\x05", b"\0\0\1"):
         with pytest.raises(BitstreamError):
-            sei.with_message(spoiled, False, 19, message)
+            sei.with_messages(spoiled, False, [(19, message)])

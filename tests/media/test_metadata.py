@@ -109,7 +109,9 @@ def test_boxes_stay_in_chunks(phone, run):
 def test_what_cannot_stay_is_named(phone):
     said = " ".join(transcode(phone, "out.mkv", **QUICK).warnings)
     assert all(word in said for word in ("XMP", "box CNTH", "data track 2", "stereo")) and "pt-BR" not in said
-    assert matroska.language(matroska.read_tracks("out.mkv")[1]) == "pt-BR" and tags("out.mkv")["MAKE"] == "Apple"
+    assert (
+        matroska.language(matroska.Header.read("out.mkv").entries[1]) == "pt-BR" and tags("out.mkv")["MAKE"] == "Apple"
+    )
     assert codes(transcode(phone, "cropped.mp4", crop="64:64", **QUICK)) == ["side_data"]
     assert not headers("cropped.mp4").layout
     Path(phone).write_bytes(phone_file() + boxes.to_bytes(Node(b"sefd", bytes(99))))
@@ -146,7 +148,7 @@ def test_matroska_keeps_layouts_and_regional_languages():
     matroska.copy_into(Path("in.mkv"), [track], sizes_in_pixels=False)
     assert not transcode("in.mkv", "out.mkv", strict=True, **QUICK).warnings
     assert all(word in describe("out.mkv") for word in ("side by side", "equirectangular", "DAR 3:1"))
-    assert matroska.language(matroska.read_tracks("out.mkv")[0]) == "es-419"
+    assert matroska.language(matroska.Header.read("out.mkv").entries[0]) == "es-419"
 
 
 def spoiled(data, start, end):
@@ -162,7 +164,7 @@ def test_damaged_headers_raise_nothing_else(data):
     if not Path("whole.mkv").exists():
         make("whole.mkv", inputs=TONE)
     mp4, mkv = phone_file(), Path("whole.mkv").read_bytes()
-    for content, read in (spoiled(mp4, 0, mp4.index(b"mdat")), headers), (spoiled(mkv, 0, 600), matroska.read_tracks):
+    for content, read in (spoiled(mp4, 0, mp4.index(b"mdat")), headers), (spoiled(mkv, 0, 600), matroska.Header.read):
         Path("in").write_bytes(data.draw(content))
         try:
             assert read("in") is not None
@@ -211,7 +213,7 @@ def with_messages(target, payload_type, payload_of, seconds=0.4):
     make("plain.h264", "-bf 0 -g 5", seconds=seconds)
     with av.open("plain.h264") as source:
         units = [bytes(packet) for packet in source.demux() if packet.size]
-    marked = (sei.with_message(unit, False, payload_type, payload_of(number)) for number, unit in enumerate(units))
+    marked = (sei.with_messages(unit, False, [(payload_type, payload_of(number))]) for number, unit in enumerate(units))
     Path("marked.h264").write_bytes(b"".join(marked))
     ffmpeg("-i marked.h264 -c copy", target)
 

@@ -1,6 +1,6 @@
 """Splices film_grain_params (AV1, section 5.9.30) into the frame headers of a stream that has none."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from codecfilt.media.bitstream.av1_frame import INTER_FRAME, NUM_REF_FRAMES, FrameHeader, FrameHeaderParser
@@ -38,7 +38,7 @@ def split_obus(data: bytes) -> Iterator[Obu]:
             raise BitstreamError("an OBU has no valid header")
         temporal_id, spatial_id, _ = (bits.f(count * obu_extension_flag) for count in (3, 2, 3))
         header, size = data[start : bits.position >> 3], bits.leb128()
-        payload = data[bits.position >> 3 :][:size]
+        payload = data[bits.position >> 3 : (bits.position >> 3) + size]
         if len(payload) < size:
             raise BitstreamError("an OBU is cut short")
         bits.position += 8 * size
@@ -62,14 +62,14 @@ def with_grain_flag(data: bytes) -> bytes:
     )
 
 
-def with_t35_metadata(temporal_unit: bytes, payload: bytes) -> bytes:
-    """Put the message just before the unit's last frame, which is the one that it shows."""
+def with_metadata(temporal_unit: bytes, payloads: Iterable[bytes]) -> bytes:
+    """Put metadata OBUs just before the unit's last frame, which is the one that it shows."""
     obus = list(split_obus(temporal_unit))
     frames = [place for place, obu in enumerate(obus) if obu.type in (OBU_FRAME, OBU_FRAME_HEADER)]
     if not frames:
         raise BitstreamError("a packet has no frame")
     header = bytes([OBU_METADATA << 3 | 2])  # with obu_has_size_field
-    obus.insert(frames[-1], Obu(OBU_METADATA, 0, 0, header, bytes([METADATA_TYPE_ITUT_T35]) + payload + b"\x80"))
+    obus[frames[-1] : frames[-1]] = [Obu(OBU_METADATA, 0, 0, header, payload) for payload in payloads]
     return b"".join(obu.with_payload(obu.payload) for obu in obus)
 
 

@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterator
 
 _START_CODE = re.compile(rb"\0\0\x01")
+_NEEDS_ESCAPE = re.compile(rb"\0\0(?=[\0-\3])")
+_H264_SLICE_EXTENSION = 20
 _LENGTH_SIZE_BYTE = {"h264": 4, "hevc": 21}  # where avcC and hvcC hold lengthSizeMinusOne
 
 
@@ -40,3 +42,15 @@ def unit_type(unit: memoryview | bytes, codec: str) -> int:
 def unescaped(unit: memoryview | bytes) -> bytes:
     """Return the unit without its emulation prevention bytes."""
     return bytes(unit).replace(b"\0\0\3", b"\0\0")
+
+
+def escaped(content: bytes) -> bytes:
+    """Return a unit's content with emulation prevention bytes."""
+    return _NEEDS_ESCAPE.sub(b"\0\0\3", content)
+
+
+def is_of_another_layer(unit: memoryview, codec: str) -> bool:
+    """Return whether a unit belongs to a layer or a view beyond the base, such as the second eye."""
+    if codec == "hevc":
+        return len(unit) > 1 and bool(unit[0] & 1 or unit[1] >> 3)
+    return unit_type(unit, codec) == _H264_SLICE_EXTENSION

@@ -1,8 +1,10 @@
-"""Film grain in SEI messages: H.274's own in H.264, and AV1's model in HEVC, as AOM's AFGS1 has it."""
+"""SEI messages, and film grain in them: H.274's own in H.264, and AV1's model in HEVC, as AOM's AFGS1 has it."""
 
 import itertools
 import re
+from collections.abc import Iterable, Iterator
 
+from codecfilt.media.bitstream import nal
 from codecfilt.media.bitstream.av1 import by_luma
 from codecfilt.media.bitstream.bits import BitstreamError, BitWriter
 from codecfilt.media.bitstream.film_grain import Av1Grain, Av1Plane, H274Grain
@@ -10,9 +12,9 @@ from codecfilt.media.bitstream.film_grain import Av1Grain, Av1Plane, H274Grain
 FILM_GRAIN_CHARACTERISTICS, USER_DATA_REGISTERED_ITU_T_T35 = 19, 4
 _H264_SEI, _H264_SLICES = 6, range(1, 6)
 _HEVC_PREFIX_SEI, _HEVC_SLICES = 39, range(32)
-_AOM_GRAIN = b"\xb5\x58\x90\x01"  # T.35's country, provider, and provider-oriented code
+AOM_GRAIN = b"\xb5\x58\x90\x01"  # T.35's country, provider, and provider-oriented code
 _START_CODE = re.compile(rb"\x00?\x00\x00\x01")
-_NEEDS_ESCAPE = re.compile(rb"\x00\x00(?=[\x00-\x03])")
+_MESSAGE_HEADER = re.compile(rb"(\xff*+[^\xff])(\xff*+[^\xff])")  # the type and the size, each as a sum of bytes
 
 
 def film_grain_characteristics(grain: H274Grain) -> bytes:
@@ -53,7 +55,7 @@ def av1_film_grain_param_sets(
         bits.f(1, 0)  # payload_less_than_4byte_flag
         bits.f(8, (9 + params.position + 7) >> 3)  # payload_size, which counts itself and the flag
         bits.extend(params)
-    return _AOM_GRAIN + bits.to_bytes()
+    return AOM_GRAIN + bits.to_bytes()
 
 
 def _av1_film_grain_params(
@@ -108,19 +110,33 @@ def _points(bits: BitWriter, plane: Av1Plane, is_chroma: bool) -> None:
         bits.f(scaling_bits, scaling)
 
 
-def with_message(access_unit: bytes, hevc: bool, payload_type: int, payload: bytes) -> bytes:
-    """Put the message in a unit of its own, just before the first slice. `access_unit` has start codes."""
+def split_messages(content: bytes) -> Iterator[tuple[int, bytes]]:
+    """Yield the type and the payload of each message in an unescaped SEI unit."""
+    at = 0
+    while header := _MESSAGE_HEADER.match(content, at):
+        payload_type, size = map(sum, header.groups())
+        if (at := header.end() + size) > len(content):
+            raise BitstreamError("an SEI message is cut short")
+        yield payload_type, content[header.end() : at]
+
+
+def _in_bytes_of_255(value: int) -> bytes:
+    return b"\xff" * (value // 255) + bytes([value % 255])
+
+
+def with_messages(access_unit: bytes, hevc: bool, messages: Iterable[tuple[int, bytes]]) -> bytes:
+    """Put each type and payload into a unit of its own, just before the first slice. `access_unit` has start codes."""
     if not _START_CODE.match(access_unit):
         raise BitstreamError("a packet does not begin with a start code")
     for code in _START_CODE.finditer(access_unit):
-        nal = access_unit[code.end() :][:2]
-        if len(nal) < 2 or nal[0] & 0x80:
+        unit = access_unit[code.end() : code.end() + 2]
+        if len(unit) < 2 or unit[0] & 0x80:
             raise BitstreamError("a NAL unit has no valid header")
-        if (nal[0] >> 1 in _HEVC_SLICES) if hevc else (nal[0] & 31 in _H264_SLICES):
-            header = bytes(
-                [_HEVC_PREFIX_SEI << 1 | nal[0] & 1, nal[1]] if hevc else [_H264_SEI]
-            )  # on the slice's layer
-            size = b"\xff" * (len(payload) // 255) + bytes([len(payload) % 255])
-            escaped = _NEEDS_ESCAPE.sub(b"\x00\x00\x03", bytes([payload_type]) + size + payload + b"\x80")
-            return access_unit[: code.start()] + b"\x00\x00\x00\x01" + header + escaped + access_unit[code.start() :]
+        if (unit[0] >> 1 in _HEVC_SLICES) if hevc else (unit[0] & 31 in _H264_SLICES):
+            header = bytes([_HEVC_PREFIX_SEI << 1 | unit[0] & 1, unit[1]] if hevc else [_H264_SEI])  # the slice's layer
+            contents = (
+                _in_bytes_of_255(kind) + _in_bytes_of_255(len(data)) + data + b"\x80" for kind, data in messages
+            )
+            added = b"".join(b"\0\0\0\1" + header + nal.escaped(content) for content in contents)
+            return access_unit[: code.start()] + added + access_unit[code.start() :]
     raise BitstreamError("a packet has no slice")

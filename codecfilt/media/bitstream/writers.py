@@ -4,22 +4,12 @@ from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
-from codecfilt.media.bitstream import av1, sei
+from codecfilt.media.bitstream import av1, dolby, nal, sei
 from codecfilt.media.bitstream.bits import BitstreamError
 from codecfilt.media.bitstream.film_grain import Av1Grain
+from codecfilt.media.bitstream.messages import T35, Av1Metadata, Found, Rpu, Sei
 
-
-class T35(NamedTuple):
-    """Registered user data of ITU-T T.35, from its country code on. H.264, HEVC and AV1 all carry it."""
-
-    payload: bytes
-
-
-class Sei(NamedTuple):
-    """Any SEI message of H.264 or HEVC."""
-
-    payload_type: int
-    payload: bytes
+_RPU_START = b"\0\0\0\1" + bytes([dolby.RPU_UNIT << 1, 1])
 
 
 class Av1FilmGrain(NamedTuple):
@@ -29,7 +19,7 @@ class Av1FilmGrain(NamedTuple):
     seed: int
 
 
-Message = T35 | Sei | Av1FilmGrain
+Message = Found | Av1FilmGrain
 
 
 class BitstreamWriter(Protocol):
@@ -50,11 +40,20 @@ class NalWriter:
         pass
 
     def written(self, packet: bytes, messages: Sequence[Message]) -> bytes:
-        for message in messages:
-            assert not isinstance(message, Av1FilmGrain)
-            payload_type = message.payload_type if isinstance(message, Sei) else sei.USER_DATA_REGISTERED_ITU_T_T35
-            packet = sei.with_message(packet, self._is_hevc, payload_type, message.payload)
-        return packet
+        contents = [
+            each if isinstance(each, Sei) else (sei.USER_DATA_REGISTERED_ITU_T_T35, each.payload)
+            for each in messages
+            if isinstance(each, Sei | T35)
+        ]
+        rpus = (_RPU_START + nal.escaped(dolby.RPU_PREFIX + each.payload) for each in messages if isinstance(each, Rpu))
+        return sei.with_messages(packet, self._is_hevc, contents) + b"".join(rpus)  # an RPU ends its access unit
+
+
+def _as_metadata(message: Found) -> bytes:
+    if isinstance(message, Av1Metadata):
+        return message.payload
+    payload = dolby.to_t35(message.payload) if isinstance(message, Rpu) else message.payload
+    return bytes([av1.METADATA_TYPE_ITUT_T35]) + payload + b"\x80"
 
 
 class Av1Writer:
@@ -69,14 +68,11 @@ class Av1Writer:
         self._coming.extend(message for message in messages if isinstance(message, Av1FilmGrain))
 
     def written(self, packet: bytes, messages: Sequence[Message]) -> bytes:
-        for message in messages:
-            if isinstance(message, Av1FilmGrain):
-                packet = self._splicer.splice(packet, self._grain_ahead)
-                self._coming.popleft()
-            else:
-                assert isinstance(message, T35)
-                packet = av1.with_t35_metadata(packet, message.payload)
-        return packet
+        if any(isinstance(message, Av1FilmGrain) for message in messages):
+            packet = self._splicer.splice(packet, self._grain_ahead)
+            self._coming.popleft()
+        others = [_as_metadata(message) for message in messages if not isinstance(message, Av1FilmGrain)]
+        return av1.with_metadata(packet, others) if others else packet
 
     def _grain_ahead(self, frames: int) -> Av1FilmGrain:
         if frames >= len(self._coming):

@@ -2,15 +2,15 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
-from typing import Any
 
 from codecfilt.core.frame import Frame
 from codecfilt.core.notices import Notices
 from codecfilt.media.bitstream.bits import BitstreamError
-from codecfilt.media.bitstream.writers import T35, Message
-from codecfilt.media.frame_data.kind import Kind
+from codecfilt.media.bitstream.messages import T35, Found
+from codecfilt.media.bitstream.writers import Message
+from codecfilt.media.frame_data.kind import Decoded, Kind
 from codecfilt.media.video import Video, VideoInfo, with_data
 
 _MOST_TRIPLETS = 31  # in one message, since `cc_count` has five bits
@@ -121,8 +121,12 @@ def _repacked(video: Video) -> Video:
 class Captions(Kind):
     key, name, is_stream = "captions", "closed captions", True
 
-    def read(self, side_data: Mapping[str, Any]) -> bytes | None:
-        return bytes(side_data.get("A53_CC") or b"") or None
+    def owns(self, message: Found) -> bool:
+        return isinstance(message, T35) and message.payload.startswith(_ATSC)
+
+    def read(self, picture: Decoded, messages: Sequence[Found]) -> bytes | None:
+        """Take them from the decoder, which also knows the forms that MPEG-2 has."""
+        return bytes(picture.side_data.get("A53_CC") or b"") or None
 
     def at_new_rate(self, video: Video) -> Video:
         return _repacked(video)
@@ -141,3 +145,8 @@ class Captions(Kind):
         notices.lost(
             "captions", f"{target}: the source's closed captions are dropped; --codec x264, x265 or av1 keeps them"
         )
+
+
+def says_anything_in(message: Found) -> bool:
+    """Return whether a message of captions holds more than padding."""
+    return _says_anything(message.payload[len(_ATSC) + 2 :])

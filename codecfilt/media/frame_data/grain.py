@@ -8,8 +8,9 @@ from codecfilt.core.notices import Notices
 from codecfilt.media.bitstream import sei
 from codecfilt.media.bitstream.bits import BitstreamError
 from codecfilt.media.bitstream.film_grain import Grain
-from codecfilt.media.bitstream.writers import T35, Av1FilmGrain, Message, Sei
-from codecfilt.media.frame_data.kind import Kind
+from codecfilt.media.bitstream.messages import T35, Found, Sei
+from codecfilt.media.bitstream.writers import Av1FilmGrain, Message
+from codecfilt.media.frame_data.kind import Decoded, Kind
 from codecfilt.media.video import VideoInfo
 
 
@@ -29,6 +30,13 @@ class FilmGrain(Kind):
     """The value is a `Grain`, or None for a frame that gets none in a video that has grain elsewhere."""
 
     key, name = "grain", "film grain"
+
+    def owns(self, message: Found) -> bool:
+        """The decoder has put a source's own grain into its pictures, so `read` gives nothing."""
+        return isinstance(message, T35) and message.payload.startswith(sei.AOM_GRAIN)
+
+    def read(self, picture: Decoded, messages: Sequence[Found]) -> None:
+        return None
 
     def messages(self, value: Grain | None, codec: str, info: VideoInfo, pts: int) -> Sequence[Message]:
         if codec == "av1":

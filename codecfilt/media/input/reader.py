@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
+from typing import Any, cast
 
 import av
 
@@ -19,13 +20,17 @@ from codecfilt.core.scan import Scan
 from codecfilt.core.settings import Settings
 from codecfilt.media import timeline
 from codecfilt.media.av_types import Packet
+from codecfilt.media.bitstream.dolby import DolbyRecord
 from codecfilt.media.cropping import Rectangle, cropped
+from codecfilt.media.frame_data.dynamic_hdr import DolbyVision, Hdr10Plus
+from codecfilt.media.frame_data.kind import Decoded
 from codecfilt.media.frame_data.registry import read_frame_data
 from codecfilt.media.input import live, opening
 from codecfilt.media.input.changes import ChangeWatch
 from codecfilt.media.input.decoding import EXPORTS_MOTION_VECTORS, Decoder
 from codecfilt.media.input.demuxer import Demuxer
 from codecfilt.media.input.index import subtitles_showing
+from codecfilt.media.input.packet_messages import PacketMessages
 from codecfilt.media.input.programme import Programme
 from codecfilt.media.video import (
     Video,
@@ -38,16 +43,15 @@ from codecfilt.media.video import (
     with_data,
 )
 
-# Side data that no encoder here can carry, as FFmpeg names it on streams and on frames.
-_UNCARRIED = {
-    "Dolby Vision data": "DOVI",
-    "HDR10+ data": "DYNAMIC_HDR_PLUS",
-    "ICC profile": "ICC",
-    "360-degree mapping": "SPHERICAL",
-    "stereo 3D layout": "STEREO",
+STEREO, SPHERICAL, ICC = "stereo 3D layout", "360-degree mapping", "ICC profile"
+# By users' names: how FFmpeg names side data on streams and on frames.
+_SIDE_DATA = {
+    DolbyVision.name: "DOVI",
+    Hdr10Plus.name: "DYNAMIC_HDR_PLUS",
+    ICC: "ICC",
+    SPHERICAL: "SPHERICAL",
+    STEREO: "STEREO",
 }
-
-
 # In FFmpeg's listing of a stream. A tag that holds these words is indented otherwise.
 _SIDE_DATA_HEADING = re.compile(r"^ {4,6}Side data:$", re.MULTILINE)
 
@@ -84,8 +88,11 @@ class Reader(Demuxer):
         #: What turned out to be wrong with the video, once it has been read.
         self.faults: list[str] = []
         self._step = max(round(1 / (self.rate * self.time_base)), 1)
-        #: What the video has that cannot reach any output, and its frames as they are coded. Known after `video`.
-        self.uncarried: list[str] = []
+        # These are known after `video`: the names of its side data, its first frame's data, its record of Dolby Vision,
+        # and its frames as they are coded.
+        self.side_data: list[str] = []
+        self.first_data: dict[str, Any] = {}
+        self.dolby: DolbyRecord | None = None
         self.coded: VideoInfo | None = None
         #: The part of those that players show.
         self.shown = Rectangle(self.stream.codec_context.width, self.stream.codec_context.height, 0, 0)
@@ -115,7 +122,8 @@ class Reader(Demuxer):
             coded = self.programme.applied_to(coded)
         self.coded, listed = coded, _SIDE_DATA_HEADING.split(self.listing()[self.stream.index] + "\n    Side data:")[1]
         found = listed.upper().replace("STEREO3D: 2D", "") + " ".join(side_data(first))
-        self.uncarried = [what for what, mark in _UNCARRIED.items() if mark in found]
+        self.side_data = [what for what, mark in _SIDE_DATA.items() if mark in found]
+        self.first_data, self.dolby = self._data_of(first), DolbyRecord.in_listing(listed)
         self.shown = _header_crop(listed, coded)
         return cropped(Video(coded, self._frames(itertools.chain([first], pictures), coded)), self.shown)
 
@@ -140,11 +148,15 @@ class Reader(Demuxer):
         return "no frame could be decoded: it is damaged; try another copy"
 
     def _decoded(self, packets: Iterator[Packet]) -> Iterator[av.VideoFrame]:
+        messages = PacketMessages(self.codec, self.stream.codec_context.extradata)
         for packet in itertools.chain(packets, [None]):
             self._is_draining = packet is None
+            if packet is not None:
+                messages.note(packet)
             pictures = self._decoder.decode(packet)
             while (picture := self._next_of(pictures)) is not None:
                 opening.check_size(self.name, picture.width, picture.height)
+                messages.attach(picture)
                 damage = self.damage
                 damage.pictures += 1
                 # Some decoders repeat their last frame for a packet that said to skip one.
@@ -283,7 +295,11 @@ class Reader(Demuxer):
                 frame = to_frame(picture, info, picture.pts - shift, picture.duration)
                 vectors = exported_vectors(picture) if self._vectors and not info.field_order else None
                 frame = replace(frame, codec_vectors=vectors, **exported_quantisers(picture))
-            yield with_data(frame, data) if (data := read_frame_data(side_data(picture))) else frame
+            yield with_data(frame, data) if (data := self._data_of(picture)) else frame
+
+    def _data_of(self, picture: av.VideoFrame) -> dict[str, Any]:
+        decoded = Decoded(self.codec, picture.width, picture.height, side_data(picture))
+        return read_frame_data(decoded, cast(dict[str, Any], picture.opaque or {}))
 
     def _warn_of_losses(self, end: Fraction | None) -> None:
         with self._busy:

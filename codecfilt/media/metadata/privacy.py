@@ -39,6 +39,14 @@ def _is_public_key(key: str) -> bool:
     return last_word in _PUBLIC_TAGS and "location" not in key.lower()
 
 
+def warn_of_private_data(target: str, notices: Notices) -> None:
+    notices.changed(
+        "private_metadata",
+        f"{target}: the place, telemetry, serial numbers and other private data of the source are left out; "
+        "--metadata all keeps them",
+    )
+
+
 class Privacy:
     """Takes what is private out of one output's metadata and tracks, if the settings ask for that, and says so."""
 
@@ -47,11 +55,7 @@ class Privacy:
         self._target, self._notices = target, notices
 
     def warn_of_drop(self) -> None:
-        self._notices.changed(
-            "private_metadata",
-            f"{self._target}: the place, telemetry, serial numbers and other private data of the source are left out; "
-            "--metadata all keeps them",
-        )
+        warn_of_private_data(self._target, self._notices)
 
     def _drops(self, is_private: object) -> bool:
         if self.is_on and is_private:

@@ -1,5 +1,6 @@
 """What cameras and photo managers keep in MP4 and QuickTime files, copied box by box to where it was."""
 
+import copy
 import itertools
 import os
 import re
@@ -8,15 +9,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from codecfilt.media.metadata import boxes
+from codecfilt.media.metadata import boxes, sample_entries
 from codecfilt.media.metadata.privacy import Privacy
-from codecfilt.media.metadata.trees import MOST_BYTES, MOST_RECORDS, Damaged, Node
+from codecfilt.media.metadata.trees import MOST_BYTES, MOST_RECORDS, Node
 
 XMP = "XMP"
+DASHCAM_DATA = "data in a padding box, such as a dashcam's route"
 _CARRIED = (b"uuid", b"meta", b"udta")
-# These make up the file itself, or are padding and previews. A new file has its own.
+# These make up the file itself, or are previews. A new file has its own.
 _STRUCTURE = b"ftyp moov mdat free skip wide moof mfra sidx ssix styp pdin prft pnot PICT beam mvhd trak mvex iods"
-_STRUCTURE += b" tkhd edts mdia tref tapt load trgr"
+_STRUCTURE += b" hoov hoof tkhd edts mdia tref tapt load trgr"
 # Boxes of user data that need no copy: FFmpeg reads them as tags or chapters, or they only set a player's window.
 _NO_NEWS = b"meta chpl loci name date free skip hnti hinf WLOC LOOP SelO AllF kind"
 # These describe the old encoding, and would be untrue of the new one.
@@ -24,6 +26,7 @@ _STALE_BOXES = (b"chpl", b"hnti", b"hinf", b"\xa9too", b"\xa9enc")
 _STALE_KEYS = (b"encoder", b"major_brand", b"minor_version", b"compatible_brands", b"timecode")
 # Android's keys for where a file's auxiliary tracks lie, which are not copied.
 _OFFSET_KEY = re.compile(rb"(?:auxiliary|editable)\.tracks\.")
+_TEXT_MARK = 0xA9  # the first byte in the type of a box that holds text
 _GAPLESS = b"iTunSMPB"
 _UUIDS = {
     bytes.fromhex("be7acfcb97a942e89c71999491e3afac"): XMP,
@@ -31,9 +34,15 @@ _UUIDS = {
     bytes.fromhex("d8fec3d61b0e483c92975828877ec481"): "content credentials",
 }
 _UNTRUE = (b"PROF", bytes.fromhex("d8fec3d6"))  # Sony's description of the codecs, and a signature over the old bytes
+# Boxes at the top of a file that index it by offsets, which would be wrong in a new one: those of CENC, of JPEG 2000
+# and MPEG-21 indexes, and of dashcams.
+_HOLDING_OFFSETS = (b"gps ", b"iloc", b"saio", b"fidx", b"cidx", b"indx", b"idx1")
+_BOX_TYPE = re.compile(rb"[ -~\xa9]{4}")
+_PADDING = (b"free", b"skip")
+# A padding box holds nothing of use if it starts with an old header, or is a muxer's banner.
+_STALE_PADDING = re.compile(rb"....(?:mvhd|mfhd|moov|moof)|IsoMedia File|Lav[cf]", re.DOTALL)
+_LEAST_CONTENT = 16  # bytes of padding that are not filler, before it counts as content
 _LAYOUTS = {b"st3d": "stereo 3D layout", b"sv3d": "360-degree mapping"}
-_ENTRIES_START = 8  # in `stsd`, after the version and the count
-_VISUAL_BYTES = 78  # of a visual sample entry, before its boxes
 _SUBTITLE_HANDLERS = (b"sbtl", b"text", b"subt", b"subp")
 _TRACK_ENABLED = 1  # among the flags of `tkhd`
 _LEAST_TRAILER = 64  # fewer bytes after the last box are padding
@@ -45,7 +54,7 @@ class TrackCopy(NamedTuple):
     #: The ID of the source's track, whose user data it gets; None if that is in no such file.
     source_id: int | None
     language: str | None
-    with_layout: bool
+    changes: sample_entries.Changes
     #: True for a data track. FFmpeg writes it under a stand-in sample description, which the source's then replaces.
     is_data: bool
 
@@ -55,20 +64,16 @@ def _name(box: Node) -> str:
 
 
 def _kind_name(kind: bytes) -> str:
-    return XMP if kind == b"XMP_" else f"box {kind.decode('latin-1').strip()}"
+    return XMP if kind == b"XMP_" else DASHCAM_DATA if kind in _PADDING else f"box {kind.decode('latin-1').strip()}"
 
 
 def _track_id(trak: Node) -> int:
     return boxes.after_times(trak.find(b"tkhd").data)
 
 
-def _sample_description(trak: Node) -> Node:
-    return trak.find(b"mdia", b"minf", b"stbl", b"stsd")
-
-
-def _visual_entry(trak: Node) -> Node:
-    entry = next(iter(boxes.parse(_sample_description(trak).data[_ENTRIES_START:])), Node(b""))
-    return Node(entry.kind, entry.data[:_VISUAL_BYTES], boxes.parse(entry.data[_VISUAL_BYTES:]))
+def holds_content(padding: bytes) -> bool:
+    """Return whether bytes that are meant to be padding hold anything but filler."""
+    return len(padding.translate(None, b"\0\xff ")) >= _LEAST_CONTENT and not _STALE_PADDING.match(padding)
 
 
 @dataclass
@@ -90,13 +95,19 @@ class Headers:
             for extent in itertools.islice(boxes.extents(file, size), 100 * MOST_RECORDS):
                 if extent.kind == b"moov" and not found.moov.children:
                     found.moov = boxes.read(file, extent)
-                elif extent.kind in _CARRIED:
-                    if (room := room - (extent.end - extent.start) - MOST_BYTES // MOST_RECORDS) < 0:
-                        raise Damaged
-                    found.top.append(boxes.read(file, extent))
-                elif extent.kind not in _STRUCTURE.split() and size - extent.start >= _LEAST_TRAILER:
-                    what = _kind_name(extent.kind) if extent.end <= size else "data after its last box"
-                    found.unknown = list(dict.fromkeys([*found.unknown, what]))[:10]
+                elif extent.kind in _STRUCTURE.split() and extent.kind not in _PADDING:
+                    continue
+                elif extent.end > size or not _BOX_TYPE.fullmatch(extent.kind):
+                    if extent.kind not in _PADDING and size - extent.start >= _LEAST_TRAILER:
+                        found.unknown.append("data after its last box")
+                    break
+                elif extent.kind in _HOLDING_OFFSETS or extent.end - extent.start > room:
+                    file.seek(extent.content)
+                    if extent.kind not in _PADDING or holds_content(file.read(MOST_BYTES // 16)):
+                        found.unknown = list(dict.fromkeys([*found.unknown, _kind_name(extent.kind)]))
+                elif (box := boxes.read(file, extent)).kind not in _PADDING or holds_content(box.data):
+                    room -= extent.end - extent.start + MOST_BYTES // MOST_RECORDS
+                    found.top.append(box)
         inner = [box for parent in (found.moov, *found.moov.all(b"trak")) for box in parent.children]
         found.unknown += [_name(box) for box in inner if box.kind not in (*_STRUCTURE.split(), *_CARRIED)]
         found.unknown += [_name(box) for box in found.top if box.data.startswith(_UNTRUE[1])]
@@ -104,7 +115,7 @@ class Headers:
         for parent in (found.moov, *found.moov.all(b"trak")):
             _current(parent.all(*_CARRIED), ())  # damage in a key list must show before the output is made
         video = found.trak(video_id)
-        found.layout = _visual_entry(video).all(*_LAYOUTS) + [b for b in video.all(b"uuid") if _is_layout(b)]
+        found.layout = sample_entries.entry_of(video).all(*_LAYOUTS) + [b for b in video.all(b"uuid") if _is_layout(b)]
         return found
 
     def _drop_image_items(self) -> None:
@@ -130,6 +141,8 @@ class Headers:
         self.top, self.unknown = [], []
         for parent in parents:
             parent.remove(b"uuid")
+            if sample_entries.drop_unknown(parent):
+                privacy.warn_of_drop()
             for box in parent.all(b"udta", b"meta"):
                 privacy.clean(box)
 
@@ -141,10 +154,10 @@ class Headers:
 
     def has_one_description(self, track_id: int) -> bool:
         """Return whether all samples of a track are of one kind. FFmpeg does not say which each is."""
-        return _sample_description(self.trak(track_id)).data[4:_ENTRIES_START] == (1).to_bytes(4)
+        return sample_entries.description_of(self.trak(track_id)).data[4 : sample_entries.START] == (1).to_bytes(4)
 
     def codec_of(self, track_id: int) -> bytes:
-        return _sample_description(self.trak(track_id)).data[_ENTRIES_START + 4 :][:4]
+        return sample_entries.description_of(self.trak(track_id)).data[sample_entries.START + 4 :][:4]
 
     @property
     def layouts(self) -> set[str]:
@@ -153,13 +166,27 @@ class Headers:
         return set(itertools.chain(*names))
 
     @property
-    def beyond_tags(self) -> list[str]:
-        """Return the names of what only another such file can keep."""
+    def beyond_tags(self) -> list[tuple[str, bytes]]:
+        """Return the name and the content of each box that only another such file can keep."""
         parents = [self.moov, *self.moov.all(b"trak")]
-        user_data = [box for parent in parents for udta in parent.all(b"udta") for box in udta.children]
-        own = [box for box in user_data if box.kind not in _NO_NEWS.split() and box.kind[0] != 0xA9]
+        own = [box for box in self._user_data if box.kind not in _NO_NEWS.split() and box.kind[0] != _TEXT_MARK]
         own += [box for parent in parents for box in parent.all(b"uuid") if not _is_layout(box)]
-        return [_name(box) for box in (*self.top, *own) if not box.data.startswith(_UNTRUE)]
+        kept = _current([*copy.deepcopy(self.top), *own], _STALE_BOXES)
+        return [(_name(box), boxes.to_bytes(box)) for box in kept]
+
+    @property
+    def texts(self) -> dict[str, str]:
+        """Return QuickTime's texts of user data by their types. FFmpeg reads only the common ones as tags."""
+        found = (box for box in self._user_data if box.kind[0] == _TEXT_MARK and box.kind not in _STALE_BOXES)
+        return {
+            box.kind.decode("latin-1"): box.data[4 : 4 + int.from_bytes(box.data[:2])].decode(errors="replace")
+            for box in found
+        }
+
+    @property
+    def _user_data(self) -> list[Node]:
+        parents = [self.moov, *self.moov.all(b"trak")]
+        return [box for parent in parents for udta in parent.all(b"udta") for box in udta.children]
 
 
 def _is_layout(box: Node) -> bool:
@@ -198,20 +225,13 @@ def _describe_as(source: Node, target: Node, ids: dict[int | None, int]) -> None
     ours, theirs = (trak.find(b"mdia", b"minf") for trak in (target, source))
     ours.children = theirs.all(b"gmhd", b"nmhd", b"sthd") + ours.all(b"hdlr", b"dinf", b"stbl")
     target.find(b"mdia", b"hdlr").data = source.find(b"mdia", b"hdlr").data
-    _sample_description(target).data = _sample_description(source).data
+    sample_entries.description_of(target).data = sample_entries.description_of(source).data
     references = []
     for box in source.find(b"tref").children:
         old = (int.from_bytes(box.data[at : at + 4]) for at in range(0, len(box.data), 4))
         references.append(Node(box.kind, b"".join(ids[each].to_bytes(4) for each in old if each in ids)))
     if references := [box for box in references if box.data]:
         target.children.insert(1, Node(b"tref", children=references))
-
-
-def _add_layout(layout: list[Node], trak: Node) -> None:
-    entry, description = _visual_entry(trak), _sample_description(trak)
-    entry.put([box for box in layout if box.kind in _LAYOUTS])
-    description.data = description.data[:_ENTRIES_START] + boxes.to_bytes(entry)
-    trak.children += [box for box in layout if box.kind not in _LAYOUTS]
 
 
 def copy_into(
@@ -228,8 +248,9 @@ def copy_into(
             _merge(source.trak(track.source_id), trak, stale)
             if track.language:
                 trak.find(b"mdia").children.insert(2, Node(b"elng", bytes(4) + track.language.encode() + b"\0"))
-            if track.with_layout and source.layout:
-                _add_layout(source.layout, trak)
+            if track.changes.keeps_layout:
+                trak.children += [box for box in source.layout if _is_layout(box)]
+            sample_entries.copy_boxes(source.trak(track.source_id), trak, track.changes)
             if track.is_data:
                 _describe_as(source.trak(track.source_id), trak, ids)
 

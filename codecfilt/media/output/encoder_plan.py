@@ -9,6 +9,7 @@ from codecfilt.core.encoders import Encoder, encoder_named, names_with
 from codecfilt.core.errors import UsageError, unknown
 from codecfilt.core.settings import ARCHIVE, WEB, Settings
 from codecfilt.media import colour_tags, pixels, timeline
+from codecfilt.media.bitstream.dolby import DolbyRecord
 from codecfilt.media.output import encoder_options, y4m
 from codecfilt.media.output.containers import CONTAINERS, Container
 from codecfilt.media.output.encoder_config import EncoderConfig
@@ -45,6 +46,10 @@ class EncoderPlan:
     signals_grain: bool = False
     #: If we choose the frame types, the most B-frames that come in a row. 0 leaves the types to the encoder.
     steered_b_frames: int = 0
+    #: The keys of the kinds of frame data that would be untrue of this video, or that the user does not want.
+    withheld: tuple[str, ...] = ()
+    #: The record with which the container announces Dolby Vision, if that is carried.
+    dolby: DolbyRecord | None = None
 
     @property
     def encoder(self) -> Encoder:
@@ -59,7 +64,7 @@ def _formats(encoder: Encoder, container: Container, shunned: bool = False) -> l
     return [item.name for item in av.Codec(encoder.name, "w").video_formats or () if not item.name.startswith(avoided)]
 
 
-def _default_codec(container: Container, settings: Settings, info: VideoInfo | None) -> str:
+def _default_codec(container: Container, settings: Settings, info: VideoInfo | None, has_dynamic_hdr: bool) -> str:
     if settings.grain and not settings.purpose and container.holds_av1:
         return "av1"
     for depth in (info.pixels.depth, 8) if info and info.pixels.alpha and settings.purpose != WEB else ():
@@ -69,7 +74,7 @@ def _default_codec(container: Container, settings: Settings, info: VideoInfo | N
                 return name
     usual = container.video_codecs[0]
     # Players know HDR in HEVC. Few decode ten-bit H.264, and older ones skip its HDR data.
-    hdr = info is not None and info.is_hdr and info.pixels.depth > 8
+    hdr = info is not None and (info.is_hdr or has_dynamic_hdr) and info.pixels.depth > 8
     deep = settings.purpose == ARCHIVE or (hdr and settings.purpose != WEB)
     holds_hevc = av.Codec(usual, "w").canonical_name == "h264" and "timestamps" in container.keeps
     return "hevc" if deep and holds_hevc else usual
@@ -88,9 +93,11 @@ def wanted_depth(settings: Settings, info: VideoInfo) -> int:
     return 10 if any("10" in name.removeprefix("yuv410") for name in offered) else 8
 
 
-def choose_encoder(container: Container, settings: Settings, info: VideoInfo | None = None) -> EncoderConfig:
+def choose_encoder(
+    container: Container, settings: Settings, info: VideoInfo | None = None, has_dynamic_hdr: bool = False
+) -> EncoderConfig:
     """Return the job's encoder, after all the checks of its settings that need no frame."""
-    asked = encoder_named(settings.codec or _default_codec(container, settings, info))
+    asked = encoder_named(settings.codec or _default_codec(container, settings, info, has_dynamic_hdr))
     try:
         found = av.Codec(codec := asked.name, "w")
     except ValueError:

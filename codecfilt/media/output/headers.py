@@ -2,7 +2,6 @@
 
 import functools
 import io
-import os
 from fractions import Fraction
 from pathlib import Path
 
@@ -11,17 +10,16 @@ import av
 from codecfilt.core.notices import Notices
 from codecfilt.media import names
 from codecfilt.media.av_types import Stream
+from codecfilt.media.frame_data.dynamic_hdr import DolbyVision
 from codecfilt.media.input.opening import is_cover
-from codecfilt.media.input.reader import Reader
+from codecfilt.media.input.reader import ICC, SPHERICAL, STEREO, Reader
 from codecfilt.media.metadata import matroska, quicktime
 from codecfilt.media.metadata.privacy import Privacy
-from codecfilt.media.metadata.trees import Damaged, Node
+from codecfilt.media.metadata.sample_entries import Changes, lasting_boxes, name_of
+from codecfilt.media.metadata.source_header import SourceHeader
 from codecfilt.media.output.containers import Container
+from codecfilt.media.output.tags import STALE_TAGS
 from codecfilt.media.video import fraction
-
-STEREO, SPHERICAL = "stereo 3D layout", "360-degree mapping"
-# GoPro's index for rescuing the old file, and hints for streaming its packets.
-_STALE_TRACKS = (b"fdsc", b"rtp ")
 
 
 def is_editable(target: str, container: Container) -> bool:
@@ -48,29 +46,25 @@ def add_data_track(output: av.container.OutputContainer, source: Stream) -> Stre
 
 
 class HeaderCopy:
-    def __init__(self, reader: Reader, container: Container, target: str, keeps_layout: bool) -> None:
-        self._reader, self._container, self._target = reader, container, target
-        self._editable = is_editable(target, container)
-        self._boxes: quicktime.Headers | None = None
-        self._entries: list[Node] = []
-        self._is_damaged = False
-        demuxer = reader.container.format.name if os.path.isfile(reader.name) else ""
-        try:
-            if demuxer.startswith("mov"):
-                self._boxes = quicktime.Headers.read(reader.name, reader.stream.id)
-            elif demuxer.startswith("matroska"):
-                self._entries = matroska.read_tracks(reader.name)
-        except Damaged:
-            self._is_damaged = True
-        self._keeps_layout = keeps_layout
+    def __init__(self, reader: Reader, container: Container, target: str, changes: Changes, privacy: Privacy) -> None:
+        """`changes` are those of the video."""
+        self._reader, self._container, self._target, self._changes = reader, container, target, changes
+        self._editable, self.source = is_editable(target, container), SourceHeader.of(reader)
+        self._boxes, self._elements = self.source.boxes, self.source.elements or matroska.Header()
+        if self._boxes and privacy.is_on:
+            self._boxes.make_public(privacy)
+        #: Whether Matroska's tags go over as their own elements, so that FFmpeg need not write them.
+        self.copies_elements = bool(
+            self.source.elements and self._editable and container.is_matroska and not privacy.is_on
+        )
+        is_uncut = reader.begin is None and reader.end is None and not reader.shift
+        self._copied = (
+            self._elements.lasting((*STALE_TAGS, "timecode"), is_uncut) if self.copies_elements else matroska.Header()
+        )
         #: The source's streams, each with its index in the output. The output's own stream objects die when it is
         #: closed.
         self._pairs: list[tuple[Stream, int]] = []
         self._matroska_tracks: list[matroska.TrackCopy] = []
-
-    def make_public(self, privacy: Privacy) -> None:
-        if self._boxes and privacy.is_on:
-            self._boxes.make_public(privacy)
 
     @property
     def copies_boxes(self) -> bool:
@@ -78,53 +72,59 @@ class HeaderCopy:
         return bool(self._boxes and self._editable and self._container.is_quicktime)
 
     @property
-    def moves_header(self) -> bool:
-        """Return whether an MP4's header is changed, and moved to the front while that is done."""
-        has_languages = any(map(self._language, self._reader.container.streams))
-        return self.copies_boxes or (self._editable and self._container.is_quicktime and has_languages)
+    def copies_chapters(self) -> bool:
+        return bool(self._copied.editions)
 
     @property
-    def kept_layouts(self) -> set[str]:
-        kept = self._boxes.layouts if self._boxes and self.copies_boxes else set()
+    def padding_tags(self) -> dict[str, str]:
+        return {matroska.PADDING_TAG: " " * room} if (room := self._copied.room) else {}
+
+    @property
+    def moves_header(self) -> bool:
+        """Return whether an MP4's header is changed, and moved to the front while that is done."""
+        has_news = self._changes.dolby or any(map(self.source.language, self._reader.container.streams))
+        return self.copies_boxes or bool(self._editable and self._container.is_quicktime and has_news)
+
+    @property
+    def kept_side_data(self) -> set[str]:
+        """Return the names of the video's side data that the header keeps."""
+        kept, has_icc = set[str](), False
+        if self._boxes and self.copies_boxes:
+            kept = self._boxes.layouts
+            has_icc = ICC in map(name_of, lasting_boxes(self._boxes.trak(self._reader.stream.id)))
         if self._container.is_matroska:
+            entry = self._elements.entry(self._reader.stream.index)
             kept = {STEREO} if "stereo_mode" in self._reader.stream.metadata else set()
-            kept |= {SPHERICAL} if self._editable and matroska.projection(self._entry(self._reader.stream)) else set()
-        return kept if self._keeps_layout else set()
+            kept |= {SPHERICAL} if self._editable and matroska.projection(entry) else set()
+        others = {ICC: has_icc and self._changes.keeps_colour, DolbyVision.name: self._changes.dolby and self._editable}
+        return (kept if self._changes.keeps_layout else set()) | {name for name, is_kept in others.items() if is_kept}
 
     def could_carry(self, stream: Stream) -> bool:
         """Return whether a stream is a data track that an MP4 file would keep."""
         return bool(stream.type == "data" and self._boxes and self._boxes.has_one_description(stream.id))
 
-    def is_needless(self, stream: Stream) -> bool:
-        """Return whether a stream is a data track that is empty, or that serves the old file alone."""
-        if not (stream.type == "data" and self._boxes):
-            return False
-        return not len(stream.index_entries) or self._boxes.codec_of(stream.id) in _STALE_TRACKS
-
-    def warn_of_losses(self, sources: list[Stream], notices: Notices) -> None:
-        target, keep = self._target, "keep the source if you need that"
-        if self._is_damaged:
-            notices.lost("metadata", f"{self._reader.name}: its header is damaged, so only its plain tags are kept")
-        if self._boxes and (unknown := dict.fromkeys(self._boxes.unknown)):
-            notices.lost("metadata", f"{target}: no new file can hold the source's {', '.join(unknown)}; {keep}")
-        if self._boxes and not self.copies_boxes and (own := dict.fromkeys(self._boxes.beyond_tags)):
-            notices.lost("metadata", f"{target}: it cannot hold the source's {', '.join(own)}; an mp4 file would")
-        languages = dict.fromkeys(filter(None, map(self._language, sources)))
+    def warn_of_languages(self, sources: list[Stream], notices: Notices) -> None:
+        languages = dict.fromkeys(filter(None, map(self.source.language, sources)))
         if languages and not self._editable and "languages" in self._container.keeps:
-            notices.lost("tags", f"{target}: it cannot hold the language {', '.join(languages)}; an mkv file would")
+            notices.lost(
+                "tags", f"{self._target}: it cannot hold the language {', '.join(languages)}; an mkv file would"
+            )
 
     def prepare(self, source: Stream, stream: Stream) -> None:
         """Note a stream of the output, after its tags have been set."""
         if is_cover(source) or stream.type == "attachment":
             return
         self._pairs.append((source, stream.index))
-        track = matroska.TrackCopy(self._language(source))
+        entry, keeps_layout = self._elements.entry(source.index), self._changes.keeps_layout
+        track = matroska.TrackCopy(matroska.uid(entry), self.source.language(source))
         if source.index == self._reader.stream.index:
-            if not self._keeps_layout:
+            if not keeps_layout:
                 stream.metadata.pop("stereo_mode", None)
             aspect = fraction(stream.codec_context.sample_aspect_ratio) or Fraction(1)  # type: ignore[attr-defined]
-            projection = matroska.projection(self._entry(source)) if self._keeps_layout else None
-            track = track._replace(projection=projection, aspect=None if aspect == 1 else aspect)
+            projection = matroska.projection(entry) if keeps_layout else None
+            track = track._replace(
+                projection=projection, aspect=None if aspect == 1 else aspect, dolby=self._changes.dolby
+            )
         if self._editable and self._container.is_matroska:
             self._matroska_tracks.append(track)
             if track.room:
@@ -135,15 +135,15 @@ class HeaderCopy:
 
         `written` has the indexes of the streams that got a packet, and so a track.
         """
-        if any(track.room for track in self._matroska_tracks):
-            matroska.copy_into(path, self._matroska_tracks, self._container.sizes_display_in_pixels)
+        if self.copies_elements or any(track.room for track in self._matroska_tracks):
+            matroska.copy_into(path, self._matroska_tracks, self._copied, self._container.sizes_display_in_pixels)
         elif self.moves_header and written:
             video = self._reader.stream.index
             tracks = [
                 quicktime.TrackCopy(
                     source.id,
-                    self._language(source),
-                    source.index == video and self._keeps_layout,
+                    self.source.language(source),
+                    self._changes if source.index == video else Changes(keeps_layout=False),
                     source.type == "data",
                 )
                 for source, index in self._pairs
@@ -151,11 +151,3 @@ class HeaderCopy:
             ]
             source, keeps_cover = self._boxes or quicktime.Headers(), "covers" in self._container.keeps
             quicktime.copy_into(path, source, tracks, keeps_cover, self._reader.control.check)
-
-    def _entry(self, stream: Stream) -> Node:
-        return self._entries[stream.index] if stream.index < len(self._entries) else Node(b"")
-
-    def _language(self, stream: Stream) -> str | None:
-        """Return a track's BCP 47 tag, if that says more than the three letters that FFmpeg carries."""
-        tag = self._boxes.language(stream.id) if self._boxes else matroska.language(self._entry(stream))
-        return tag if len(tag) > 2 and tag not in (stream.language, "und") and tag.isascii() else None

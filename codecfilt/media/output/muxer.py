@@ -17,14 +17,17 @@ from codecfilt.core.system import is_closed_pipe
 from codecfilt.media import log, timeline
 from codecfilt.media.av_types import Packet, Stream, VideoStream
 from codecfilt.media.input.opening import is_cover
-from codecfilt.media.input.reader import Reader
+from codecfilt.media.input.reader import SPHERICAL, STEREO, Reader
+from codecfilt.media.inventory.header import header_items
+from codecfilt.media.inventory.items import COLOUR, PRIVATE, foreseen_losses
 from codecfilt.media.metadata import quicktime
 from codecfilt.media.metadata.privacy import Privacy
+from codecfilt.media.metadata.sample_entries import SECOND_VIEW, Changes, entry_of
 from codecfilt.media.output import tags
 from codecfilt.media.output.containers import Container, open_output, open_unchecked
 from codecfilt.media.output.destination import Destination
 from codecfilt.media.output.enabled_tracks import WithSubtitlesOff, enabled_among
-from codecfilt.media.output.headers import SPHERICAL, STEREO, HeaderCopy
+from codecfilt.media.output.headers import HeaderCopy, is_editable
 from codecfilt.media.output.tracks import Tracks
 from codecfilt.media.video import fraction
 
@@ -44,18 +47,18 @@ class Muxer:
         reader: Reader,
         settings: Settings,
         notices: Notices,
-        keeps_layout: bool,
+        changes: Changes,
     ) -> None:
-        """`keeps_layout` says that the picture is not rearranged, so that a stereo or 360-degree layout holds."""
+        """`changes` says what of the description of the source's video still holds."""
         self._target, self._container, self._reader, self._notices = target, container, reader, notices
+        self._keeps_layout = changes.keeps_layout
         self._lock = threading.Lock()  # other streams arrive on the reading thread
         self._waiting: list[Packet] = []
         self._output: av.container.OutputContainer | None = None
         self._last_dts: dict[int, int] = {}
         self._cadence: timeline.Cadence | None = None
-        self._headers = HeaderCopy(reader, container, target, keeps_layout)
         self._privacy = Privacy(settings, target, notices)
-        self._headers.make_public(self._privacy)
+        self._headers = HeaderCopy(reader, container, target, changes, self._privacy)
         self._tracks = Tracks(
             reader, container, settings, target, notices, self._headers, self._privacy, bool(reader.listeners)
         )
@@ -66,18 +69,29 @@ class Muxer:
         self.has_audio = bool(reader.container.streams.audio)
         self._enabled = enabled_among(self._sources) if container.is_quicktime else {}
         self._pipe: BinaryIO | None = None
-        self._tags = self._privacy.public_tags(tags.file_tags(reader, settings, container, self._headers.copies_boxes))
+        are_copied = self._headers.copies_boxes or self._headers.copies_elements
+        self._tags = self._privacy.public_tags(tags.file_tags(reader, settings, container, are_copied))
         if lost := tags.lost_tags(reader, self._tags, container, self._sources):
             notices.lost("tags", f"{target}: {container.name} cannot hold the source's {', '.join(lost)}; mkv would")
-        self._headers.warn_of_losses(self._sources, notices)
+        self._headers.warn_of_languages(self._sources, notices)
+        for item in foreseen_losses(header_items(self._headers.source), container, is_editable(target, container)):
+            if not (self._privacy.is_on and item.group == PRIVATE) and (changes.keeps_colour or item.group != COLOUR):
+                notices.lost(item.code, f"{target}: {item.message(container, is_editable(target, container))}")
         if self._tracks.carried or container.audio_codec:
             reader.listeners.append(self._take)
 
-    def warn_of_side_data(self, uncarried: Sequence[str]) -> None:
-        """Name what the source's video has and no encoder carries, but for the layouts that the header keeps."""
-        for what in (what for what in uncarried if what not in self._headers.kept_layouts):
+    def warn_of_side_data(self, side_data: Sequence[str], in_frames: Sequence[str]) -> None:
+        """Name the video's side data that neither the header keeps, nor the kinds of frame data `in_frames`."""
+        boxes = self._headers.source.boxes
+        is_spatial = boxes and entry_of(boxes.trak(self._reader.stream.id)).all(SECOND_VIEW)  # named as the second eye
+        covered = {*self._headers.kept_side_data, *in_frames, *[STEREO] * bool(is_spatial)}
+        for what in (what for what in side_data if what not in covered):
+            source = self._headers.source
+            is_in_header = what in (STEREO, SPHERICAL) and (source.boxes or source.elements)
+            is_own_format = self._headers.copies_boxes or self._headers.copies_elements
             way_out = "keep the source if you need it"
-            way_out = "the source's own format keeps one, without a crop" if what in (STEREO, SPHERICAL) else way_out
+            if is_in_header and not (is_own_format and self._keeps_layout):
+                way_out = "the source's own format keeps one, without a crop"
             self._notices.lost("side_data", f"{self._target}: the source's {what} is dropped; {way_out}")
 
     def open(
@@ -96,13 +110,17 @@ class Muxer:
                     stream = video = add_video(output)
                 else:
                     continue
-                own_tags = self._privacy.public_tags(tags.stream_tags(self._reader, source))
+                own_tags = self._privacy.public_tags(
+                    tags.stream_tags(self._reader, source, self._headers.copies_elements)
+                )
                 tags.copy_stream_tags(source, own_tags, stream, self._container)
                 if source.index in self._enabled:  # FFmpeg enables each track that is flagged as default
                     default = av.stream.Disposition.default
                     stream.disposition = (source.disposition & ~default) | default * self._enabled[source.index]
                 self._headers.prepare(source, stream)
-            tags.copy_file_tags(self._reader, self._tags, output, video, self._container)
+            tags.copy_file_tags(self._reader, self._tags | self._headers.padding_tags, output, video)
+            if "chapters" in self._container.keeps and not self._headers.copies_chapters:
+                tags.copy_chapters(self._reader, output)
             if video is not None:
                 self._tracks.warn_of_displaced(video.codec_context.width, video.codec_context.height)
                 if self._container.needs_colour_flag and video.codec_context.color_range:

@@ -16,7 +16,7 @@ from codecfilt.media.output.containers import Container
 from codecfilt.media.video import fraction
 
 # These describe the old file or its encoding, and would be untrue of the new one.
-_STALE = (
+STALE_TAGS = (
     "encoder",
     "major_brand",
     "minor_version",
@@ -32,6 +32,7 @@ _STALE = (
     "auxiliary.tracks.",
     "editable.tracks.",
 )
+_TRACK_FIELDS = ("title", "language", "stereo_mode")
 # Outside their own boxes, no reader knows a phone's keys. So they are written under the plain names too.
 _PHONE_KEYS = {
     "make": ("com.apple.quicktime.make", "com.android.manufacturer"),
@@ -43,7 +44,7 @@ _PHONE_KEYS = {
 def _current(tags: dict[str, str], source: str) -> dict[str, str]:
     """Return the tags that are still true of the output, without the password of `source`, which a camera may quote."""
     return {
-        key: without_password_of(source, value) for key, value in tags.items() if not key.lower().startswith(_STALE)
+        key: without_password_of(source, value) for key, value in tags.items() if not key.lower().startswith(STALE_TAGS)
     }
 
 
@@ -53,10 +54,15 @@ def _find(tags: dict[str, str], *keys: str) -> str | None:
 
 
 def file_tags(reader: Reader, settings: Settings, container: Container, in_own_boxes: bool) -> dict[str, str]:
-    """Return the tags that FFmpeg is to write. If the source's go over `in_own_boxes`, that is the date alone."""
+    """Return the tags that FFmpeg is to write.
+
+    If the source's go over `in_own_boxes`, that is only what has a place outside them.
+    """
     found = _current(reader.container.metadata, reader.name)
     if in_own_boxes:
-        return {key: value for key, value in found.items() if key == "creation_time"}
+        return {
+            key: value for key, value in found.items() if key in ("creation_time", *["title"] * container.is_matroska)
+        }
     plain = {name: value for name, keys in _PHONE_KEYS.items() if (value := _find(found, *keys))}
     recorded = camcorder.tags_of(reader, settings)
     found |= {key: value for key, value in (plain | recorded).items() if not _find(found, key)}
@@ -109,8 +115,11 @@ def lost_tags(reader: Reader, tags: dict[str, str], container: Container, stream
     return lost
 
 
-def stream_tags(reader: Reader, stream: Stream) -> dict[str, str]:
-    return _current(stream.metadata, reader.name)
+def stream_tags(reader: Reader, stream: Stream, in_own_elements: bool) -> dict[str, str]:
+    """If Matroska's tags go over `in_own_elements`, FFmpeg gets only those that it made of a track's own fields."""
+    found = _current(stream.metadata, reader.name)
+    is_track = stream.type != "attachment" and not is_cover(stream)
+    return {key: found[key] for key in _TRACK_FIELDS if key in found} if in_own_elements and is_track else found
 
 
 def copy_stream_tags(source: Stream, tags: dict[str, str], target: Stream, container: Container) -> None:
@@ -129,7 +138,6 @@ def copy_file_tags(
     tags: dict[str, str],
     output: av.container.OutputContainer,
     video: av.VideoStream | None,
-    container: Container,
 ) -> None:
     output.metadata.update(tags)
     for written in (output.metadata, video.metadata if video else {}):
@@ -139,8 +147,12 @@ def copy_file_tags(
         video.metadata["timecode"] = _at_rate(
             _advanced(timecode, reader), reader, fraction(video.codec_context.framerate)
         )
+
+
+def copy_chapters(reader: Reader, output: av.container.OutputContainer) -> None:
+    """Copy those of the excerpt, as the plain list that FFmpeg makes of them."""
     chapters = []
-    for chapter in reader.container.chapters() if "chapters" in container.keeps else ():
+    for chapter in reader.container.chapters():
         unit = fraction(chapter["time_base"])
         if unit is None:
             continue

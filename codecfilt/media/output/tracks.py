@@ -25,15 +25,15 @@ from codecfilt.media.output.copy_checks import can_copy, can_copy_unchecked, pla
 from codecfilt.media.output.headers import HeaderCopy
 from codecfilt.media.video import fraction
 
-_TEXT_CODECS = ("subrip", "srt", "ass", "ssa", "mov_text", "webvtt", "text")
-_BITMAP_CODECS = ("hdmv_pgs_subtitle", "dvd_subtitle", "dvb_subtitle", "xsub")
+TEXT_CODECS = ("subrip", "srt", "ass", "ssa", "mov_text", "webvtt", "text")
+BITMAP_CODECS = ("hdmv_pgs_subtitle", "dvd_subtitle", "dvb_subtitle", "xsub")
 # The most pixels by which the picture is padded for an encoder. A larger change of size moves bitmap subtitles.
 _MOST_PADDING = 3
 # Every container with timestamps that takes one of these codecs holds it correctly.
 _COMMON_AUDIO = ("aac", "mp3", "ac3", "eac3", "alac", "opus", "flac")
 
 
-def _is_bookkeeping(stream: Stream, reader: Reader) -> bool:
+def is_bookkeeping(stream: Stream, reader: Reader) -> bool:
     """Return whether it is one of QuickTime's timecode or chapter tracks, whose content is carried by other means."""
     if stream.type != "data" or not is_in_quicktime(stream):
         return False
@@ -95,7 +95,7 @@ class Tracks:
             if (
                 stream.index != reader.stream.index
                 and not unwanted.get(stream.type)
-                and not _is_bookkeeping(stream, reader)
+                and not is_bookkeeping(stream, reader)
                 and not privacy.drops_track(stream)
             ):
                 self._settle(stream)
@@ -104,7 +104,9 @@ class Tracks:
         container, refusal = self._container, f"{self._target}: {self._container.name} cannot hold {_title(stream)}"
         if container.audio_codec and _is_audible(stream):
             self.carried[stream.index] = stream, self._audio_codec(stream, container.audio_codec, refusal)
-        elif self._header_copy.is_needless(stream) or codec_name(stream) == "epg":  # a broadcast's programme guide
+        elif (
+            self._header_copy.source.is_needless(stream) or codec_name(stream) == "epg"
+        ):  # a broadcast's programme guide
             self._notices.changed(
                 "track_dropped", f"{self._reader.name}: {_title(stream)} holds nothing of use, and is dropped"
             )
@@ -112,7 +114,7 @@ class Tracks:
             self.carried[stream.index] = stream, None
         elif why := _why_unreadable(stream, self._reader):
             self._notices.lost("track_dropped", f"{self._reader.name}: {_title(stream)} is dropped, since {why}")
-        elif stream.type == "subtitle" and codec_name(stream) in _TEXT_CODECS and container.text_codec:
+        elif stream.type == "subtitle" and codec_name(stream) in TEXT_CODECS and container.text_codec:
             self.carried[stream.index] = stream, container.text_codec
             self._notices.changed("track_converted", f"{refusal} as it is; it is converted to {container.text_codec}")
         else:
@@ -265,7 +267,7 @@ class Tracks:
         if 0 <= width - shown.width <= _MOST_PADDING and 0 <= height - shown.height <= _MOST_PADDING:
             return
         for stream, _ in self.carried.values():
-            if codec_name(stream) in _BITMAP_CODECS:
+            if codec_name(stream) in BITMAP_CODECS:
                 self._notices.lost(
                     "subtitles_misplaced",
                     f"{self._target}: {_title(stream)} is drawn for {shown.width}x{shown.height}, and may be misplaced "

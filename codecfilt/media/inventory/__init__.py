@@ -1,0 +1,1 @@
+"""What a file holds, item by item. Whatever a source has and its result lacks is a loss."""
