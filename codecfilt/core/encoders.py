@@ -98,10 +98,6 @@ class Encoder:
     #: The presets with which it codes the frame types that we choose as our network expects: with a B-pyramid, and with
     #: quantisers that follow how much a frame is referred to.
     steerable_presets: tuple[str, ...] = ()
-    #: Its own parameters that turn its search for frame types off, where it would search although they are given.
-    steered_params: str = ""
-    #: Whether it saves bits with our quantiser offsets in B-frames.
-    takes_offsets: bool = False
     #: Whether its streams can be joined end to end, since each starts afresh with the same headers.
     joinable: bool = False
     #: Whether it adapts its headers to each stream's statistics, unless it is told `stitchable`.
@@ -139,7 +135,6 @@ _RECORDS = (
         joinable=True,
         fits_headers=True,
         steerable_presets=X264_PRESETS[X264_PRESETS.index("veryfast") :],
-        takes_offsets=True,
         grain_syntax="h274",
         grain_bytes=50,
     ),
@@ -159,8 +154,6 @@ _RECORDS = (
         playable_formats=("yuv420p", "yuvj420p", "yuv420p10le"),
         joinable=True,
         machine_in_headers=True,
-        steerable_presets=X264_PRESETS[X264_PRESETS.index("medium") :],
-        steered_params="b-adapt=0",
         grain_syntax="afgs1",
         grain_bytes=110,
         memory_reserve=100,

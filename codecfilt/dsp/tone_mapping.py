@@ -177,9 +177,8 @@ def tone_mapped(video: Video, threads: int, depth: int = 8) -> Video:
         return Frame(planes, depth, props=frame.props)
 
     colours = {"range": LIMITED_RANGE, "primaries": _BT709, "transfer": _BT709, "matrix": BT709_MATRIX}
-    info = replace(
-        video.info, pixels=pixels.planar_form("yuv420p").at_least(depth), mastering=None, light_level=None, **colours
-    )  # type: ignore[arg-type]
+    form = pixels.planar_form("yuv420p").at_least(depth)
+    info = replace(video.info, pixels=form, mastering=None, light_level=None, **colours)  # type: ignore[arg-type]
     return Video(info, map(mapped, video.frames))
 
 

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable
 
+from codecfilt.core.errors import NoFrames
 from codecfilt.core.settings import WEB, Settings
 from codecfilt.encode.job import Job
 from codecfilt.media.inventory import items
@@ -43,7 +44,13 @@ def warn_of_losses(job: Job, output: OutputPlan, path: str) -> None:
     if is_bare(output.container) or not (os.path.isfile(job.source) and os.path.isfile(path)):
         return
     source = contents_of(job.source, job.settings, job.plan.source.programme, job.control)
-    losses = source.lacking_in(contents_of(path, Settings(threads=job.settings.threads), control=job.control))
+    try:
+        losses = source.lacking_in(contents_of(path, Settings(threads=job.settings.threads), control=job.control))
+    except NoFrames:
+        job.notices.lost(
+            "undecodable", f"{output.target}: it cannot be read back; keep the source, or try another --codec"
+        )
+        return
     # The warnings before the encode know the cause, and so give better advice. Those of boxes are these very ones.
     warned = {notice.code for notice in job.notices.all if notice.lost} - {"metadata"}
     for item in without(losses, given_up(job.plan, output)):

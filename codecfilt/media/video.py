@@ -44,6 +44,8 @@ class FrameProps:
     frame_type: str = ""
     #: A row for each rectangle: its top, bottom, left and right in pixels, and what the encoder adds to its quantiser.
     quantiser_offsets: Array | None = None
+    #: True if the decoder has concealed errors in it, as each decoder does in its own way.
+    is_damaged: bool = False
 
 
 def with_data(frame: Frame, values: Mapping[str, Any]) -> Frame:
@@ -227,7 +229,7 @@ def to_frame(picture: av.VideoFrame, info: VideoInfo, pts: int, duration: int) -
         picture = picture.reformat(info.width, info.height, name, interpolation="BICUBIC")
     planes = pixels.read_planes(picture, info.pixels.depth)
     alpha = planes.pop() if info.pixels.alpha else None
-    props, rgb = FrameProps(pts, duration, alpha), info.pixels.family == "gbr"
+    props, rgb = FrameProps(pts, duration, alpha, is_damaged=picture.is_corrupt), info.pixels.family == "gbr"
     return Frame(tuple(planes), info.pixels.depth, kind, props=props, rgb=rgb)
 
 

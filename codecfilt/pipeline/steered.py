@@ -17,4 +17,4 @@ def steered_for(output: OutputPlan, plan: Plan, video: Video) -> Video:
     if not plan.filter.keyframes:
         typed = with_frame_types(frames, output.config.keyframe_rule, target, is_filtered=True)
         frames = (each.frame for each in typed)
-    return Video(info, with_offsets(frames, target) if encoder.takes_offsets else frames)
+    return Video(info, with_offsets(frames, target))

@@ -29,6 +29,9 @@ from codecfilt.stages.registry import parse_chain, tunable
 from codecfilt.steering import bypass
 from codecfilt.steering.residuals import LEAST_SIDE, LONGEST_MINI_GOP
 
+# At fewer frames a second, x264 quantises so finely that it must meet any earlier encode's frame types. A source that
+# does not tell those is left to x264's own lookahead, which finds them.
+_LEAST_RATE_WITHOUT_TYPES = 15
 # The format of a purpose's output into a pipe, which has no extension to go by.
 _PIPED: dict[str | None, str] = {WEB: "mp4", ARCHIVE: "mkv"}
 
@@ -152,7 +155,7 @@ def _resolve_output(
         None if settings.strict else playable_format(config, container, settings, info)
     )
     encoding = plan_encoder(info, container, config, pix_fmt, signals_grain=bool(settings.grain_share))
-    if _steers(settings, config, info):
+    if _steers(settings, config, info) and (source.has_frame_types or info.rate >= _LEAST_RATE_WITHOUT_TYPES):
         encoding = replace(encoding, steered_b_frames=LONGEST_MINI_GOP - 1)
     return OutputPlan(request.target, container, finishing, info, encoding)
 

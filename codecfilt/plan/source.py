@@ -35,12 +35,14 @@ class Source:
     side_data: tuple[str, ...] = ()
     frame_data: tuple[str, ...] = ()
     dolby: DolbyRecord | None = None
+    #: False for raw, lossless and intra-only video.
+    has_frame_types: bool = True
 
 
 def opened(reader: Reader, is_live: bool) -> tuple[Source, Video]:
     """Read the first frame. Return what that shows, and the video from its start."""
     video = reader.video()
-    first = next(video.frames)
+    first, codec = next(video.frames), reader.stream.codec_context.codec
     source = Source(
         reader.name,
         video.info,
@@ -53,6 +55,7 @@ def opened(reader: Reader, is_live: bool) -> tuple[Source, Video]:
         tuple(reader.side_data),
         tuple(reader.first_data),
         reader.dolby,
+        codec.lossy and not codec.intra_only,
     )
     return source, Video(video.info, itertools.chain(iter([first]), video.frames))
 

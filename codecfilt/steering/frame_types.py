@@ -82,7 +82,7 @@ def with_frame_types(frames: Iterator[Frame], rule: KeyframeRule, target: Target
             del waiting[:length], waiting_costs[:length]
 
     for number, look in enumerate(looked_at(frames, target, is_filtered)):
-        if keyframes.may_be_at(number, look):
+        if keyframes.may_be_at(number, look) or look.hides_its_types:
             yield from decided()
             yield _as_type(look, look.frame.props.frame_type)
             continue

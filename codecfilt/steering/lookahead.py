@@ -20,6 +20,10 @@ _QUARTER_SIZE_FROM = 640 * 360
 _ERROR_JUMP, _LEAST_UNPREDICTED = 1.8, 0.2
 _ERROR_DECAY = 0.8  # of the highest recent match error, per frame
 _KINDS_REMEMBERED = 60  # frames; a source that has had no B-frame for so long is taken to make none
+# A camera leaves at least this variance, in squared 8-bit levels, in the finest band of the residual. Video with less
+# has been through an encoder, whose good and poor frames x264's own lookahead finds again better than our network does.
+_LEAST_NOISE = 0.6
+_NOISE_DECAY = 0.9  # of its running mean, per frame
 _ENERGY_FLOOR = 0.1  # in squared 8-bit levels; flat blocks below it say nothing of a cut
 
 
@@ -36,6 +40,8 @@ class Look(NamedTuple):
     is_cut: bool
     may_be_cut: bool
     is_repeat: bool
+    #: True if it seems to have been compressed with frame types that the source does not tell, as in a pipe.
+    hides_its_types: bool
 
 
 def _is_poorly_predicted(energies: Array) -> bool:
@@ -57,15 +63,26 @@ def looked_at(frames: Iterator[Frame], target: Target, is_filtered: bool) -> Ite
             yield Frame(sources[0].planes, sources[0].depth, sources[0].kind)
             sources.extend(itertools.islice(frames, 1))
 
-    earlier_kinds, recent_error = "", 0.0
+    earlier_kinds, recent_error, noise = "", 0.0, None
     for tracked in tracker.track(pixels_and_kinds()):
         energies, motion = meter.measure(tracked), tracked.motion
         over_error = costs.over_error(energies, target)
         inputs = mini_gops.ending_at(costs.measured(tracked, earlier_kinds, energies, over_error))
         may_be_cut = not motion or (0 < _ERROR_JUMP * recent_error < motion.error and _is_poorly_predicted(energies))
-        yield Look(
-            sources.popleft(), inputs, over_error, costs.speed_of(motion), not motion, may_be_cut, tracked.repeated
-        )
         earlier_kinds = (earlier_kinds + tracked.kind)[-_KINDS_REMEMBERED:]
+        if motion and not tracked.repeated:
+            finest = float(np.median(over_error[residuals.p_row(1), 0])) * target.quantisation_error**2
+            noise = finest if noise is None else _NOISE_DECAY * noise + (1 - _NOISE_DECAY) * finest
+        hides = noise is not None and noise < _LEAST_NOISE and not (earlier_kinds.strip("I") or is_filtered)
+        yield Look(
+            sources.popleft(),
+            inputs,
+            over_error,
+            costs.speed_of(motion),
+            not motion,
+            may_be_cut,
+            tracked.repeated,
+            hides,
+        )
         if not tracked.repeated:
             recent_error = max(motion.error, _ERROR_DECAY * recent_error) if motion else 0.0

@@ -33,17 +33,27 @@ class _Side:
         return np.array(self._cells, float)
 
 
-def _errors(source: _Side, result: _Side, seconds: float, period: float) -> dict[int, float]:
-    """Return the mean RMS error of the cells for each shift, in periods, at which half of the frames have a partner."""
+def _errors(source: _Side, result: _Side, seconds: float, period: float) -> dict[int, tuple[float, float]]:
+    """Return for each shift, in periods, the mean RMS error of the cells with it and without it.
+
+    Both are of the same frames of the result, so that a shift gains nothing by leaving broken ones out.
+    """
     ours, theirs = source.up_to(seconds), result.up_to(seconds)
     squares = np.square(theirs).sum(axis=1)[:, None] + np.square(ours).sum(axis=1) - 2 * theirs @ ours.T
     distances, errors = np.sqrt(np.maximum(squares, 0) / ours.shape[1]), {}
-    reach = min(round(_MOST_SHIFT / period), _MOST_FRAMES)
-    for shift in range(-reach, reach + 1):
+
+    def at(shift: int) -> Array:
+        """Return each result frame's distance from its partner, or NaN if it has none."""
         times = np.array(result.times) + (shift + 0.5) * period
-        shared = np.flatnonzero((times >= source.times[0]) & (times < source.times[-1] + period))
-        if len(shared) >= max(min(len(ours), len(theirs)) / 2, _LEAST_SHARED):
-            errors[shift] = float(distances[shared, np.searchsorted(source.times, times[shared], "right") - 1].mean())
+        found = distances[np.arange(len(times)), np.searchsorted(source.times, times, "right") - 1]
+        return np.where((times >= source.times[0]) & (times < source.times[-1] + period), found, np.nan)
+
+    unshifted, reach = at(0), min(round(_MOST_SHIFT / period), _MOST_FRAMES)
+    for shift in (*range(-reach, 0), *range(1, reach + 1)):
+        both = np.array([at(shift), unshifted])
+        both = both[:, ~np.isnan(both).any(axis=0)]
+        if both.shape[1] >= max(min(len(ours), len(theirs)) / 2, _LEAST_SHARED):
+            errors[shift] = float(both[0].mean()), float(both[1].mean())
     return errors
 
 
@@ -55,12 +65,12 @@ def shift_of(sources: Iterator[Timed], results: Iterator[Timed], periods: tuple[
     source, result = _Side(sources), _Side(results)
     for seconds in _LOOKS:
         errors = _errors(source, result, seconds, periods[0])
-        if 0 not in errors:
+        if all(unshifted < _BETTER_MATCH * shifted for shifted, unshifted in errors.values()):
             return 0
-        if all(errors[0] < _BETTER_MATCH * error for shift, error in errors.items() if shift):
-            return 0
-    best = min(errors, key=lambda shift: (errors[shift], abs(shift)))
+    better = [
+        shift for shift, (error, before) in errors.items() if error < min(_BETTER_MATCH * before, before - _LEAST_GAIN)
+    ]
+    best = min(better, key=lambda shift: (errors[shift][0], abs(shift)), default=0)
     # A change of the rate moves frames by up to two periods, which the pairing allows for.
     is_by_rate = abs(periods[0] - periods[1]) > 0.001 and abs(best) * periods[0] <= 2 * max(periods)
-    is_better = errors[best] < min(_BETTER_MATCH * errors[0], errors[0] - _LEAST_GAIN)
-    return best * periods[0] if is_better and not is_by_rate else 0
+    return 0 if is_by_rate else best * periods[0]

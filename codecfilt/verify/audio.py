@@ -92,6 +92,7 @@ def _nearby(levels: Array) -> Array:
 def _gaps(source: Array, result: Array, gain: float) -> Array:
     """Return the hops from which the result drops out. `result` must have been moved into step."""
     is_prominent = source > max(_AUDIBLE, _PROMINENT * np.quantile(source, _LOUD_QUANTILE))
+    is_prominent &= _nearby(source).min(axis=1) > 0  # a conversion may move a gap of the source's own a little
     is_gone = is_prominent & (result < _GAP_DEPTH * gain * source)
     return np.flatnonzero(sliding_window_view(is_gone, _GAP_HOPS).all(axis=1))
 

@@ -51,7 +51,7 @@ class ColourCheck(Check):
         source, result = (each.cells.reshape(3, -1) - _BLACK for each in (pair.source, pair.result))
         colour, error = (np.sqrt(np.square(chroma).mean()) for chroma in (source[1:], (result - source)[1:]))
         # A picture whose luma is wrong too is named as blank or broken.
-        is_same_picture = np.abs(result[0] - source[0]).mean() < max(source[0].std() / 2, _COLOURFUL)
+        is_same_picture = np.abs(result[0] - source[0]).mean() < max(source[0].std() / 5, _COLOURFUL)
         is_lost = is_same_picture and colour > _COLOURFUL and error > _MOST_ERROR_SHARE * colour and not pair.is_held
         self._colourless = (self._colourless + 1) * bool(is_lost)
         if self._colourless >= _LEAST_FRAMES:

@@ -42,6 +42,8 @@ class PictureCheck(Check):
         self._stopped: Pair | None = None
 
     def see(self, pair: Pair) -> None:
+        if any(each.frame.props.is_damaged for each in pair.candidates):
+            return
         source, result = pair.source.cells, pair.result.cells
         end = pair.time + (pair.source if pair.is_held else pair.result).duration
         errors = np.abs(fitted(source[0], result[0], _GAINS, _MOST_OFFSET * self._leniency) - result[0])
@@ -54,7 +56,7 @@ class PictureCheck(Check):
         if share > _BROKEN_SHARE or (was_off and self._was_off):
             if result[0].std() < _FLAT:
                 self._findings.fault("blank", "the picture is blank", pair.time, end)
-            elif is_new or self._first_errors.max() > _WRONG_LUMA or share <= _BROKEN_SHARE:
+            elif is_new or (self._first_errors > _WRONG_LUMA).mean() > _LASTING_SHARE:
                 self._findings.fault(
                     "broken", "the picture is broken, or is another than the source's,", pair.time, end
                 )

@@ -365,7 +365,7 @@ def test_a_worker_keeps_no_codec_between_chunks(run, monkeypatch):
         return sum(issubclass(type(item), av.container.Container) for item in gc.get_objects())
 
     counts, run_task = [], tasks.run_task
-    monkeypatch.setattr(runners, "run_task", run_task)
+    monkeypatch.setattr(tasks.Task, "run", run_task)
     monkeypatch.setattr(tasks, "run_task", lambda task: (runners._run_in_worker(task), counts.append(codecs()))[0])
     gc.disable()
     try:

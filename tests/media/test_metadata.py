@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from codecfilt import CodecfiltError, transcode
 from codecfilt.media.bitstream import sei
 from codecfilt.media.frame_data.captions import without_padding
-from codecfilt.media.metadata import boxes, camcorder, matroska, quicktime
+from codecfilt.media.metadata import boxes, camcorder, matroska, quicktime, sample_entries
 from codecfilt.media.metadata.trees import Damaged, Node
 from codecfilt.media.output.headers import add_data_track
 from tests.support import QUICK, TONE, describe, ffmpeg, make, needs_unix, packets, pictures, planes, same
@@ -47,6 +47,11 @@ def codes(result):
     return [notice["code"] for notice in result.notices]
 
 
+def add_to_entry(trak, *added):
+    (entry := sample_entries.entry_of(trak)).children.extend(added)
+    sample_entries._store(entry, trak)
+
+
 @functools.cache
 def phone_file():
     """A second of video with keys, a maker's box, XMP, a stereo layout, a regional language and timed metadata."""
@@ -68,7 +73,7 @@ def phone_file():
             video, audio, timed = moov.all(b"trak")
             moov.children.append(KEYS)
             moov.find(b"udta").children.append(MAKER)
-            quicktime._add_layout(LAYOUT, video)
+            add_to_entry(video, *LAYOUT)
             audio.find(b"mdia").children.insert(2, Node(b"elng", bytes(4) + b"pt-BR\0"))
             description = timed.find(b"mdia", b"minf", b"stbl", b"stsd")
             description.data = description.data.replace(b"gpmd", b"camm")
@@ -114,8 +119,8 @@ def test_what_cannot_stay_is_named(phone):
     )
     assert codes(transcode(phone, "cropped.mp4", crop="64:64", **QUICK)) == ["side_data"]
     assert not headers("cropped.mp4").layout
-    Path(phone).write_bytes(phone_file() + boxes.to_bytes(Node(b"sefd", bytes(99))))
-    with pytest.raises(CodecfiltError, match="box sefd"):
+    Path(phone).write_bytes(phone_file() + boxes.to_bytes(Node(b"gps ", bytes(99))))
+    with pytest.raises(CodecfiltError, match="box gps"):
         transcode(phone, "out.mp4", strict=True, **QUICK)
 
 
@@ -139,13 +144,13 @@ def test_matroska_keeps_the_shape_and_the_name_of_a_track(target, codec):
 
 def test_matroska_keeps_layouts_and_regional_languages():
     pose = [Node(b"\x76\x71", b"\1"), Node(b"\x76\x72", bytes(20))]
-    track = matroska.TrackCopy("es-419", Node(b"\x76\x70", children=pose), Fraction(2))
+    track = matroska.TrackCopy(0, "es-419", Node(b"\x76\x70", children=pose), Fraction(2))
     ffmpeg(
         "-f lavfi -i testsrc=s=96x64:d=0.2 -metadata:s:v stereo_mode=left_right -metadata:s:v",
         "title=" + " " * track.room,
         "in.mkv",
     )
-    matroska.copy_into(Path("in.mkv"), [track], sizes_in_pixels=False)
+    matroska.copy_into(Path("in.mkv"), [track], matroska.Header(), sizes_in_pixels=False)
     assert not transcode("in.mkv", "out.mkv", strict=True, **QUICK).warnings
     assert all(word in describe("out.mkv") for word in ("side by side", "equirectangular", "DAR 3:1"))
     assert matroska.language(matroska.Header.read("out.mkv").entries[0]) == "es-419"

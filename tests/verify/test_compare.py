@@ -221,7 +221,7 @@ def test_a_batch_never_counts_it_as_done(source, spoiler, run, cli):
         ("done", 3, True),
         ("kept", 3, True),
     ]
-    assert " whole " in cli("batch", *words, "--out-dir=out").err
+    assert " source may go " in cli("batch", *words, "--out-dir=out").err
 
 
 def test_finished_files_are_verified_and_not_made_again(source, spoiler, run, monkeypatch):

@@ -13,6 +13,7 @@ import pytest
 from PIL import Image
 
 from codecfilt import compare, transcode
+from codecfilt.api import tries
 from codecfilt.viewer import page as pages
 from tests.support import ffmpeg, make, pictures
 
@@ -80,7 +81,7 @@ def report(tmp_path_factory):
         "-i",
         source,
         "-vf",
-        "gblur=sigma=3:planes=1:enable='between(t,1,1.99)',lutyuv=u=val+3",
+        "gblur=sigma=0.8:planes=1:enable='between(t,1,1.99)',lutyuv=u=val+3",
         "-c:v",
         "ffv1",
         folder / "out.mkv",
@@ -101,21 +102,29 @@ def rgb(name, number):
 
 def test_it_leads_with_the_verdict_and_loads_nothing(page):
     header = page.browser.find_element("tag name", "header")
-    assert header.text.startswith("✓ Whole") and NAME in header.text and len(header.find_elements("tag name", "b")) == 2
+    assert header.text.startswith("✗ Keep the source")
+    assert NAME in header.text
+    assert len(re.findall(r"\(\d+\.\d kB\)", header.text)) == 2
+    assert "VMAF" in page["reasons"].text
+    assert page["figures"].text.startswith("It is whole")
+    assert "audio track" in page["checked"].get_attribute("textContent")
     assert len(page["chart"].find_element("tag name", "polyline").get_attribute("points").split()) == 12
     assert page["stretches"].text.split("\n") == ["Worst", "Dark", "Typical", "Largest change"]
     assert page.browser.execute_script("return performance.getEntriesByType('resource').length") == 0
 
 
 def test_flip_wipe_and_side_show_the_decoded_pixels_of_one_frame(page, report):
+    page["frame"].send_keys("\ue011")  # Home
     for name in "pixel", "forward", "forward", "flip":
         page[name].click()
+    number = round(25 * data_of(report / "page.html")["stretches"][0]["times"][2])
     result, name = page.shown(), page["left"].text
     page["flip"].click()
     source = page.shown()
-    assert (name, page["left"].text) == ("Result", "Source") and page["status"].text.startswith("1.08 s")
+    assert (name, page["left"].text) == ("Result", "Source") and page["status"].text.startswith(f"{number / 25:.2f} s")
     assert (
-        np.abs(source - rgb(report / NAME, 27)).max() <= 1 and np.abs(result - rgb(report / "out.mkv", 27)).max() <= 1
+        np.abs(source - rgb(report / NAME, number)).max() <= 1
+        and np.abs(result - rgb(report / "out.mkv", number)).max() <= 1
     )
     page["wipe"].click()
     wiped = page.shown()
@@ -130,6 +139,7 @@ def test_flip_wipe_and_side_show_the_decoded_pixels_of_one_frame(page, report):
 
 
 def test_playing_looping_and_stepping(page):
+    page["frame"].send_keys("\ue011")  # Home
     page.keys("\ue012")
     assert page.frame == 11
     page.keys("l\ue014")
@@ -158,6 +168,7 @@ def test_zooming_and_panning(page):
     from selenium.webdriver import ActionChains
 
     page.keys("f1")
+    page.browser.execute_script("state.centre = [0.5, 0.5]")
     plain = page.shown()
     page["in"].click()
     assert np.array_equal(page.shown(), plain.repeat(2, 0).repeat(2, 1))
@@ -211,7 +222,7 @@ def test_hdr_is_mapped_and_repairs_are_shown():
     transcode("in.mkv", "out.mkv", repair="dust", codec="ffv1", report="page.html")
     repair = data_of("page.html")["stretches"][-1]
     assert repair["title"] == "Repair 1" and repair["times"][repair["first"]] == 0.48
-    assert "HDR is mapped" in repair["about"] and repair["versions"][0]["depth"] == 8
+    assert "HDR is mapped" in repair["about"] and repair["versions"][0]["depth"] == 10
 
 
 def test_the_page_keeps_to_its_size(monkeypatch):
@@ -233,7 +244,9 @@ def test_a_preview_of_tries(cli, browser):
         "1.20 s"
     )
     rows = [row.text for row in browser.find_elements("tag name", "tr")[1:]]
-    assert rows[1].endswith("codecfilt denoise in.mp4 out.mkv --effort fast --crf 20") and rows[3].startswith("Plain 3")
+    assert rows[1].endswith("codecfilt denoise in.mp4 in-clean.mp4 --effort fast --crf 20 Copy") and rows[3].startswith(
+        "Plain 3"
+    )
     sizes = [int(re.search(r"(\d+) kb/s", row)[1]) for row in rows]
     assert sizes[0] > sizes[1] != sizes[2]
     for target, words in ("a.png", "--crf 20"), ("a.html", "--no-such"), ("a.html", "--size 1M"):
@@ -244,3 +257,112 @@ def test_a_previews_command_takes_a_name_with_a_leading_dash(cli):
     make("-in.mp4")
     assert cli("preview", "--try=--filter none", "--", "-in.mp4", "page.html").status == 0
     assert "codecfilt denoise ./-in.mp4 " in Path("page.html").read_text("utf-8")
+
+
+def opened_at(stretch):
+    return stretch["times"][stretch["first"]]
+
+
+def test_a_fault_late_in_its_second_and_low_in_an_hd_picture_is_shown(browser, monkeypatch):
+    monkeypatch.setattr(pages, "PICTURE_BYTES", 6_000_000)
+    ffmpeg("-f lavfi -i smptehdbars=s=1920x1080:r=10:d=2 -preset ultrafast in.mp4")
+    ffmpeg("-i in.mp4 -vf drawbox=1500:860:320:200:magenta:fill:enable='between(n,17,19)' -preset ultrafast out.mp4")
+    compare("in.mp4", "out.mp4", report="page.html")
+    page = Page(browser, "page.html")
+    for keys, stretch in zip(("f", "]"), data_of("page.html")["stretches"], strict=False):
+        page.keys(keys)
+        assert 1.7 <= opened_at(stretch) <= 1.9
+        assert "pixels of 1920×1080" in stretch["about"]
+        assert (np.abs(page.shown() - (255, 0, 255)).max(axis=2) < 60).mean() > 0.1
+
+
+def test_the_chart_has_a_time_axis_and_can_be_clicked(page):
+    from selenium.webdriver import ActionChains
+
+    assert {"0:00", "0:01", "0:02"} <= set(page["chart"].text.split())
+    page.browser.execute_script("arguments[0].scrollIntoView()", page["chart"])
+    ActionChains(page.browser).move_to_element_with_offset(
+        page["chart"], 34 - page["chart"].size["width"] // 2, 0
+    ).click().perform()
+    page.settle()
+    assert page["status"].text.startswith("0.00 s")
+
+
+def test_the_largest_repairs_are_ringed_and_zoomed_into(browser):
+    specks = ",".join(
+        f"drawbox={10 + 14 * n}:44:{3 + n}:{3 + n}:white:fill:enable='eq(n,{5 + 3 * n})'" for n in range(5)
+    )
+    ffmpeg(f"-f lavfi -i color=gray:s=96x64:d=1,noise=alls=4:allf=t,{specks} -c:v ffv1 in.mkv")
+    transcode("in.mkv", "out.mkv", repair="dust", codec="ffv1", report="page.html")
+    repairs = [each for each in data_of("page.html")["stretches"] if each["title"].startswith("Repair")]
+    assert [opened_at(each) for each in repairs[:3]] == [0.68, 0.56, 0.44]
+    page = Page(browser, "page.html")
+    page["stretches"].find_element("xpath", "*[text()='Repair 1']").click()
+    page.settle()
+    assert (np.ptp(page.shown(), axis=2) > 100).any()  # the ring is the only colour
+    page.keys("ff+++")
+    rows, columns = np.nonzero(page.shown().min(axis=2) > 200)
+    assert (rows.mean(), columns.mean()) == pytest.approx(np.array(page.shown().shape[:2]) / 2, abs=130)
+
+
+def test_hdr_is_drawn_as_each_side_plays_and_with_smooth_shadows(browser):
+    ramp = "format=yuv420p10le,geq=lum=64+X:cb=512:cr=512,setparams=color_trc=smpte2084:color_primaries=bt2020"
+    ffmpeg(f"-f lavfi -i color=s=256x64:d=0.2,{ramp} -c:v ffv1 in.mkv")
+    ffmpeg("-i in.mkv -vf setparams=color_trc=unknown:color_primaries=unknown -c:v ffv1 out.mkv")
+    compare("in.mkv", "out.mkv", report="page.html")
+    page = Page(browser, "page.html")
+    page.keys("f1h")
+    result = page.shown()
+    page.keys("f")
+    source = page.shown()
+    assert np.abs(source - result).mean() > 10
+    assert np.diff(source[0, 40:, 0]).max() <= 2
+
+
+def test_keys_reach_the_picture_after_a_click_and_the_wipe_can_be_dragged(page):
+    from selenium.webdriver import ActionChains
+
+    page["lift"].click()
+    ActionChains(page.browser).send_keys(" ").perform()
+    assert page["play"].get_attribute("aria-pressed") == page["lift"].get_attribute("aria-pressed") == "true"
+    ActionChains(page.browser).drag_and_drop_by_offset(page["screen"], page["screen"].size["width"] // 4, 0).perform()
+    assert page["split"].get_attribute("value") == "75"
+
+
+def test_on_a_phone_the_picture_is_in_the_first_screen(page):
+    metrics = {"width": 400, "height": 700, "deviceScaleFactor": 2, "mobile": True}
+    page.browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
+    try:
+        assert page["screen"].location["y"] < 400
+    finally:
+        page.browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+
+
+def test_a_try_shows_its_warnings_and_its_command_can_be_copied(cli, browser):
+    make("in.mkv", "-pix_fmt yuv444p")
+    assert cli("preview", "in.mkv", "page.html", "--try=--filter none -f mp4").status == 0
+    Page(browser, "page.html")
+    row = browser.find_elements("tag name", "tr")[-1]
+    assert "chroma detail" in row.text
+    assert "about " in row.text
+    row.find_element("tag name", "button").send_keys(" ")
+    assert row.find_element("tag name", "button").text == "Copied"
+
+
+def test_a_wrong_last_try_is_found_before_any_runs(cli, monkeypatch):
+    monkeypatch.setattr(tries, "write_to_goal", None)
+    assert cli("preview", make("in.mkv"), "page.html", "--try=--crf 20", "--try=--codec none").status == 2
+
+
+def test_the_measurements_page_fits_a_phone_and_shows_portraits_upright(cli, browser):
+    ffmpeg(f"-display_rotation 90 -i {make('plain.mp4')} -c copy in.mp4")
+    assert cli("measure", "in.mp4", "--crf=20,30", "--report=page.html").status == 0
+    browser.execute_cdp_cmd(
+        "Emulation.setDeviceMetricsOverride", {"width": 400, "height": 700, "deviceScaleFactor": 1, "mobile": True}
+    )
+    try:
+        browser.get(Path("page.html").absolute().as_uri())
+        assert browser.execute_script("return document.documentElement.scrollWidth") == 400
+        assert browser.execute_script("return document.querySelector('.before').naturalWidth") == 64
+    finally:
+        browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})

@@ -64,6 +64,8 @@ class Contents:
     def lacking_in(self, result: "Contents") -> list[Item]:
         """Return all that this file has and the result lacks."""
         lost = self.inventory.lacking_in(result.inventory)
+        gone = {f"frames with {item.name}" for item in lost}
+        lost = [item for item in lost if item.left or item.name not in gone]
         # The loss of a whole track explains that of its channels, cues and tags.
         tracks = {item.group: item for item in lost if item.name in ("audio tracks", "subtitle tracks")}
         return [*(item for item in lost if tracks.get(item.group, item) is item), *self.tags.lacking_in(result.tags)]

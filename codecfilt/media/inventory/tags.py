@@ -67,7 +67,11 @@ class Tags:
         groups = {"audio": "audio", "subtitle": "subtitles"}
         for key, value, stream_type in self._all:
             text = value.strip("\0 \r\n\t").casefold()
-            if text and not (key.lower().startswith(_NO_NEWS) or _DAY.match(text) or _ISO_6709.match(text)):
+            if (
+                text
+                and not text.startswith("lavf")
+                and not (key.lower().startswith(_NO_NEWS) or _DAY.match(text) or _ISO_6709.match(text))
+            ):
                 yield Item(f"tag {key}", "tags", groups.get(stream_type, PRIVATE), text)
 
     def lacking_in(self, result: "Tags") -> Iterator[Item]:

@@ -98,7 +98,9 @@ class Headers:
                 elif extent.kind in _STRUCTURE.split() and extent.kind not in _PADDING:
                     continue
                 elif extent.end > size or not _BOX_TYPE.fullmatch(extent.kind):
-                    if extent.kind not in _PADDING and size - extent.start >= _LEAST_TRAILER:
+                    if extent.kind not in _PADDING and (
+                        extent.kind in _CARRIED or size - extent.start >= _LEAST_TRAILER
+                    ):
                         found.unknown.append("data after its last box")
                     break
                 elif extent.kind in _HOLDING_OFFSETS or extent.end - extent.start > room:

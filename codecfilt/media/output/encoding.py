@@ -35,8 +35,6 @@ def add_video_stream(
     info, encoder, codec = plan.info, plan.encoder, plan.encoder.name
     grain_bitrate = round(8 * encoder.grain_bytes * (info.mean_rate or info.rate)) if plan.signals_grain else 0
     config = rates.for_encoder(plan.config, grain_bitrate, target)
-    if plan.steered_b_frames and encoder.steered_params:
-        config = config.with_params(encoder.steered_params)
     rate = min(info.rate, Fraction(encoder.most_frame_rate or info.rate))
     try:
         added = output.add_stream(codec, rate, width=info.width, height=info.height, time_base=info.time_base)
