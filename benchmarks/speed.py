@@ -113,12 +113,13 @@ def encoding(options, folder):
     looped = folder / f"looped{options.footage.suffix}"
     subprocess.run([*FFMPEG, "-stream_loop", "2", "-i", options.footage, "-an", "-c", "copy", looped], check=True)
     sources = {"with noise added": noisy_footage(options.footage, folder / "noisy.y4m", 100), "as it is": looped}
-    header("footage", "seconds, plain", "seconds, denoised", "ratio")
+    header("footage", "seconds, plain", "default, against plain", "fast, against plain")
     for name, source in sources.items():
         settings = "-c:v", "libx264", "-preset", "medium", "-crf", "23", "-fps_mode", "passthrough"
         ours = denoise_command(source, "--preset", "medium", "--crf", "23", target=folder / "ours.mp4")
-        times = race({"plain": [*FFMPEG, "-i", source, *settings, folder / "plain.mp4"], "ours": ours})
-        row(name, *times.values(), times["ours"] / times["plain"])
+        plain = [*FFMPEG, "-i", source, *settings, folder / "plain.mp4"]
+        times = race({"plain": plain, "normal": ours, "fast": [*ours, "--effort", "fast"]})
+        row(name, times["plain"], times["normal"] / times["plain"], times["fast"] / times["plain"])
 
 
 def verify(options, folder):

@@ -7,12 +7,13 @@ import time
 from dataclasses import replace
 from typing import Any
 
+from codecfilt.batching.chunks import write_by_scenes
 from codecfilt.core import files, memory, parsing
 from codecfilt.core.control import PROBE, Control, PhaseProgress, callback_errors_restored
 from codecfilt.core.errors import UsageError
 from codecfilt.core.files import PathLike
 from codecfilt.core.notices import Notices, Progress, as_json
-from codecfilt.core.settings import Settings
+from codecfilt.core.settings import ARCHIVE, Settings
 from codecfilt.encode.file import OutputFile, TranscodeResult, write_files
 from codecfilt.encode.job import Job
 from codecfilt.encode.opening import Opening
@@ -89,7 +90,8 @@ def transcode(
         else:
             job = job_of(plan_for_file(source, settings, [request], control))
             decided = Planner(job).decide(is_unchunked=True)
-            result = write_to_goal(job.with_plan(decided.plan), output)
+            write = write_by_scenes if decided.plan.output.rate.min_vmaf else write_to_goal
+            result = write(job.with_plan(decided.plan), output)
             result = replace(result, predicted=result.predicted or decided.predicted)
     size.warn_if_larger(job, result)
     if settings.keeps_time and has_file_times:
@@ -102,10 +104,12 @@ def _read_back(job: Job, output: OutputPlan, path: str, stats: Stats, report: Pa
 
     The report is written before a failure is raised, since it shows the cause.
     """
-    found = compare_output(job, output, path, stats.frames, CLOSELY if report else QUICKLY)
+    found = compare_output(
+        job, output, path, stats.frames, CLOSELY if report or job.settings.purpose == ARCHIVE else QUICKLY
+    )
     if report:
         repaired = prepared_info(job.plan.source.info, job.plan.source.first_pts, job.plan.input)
-        write_report(report, found, stats.filter.largest_repairs, (repaired.width, repaired.height))
+        write_report(report, found, stats.filter.largest_repairs, (repaired.width, repaired.height), stats.scenes)
     if job.settings.verifies:
         refuse_unless_whole(found)
     return found.verdict

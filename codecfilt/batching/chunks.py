@@ -2,6 +2,8 @@
 
 import contextlib
 import itertools
+import logging
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -9,30 +11,39 @@ from typing import Any
 
 from codecfilt.batching import state
 from codecfilt.batching.identity import sha256_of
-from codecfilt.batching.item import BatchItem
-from codecfilt.batching.plans import Chunk, ChunkPlan, times_hash
-from codecfilt.core import files
+from codecfilt.batching.plans import Chunk, ChunkPlan, plan_chunks, times_hash
+from codecfilt.core import files, process, scratch, system
+from codecfilt.core.control import ENCODE
 from codecfilt.core.errors import CodecfiltError, NoFrames, miscounted
 from codecfilt.core.frame import Frame
 from codecfilt.core.notices import Notice, as_json, stored_notices
 from codecfilt.encode.accounting import FrameCounts
 from codecfilt.encode.cache import FrameCache
+from codecfilt.encode.file import OutputFile, TranscodeResult
 from codecfilt.encode.job import Job
-from codecfilt.encode.losses import warn_of_losses
 from codecfilt.encode.passes import final_pass
 from codecfilt.encode.ranges import FrameRange, Span, decoded_ahead
 from codecfilt.encode.run import encode_range
 from codecfilt.encode.sinks import MuxerSink, PacketLog
 from codecfilt.encode.stats import Stats
-from codecfilt.grain.av1 import grain_table
+from codecfilt.encode.vmaf import VmafSink
 from codecfilt.grain.scenes import steady_entry
 from codecfilt.media.input.reader import Reader
 from codecfilt.media.output import packet_log
-from codecfilt.media.output.destination import open_destination
 from codecfilt.media.video import Video
 from codecfilt.pipeline.stats import FilterStats
 from codecfilt.pipeline.wiring import Pipeline
+from codecfilt.plan import stored
 from codecfilt.plan.plan import OutputPlan
+from codecfilt.search.floor import search_floor
+from codecfilt.search.goals import write_to_goal
+
+_log = logging.getLogger("codecfilt")
+
+# After a cut, this share of the last scene's correction is kept: one camera's scenes err alike, but less than one
+# take's.
+_TRUST_ACROSS_CUT = 0.3
+_POST_ROLL_FRAMES = 8  # of a stretch of a long take, for filtering its last frames from both sides
 
 
 class NotChunkable(CodecfiltError):
@@ -55,29 +66,31 @@ class Receipt:
     def to_dict(self) -> dict[str, Any]:
         own = {key: value for key, value in vars(self).items() if key not in ("stats", "notices")}
         amounts = {"frames": self.stats.frames, "bytes": self.stats.video_bytes, "grain": self.stats.grain}
+        amounts["scenes"] = self.stats.scenes
         return own | as_json(self.notices) | amounts | self.stats.filter.to_dict()
 
     @classmethod
-    def from_dict(cls, stored: dict[str, Any], name: str) -> "Receipt":
+    def from_dict(cls, record: dict[str, Any], name: str) -> "Receipt":
         stats = Stats(
-            frames=stored.get("frames", stored["chunk"]["frames"]),
-            video_bytes=stored.get("bytes", 0),
-            grain=[(seconds, text) for seconds, text in stored.get("grain", ())],
-            filter=FilterStats.from_dict(stored, name),
+            frames=record.get("frames", record["chunk"]["frames"]),
+            video_bytes=record.get("bytes", 0),
+            grain=[(seconds, text) for seconds, text in record.get("grain", ())],
+            scenes=record.get("scenes", []),
+            filter=FilterStats.from_dict(record, name),
         )
-        return cls(stored["chunk"], stored["sha256"], stored["delay"], stored["headers"], stored_notices(stored), stats)
+        return cls(record["chunk"], record["sha256"], record["delay"], record["headers"], stored_notices(record), stats)
 
 
-def _log_path(item: BatchItem, chunk: Chunk) -> Path:
-    return item.scratch / f"{chunk['number']:06}.packets"
+def _log_path(folder: Path, chunk: Chunk) -> Path:
+    return folder / f"{chunk['number']:06}.packets"
 
 
-def receipt_of(item: BatchItem, chunk: Chunk) -> Receipt | None:
+def receipt_of(folder: Path, chunk: Chunk) -> Receipt | None:
     """Return a chunk's receipt, or None if the chunk is missing or damaged."""
-    path = _log_path(item, chunk)
-    stored = state.read_record(path.with_suffix(".json"))
-    whole = stored and stored["chunk"] == chunk and path.is_file() and stored["sha256"] == sha256_of(path)
-    return Receipt.from_dict(stored, str(item.source)) if stored and whole else None
+    path = _log_path(folder, chunk)
+    record = state.read_record(path.with_suffix(".json"))
+    whole = record and record["chunk"] == chunk and path.is_file() and record["sha256"] == sha256_of(path)
+    return Receipt.from_dict(record, str(path)) if record and whole else None
 
 
 @dataclass
@@ -104,7 +117,17 @@ class _ChunkRange(FrameRange):
             job.plan.input,
             job.settings.threads,
         )
+        if self.following and "forecast_crf" in self.following:
+            video = Video(video.info, self._until_post_roll_ends(video, self.following))
         return Video(video.info, self._with_joins_marked(video)) if job.plan.filter.keyframes else video
+
+    def _until_post_roll_ends(self, video: Video, following: Chunk) -> Iterator[Frame]:
+        """Scenes are short, so the filter may not read far past each. Past a cut, it has nothing to gain."""
+        ticks, left = video.info.time_base / self.reader.time_base, 2 if following["follows_cut"] else _POST_ROLL_FRAMES
+        for frame in video.frames:
+            yield frame
+            if not (left := left - (frame.props.pts * ticks >= following["first_pts"])):
+                return
 
     def _with_joins_marked(self, video: Video) -> Iterator[Frame]:
         """Mark the first frame of this chunk and of the next as keyframes, for the choice of frame types."""
@@ -136,52 +159,109 @@ class _ChunkRange(FrameRange):
             raise NotChunkable("its frames are not those that its packets promise")
 
 
-def encode_chunk(item: BatchItem, job: Job, plan: ChunkPlan, chunk: Chunk) -> None:
+def encode_chunk(folder: Path, job: Job, plan: ChunkPlan, chunk: Chunk) -> None:
+    """Encode a chunk into `folder`. With a scene, those after it in its group are encoded too."""
+    if "group" in chunk:
+        _encode_scenes(folder, job, plan, chunk["group"])
+        return
     job = job.with_rate(bitrate=chunk.get("bitrate", job.output.rate.bitrate))
-    path, following = _log_path(item, chunk), next(iter(plan.chunks[chunk["number"] + 1 :]), None)
-
-    def encode(each_pass: Job) -> tuple[Stats, str]:
-        with each_pass.reader() as reader, partial.open("wb") as file:
-            frames, log = _ChunkRange(Span(0, chunk["frames"]), chunk, following, reader), PacketLog(file)
-            return encode_range(each_pass, frames, [log], cache if job.output.rate.two_pass else None), log.headers
-
-    with files.atomic_file(path) as partial, FrameCache() as cache:
-        with final_pass(job, lambda first: encode(first)[0].bitrate) as final:
-            stats, headers = encode(final)
-        delay = packet_log.reorder_delay(partial)
-        receipt = Receipt(chunk, sha256_of(partial), delay, headers, job.notices.all, stats)
+    with files.atomic_file(path := _log_path(folder, chunk)) as partial, FrameCache() as cache:
+        kept = cache if job.output.rate.two_pass else None
+        with final_pass(job, lambda first: _encoded(first, plan, chunk, partial, kept)[0].bitrate) as final:
+            stats, headers = _encoded(final, plan, chunk, partial, kept)
+        receipt = Receipt(chunk, sha256_of(partial), packet_log.reorder_delay(partial), headers, job.notices.all, stats)
     state.write_record(path.with_suffix(".json"), receipt.to_dict())
 
 
-def join_chunks(item: BatchItem, job: Job, receipts: list[Receipt]) -> Stats:
-    """Write the staged output, with the source's other streams, as `transcode` would."""
-    output, info = job.output, job.output.info
-    stats, written = Stats.of([receipt.stats for receipt in receipts]), 0
-    with job.reader(all_streams=True) as reader, contextlib.ExitStack() as stack:
-        reader.shown, muxer = job.plan.source.shown or reader.shown, job.muxer(output, reader)
-        job.warn_of_plan(output, muxer)
-        sink = MuxerSink(muxer, stack.enter_context(open_destination(str(item.staged), False, output.target)))
-        stack.callback(muxer.abandon)
+def _encoded(job: Job, plan: ChunkPlan, chunk: Chunk, path: Path, cache: FrameCache | None) -> tuple[Stats, str]:
+    """Encode a chunk into a packet log, and return its statistics and its headers. A scene is scored too."""
+    following, span = next(iter(plan.chunks[chunk["number"] + 1 :]), None), Span(0, chunk["frames"])
+    with job.reader() as reader, path.open("wb") as file, contextlib.ExitStack() as stack:
+        frames, log = _ChunkRange(span, chunk, following, reader), PacketLog(file)
+        scorers = (
+            [stack.enter_context(VmafSink(span, job.plan, cache, frames.trimmed))] if cache and "group" in chunk else []
+        )
+        stats = encode_range(job, frames, [log, *scorers], cache)
+    return replace(stats, scores=scorers[0].scores if scorers else []), log.headers
+
+
+def _encode_scenes(folder: Path, job: Job, plan: ChunkPlan, group: int) -> None:
+    """Each scene's search starts from its forecast, corrected by how the scene before it came out.
+
+    Only scenes of one group learn from each other, so the result does not depend on workers or on a stop.
+    """
+    correction, done, total = 0.0, 0, sum(chunk["frames"] for chunk in plan.chunks)
+    for chunk in plan.chunks:
+        done += chunk["frames"]
+        if chunk["group"] == group:
+            guess = chunk["forecast_crf"] + correction * (_TRUST_ACROSS_CUT if chunk["follows_cut"] else 1)
+            receipt = receipt_of(folder, chunk) or _searched(folder, job, plan, chunk, guess)
+            correction = receipt.stats.scenes[0]["crf"] - chunk["forecast_crf"]
+            job.control.report(ENCODE, done, total)
+
+
+def _searched(folder: Path, job: Job, plan: ChunkPlan, chunk: Chunk, guess: float) -> Receipt:
+    """Search a scene's CRF with real encodes, and keep the one that is chosen."""
+    path, trials, wanted = _log_path(folder, chunk), dict[float, tuple[Stats, str, Path]](), job.output.rate.min_vmaf
+    start = float(chunk["first_pts"] * job.plan.source.info.time_base)
+
+    def attempt(crf: float) -> float:
+        stack.callback((partial := files.partial_name(path)).unlink, missing_ok=True)
+        trials[crf] = *_encoded(job.with_rate(crf=crf), plan, chunk, partial, cache), partial
+        process.release_memory()
+        _log.debug(f"{job.source}: from {start:.2f} s, CRF {crf:g} gives VMAF {trials[crf][0].vmaf:.1f}")
+        return trials[crf][0].vmaf
+
+    assert wanted
+    with FrameCache() as cache, contextlib.ExitStack() as stack:
+        stats, headers, kept = trials[crf := search_floor(wanted, job.output.config.encoder, guess, attempt)]
+        stats.scenes = [
+            {"time": round(start, 3), "seconds": round(stats.duration, 3), "crf": crf, "vmaf": round(stats.vmaf, 2)}
+        ]
+        receipt = Receipt(chunk, sha256_of(kept), packet_log.reorder_delay(kept), headers, job.notices.all, stats)
+        system.replace(kept, path)
+    state.write_record(path.with_suffix(".json"), receipt.to_dict())
+    return receipt
+
+
+def join_chunks(folder: Path, job: Job, receipts: list[Receipt], output: OutputFile) -> TranscodeResult:
+    """Write the output, with the source's other streams, as an encode in one piece would."""
+    info = job.output.info
+
+    def join(reader: Reader, sink: MuxerSink) -> Stats:
+        stats, written = Stats.of([receipt.stats for receipt in receipts]), 0
+        reader.shown = job.plan.source.shown or reader.shown
+        job.warn_of_plan(job.output, sink.muxer)
         reader.read_until(reader.begin or reader.shift)  # cover art comes first, and the header needs it
-        stream = sink.open(job, output)
+        stream = sink.open(job, job.output)
         if any(receipt.headers != packet_log.headers_of(stream) for receipt in receipts):
             raise NotChunkable("its chunks were made by different versions of the encoder")
-        logs, delay = [_log_path(item, each.chunk) for each in receipts], max(each.delay for each in receipts)
+        logs, delay = [_log_path(folder, each.chunk) for each in receipts], max(each.delay for each in receipts)
         for packet in packet_log.read_logs(logs, delay, info.time_base):
             reader.read_until((packet.dts or 0) * info.time_base + reader.shift)
-            muxer.write(packet, stream)
+            sink.muxer.write(packet, stream)
             written += 1
         if written != stats.frames:
             raise miscounted(job.source, f"{stats.frames} frames became {written} in joining its chunks")
         reader.read_until(None)
-        muxer.finish()
-    if job.wants_grain_table:
-        entries = []
-        for each in receipts:  # earlier releases kept only a chunk's mean noise
+        sink.muxer.finish()
+        stats.grain = []
+        for each in receipts if job.wants_grain_table else ():  # earlier releases kept only a chunk's mean noise
             start = float(each.chunk["first_pts"] * reader.time_base)
-            entries += each.stats.grain or [(start, steady_entry(each.stats.filter.noise, job.settings))]
-        files.write_atomically(item.staged_table, grain_table(entries, written / output.encoding.info.rate))
-    for notice in itertools.chain(*(receipt.notices for receipt in receipts)):
-        job.notices.add(notice)
-    warn_of_losses(job, output, str(item.staged))
-    return stats
+            stats.grain += each.stats.grain or [(start, steady_entry(each.stats.filter.noise, job.settings))]
+        for notice in itertools.chain(*(receipt.notices for receipt in receipts)):
+            job.notices.add(notice)
+        return stats
+
+    return output.join(job, join)
+
+
+def write_by_scenes(job: Job, output: OutputFile) -> TranscodeResult:
+    """Write the output of --min-vmaf outside a batch. Its chunks wait in the temporary folder."""
+    if plan := plan_chunks(job, math.inf):
+        chunked = job.with_plan(stored.from_json(plan.stored_plan["plan"], job.settings, job.source, job.output.target))
+        with contextlib.suppress(NotChunkable), scratch.folder() as folder:
+            encode_chunk(folder, chunked, plan, plan.chunks[0])
+            receipts = [receipt_of(folder, chunk) for chunk in plan.chunks]
+            return join_chunks(folder, chunked, [receipt for receipt in receipts if receipt], output)
+    return write_to_goal(job, output)

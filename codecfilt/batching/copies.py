@@ -77,6 +77,8 @@ class RestCopier:
     #: The paths of the copies and links, whether this run made them or found them.
     copied: list[str] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)
+    #: Each video that was copied, with the path of its copy.
+    videos: dict[Path, str] = field(default_factory=dict)
     #: The names that this run has written. Not even -y gives one of them to another file.
     _filled: set[str] = field(default_factory=set)
 
@@ -87,6 +89,7 @@ class RestCopier:
         for source, name in failed_names.items():
             if source.is_file():
                 placed |= self._attempt(self._copy_video, source, name.with_suffix(source.suffix))
+        self.videos = {source: str(self.out_dir / placed[source]) for source in failed_names if source in placed}
         sidecars = _Sidecars(placed)
         for entry in inputs.others:
             for name in dict.fromkeys(sidecars.names_for(entry)):

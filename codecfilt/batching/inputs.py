@@ -90,7 +90,8 @@ def find_inputs(
                 f"{path}: {len(not_videos)} skipped as not video or as linked folders ({shown}); "
                 f"name them to include them",
             )
-    if not (found.videos or found.others or found.links):
+    # Once an archive is made, its sources may be gone until next month's arrive.
+    if not (found.videos or found.others or found.links or (found.folders and (out_dir / state.FOLDER).is_dir())):
         raise CodecfiltError(
             f"{', '.join(inputs)}: no video files found; check the folder, or name the files", code="bad_input"
         )

@@ -32,6 +32,10 @@ class BatchItem:
     keep_time: bool = False
     copy_rest: bool = False
     verify: bool = False
+    #: In an archive, a video that codecfilt has made gets no output. If it is strict, neither does one whose result
+    #: could not replace it.
+    is_archive: bool = False
+    must_replace: bool = False
 
     @property
     def target(self) -> Path:
@@ -49,7 +53,8 @@ class BatchItem:
     def fingerprint(self) -> str:
         """Return a hash of the source's content and of all that shapes the output."""
         assert self.source_identity
-        return state.digest([self.source_identity.sha256, self.options, self.chunk_seconds, self.grain_suffix])
+        options = {key: value for key, value in self.options.items() if (key, value) != ("strict", False)}
+        return state.digest([self.source_identity.sha256, options, self.chunk_seconds, self.grain_suffix])
 
     @property
     def earlier_fingerprint(self) -> str:
@@ -127,7 +132,8 @@ class BatchItem:
         if record.get("fingerprint") != self.fingerprint:
             return None
         if "saving" in record:
-            return FileResult.from_dict(record["result"], "skipped") if self.falls_short(record["saving"]) else None
+            still_holds = self.must_replace if record["saving"] is None else self.falls_short(record["saving"])
+            return FileResult.from_dict(record["result"], "skipped") if still_holds else None
         has_output = identity.matches(record["output"], present) or self._is_still_staged(record)
         if has_output and all(path.exists() for path in self.outputs[1:]):
             return FileResult.from_dict(record["result"], "kept")
@@ -155,7 +161,8 @@ class BatchItem:
     def falls_short(self, saving: float) -> bool:
         return self.min_saving is not None and saving < self.min_saving
 
-    def skip(self, saving: float, result: FileResult) -> None:
+    def skip(self, saving: float | None, result: FileResult) -> None:
+        """Record that the file gets no output: for this `saving`, or with None since no result could replace it."""
         self._record_no_output({"fingerprint": self.fingerprint, "result": result.to_dict(), "saving": saving})
 
     def reject(self, verdict: dict[str, Any]) -> None:

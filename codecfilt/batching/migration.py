@@ -14,7 +14,7 @@ def _defaults(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def fingerprint(source: Path, options: dict[str, Any], chunk_seconds: float, grain_suffix: str | None) -> str:
-    defaults = _defaults(options) | {"metadata": "all"}
+    defaults = _defaults(options) | {"metadata": "all", "strict": False}
     given = {name: value for name, value in options.items() if value != defaults.get(name)}
     return state.digest(
         [(identity.sampled_checksum(source), source.stat().st_mtime_ns), given, chunk_seconds, grain_suffix]

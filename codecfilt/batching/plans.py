@@ -8,6 +8,7 @@ import numpy as np
 
 from codecfilt.batching import state, stored_plans
 from codecfilt.batching.item import BatchItem
+from codecfilt.core import repairs
 from codecfilt.core.arrays import Array
 from codecfilt.encode.job import Job
 from codecfilt.encode.ranges import Span
@@ -16,6 +17,8 @@ from codecfilt.media.output.encoder_config import EncoderConfig
 from codecfilt.media.output.encoding import detached_stream
 from codecfilt.pipeline.wiring import pre_roll_frames
 from codecfilt.search.excerpts import Excerpts, Sampling
+from codecfilt.search.planner import check_scorable
+from codecfilt.search.scenes import find_scenes
 from codecfilt.search.trials import try_spans
 
 # A cut between chunks may move by this share of a chunk's length, to land on a keyframe of the source.
@@ -45,6 +48,11 @@ class Chunk(TypedDict):
     bitrate: NotRequired[int]
     #: The number of the attempt at --size that missed before this chunk was planned.
     attempt: NotRequired[int]
+    #: Only for a scene of --min-vmaf: the CRF that its search starts from, whether a cut comes before it, and the
+    #: number of the run of scenes that one task encodes.
+    forecast_crf: NotRequired[float]
+    follows_cut: NotRequired[bool]
+    group: NotRequired[int]
 
 
 @dataclass(frozen=True)
@@ -98,25 +106,33 @@ def times_hash(pts: Array | list[int]) -> str:
     return state.digest([int(time) for time in pts])
 
 
-def is_one_chunk(item: BatchItem, seconds: float) -> bool:
-    return seconds < 1.5 * item.chunk_seconds
+def is_one_chunk(chunk_seconds: float, seconds: float) -> bool:
+    return seconds < 1.5 * chunk_seconds
 
 
-def plan_chunks(item: BatchItem, job: Job) -> ChunkPlan | None:
+def plan_chunks(job: Job, chunk_seconds: float) -> ChunkPlan | None:
     """Return None if the file is short, or cannot be cut safely. A loss under --strict fails here, before any work."""
     plan, settings, output, source = job.plan, job.settings, job.output, job.plan.source
     can_be_joined = (
         "timestamps" in output.container.keeps and output.config.encoder.joinable and not output.info.pixels.alpha
     )
-    is_short = source.seconds is not None and is_one_chunk(item, source.seconds)
+    by_scene = output.rate.min_vmaf and output.rate.crf is None
+    is_short = not by_scene and source.seconds is not None and is_one_chunk(chunk_seconds, source.seconds)
     if is_short or not (can_be_joined and plan.has_stateless_chains):
         return None
     with job.reader(all_streams=True) as reader:
         job.warn_of_plan(output, job.muxer(output, reader))
         shift = round(reader.shift / reader.time_base)
     index = index_frames(job.source, settings)
-    starts = [] if index is None else cut_points(index, item.chunk_seconds / float(reader.time_base))
-    if index is None or len(starts) < 2:
+    if index is None:
+        return None
+    if by_scene:
+        check_scorable(job)
+    scenes = find_scenes(job, len(index.pts), chunk_seconds) if by_scene else []
+    starts = (
+        [scene.first for scene in scenes] if by_scene else cut_points(index, chunk_seconds / float(reader.time_base))
+    )
+    if len(starts) < (1 if by_scene else 2):
         return None
     spans = [Span(start, end - start) for start, end in itertools.pairwise([*starts, len(index.pts)])]
     chunks = [
@@ -129,6 +145,17 @@ def plan_chunks(item: BatchItem, job: Job) -> ChunkPlan | None:
         )
         for number, (first, length) in enumerate(spans)
     ]
+    for chunk, scene in zip(chunks, scenes, strict=False):
+        seconds = float((index.pts[scene.first] - index.pts[0]) * reader.time_base)
+        chunk.update(
+            {"forecast_crf": scene.crf, "follows_cut": scene.follows_cut, "group": int(seconds // chunk_seconds)}
+        )
+        if scene.follows_cut and settings.repair == repairs.NONE:  # only a deinterlacer or --fps looks back over a cut
+            chunk["warm_up_pts"] = int(
+                index.pts[max(scene.first - 2 * bool(plan.input.chain or output.finishing.may_change_count), 0)]
+            )
+    if scenes and output.config.encoder.fits_headers:
+        plan = plan.with_config(output.config.with_params("stitchable=1"))
     if output.rate.two_pass:
         bitrates = _divided_bitrate(job, spans, index)
         for chunk, bitrate in zip(chunks, bitrates, strict=True):

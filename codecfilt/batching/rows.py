@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from codecfilt.batching.inputs import EXCLUDED
 from codecfilt.core.notices import Notice, as_json, stored_notices
 from codecfilt.pipeline.stats import FilterStats
 
@@ -25,6 +26,9 @@ class FileResult:
     predicted: dict[str, Any] | None = None
     verdict: dict[str, Any] | None = None
     notices: tuple[Notice, ...] = ()
+    scenes: list[dict[str, float]] | None = None
+    #: Why a file was skipped, in a few words.
+    why: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
         own = {name: value for name, value in vars(self).items() if name not in ("filter", "notices")}
@@ -34,7 +38,7 @@ class FileResult:
     @classmethod
     def from_dict(cls, stored: dict[str, Any], status: Status) -> "FileResult":
         """Parse what any release has stored."""
-        own = ("frames", "source_bytes", "excerpt_bytes", "bytes", "chunks", "predicted", "verdict")
+        own = ("frames", "source_bytes", "excerpt_bytes", "bytes", "chunks", "predicted", "verdict", "scenes", "why")
         found = {key: stored[key] for key in FilterStats().to_dict() if key in stored}
         found = {"tuned_for": "none"} | found if status == "kept" else found  # the first release did not tune
         return cls(
@@ -62,9 +66,25 @@ class Row:
     chunks_encoded: int
     error: str | None = None
     error_code: str | None = None
+    #: Where --copy-rest has put the source, if it has no output.
+    copy: str | None = None
+
+    @property
+    def outcome(self) -> str:
+        """Return what stands for the source in the output folder."""
+        result = self.result
+        if result.has_output:
+            return "shrunk" if (result.bytes or 0) < (result.excerpt_bytes or result.source_bytes or 0) else "grown"
+        return "copied" if self.copy else "planned" if result.status == "planned" else "left out"
+
+    @property
+    def can_replace_source(self) -> bool:
+        is_full = self.result.has_output and not self.result.excerpt_bytes
+        return bool(self.copy or (is_full and (self.result.verdict or {}).get("can_replace_source")))
 
     def to_dict(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "result"} | self.result.to_dict()
+        own = {name: value for name, value in vars(self).items() if name != "result"}
+        return own | {"outcome": self.outcome} | self.result.to_dict()
 
 
 @dataclass(frozen=True)
@@ -79,6 +99,23 @@ class BatchResult:
     #: With --copy-rest: the paths of the copies, and why others could not be made.
     copied: list[str] | None = None
     copy_errors: list[str] = field(default_factory=list)
+    copies_lost_attributes: bool = False
+
+    @property
+    def why_sources_must_stay(self) -> str | None:
+        """Return why the output folder cannot take the inputs' place, or None if it can."""
+        doubtful, excluded = (
+            sum(not row.can_replace_source for row in self.rows),
+            sum(each["reason"] == EXCLUDED for each in self.left_out),
+        )
+        reasons = {
+            "other files were not copied, which --copy-rest does": self.copied is None,
+            f"{doubtful} of the videos have neither a copy nor a result that was verified to replace them": doubtful,
+            f"{len(self.copy_errors)} files could not be copied": self.copy_errors,
+            f"{excluded} files or folders were excluded": excluded,
+            "copies have lost extended attributes": self.copies_lost_attributes,
+        }
+        return "; ".join(reason for reason, holds in reasons.items() if holds) or None
 
     def count(self, status: Status) -> int:
         return sum(row.result.status == status for row in self.rows)
@@ -117,6 +154,7 @@ class BatchResult:
         total, statuses = self.total, tuple[Status, ...](("done", "kept", "skipped", "failed"))
         return {
             "files": [row.to_dict() for row in self.rows],
+            "can_replace_source": not self.why_sources_must_stay,
             **{status: self.count(status) for status in statuses},
             **{name: getattr(total, name) for name in ("source_bytes", "bytes", "excerpt_bytes")},
             **{name: getattr(self, name) for name in ("seconds", "complete", "with_losses", "left_out")},

@@ -32,6 +32,7 @@ from codecfilt.verify.asked import can_read_back
 
 # Long enough that a chunk's extra keyframe and pre-roll cost about 1%, short enough to lose little at a stop.
 DEFAULT_CHUNK_SECONDS = 60
+_ARCHIVE_SAVING = "5%"  # a smaller saving is not worth a generation of loss
 # The most times that one file's missing chunks are queued. Needing more means that the disk loses what is written.
 _MOST_ROUNDS = 2 + size.MOST_ATTEMPTS
 
@@ -90,7 +91,7 @@ def run_batch(
     count = None if workers is None else parsing.integer(workers, "--workers", 1)
     overwrite, dry_run = parsing.flag(overwrite, "overwrite"), parsing.flag(dry_run, "--dry-run")
     copy_rest = parsing.flag(copy_rest, "--copy-rest")
-    min_saving = 0 if min_saving is None and settings.purpose == ARCHIVE else min_saving  # an archive never grows
+    min_saving = _ARCHIVE_SAVING if min_saving is None and settings.purpose == ARCHIVE else min_saving
     least = None if min_saving is None else parsing.share(min_saving, "--min-saving")
     if scheduler and count:
         raise UsageError("--workers starts processes here, and --scheduler uses those of a cluster; leave one out")
@@ -117,6 +118,8 @@ def run_batch(
             keep_time=settings.keeps_time,
             copy_rest=copy_rest,
             verify=verifies,
+            is_archive=settings.purpose == ARCHIVE,
+            must_replace=settings.purpose == ARCHIVE and settings.strict,
         )
         for entry, name in found.videos
     ]
@@ -154,11 +157,16 @@ def run_batch(
             outputs, others = dict[Path, Path](), dict[Path, Path]()
             for (name, file), row in zip(tracked.items(), rows, strict=True):
                 (outputs if row.result.has_output else others)[file.source] = name
+            before = len(notices.all)
             copier.copy_all(found, outputs, others)
+            rows = [replace(row, copy=copier.videos.get(Path(row.source))) for row in rows]
     result = BatchResult(
         rows, time.perf_counter() - started, notices.all, found.left_out, runner.slots if dry_run else None
     )
-    return replace(result, copied=copier.copied, copy_errors=copier.errors) if copier else result
+    if not copier:
+        return result
+    has_lost = any(notice.lost for notice in notices.all[before:])
+    return replace(result, copied=copier.copied, copy_errors=copier.errors, copies_lost_attributes=has_lost)
 
 
 def _check_paths(

@@ -12,22 +12,25 @@ from codecfilt.batching.item import BatchItem
 from codecfilt.batching.plans import Chunk, ChunkPlan, is_one_chunk, plan_chunks
 from codecfilt.batching.rows import FileResult
 from codecfilt.core import memory
-from codecfilt.core.errors import CodecfiltError
+from codecfilt.core.errors import CodecfiltError, Lost
 from codecfilt.core.files import move_over, write_error
-from codecfilt.core.notices import Notices
+from codecfilt.core.notices import STRICT_REMARK, Notices
 from codecfilt.core.scratch import NO_ROOM
 from codecfilt.core.system import available_cores, is_in_use
-from codecfilt.encode.file import OutputFile
+from codecfilt.encode.file import OutputFile, TranscodeResult
 from codecfilt.encode.job import Job
+from codecfilt.encode.losses import warn_of_foreseen_losses
 from codecfilt.media.input.index import excerpt_bytes
 from codecfilt.search import size
 from codecfilt.search.goals import write_to_goal
 from codecfilt.search.planner import FOR_SIZE, Decided, Planner
 from codecfilt.verify.asked import compare_output, refuse_unless_whole
+from codecfilt.verify.comparison import CLOSELY, QUICKLY
 
 PREPARE, CHUNK, JOIN, UNCHUNKED, PREDICT = "prepare", "chunk", "join", "unchunked", "predict"
 # A file is skipped on a prediction only if it would fall short even at this share of the predicted size.
 _BENEFIT_OF_DOUBT = 0.96
+_BENEFIT_OF_DOUBT_BY_SCENE = 0.75  # the same with --min-vmaf, whose prediction takes one CRF for all scenes
 
 
 @dataclass(frozen=True)
@@ -80,7 +83,7 @@ def run_task(task: Task) -> Outcome:
     except NotChunkable:
         return Outcome(following=[replace(task, kind=UNCHUNKED, chunk=None)])
     except CodecfiltError as error:
-        return Outcome(error=error)
+        return _skip_for_loss(task, error) if isinstance(error, Lost) and item.must_replace else Outcome(error=error)
     except OSError as error:
         if error.errno in NO_ROOM or is_in_use(item.target):
             return Outcome(error=CodecfiltError(str(write_error(item.target, error)), code="cannot_write"))
@@ -88,8 +91,31 @@ def run_task(task: Task) -> Outcome:
         return Outcome(error=CodecfiltError(message, code="bad_input"))
 
 
-def _verdict(item: BatchItem, job: Job, path: Path, frames: int | None) -> dict[str, Any]:
-    found = compare_output(job, job.output, str(path), frames)
+def _skip_for_loss(task: Task, error: Lost) -> Outcome:
+    item = task.item
+    why = str(error).removesuffix(STRICT_REMARK).removeprefix(f"{item.target}: ").removeprefix(f"{item.source}: ")
+    result = FileResult(status="skipped", source_bytes=item.source.stat().st_size, why=why)
+    if task.kind != PREDICT:
+        item.skip(None, result)
+    return Outcome(result)
+
+
+def _settled_ahead(item: BatchItem, job: Job) -> Outcome | None:
+    """Skip what an archive can tell without encoding: a file of our own, or one that would lose something."""
+    if item.is_archive and job.plan.source.is_ours:
+        return Outcome(
+            FileResult(status="skipped", source_bytes=item.source.stat().st_size, why="codecfilt has made it")
+        )
+    if item.must_replace:
+        warn_of_foreseen_losses(replace(job, notices=Notices(strict=True, silent=True)))
+    return None
+
+
+def _verdict(item: BatchItem, job: Job, path: Path, frames: int | None, is_new: bool = False) -> dict[str, Any]:
+    """Raise unless the result is whole. For a new result in a strict archive, the caller decides."""
+    found = compare_output(job, job.output, str(path), frames, CLOSELY if item.is_archive else QUICKLY)
+    if is_new and item.must_replace:
+        return found.verdict
     if not found.whole:
         item.reject(found.verdict)
     refuse_unless_whole(found)
@@ -139,13 +165,15 @@ def _saving(known: FileResult, total_bytes: float) -> float:
 def _predict(task: Task) -> Outcome:
     """Do a dry run, which leaves nothing on disk."""
     item, job = task.item, task.job(stored := _stored_decisions(task.item))
+    if outcome := _settled_ahead(item, job):
+        return outcome
     predicted = _decide(item, job, stored, Planner(job), always_predict=True).predicted
     assert predicted is not None
     known = replace(
         _without_output(item, job), predicted=predicted, filter={"filtered_share": predicted.get("filtered_share")}
     )
-    if item.falls_short(_saving(known, predicted["bytes"])):
-        return Outcome(known)
+    if item.falls_short(saving := _saving(known, predicted["bytes"])):
+        return Outcome(replace(known, why=_too_little(saving)))
     return Outcome(replace(known, status="planned", bytes=predicted["bytes"]))
 
 
@@ -154,8 +182,10 @@ def _prepare(task: Task) -> Outcome:
     item.clear_scratch(keep_current=True)
     if ChunkPlan.load(item) is None:
         planner = Planner(job := task.job(stored := _stored_decisions(item)))
+        if outcome := _settled_ahead(item, job):
+            return outcome
         searches = job.output.rate.vmaf and not stored
-        if searches and planner.takes_every_frame() and is_one_chunk(item, planner.excerpts.seconds):
+        if searches and planner.takes_every_frame() and is_one_chunk(item.chunk_seconds, planner.excerpts.seconds):
             return _write_unchunked(item, job)  # a trial would encode all of it, so the encode serves as the trial
         decided = _decide(item, job, stored, planner, always_predict=False)
         item.make_scratch()
@@ -165,9 +195,10 @@ def _prepare(task: Task) -> Outcome:
         job = job.with_plan(decided.plan)
         if decided.predicted:
             known = _without_output(item, job)
-            if item.falls_short(saving := _saving(known, _BENEFIT_OF_DOUBT * decided.predicted["bytes"])):
+            doubt = _BENEFIT_OF_DOUBT_BY_SCENE if job.output.rate.min_vmaf else _BENEFIT_OF_DOUBT
+            if item.falls_short(saving := _saving(known, doubt * decided.predicted["bytes"])):
                 return _skip(item, saving, known, has_encoded=False)
-        plan = plan_chunks(item, replace(job, notices=Notices(job.settings.strict, silent=True)))
+        plan = plan_chunks(replace(job, notices=Notices(job.settings.strict, silent=True)), item.chunk_seconds)
         if plan is None:
             return _write_unchunked(item, job)
         plan.save(item)
@@ -185,7 +216,7 @@ def _chunk_plan(item: BatchItem) -> ChunkPlan:
 def _chunk(task: Task) -> Outcome:
     assert task.chunk is not None
     plan = _chunk_plan(task.item)
-    chunks.encode_chunk(task.item, task.job(plan.stored_plan), plan, task.chunk)
+    chunks.encode_chunk(task.item.scratch, task.job(plan.stored_plan), plan, task.chunk)
     return Outcome()
 
 
@@ -195,19 +226,22 @@ def _join(task: Task) -> Outcome:
     job = task.job(plan.stored_plan)
 
     def write(check_size: Callable[[float, int], None]) -> Outcome:
-        found = [(chunk, chunks.receipt_of(item, chunk)) for chunk in plan.chunks]
-        if missing := [replace(task, kind=CHUNK, chunk=chunk) for chunk, receipt in found if not receipt]:
-            return Outcome(following=missing, chunk_count=len(found))
-        stats = chunks.join_chunks(item, job, [receipt for _, receipt in found if receipt])
+        found = [(chunk, chunks.receipt_of(item.scratch, chunk)) for chunk in plan.chunks]
+        # One task encodes all scenes of a group.
+        if missing := {chunk.get("group", chunk["number"]): chunk for chunk, receipt in found if not receipt}:
+            count = len({chunk.get("group", chunk["number"]) for chunk in plan.chunks})
+            return Outcome(
+                following=[replace(task, kind=CHUNK, chunk=each) for each in missing.values()], chunk_count=count
+            )
+        result = chunks.join_chunks(item.scratch, job, [receipt for _, receipt in found if receipt], _staged(item))
         known, total, rate = _without_output(item, job), item.staged.stat().st_size, job.output.rate
         if rate.size and not rate.two_pass:  # the size is only a ceiling
             if total > rate.size:
                 raise NotChunkable("at its usual quality it is too large")
         elif rate.size:
-            check_size(stats.video_bytes, total)
+            check_size(result.video_bytes, total)
             size.remark_on_size(job, total, known.excerpt_bytes or known.source_bytes)
-        made = replace(known, frames=stats.frames, chunks=len(found), filter=stats.filter.to_dict())
-        return _publish(item, job, plan.stored_plan, made, has_encoded=False)
+        return _publish(item, job, plan.stored_plan, _made(known, result, len(found)), has_encoded=False)
 
     def rescale(factor: float) -> None:
         nonlocal plan
@@ -216,21 +250,38 @@ def _join(task: Task) -> Outcome:
     return size.fit_size(job, write, rescale, plan.attempt)
 
 
+def _staged(item: BatchItem) -> OutputFile:
+    return OutputFile(str(item.staged), item.staged_table if item.grain_suffix else None)
+
+
+def _made(known: FileResult, result: TranscodeResult, chunk_count: int) -> FileResult:
+    found = FileResult.from_dict(result.to_dict(), "done")
+    predicted = found.predicted or known.predicted
+    return replace(
+        known,
+        frames=found.frames,
+        chunks=chunk_count,
+        filter=found.filter,
+        predicted=predicted,
+        scenes=found.scenes or None,
+    )
+
+
 def _write_unchunked(item: BatchItem, job: Job) -> Outcome:
     """Encode the file in one piece. Its plan has been decided, but perhaps for the CRF of --vmaf."""
     item.make_scratch()
-    result = write_to_goal(job, OutputFile(str(item.staged), item.staged_table if item.grain_suffix else None))
-    known = _without_output(item, job)
-    found = FileResult.from_dict(result.to_dict(), "done")
-    made = replace(
-        known, frames=found.frames, chunks=1, filter=found.filter, predicted=found.predicted or known.predicted
-    )
+    result = write_to_goal(job, _staged(item))
+    made = _made(_without_output(item, job), result, 1)
     return _publish(item, job, stored_plans.record_of(job.plan), made, has_encoded=True)
 
 
-def _skip(item: BatchItem, saving: float, known: FileResult, has_encoded: bool) -> Outcome:
+def _too_little(saving: float) -> str:
+    return f"it would {'shrink by only' if saving > 0 else 'grow by'} {abs(saving):.0%}"
+
+
+def _skip(item: BatchItem, saving: float | None, known: FileResult, has_encoded: bool) -> Outcome:
     item.check_source(in_full=True)
-    item.skip(saving, known)
+    item.skip(saving, known := known if saving is None else replace(known, why=_too_little(saving)))
     return Outcome(known, has_encoded=has_encoded)
 
 
@@ -241,7 +292,10 @@ def _publish(item: BatchItem, job: Job, stored_plan: dict[str, Any], made: FileR
         return _skip(item, saving, _without_output(item, job), has_encoded)
     item.check_source(in_full=True)
     if item.verify:
-        made = replace(made, verdict=_verdict(item, job, item.staged, made.frames))
+        made = replace(made, verdict=(verdict := _verdict(item, job, item.staged, made.frames, is_new=True)))
+        if item.must_replace and verdict["reasons"]:
+            known = replace(_without_output(item, job), verdict=verdict, why=verdict["reasons"][0]["message"])
+            return _skip(item, None, known, has_encoded)
         item.check_source(in_full=True)
     copies.copy_access(item.source, item.staged, item.target, job.notices)
     if item.staged_table.exists():

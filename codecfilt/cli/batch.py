@@ -1,11 +1,13 @@
 """codecfilt batch"""
 
 from collections import Counter
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from codecfilt.cli import options, terminal
+from codecfilt.core.settings import ARCHIVE
 
 if TYPE_CHECKING:
     from codecfilt.batching.rows import BatchResult, FileResult, Row
@@ -57,25 +59,32 @@ def batch(inputs: tuple[str, ...], out_dir: str, json_path: str | None, quiet: b
         terminal.say(f"codecfilt: error: {error}")
     if not quiet:
         terminal.say(f"{_table(result)}\n{_closing_line(result)}", lines=True)
+        if not own["dry_run"] and (own["copy_rest"] or settings["purpose"] == ARCHIVE):
+            why, sources = result.why_sources_must_stay, ", ".join(inputs)
+            terminal.say(
+                f"{out_dir} CANNOT take the place of {sources}: {why}"
+                if why
+                else f"{out_dir} can take the place of {sources}"
+            )
     return 1 if result.errors else 0
 
 
-_WORD_COLUMNS = ("file", "status", "verdict", "lost")  # these are aligned left, and the figures right
+_WORD_COLUMNS = ("file", "outcome", "status", "verdict", "lost", "why")  # these are aligned left, and the figures right
 
 
 def _figures(result: "FileResult") -> dict[str, Any]:
     predicted, share = result.predicted or {}, result.filter.get("filtered_share")
     before, after = result.excerpt_bytes or result.source_bytes, result.bytes or predicted.get("bytes")
-    is_sized = before and after
+    crfs = [each["crf"] for each in result.scenes or [predicted] if "crf" in each]
     return {
         "frames": result.frames or "",
         "filtered": "" if share is None else f"{share:.0%}",
         "chunks": result.chunks or "",
-        "before": terminal.size_text(before) if is_sized else "",
-        "after": terminal.size_text(after) if is_sized else "",
+        "before": terminal.size_text(before) if before else "",
+        "after": terminal.size_text(after) if after else "",
         "change": f"{after / before - 1:+.0%}" if before and after else "",
-        "CRF": f"{predicted['crf']:g}" if "crf" in predicted else "",
-        "VMAF": f"{predicted['vmaf']:.1f}" if "crf" in predicted else "",
+        "CRF": " to ".join(f"{crf:g}" for crf in sorted({min(crfs), max(crfs)})) if crfs else "",
+        "VMAF": f"{vmaf:.1f}" if (vmaf := (result.verdict or predicted).get("vmaf")) else "",
         "time": terminal.time_text(predicted["seconds"]) if result.status == "planned" else "",
     }
 
@@ -91,10 +100,12 @@ def _cells(row: "Row") -> dict[str, Any]:
     result = row.result
     return {
         "file": f"{row.target} (renamed, of {row.source})" if row.name_taken else row.target,
+        "outcome": row.outcome * (row.outcome != result.status),
         "status": result.status,
-        "verdict": _answer(result.verdict) if result.verdict else "",
+        "why": (result.why or row.error_code or "").partition("; ")[0],
+        "verdict": _answer(result.verdict) if result.verdict and result.status != "skipped" else "",
         "lost": ", ".join(result.losses) or "nothing" * result.has_output,
-    } | _figures(result)
+    } | _figures(replace(result, bytes=result.source_bytes) if row.copy else result)
 
 
 def _table(batch: "BatchResult") -> str:

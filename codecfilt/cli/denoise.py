@@ -65,6 +65,11 @@ def _summary(result: "TranscodeResult") -> list[str]:
             f"  search   CRF {predicted['crf']:g} for VMAF {settings['vmaf']:g}: "
             f"predicted {predicted['vmaf']:.1f} and {terminal.size_text(predicted['bytes'])}"
         )
+    if result.scenes:
+        crfs, scores = ([scene[name] for scene in result.scenes] for name in ("crf", "vmaf"))
+        lines.append(
+            f"  scenes   {len(crfs)}, at CRF {min(crfs):g} to {max(crfs):g}; the lowest scores VMAF {min(scores):.1f}"
+        )
     if result.verdict:
         answer, *details = terminal.verdict_lines(result.verdict)
         lines[1:1] = [f"  verdict  {answer}", *(f"           {line}" for line in details)]

@@ -179,6 +179,7 @@ output_options = _group(
     ),
     _rate("--crf", "-crf", metavar="N", help="Constant quality; lower is better and larger. Default: the encoder's."),
     _rate("--vmaf", metavar="N", help="Make the smallest file whose mean VMAF reaches N, such as 95."),
+    _rate("--min-vmaf", metavar="N", help="Give each scene the highest CRF at which it reaches VMAF N, such as 93."),
     _rate("--vmaf-scale", metavar="auto|WxH", help="Score as on a screen of this size; auto is 1080p."),
     _rate("--size", metavar="BYTES", help="Fit the whole file into this, such as 700M."),
     _rate("--bitrate", "-b:v", "bitrate", metavar="RATE", help="Mean bitrate, such as 2500k."),
@@ -210,7 +211,7 @@ output_options = _group(
         metavar="|".join(METADATA_CHOICES),
         help="public drops the place, telemetry and serial numbers. Default: all; public with --purpose web.",
     ),
-    _output("--strict", is_flag=True, help="Fail rather than lose anything that the source has."),
+    _output("--strict/--no-strict", default=None, help="Fail rather than lose anything that the source has."),
     _output("--verify/--no-verify", default=None, help="Read the result back, and fail unless it is whole."),
 )
 overwrite_option = _reporting("-y", "--overwrite", is_flag=True, help="Replace existing files.")

@@ -42,6 +42,10 @@ class Cancelled(CodecfiltError):
     code = "cancelled"
 
 
+class Lost(CodecfiltError):
+    """The result would lose something of its source, and that is not allowed."""
+
+
 class NotWhole(CodecfiltError):
     """--verify has found that the result is not whole."""
 

@@ -5,11 +5,13 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from codecfilt.core.errors import CodecfiltError
+from codecfilt.core.errors import Lost
 from codecfilt.core.passwords import hidden
 
 #: Takes the frames that are done, and those that are expected if that is known.
 Progress = Callable[[int, int | None], None]
+
+STRICT_REMARK = " (an error because of --strict)"
 
 _log = logging.getLogger("codecfilt")
 
@@ -62,5 +64,5 @@ class Notices:
     def lost(self, code: str, message: str) -> None:
         """Warn that something in the source is not in the result. Under --strict, raise instead."""
         if self._strict:
-            raise CodecfiltError(f"{message} (an error because of --strict)", code=code)
+            raise Lost(f"{message}{STRICT_REMARK}", code=code)
         self.add(Notice(code, hidden(message), lost=True))

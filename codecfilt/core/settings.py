@@ -25,7 +25,7 @@ SOURCE_FORMAT = "source"
 # The defaults of each purpose that do not depend on the input. Its codec, container and rate do.
 _PURPOSE_DEFAULTS: dict[Any, dict[str, Any]] = {
     WEB: {"pix_fmt": "yuv420p", "deinterlace": "auto", "metadata": "public"},
-    ARCHIVE: {"deinterlace": "auto"},
+    ARCHIVE: {"deinterlace": "auto", "strict": True},
 }
 ESTIMATORS = ("profile", "pca", "median")
 
@@ -108,6 +108,7 @@ class Settings:
     crf: float | None = _setting(OUTPUT, None, lambda value, name: parsing.number(value, name, 0, 63))
     bitrate: int | None = _setting(OUTPUT, None, parsing.bitrate)
     vmaf: float | None = _setting(OUTPUT, None, lambda value, name: parsing.number(value, name, 1, 100))
+    min_vmaf: float | None = _setting(OUTPUT, None, lambda value, name: parsing.number(value, name, 1, 100))
     #: "auto", or WIDTHxHEIGHT.
     vmaf_scale: str | None = _setting(OUTPUT, None, _screen)
     size: int | None = _setting(OUTPUT, None, parsing.file_size)
@@ -142,12 +143,18 @@ class Settings:
     def _check_together(self) -> None:
         if self.sigma and self.profile is not None:
             raise UsageError("--sigma and --profile both give the noise; leave one out")
-        rates = {"--vmaf": self.vmaf, "--size": self.size, "--crf": self.crf, "--bitrate": self.bitrate}
+        rates = {
+            "--min-vmaf": self.min_vmaf,
+            "--vmaf": self.vmaf,
+            "--size": self.size,
+            "--crf": self.crf,
+            "--bitrate": self.bitrate,
+        }
         given = [flag for flag, value in rates.items() if value is not None]
         given += [f"the encoder's {key}" for key in ("crf", "qp", "b") if key in (self.encoder_options or {})]
-        if (self.vmaf or self.size) and len(given) > 1:
+        if (self.vmaf or self.min_vmaf or self.size) and len(given) > 1:
             raise UsageError(f"{given[0]} and {given[1]} both set the rate; leave one out")
-        if self.vmaf_scale and not self.vmaf and (given or self.purpose != ARCHIVE):
+        if self.vmaf_scale and not (self.vmaf or self.min_vmaf) and (given or self.purpose != ARCHIVE):
             raise UsageError("--vmaf-scale says how --vmaf is scored; give --vmaf too, or leave it out")
         if self.two_pass and (self.crf is not None or not (self.bitrate or self.size)):
             raise UsageError("--two-pass serves to hit a rate; give --bitrate or --size, and no --crf or --vmaf")

@@ -35,6 +35,8 @@ Check = Callable[[Stats, int], None]
 #: Called with the job, an output, the path of its finished file and its statistics. It returns the verdict, or raises
 #: to discard the output.
 ReadBack = Callable[[Job, OutputPlan, str, Stats], dict[str, Any]]
+#: Writes packets that were encoded before into an output's sink, with the reader's other streams.
+Join = Callable[[Reader, MuxerSink], Stats]
 
 
 @dataclass(frozen=True)
@@ -76,8 +78,10 @@ class TranscodeResult:
     scan: str | None = None
     #: The `warnings` as data, each with its `code`, its `message`, and whether something was `lost`.
     notices: list[dict[str, Any]] = field(default_factory=list)
-    #: With `verify` or `report`, what reading the result back found: `whole`, `notices`, `frames`, `vmaf` and `worst`.
+    #: With `verify` or `report`, what reading the result back found, as `Comparison.verdict` gives it.
     verdict: dict[str, Any] | None = None
+    #: With `min_vmaf`, each scene's `time` and `seconds`, its `crf`, and the `vmaf` that it scored.
+    scenes: list[dict[str, float]] = field(default_factory=list)
 
     @property
     def fps(self) -> float:
@@ -114,6 +118,10 @@ class OutputFile:
                 0
             ]
 
+    def join(self, job: Job, join: Join) -> TranscodeResult:
+        with job.reader(all_streams=True) as reader:
+            return write_files(job, [self], reader, join=join)[0]
+
     @contextlib.contextmanager
     def _destination(self, job: Job, output: OutputPlan, is_checked: bool) -> Iterator[Destination]:
         mode = files.mode_as_private_as(job.source)
@@ -134,10 +142,12 @@ def write_files(
     cache: FrameCache | None = None,
     frame_count: int = 0,
     scorers: Sequence[Sink] = (),
+    join: Join | None = None,
 ) -> list[TranscodeResult]:
     """Write each of the plan's outputs into its file. None gets its final name before all are written and checked.
 
-    For live input, pass its `opening`. `check` and `scorers` apply to the first output.
+    For live input, pass its `opening`. `check` and `scorers` apply to the first output. With `join`, nothing is
+    encoded.
     """
     outputs, sinks, recordings = job.plan.outputs, list[MuxerSink](), dict[int, Recording]()
     with contextlib.ExitStack() as stack:
@@ -152,9 +162,12 @@ def write_files(
         count = reader.expected_frames
         expected = count and round(count / reader.rate * job.output.info.rate)
         all_sinks = [list[Sink]([sinks[0], *scorers]), *(list[Sink]([sink]) for sink in sinks[1:])]
-        all_stats = encode_outputs(
-            job, frames, all_sinks, cache, lambda done: job.control.report(ENCODE, done, expected)
-        )
+        if join:
+            all_stats = [join(reader, sinks[0])]
+        else:
+            all_stats = encode_outputs(
+                job, frames, all_sinks, cache, lambda done: job.control.report(ENCODE, done, expected)
+            )
         for recording in recordings.values():
             recording.cut_short = frames.failure is not None
         if any(each.source_version not in (None, files.version_of(job.source)) for each in output_files):
@@ -198,6 +211,7 @@ def _result(
         excerpt_bytes=excerpt_bytes(job.source, job.settings),
         scan=str(scan) if scan else None,
         verdict=verdict,
+        scenes=stats.scenes,
         **as_json(job.notices.all),
         **vars(stats.filter),
     )

@@ -46,8 +46,8 @@ class Job:
         """Return the job for a trial, whose warnings would only repeat those of the real run."""
         return replace(self, notices=Notices(silent=True))
 
-    def reader(self, all_streams: bool = False) -> Reader:
-        vectors, programme = wants_codec_vectors(self.settings), self.plan.source.programme
+    def reader(self, all_streams: bool = False, vectors: bool = True) -> Reader:
+        vectors, programme = vectors and wants_codec_vectors(self.settings), self.plan.source.programme
         return Reader(
             self.source,
             self.settings,

@@ -39,6 +39,16 @@ def without(losses: Iterable[Item], groups: set[str]) -> list[Item]:
     return [item for item in losses if item.group not in groups and not (item.is_tag and items.PRIVATE in groups)]
 
 
+def warn_of_foreseen_losses(job: Job) -> None:
+    """Name what the output will lose, as far as the plan and the source's inventory show that."""
+    output = job.output
+    with job.reader(all_streams=True) as reader:
+        job.warn_of_plan(output, job.muxer(output, reader))
+    inventory = contents_of(job.source, job.settings, job.plan.source.programme, job.control).inventory
+    for item in without(items.foreseen_losses(inventory, output.container, True), given_up(job.plan, output)):
+        job.notices.lost(item.code, f"{output.target}: {item.message(output.container)}")
+
+
 def warn_of_losses(job: Job, output: OutputPlan, path: str) -> None:
     """Name what the file at `path` lacks, as far as no warning has foreseen it. Only files have an inventory."""
     if is_bare(output.container) or not (os.path.isfile(job.source) and os.path.isfile(path)):

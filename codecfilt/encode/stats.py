@@ -33,6 +33,8 @@ class Stats:
     filter: FilterStats = merged_by(lambda parts, frames: merged(FilterStats, parts, frames), FilterStats)
     #: The VMAF of each frame that was scored.
     scores: list[float] = _joined()
+    #: With --min-vmaf, each scene's `time` and `seconds`, its `crf`, and the `vmaf` that it scored.
+    scenes: list[dict[str, float]] = _joined()
     #: The entries of a grain table, each with its time in seconds.
     grain: list[tuple[float, str]] = _joined()
 

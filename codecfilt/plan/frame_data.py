@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from codecfilt.core.errors import CodecfiltError
+from codecfilt.core.errors import Lost
 from codecfilt.core.settings import Settings
 from codecfilt.media.frame_data.dynamic_hdr import DolbyVision
 from codecfilt.media.frame_data.registry import KINDS
@@ -38,7 +38,7 @@ def with_frame_data(output: OutputPlan, source: Source, settings: Settings, keep
             if is_hopeless
             else "write an mp4 or mkv file with x265 in ten bits"
         )
-        raise CodecfiltError(
+        raise Lost(
             f"{source.name}: it is Dolby Vision profile {record.profile}, whose colours would turn purple and green in "
             f"{output.target}; {way_out}",
             code="side_data",

@@ -12,8 +12,9 @@ from codecfilt.media.output.encoder_plan import wanted_depth
 from codecfilt.media.video import VideoInfo
 from codecfilt.plan.plan import Finishing
 
-# At this mean VMAF, few viewers can tell an encode from its source.
-_ARCHIVE_VMAF = 95.0
+# The floor of an archive's scenes. It lies far enough above the 90 that `can_replace_source` asks for, since that
+# scores against the source and not against its denoised frames, and also asks for 85 in each second.
+_ARCHIVE_VMAF = 94.0
 # The CRF of an archive that cannot be searched. x264 and x265 are commonly taken to be transparent there.
 _ARCHIVE_CRF = 18.0
 # The limits of H.264's level 5.2, the highest that phones decode: macroblocks in a frame, and in a second.
@@ -26,7 +27,7 @@ def for_archive(config: EncoderConfig, info: VideoInfo, settings: Settings, is_l
     if config.has_rate or not config.encoder.rate_model:
         return config
     cannot_search = is_live or scoring.why_no_vmaf(scoring.on_screen(info, settings.vmaf_scale))
-    return replace(config, rate=Rate(crf=_ARCHIVE_CRF) if cannot_search else Rate(vmaf=_ARCHIVE_VMAF))
+    return replace(config, rate=Rate(crf=_ARCHIVE_CRF) if cannot_search else Rate(min_vmaf=_ARCHIVE_VMAF))
 
 
 def _macroblocks(width: int, height: int) -> int:

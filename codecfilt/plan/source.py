@@ -10,6 +10,7 @@ from codecfilt.media.bitstream.dolby import DolbyRecord
 from codecfilt.media.cropping import Rectangle
 from codecfilt.media.input.programme import Programme, probe_programme
 from codecfilt.media.input.reader import Reader
+from codecfilt.media.output.encoding import MAKER
 from codecfilt.media.video import Video, VideoInfo
 
 
@@ -37,6 +38,8 @@ class Source:
     dolby: DolbyRecord | None = None
     #: False for raw, lossless and intra-only video.
     has_frame_types: bool = True
+    #: True if codecfilt has encoded it.
+    is_ours: bool = False
 
 
 def opened(reader: Reader, is_live: bool) -> tuple[Source, Video]:
@@ -56,6 +59,7 @@ def opened(reader: Reader, is_live: bool) -> tuple[Source, Video]:
         tuple(reader.first_data),
         reader.dolby,
         codec.lossy and not codec.intra_only,
+        any(key.lower() == "encoder" and value.startswith(MAKER) for key, value in reader.stream.metadata.items()),
     )
     return source, Video(video.info, itertools.chain(iter([first]), video.frames))
 

@@ -30,7 +30,8 @@ class Found(NamedTuple):
     trial: Stats
 
 
-def _log_deficit(score: float) -> float:
+def log_deficit(score: float) -> float:
+    """Return the measure of a VMAF score that rises about linearly with the CRF."""
     return math.log(_CEILING - min(score, 100))
 
 
@@ -97,12 +98,12 @@ class Search:
         """
         if others := [crf for crf in tried if abs(crf - last) >= self._halving / 5]:
             other = min(others, key=lambda crf: abs(tried[crf].vmaf - self._wanted))
-            slope = (_log_deficit(tried[last].vmaf) - _log_deficit(tried[other].vmaf)) / (last - other)
+            slope = (log_deficit(tried[last].vmaf) - log_deficit(tried[other].vmaf)) / (last - other)
             self._slope = min(max(slope, _SLOPE_RANGE[0] * self._usual_slope), _SLOPE_RANGE[1] * self._usual_slope)
 
     def _crf_on_line(self, crf: float, score: float, above: float = 0) -> float:
         """Return where the line through this point lies `above` the wanted score, rounded down to a valid CRF."""
-        exact = crf + (_log_deficit(self._wanted + above) - _log_deficit(score)) / self._slope
+        exact = crf + (log_deficit(self._wanted + above) - log_deficit(score)) / self._slope
         if self._slope == self._usual_slope:
             # Video that scores near 100 moves fast as a rule, and then falls off far more steeply than the first guess.
             exact = min(exact, crf + self._halving)
@@ -111,5 +112,5 @@ class Search:
 
     def _expected(self, crf: float, trial: Stats) -> Found:
         """Return what is expected at the best guess, from a `trial` at a `crf` near it."""
-        score = _CEILING - math.exp(_log_deficit(trial.vmaf) + self._slope * (self.crf - crf))
+        score = _CEILING - math.exp(log_deficit(trial.vmaf) + self._slope * (self.crf - crf))
         return Found(self.crf, score, trial.bitrate * 2 ** ((crf - self.crf) / self._halving), trial)

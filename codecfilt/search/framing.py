@@ -18,7 +18,12 @@ from codecfilt.search.deinterlace import deinterlacing_of_file, deinterlacing_of
 
 def check_source(name: str, settings: Settings) -> None:
     """Refuse, before any work, what needs to read an input again that can be read only once."""
-    again = {"--vmaf": settings.vmaf, "--size": settings.size, "--two-pass": settings.two_pass}
+    again = {
+        "--vmaf": settings.vmaf,
+        "--min-vmaf": settings.min_vmaf,
+        "--size": settings.size,
+        "--two-pass": settings.two_pass,
+    }
     again |= {"--crop auto": settings.crop == AUTO, "--keep-time": settings.keep_time}
     flags = [flag for flag, given in again.items() if given]
     if flags and (names.is_stream(name) or names.is_url(name)):

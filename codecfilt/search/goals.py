@@ -3,11 +3,14 @@
 import contextlib
 import functools
 import logging
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from codecfilt.core import process
-from codecfilt.core.control import FIRST_PASS
+from codecfilt.core.control import FIRST_PASS, SEARCH
 from codecfilt.core.notices import as_json
 from codecfilt.encode.cache import FrameCache
 from codecfilt.encode.file import OutputFile, TranscodeResult
@@ -19,9 +22,13 @@ from codecfilt.encode.sinks import Sink
 from codecfilt.encode.stats import Stats
 from codecfilt.encode.vmaf import VmafSink
 from codecfilt.search import size
+from codecfilt.search.floor import search_floor
 from codecfilt.search.planner import Planner
 
 _log = logging.getLogger("codecfilt")
+
+
+_STRETCH_SECONDS = 4  # a file that cannot be cut is scored in stretches of about a usual scene's length
 
 
 class _ScoreMissed(Exception):
@@ -45,6 +52,8 @@ def write_to_goal(job: Job, output: OutputFile) -> TranscodeResult:
             return output.write(job, functools.partial(_refuse_over, rate.size))
         process.release_memory()
         job = job.with_plan(Planner(job).to_fill_size())
+    if rate.min_vmaf and rate.crf is None:
+        return _for_floor(job, output)
     searches = rate.vmaf and rate.crf is None
     if not (searches or job.output.rate.two_pass):
         return output.write(job)
@@ -105,3 +114,33 @@ def _for_score(job: Job, output: OutputFile, planner: Planner, cache: FrameCache
     process.release_memory()
     result = kept[0] if kept else output.write(job.with_rate(crf=found.crf), None, cache, excerpts.count)
     return replace(result, predicted=predicted)
+
+
+def _for_floor(job: Job, output: OutputFile) -> TranscodeResult:
+    """Search --min-vmaf for a file that cannot be cut into scenes: one CRF, at which its worst stretch reaches it."""
+    planner, wanted, scores = Planner(job), job.output.rate.min_vmaf, dict[float, float]()
+    excerpts = planner.excerpts
+    assert wanted
+    if excerpts.seconds > _STRETCH_SECONDS:
+        job.notices.changed("one_crf", f"{job.source}: it cannot be cut into scenes, so all get the CRF of the hardest")
+
+    def attempt(crf: float) -> float:
+        with job.quiet().reader() as reader, VmafSink(excerpts.all, job.plan, cache) as scorer:
+            trial = job.quiet().with_rate(crf=crf)
+            encode_range(trial, EntireInput(excerpts.all, reader), [Sink(), scorer], cache, report)
+        stretches = np.array_split(
+            scorer.scores, min(math.ceil(excerpts.seconds / _STRETCH_SECONDS), len(scorer.scores))
+        )
+        scores[crf] = float(min(each.mean() for each in stretches))
+        process.release_memory()
+        return scores[crf]
+
+    def report(done: int) -> None:
+        job.control.report(SEARCH, done, excerpts.count)
+
+    with FrameCache() as cache:
+        crf = search_floor(wanted, job.output.config.encoder, planner.rough_search().crf, attempt)
+        result = output.write(job.with_rate(crf=crf), None, cache, excerpts.count)
+    return replace(
+        result, scenes=[{"time": 0, "seconds": round(excerpts.seconds, 3), "crf": crf, "vmaf": round(scores[crf], 2)}]
+    )

@@ -39,6 +39,12 @@ class Decided:
     predicted: dict[str, Any] | None = None
 
 
+def check_scorable(job: Job) -> None:
+    if reason := scoring.why_no_vmaf(scoring.on_screen(job.output.info, job.settings.vmaf_scale)):
+        flag = "--vmaf" if job.output.rate.vmaf else "--min-vmaf"
+        raise CodecfiltError(f"{job.source}: {flag} cannot be used, since {reason}; give --crf instead")
+
+
 class Planner:
     """Runs trials for the first output of a job that reads a file. Nothing is read until it is needed."""
 
@@ -99,6 +105,10 @@ class Planner:
 
     def predict(self, job: Job) -> dict[str, Any]:
         """Return the prediction for this planner's job, once that has been decided."""
+        if (
+            job.output.rate.min_vmaf and job.output.rate.crf is None
+        ):  # one CRF for that mean comes near the scenes' size
+            job = job.with_rate(crf=self.rough_search().crf)
         trial, rate = trials.try_spans(job, self.excerpts, FOR_SIZE.spans(self.excerpts.all)), job.output.rate
         return self._prediction(
             job, trial, (rate.two_pass and rate.bitrate) or trial.bitrate, lacks_grain=not rate.bitrate
@@ -107,10 +117,9 @@ class Planner:
     def rough_search(self) -> Search:
         """Return a search for --vmaf whose first guess has been refined on a few short excerpts."""
         job, output = self._job, self._job.output
-        assert output.rate.vmaf
-        if reason := scoring.why_no_vmaf(scoring.on_screen(output.info, job.settings.vmaf_scale)):
-            raise CodecfiltError(f"{job.source}: --vmaf cannot be used, since {reason}; give --crf instead")
-        search = Search(output.rate.vmaf, output.config.encoder)
+        assert output.rate.score
+        check_scorable(job)
+        search = Search(output.rate.score, output.config.encoder)
         if not self.takes_every_frame(_FOR_ROUGH_SCORE):
             with FrameCache() as cache:
                 search.approach(self._scorer(_FOR_ROUGH_SCORE.spans(self.excerpts.all), cache))

@@ -88,7 +88,7 @@ def needs_tuning_crf(plan: Plan) -> bool:
     config, rate = plan.output.config, plan.output.rate
     is_tuned = plan.filter.follows_crf and tunable(plan.filter.stages) and any(plan.settings.strengths)
     lacks_crf = rate.bitrate and config.crf is None
-    is_capped = config.maxrate and config.tuning_target and not (rate.bitrate or rate.vmaf)
+    is_capped = config.maxrate and config.tuning_target and not (rate.bitrate or rate.score)
     return bool(is_tuned and config.encoder.rate_model and (lacks_crf or is_capped))
 
 

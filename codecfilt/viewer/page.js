@@ -185,10 +185,10 @@ function showControls(shown, zoom) {
 }
 
 function drawChart() {
-  const { points, faults, seconds } = data.chart;
+  const { points, faults, seconds, scenes } = data.chart;
   const chart = byId("chart");
   const [width, height, margin] = [chart.clientWidth, chart.clientHeight - 18, CHART_MARGIN];
-  const lowest = Math.min(90, ...points.map(([, vmaf]) => 10 * Math.floor(vmaf / 10)));
+  const lowest = Math.min(90, ...[...points.map(([, vmaf]) => vmaf), ...scenes.map(({ vmaf }) => vmaf)].map((vmaf) => 10 * Math.floor(vmaf / 10)));
   const x = (time) => margin + ((width - margin) * time) / seconds;
   const y = (vmaf) => 7 + ((height - 7) * (100 - vmaf)) / (100 - lowest);
   const add = (name, attributes, text = "") => {
@@ -212,6 +212,11 @@ function drawChart() {
   for (const [start, end] of faults) band("fault", start, end);
   if (state.stretch) band("shown", state.stretch.times[0], state.stretch.times.at(-1));
   const steps = points.flatMap(([time, vmaf]) => [x(time), y(vmaf), x(time + 1), y(vmaf)]);
+  for (const { time, seconds: length, crf, vmaf } of scenes) {
+    const [x1, x2] = [x(time), x(time + length)];
+    add("line", { class: "scene", x1: x1 + 1, x2: Math.max(x2 - 1, x1 + 2), y1: y(vmaf), y2: y(vmaf) });
+    if (x2 - x1 > 50) add("text", { x: (x1 + x2) / 2, y: height - 3, "text-anchor": "middle" }, `CRF ${crf}`);
+  }
   add("polyline", { points: steps.join(" ") });
 }
 
@@ -393,6 +398,7 @@ function listen() {
 }
 
 byId("quality").hidden = !data.chart?.points.length;
+byId("scenes").hidden = !data.chart?.scenes.length;
 byId("viewer").hidden = !data.stretches.length;
 listenForCopies();
 window.onresize = drawAll;

@@ -143,16 +143,20 @@ def _chart(details: Details, findings: Findings) -> dict[str, Any]:
 
 
 def write_report(
-    path: PathLike, found: Comparison, repairs: Sequence[dict[str, Any]] = (), size: tuple[int, int] = (1, 1)
+    path: PathLike,
+    found: Comparison,
+    repairs: Sequence[dict[str, Any]] = (),
+    size: tuple[int, int] = (1, 1),
+    scenes: Sequence[dict[str, float]] = (),
 ) -> None:
-    """`repairs` are a job's largest, in frames of this width and height."""
+    """`repairs` are a job's largest, in frames of this width and height. `scenes` are those of --min-vmaf."""
     details, data = found._details, dict[str, Any](stretches=[])
     if details and details.seconds:
         moments = _moments(details, found._findings, repairs, size)
         share = PICTURE_BYTES / sum(moment.seconds for moment in moments)
         made = (stretch([details.sides], moment, int(share * moment.seconds)) for moment in moments)
         data = {
-            "chart": _chart(details, found._findings),
+            "chart": _chart(details, found._findings) | {"scenes": list(scenes)},
             "stretches": [each | {"names": ["Source", "Result"]} for each in made if each],
         }
     write_page(path, found.result, _summary(found), data)

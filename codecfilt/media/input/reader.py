@@ -122,6 +122,7 @@ class Reader(Demuxer):
             coded = self.programme.applied_to(coded)
         self.coded, listed = coded, _SIDE_DATA_HEADING.split(self.listing()[self.stream.index] + "\n    Side data:")[1]
         found = listed.upper().replace("STEREO3D: 2D", "") + " ".join(side_data(first))
+        found = found.replace("SPHERICAL", "") if "RECTILINEAR" in found else found  # that is an ordinary flat picture
         self.side_data = [what for what, mark in _SIDE_DATA.items() if mark in found]
         self.first_data, self.dolby = self._data_of(first), DolbyRecord.in_listing(listed)
         self.shown = _header_crop(listed, coded)

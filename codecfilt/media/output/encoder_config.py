@@ -33,10 +33,17 @@ class Rate:
     #: The goals for which a search fills in the fields above: a mean VMAF, or the bytes of the whole file.
     vmaf: float | None = None
     size: int | None = None
+    #: The VMAF that each scene is to reach, with a CRF of its own.
+    min_vmaf: float | None = None
 
     @classmethod
     def of(cls, settings: Settings) -> "Rate":
-        return cls(settings.crf, settings.bitrate, settings.two_pass, settings.vmaf, settings.size)
+        return cls(settings.crf, settings.bitrate, settings.two_pass, settings.vmaf, settings.size, settings.min_vmaf)
+
+    @property
+    def score(self) -> float | None:
+        """Return the VMAF that a search aims at, as a mean or as a floor."""
+        return self.vmaf or self.min_vmaf
 
 
 @dataclass(frozen=True)

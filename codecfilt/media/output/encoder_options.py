@@ -33,9 +33,9 @@ def check(config: EncoderConfig) -> None:
         raise UsageError(
             f"{codec} has no CRF {crf:g}; give a {kind} from {low} to {high}, or --codec ffv1 for lossless"
         )
-    if rate.vmaf and not encoder.rate_model:
+    if rate.score and not encoder.rate_model:
         others = ", ".join(names_with("rate_model"))
-        raise UsageError(f"--vmaf cannot search the CRF of {codec}; give --crf or --bitrate, or use {others}")
+        raise UsageError(f"a VMAF cannot be searched with {codec}; give --crf or --bitrate, or use {others}")
     if (rate.size or rate.two_pass) and not encoder.rate_control:
         raise UsageError(f"{codec} cannot aim at a rate, as --size and --two-pass need; use --codec libx264")
     if "maxrate" in given and not encoder.rate_control:

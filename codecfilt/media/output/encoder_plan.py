@@ -106,7 +106,7 @@ def choose_encoder(
         if asked.gpu:
             raise UsageError(f"this system's PyAV has no {codec}, which needs {asked.gpu.needs}; use --codec libx264")
         raise unknown("video encoder", codec, names_with("joinable"))
-    encoder, rates = encoder_named(found.name), (settings.bitrate, settings.vmaf, settings.size)
+    encoder, rates = encoder_named(found.name), (settings.bitrate, settings.vmaf, settings.min_vmaf, settings.size)
     compresses = codec != "rawvideo" or settings.crf is not None or any(rates)
     if container.is_uncompressed and (compresses or settings.preset or settings.encoder_options):
         raise UsageError(

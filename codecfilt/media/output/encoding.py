@@ -22,6 +22,8 @@ from codecfilt.media.output.encoder_config import EncoderConfig
 from codecfilt.media.output.encoder_plan import EncoderPlan
 from codecfilt.media.video import FIELD_ORDER_CODES
 
+#: The video's `encoder` tag starts with this word. A copy of the stream keeps that tag, and a new encode replaces it.
+MAKER = "codecfilt"
 # Bytes a pixel that the hungriest encoder, SVT-AV1, asks for when it opens.
 _BYTES_PER_PIXEL = 1000
 # Keys inside x264-params and its kin are refused in the log alone, with one of these phrases.
@@ -58,6 +60,7 @@ def add_video_stream(
     if config.rate.bitrate:
         context.bit_rate = config.rate.bitrate
     prepare_encoder(output, context)
+    stream.metadata["encoder"] = f"{MAKER} {codec}"
     if info.display_matrix:
         stream.set_display_matrix(info.display_matrix)
     if context.codec.canonical_name == "hevc" and container.is_read_by_apple:

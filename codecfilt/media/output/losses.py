@@ -68,7 +68,7 @@ def warn_of_encoding(
                 f"{target}: FFmpeg 9.0 fails on rotated video with grain from {codec}, and players built on it "
                 "may too; use --codec av1, or leave --grain out",
             )
-    for doubt in scoring.doubts(plan.info, settings.vmaf_scale) if plan.config.rate.vmaf else ():
+    for doubt in scoring.doubts(plan.info, settings.vmaf_scale) if plan.config.rate.score else ():
         notices.changed("vmaf", f"{target}: {doubt}")
     if plan.info.is_hdr and stored.depth == 8 and (source.depth > 8 or settings.pre_vf or settings.post_vf):
         notices.changed(

@@ -96,7 +96,7 @@ def needs_key_list(tags: dict[str, str], container: Container, streams: list[Str
 
 def lost_tags(reader: Reader, tags: dict[str, str], container: Container, streams: list[Stream]) -> list[str]:
     """Return what the source has among these things and the container has no place for."""
-    plain = av.stream.Disposition.default | av.stream.Disposition.attached_pic
+    plain = av.stream.Disposition.default | av.stream.Disposition.attached_pic | av.stream.Disposition.multilayer
     present = {
         "chapters": reader.container.chapters(),
         "tags": _unusual(tags, container),
