@@ -4,8 +4,7 @@ import json
 import subprocess
 
 import numpy as np
-
-from benchmarks.common import FFMPEG, SAMPLES, clips_in, denoise_command, header, row, run, seconds
+from common import FFMPEG, SAMPLES, clips_in, denoise_command, header, row, run, seconds
 
 FLOOR, FRAMES, SIZE = 92, 72, "640:360"
 

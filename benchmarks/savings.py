@@ -1,161 +1,86 @@
-"""What the filter saves in front of real encoders; and how well `measure`'s samples predict a whole film."""
+"""What `codecfilt measure` finds in front of real encoders, and how well its samples predict a whole film."""
 
-import itertools
 import logging
-import os
 import subprocess
 import time
-from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 
-import encodes
 import numpy as np
-from common import CLIPS, FFMPEG, SAMPLES, clips_in, header, noisy_file, psnr, read, row, run
+from common import CLIPS, FFMPEG, SAMPLES, clips_in, header, row, run
 
 import codecfilt
-from codecfilt.core.frame import Frame
+from codecfilt.measure.curves import bd_rate
 
-SIZE, FRAMES = (480, 272), 32
-METRICS = ("psnr", "vmaf", "xpsnr")
-PEERS = ("hqdn3d", "atadenoise")
-
-
-def tuned(frames, codec, crf):
-    planes = tuple(map(np.array, zip(*(frame.planes for frame in frames), strict=True)))
-    depth = frames[0].depth
-    filtered = codecfilt.denoise(planes, tune_for=f"{codec}:{crf}", bit_depth=depth, threads=1)
-    return [Frame(each, depth) for each in zip(*filtered, strict=True)]
+METRICS = ("psnr_y", "vmaf_neg", "xpsnr")
+PEERS = ("lavfi:hqdn3d", "lavfi:atadenoise")
+CRFS = {"x264": (18, 22, 26, 30), "x265": (20, 24, 28, 32), "av1": (24, 30, 36, 42), "vp9": (22, 28, 34, 40)}
+SMALL = {"pre_vf": "crop='min(iw,640)':'min(ih,360)'", "duration": 2}  # for the slow encoders and the many rivals
 
 
-def ladder(frames, codec, version=None):
-    """`version` gives the frames to encode at each CRF, if they are not the source's."""
-    crfs = encodes.ENCODERS[codec][0]
-    return [encodes.point(version(crf) if version else frames, frames, codec, crf, 5) for crf in crfs]
+def measured(options, codec="x264", **more):
+    return codecfilt.measure_savings(clips_in(options.footage), codec=codec, crf=CRFS[codec], **more)
 
 
-def for_each_clip(options, ladders_of):
-    """For each of the ladders, and each clip: its BD-rates against the one named plain."""
-
-    def bd_rates(path):
-        ladders = ladders_of(encodes.middle_of(path, SIZE, FRAMES))
-        plain = ladders.pop("plain")
-        return {name: [encodes.bd_rate(plain, points, each) for each in METRICS] for name, points in ladders.items()}
-
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        found = list(pool.map(bd_rates, clips_in(options.footage)))
-    return {name: np.array([clip[name] for clip in found]) for name in found[0]}
+def shown(percents):
+    return " / ".join("none" if each is None else f"{each:+.1f}%" for each in percents)
 
 
-def shown(rates):
-    return " / ".join(f"{rate:+.1%}" for rate in rates)
-
-
-def footage(options, folder):
-    """BD-rate against a plain encode, PSNR / VMAF-NEG / XPSNR, scored against the files as they are."""
-    header("encoder", "mean", "worst clip, by each metric")
-    for codec in encodes.ENCODERS:
-
-        def ladders(frames, codec=codec):
-            return {"plain": ladder(frames, codec), "ours": ladder(frames, codec, partial(tuned, frames, codec))}
-
-        rates = for_each_clip(options, ladders)["ours"]
-        row(codec, shown(rates.mean(axis=0)), shown(rates.max(axis=0)))
+def summed(corpus, figure):
+    return shown(corpus.summary["bd_rate"][metric][figure] for metric in METRICS)
 
 
 def whole(options, folder):
-    """As a user has it: both encodes by `transcode` with x264, of the middle 1280x720 at the clip's own rate."""
-
-    def bd_rates(path):
-        own = folder / path.stem
-        own.mkdir()
-        chain = "crop='min(iw,1280)-mod(min(iw,1280),16)':'min(ih,720)-mod(min(ih,720),16)',format=yuv420p|yuvj420p"
-        job = {"pre_vf": chain, "threads": 1, "audio": False, "subtitles": False, "overwrite": True}
-
-        def made(name, **settings):
-            size = codecfilt.transcode(path, own / name, **job, **settings).video_bytes
-            return size, encodes.middle_of(own / name, (1280, 720))
-
-        source, crfs = made("source.y4m", filter="none")[1], encodes.ENCODERS["libx264"][0]
-        plain, ours = (
-            [encodes.scored(*made("out.mp4", crf=crf, **way), source, 3) for crf in crfs]
-            for way in ({"filter": "none"}, {})
-        )
-        return [encodes.bd_rate(plain, ours, each) for each in METRICS]
-
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        rates = dict(zip(paths := clips_in(options.footage), pool.map(bd_rates, paths), strict=True))
-    header("clip", "BD-rate")
-    for name, each in [*((path.stem, each) for path, each in rates.items()), ("mean", np.mean([*rates.values()], 0))]:
-        row(name, shown(each))
+    """Whole clips with x264: BD-rate against a plain encode by PSNR / VMAF-NEG / XPSNR, scored against the sources."""
+    corpus = measured(options, split=True)
+    header("clip", "BD-rate", "of the filter alone, by PSNR")
+    for each in corpus.measured:
+        alone = each["split"].get("psnr_y", {}).get("filter")
+        row(each["source"].rpartition("/")[2], shown(each["bd_rate"][m]["percent"] for m in METRICS), shown([alone]))
+    row("mean", summed(corpus, "mean"), shown([corpus.summary["split"]["psnr_y"]["filter"]]))
+    print(f"\nProcessor time against plain encodes: {corpus.summary['processor_time']['ratio']:.2f}")
 
 
-def archive(options, folder):
-    """x265 in ten bits, as --purpose archive has it, against its plain 8-bit encode. All are scored in ten bits."""
+def encoders(options, folder):
+    """The other encoders, on the middle 640x360 pixels of each clip's first two seconds."""
+    header("encoder", "mean", "worst clip, by each metric", "clips with a BD-rate")
+    for codec in list(CRFS)[1:]:
+        corpus = measured(options, codec, **SMALL)
+        counts = " / ".join(str(corpus.summary["bd_rate"][metric]["clips"]) for metric in METRICS)
+        row(codec, summed(corpus, "mean"), summed(corpus, "worst"), counts)
 
-    def deep(frames):
-        return [Frame(tuple(p.astype(np.uint16) << 10 - frame.depth for p in frame.planes), 10) for frame in frames]
 
-    def ladders(frames):
-        ways = {
-            "plain": lambda _: frames,
-            "plain, 10 bits": lambda _: deep(frames),
-            "codecfilt, 10 bits": partial(tuned, deep(frames), "libx265"),
-        }
-        crfs = encodes.ENCODERS["libx265"][0]
-        made = {name: [encodes.through_encoder(way(crf), "libx265", crf) for crf in crfs] for name, way in ways.items()}
-        return {
-            name: [encodes.scored(size, deep(out), deep(frames), 5) for size, out in each]
-            for name, each in made.items()
-        }
+def mean_between(plain, other, way):
+    """The mean BD-rates of one way of `other`, against the plain encodes of `plain`."""
 
-    header("way", "mean", "worst clip, by each metric")
-    for name, rates in for_each_clip(options, ladders).items():
-        row(name, shown(rates.mean(axis=0)), shown(rates.max(axis=0)))
+    def curve(file, name, metric):
+        return [
+            (each["bytes"], each[metric]) for each in ((point | point["compare"])[name] for point in file["points"])
+        ]
+
+    pairs = list(zip(plain.measured, other.measured, strict=True))
+    rates = ([bd_rate(curve(a, "plain", m), curve(b, way, m))["percent"] for a, b in pairs] for m in METRICS)
+    return shown(np.mean([rate for rate in each if rate is not None]) for each in rates)
 
 
 def rivals(options, folder):
-    """Other ways to a smaller file than x264 medium makes. The time is the processor's, with filtering."""
-    seconds = Counter()
-
-    def ladders(frames):
-        versions = {
-            "plain": lambda _: frames,
-            "codecfilt": partial(tuned, frames, "libx264"),
-            "veryslow": lambda _: frames,
-        }
-        versions |= {peer: lambda _, peer=peer: encodes.through_ffmpeg(frames, peer) for peer in PEERS}
-        found = {name: [] for name in versions}
-        for (name, version), crf in itertools.product(versions.items(), encodes.ENCODERS["libx264"][0]):
-            start, preset = time.thread_time(), "veryslow" if name == "veryslow" else "medium"
-            encoded = encodes.through_encoder(version(crf), "libx264", crf, preset=preset)
-            seconds[name] += time.thread_time() - start
-            found[name].append(encodes.scored(*encoded, frames, 5))
-        return found
-
-    header("way", "mean", "time")
-    for name, rates in for_each_clip(options, ladders).items():
-        row(name, shown(rates.mean(axis=0)), "" if name in PEERS else seconds[name] / seconds["plain"], digits=1)
+    """Other ways to a smaller file than x264 medium makes, on the same parts as `encoders`."""
+    medium, slow = (
+        measured(options, compare=PEERS, **SMALL),
+        measured(options, preset="veryslow", filter="none", **SMALL),
+    )
+    header("way", "mean")
+    row("codecfilt", mean_between(medium, medium, "filtered"))
+    row("x264 veryslow", mean_between(medium, slow, "plain"))
+    for peer in PEERS:
+        row(peer.removeprefix("lavfi:"), mean_between(medium, medium, peer))
 
 
 def added(options, folder):
-    """Sigma 6, then H.264 as in a camera. The saving at x264's CRF, and the gain against the clean clip."""
-    variants = {"plain": {"filter": "none"}, "noise only": {"tune_for": "none"}, "tuned": {}}
-    found = {crf: [] for crf in (18, 23, 28)}
-    for clean in map(read, clips_in(options.clips)):
-        source = noisy_file(clean, "h264", folder)
-        for crf, rows in found.items():
-            runs = [
-                (
-                    codecfilt.transcode(source, folder / "out.mkv", overwrite=True, crf=crf, **settings).video_bytes,
-                    psnr(read(folder / "out.mkv")[0], clean[0]),
-                )
-                for settings in variants.values()
-            ]
-            rows.append([(1 - size / runs[0][0], score - runs[0][1]) for size, score in runs[1:]])
-    header("CRF", *list(variants)[1:])
-    for crf, rows in found.items():
-        row(crf, *(f"{saving:.0%}, {gain:+.2f} dB" for saving, gain in np.mean(rows, axis=0)))
+    """White noise of sigma 6 on clean clips: the saving at x264's CRF, and the gain in PSNR against the clean clip."""
+    corpus = codecfilt.measure_savings(clips_in(options.clips), add_noise="white:6", crf=(18, 23, 28))
+    header("CRF", "saving", "gain")
+    for points in zip(*(each["points"] for each in corpus.measured), strict=True):
+        gain = np.mean([point["filtered"]["psnr_y"] - point["plain"]["psnr_y"] for point in points])
+        row(points[0]["crf"], f"{np.mean([point['saving'] for point in points]):.0%}", f"{gain:+.2f} dB")
 
 
 def sampling(options, folder):
@@ -202,10 +127,9 @@ def sampling(options, folder):
 
 if __name__ == "__main__":
     logging.getLogger("codecfilt").disabled = True
-    os.environ.setdefault("SVT_LOG", "1")
     run(
         __doc__,
-        {f.__name__: f for f in (footage, whole, archive, rivals, added, sampling)},
+        {f.__name__: f for f in (whole, encoders, rivals, added, sampling)},
         clips=CLIPS,
         footage=(SAMPLES / "noisy.mp4", "a folder of video files"),
     )

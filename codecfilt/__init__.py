@@ -10,23 +10,28 @@ if TYPE_CHECKING:
     from codecfilt.api.arrays import denoise, denoise_frames
     from codecfilt.api.batch import batch
     from codecfilt.api.compare import compare
+    from codecfilt.api.measure import measure_savings
     from codecfilt.api.noise_estimate import estimate_noise
+    from codecfilt.api.pushing import Denoiser, Encoder
     from codecfilt.api.transcode import transcode
     from codecfilt.batching.audit import Audit
     from codecfilt.core.frame import Frame
     from codecfilt.core.noise_profile import NoiseProfile
     from codecfilt.encode.file import TranscodeResult
+    from codecfilt.measure.corpus import Corpus
     from codecfilt.measure.findings import Measurement
-    from codecfilt.measure.savings import measure_savings
     from codecfilt.stages.base import Context
     from codecfilt.verify.comparison import Comparison
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "Audit",
     "CodecfiltError",
     "Comparison",
     "Context",
+    "Corpus",
+    "Denoiser",
+    "Encoder",
     "Frame",
     "Measurement",
     "NoiseProfile",
@@ -46,6 +51,9 @@ _HOMES = {
     "Audit": "batching.audit",
     "Comparison": "verify.comparison",
     "Context": "stages.base",
+    "Corpus": "measure.corpus",
+    "Denoiser": "api.pushing",
+    "Encoder": "api.pushing",
     "Frame": "core.frame",
     "Measurement": "measure.findings",
     "NoiseProfile": "core.noise_profile",
@@ -55,7 +63,7 @@ _HOMES = {
     "denoise": "api.arrays",
     "denoise_frames": "api.arrays",
     "estimate_noise": "api.noise_estimate",
-    "measure_savings": "measure.savings",
+    "measure_savings": "api.measure",
     "transcode": "api.transcode",
 }
 

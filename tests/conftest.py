@@ -82,7 +82,7 @@ class InlineRunner:
             if not queue:
                 return
             task = queue.popleft()
-            yield task, tasks.run_task(task)
+            yield task, tasks.run_task(task) if isinstance(task, tasks.Task) else task.run()
         raise KeyboardInterrupt
 
     def close(self):

@@ -12,13 +12,15 @@ from codecfilt.core.frame import Frame
 from codecfilt.core.settings import FILTER, Settings
 from codecfilt.media.av_types import Picture
 from codecfilt.media.pictures import Pictures
-from codecfilt.pipeline.wiring import Pipeline
+from codecfilt.pipeline.wiring import Pipeline, check_planes
 
 _FLOAT_SCALE = 255 * 256  # A float of 1.0 stands for 8-bit level 255, and is filtered as this 16-bit value.
 
 
 def denoise(array: Array | Sequence[Array], *, bit_depth: int | None = None, **options: Any) -> Any:
     """Denoise grey frames of shape (frames, height, width), or a tuple of such planes: (Y,) or (Y, U, V).
+
+    An array of shape (frames, height, width, 3) is RGB.
 
     Pixels are uint8, uint16 with `bit_depth` bits in use (16 unless given), or floats from 0 to 1.
     The result has the form and type of `array`, which is left as it was. `options` are the filter's.
@@ -29,15 +31,20 @@ def denoise(array: Array | Sequence[Array], *, bit_depth: int | None = None, **o
     """
     settings = Settings.of(options, [FILTER])
     planes, depth = checked_planes(array, bit_depth)
-    results = [np.empty_like(plane) for plane in planes]
+    check_planes(rgb := is_rgb(array), settings)
+    packed = np.empty_like(array) if rgb else None
+    results = [np.empty_like(plane) for plane in planes] if packed is None else _gbr_of(packed)
     with Pipeline(settings) as pipeline:
-        for index, frame in enumerate(pipeline.filter(frames_of(planes, depth), depth)):
+        pipeline.analysis.full_range = rgb
+        for index, frame in enumerate(pipeline.filter(frames_of(planes, depth, rgb), depth)):
             for result, plane, source in zip(results, frame.planes, planes, strict=True):
                 if result.dtype.kind == "f":  # only the change is rounded, so that unfiltered pixels stay exact
                     plane = np.clip(
                         source[index] + (plane.astype(float) - _as_integers(source[index])) / _FLOAT_SCALE, 0, 1
                     )
                 result[index] = plane
+    if packed is not None:
+        return packed
     return results[0] if isinstance(array, np.ndarray) else tuple(results)
 
 
@@ -47,10 +54,10 @@ def denoise_frames(frames: Iterable[Picture], **options: Any) -> Iterator[Pictur
     Each result is a new frame with the format, timestamps and colour tags of its source.
     """
     settings = Settings.of(options, [FILTER])
-    return _denoised_pictures(frames, Pipeline(settings))
+    return denoised_pictures(frames, Pipeline(settings))
 
 
-def _denoised_pictures(frames: Iterable[Picture], pipeline: Pipeline) -> Iterator[Picture]:
+def denoised_pictures(frames: Iterable[Picture], pipeline: Pipeline) -> Iterator[Picture]:
     pictures = Pictures(frames)
     with pipeline:
         # The caller's iterator stays on the caller's thread: it may demux and mux on containers of its own.
@@ -59,12 +66,24 @@ def _denoised_pictures(frames: Iterable[Picture], pipeline: Pipeline) -> Iterato
             yield from pictures.restore(pipeline.filter_video(video))
 
 
+def is_rgb(array: Any) -> bool:
+    return isinstance(array, np.ndarray) and array.ndim == 4 and array.shape[-1] == 3
+
+
+def _gbr_of(array: Any) -> list[Array]:
+    """Return views of an RGB array's planes, in the order in which RGB is filtered."""
+    return [array[..., channel] for channel in (1, 2, 0)]
+
+
 def checked_planes(array: Array | Sequence[Array], bit_depth: int | None) -> tuple[list[Array], int]:
+    array = _gbr_of(array) if is_rgb(array) else array
     planes = [array] if isinstance(array, np.ndarray) or not isinstance(array, Sequence) else list(array)
     if len(planes) not in (1, 3) or not all(
         isinstance(p, np.ndarray) and p.ndim == 3 and all(p.shape[1:]) for p in planes
     ):
-        raise UsageError("give an array of shape (frames, height, width), or a tuple of three such planes: Y, U and V")
+        raise UsageError(
+            "give an array of shape (frames, height, width), with a last 3 for RGB, or a tuple of Y, U and V"
+        )
     luma = planes[0]
     for plane in planes[1:]:
         fits = all(
@@ -93,9 +112,11 @@ def checked_planes(array: Array | Sequence[Array], bit_depth: int | None) -> tup
     return planes, depth
 
 
-def frames_of(planes: list[Array], depth: int) -> Iterator[Frame]:
+def frames_of(planes: list[Array], depth: int, rgb: bool = False) -> Iterator[Frame]:
     for samples in zip(*planes, strict=True):
-        yield Frame(tuple(np.require(_as_integers(plane), requirements=["C", "W", "A"]) for plane in samples), depth)
+        yield Frame(
+            tuple(np.require(_as_integers(plane), requirements=["C", "W", "A"]) for plane in samples), depth, rgb=rgb
+        )
 
 
 def _as_integers(plane: Array) -> Array:

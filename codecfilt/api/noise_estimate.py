@@ -2,8 +2,8 @@
 
 import itertools
 import os
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,7 +18,9 @@ from codecfilt.core.repairs import AUTO
 from codecfilt.core.scan import PROGRESSIVE, Scan
 from codecfilt.core.settings import FILTER, INPUT, Settings
 from codecfilt.encode.ranges import decoded_ahead
+from codecfilt.media.av_types import Picture
 from codecfilt.media.input.reader import Reader
+from codecfilt.media.pictures import Pictures
 from codecfilt.pipeline import fields
 from codecfilt.pipeline.scan import counted_votes, scan_of
 from codecfilt.pipeline.wiring import Pipeline
@@ -31,11 +33,11 @@ _EXCERPT_FRAMES = 30
 
 
 def estimate_noise(
-    source: PathLike | Array | Sequence[Array], *, bit_depth: int | None = None, **options: Any
+    source: PathLike | Array | Iterable[Any], *, bit_depth: int | None = None, **options: Any
 ) -> NoiseProfile:
-    """Return the mean noise of a file, or of arrays as `denoise` takes them. A long file is sampled.
+    """Return the mean noise of a file, of `av.VideoFrame`s, or of arrays as `denoise` takes them.
 
-    `options` are `estimator`, `motion`, `threads`, and those that choose the input.
+    A long file is sampled. `options` are `estimator`, `motion`, `threads`, and those that choose the input.
 
     >>> estimate_noise("noisy.mp4").y.sigma  # doctest: +SKIP
     """
@@ -64,9 +66,15 @@ def _estimate(source: Any, bit_depth: int | None, settings: Settings, found: _Fi
         pipeline.scheduler.stay_on_this_thread()
         if isinstance(source, str | os.PathLike):
             _analyse_file(os.fspath(source), pipeline, settings, found)
+        elif isinstance(source, Picture | Iterator) or (
+            isinstance(source, Sequence) and source and isinstance(source[0], Picture)
+        ):
+            for video in Pictures([source] if isinstance(source, Picture) else source).videos():
+                pipeline.analysis.full_range = video.info.full_range
+                deque(pipeline.analyse(video.frames), maxlen=0)
         else:
-            for _ in pipeline.analyse(arrays.frames_of(*arrays.checked_planes(source, bit_depth))):
-                pass
+            pipeline.analysis.full_range = rgb = arrays.is_rgb(source)
+            deque(pipeline.analyse(arrays.frames_of(*arrays.checked_planes(source, bit_depth), rgb)), maxlen=0)
         profile = pipeline.tally.noise.result()
     if profile is None:
         raise UsageError("there are no frames to estimate the noise of; give at least one")

@@ -259,7 +259,11 @@ def join_chunks(folder: Path, job: Job, receipts: list[Receipt], output: OutputF
 def write_by_scenes(job: Job, output: OutputFile) -> TranscodeResult:
     """Write the output of --min-vmaf outside a batch. Its chunks wait in the temporary folder."""
     if plan := plan_chunks(job, math.inf):
-        chunked = job.with_plan(stored.from_json(plan.stored_plan["plan"], job.settings, job.source, job.output.target))
+        chunked = job.with_plan(
+            stored.from_json(
+                plan.stored_plan["plan"], job.settings, job.source, job.output.target, job.output.container
+            )
+        )
         with contextlib.suppress(NotChunkable), scratch.folder() as folder:
             encode_chunk(folder, chunked, plan, plan.chunks[0])
             receipts = [receipt_of(folder, chunk) for chunk in plan.chunks]

@@ -53,7 +53,7 @@ def matches(stored: dict[str, Any] | None, found: dict[str, Any] | None) -> bool
     return bool(stored and found and stored.items() <= found.items())
 
 
-def _status_of(path: Path) -> list[Any]:
+def status_of(path: Path) -> list[Any]:
     """Return what changes with any write. Programs can set the modification time back, but not the change time."""
     status = path.stat()
     return [status.st_mtime_ns, status.st_ctime_ns, status.st_ino, *sampled_checksum(path).values()]
@@ -71,5 +71,5 @@ class SourceIdentity:
 
     @classmethod
     def of(cls, path: Path, known: "SourceIdentity | None" = None, control: Control = UNCONTROLLED) -> "SourceIdentity":
-        status = _status_of(path)
+        status = status_of(path)
         return cls(str(path), known.sha256 if known and known.status == status else sha256_of(path, control), status)

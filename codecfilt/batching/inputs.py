@@ -20,6 +20,7 @@ from codecfilt.media.output import rehearsal
 from codecfilt.media.output.containers import CONTAINERS, Container
 
 _VIDEO_SUFFIXES = {*CONTAINERS, "3g2", "asf", "divx", "dv", "m2t", "m2v", "mod", "mxf", "ogv", "tod", "vro", "wmv"}
+_VIDEO_SUFFIXES -= {name for name, container in CONTAINERS.items() if container.packager}  # a playlist is copied
 # Old containers that cannot hold a modern encode with all its tracks. A batch writes Matroska in their place.
 _OUTGROWN = ("3gp", "flv", "mpeg", "mpg", "vob")
 # The bins, snapshots, previews and indexes of NAS systems, Windows, macOS and Linux, and our own working files.
@@ -107,6 +108,22 @@ def all_files(folder: Path, apart_from: Path) -> tuple[list[Entry], list[dict[st
         elif entry.relative.name and (entry.source.is_symlink() or not entry.source.is_dir()):
             entries.append(entry)
     return entries, left_out
+
+
+def videos_among(inputs: Sequence[str]) -> list[Entry]:
+    """Return the files that are named, and the videos in the folders that are."""
+    found: dict[str, Entry] = {}
+    for name in _expanded(inputs):
+        if name == names.PIPE or names.is_url(name):
+            raise UsageError(f"{name}: a pipe or URL cannot be one of several inputs; give it alone")
+        below = (e for e in _walk(Path(name), Path(os.devnull), (), False) if _is_video(e) and not _why_left_out(e, ()))
+        for entry in below if os.path.isdir(name) else [Entry(Path(name), Path(Path(name).name))]:
+            found.setdefault(os.path.abspath(entry.source), entry)
+    if not found:
+        raise CodecfiltError(
+            f"{', '.join(inputs)}: no video files found; check the folder, or name the files", code="bad_input"
+        )
+    return list(found.values())
 
 
 def has_video_suffix(path: Path) -> bool:

@@ -10,6 +10,7 @@ from codecfilt.batching import state, stored_plans
 from codecfilt.batching.item import BatchItem
 from codecfilt.core import repairs
 from codecfilt.core.arrays import Array
+from codecfilt.core.keyframes import ForcedKeyframes
 from codecfilt.encode.job import Job
 from codecfilt.encode.ranges import Span
 from codecfilt.media.input.index import FrameIndex, index_frames
@@ -18,7 +19,7 @@ from codecfilt.media.output.encoding import detached_stream
 from codecfilt.pipeline.wiring import pre_roll_frames
 from codecfilt.search.excerpts import Excerpts, Sampling
 from codecfilt.search.planner import check_scorable
-from codecfilt.search.scenes import find_scenes
+from codecfilt.search.scenes import Scene, find_scenes
 from codecfilt.search.trials import try_spans
 
 # A cut between chunks may move by this share of a chunk's length, to land on a keyframe of the source.
@@ -110,6 +111,34 @@ def is_one_chunk(chunk_seconds: float, seconds: float) -> bool:
     return seconds < 1.5 * chunk_seconds
 
 
+def _fixed_keyframes(job: Job, index: FrameIndex, shift: int) -> Array | None:
+    """Return the numbers of the frames at which the user's options put keyframes, or None if they leave that open."""
+    output, tick = job.output, job.plan.source.info.time_base
+    if not (output.forced_keyframes or output.config.fixed_interval):
+        return None
+    if (
+        job.plan.source.info.rate != output.info.rate or output.finishing.fps
+    ):  # then we cannot count the output's frames
+        return np.array([0])
+    if not output.forced_keyframes:
+        return np.arange(0, len(index.pts), max(output.config.fixed_interval or 1, 1))
+    forced = ForcedKeyframes(output.forced_keyframes)
+    marks = [
+        forced.is_forced(float((pts - shift) * tick), key)
+        for pts, key in zip(index.pts.tolist(), index.is_key, strict=True)
+    ]
+    return np.union1d([0], np.flatnonzero(marks))
+
+
+def _moved_to(keyframes: Array, starts: list[int], scenes: list[Scene]) -> tuple[list[int], list[Scene]]:
+    """Return the chunks' starts and the scenes, each moved to the nearest of the `keyframes`."""
+    nearest = {start: int(keyframes[np.abs(keyframes - start).argmin()]) for start in starts}
+    moved = {
+        nearest[s.first]: Scene(nearest[s.first], s.follows_cut and nearest[s.first] == s.first, s.crf) for s in scenes
+    }
+    return sorted(set(nearest.values())), list(moved.values())
+
+
 def plan_chunks(job: Job, chunk_seconds: float) -> ChunkPlan | None:
     """Return None if the file is short, or cannot be cut safely. A loss under --strict fails here, before any work."""
     plan, settings, output, source = job.plan, job.settings, job.output, job.plan.source
@@ -132,6 +161,13 @@ def plan_chunks(job: Job, chunk_seconds: float) -> ChunkPlan | None:
     starts = (
         [scene.first for scene in scenes] if by_scene else cut_points(index, chunk_seconds / float(reader.time_base))
     )
+    if (keyframes := _fixed_keyframes(job, index, shift)) is not None:
+        starts, scenes = _moved_to(keyframes, starts, scenes)
+        if (
+            output.forced_keyframes and len(starts) > 1
+        ):  # a formula counts from the video's start, which a chunk does not see
+            times = ",".join(f"{float((index.pts[each] - shift) * reader.time_base):.6f}" for each in keyframes)
+            plan = replace(plan, outputs=(replace(output, forced_keyframes=times),))
     if len(starts) < (1 if by_scene else 2):
         return None
     spans = [Span(start, end - start) for start, end in itertools.pairwise([*starts, len(index.pts)])]

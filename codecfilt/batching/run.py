@@ -17,7 +17,7 @@ from codecfilt.batching.inputs import Entry, Inputs, find_inputs
 from codecfilt.batching.item import BatchItem
 from codecfilt.batching.naming import with_names
 from codecfilt.batching.rows import BatchResult, FileResult, Row
-from codecfilt.batching.runners import ClusterRunner, LocalRunner, Runner
+from codecfilt.batching.runners import ClusterRunner, LocalRunner, Runner, worker_count
 from codecfilt.batching.tasks import CHUNK, JOIN, PREDICT, PREPARE, Outcome, Task
 from codecfilt.core import files, parsing
 from codecfilt.core.control import UNCONTROLLED, Control
@@ -88,13 +88,11 @@ def run_batch(
     seconds = parsing.number(
         parsing.seconds(chunk_seconds or DEFAULT_CHUNK_SECONDS, "--chunk-seconds"), "--chunk-seconds", 0.01
     )
-    count = None if workers is None else parsing.integer(workers, "--workers", 1)
+    count = worker_count(workers, scheduler)
     overwrite, dry_run = parsing.flag(overwrite, "overwrite"), parsing.flag(dry_run, "--dry-run")
     copy_rest = parsing.flag(copy_rest, "--copy-rest")
     min_saving = _ARCHIVE_SAVING if min_saving is None and settings.purpose == ARCHIVE else min_saving
     least = None if min_saving is None else parsing.share(min_saving, "--min-saving")
-    if scheduler and count:
-        raise UsageError("--workers starts processes here, and --scheduler uses those of a cluster; leave one out")
     if grain_table is not None and (not grain_table.startswith(".") or {"/", os.sep} & set(grain_table)):
         raise UsageError(
             f"in a batch --grain-table is added to each output's name; give a suffix such as .tbl, not {grain_table!r}"
@@ -102,6 +100,8 @@ def run_batch(
     # Without --format each file has a container of its own, and only VP9 takes a CRF beside a bitrate.
     usual = "webm" if settings.crf is not None and settings.bitrate and not settings.codec else "mkv"
     container = checked_request(f"any.{usual}", settings, grain_table is not None).container
+    if settings.ladder or container.packager:
+        raise UsageError("a batch makes one file of each video; use `codecfilt denoise` for --ladder, HLS and DASH")
     verifies = settings.verifies and can_read_back("", f"{out_dir}/*", container, bool(settings.verify), notices)
     found, folder = find_inputs(inputs, Path(out_dir), settings, exclude, copy_rest, notices), Path(out_dir)
     shaping = _shaping_options(settings, options)

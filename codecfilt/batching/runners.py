@@ -14,7 +14,7 @@ from typing import Any, Protocol, TypeVar
 import loky
 import psutil
 
-from codecfilt.core import system
+from codecfilt.core import parsing, system
 from codecfilt.core.control import Control
 from codecfilt.core.errors import CodecfiltError, UsageError
 from codecfilt.core.notices import Notices
@@ -189,3 +189,16 @@ class ClusterRunner:
 
     def close(self) -> None:
         self._client.close()
+
+
+def threads_of_task(threads: int) -> int:
+    """Return, on a worker, the count that `Runner.threads` stands for."""
+    return threads if threads > 0 else max(system.available_cores() // -threads, 1)
+
+
+def worker_count(workers: Any, scheduler: str | None) -> int | None:
+    """Check --workers and --scheduler, and return the first."""
+    count = None if workers is None else parsing.integer(workers, "--workers", 1)
+    if scheduler and count:
+        raise UsageError("--workers starts processes here, and --scheduler uses those of a cluster; leave one out")
+    return count

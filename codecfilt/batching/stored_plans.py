@@ -31,7 +31,7 @@ def job_of(item: BatchItem, threads: int, record: dict[str, Any] | None = None) 
     if record is None:
         plan = plan_for_file(source, settings, [request])
     elif "plan" in record:
-        plan = stored.from_json(record["plan"], settings, source, request.target)
+        plan = stored.from_json(record["plan"], settings, source, request.target, request.container)
     else:
         settings, framing = stored.settings_of_version_3(settings, record["options"])
         programme = Programme.from_version_3(record["programme"]) if "programme" in record else None

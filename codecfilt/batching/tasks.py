@@ -11,12 +11,13 @@ from codecfilt.batching.identity import SourceIdentity
 from codecfilt.batching.item import BatchItem
 from codecfilt.batching.plans import Chunk, ChunkPlan, is_one_chunk, plan_chunks
 from codecfilt.batching.rows import FileResult
+from codecfilt.batching.runners import threads_of_task
 from codecfilt.core import memory
 from codecfilt.core.errors import CodecfiltError, Lost
 from codecfilt.core.files import move_over, write_error
 from codecfilt.core.notices import STRICT_REMARK, Notices
 from codecfilt.core.scratch import NO_ROOM
-from codecfilt.core.system import available_cores, is_in_use
+from codecfilt.core.system import is_in_use
 from codecfilt.encode.file import OutputFile, TranscodeResult
 from codecfilt.encode.job import Job
 from codecfilt.encode.losses import warn_of_foreseen_losses
@@ -43,8 +44,7 @@ class Task:
 
     def job(self, record: dict[str, Any] | None = None) -> Job:
         """Return the item's job, with the plan in `record` or else with a new one."""
-        threads = self.threads if self.threads > 0 else max(available_cores() // -self.threads, 1)
-        return stored_plans.job_of(self.item, threads, record)
+        return stored_plans.job_of(self.item, threads_of_task(self.threads), record)
 
     def run(self) -> "Outcome":
         return run_task(self)

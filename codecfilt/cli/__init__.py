@@ -20,7 +20,12 @@ DONE, FAILED, WRONG_USAGE = 0, 1, 2
 
 
 @click.group(
-    epilog=options.examples("denoise in.mp4 out.mp4", "compare in.mp4 out.mp4", "batch recordings/ --out-dir clean/"),
+    cls=options.Group,
+    epilog=options.examples(
+        "denoise in.mp4 out.mp4",
+        "measure footage/ --report savings.html",
+        "batch family/ --out-dir small/ --purpose archive --copy-rest",
+    ),
     commands=[
         denoise.denoise,
         compare.compare,

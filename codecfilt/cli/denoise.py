@@ -6,6 +6,8 @@ import click
 
 import codecfilt
 from codecfilt.cli import options, signals, terminal
+from codecfilt.core.errors import UsageError
+from codecfilt.core.settings import Settings
 
 if TYPE_CHECKING:
     from codecfilt.encode.file import TranscodeResult
@@ -13,12 +15,12 @@ if TYPE_CHECKING:
 
 @options.command(
     "Denoise a video and encode it.",
-    "denoise in.mp4 out.mp4                      # x264 at CRF 23, with audio and subtitles",
+    "denoise in.mp4                              # writes in-clean.mp4: x264 at CRF 23, with audio and subtitles",
     "denoise in.mov out.mp4 -c:v x265 --vmaf 95  # the smallest file that looks this good",
     "denoise in.ts out.mkv --crop auto --size 700M",
 )
 @click.argument("source", metavar="IN")
-@click.argument("target", metavar="OUT")
+@click.argument("target", metavar="[OUT]", required=False)
 @options.filter_options
 @options.input_options
 @options.encoder_options
@@ -26,8 +28,15 @@ if TYPE_CHECKING:
 @options.option("Output", "--grain-table", metavar="FILE", help="Write the removed noise as an AV1 film grain table.")
 @options.page_option
 @options.report_options
-def denoise(source: str, target: str, json_path: str | None, quiet: bool, overwrite: bool, **settings: Any) -> int:
-    """Denoise IN and encode it to OUT, with its audio, subtitles and metadata. Either may be - for a pipe."""
+def denoise(
+    source: str, target: str | None, json_path: str | None, quiet: bool, overwrite: bool, **settings: Any
+) -> int:
+    """Denoise IN and encode it to OUT, with its audio, subtitles and metadata. Either may be - for a pipe.
+
+    Without OUT, the result is written beside IN. A line of ffmpeg's works too: denoise -i in.mp4 -vf scale=-2:720
+    out.mp4
+    """
+    target = target or _beside(source, settings)
     terminal.check_paths(
         [source, settings["profile"]], [target, json_path, settings["grain_table"], settings["report"]], overwrite
     )
@@ -42,6 +51,18 @@ def denoise(source: str, target: str, json_path: str | None, quiet: bool, overwr
         for line in _summary(result):
             terminal.say(line)
     return signals.INTERRUPTED if stop.is_set() else 0
+
+
+def _beside(source: str, options: dict[str, Any]) -> str:
+    from codecfilt.batching.inputs import name_beside
+    from codecfilt.media import names
+
+    source = names.as_path(source)
+    if names.is_stream(source) or names.is_sequence(source) or options["ladder"]:
+        raise UsageError(f"{source}: no name follows from it for the output; give one after it")
+    own = {name: options[name] for name in ("format", "purpose", "codec")}
+    terminal.say(f"codecfilt: writing {(target := name_beside(source, Settings.of(own)))}")
+    return target
 
 
 def _summary(result: "TranscodeResult") -> list[str]:
@@ -65,6 +86,8 @@ def _summary(result: "TranscodeResult") -> list[str]:
             f"  search   CRF {predicted['crf']:g} for VMAF {settings['vmaf']:g}: "
             f"predicted {predicted['vmaf']:.1f} and {terminal.size_text(predicted['bytes'])}"
         )
+    for rung in result.renditions:
+        lines.append(f"  rung     {rung['width']}x{rung['height']}, {terminal.size_text(rung['video_bytes'])} of video")
     if result.scenes:
         crfs, scores = ([scene[name] for scene in result.scenes] for name in ("crf", "vmaf"))
         lines.append(

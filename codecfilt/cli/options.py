@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from codecfilt.cli import ffmpeg_line
 from codecfilt.core import memory
 from codecfilt.core.settings import (
     DEINTERLACE_MODES,
@@ -20,21 +21,60 @@ from codecfilt.core.settings import (
 Decorator = Callable[[Any], Any]
 
 
+# The headings of --help, with what most users need first.
+_HEADINGS = (
+    "Options",
+    "Quality or size",
+    "Batch",
+    "Output",
+    "Encoder",
+    "Audio and subtitles",
+    "Input",
+    "Reporting",
+    "Filtering",
+)
+
+
 class _Command(click.Command):
     """A command that lists its options under their headings, and reports a lack of memory in one line."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        own = [each for each in self.get_params(ctx) if isinstance(each, click.Option)]
+        names, flags = (
+            [n for o in some for n in (*o.opts, *o.secondary_opts)] for some in (own, [o for o in own if o.is_flag])
+        )
+        return super().parse_args(ctx, ffmpeg_line.translated(args, names, flags))
 
     def invoke(self, ctx: click.Context) -> Any:
         with memory.explained_failures(ctx.params.get("source") or ctx.command_path):
             return super().invoke(ctx)
 
+    def format_help_text(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """Put the examples right below the description, where click would put them last."""
+        super().format_help_text(ctx, formatter)
+        super().format_epilog(ctx, formatter)
+
+    def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        pass
+
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        sections: dict[str, list[tuple[str, str]]] = {}
+        sections: dict[str, list[tuple[str, str]]] = {heading: [] for heading in _HEADINGS}
         for parameter in self.get_params(ctx):
             if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
-                sections.setdefault(getattr(parameter, "heading", "Reporting"), []).append(record)  # --help has none
+                usual = "Reporting" if parameter.name == "help" else "Options"
+                sections[getattr(parameter, "heading", usual)].append(record)
         for heading, records in sections.items():
-            with formatter.section(heading):
-                formatter.write_dl(records)
+            if records:
+                with formatter.section(heading):
+                    formatter.write_dl(records)
+
+
+class Group(click.Group):
+    """The list of commands, with the examples above it."""
+
+    def format_help(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for part in self.format_usage, self.format_help_text, self.format_epilog, self.format_options:
+            part(ctx, formatter)
 
 
 class _Option(click.Option):
@@ -172,10 +212,10 @@ encoder_options = _group(
     ),
 )
 output_options = _group(
-    _output(
+    _rate(
         "--purpose",
         metavar="|".join(PURPOSES),
-        help="Defaults for a file that plays everywhere, or for the smallest that keeps everything and is verified.",
+        help="Defaults for a file that plays everywhere, the smallest that keeps everything, or the least delay.",
     ),
     _rate("--crf", "-crf", metavar="N", help="Constant quality; lower is better and larger. Default: the encoder's."),
     _rate("--vmaf", metavar="N", help="Make the smallest file whose mean VMAF reaches N, such as 95."),
@@ -190,11 +230,42 @@ output_options = _group(
     _audio(
         "--audio-bitrate", "-b:a", "audio_bitrate", metavar="RATE", help="Convert the audio, at a bitrate such as 128k."
     ),
+    _audio("--audio-channels", metavar="N", help="Convert the audio to this many channels."),
+    _audio("--audio-rate", metavar="HZ", help="Convert the audio to this sample rate."),
     _audio("--no-audio", "audio", flag_value=False, default=True, help="Leave the audio out."),
     _audio("--no-subtitles", "subtitles", flag_value=False, default=True, help="Leave the subtitles out."),
     _output(
         "--format", "-f", metavar="NAME", help="mkv, mp4, mov, webm, nut, ts, y4m and others. Default: by extension."
     ),
+    _output(
+        "--format-option",
+        "format_options",
+        metavar="KEY=VALUE",
+        multiple=True,
+        help="An option of the muxer. Repeatable.",
+    ),
+    _output(
+        "--map",
+        metavar="STREAMS",
+        multiple=True,
+        help="Keep these streams, such as 0:a:1, or with -0:s not. Default: all.",
+    ),
+    _output(
+        "--tag",
+        "tags",
+        metavar="KEY=VALUE",
+        multiple=True,
+        help="Set a tag, or as s:a:0:KEY that of a stream. Repeatable.",
+    ),
+    _output("--height", metavar="N", help="Scale down so that the shorter side has at most N pixels."),
+    _output(
+        "--ladder", metavar="N[:RATE],...", help="A rendition for each height, into .m3u8, .mpd or a name with %v."
+    ),
+    _output(
+        "--segment-seconds", metavar="S", help="The time between the keyframes of a ladder, HLS or DASH. Default: 4."
+    ),
+    _output("--force-key-frames", metavar="TIMES|expr:...", help="Put keyframes there, as ffmpeg does."),
+    _output("--autorotate", is_flag=True, help="Turn the pixels upright, and do not leave that to players."),
     _output("--crop", metavar="auto|W:H:X:Y", help="Keep only this part; auto cuts black bars off."),
     _output("--fps", "-r", "fps", metavar="RATE", help="A constant frame rate, by repeating and dropping frames."),
     _output("--post-vf", metavar="FILTERS", help="FFmpeg filters to run after denoising, such as scale=1280:-2."),

@@ -98,6 +98,10 @@ class Encoder:
     #: The presets with which it codes the frame types that we choose as our network expects: with a B-pyramid, and with
     #: quantisers that follow how much a frame is referred to.
     steerable_presets: tuple[str, ...] = ()
+    #: The options with which it makes keyframes only where they are forced, and starts afresh at each.
+    segment_options: Mapping[str, str] = field(default_factory=dict)
+    #: The options with which it holds no frame back, and is quick enough for live video.
+    live_options: Mapping[str, str] = field(default_factory=dict)
     #: Whether its streams can be joined end to end, since each starts afresh with the same headers.
     joinable: bool = False
     #: Whether it adapts its headers to each stream's statistics, unless it is told `stitchable`.
@@ -134,6 +138,8 @@ _RECORDS = (
         playable_formats=("yuv420p", "yuvj420p"),
         joinable=True,
         fits_headers=True,
+        segment_options={"sc_threshold": "0", "forced-idr": "1"},
+        live_options={"tune": "zerolatency", "preset": "veryfast"},
         steerable_presets=X264_PRESETS[X264_PRESETS.index("veryfast") :],
         grain_syntax="h274",
         grain_bytes=50,
@@ -154,6 +160,8 @@ _RECORDS = (
         playable_formats=("yuv420p", "yuvj420p", "yuv420p10le"),
         joinable=True,
         machine_in_headers=True,
+        segment_options={"x265-params": "scenecut=0:open-gop=0", "forced-idr": "1"},
+        live_options={"tune": "zerolatency", "preset": "ultrafast"},
         grain_syntax="afgs1",
         grain_bytes=110,
         memory_reserve=100,
@@ -176,6 +184,7 @@ _RECORDS = (
         grain_syntax="av1",
         grain_bytes=8,
         grain_levels=True,
+        live_options={"svtav1-params": "pred-struct=1", "preset": "10"},
     ),
     Encoder(
         "libvpx-vp9",
@@ -187,6 +196,7 @@ _RECORDS = (
         rate_control=True,
         keyframe_interval=128,
         options={"row-mt": "1"},
+        live_options={"deadline": "realtime", "cpu-used": "8", "lag-in-frames": "0"},
         shunned_formats=("yuva422", "yuva444", "yuva420p1", "gbrap"),
         joinable=True,
     ),

@@ -4,15 +4,18 @@ import re
 from collections.abc import Mapping
 
 HIDDEN = "***"
-_SECRET_KEY = r"[\w-]*(?:pass|pwd|secret|token|auth|key|cookie|headers|signature)[\w-]*"
+_SECRET_KEY = r"[\w-]*(?:pass|pwd|secret|token|auth|key|cookie|headers|signature|streamid)[\w-]*"
 # People type passwords as they are, with slashes, at signs and even spaces in them.
 _BEFORE_HOST = re.compile(r"(://[^/:\s]*:)(?:\S*@|[^/@\n]*@)")
+# RTMP's stream key is what follows the application's name.
+_STREAM_KEY = re.compile(r"(rtmp[a-z]*://(?:\S*@)?[^/\s]+/[^/\s]+/)\S+?(?=[:;,'\"]?(?:\s|$))", re.IGNORECASE)
 _URL = re.compile(r"://\S+")
 _PARAMETER = re.compile(rf"((?<=[?&;/_]){_SECRET_KEY}=)[^&\s]*?(?=&|[:;,'\"]?$)", re.IGNORECASE)
 
 
 def hidden(text: str) -> str:
-    """Return the text without passwords, in both forms that cameras use: before the host, and as a parameter."""
+    """Return the text without passwords: before the host, as a parameter, or as RTMP's stream key."""
+    text = _STREAM_KEY.sub(rf"\1{HIDDEN}", text)
     text = _BEFORE_HOST.sub(rf"\1{HIDDEN}@", text)
     return _URL.sub(lambda url: _PARAMETER.sub(rf"\1{HIDDEN}", url[0]), text)
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, fields
 from fractions import Fraction
 from typing import Any
 
-from codecfilt.core import parsing, repairs, target
+from codecfilt.core import keyframes, parsing, repairs, target
 from codecfilt.core.errors import UsageError, unknown
 from codecfilt.core.passwords import hidden_options
 from codecfilt.core.system import available_cores, visible_cores
@@ -18,7 +18,7 @@ EFFORTS = ("fast", "normal", "best")
 MOTION_MODES = ("auto", "codec", "search", "encoder", "zero")
 DEINTERLACE_MODES = ("none", "auto", "fields", "film")
 DITHER_MODES = ("auto", "none")
-WEB, ARCHIVE = PURPOSES = ("web", "archive")
+WEB, ARCHIVE, LIVE = PURPOSES = ("web", "archive", "live")
 METADATA_CHOICES = ("all", "public")
 #: The value of --pix-fmt that keeps the source's pixel format, even where few players take it.
 SOURCE_FORMAT = "source"
@@ -26,6 +26,7 @@ SOURCE_FORMAT = "source"
 _PURPOSE_DEFAULTS: dict[Any, dict[str, Any]] = {
     WEB: {"pix_fmt": "yuv420p", "deinterlace": "auto", "metadata": "public"},
     ARCHIVE: {"deinterlace": "auto", "strict": True},
+    LIVE: {"pix_fmt": "yuv420p", "metadata": "public"},
 }
 ESTIMATORS = ("profile", "pca", "median")
 
@@ -60,6 +61,22 @@ def _crop(value: Any, name: str) -> str:
 
 def _screen(value: Any, name: str) -> str:
     return "auto" if parsing.word(value) == "auto" else "{}x{}".format(*parsing.size(value, name))
+
+
+def _ladder(value: Any, name: str) -> tuple[tuple[int, int | None], ...]:
+    """Parse HEIGHT[:MAXRATE],..., or a list of such texts, heights or pairs."""
+    rungs: dict[int, int | None] = {}
+    for rung in value if isinstance(value, list | tuple) else str(value).split(","):
+        height, *rate = rung if isinstance(rung, list | tuple) else str(rung).split(":", 1)
+        height = parsing.integer(str(height).strip().removesuffix("p"), f"a height in {name}", 16)
+        if height in rungs:
+            raise UsageError(f"{name} has the height {height} twice; give each once")
+        rungs[height] = parsing.bitrate(rate[0], f"a rate in {name}") if rate and rate[0] is not None else None
+    return tuple(sorted(rungs.items(), reverse=True))
+
+
+def _texts(value: Any, name: str) -> tuple[str, ...] | None:
+    return tuple(map(str, [value] if isinstance(value, str | int) else value)) or None
 
 
 def _positive_time(value: Any, name: str) -> float:
@@ -116,6 +133,17 @@ class Settings:
     #: "auto", or a rectangle as it was typed.
     crop: str | None = _setting(OUTPUT, None, _crop)
     fps: Fraction | None = _setting(OUTPUT, None, parsing.rate)
+    height: int | None = _setting(OUTPUT, None, lambda value, name: parsing.integer(value, name, 16))
+    #: Each rung's height and its maxrate, from the highest down.
+    ladder: tuple[tuple[int, int | None], ...] | None = _setting(OUTPUT, None, _ladder)
+    segment_seconds: float | None = _setting(OUTPUT, None, _positive_time)
+    force_key_frames: str | None = _setting(OUTPUT, None, keyframes.checked)
+    autorotate: bool = _setting(OUTPUT, False, parsing.flag)
+    #: FFmpeg's stream specifiers.
+    map: tuple[str, ...] | None = _setting(OUTPUT, None, _texts)
+    #: By name; that of a stream's tag has its specifier in front, as in s:a:0:language.
+    tags: Mapping[str, str] | None = _setting(OUTPUT, None, parsing.assignments)
+    format_options: Mapping[str, str] | None = _setting(OUTPUT, None, parsing.assignments)
     keep_time: bool | None = _setting(OUTPUT, None, parsing.flag)
     metadata: str = _setting(OUTPUT, "all", _one_of(METADATA_CHOICES))
     format: str | None = _setting(OUTPUT, None, parsing.word)
@@ -123,6 +151,8 @@ class Settings:
     audio: bool = _setting(OUTPUT, True, parsing.flag)
     audio_codec: str | None = _setting(OUTPUT, None, parsing.word)
     audio_bitrate: int | None = _setting(OUTPUT, None, parsing.bitrate)
+    audio_channels: int | None = _setting(OUTPUT, None, lambda value, name: parsing.integer(value, name, 1, 8))
+    audio_rate: int | None = _setting(OUTPUT, None, lambda value, name: parsing.integer(value, name, 1000, 768_000))
     copy_ts: bool = _setting(OUTPUT, False, parsing.flag)
     subtitles: bool = _setting(OUTPUT, True, parsing.flag)
     strict: bool = _setting(OUTPUT, False, parsing.flag)
@@ -160,6 +190,15 @@ class Settings:
             raise UsageError("--two-pass serves to hit a rate; give --bitrate or --size, and no --crf or --vmaf")
         if (self.audio_codec or self.audio_bitrate) and not self.audio:
             raise UsageError("--no-audio leaves no audio for --audio-codec or --audio-bitrate; leave one out")
+        if self.audio_codec == "copy" and (self.audio_channels or self.audio_rate):
+            raise UsageError("audio that is copied keeps its channels and rate; leave out -ac and -ar, or name a codec")
+        if self.ladder and (others := [flag for flag in given if flag != "--crf"] + ["--height"] * bool(self.height)):
+            raise UsageError(f"{others[0]} does not go with --ladder; give --crf, and a rung's rate as in 360:600k")
+        waiting = {"--repair": self.repair != repairs.NONE, "--two-pass": self.two_pass}
+        waiting |= {flag: flag not in ("--crf", "--bitrate") for flag in rates if flag in given}
+        waiting |= {"--deinterlace auto": self.deinterlace == "auto"}
+        if self.purpose == LIVE and (flags := [flag for flag, is_given in waiting.items() if is_given]):
+            raise UsageError(f"{flags[0]} must look ahead, which --purpose live does not allow; leave one out")
         if self.audio_codec == "copy" and self.audio_bitrate:
             raise UsageError("audio that is copied keeps its bitrate; leave out --audio-bitrate, or name a codec")
 
@@ -167,6 +206,10 @@ class Settings:
     def strengths(self) -> tuple[float, float]:
         """Return the strengths for luma and for chroma."""
         return self.strength, self.strength if self.chroma_strength is None else self.chroma_strength
+
+    @property
+    def converts_audio(self) -> bool:
+        return bool(self.audio_bitrate or self.audio_channels or self.audio_rate)
 
     @property
     def verifies(self) -> bool:

@@ -3,8 +3,9 @@
 import contextlib
 import os
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, fields
-from typing import Any
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any, cast
 
 from codecfilt.core import files
 from codecfilt.core.control import ENCODE
@@ -19,12 +20,13 @@ from codecfilt.encode.losses import warn_of_losses
 from codecfilt.encode.opening import Opening
 from codecfilt.encode.ranges import EntireInput, Span
 from codecfilt.encode.run import encode_outputs
-from codecfilt.encode.sinks import MuxerSink, Sink
+from codecfilt.encode.sinks import MuxerSink, RungSink, Sink
 from codecfilt.encode.stats import Stats
 from codecfilt.grain.av1 import grain_table
 from codecfilt.media import names
 from codecfilt.media.input.index import excerpt_bytes
 from codecfilt.media.input.reader import Reader
+from codecfilt.media.output import package
 from codecfilt.media.output.destination import Destination, open_destination, size_on_disk, spooled
 from codecfilt.media.output.recording import Recording
 from codecfilt.plan.plan import OutputPlan
@@ -82,10 +84,13 @@ class TranscodeResult:
     verdict: dict[str, Any] | None = None
     #: With `min_vmaf`, each scene's `time` and `seconds`, its `crf`, and the `vmaf` that it scored.
     scenes: list[dict[str, float]] = field(default_factory=list)
+    #: With `ladder`, each rung's `target`, `width`, `height`, `bytes`, `video_bytes` and `verdict`. The other fields
+    #: are those of the highest.
+    renditions: list[dict[str, Any]] = field(default_factory=list)
 
     @property
     def fps(self) -> float:
-        return self.frames / self.timings["total"]
+        return self.frames / self.timings["total"] if self.timings["total"] else 0.0
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as JSON values: what `--json` writes."""
@@ -152,11 +157,15 @@ def write_files(
     outputs, sinks, recordings = job.plan.outputs, list[MuxerSink](), dict[int, Recording]()
     with contextlib.ExitStack() as stack:
         for place, (output, file) in enumerate(zip(outputs, output_files, strict=True)):
+            if output.container.packager:
+                sinks.append(_rung_sink(job, file, reader, sinks, stack))
+                continue
             muxer = job.muxer(output, reader)
             if opening and not names.is_stream(output.target):
                 recordings[place] = Recording(output.target, output.container, file.overwrite, job.notices)
             destination = recordings.get(place) or file._destination(job, output, bool(check))
-            sinks.append(MuxerSink(muxer, stack.enter_context(destination)))
+            is_paced = names.is_url(output.target) and not opening and not output.target.lower().startswith("tcp:")
+            sinks.append(MuxerSink(muxer, stack.enter_context(destination), is_paced))
             stack.callback(muxer.abandon)
         frames = EntireInput(Span(0, frame_count), reader, opening.replay() if opening else None)
         count = reader.expected_frames
@@ -190,20 +199,38 @@ def write_files(
     return [_result(job, *each) for each in zip(output_files, outputs, all_stats, verdicts, strict=True)]
 
 
+def _rung_sink(
+    job: Job, file: OutputFile, reader: Reader, before: list[MuxerSink], stack: contextlib.ExitStack
+) -> RungSink:
+    """Return the sink of a package's next rung. The first opens the package."""
+    if before:
+        return replace(cast(RungSink, before[0]), place=len(before))
+    mode, muxer = files.mode_as_private_as(job.source), job.muxer(job.output, reader)
+    destination = stack.enter_context(package.open_package(file.path, file.overwrite, mode, job.plan.source.is_live))
+    stack.callback(muxer.abandon)
+    return RungSink(muxer, destination)
+
+
+def _bytes_of(file: OutputFile, output: OutputPlan) -> int | None:
+    if not output.container.packager:
+        return size_on_disk(file.path)
+    return sum(path.stat().st_size for path in (Path(file.path), *package.existing_files(file.path)))
+
+
 def _result(
     job: Job, file: OutputFile, output: OutputPlan, stats: Stats, verdict: dict[str, Any] | None
 ) -> TranscodeResult:
     encoding, scan = output.encoding, job.plan.input.scan
     return TranscodeResult(
         source=hidden(job.source),
-        target=output.target,
+        target=hidden(output.target),
         frames=stats.frames,
         width=encoding.info.width,
         height=encoding.info.height,
         codec=encoding.encoder.name,
         pix_fmt=encoding.pix_fmt,
         source_bytes=size_on_disk(job.source),
-        bytes=size_on_disk(file.path),
+        bytes=_bytes_of(file, output),
         video_bytes=int(stats.video_bytes),
         codec_vector_share=stats.codec_vector_share,
         timings={"total": stats.elapsed, **stats.timings},

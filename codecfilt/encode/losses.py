@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable
 
 from codecfilt.core.errors import NoFrames
-from codecfilt.core.settings import WEB, Settings
+from codecfilt.core.settings import LIVE, WEB, Settings
 from codecfilt.encode.job import Job
 from codecfilt.media.inventory import items
 from codecfilt.media.inventory.contents import contents_of
@@ -19,16 +19,17 @@ def is_bare(container: Container) -> bool:
 
 
 def given_up(plan: Plan, output: OutputPlan) -> set[str]:
-    """Return the groups of items that the user has asked to leave out or to change."""
+    """Return the groups and codes of the items that the user has asked to leave out or to change."""
     settings, has_filters = plan.settings, bool(plan.settings.pre_vf or plan.settings.post_vf)
     is_asked = {
         items.AUDIO: not settings.audio,
         items.SUBTITLES: not settings.subtitles or settings.metadata == "public",  # a drone's tell its route
         items.PRIVATE: settings.metadata == "public",
+        "mixdown": settings.audio_channels,
         items.CHAPTERS: settings.start or settings.duration,
         items.COLOUR: output.finishing.maps_to_sdr or (has_filters and output.info.is_hdr != plan.source.info.is_hdr),
         items.FORMAT: settings.named_pix_fmt
-        or settings.purpose == WEB
+        or settings.purpose in (WEB, LIVE)
         or (has_filters and output.info.pixels != plan.source.info.pixels),
     }
     return {group for group, asked in is_asked.items() if asked}
@@ -36,7 +37,11 @@ def given_up(plan: Plan, output: OutputPlan) -> set[str]:
 
 def without(losses: Iterable[Item], groups: set[str]) -> list[Item]:
     """Return the losses outside these groups. Any tag may be private."""
-    return [item for item in losses if item.group not in groups and not (item.is_tag and items.PRIVATE in groups)]
+    return [
+        item
+        for item in losses
+        if not {item.group, item.code} & groups and not (item.is_tag and items.PRIVATE in groups)
+    ]
 
 
 def warn_of_foreseen_losses(job: Job) -> None:

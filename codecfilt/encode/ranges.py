@@ -36,8 +36,10 @@ class FrameRange:
     """Says which frames `encode_range` takes."""
 
     span: Span
-    #: A trial runs on the caller's thread, and has no grain, which would count against its score.
+    #: A trial has no grain, which would count against its score.
     is_trial: ClassVar[bool] = False
+    #: False if all steps are to run on the caller's thread.
+    runs_ahead: ClassVar[bool] = True
 
     def read(self, job: Job, pipeline: Pipeline, counts: FrameCounts) -> Video:
         """Return the frames as the filter takes them, with any pre-roll."""
@@ -62,6 +64,7 @@ class Excerpt(FrameRange):
     #: None if the cache has it.
     video: Video | None
     is_trial = True
+    runs_ahead = False
 
     def read(self, job: Job, pipeline: Pipeline, counts: FrameCounts) -> Video:
         assert self.video

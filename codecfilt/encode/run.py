@@ -22,7 +22,7 @@ from codecfilt.media.output.conform import Conformer, with_held_end_stored_last
 from codecfilt.media.output.encoding import encode
 from codecfilt.media.video import Extent, Video
 from codecfilt.pipeline.scan import with_flag_watched
-from codecfilt.pipeline.steered import steered_for
+from codecfilt.pipeline.steered import steered_for, with_forced_keyframes
 from codecfilt.pipeline.threads import branches
 from codecfilt.pipeline.wiring import Pipeline
 from codecfilt.plan.chains import finished
@@ -108,7 +108,7 @@ def _finished(
 ) -> list[_Finished]:
     """Return the range as each output's encoder takes it. `video` is what the cache had of it."""
     plan, settings, counts, span = job.plan, job.settings, FrameCounts(), frames.span
-    if frames.is_trial:
+    if not frames.runs_ahead:
         pipeline.scheduler.stay_on_this_thread()
     if video is None:
         video = frames.read(job, pipeline, counts)
@@ -119,6 +119,8 @@ def _finished(
     video = counts.after(CROPPING, video)
     for sink in sinks:
         video = sink.watch_input(video)
+    if plan.filter.keyframes:  # the frame types are chosen before the filter
+        video = with_forced_keyframes(video, plan.output.forced_keyframes)
     has_grain = bool(
         settings.grain_share or job.wants_grain_table
     )  # that is fitted to what was removed from each frame
@@ -131,7 +133,9 @@ def _finished(
             )
         video = frames.trimmed(finished(video, output.finishing, settings.threads, job.notices))
         _check_as_planned(video, output)
-        video = steered_for(output, plan, video)
+        video = steered_for(
+            output, plan, with_forced_keyframes(video, None if plan.filter.keyframes else output.forced_keyframes)
+        )
         videos.append(
             _Finished(video.info, map(bare, map((extent := Extent()).add, video.frames)), pipeline, counts, extent)
         )

@@ -1,9 +1,11 @@
 """Where an encoder's packets go."""
 
 import statistics
+import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import BinaryIO
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import Any, BinaryIO
 
 from codecfilt.encode.job import Job
 from codecfilt.media import names
@@ -13,8 +15,12 @@ from codecfilt.media.output.destination import Destination
 from codecfilt.media.output.encoder_plan import EncoderPlan
 from codecfilt.media.output.encoding import add_video_stream, detached_stream
 from codecfilt.media.output.muxer import Muxer
+from codecfilt.media.output.package import Segmenting
 from codecfilt.media.video import Video
 from codecfilt.plan.plan import OutputPlan
+from codecfilt.plan.renditions import SEGMENT_SECONDS
+
+_LONGEST_PAUSE = 1  # seconds; a paced output does not sit out a longer gap in its source
 
 
 class Sink:
@@ -104,6 +110,9 @@ class MuxerSink(Sink):
 
     muxer: Muxer
     destination: Destination
+    #: True if packets are held until their time has come, as a receiver that cannot ask us to wait needs it.
+    is_paced: bool = False
+    _zero: float | None = None
 
     def conform(self, job: Job, output: OutputPlan, video: Video) -> Video:
         plan, container, target = output.encoding, output.container, output.target
@@ -125,7 +134,50 @@ class MuxerSink(Sink):
 
     def write(self, packets: list[Packet]) -> None:
         for packet in packets:
+            if self.is_paced and packet.dts is not None:
+                seconds = float(packet.dts * self._plan.info.time_base)
+                self._zero = time.monotonic() - seconds if self._zero is None else self._zero
+                time.sleep(min(max(self._zero + seconds - time.monotonic(), 0), _LONGEST_PAUSE))
             self.muxer.write(packet, self._stream)
 
     def finish(self) -> None:
         self.muxer.finish()
+
+
+@dataclass
+class Package:
+    """Holds what the sinks of one HLS or DASH package share."""
+
+    streams: list[VideoStream] = field(default_factory=list)
+    finished: int = 0
+
+
+@dataclass
+class RungSink(MuxerSink):
+    """Writes one of the plan's outputs into a package. All have one muxer, which the first to be opened sets up."""
+
+    package: Package = field(default_factory=Package)
+    place: int = 0
+
+    def open(self, job: Job, output: OutputPlan) -> VideoStream:
+        streams, outputs = self.package.streams, job.plan.outputs
+
+        def add_all(file: Any) -> VideoStream:
+            threads = job.settings.codec_threads
+            streams.extend(
+                add_video_stream(file, each.container, each.encoding, threads, each.target) for each in outputs
+            )
+            return streams[0]
+
+        if not streams:
+            seconds = job.settings.segment_seconds or SEGMENT_SECONDS
+            # HLS counts segments from the start, and DASH each from the last, which may have begun up to a frame late.
+            least = seconds - (output.container.packager == "dash") * min(float(1 / output.info.rate), seconds / 2)
+            shapes = [Fraction(each.info.width, each.info.height) for each in outputs]
+            self.muxer.open(self.destination, add_all, Segmenting([each.rung for each in outputs], shapes, least))
+        return streams[self.place]
+
+    def finish(self) -> None:
+        self.package.finished += 1
+        if self.package.finished == len(self.package.streams):
+            self.muxer.finish()

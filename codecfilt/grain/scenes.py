@@ -23,7 +23,7 @@ from codecfilt.media.video import Video, VideoInfo, with_data
 from codecfilt.noise.colour import as_ycbcr
 
 # Grain is the mean noise of up to this many frames, of which all but one are read ahead.
-_FRAMES = 12
+FRAMES = 12
 _JUMP = 1.35  # a sigma that changes by this factor has jumped
 _JUMP_FRAMES = 3  # it must stay so for this many frames, or it was a flash
 _DRIFT = 1.1  # a mean sigma that has drifted by this factor calls for new grain
@@ -113,7 +113,7 @@ def steady_entry(noise: NoiseProfile | None, settings: Settings) -> str:
 
 def with_grain(video: Video, settings: Settings, chain: Filters, stored: VideoInfo, is_low_latency: bool) -> Video:
     """Give the filtered frames their grain, as it is to look after the `chain` and in video that is `stored` so."""
-    maker, reach = _Maker.of(video.info, settings, chain, stored), 1 if is_low_latency else _FRAMES
+    maker, reach = _Maker.of(video.info, settings, chain, stored), 1 if is_low_latency else FRAMES
 
     def frames() -> Iterator[Frame]:
         removed = (_removed(cast(AnalysedFrame, frame), settings) for frame in video.frames)

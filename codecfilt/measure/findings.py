@@ -11,12 +11,12 @@ from codecfilt.core.arrays import Array
 from codecfilt.measure import curves
 from codecfilt.measure.ladder import CLEAN, FILTERED, PLAIN, SOURCE, Ladder, Tally
 
-METRICS = {"psnr_y": "PSNR", "ssim": "SSIM", "vmaf": "VMAF", "vmaf_neg": "VMAF-NEG"}
+METRICS = {"psnr_y": "PSNR", "ssim": "SSIM", "vmaf": "VMAF", "vmaf_neg": "VMAF-NEG", "xpsnr": "XPSNR"}
 # The least saving, as a share, that is recommended. One CRF step gives or takes about 12%.
 _WORTHWHILE = 0.05
 # At equal CRF, a filtered encode may be this many dB further from the clean clip before that counts as harm.
 _HARM_DB = 0.2
-_CONFIDENCE = 0.95  # this is the usual level for an interval
+CONFIDENCE = 0.95  # this is the usual level for an interval
 _LEFT_ALONE = "Don't bother: no frame was filtered, so the result is that of a plain encode."
 
 
@@ -39,6 +39,11 @@ class Measurement:
     #: By metric, against what `scored_against` names.
     bd_rate: dict[str, Any]
     equal_quality: dict[str, Any]
+    #: The same BD-rates for each chain of `compare`.
+    compared_bd_rate: dict[str, dict[str, Any]]
+    #: With `split`, by metric: the points of the BD-rate that the `filter` gives alone, and those that the
+    #: `frame_types` add.
+    split: dict[str, Any] | None
     #: Frames a second of each chain alone.
     speeds: dict[str, float]
     noise: dict[str, Any] | None
@@ -46,7 +51,10 @@ class Measurement:
     settings: dict[str, Any]
     warnings: list[str]
     notices: list[dict[str, Any]]
-    _tallies: dict[tuple[str, float], Tally] = field(repr=False, compare=False)
+    #: Only among several files: the processor's seconds for a `plain` and a `filtered` run over some frames, at one
+    #: `crf`.
+    processor_time: dict[str, float] | None = None
+    _tallies: dict[tuple[str, float], Tally] = field(default_factory=dict, repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as JSON values: what `--json` writes."""
@@ -54,7 +62,7 @@ class Measurement:
 
 
 def summarise(
-    ladder: Ladder, crfs: Sequence[float], sampled_share: float | None, described: dict[str, Any]
+    ladder: Ladder, crfs: Sequence[float], sampled_share: float | None, described: dict[str, Any], splits: bool
 ) -> Measurement:
     """Return the findings. `sampled_share` is the share of the frames that was read, unless that was all."""
     assert ladder.encoding is not None
@@ -86,6 +94,15 @@ def summarise(
         if points[0][PLAIN][metric] is not None
     }
     bd_rate = {metric: curves.bd_rate(*pair) for metric, pair in pairs.items()}
+    others = {
+        chain: {
+            metric: curves.bd_rate(
+                plain_curve, [(p["compare"][chain]["bytes"], p["compare"][chain][metric]) for p in points]
+            )
+            for metric, (plain_curve, _) in pairs.items()
+        }
+        for chain in points[0]["compare"]
+    }
     noise = ladder.noise.result()
     return Measurement(
         scored_against=CLEAN if clean else SOURCE,
@@ -95,6 +112,8 @@ def summarise(
         sampled=bool(sampled_share),
         points=points,
         bd_rate=bd_rate,
+        compared_bd_rate=others,
+        split=_split(bd_rate, others[ladder.chains[FILTERED]]) if splits else None,
         equal_quality={metric: curves.equal_quality_saving(*pair) for metric, pair in pairs.items()},
         speeds={
             chain: ladder.frames_done / ladder.stopwatch.seconds[label]
@@ -106,6 +125,15 @@ def summarise(
         _tallies=ladder.tallies,
         **described,
     )
+
+
+def _split(both: dict[str, Any], filter_alone: dict[str, Any]) -> dict[str, Any]:
+    pairs = {metric: (both[metric]["percent"], filter_alone[metric]["percent"]) for metric in both}
+    return {
+        metric: {"filter": pair[1], "frame_types": pair[0] - pair[1]}
+        for metric, pair in pairs.items()
+        if None not in pair
+    }
 
 
 def _row(tally: Tally, plain: Array, counts: Array, total: int, rate: float) -> dict[str, Any]:
@@ -178,5 +206,5 @@ def _interval_of_ratio(numerators: Array, denominators: Array) -> tuple[float, f
     """Return a 95% interval for sum(numerators) / sum(denominators) over the whole video, from each excerpt's part."""
     count, ratio = len(numerators), numerators.sum() / denominators.sum()
     error = np.std(numerators - ratio * denominators, ddof=1) / (np.sqrt(count) * denominators.mean())
-    margin = stdtrit(count - 1, (1 + _CONFIDENCE) / 2) * error
+    margin = stdtrit(count - 1, (1 + CONFIDENCE) / 2) * error
     return float(max(ratio - margin, 0)), float(ratio + margin)

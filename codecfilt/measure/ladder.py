@@ -31,7 +31,7 @@ from codecfilt.media.frame_data.registry import KINDS
 from codecfilt.media.output.conform import Conformer
 from codecfilt.media.output.encoder_plan import EncoderPlan, plan_encoder
 from codecfilt.media.pixels import as_format, as_rgb
-from codecfilt.media.scoring import BandingScorer, Scorer
+from codecfilt.media.scoring import BandingScorer, Scorer, XpsnrScorer
 from codecfilt.media.turning import Turn
 from codecfilt.media.video import Video, VideoInfo, to_frame, to_picture
 from codecfilt.pipeline.steered import steered_for
@@ -79,7 +79,10 @@ class _Rung(Decoder):
     def __init__(self, job: Job, info: VideoInfo, references: list[str], folder: Path, tally: Tally) -> None:
         super().__init__(self._score)
         plan, self._counter = _encoding_of(job.plan, info), SizeCounter()
-        self._scorers = {reference: Scorer(plan.info, folder) for reference in references}
+        self._scorers: list[tuple[str, Scorer | XpsnrScorer]] = [
+            (each, Scorer(plan.info, folder)) for each in references
+        ]
+        self._scorers += [(each, XpsnrScorer(plan.info)) for each in references if XpsnrScorer.suits(plan.info)]
         self._banding = BandingScorer(plan.info, folder) if BandingScorer.suits(plan.info) else None
         self._tally, self._info, self._planar = tally, plan.info, plan.info.pixels.name
         self._coming: deque[Frame | None] = deque()
@@ -105,15 +108,15 @@ class _Rung(Decoder):
             sum(self._counter.sizes) if takes_every_frame else self._counter.as_part_of_file()
         )
         self._tally.cambi += self._banding.finish().get("cambi", []) if self._banding else []
-        for reference, scorer in self._scorers.items():
+        for reference, scorer in self._scorers:
             for metric, values in scorer.finish().items():
                 self._tally.series.setdefault(reference, {}).setdefault(metric, []).extend(values)
 
     def _score(self, decoded: Picture) -> None:
         references, is_still = self._waiting.popleft()
         planar = as_format(decoded, self._planar)
-        for name, reference in references.items():
-            self._scorers[name].add(planar, reference)
+        for name, scorer in self._scorers:
+            scorer.add(planar, references[name])
         if self._banding:
             self._banding.add(planar, planar)
         if is_still:

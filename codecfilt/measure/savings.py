@@ -1,8 +1,9 @@
-"""`measure_savings`: what denoising saves on a video, and what it costs."""
+"""What denoising saves on one video, and what it costs."""
 
 import contextlib
 import itertools
 import os
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,9 +15,10 @@ from codecfilt.core.files import PathLike
 from codecfilt.core.notices import Notices, Progress, as_json
 from codecfilt.core.passwords import hidden, without_password_of
 from codecfilt.core.settings import ENCODER, FILTER, INPUT, Settings
+from codecfilt.encode.job import Job
 from codecfilt.encode.ranges import Span
 from codecfilt.measure.findings import Measurement, summarise
-from codecfilt.measure.ladder import LAVFI, Ladder
+from codecfilt.measure.ladder import FILTERED, LAVFI, PLAIN, Ladder
 from codecfilt.media import graph, names, scoring
 from codecfilt.media.input.index import FrameIndex, index_frames
 from codecfilt.media.input.live import is_live
@@ -28,64 +30,91 @@ from codecfilt.plan.chains import prepared
 from codecfilt.plan.plan import Plan
 from codecfilt.plan.resolve import Deinterlacing, Framing, OutputRequest, checked_request, resolve
 from codecfilt.plan.source import opened, probe_source
-from codecfilt.search.excerpts import Sampling
+from codecfilt.search.excerpts import Excerpts, Sampling
 from codecfilt.search.framing import framing_of_file
 from codecfilt.search.planner import FOR_SIZE
+from codecfilt.search.trials import try_spans
 from codecfilt.stages.registry import parse_chain
 
 DEFAULT_CRFS = (18, 23, 28, 33)
 # The excerpts of a long file. They are those that predict a size elsewhere, but never fewer for a shorter file.
 SAMPLING = Sampling(FOR_SIZE.most, FOR_SIZE.length)
+_TIMED = Sampling(2, 120)  # long enough that starting the filter and the encoder costs little
 _STILL_IF_LENGTH_UNKNOWN = 24  # the frame that the report shows
 
 
-def measure_savings(
+@dataclass(frozen=True)
+class Request:
+    """Holds what is to be measured of each file."""
+
+    settings: Settings
+    crfs: list[float]
+    compared: list[str]
+    add_noise: str | None
+    seed: int
+    full: bool
+    split: bool
+
+    @classmethod
+    def of(
+        cls,
+        crf: Any,
+        compare: Iterable[str],
+        add_noise: str | None,
+        seed: Any,
+        full: Any,
+        split: Any,
+        options: dict[str, Any],
+    ) -> "Request":
+        """Check the arguments of `measure_savings`."""
+        settings, split = Settings.of(options, [FILTER, INPUT, ENCODER]), parsing.flag(split, "--split")
+        crfs = sorted(
+            {
+                int(v) if v.is_integer() else v
+                for v in parsing.numbers(DEFAULT_CRFS if crf is None else crf, "--crf", 63)
+            }
+        )
+        if not crfs:
+            raise UsageError("--crf names no value; give one or more, such as 18,23")
+        # Chains that are compared leave the frame types to the encoder, so the filter's own chain shows it alone.
+        compared = list(
+            dict.fromkeys([*([compare] if isinstance(compare, str) else compare), *[settings.filter] * split])
+        )
+        for chain in (settings.filter, *compared):
+            graph.parse_filters(chain.removeprefix(LAVFI)) if chain.startswith(LAVFI) else parse_chain(chain)
+        checked_request("any.mkv", settings)
+        if add_noise:
+            SyntheticNoise.parse(add_noise)
+        return cls(
+            settings, crfs, compared, add_noise, parsing.integer(seed, "--seed"), parsing.flag(full, "--full"), split
+        )
+
+
+def measure_file(
     source: PathLike,
-    *,
-    reference: PathLike | None = None,
-    crf: float | Sequence[float] | str | None = None,
-    add_noise: str | None = None,
-    seed: int = 0,
-    compare: Iterable[str] = (),
-    full: bool = False,
+    reference: PathLike | None,
+    asked: Request,
     progress: Progress | None = None,
-    **options: Any,
+    is_timed: bool = False,
 ) -> Measurement:
-    """Encode `source` plain and filtered at each CRF, and compare sizes and quality.
-
-    Scores are taken against the clean `reference`; or against `source` itself, to which `add_noise` (such as
-    "white:10") is then added first; or, with neither, against both the source and the filtered video.
-    `compare` adds other chains, or libavfilter's as "lavfi:nlmeans=s=4". A long file is sampled unless `full`.
-
-    >>> measure_savings("noisy.mp4", crf=[18, 23]).points[0]["saving"]  # doctest: +SKIP
-    """
-    settings = Settings.of(options, [FILTER, INPUT, ENCODER])
-    crfs = sorted(
-        {int(v) if v.is_integer() else v for v in parsing.numbers(DEFAULT_CRFS if crf is None else crf, "--crf", 63)}
-    )
-    if not crfs:
-        raise UsageError("--crf names no value; give one or more, such as 18,23")
-    if reference is not None and add_noise:
-        raise UsageError("--add-noise makes the source its own reference; leave out --reference")
-    compared = list(dict.fromkeys([compare] if isinstance(compare, str) else compare))
-    for chain in (settings.filter, *compared):
-        graph.parse_filters(chain.removeprefix(LAVFI)) if chain.startswith(LAVFI) else parse_chain(chain)
+    """With `is_timed`, a plain and a filtered run are timed afterwards, one after the other."""
+    settings, crfs, add_noise = asked.settings, asked.crfs, asked.add_noise
     name, notices = names.as_path(os.fspath(source)), Notices()
     request = OutputRequest(name, checked_request("any.mkv", settings).container)  # Matroska holds every codec
     inputs = _Inputs(
         name,
         None if reference is None else os.fspath(reference),
         SyntheticNoise.parse(add_noise) if add_noise else None,
-        parsing.integer(seed, "--seed"),
+        asked.seed,
         settings,
         request,
         notices,
     )
     inputs.probe()
-    spans: Sequence[Span | None] = (not full and inputs.sample()) or [None]
+    spans: Sequence[Span | None] = (not asked.full and inputs.sample()) or [None]
     sampled = sum(span.length for span in spans if span)
     with memory.explained_failures(inputs.source), scratch.folder() as folder:
-        ladder = Ladder(crfs, compared, folder)
+        ladder = Ladder(crfs, asked.compared, folder)
         for span in spans:
             with inputs.open(span) as (noisy, clean):
                 shown = (span.length if span else inputs.expected_frames or 0) // 2 or _STILL_IF_LENGTH_UNKNOWN
@@ -105,7 +134,20 @@ def measure_savings(
         "settings": settings.to_dict(),
         **as_json(notices.all),
     }
-    return summarise(ladder, crfs, sampled / len(inputs.indexes[0].pts) if sampled else None, described)
+    found = summarise(ladder, crfs, sampled / len(inputs.indexes[0].pts) if sampled else None, described, asked.split)
+    return replace(found, processor_time=_processor_time(inputs.planned, crfs[len(crfs) // 2])) if is_timed else found
+
+
+def _processor_time(plan: Plan, crf: float) -> dict[str, float]:
+    """Time decoding, filtering and encoding. In the ladder, all encoders run at once and cannot be told apart."""
+    filtered = Job(plan.with_rate(crf=crf))
+    plain = filtered.with_plan(replace(filtered.plan.unsteered(), filter=plan.filter.plain().untuned()))
+    excerpts, seconds = Excerpts.of(filtered), {"crf": crf}
+    for name, job in (PLAIN, plain), (FILTERED, filtered):
+        start = time.process_time()
+        try_spans(job, excerpts, _TIMED.spans(excerpts.all))
+        seconds[name] = time.process_time() - start
+    return seconds
 
 
 @dataclass

@@ -8,7 +8,9 @@ from typing import Any
 from codecfilt.measure.findings import METRICS, Measurement
 from codecfilt.measure.ladder import CLEAN, FILTERED, PLAIN
 
-_DIGITS = {"psnr_y": 2, "ssim": 4, "vmaf": 1, "vmaf_neg": 1}
+_DIGITS = {"psnr_y": 2, "ssim": 4, "vmaf": 1, "vmaf_neg": 1, "xpsnr": 2}
+# In the CSV, XPSNR comes last, so that scripts which count columns find the others where they were.
+_OLDER = [metric for metric in METRICS if metric != "xpsnr"]
 _WITHOUT_REFERENCE = (
     "Against the source, scores count removed noise as damage: a saving at equal quality is real, and may be more.",
     "Against the filtered video, they show what the encoder lost of it, and cannot show detail that the filter lost.",
@@ -21,7 +23,10 @@ def encodes(result: Measurement) -> Iterator[tuple[float, str, dict[str, Any]]]:
         for name, row in (
             (PLAIN, point[PLAIN]),
             (result.settings["filter"], point[FILTERED]),
-            *point["compare"].items(),
+            *(
+                (f"{name} alone" if name == result.settings["filter"] else name, row)
+                for name, row in point["compare"].items()
+            ),
         ):
             yield point["crf"], name, row
 
@@ -85,10 +90,16 @@ def remarks(result: Measurement) -> list[str]:
                 f"{'at least ' * equal['at_least']}{equal['saving']:.0%}"
             )
         lines.append(f"At equal {METRICS[metric]} against the {reference}: {first}; {second}.")
+    if result.split and (parts := result.split.get("psnr_y")):
+        lines.append(split_text(parts["filter"], parts["frame_types"]))
     return lines if result.scored_against == CLEAN else [*lines, *_WITHOUT_REFERENCE]
 
 
-def _as_text(value: str | None) -> str:
+def split_text(by_filter: float, by_frame_types: float) -> str:
+    return f"By PSNR, the filter alone gives {by_filter:+.1f}%, and the frame types add {by_frame_types:+.1f} points."
+
+
+def as_text(value: str | None) -> str:
     """Return a CSV cell that a spreadsheet shows as text, even if it starts like a formula."""
     return f"'{value}" if value and (value.lstrip().startswith(tuple("=+-@")) or value[0] in "\t\r") else value or ""
 
@@ -97,13 +108,21 @@ def csv_text(result: Measurement) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(
-        ["source", "title", "codec", "chain", "crf", "bytes", "bitrate", "saving", "reference", *METRICS, "fps"]
+        ["source", "title", "codec", "chain", "crf", "bytes", "bitrate", "saving", "reference", *_OLDER, "fps", "xpsnr"]
     )
     for crf, name, row in encodes(result):
         for scores in _scores(row):
-            names = map(_as_text, (result.source, result.title, result.codec, name))
+            names = map(as_text, (result.source, result.title, result.codec, name))
             sizes = row["bytes"], row["bitrate"], row["saving"]
             writer.writerow(
-                [*names, crf, *sizes, scores["reference"], *(scores[m] for m in METRICS), result.speeds.get(name)]
+                [
+                    *names,
+                    crf,
+                    *sizes,
+                    scores["reference"],
+                    *(scores[m] for m in _OLDER),
+                    result.speeds.get(name),
+                    scores["xpsnr"],
+                ]
             )
     return text.getvalue()

@@ -7,6 +7,8 @@ from pathlib import Path
 from codecfilt.core import files, system
 
 PIPE = "-"
+#: In the name of a ladder's output, this becomes each rung's height.
+RUNG = "%v"
 IMAGE_CODECS = {
     **{".png": "png", ".jpg": "mjpeg", ".jpeg": "mjpeg", ".tif": "tiff", ".tiff": "tiff"},
     **{".bmp": "bmp", ".dpx": "dpx", ".pgm": "pgm", ".ppm": "ppm"},
@@ -35,8 +37,8 @@ def is_url(name: str) -> bool:
 
 
 def is_stream(name: str) -> bool:
-    """Return whether it is standard output, a named pipe or a device."""
-    return name == PIPE or (os.path.exists(name) and not os.path.isfile(name))
+    """Return whether it is standard output, a named pipe, a device or a URL."""
+    return name == PIPE or is_url(name) or (os.path.exists(name) and not os.path.isfile(name))
 
 
 def is_image(name: str) -> bool:

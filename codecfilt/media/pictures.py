@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from fractions import Fraction
+from typing import cast
 
 import av
 
@@ -53,14 +54,14 @@ class Pictures:
             info.pixels.name if picture.format.has_palette else picture.format.name
         )  # a palette has no room for new colours
         self._waiting.append((name, picture.pts, picture.duration, fraction(picture.time_base)))
-        frame = to_frame(picture, info, 0, 1)
-        # Copies, because the caller may fill the same picture again while this one is still ahead in the filter.
-        return replace(
-            frame,
-            planes=tuple(plane.copy() for plane in frame.planes),
-            codec_vectors=exported_vectors(picture),
-            **exported_quantisers(picture),
-        )
+        return own_frame(picture, info, 0, 1)
+
+
+def own_frame(picture: av.VideoFrame, info: VideoInfo, pts: int, duration: int) -> Frame:
+    """Return a copy, because the caller may fill the same picture again while this one is still ahead in the filter."""
+    frame = to_frame(picture, info, pts, duration)
+    planes = tuple(plane.copy() for plane in frame.planes)
+    return replace(frame, planes=planes, codec_vectors=exported_vectors(picture), **exported_quantisers(picture))
 
 
 def _rate(picture: av.VideoFrame) -> Fraction:
@@ -69,10 +70,13 @@ def _rate(picture: av.VideoFrame) -> Fraction:
     return 1 / Fraction(seconds) if seconds > 0 else Fraction(FITTED_RATE)
 
 
+def checked_picture(picture: object) -> av.VideoFrame:
+    _shape(picture)
+    return cast(av.VideoFrame, picture)
+
+
 def _shape(picture: object) -> tuple[int, int, str]:
     if not isinstance(picture, av.VideoFrame):
-        raise UsageError(
-            f"denoise_frames takes av.VideoFrame objects, not {type(picture).__name__}; for arrays use denoise"
-        )
+        raise UsageError(f"frames must be av.VideoFrame objects, not {type(picture).__name__}; for arrays use denoise")
     check_size("denoise_frames", picture.width, picture.height)
     return picture.width, picture.height, picture.format.name

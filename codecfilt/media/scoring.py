@@ -1,5 +1,6 @@
 """PSNR, SSIM and VMAF by FFmpeg's own filters, with frames paired by their order."""
 
+import contextlib
 import gc
 import json
 import math
@@ -157,12 +158,44 @@ class BandingScorer(VmafScorer):
         return [("libvmaf", self._options | {"model": "", "feature": "name=cambi", "log_path": str(self._log)})]
 
 
-def _scoring_graph(info: VideoInfo, screen: VideoInfo, filters: list[tuple[str, dict[str, str]]]) -> av.filter.Graph:
+class XpsnrScorer:
+    """Scores the XPSNR of luma, which weighs each error by how well its place and moment would show it."""
+
+    def __init__(self, info: VideoInfo) -> None:
+        self._graph = _scoring_graph(info, info, [("xpsnr", {})], rate=max(round(info.rate), 1))
+        self._key, self._scores = f"lavfi.xpsnr.xpsnr.{'g' if info.pixels.family == 'gbr' else 'y'}", list[float]()
+
+    @staticmethod
+    def suits(info: VideoInfo) -> bool:
+        return "xpsnr" in av.filter.filters_available and min(info.width, info.height) >= _VMAF_LEAST_SIDE
+
+    def add(self, picture: av.VideoFrame | None, reference: av.VideoFrame | None) -> None:
+        self._graph.vpush(reference, 0)  # this filter takes the original first
+        self._graph.vpush(picture, 1)
+        with contextlib.suppress(av.BlockingIOError, av.EOFError):
+            while True:
+                found = {key.lower(): value for key, value in self._graph.vpull().metadata.items()}
+                self._scores.append(min(float(found[self._key]), PSNR_CAP))
+
+    def finish(self) -> dict[str, list[float]]:
+        self.add(None, None)
+        return {"xpsnr": self._scores} if self._scores else {}
+
+
+def _scoring_graph(
+    info: VideoInfo, screen: VideoInfo, filters: list[tuple[str, dict[str, str]]], rate: int = 0
+) -> av.filter.Graph:
+    """With a `rate`, the filters are told that many frames a second."""
     graph = av.filter.Graph()
     graph.threads = 1
     ends = []
     for _ in range(2):
-        nodes = [add_source(graph, replace(info, aspect=None)), graph.add("settb", "1"), graph.add("setpts", "N")]
+        nodes = [
+            add_source(graph, replace(info, aspect=None)),
+            graph.add("settb", f"1/{rate or 1}"),
+            graph.add("setpts", "N"),
+        ]
+        nodes += [graph.add("fps", f"{rate}:eof_action=pass")] if rate else []
         nodes += [graph.add("scale", f"{screen.width}:{screen.height}:flags=bicubic")] if screen != info else []
         graph.link_nodes(*nodes)
         ends.append(nodes[-1])

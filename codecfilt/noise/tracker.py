@@ -27,6 +27,7 @@ _RANGE_FRAMES = 3  # it takes this many frames to know a range, since fewer may 
 # A frame that was repeated before it was compressed comes back nearly the same, and shows no noise of its own.
 _NEAR_REPEAT = 0.15  # its match error is under this share of the last distinct frame's
 _MOST_REPEATS = 4  # a longer run is a picture that has stopped, or noise that has
+MOST_READ_AHEAD = _MOST_REPEATS * OPENING_FRAMES
 
 
 class _Measured(NamedTuple):
@@ -45,10 +46,12 @@ class _Evidence(NamedTuple):
     found: Any
 
 
-def track_noise(frames: Iterable[TrackedFrame], estimator: Estimator, interval: int = 1) -> Iterator[AnalysedFrame]:
+def track_noise(
+    frames: Iterable[TrackedFrame], estimator: Estimator, interval: int = 1, low_latency: bool = False
+) -> Iterator[AnalysedFrame]:
     """Steady noise is measured on one frame in about `interval`. `upcoming` frames are lent the current noise."""
     measured = _measured(frames, estimator, interval)
-    ahead = deque(_opening(measured))
+    ahead = deque(islice(measured, AHEAD + 1) if low_latency else _opening(measured))
     behind: deque[_Evidence] = deque(maxlen=BEHIND)
     noise = NoiseProfile(())
     while ahead:
@@ -82,7 +85,7 @@ def track_noise(frames: Iterable[TrackedFrame], estimator: Estimator, interval: 
 def _opening(measured: Iterator[_Measured]) -> Iterator[_Measured]:
     """Yield the frames that are read ahead at the start. Repeats do not count, within reason."""
     distinct = 0
-    for each in islice(measured, _MOST_REPEATS * OPENING_FRAMES + 1):
+    for each in islice(measured, MOST_READ_AHEAD + 1):
         yield each
         if (distinct := distinct + (not (each.frame.repeated or each.is_near_repeat))) > OPENING_FRAMES:
             return

@@ -28,8 +28,8 @@ _LIMITED_BLACK = 16
 class Analysis:
     """Runs motion search, repair and noise estimation. With `apart`, each may get a thread of its own."""
 
-    def __init__(self, settings: Settings, repair: str, scheduler: Scheduler) -> None:
-        self._settings, self._scheduler = settings, scheduler
+    def __init__(self, settings: Settings, repair: str, scheduler: Scheduler, low_latency: bool = False) -> None:
+        self._settings, self._scheduler, self._low_latency = settings, scheduler, low_latency
         #: The faults that are to be repaired, each with its sensitivity.
         self.faults = repairs.sensitivities(repair) if any(settings.strengths) else {}
         #: Whether samples have the full range. Frames do not carry their range, and arrays are taken to have the
@@ -61,7 +61,9 @@ class Analysis:
         if self._given_noise is not None:
             suited = functools.cache(functools.partial(_suited, self._given_noise))
             return (analysed(frame, suited(len(frame.planes), frame.rgb)) for frame in moving)
-        measured = track_noise(moving, ESTIMATORS[settings.estimator](), _NOISE_INTERVALS[settings.effort])
+        measured = track_noise(
+            moving, ESTIMATORS[settings.estimator](), _NOISE_INTERVALS[settings.effort], self._low_latency
+        )
         return self._scheduler.stopwatch.timed(measured, "noise")
 
     def at_strength(self, frame: AnalysedFrame) -> AnalysedFrame:

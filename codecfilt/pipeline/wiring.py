@@ -64,7 +64,7 @@ class Pipeline:
         #: The encoder that is tuned for. `filter_video` fills in its frame rate; a caller of `filter` sets that itself.
         self.target: Target | None = self._plan.target
         self.scheduler = Scheduler(settings.thread_count, control)
-        self.analysis = Analysis(settings, self._plan.repair, self.scheduler)
+        self.analysis = Analysis(settings, self._plan.repair, self.scheduler, self._plan.is_low_latency)
         self.tally = FilterTally()
 
     def __enter__(self) -> "Pipeline":

@@ -7,6 +7,7 @@ from codecfilt.dsp.tone_mapping import tone_mapped
 from codecfilt.media import colour_tags, graph
 from codecfilt.media.cropping import cropped, with_bars_watched
 from codecfilt.media.retiming import at_constant_rate
+from codecfilt.media.turning import Turn
 from codecfilt.media.video import Video, VideoInfo
 from codecfilt.plan.plan import Finishing, InputPlan
 
@@ -23,6 +24,9 @@ def prepared(video: Video, plan: InputPlan, threads: int, notices: Notices | Non
 
 def finished(video: Video, plan: Finishing, threads: int, notices: Notices | None = None) -> Video:
     """Return the filter's output as the encoder takes it."""
+    if plan.turns_upright:
+        turned = graph.apply(video, ",".join(Turn.between(video.info, None).filters), threads)
+        video = Video(replace(turned.info, display_matrix=None), turned.frames)
     video = _with_colours_kept(graph.apply(video, plan.chain, threads, notices), video.info)
     video = tone_mapped(video, threads) if plan.maps_to_sdr else video
     return at_constant_rate(video, plan.fps) if plan.fps else video

@@ -48,7 +48,7 @@ def with_frame_data(output: OutputPlan, source: Source, settings: Settings, keep
         for key, kind in KINDS.items()
         if (kind.is_hdr and not (keeps_dolby if key == DolbyVision.key else keeps_hdr))
         or (kind.needs_layout and not keeps_layout)
-        or (kind.is_private and settings.metadata == "public")
+        or (kind.is_private and (settings.metadata == "public" or output.container.packager))
     )
     announced = record.for_encode(codec, stored.width, stored.height, float(stored.rate)) if record else None
     return replace(

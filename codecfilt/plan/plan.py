@@ -95,6 +95,8 @@ class Finishing:
     chain: Filters = ()
     maps_to_sdr: bool = False
     fps: Fraction | None = None
+    #: Whether the picture is turned as players would turn it. That comes before all else.
+    turns_upright: bool = False
 
     @property
     def may_change_count(self) -> bool:
@@ -110,6 +112,10 @@ class OutputPlan:
     #: The video after the finishing.
     info: VideoInfo
     encoding: EncoderPlan
+    #: Where keyframes are forced, as -force_key_frames says it.
+    forced_keyframes: str | None = None
+    #: Its height as --ladder names it.
+    rung: int | None = None
 
     @property
     def config(self) -> EncoderConfig:
@@ -154,7 +160,11 @@ class Plan:
 
     def keeps_layout(self, output: OutputPlan) -> bool:
         """Return whether a stereo or 360-degree layout of the source still holds in this output."""
-        return not (self.input.crop or graph.rearranges(self.input.chain + output.finishing.chain))
+        return not (
+            self.input.crop
+            or output.finishing.turns_upright
+            or graph.rearranges(self.input.chain + output.finishing.chain)
+        )
 
     def with_config(self, config: EncoderConfig) -> "Plan":
         """Return the plan with another rate or other options for its first output, and the filter tuned to suit."""

@@ -19,6 +19,10 @@ _ARCHIVE_VMAF = 94.0
 _ARCHIVE_CRF = 18.0
 # The limits of H.264's level 5.2, the highest that phones decode: macroblocks in a frame, and in a second.
 _LEVEL_FRAME_MACROBLOCKS, _LEVEL_MACROBLOCK_RATE = 36_864, 2_073_600
+_LIVE_KEYFRAME_SECONDS = 2  # what streaming services ask for
+# The cap of live video, in bits a second: what those services advise for 1080p at 30 frames a second. It follows the
+# pixels a second by this power, since larger pictures need fewer bits for each pixel.
+_LIVE_BITRATE, _LIVE_PIXEL_RATE, _BITRATE_POWER = 6_000_000, 1920 * 1080 * 30, 0.75
 _UHD_PIXELS = 3840 * 2160
 
 
@@ -26,8 +30,18 @@ def for_archive(config: EncoderConfig, info: VideoInfo, settings: Settings, is_l
     """Return `config` with the rate that keeps an archive from smearing, unless the user has given one."""
     if config.has_rate or not config.encoder.rate_model:
         return config
-    cannot_search = is_live or scoring.why_no_vmaf(scoring.on_screen(info, settings.vmaf_scale))
+    cannot_search = is_live or settings.ladder or scoring.why_no_vmaf(scoring.on_screen(info, settings.vmaf_scale))
     return replace(config, rate=Rate(crf=_ARCHIVE_CRF) if cannot_search else Rate(min_vmaf=_ARCHIVE_VMAF))
+
+
+def for_live(config: EncoderConfig, info: VideoInfo) -> EncoderConfig:
+    """Return `config` without delay, with a keyframe for each new viewer, and with a cap unless the user has one."""
+    options = {"g": str(max(round(_LIVE_KEYFRAME_SECONDS * info.rate), 1)), **config.encoder.live_options}
+    if config.encoder.rate_control and not config.is_lossless and "vbv-maxrate" not in config.all_options:
+        pixel_rate = info.width * info.height * float(info.rate)
+        usual = round(_LIVE_BITRATE * (pixel_rate / _LIVE_PIXEL_RATE) ** _BITRATE_POWER)
+        options["maxrate"] = str(config.rate.bitrate or usual)
+    return config.with_defaults(options)
 
 
 def _macroblocks(width: int, height: int) -> int:
@@ -50,12 +64,14 @@ def for_web(finishing: Finishing, info: VideoInfo, settings: Settings, notices: 
     if (chain, fps) != (finishing.chain, finishing.fps):
         notices.changed(
             "compatibility",
-            f"--purpose web makes it {width}x{height} at {float(fps or info.rate):.4g} frames a second, since "
-            "phones decode no more; without that purpose it keeps its size and rate",
+            f"--purpose {settings.purpose} makes it {width}x{height} at {float(fps or info.rate):.4g} frames a second, "
+            "since phones decode no more; without that purpose it keeps its size and rate",
         )
     maps_to_sdr = info.is_hdr and wanted_depth(settings, info) == 8
     if maps_to_sdr:
-        notices.changed("tone_mapped", "--purpose web maps the HDR to SDR; keep the source for an HDR screen")
+        notices.changed(
+            "tone_mapped", f"--purpose {settings.purpose} maps the HDR to SDR; keep the source for an HDR screen"
+        )
     elif info.full_range and info.pixels.family == "yuv":
         chain += (Filter("scale", "out_range=limited"),)
-    return Finishing(chain, maps_to_sdr, fps)
+    return replace(finishing, chain=chain, maps_to_sdr=maps_to_sdr, fps=fps)

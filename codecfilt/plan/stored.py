@@ -32,10 +32,14 @@ def to_json(plan: Plan) -> dict[str, Any]:
     return _converter.unstructure(plan)  # type: ignore[no-any-return]
 
 
-def from_json(stored: dict[str, Any], settings: Settings, source: str, target: str) -> Plan:
+def from_json(stored: dict[str, Any], settings: Settings, source: str, target: str, container: Container) -> Plan:
     """Return a stored plan with today's names of its source and its output, since their folders may have moved."""
     plan = _converter.structure(stored | {"settings": settings}, Plan)
-    return replace(plan, source=replace(plan.source, name=source), outputs=(replace(plan.output, target=target),))
+    return replace(
+        plan,
+        source=replace(plan.source, name=source),
+        outputs=(replace(plan.output, target=target, container=container),),
+    )
 
 
 def settings_of_version_3(asked: Settings, options: dict[str, Any]) -> tuple[Settings, Framing]:

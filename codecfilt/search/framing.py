@@ -26,7 +26,7 @@ def check_source(name: str, settings: Settings) -> None:
     }
     again |= {"--crop auto": settings.crop == AUTO, "--keep-time": settings.keep_time}
     flags = [flag for flag, given in again.items() if given]
-    if flags and (names.is_stream(name) or names.is_url(name)):
+    if flags and names.is_stream(name):
         raise UsageError(f"{name}: {flags[0]} needs a file, not a pipe or URL; save the input to a file first")
 
 

@@ -27,12 +27,15 @@ _MOST_SECONDS = 10
 # By encoder: `log_deficit` of the VMAF at its default CRF, and its rise for each step of the CRF. Then the weights of
 # `traits_of`, which all encoders share. training/scene_crf.py prints them.
 _LINES = {
-    "libx264": (2.698, 0.074),
-    "libx265": (3.021, 0.052),
-    "libsvtav1": (2.736, 0.019),
-    "libvpx-vp9": (2.686, 0.031),
+    "libx264": (2.879, 0.092),
+    "libx265": (3.251, 0.091),
+    "libsvtav1": (2.948, 0.03),
+    "libvpx-vp9": (2.842, 0.044),
 }
-_TRAIT_WEIGHTS = (-0.312, -0.04, 0.173, -0.215)
+_TRAIT_WEIGHTS = (-0.239, -0.108, 0.225, -0.278)
+# Those lines are of plain encodes. The tuned filter also works harder at a higher CRF, which makes real ones so much
+# steeper.
+_TUNED_SLOPE = 1.6
 
 
 class Scene(NamedTuple):
@@ -66,12 +69,12 @@ def tracked(frames: Iterator[Frame], width: int, height: int) -> Iterator[Tracke
 
 def crf_slope(encoder: Encoder) -> float:
     """Return the usual rise of `log_deficit` for each step of the CRF."""
-    return _LINES[encoder.name][1]
+    return _TUNED_SLOPE * _LINES[encoder.name][1]
 
 
 def forecast_crf(traits: Array, wanted: float, encoder: Encoder, rate: float) -> float:
     assert encoder.rate_model
-    at_default, slope = _LINES[encoder.name]
+    at_default, slope = _LINES[encoder.name][0], crf_slope(encoder)
     steps = (log_deficit(wanted) - at_default - traits @ _TRAIT_WEIGHTS) / slope
     return float(
         encoder.default_crf + steps + encoder.rate_model.rate_halving * math.log2(FITTED_RATE / min(max(rate, 1), 100))

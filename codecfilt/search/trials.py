@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from codecfilt.core import process
 from codecfilt.core.control import SEARCH
+from codecfilt.core.settings import LIVE
 from codecfilt.core.target import Target
 from codecfilt.encode.cache import FrameCache
 from codecfilt.encode.job import Job
@@ -89,7 +90,8 @@ def needs_tuning_crf(plan: Plan) -> bool:
     is_tuned = plan.filter.follows_crf and tunable(plan.filter.stages) and any(plan.settings.strengths)
     lacks_crf = rate.bitrate and config.crf is None
     is_capped = config.maxrate and config.tuning_target and not (rate.bitrate or rate.score)
-    return bool(is_tuned and config.encoder.rate_model and (lacks_crf or is_capped))
+    can_wait = plan.settings.purpose != LIVE
+    return bool(is_tuned and can_wait and config.encoder.rate_model and (lacks_crf or is_capped))
 
 
 def tuning_for_bitrate(job: Job, attempt: Callable[[Job], Stats]) -> Target:
@@ -117,7 +119,12 @@ def tuned_on_opening(job: Job, opening: Opening) -> Plan:
     """Return the plan of live input with a CRF to tune for, if it needs one. Its first frames stand for all of it."""
     if not needs_tuning_crf(job.plan):
         return job.plan
-    span, video = Span(0, FOR_TUNING.length), prepared(opening.look(), job.plan.input, job.settings.threads)
+    return tuned_on(job, prepared(opening.look(), job.plan.input, job.settings.threads))
+
+
+def tuned_on(job: Job, video: Video) -> Plan:
+    """Return the plan tuned for the CRF at which the first frames of `video` come to the job's bitrate."""
+    span = Span(0, FOR_TUNING.length)
     held = list(itertools.islice(video.frames, span.length))
 
     def attempt(tried: Job) -> Stats:

@@ -17,7 +17,13 @@ from codecfilt.verify.sides import Sides
 
 def can_read_back(source: str, target: str, container: Container, is_asked: bool, notices: Notices) -> bool:
     """Refuse what `is_asked` for and cannot be done. What a purpose only implies is left out, with a warning."""
-    if not (is_live(source) or names.is_stream(target) or not container.describes_itself or container.is_pictures):
+    if not (
+        is_live(source)
+        or names.is_stream(target)
+        or not container.describes_itself
+        or container.is_pictures
+        or container.packager
+    ):
         return True
     why = f"{target}: only a video file that was made of a file can be read back"
     if is_asked:

@@ -43,7 +43,9 @@ class Listener:
         self._reader, self._zero = reader, math.nan
         self._waiting: list[Packet] = []
         self.lock = threading.Lock()
-        self.audio = {s.index: Loudness() for s in reader.container.streams if audio_decoder(s)}
+        self.audio = {
+            s.index: Loudness() for s in reader.container.streams if audio_decoder(s) and reader.is_selected(s)
+        }
         reader.listeners.append(self._take)
 
     def start(self, zero: float, with_audio: bool) -> None:

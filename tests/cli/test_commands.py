@@ -115,3 +115,23 @@ def test_every_flag_is_in_the_manual():
         if name.startswith("--")
     }
     assert flags <= manual
+
+
+def test_help_opens_with_examples_and_ends_with_the_filter(cli):
+    text = cli("denoise", "--help").out
+    places = [text.index(f"{heading}:") for heading in ("Examples", "Quality or size", "Output", "Filtering")]
+    assert places == sorted(places)
+    assert cli("--help").out.index("Examples:") < cli("--help").out.index("Commands:")
+
+
+def test_without_an_output_the_result_lies_beside_its_source(cli):
+    Path("clips").mkdir()
+    done = cli("denoise", make("clips/a.mp4"), "-q")
+    assert str(Path("clips/a-clean.mp4")) in done.err
+    assert Path("clips/a-clean.mp4").exists()
+    assert cli("denoise", "clips/a.mp4").status == 1
+
+
+def test_advice_for_a_small_file_names_no_lossless_codec(cli):
+    said = cli("denoise", make("in.mkv", "-pix_fmt yuv444p"), "out.mkv", "--codec=av1", "--preset=12").err
+    assert "--codec libx264 would keep it" in said

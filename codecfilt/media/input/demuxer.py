@@ -23,7 +23,7 @@ from codecfilt.core.settings import Settings
 from codecfilt.core.system import PIPE_BYTES
 from codecfilt.media import log, names, timeline
 from codecfilt.media.av_types import Packet, Stream, copy_of
-from codecfilt.media.input import live, network, opening
+from codecfilt.media.input import live, network, opening, selection
 from codecfilt.media.input.damage import RESYNCING, Damage
 from codecfilt.media.input.edit_lists import AtNormalSpeed, SpeedMap
 from codecfilt.media.video import VideoInfo, describe, fraction, tagged_field_order
@@ -83,7 +83,13 @@ class Demuxer:
         self._edited_file: AtNormalSpeed | None = None
         try:
             self._follow_edit_speeds()
-            self.stream = opening.choose_video(name, self.container, settings.video_stream)
+            #: The indexes of the streams that --map selects, in the output's order; None for all.
+            self.selected = (
+                selection.selected(name, list(self.container.streams), settings.map)
+                if self.container.streams.video
+                else None
+            )
+            self.stream = opening.choose_video(name, self.container, self._video_number())
             rates = [fraction(self.stream.guessed_rate), fraction(self.stream.average_rate)]
             if self.container.format.name in _TIMED_BY_HEADERS:  # FFmpeg's own guess may be the rate of fields
                 rates.insert(0, fraction(self.stream.codec_context.framerate))
@@ -129,6 +135,16 @@ class Demuxer:
             self.shift = timeline.zero_of(self.container, self._first_shown(), settings.copy_ts)
         else:
             self.shift = self.begin
+
+    def _video_number(self) -> int | None:
+        """Return which of the video streams is to be filtered, if an option says that."""
+        if self._settings.video_stream is not None or not self.selected:
+            return self._settings.video_stream
+        numbers = {s.index: n for n, s in enumerate(self.container.streams.video) if not opening.is_cover(s)}
+        return next(numbers[index] for index in self.selected if index in numbers)
+
+    def is_selected(self, stream: Stream) -> bool:
+        return self.selected is None or stream.index in self.selected or stream.index == self.stream.index
 
     def _follow_edit_speeds(self) -> None:
         """Open an MP4 or QuickTime file anew if its edit lists hold slow or fast motion."""

@@ -25,7 +25,7 @@ def is_live(name: str) -> bool:
 
 def is_pipe(name: str) -> bool:
     """Return whether it is standard input, or anything else that is neither a file, a folder nor a disc."""
-    if name == names.PIPE or not names.is_stream(name):
+    if name == names.PIPE or names.is_url(name) or not names.is_stream(name):
         return name == names.PIPE
     return not (os.path.isdir(name) or stat.S_ISBLK(os.stat(name).st_mode))
 

@@ -170,7 +170,7 @@ def contents_of(
             if source.shows(packet):
                 found.frames = counts[source.stream.index] = found.frames + 1
                 found.add(*_in_packet(packet, source, bool(info.pixels.alpha)))
-        for stream in source.container.streams:
+        for stream in filter(source.is_selected, source.container.streams):
             found.add(*_of_track(stream, counts[stream.index], source, header))
         tags, chapters = Tags(source, header, settings), source.container.chapters()
         found.add(*header_items(header), *_of_picture(info), *tags.items())

@@ -37,17 +37,21 @@ PLACE = Item("place of recording", "metadata", PRIVATE, ruin="place_missing")
 class Tags:
     def __init__(self, reader: Reader, header: SourceHeader, settings: Settings) -> None:
         own = camcorder.tags_of(reader, settings) | reader.stream.metadata | reader.container.metadata
+        replaced = {key.rpartition(":")[2].lower() for key in settings.tags or ()}  # by -metadata
+        own = {key: value for key, value in own.items() if key.lower() not in replaced}
         self._own = {key.lower(): value for key, value in own.items()}
         #: Each tag's name, its value, and the type of its stream if it has one.
         self._all = [(key, value, "") for key, value in own.items()]
         for stream in reader.container.streams:
-            if stream.type in ("audio", "subtitle", "video"):
+            if stream.type in ("audio", "subtitle", "video") and reader.is_selected(stream):
                 self._all += [(key, value, stream.type) for key, value in stream.metadata.items()]
         self._all += [(key, value, "") for key, value in header.boxes.texts.items()] if header.boxes else []
         for tag in header.elements.tags if header.elements else ():  # FFmpeg keeps only the last of one name
             if not any(any(target.data) for target in tag.find(ebml.TARGETS).all(b"\x63\xc5")):
                 simple = (each for each in ebml.descendants(tag) if each.kind == ebml.SIMPLE_TAG)
                 self._all += [(ebml.text(e, matroska.TAG_NAME), ebml.text(e, matroska.TAG_STRING), "") for e in simple]
+        old_values = {value for key, value in reader.container.metadata.items() if key.lower() in replaced}
+        self._all = [each for each in self._all if each[0].lower() not in replaced and each[1] not in old_values]
 
     @property
     def _days(self) -> list[date]:

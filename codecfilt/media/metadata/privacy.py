@@ -50,8 +50,8 @@ def warn_of_private_data(target: str, notices: Notices) -> None:
 class Privacy:
     """Takes what is private out of one output's metadata and tracks, if the settings ask for that, and says so."""
 
-    def __init__(self, settings: Settings, target: str, notices: Notices) -> None:
-        self.is_on = settings.metadata == "public"
+    def __init__(self, settings: Settings, target: str, notices: Notices, is_published: bool = False) -> None:
+        self.is_on = settings.metadata == "public" or is_published
         self._target, self._notices = target, notices
 
     def warn_of_drop(self) -> None:

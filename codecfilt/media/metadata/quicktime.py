@@ -4,7 +4,7 @@ import copy
 import itertools
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -147,6 +147,13 @@ class Headers:
                 privacy.warn_of_drop()
             for box in parent.all(b"udta", b"meta"):
                 privacy.clean(box)
+
+    def drop_plain_tags(self, old_values: Iterable[str]) -> None:
+        """Leave the tags in the user data to FFmpeg, which is to change those that have these values."""
+        udta, old = self.moov.find(b"udta"), [value.encode() for value in old_values if value]
+        udta.children = [
+            box for box in udta.children if box.kind != b"meta" and not any(each in box.data for each in old)
+        ]
 
     def trak(self, track_id: int | None) -> Node:
         return next((trak for trak in self.moov.all(b"trak") if _track_id(trak) == track_id), Node(b""))

@@ -38,7 +38,7 @@ def encoder_name(asked: str) -> str:
 
 
 def check_audio_settings(container: Container, settings: Settings) -> None:
-    if not settings.audio_codec and not settings.audio_bitrate:
+    if not settings.audio_codec and not settings.converts_audio:
         return
     if not container.audio_codec:
         raise UsageError(f"{container.name} holds no audio, so its settings do not apply; write to .mkv or .mp4")

@@ -42,7 +42,7 @@ class Copy:
             self.stream.codec_context.codec_tag = "hvc1"
         # MP4 holds AAC without ADTS headers. FFmpeg removes them by itself only if the file is not in fragments.
         may_be_adts = codec_name(source) == "aac" and not is_in_quicktime(source)
-        is_stripped = may_be_adts and container.is_quicktime
+        is_stripped = may_be_adts and (container.is_quicktime or container.packager)
         self._filter = BitStreamFilterContext("aac_adtstoasc", source) if is_stripped else None
         # MP4 fails at its trailer for PCM that states only its count of channels, as that of AVI and Matroska does.
         if container.needs_pcm_layout and codec_name(source).startswith("pcm_"):

@@ -82,6 +82,8 @@ class Container:
     has_key_list: bool = False
     #: Whether it has a place for one date alone, which has no zone.
     has_one_local_date: bool = False
+    #: For HLS and DASH, the muxer that writes the playlist. `muxer` is then that of the segments.
+    packager: str | None = None
     #: The language codes that it keeps, if it does not keep all.
     languages: frozenset[str] | None = None
 
@@ -196,6 +198,18 @@ _AVI = Container(
     own_tags=_words("title artist album comment copyright date genre track encoded_by software"),
     has_one_local_date=True,
 )
+_HLS = Container(
+    "hls",
+    "mp4",
+    ("libx264",),
+    "aac",
+    keeps=_words("timestamps languages"),
+    only=_words("h264 hevc av1 vp9 aac ac3 eac3 mp3 opus flac"),
+    is_read_by_apple=True,
+    playable_audio=_words("aac ac3 eac3"),
+    needs_rising_dts=True,
+    packager="hls",
+)
 _Y4M = Container("y4m", "yuv4mpegpipe", ("rawvideo",), is_uncompressed=True, is_y4m=True)
 _YUV = Container("yuv", "rawvideo", ("rawvideo",), is_uncompressed=True, describes_itself=False)
 #: By the names of --format, and by extension.
@@ -213,6 +227,8 @@ CONTAINERS = {
     "flv": Container("flv", "flv", ("libx264",), "aac", keeps=_words("timestamps tags"), bytes_per_frame=20),
     **dict.fromkeys(("mpg", "mpeg", "vob"), _PS),
     "3gp": _3GP,
+    **dict.fromkeys(("hls", "m3u8"), _HLS),
+    **dict.fromkeys(("dash", "mpd"), replace(_HLS, name="dash", packager="dash")),
     **dict.fromkeys(("y4m", "yuv4mpegpipe"), _Y4M),
     **dict.fromkeys(("yuv", "rawvideo"), _YUV),
     **dict.fromkeys(("h264", "264"), Container("h264", "h264", ("libx264",), holds_av1=False)),
@@ -220,9 +236,17 @@ CONTAINERS = {
 }
 
 
+# The usual format for each protocol that an output may be sent by.
+_SENT_AS = {"udp": "ts", "tcp": "ts", "srt": "ts", "rtmp": "flv"}
+
+
 def container_for(target: str, format_name: str | None) -> Container:
     if names.is_url(target):
-        raise UsageError(f"{target}: output to a URL is not supported; write to - and pipe that into ffmpeg")
+        if (scheme := target.partition(":")[0].lower()) not in _SENT_AS:
+            raise UsageError(
+                f"{target}: only udp, tcp, rtmp and srt can be sent to; write to - and pipe that into ffmpeg"
+            )
+        format_name = format_name or _SENT_AS[scheme]
     if format_name:
         if format_name not in CONTAINERS:
             raise unknown("--format value", format_name, CONTAINERS)

@@ -13,7 +13,7 @@ from codecfilt.media import names
 
 @dataclass(frozen=True)
 class Destination:
-    #: The name to give FFmpeg. `file` is the path or the descriptor for Python's `open`.
+    #: The name to give FFmpeg. `file` is the path or the descriptor for Python's `open`; a URL has none.
     url: str
     file: Path | int
     seekable: bool
@@ -35,6 +35,8 @@ def open_destination(
         if target == names.PIPE:
             widen_pipe(1)
             yield Destination("pipe:1", 1, seekable=False)
+        elif names.is_url(target):
+            yield Destination(target, -1, seekable=False)
         elif pictures:
             yield from _picture_folder(target, overwrite)
         else:

@@ -67,6 +67,20 @@ class EncoderConfig:
         key = self.encoder.params.option
         return replace(self, options={**self.options, key: ":".join(filter(None, (params, self.options.get(key))))})
 
+    def with_defaults(self, options: Mapping[str, str]) -> "EncoderConfig":
+        """Return the config with these options, as far as the user has not set them."""
+        key = self.encoder.params.option if self.encoder.params else ""
+        plain = {
+            name: value for name, value in options.items() if name != key and not (name == "preset" and self.preset)
+        }
+        config = replace(self, options=plain | dict(self.options))
+        return config.with_params(options[key]) if key in options else config
+
+    @property
+    def fixed_interval(self) -> int | None:
+        """Return the frames from keyframe to keyframe, if an option sets that."""
+        return self._number("g", "keyint")
+
     @property
     def all_options(self) -> dict[str, str]:
         """Return the options together with those inside x264-params and its kin."""
@@ -104,7 +118,11 @@ class EncoderConfig:
     def is_low_latency(self) -> bool:
         """Return whether the encoder was told to hold no frame back."""
         tune = self.options.get("tune", "").replace("-", "")
-        return "zerolatency" in tune or self.options.get("deadline") == "realtime"
+        return (
+            "zerolatency" in tune
+            or self.options.get("deadline") == "realtime"
+            or self.all_options.get("pred-struct") == "1"
+        )
 
     def _number(self, *keys: str) -> int | None:
         """Return the value of the last of these options that is given as an integer."""

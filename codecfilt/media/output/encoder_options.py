@@ -31,7 +31,8 @@ def check(config: EncoderConfig) -> None:
     if crf is not None and not (low <= crf <= high and (encoder.fractional_crf or crf == int(crf))):
         kind = "number" if encoder.fractional_crf else "whole number"
         raise UsageError(
-            f"{codec} has no CRF {crf:g}; give a {kind} from {low} to {high}, or --codec ffv1 for lossless"
+            f"{codec} has no CRF {crf:g}; give a {kind} from {low} to {high}"
+            + ", or --codec ffv1 for lossless" * (crf < low)
         )
     if rate.score and not encoder.rate_model:
         others = ", ".join(names_with("rate_model"))

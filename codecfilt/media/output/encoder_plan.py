@@ -1,5 +1,6 @@
 """Choosing the video encoder, and the form in which it stores the video."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
@@ -7,7 +8,7 @@ import av
 
 from codecfilt.core.encoders import Encoder, encoder_named, names_with
 from codecfilt.core.errors import UsageError, unknown
-from codecfilt.core.settings import ARCHIVE, WEB, Settings
+from codecfilt.core.settings import ARCHIVE, LIVE, WEB, Settings
 from codecfilt.media import colour_tags, pixels, timeline
 from codecfilt.media.bitstream.dolby import DolbyRecord
 from codecfilt.media.output import encoder_options, y4m
@@ -64,6 +65,14 @@ def _formats(encoder: Encoder, container: Container, shunned: bool = False) -> l
     return [item.name for item in av.Codec(encoder.name, "w").video_formats or () if not item.name.startswith(avoided)]
 
 
+def encoder_holding(form: pixels.PixelFormat, names: Sequence[str]) -> str | None:
+    """Return the first of these encoders that stores this format as it is."""
+    return next(
+        (name for name in names if form in map(pixels.planar_form, _formats(encoder_named(name), CONTAINERS["mkv"]))),
+        None,
+    )
+
+
 def _default_codec(container: Container, settings: Settings, info: VideoInfo | None, has_dynamic_hdr: bool) -> str:
     if settings.grain and not settings.purpose and container.holds_av1:
         return "av1"
@@ -75,7 +84,7 @@ def _default_codec(container: Container, settings: Settings, info: VideoInfo | N
     usual = container.video_codecs[0]
     # Players know HDR in HEVC. Few decode ten-bit H.264, and older ones skip its HDR data.
     hdr = info is not None and (info.is_hdr or has_dynamic_hdr) and info.pixels.depth > 8
-    deep = settings.purpose == ARCHIVE or (hdr and settings.purpose != WEB)
+    deep = settings.purpose == ARCHIVE or (hdr and settings.purpose not in (WEB, LIVE))
     holds_hevc = av.Codec(usual, "w").canonical_name == "h264" and "timestamps" in container.keeps
     return "hevc" if deep and holds_hevc else usual
 

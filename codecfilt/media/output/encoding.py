@@ -53,7 +53,9 @@ def add_video_stream(
     context.color_range, context.colorspace = info.range, info.matrix
     context.color_primaries, context.color_trc = info.primaries, info.transfer
     context.field_order = FIELD_ORDER_CODES[info.field_order]
-    context.thread_type = "AUTO"  # else x264 uses slices, which cost quality
+    context.thread_type = (
+        "SLICE" if config.is_low_latency else "AUTO"
+    )  # x264's slices cost quality, and its frames delay
     context.thread_count = threads
     if info.aspect:
         context.sample_aspect_ratio = info.aspect
@@ -67,11 +69,11 @@ def add_video_stream(
         context.codec_tag = "hvc1"  # Apple's players refuse FFmpeg's default tag
     _open(context, config, target)
     if plan.signals_grain and encoder.grain_syntax == "av1" and context.extradata:
-        context.extradata = _announcing_grain(context.extradata, target)
+        context.extradata = announcing_grain(context.extradata, target)
     return stream
 
 
-def _announcing_grain(extradata: bytes, target: str) -> bytes:
+def announcing_grain(extradata: bytes, target: str) -> bytes:
     """Return AV1's sequence header with the flag which says that frames have film grain."""
     try:
         return with_grain_flag(extradata)
@@ -105,7 +107,7 @@ def _open(context: av.VideoCodecContext, config: EncoderConfig, target: str) -> 
             why = f"did not start ({reason}); it needs {encoder.gpu.needs}, so check that, or use --codec libx264"
         else:
             why = f"refuses {context.width}x{context.height} {context.pix_fmt} with these settings: {reason}"
-            why += "; change them, or use --codec ffv1"
+            why += "; change them, or use another --codec"
             kind = UsageError if config.options or config.preset or config.rate.crf is not None else kind
         raise kind(f"{target}: {codec} {why}") from None
     logged = (text.strip().rstrip(".") for text in messages if any(phrase in text for phrase in _REFUSALS))

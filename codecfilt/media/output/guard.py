@@ -20,7 +20,7 @@ def check_paths(reads: Iterable[Any], writes: Iterable[Any], overwrite: bool, ow
     `own` are written too, but the caller makes their folders and decides whether they may be replaced.
     """
     inputs = {identity for name in _names(reads) for identity in _read_identities(name)}
-    plain, outputs = _names(writes), _names(own)
+    plain, outputs = [name for name in _names(writes) if not names.is_url(name)], _names(own)
     outputs = plain + outputs
     taken: dict[Hashable, list[str]] = {}
     for name in outputs:

@@ -8,6 +8,7 @@ from pathlib import Path
 import av
 
 from codecfilt.core.notices import Notices
+from codecfilt.core.settings import Settings
 from codecfilt.media import names
 from codecfilt.media.av_types import Stream
 from codecfilt.media.frame_data.dynamic_hdr import DolbyVision
@@ -18,7 +19,7 @@ from codecfilt.media.metadata.privacy import Privacy
 from codecfilt.media.metadata.sample_entries import Changes, lasting_boxes, name_of
 from codecfilt.media.metadata.source_header import SourceHeader
 from codecfilt.media.output.containers import Container
-from codecfilt.media.output.tags import STALE_TAGS
+from codecfilt.media.output.tags import STALE_TAGS, given_for_file
 from codecfilt.media.video import fraction
 
 
@@ -46,7 +47,9 @@ def add_data_track(output: av.container.OutputContainer, source: Stream) -> Stre
 
 
 class HeaderCopy:
-    def __init__(self, reader: Reader, container: Container, target: str, changes: Changes, privacy: Privacy) -> None:
+    def __init__(
+        self, reader: Reader, container: Container, target: str, changes: Changes, privacy: Privacy, settings: Settings
+    ) -> None:
         """`changes` are those of the video."""
         self._reader, self._container, self._target, self._changes = reader, container, target, changes
         self._editable, self.source = is_editable(target, container), SourceHeader.of(reader)
@@ -57,10 +60,13 @@ class HeaderCopy:
         self.copies_elements = bool(
             self.source.elements and self._editable and container.is_matroska and not privacy.is_on
         )
+        if self._boxes and (given := set(map(str.lower, given_for_file(settings)))):
+            self._boxes.drop_plain_tags(
+                value for key, value in reader.container.metadata.items() if key.lower() in given
+            )
+        stale = (*STALE_TAGS, "timecode", *(key.rpartition(":")[2].lower() for key in settings.tags or ()))
         is_uncut = reader.begin is None and reader.end is None and not reader.shift
-        self._copied = (
-            self._elements.lasting((*STALE_TAGS, "timecode"), is_uncut) if self.copies_elements else matroska.Header()
-        )
+        self._copied = self._elements.lasting(stale, is_uncut) if self.copies_elements else matroska.Header()
         #: The source's streams, each with its index in the output. The output's own stream objects die when it is
         #: closed.
         self._pairs: list[tuple[Stream, int]] = []
@@ -116,7 +122,8 @@ class HeaderCopy:
             return
         self._pairs.append((source, stream.index))
         entry, keeps_layout = self._elements.entry(source.index), self._changes.keeps_layout
-        track = matroska.TrackCopy(matroska.uid(entry), self.source.language(source))
+        is_relabelled = stream.metadata.get("language") != source.metadata.get("language")
+        track = matroska.TrackCopy(matroska.uid(entry), None if is_relabelled else self.source.language(source))
         if source.index == self._reader.stream.index:
             if not keeps_layout:
                 stream.metadata.pop("stereo_mode", None)

@@ -7,9 +7,17 @@ from codecfilt.core.settings import WEB, Settings
 from codecfilt.media import names, scoring
 from codecfilt.media.output import rehearsal
 from codecfilt.media.output.containers import Container
-from codecfilt.media.output.encoder_plan import EncoderPlan, playable_format
+from codecfilt.media.output.encoder_plan import EncoderPlan, encoder_holding, playable_format
 from codecfilt.media.output.headers import is_editable
+from codecfilt.media.pixels import PixelFormat
 from codecfilt.media.video import FULL_RANGE, VideoInfo
+
+
+def _way_to_keep(form: PixelFormat, plan: EncoderPlan) -> str:
+    """Name an encoder that holds this format. A lossless one is named only to those who already write such video."""
+    wants_small_file = plan.encoder.rate_control and not plan.config.is_lossless
+    codec = encoder_holding(form, ("libx264", "libx265", "libvpx-vp9") if wants_small_file else ("ffv1",))
+    return f"mkv with --codec {codec} would keep it" if codec else "keep the source if you need that"
 
 
 def warn_of_encoding(
@@ -25,7 +33,7 @@ def warn_of_encoding(
             f"{target}: --strict keeps {plan.pix_fmt}, which few players play; add --pix-fmt {playable}",
         )
     if not settings.named_pix_fmt and stored != source:
-        why, way_out = f"{holder} cannot hold {source.name}", "mkv with --codec ffv1 would keep it"
+        why, way_out = f"{holder} cannot hold {source.name}", _way_to_keep(source, plan)
         if is_for_phones := playable == plan.pix_fmt and not source.alpha:
             why, way_out = f"phones and browsers do not play {source.name} from {holder}", "--pix-fmt source keeps it"
         message = f"{target}: {why}, so it becomes {plan.pix_fmt}"

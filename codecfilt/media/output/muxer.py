@@ -4,6 +4,7 @@ import contextlib
 import errno
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -12,9 +13,9 @@ import av
 from codecfilt.core.errors import CodecfiltError
 from codecfilt.core.files import write_error
 from codecfilt.core.notices import Notices
-from codecfilt.core.settings import Settings
+from codecfilt.core.settings import LIVE, Settings
 from codecfilt.core.system import is_closed_pipe
-from codecfilt.media import log, timeline
+from codecfilt.media import log, names, timeline
 from codecfilt.media.av_types import Packet, Stream, VideoStream
 from codecfilt.media.input.opening import is_cover
 from codecfilt.media.input.reader import SPHERICAL, STEREO, Reader
@@ -23,7 +24,7 @@ from codecfilt.media.inventory.items import COLOUR, PRIVATE, foreseen_losses
 from codecfilt.media.metadata import quicktime
 from codecfilt.media.metadata.privacy import Privacy
 from codecfilt.media.metadata.sample_entries import SECOND_VIEW, Changes, entry_of
-from codecfilt.media.output import tags
+from codecfilt.media.output import format_options, package, tags
 from codecfilt.media.output.containers import Container, open_output, open_unchecked
 from codecfilt.media.output.destination import Destination
 from codecfilt.media.output.enabled_tracks import WithSubtitlesOff, enabled_among
@@ -35,6 +36,10 @@ from codecfilt.media.video import fraction
 # ten more beside subtitles.
 _LIVE_CLUSTER_MILLISECONDS, _LIVE_INTERLEAVING_MICROSECONDS = "1000", "4000000"
 _LIVE_FRAGMENT_MICROSECONDS = "1000000"
+
+
+_LOW_DELAY_MICROSECONDS = "100000"  # with --purpose live, a picture waits at most this long for the other streams
+_DATAGRAM_BYTES = 1316  # seven packets of MPEG-TS, which fit Ethernet and are what receivers expect
 
 
 class Muxer:
@@ -51,19 +56,19 @@ class Muxer:
     ) -> None:
         """`changes` says what of the description of the source's video still holds."""
         self._target, self._container, self._reader, self._notices = target, container, reader, notices
-        self._keeps_layout = changes.keeps_layout
+        self._settings, self._keeps_layout = settings, changes.keeps_layout
         self._lock = threading.Lock()  # other streams arrive on the reading thread
         self._waiting: list[Packet] = []
         self._output: av.container.OutputContainer | None = None
         self._last_dts: dict[int, int] = {}
         self._cadence: timeline.Cadence | None = None
-        self._privacy = Privacy(settings, target, notices)
-        self._headers = HeaderCopy(reader, container, target, changes, self._privacy)
+        self._privacy = Privacy(settings, target, notices, is_published=bool(container.packager))
+        self._headers = HeaderCopy(reader, container, target, changes, self._privacy, settings)
         self._tracks = Tracks(
             reader, container, settings, target, notices, self._headers, self._privacy, bool(reader.listeners)
         )
         self._sources = sorted(
-            [reader.stream, *(stream for stream, _ in self._tracks.carried.values())], key=_stream_order
+            [reader.stream, *(stream for stream, _ in self._tracks.carried.values())], key=self._stream_order
         )
         #: Whether the source has audio that the picture must stay in step with.
         self.has_audio = bool(reader.container.streams.audio)
@@ -71,7 +76,8 @@ class Muxer:
         self._pipe: BinaryIO | None = None
         are_copied = self._headers.copies_boxes or self._headers.copies_elements
         self._tags = self._privacy.public_tags(tags.file_tags(reader, settings, container, are_copied))
-        if lost := tags.lost_tags(reader, self._tags, container, self._sources):
+        self._tags = tags.overridden(self._tags, tags.given_for_file(settings))
+        if (lost := tags.lost_tags(reader, self._tags, container, self._sources)) and not self._is_sent:
             notices.lost("tags", f"{target}: {container.name} cannot hold the source's {', '.join(lost)}; mkv would")
         self._headers.warn_of_languages(self._sources, notices)
         for item in foreseen_losses(header_items(self._headers.source), container, is_editable(target, container)):
@@ -95,15 +101,18 @@ class Muxer:
             self._notices.lost("side_data", f"{self._target}: the source's {what} is dropped; {way_out}")
 
     def open(
-        self, destination: Destination, add_video: Callable[[av.container.OutputContainer], VideoStream] | None
+        self,
+        destination: Destination,
+        add_video: Callable[[av.container.OutputContainer], VideoStream] | None,
+        segmenting: package.Segmenting | None = None,
     ) -> VideoStream | None:
-        """Write the header. Return the video stream that `add_video` made, or None without `add_video`."""
+        """Write the header. Return the video stream that `add_video` made, or None without `add_video`.
+
+        A package needs its `segmenting`. Its `add_video` adds all rungs, and returns the first.
+        """
         with self._lock, self._failures():
-            output = (open_unchecked if self._tracks.unchecked else open_output)(
-                self._file_for(destination), self._container, self._options(destination)
-            )
-            video = None
-            for source in self._sources:
+            output, video = self._opened(destination, segmenting), None
+            for source in sorted(self._sources, key=lambda each: bool(segmenting) and each.type != "video"):
                 if source.index != self._reader.stream.index:
                     stream = self._tracks.add_stream(output, source.index, self._waiting)
                 elif add_video:
@@ -113,6 +122,7 @@ class Muxer:
                 own_tags = self._privacy.public_tags(
                     tags.stream_tags(self._reader, source, self._headers.copies_elements)
                 )
+                own_tags = tags.overridden(own_tags, tags.given_for_stream(self._settings, source, self._sources))
                 tags.copy_stream_tags(source, own_tags, stream, self._container)
                 if source.index in self._enabled:  # FFmpeg enables each track that is flagged as default
                     default = av.stream.Disposition.default
@@ -124,11 +134,15 @@ class Muxer:
             if video is not None:
                 self._tracks.warn_of_displaced(video.codec_context.width, video.codec_context.height)
                 if self._container.needs_colour_flag and video.codec_context.color_range:
-                    output.container_options["movflags"] += "+write_colr"  # else a range without other tags is lost
+                    flags = output.options if "movflags" in output.options else output.container_options
+                    flags["movflags"] += "+write_colr"  # else a range without other tags is lost
                 self._restore_cadence(video)
             self._output, self._destination = output, destination
             try:  # FFmpeg's log says which stream a muxer refuses, and its error does not
-                with log.captured(av.logging.ERROR) as messages:
+                with (
+                    log.captured(av.logging.ERROR) as messages,
+                    format_options.all_taken(output.options, self._target, self._container.name),
+                ):
                     output.start_encoding()
             except (OSError, av.FFmpegError) as error:
                 raise self._explained(error, messages) from error
@@ -138,13 +152,47 @@ class Muxer:
         return video
 
     @property
+    def _is_sent(self) -> bool:
+        """Return whether the output is for watching, where no one looks for a file's tags."""
+        return bool(self._container.packager) or names.is_url(self._target)
+
+    def _stream_order(self, stream: Stream) -> tuple[bool, int]:
+        """Return the order of --map or of the source, but with attachments last:
+
+        Matroska numbers tracks as if they were.
+        """
+        order = self._reader.selected or []
+        return stream.type == "attachment" or is_cover(stream), order.index(
+            stream.index
+        ) if stream.index in order else stream.index
+
+    def _opened(self, destination: Destination, segmenting: package.Segmenting | None) -> av.container.OutputContainer:
+        container, given = self._container, self._settings.format_options or {}
+        file, options = self._file_for(destination), self._options(destination)
+        if container.packager and segmenting:
+            audio = [stream for stream in self._sources if stream.type == "audio"]
+            # A package's streams are its rungs, and then its audio.
+            numbered = [(place, stream.language) for place, stream in enumerate(audio, len(segmenting.rungs))]
+            file, options = package.muxing(container.packager, destination, segmenting, numbered)
+            container = replace(container, muxer=container.packager)
+        fragments = container.is_quicktime and not container.has_editable_header
+        given = format_options.joined(options, given, self._headers.moves_header, fragments)
+        if self._tracks.unchecked:
+            return open_unchecked(file, container, options | given)
+        output = open_output(file, container, {key: value for key, value in options.items() if key not in given})
+        output.options.update(given)
+        return output
+
+    @property
     def _keeps_subtitles_off(self) -> bool:
         """Return whether FFmpeg would enable a subtitle track although all are off."""
         subtitles = [self._enabled[s.index] for s in self._sources if s.type == "subtitle" and s.index in self._enabled]
         return bool(subtitles) and not any(subtitles)
 
     def _file_for(self, destination: Destination) -> Any:
-        if destination.seekable or not self._keeps_subtitles_off:
+        if destination.url.lower().startswith("udp:") and "pkt_size=" not in destination.url:
+            return f"{destination.url}{'&' if '?' in destination.url else '?'}pkt_size={_DATAGRAM_BYTES}"
+        if destination.seekable or not self._keeps_subtitles_off or names.is_url(self._target):
             return destination.url
         self._pipe = open(destination.file, "wb", closefd=not isinstance(destination.file, int))  # noqa: SIM115
         return WithSubtitlesOff(self._pipe)
@@ -166,7 +214,7 @@ class Muxer:
             for packet, stream in self._tracks.flush():
                 self._mux(packet, stream)
             self._output.close()
-            if isinstance(self._destination.file, Path):
+            if isinstance(self._destination.file, Path) and not self._container.packager:
                 self._headers.finish(self._destination.file, set(self._last_dts))
             if self._keeps_subtitles_off and self._destination.seekable:
                 with open(self._destination.file, "rb+") as file:
@@ -202,6 +250,9 @@ class Muxer:
             options = {"avoid_negative_ts": "disabled"}
             options |= {"cluster_time_limit": _LIVE_CLUSTER_MILLISECONDS} if destination.in_place else {}
         options |= {"max_interleave_delta": _LIVE_INTERLEAVING_MICROSECONDS} if destination.in_place else {}
+        if self._settings.purpose == LIVE:
+            options["max_interleave_delta"] = _LOW_DELAY_MICROSECONDS
+            options |= {"cluster_time_limit": "0"} if self._container.is_matroska else {}
         return options if seekable and not destination.in_place else options | {"flush_packets": "1"}
 
     def _take(self, packet: Packet) -> None:
@@ -255,6 +306,8 @@ class Muxer:
             raise self._explained(error) from error
 
     def _explained(self, error: Exception, messages: Sequence[str] = ()) -> Exception:
+        if names.is_url(self._target) and (isinstance(error, OSError | av.ProtocolNotFoundError | av.EOFError)):
+            return _send_error(self._target, error, has_begun=bool(self._last_dts))
         if isinstance(error, OSError):
             return write_error(self._target, error)
         if is_closed_pipe(error, self._target):
@@ -263,6 +316,10 @@ class Muxer:
         return CodecfiltError(f"{self._target}: {why}; try .mkv, --no-audio or --no-subtitles")
 
 
-def _stream_order(stream: Stream) -> tuple[bool, int]:
-    """Return the source's order, but with attachments last: Matroska numbers its tracks as if they were."""
-    return stream.type == "attachment" or is_cover(stream), stream.index
+def _send_error(url: str, error: Exception, has_begun: bool) -> CodecfiltError:
+    why = f"cannot connect ({log.reason(error)}); check the address, and that the receiver is running"
+    if isinstance(error, av.ProtocolNotFoundError):
+        why = "this build of PyAV lacks that protocol; write to - and pipe that into ffmpeg"
+    elif has_begun:
+        why = f"the receiver has gone away ({log.reason(error)}); start it again, and then this command"
+    return CodecfiltError(f"{url}: {why}", code="cannot_send")

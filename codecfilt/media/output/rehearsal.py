@@ -80,7 +80,7 @@ def _alike(found: Any, wanted: Any) -> bool:
 
 
 def way_to_keep(info: VideoInfo, properties: list[str]) -> str:
-    for codec in ("libx264", "ffv1"):
+    for codec in ("libx264", "libx265"):
         plan = plan_encoder(info, CONTAINERS["mkv"], EncoderConfig(encoder_named(codec)))
         if not set(properties) & set(lost_properties(plan, CONTAINERS["mkv"])):
             return f"mkv with --codec {codec} would"

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Mapping
 from fractions import Fraction
 
 import av
@@ -11,6 +12,7 @@ from codecfilt.core.settings import Settings
 from codecfilt.media.av_types import Stream
 from codecfilt.media.input.opening import is_cover
 from codecfilt.media.input.reader import Reader
+from codecfilt.media.input.selection import matching
 from codecfilt.media.metadata import camcorder
 from codecfilt.media.output.containers import Container
 from codecfilt.media.video import fraction
@@ -59,6 +61,8 @@ def file_tags(reader: Reader, settings: Settings, container: Container, in_own_b
     If the source's go over `in_own_boxes`, that is only what has a place outside them.
     """
     found = _current(reader.container.metadata, reader.name)
+    if in_own_boxes and container.is_quicktime and given_for_file(settings):  # then only the phones' key list is copied
+        return {key: value for key, value in found.items() if not key.startswith("com.")}
     if in_own_boxes:
         return {
             key: value for key, value in found.items() if key in ("creation_time", *["title"] * container.is_matroska)
@@ -184,3 +188,24 @@ def _advanced(timecode: str, reader: Reader) -> str:
     advanced = Timecode(nominal.as_integer_ratio(), timecode, force_non_drop_frame=not drops)
     advanced.add_frames(math.ceil(reader.start * reader.rate))
     return str(advanced)
+
+
+def overridden(tags: dict[str, str], given: Mapping[str, str]) -> dict[str, str]:
+    """Return the tags with those of -metadata in their place. An empty value removes one."""
+    replaced = set(map(str.lower, given))
+    kept = {key: value for key, value in tags.items() if key.lower() not in replaced}
+    return kept | {key: value for key, value in given.items() if value}
+
+
+def given_for_file(settings: Settings) -> dict[str, str]:
+    return {key: value for key, value in (settings.tags or {}).items() if not key.startswith("s:")}
+
+
+def given_for_stream(settings: Settings, stream: Stream, streams: list[Stream]) -> dict[str, str]:
+    """Return the tags that -metadata:s gives one of the output's `streams`, which are named by their sources."""
+    given = {}
+    for name, value in (settings.tags or {}).items():
+        specifier, _, key = name.removeprefix("s:").rpartition(":")
+        if name.startswith("s:") and stream in matching(streams, specifier):
+            given[key] = value
+    return given

@@ -3,6 +3,7 @@
 import itertools
 import operator
 import os
+from dataclasses import replace
 from typing import cast
 
 import av
@@ -10,12 +11,13 @@ import av
 from codecfilt.core import memory
 from codecfilt.core.errors import CodecfiltError
 from codecfilt.core.notices import Notices
-from codecfilt.core.settings import ARCHIVE, WEB, Settings
+from codecfilt.core.settings import ARCHIVE, LIVE, WEB, Settings
 from codecfilt.media import log, timeline
 from codecfilt.media.av_types import Packet, Stream, audio_decoder, is_discarded, own_decoder
 from codecfilt.media.input.opening import is_cover
 from codecfilt.media.input.programme import AudioTrack, headers_of
 from codecfilt.media.input.reader import Reader
+from codecfilt.media.input.selection import ONE_OF_EACH
 from codecfilt.media.metadata.privacy import Privacy
 from codecfilt.media.output import channels
 from codecfilt.media.output.audio import AudioConversion, encoder_name
@@ -98,7 +100,13 @@ class Tracks:
                 and not is_bookkeeping(stream, reader)
                 and not privacy.drops_track(stream)
             ):
-                self._settle(stream)
+                self._settle(stream) if reader.is_selected(stream) else self._leave_out(stream)
+
+    def _leave_out(self, stream: Stream) -> None:
+        if ONE_OF_EACH in (self._settings.map or ()) and not self._header_copy.source.is_needless(stream):
+            self._notices.lost(
+                "track_dropped", f"{self._target}: {_title(stream)} is left out, as by ffmpeg; -map 0 keeps it"
+            )
 
     def _settle(self, stream: Stream) -> None:
         container, refusal = self._container, f"{self._target}: {self._container.name} cannot hold {_title(stream)}"
@@ -129,9 +137,9 @@ class Tracks:
     def _audio_codec(self, stream: Stream, usual: str, refusal: str) -> str | None:
         """Return the codec to convert to, or None to copy."""
         container, asked = self._container, self._settings.audio_codec
-        if asked != "copy" and (asked or self._settings.audio_bitrate):
+        if asked != "copy" and (asked or self._settings.converts_audio):
             return encoder_name(asked or usual)
-        if self._settings.purpose == WEB and not asked and codec_name(stream) != usual.removeprefix("lib"):
+        if self._settings.purpose in (WEB, LIVE) and not asked and codec_name(stream) != usual.removeprefix("lib"):
             return usual
         if stream.index in self._reader.speeds:
             why = f"{self._reader.name}: its edit list changes the speed of {_title(stream)}"
@@ -198,6 +206,9 @@ class Tracks:
 
     def _audio_conversion(self, output: av.container.OutputContainer, source: Stream, codec: str) -> AudioConversion:
         bitrate, track = self._settings.audio_bitrate, self._audio_of(source)
+        if count := self._settings.audio_channels:
+            track = replace(track, channels=count, layout=track.layout * (count == track.channels))
+        track = replace(track, rate=self._settings.audio_rate or track.rate)
         decoder = cast(av.AudioCodecContext, self._decoder_of(source))
         conversion = AudioConversion(output, self._container, decoder, codec, bitrate, track)
         if speeds := self._reader.speeds.get(source.index):
@@ -243,7 +254,7 @@ class Tracks:
         return converted
 
     def _warn_of_changes(self, conversion: AudioConversion, source: Stream) -> None:
-        if conversion.mixed_down:
+        if conversion.mixed_down and not self._settings.audio_channels:
             if channels.without_a_place(conversion.expected, conversion.layout):
                 why = f"{conversion.stream.codec_context.name} in {self._container.name} has no layout that holds them"
                 way_out = "mkv with --audio-codec flac or copy would keep them"

@@ -26,6 +26,9 @@ from codecfilt.stages.mcwave.strips import threads_worth
 from codecfilt.stages.mcwave.tuning import EFFORTS, Effort, effort_for
 from codecfilt.stages.mcwave.two_way import filter_both_ways
 
+# The frames that are read before the first is filtered, where delay matters. The noise estimate reads two more.
+_LOW_LATENCY_OPENING = 3
+
 
 @dataclass(frozen=True)
 class McWave:
@@ -37,12 +40,26 @@ class McWave:
         first = next(frames, None)
         if first is not None:
             effort = effort_for(context.effort, _may_filter_both_ways(context), first.planes)
+            if context.low_latency:
+                effort = replace(effort, window=0, overlap=min(effort.overlap, _LOW_LATENCY_OPENING))
             # for small pictures, handing work to a thread takes longer than the work
             if not threads_worth(first.planes[0].shape, effort.luma):
                 context = replace(context, workers=Workers(1))
             run, frames = _filter_rgb if first.rgb else _filter, chain(iter([first]), frames)
             del first  # through `upcoming`, this name would keep the opening frames in memory to the end
             yield from run(frames, effort, context)
+
+
+def frames_held(effort_name: str, is_tuned: bool, low_latency: bool) -> int:
+    """Return a bound on the frames that it reads beyond the last that it has given out."""
+    if low_latency:
+        return _LOW_LATENCY_OPENING
+    longest = EFFORTS["best"]  # two-way filtering reads its next window while it gives out the one before
+    return (
+        2 * longest.window + longest.overlap
+        if is_tuned or EFFORTS[effort_name].window
+        else EFFORTS[effort_name].overlap
+    )
 
 
 def _may_filter_both_ways(context: Context) -> bool:
