@@ -12,7 +12,7 @@ _RENAMED = {
     **{"-ar": "--audio-rate", "-map": "--map", "-force_key_frames": "--force-key-frames", "-metadata": "--tag"},
 }
 _FLAGS = {"-an": "--no-audio", "-sn": "--no-subtitles"}
-_OF_ENCODER = re.compile(r"-(g|bf|tune|profile|level|maxrate|bufsize|\w+-params)(?::v(?::0)?)?")
+_OF_ENCODER = re.compile(r"-(g|keyint_min|sc_threshold|bf|tune|profile|level|maxrate|bufsize|\w+-params)(?::v(?::0)?)?")
 _OF_VIDEO = re.compile(r"(-crf|-preset|-pix_fmt|-r|-force_key_frames):v(?::0)?|(-[cb]:[va]):0")
 _STREAM_TAG = re.compile(r"-metadata:(s(?::.+)?)")
 # Before -i, these describe raw input. Its format is found without being named.
@@ -54,7 +54,10 @@ def _pairs(arguments: Sequence[str], flags: Collection[str]) -> Iterator[tuple[s
 
 def translated(arguments: Sequence[str], own: Collection[str], own_flags: Collection[str]) -> list[str]:
     """Return the arguments in our spellings. `own` are all options of the command, and `own_flags` take no value."""
-    pairs = list(_pairs(arguments, {*own_flags, *_FLAGS}))
+    letters = "".join(flag[1] for flag in own_flags if len(flag) == 2)
+    joined = [word for word in arguments if word[:1] == "-" and word[1:] and set(word[1:]) <= set(letters)]  # as in -qy
+    own = {*own, *joined}
+    pairs = list(_pairs(arguments, {*own_flags, *_FLAGS, *joined}))
     pairs, rest = (pairs[:at], pairs[at:]) if (at := _place(pairs, "--")) is not None else (pairs, [])
     input_at, words = _place(pairs, "-i") if "--map" in own and "--out-dir" not in own else None, list[str]()
     for place, (option, value) in enumerate(pairs):

@@ -175,10 +175,10 @@ def _flaws(source: Window, result: Window, shared: int) -> Iterator[tuple[str, s
     """Yield the code, the text, the first hop and the length of each flaw in a window that is in sync."""
     # The ends are left out, where an encoder's priming and padding differ from the source's.
     inner = slice(_IN_SYNC_HOPS, shared - _IN_SYNC_HOPS)
-    ours, shifted = source.level[inner], _nearby(result.level)[inner]
-    theirs = shifted[
-        :, ((ours - ours.mean()) @ shifted - 1e-9 * np.abs(np.arange(shifted.shape[1]) - _IN_SYNC_HOPS)).argmax()
-    ]
+    shifted, distances = _nearby(result.level[:shared]), np.abs(np.arange(-_IN_SYNC_HOPS, _IN_SYNC_HOPS + 1))
+    # The ends do count for the shift, since a steady tone shows it only where it sets in.
+    matches = (source.level[:shared] - source.level[:shared].mean()) @ shifted
+    ours, theirs = source.level[inner], shifted[inner, (matches - 1e-9 * distances).argmax()]
     gain = float((np.quantile(theirs, _LOUD_QUANTILE) + _AUDIBLE) / (np.quantile(ours, _LOUD_QUANTILE) + _AUDIBLE))
     near_full, clipped = (each.reshape(-1, _BLOCK_HOPS).mean(axis=1) for each in (source.near_full, result.clipped))
     clipped_blocks = np.flatnonzero(clipped > _CLIPPED_SHARE + near_full)

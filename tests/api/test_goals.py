@@ -192,7 +192,7 @@ def test_a_dry_run_predicts_and_writes_nothing(run, cli):
     assert planned["status"] == "planned" and planned["predicted"]["seconds"] > 0 and os.listdir() == ["a.mkv"]
     assert planned["bytes"] == pytest.approx(run(*words)[0]["bytes"], rel=0.15)
     assert re.search(
-        r"a.mkv +kept.*Dry run: 0 to do", cli("batch", *words, "--out-dir=out", "--dry-run").err, re.DOTALL
+        r"a.mkv +\w+ +kept.*Dry run: 0 to do", cli("batch", *words, "--out-dir=out", "--dry-run").err, re.DOTALL
     )
 
 

@@ -118,13 +118,13 @@ def test_an_archive_aims_at_a_score_and_keeps_the_time():
     ffmpeg("-i", NOISY, "-t", 0.4, "-vf", "crop=160:96", "-crf", 5, "in.mp4")
     os.utime("in.mp4", (10**9, 10**9))
     result = transcode("in.mp4", "out.mp4", purpose="archive", preset="ultrafast")
-    assert 95 <= result.predicted["vmaf"] < 96.5
+    assert 94 <= result.scenes[0]["vmaf"] < 97
     assert os.path.getmtime("out.mp4") == 10**9
 
 
 @pytest.mark.parametrize("rate", [{"crf": 30}, {"bitrate": "90k"}, {"encoder_options": {"x265-params": "crf=30"}}])
 def test_a_rate_goes_before_an_archives_score(rate):
-    assert transcode(make("in.mp4"), "out.mp4", purpose="archive", verify=False, **rate, **QUICK).predicted is None
+    assert transcode(make("in.mp4"), "out.mp4", purpose="archive", verify=False, **rate, **QUICK).scenes == []
 
 
 def test_an_archive_that_cannot_be_scored_gets_a_safe_crf():

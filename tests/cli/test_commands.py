@@ -44,7 +44,7 @@ from tests.support import NOISY, describe, ffmpeg, link, make, pictures, times
         ("in.mkv out.mp4 --post-vf crop=999:999", 2, "cannot run"),
         ("in.mkv out.mp4 --video-stream 3", 2, "no video stream 3"),
         ("in.mkv out.mp4 --sgma 3", 2, "--sigma"),
-        ("in.mkv", 2, "OUT"),
+        ("-", 2, "no name follows"),
     ],
 )
 def test_bad_input_gets_one_line_and_changes_nothing(cli, words, status, cause):

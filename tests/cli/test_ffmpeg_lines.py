@@ -116,3 +116,8 @@ def test_chunks_keep_a_fixed_keyframe_interval(folder, run, words):
     (row,) = run(folder / "in.mkv", "--chunk-seconds=1", *words)
     assert row["chunks"] == 3
     assert facts("out/in.mkv")["keyframes"] == [0, 20, 40, 60]
+
+
+def test_our_own_letters_can_be_joined(cli):
+    done = cli("denoise", "-qy", make("in.mkv"), make("out.nut"))
+    assert (done.status, done.err) == (0, "")

@@ -79,13 +79,13 @@ def test_no_output_gets_its_name_if_another_fails(film):
 def test_a_plan_comes_back_from_json_unchanged(options):
     plan = planned(make("in.ts", "-c:v libx264", "-f lavfi -i sine=d=0.4"), {"out.mp4": "hflip"}, **options)
     text = json.dumps(stored.to_json(plan))
-    assert stored.from_json(json.loads(text), plan.settings, "in.ts", "out.mp4") == plan
+    assert stored.from_json(json.loads(text), plan.settings, "in.ts", "out.mp4", plan.output.container) == plan
 
 
 def test_the_settings_stay_what_was_asked():
     plan = planned(make("in.mkv"), {"out.mkv": None}, purpose="archive", deinterlace="fields", post_vf="hflip")
     assert (plan.settings.vmaf, plan.settings.post_vf) == (None, "hflip")
-    assert (plan.output.rate.vmaf, [each.name for each in plan.output.finishing.chain]) == (95, ["bwdif", "hflip"])
+    assert (plan.output.rate.min_vmaf, [each.name for each in plan.output.finishing.chain]) == (94, ["bwdif", "hflip"])
 
 
 def test_a_chain_that_drops_blank_frames_is_planned_too():
