@@ -14,7 +14,21 @@ def mix_of(clips, path):
     scene = f"scale='max(iw,640)':-2,crop={SIZE},setsar=1,format=yuv420p,split[a][b];[b]reverse[c];[a][c]concat"
     for number, clip in enumerate(clips):
         graph = f"trim=end_frame={FRAMES},{scene},trim=end_frame={FRAMES},setpts=N/30/TB"
-        part = ["-vf", graph, "-r", "30", "-an", "-crf", "8", "-bf", "0", "-x264-params", "stitchable=1"]
+        part = [
+            "-vf",
+            graph,
+            "-r",
+            "30",
+            "-frames:v",
+            str(FRAMES),
+            "-an",
+            "-crf",
+            "8",
+            "-bf",
+            "0",
+            "-x264-params",
+            "stitchable=1",
+        ]
         subprocess.run([*FFMPEG, "-noautorotate", "-i", clip, *part, path.with_name(f"{number}.ts")], check=True)
     parts = [path.with_name(f"{number}.ts") for number in range(len(clips))]
     inputs = [word for part in parts for word in ("-i", part)]
@@ -25,7 +39,8 @@ def mix_of(clips, path):
 
 def scene_scores(result, reference, folder):
     """By ffmpeg's own libvmaf, on every frame."""
-    graph = "[0]settb=1,setpts=N[a];[1]settb=1,setpts=N[b];[a][b]libvmaf=log_fmt=json:log_path=vmaf.json:n_threads=2"
+    alike = "settb=1,setpts=N,setparams=colorspace=bt709"  # ffmpeg would convert between unlike colour tags
+    graph = f"[0]{alike}[a];[1]{alike}[b];[a][b]libvmaf=log_fmt=json:log_path=vmaf.json:n_threads=2"
     subprocess.run([*FFMPEG, "-i", result, "-i", reference, "-lavfi", graph, "-f", "null", "-"], check=True, cwd=folder)
     scores = [frame["metrics"]["vmaf"] for frame in json.loads((folder / "vmaf.json").read_text())["frames"]]
     return np.array([each.mean() for each in np.array_split(scores, round(len(scores) / FRAMES))])
@@ -36,7 +51,7 @@ def floor(options, folder):
     source, result = mix_of(clips_in(options.footage), folder / "mix.mp4"), folder / "out.mp4"
     seconds(denoise_command(source, target=(reference := folder / "reference.y4m")))
     header("encoder", "worst scene", "best scene", "size against one CRF", "that CRF", "time")
-    for codec, crfs in ("x264", (16, 20, 24)), ("x265", (18, 22, 26)):
+    for codec, crfs in ("x264", (16, 20, 24)), ("x265", (15, 19, 23)):
         once = seconds(denoise_command(source, "--codec", codec, target=result))
         searched = seconds(denoise_command(source, "--codec", codec, "--min-vmaf", str(FLOOR), target=result))
         size, scores, ladder = result.stat().st_size, scene_scores(result, reference, folder), []

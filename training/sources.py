@@ -1,4 +1,4 @@
-"""The photographs and clips that examples are cut from. docs/noise-map.md credits them."""
+"""The photographs and clips that examples are cut from. docs/noise.md credits them."""
 
 import itertools
 from dataclasses import dataclass

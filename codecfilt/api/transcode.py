@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any, BinaryIO, cast
 
 from codecfilt.api.file_objects import through_files
-from codecfilt.batching.chunks import write_by_scenes
+from codecfilt.batching.scenes import write_by_scenes
 from codecfilt.core import files, memory, parsing
 from codecfilt.core.control import PROBE, Control, PhaseProgress, callback_errors_restored
 from codecfilt.core.errors import UsageError

@@ -2,8 +2,6 @@
 
 import contextlib
 import itertools
-import logging
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -11,9 +9,8 @@ from typing import Any
 
 from codecfilt.batching import state
 from codecfilt.batching.identity import sha256_of
-from codecfilt.batching.plans import Chunk, ChunkPlan, plan_chunks, times_hash
-from codecfilt.core import files, process, scratch, system
-from codecfilt.core.control import ENCODE
+from codecfilt.batching.plans import Chunk, ChunkPlan, times_hash
+from codecfilt.core import files
 from codecfilt.core.errors import CodecfiltError, NoFrames, miscounted
 from codecfilt.core.frame import Frame
 from codecfilt.core.notices import Notice, as_json, stored_notices
@@ -33,16 +30,8 @@ from codecfilt.media.output import packet_log
 from codecfilt.media.video import Video
 from codecfilt.pipeline.stats import FilterStats
 from codecfilt.pipeline.wiring import Pipeline
-from codecfilt.plan import stored
 from codecfilt.plan.plan import OutputPlan
-from codecfilt.search.floor import search_floor
-from codecfilt.search.goals import write_to_goal
 
-_log = logging.getLogger("codecfilt")
-
-# After a cut, this share of the last scene's correction is kept: one camera's scenes err alike, but less than one
-# take's.
-_TRUST_ACROSS_CUT = 0.3
 _POST_ROLL_FRAMES = 8  # of a stretch of a long take, for filtering its last frames from both sides
 
 
@@ -81,13 +70,13 @@ class Receipt:
         return cls(record["chunk"], record["sha256"], record["delay"], record["headers"], stored_notices(record), stats)
 
 
-def _log_path(folder: Path, chunk: Chunk) -> Path:
+def log_path(folder: Path, chunk: Chunk) -> Path:
     return folder / f"{chunk['number']:06}.packets"
 
 
 def receipt_of(folder: Path, chunk: Chunk) -> Receipt | None:
     """Return a chunk's receipt, or None if the chunk is missing or damaged."""
-    path = _log_path(folder, chunk)
+    path = log_path(folder, chunk)
     record = state.read_record(path.with_suffix(".json"))
     whole = record and record["chunk"] == chunk and path.is_file() and record["sha256"] == sha256_of(path)
     return Receipt.from_dict(record, str(path)) if record and whole else None
@@ -160,20 +149,17 @@ class _ChunkRange(FrameRange):
 
 
 def encode_chunk(folder: Path, job: Job, plan: ChunkPlan, chunk: Chunk) -> None:
-    """Encode a chunk into `folder`. With a scene, those after it in its group are encoded too."""
-    if "group" in chunk:
-        _encode_scenes(folder, job, plan, chunk["group"])
-        return
+    """Encode a chunk into `folder`, at the job's rate."""
     job = job.with_rate(bitrate=chunk.get("bitrate", job.output.rate.bitrate))
-    with files.atomic_file(path := _log_path(folder, chunk)) as partial, FrameCache() as cache:
+    with files.atomic_file(path := log_path(folder, chunk)) as partial, FrameCache() as cache:
         kept = cache if job.output.rate.two_pass else None
-        with final_pass(job, lambda first: _encoded(first, plan, chunk, partial, kept)[0].bitrate) as final:
-            stats, headers = _encoded(final, plan, chunk, partial, kept)
+        with final_pass(job, lambda first: encoded(first, plan, chunk, partial, kept)[0].bitrate) as final:
+            stats, headers = encoded(final, plan, chunk, partial, kept)
         receipt = Receipt(chunk, sha256_of(partial), packet_log.reorder_delay(partial), headers, job.notices.all, stats)
     state.write_record(path.with_suffix(".json"), receipt.to_dict())
 
 
-def _encoded(job: Job, plan: ChunkPlan, chunk: Chunk, path: Path, cache: FrameCache | None) -> tuple[Stats, str]:
+def encoded(job: Job, plan: ChunkPlan, chunk: Chunk, path: Path, cache: FrameCache | None) -> tuple[Stats, str]:
     """Encode a chunk into a packet log, and return its statistics and its headers. A scene is scored too."""
     following, span = next(iter(plan.chunks[chunk["number"] + 1 :]), None), Span(0, chunk["frames"])
     with job.reader() as reader, path.open("wb") as file, contextlib.ExitStack() as stack:
@@ -183,45 +169,6 @@ def _encoded(job: Job, plan: ChunkPlan, chunk: Chunk, path: Path, cache: FrameCa
         )
         stats = encode_range(job, frames, [log, *scorers], cache)
     return replace(stats, scores=scorers[0].scores if scorers else []), log.headers
-
-
-def _encode_scenes(folder: Path, job: Job, plan: ChunkPlan, group: int) -> None:
-    """Each scene's search starts from its forecast, corrected by how the scene before it came out.
-
-    Only scenes of one group learn from each other, so the result does not depend on workers or on a stop.
-    """
-    correction, done, total = 0.0, 0, sum(chunk["frames"] for chunk in plan.chunks)
-    for chunk in plan.chunks:
-        done += chunk["frames"]
-        if chunk["group"] == group:
-            guess = chunk["forecast_crf"] + correction * (_TRUST_ACROSS_CUT if chunk["follows_cut"] else 1)
-            receipt = receipt_of(folder, chunk) or _searched(folder, job, plan, chunk, guess)
-            correction = receipt.stats.scenes[0]["crf"] - chunk["forecast_crf"]
-            job.control.report(ENCODE, done, total)
-
-
-def _searched(folder: Path, job: Job, plan: ChunkPlan, chunk: Chunk, guess: float) -> Receipt:
-    """Search a scene's CRF with real encodes, and keep the one that is chosen."""
-    path, trials, wanted = _log_path(folder, chunk), dict[float, tuple[Stats, str, Path]](), job.output.rate.min_vmaf
-    start = float(chunk["first_pts"] * job.plan.source.info.time_base)
-
-    def attempt(crf: float) -> float:
-        stack.callback((partial := files.partial_name(path)).unlink, missing_ok=True)
-        trials[crf] = *_encoded(job.with_rate(crf=crf), plan, chunk, partial, cache), partial
-        process.release_memory()
-        _log.debug(f"{job.source}: from {start:.2f} s, CRF {crf:g} gives VMAF {trials[crf][0].vmaf:.1f}")
-        return trials[crf][0].vmaf
-
-    assert wanted
-    with FrameCache() as cache, contextlib.ExitStack() as stack:
-        stats, headers, kept = trials[crf := search_floor(wanted, job.output.config.encoder, guess, attempt)]
-        stats.scenes = [
-            {"time": round(start, 3), "seconds": round(stats.duration, 3), "crf": crf, "vmaf": round(stats.vmaf, 2)}
-        ]
-        receipt = Receipt(chunk, sha256_of(kept), packet_log.reorder_delay(kept), headers, job.notices.all, stats)
-        system.replace(kept, path)
-    state.write_record(path.with_suffix(".json"), receipt.to_dict())
-    return receipt
 
 
 def join_chunks(folder: Path, job: Job, receipts: list[Receipt], output: OutputFile) -> TranscodeResult:
@@ -236,7 +183,7 @@ def join_chunks(folder: Path, job: Job, receipts: list[Receipt], output: OutputF
         stream = sink.open(job, job.output)
         if any(receipt.headers != packet_log.headers_of(stream) for receipt in receipts):
             raise NotChunkable("its chunks were made by different versions of the encoder")
-        logs, delay = [_log_path(folder, each.chunk) for each in receipts], max(each.delay for each in receipts)
+        logs, delay = [log_path(folder, each.chunk) for each in receipts], max(each.delay for each in receipts)
         for packet in packet_log.read_logs(logs, delay, info.time_base):
             reader.read_until((packet.dts or 0) * info.time_base + reader.shift)
             sink.muxer.write(packet, stream)
@@ -254,18 +201,3 @@ def join_chunks(folder: Path, job: Job, receipts: list[Receipt], output: OutputF
         return stats
 
     return output.join(job, join)
-
-
-def write_by_scenes(job: Job, output: OutputFile) -> TranscodeResult:
-    """Write the output of --min-vmaf outside a batch. Its chunks wait in the temporary folder."""
-    if plan := plan_chunks(job, math.inf):
-        chunked = job.with_plan(
-            stored.from_json(
-                plan.stored_plan["plan"], job.settings, job.source, job.output.target, job.output.container
-            )
-        )
-        with contextlib.suppress(NotChunkable), scratch.folder() as folder:
-            encode_chunk(folder, chunked, plan, plan.chunks[0])
-            receipts = [receipt_of(folder, chunk) for chunk in plan.chunks]
-            return join_chunks(folder, chunked, [receipt for receipt in receipts if receipt], output)
-    return write_to_goal(job, output)

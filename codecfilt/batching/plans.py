@@ -50,7 +50,7 @@ class Chunk(TypedDict):
     #: The number of the attempt at --size that missed before this chunk was planned.
     attempt: NotRequired[int]
     #: Only for a scene of --min-vmaf: the CRF that its search starts from, whether a cut comes before it, and the
-    #: number of the run of scenes that one task encodes.
+    #: number of its group, which is every second scene of a part of the file. One task encodes a group.
     forecast_crf: NotRequired[float]
     follows_cut: NotRequired[bool]
     group: NotRequired[int]
@@ -183,9 +183,8 @@ def plan_chunks(job: Job, chunk_seconds: float) -> ChunkPlan | None:
     ]
     for chunk, scene in zip(chunks, scenes, strict=False):
         seconds = float((index.pts[scene.first] - index.pts[0]) * reader.time_base)
-        chunk.update(
-            {"forecast_crf": scene.crf, "follows_cut": scene.follows_cut, "group": int(seconds // chunk_seconds)}
-        )
+        group = 2 * int(seconds // chunk_seconds) + chunk["number"] % 2  # so even a short file is two tasks
+        chunk.update({"forecast_crf": scene.crf, "follows_cut": scene.follows_cut, "group": group})
         if scene.follows_cut and settings.repair == repairs.NONE:  # only a deinterlacer or --fps looks back over a cut
             chunk["warm_up_pts"] = int(
                 index.pts[max(scene.first - 2 * bool(plan.input.chain or output.finishing.may_change_count), 0)]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from codecfilt.batching import chunks, copies, migration, state, stored_plans
+from codecfilt.batching import chunks, copies, migration, scenes, state, stored_plans
 from codecfilt.batching.chunks import NotChunkable
 from codecfilt.batching.identity import SourceIdentity
 from codecfilt.batching.item import BatchItem
@@ -216,7 +216,11 @@ def _chunk_plan(item: BatchItem) -> ChunkPlan:
 def _chunk(task: Task) -> Outcome:
     assert task.chunk is not None
     plan = _chunk_plan(task.item)
-    chunks.encode_chunk(task.item.scratch, task.job(plan.stored_plan), plan, task.chunk)
+    folder, job = task.item.scratch, task.job(plan.stored_plan)
+    if "group" in task.chunk:
+        list(scenes.encode_group(folder, job, plan, task.chunk["group"]))
+    else:
+        chunks.encode_chunk(folder, job, plan, task.chunk)
     return Outcome()
 
 

@@ -31,6 +31,9 @@ class RateModel(NamedTuple):
     forecast_like: str = "libx264"
 
 
+NARROW = 48
+
+
 class Params(NamedTuple):
     """Describes an encoder's own list of parameters, which FFmpeg passes on in one option."""
 
@@ -41,6 +44,8 @@ class Params(NamedTuple):
     #: Whether the mastering display is given in plain numbers, and not in the units of its SEI message.
     plain_mastering: bool = False
     always: tuple[str, ...] = ()
+    #: For pictures of up to `NARROW` pixels across. There, x265's CU-tree writes past its buffers and crashes.
+    if_narrow: tuple[str, ...] = ()
     #: Whether it must be given the field order as tff=1 or bff=1, to write it into the picture timing SEI that players
     #: use.
     takes_field_order: bool = False
@@ -155,7 +160,14 @@ _RECORDS = (
         rate_control=True,
         two_pass="params",
         presets=X264_PRESETS,
-        params=Params("x265-params", "master-display", "max-cll", always=("log-level=error",), threads_key="pools"),
+        params=Params(
+            "x265-params",
+            "master-display",
+            "max-cll",
+            always=("log-level=error",),
+            if_narrow=("cutree=0",),
+            threads_key="pools",
+        ),
         odd_size_options=None,
         playable_formats=("yuv420p", "yuvj420p", "yuv420p10le"),
         joinable=True,

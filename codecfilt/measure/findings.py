@@ -22,7 +22,7 @@ _LEFT_ALONE = "Don't bother: no frame was filtered, so the result is that of a p
 
 @dataclass(frozen=True)
 class Measurement:
-    """Says what `measure_savings` found. docs/savings.md describes the fields."""
+    """Says what `measure_savings` found. docs/formats.md describes the fields."""
 
     source: str
     title: str | None

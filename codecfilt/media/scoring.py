@@ -5,6 +5,7 @@ import gc
 import json
 import math
 import shutil
+import time
 import weakref
 from dataclasses import replace
 from fractions import Fraction
@@ -18,6 +19,7 @@ from codecfilt.media.graph import add_source
 from codecfilt.media.video import VideoInfo
 
 # Identical frames have no finite PSNR, and a few black ones would swamp the mean.
+_LOG_SECONDS = 5  # far longer than any collection takes
 PSNR_CAP = 60.0
 # VMAF's 4K model is used from this short and long side on, which lie about halfway from 1080p to 4K.
 _4K_LEAST_SIDES = (1300, 2900)
@@ -76,6 +78,22 @@ def doubts(info: VideoInfo, scale: str | None) -> list[str]:
     return found
 
 
+def _logged_frames(log: Path) -> list[dict[str, float]]:
+    """Return libvmaf's scores. It writes them when its graph is freed, which takes the garbage collector.
+
+    While another thread is collecting, `gc.collect` returns at once, so it is called until the log is complete.
+    """
+    deadline = time.monotonic() + _LOG_SECONDS
+    while True:
+        try:
+            return [frame["metrics"] for frame in json.loads(log.read_text())["frames"]]
+        except (OSError, ValueError):
+            if time.monotonic() > deadline:
+                raise
+        if not gc.collect():
+            time.sleep(0.01)
+
+
 class Scorer:
     """Takes pairs of pictures in the format of `info`. `finish` gives each metric's value for each pair."""
 
@@ -104,10 +122,8 @@ class Scorer:
         self.add(None, None)
         self._graph = None
         if self._log is not None and self._pairs:
-            if not self._log.exists():
-                gc.collect()  # libvmaf writes its scores when the graph is freed, and the graph's nodes form a cycle
             try:
-                frames = [frame["metrics"] for frame in json.loads(self._log.read_text())["frames"]]
+                frames = _logged_frames(self._log)
             except (OSError, ValueError) as error:
                 raise CodecfiltError(
                     f"{self._log}: the scores were not written; free some space, or set TMPDIR"

@@ -1,4 +1,4 @@
-"""The small network that turns features into noise. training/ makes its weights; docs/noise-map.md describes it.
+"""The small network that turns features into noise. training/ makes its weights; docs/noise.md describes it.
 
 Every layer works on one tile at a time. Tiles and frames meet only in weighted means, whose weights are learned:
 that is how flat patches come to speak for textured ones, and fresh frames for repeated ones.

@@ -8,9 +8,9 @@ from codecfilt.search.crf import log_deficit
 from codecfilt.search.scenes import crf_slope
 
 # A trial that scores up to this many points above the floor is kept. Stretches of one take then lie as close together,
-# which is a quarter of a just noticeable difference.
-_HIT = 1.5
-_AIM = 0.7  # points above the floor, so that a trial may miss on either side and still hit
+# which is a third of a just noticeable difference.
+_HIT = 2.0
+_AIM = 1.0  # points above the floor, so that a trial may miss on either side and still hit
 _MOST_TRIALS, _ENOUGH_TRIALS = 5, 3  # after the second number, a trial may be twice as far above the floor
 # A scene's CRF stays within this many halvings of the size from the encoder's default. Above, flat scenes band while
 # VMAF still approves. Below, the size runs toward lossless.
@@ -24,11 +24,7 @@ _SLOPE_RANGE = (0.25, 3)  # a measured slope is kept within these multiples of t
 def search_floor(wanted: float, encoder: Encoder, guess: float, attempt: Callable[[float], float]) -> float:
     """Return the CRF of the trial to keep. `attempt` encodes the scene at a CRF, and returns its score."""
     assert encoder.rate_model and encoder.crf_range
-    halving, usual_slope, step = (
-        encoder.rate_model.size_halving,
-        crf_slope(encoder),
-        0.1 if encoder.fractional_crf else 1,
-    )
+    halving, step = encoder.rate_model.size_halving, 0.1 if encoder.fractional_crf else 1
     lowest = max(encoder.default_crf - _MOST_HALVINGS * halving, encoder.crf_range[0] + 1)
     highest = min(encoder.default_crf + _MOST_HALVINGS * halving, encoder.crf_range[1])
     scores: dict[float, float] = {}
@@ -41,13 +37,13 @@ def search_floor(wanted: float, encoder: Encoder, guess: float, attempt: Callabl
         scores[crf] = score = attempt(crf)
         if wanted <= score <= wanted + _HIT or _has_reached_ceiling(scores, wanted, halving):
             break
-        slope = usual_slope
+        slope = usual_slope = crf_slope(encoder, toward_finer=score < wanted)
         if others := [each for each in scores if abs(each - crf) >= _LEAST_STEP * halving]:
             other = min(others, key=lambda each: abs(scores[each] - wanted))
             slope = (log_deficit(score) - log_deficit(scores[other])) / (crf - other)
             slope = min(max(slope, _SLOPE_RANGE[0] * usual_slope), _SLOPE_RANGE[1] * usual_slope)
         change = (log_deficit(wanted + _AIM) - log_deficit(score)) / slope
-        guess = crf + min(max(change, -2 * halving), 1.5 * halving)  # scores near 100 say little of the slope
+        guess = crf + min(max(change, -2 * halving), 1.2 * halving)  # scores near 100 say little of the slope
     enough = wanted if max(scores.values()) >= wanted else max(scores.values()) - _LEAST_GAIN
     return max(crf for crf, score in scores.items() if score >= enough)
 

@@ -67,9 +67,12 @@ def tracked(frames: Iterator[Frame], width: int, height: int) -> Iterator[Tracke
     return tracker.track(Frame(frame.planes, frame.depth) for frame in frames)
 
 
-def crf_slope(encoder: Encoder) -> float:
-    """Return the usual rise of `log_deficit` for each step of the CRF."""
-    return _TUNED_SLOPE * _LINES[encoder.name][1]
+def crf_slope(encoder: Encoder, toward_finer: bool = False) -> float:
+    """Return the usual rise of `log_deficit` for each step of the CRF.
+
+    Toward finer CRFs the tuning does less and less, so the slope is that of plain encodes.
+    """
+    return (1 if toward_finer else _TUNED_SLOPE) * _LINES[encoder.name][1]
 
 
 def forecast_crf(traits: Array, wanted: float, encoder: Encoder, rate: float) -> float:

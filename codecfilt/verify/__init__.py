@@ -1,1 +1,1 @@
-"""Reading a result back beside its source, to say whether it is whole. docs/verdict.md has the method."""
+"""Reading a result back beside its source, to say whether it is whole. docs/checking.md has the method."""

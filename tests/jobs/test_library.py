@@ -80,7 +80,7 @@ def test_errors_have_codes():
 def test_the_manual_lists_every_code():
     root = Path(__file__).parents[2]
     text = "".join(path.read_text("utf-8") for path in root.glob("codecfilt/**/*.py"))
-    tellers = r"\.lost|\.changed|changed\)|tell|Notice|\.fault|\bfault|ruined|lesser|remark|_listed|Reason"
+    tellers = r"\.lost|\.changed|changed\)|tell|Notice|\bfault|ruined|lesser|remark|_listed|Reason"
     used = set(re.findall(rf'(?:{tellers})\(\s*(?:[\w.]+, )?"([a-z_0-9]+)",', text))
     used |= set(re.findall(r'"(audio_(?:gaps|noise|clipped)|too_long|\w+_missing)"', text))
     used |= set(re.findall(r'\bcode ?= ?"(\w+)"', text))

@@ -39,11 +39,12 @@ def _is_public_key(key: str) -> bool:
     return last_word in _PUBLIC_TAGS and "location" not in key.lower()
 
 
-def warn_of_private_data(target: str, notices: Notices) -> None:
+def warn_of_private_data(target: str, notices: Notices, is_published: bool = False) -> None:
+    way_out = "an mp4 or mkv file" if is_published else "--metadata all"
     notices.changed(
         "private_metadata",
         f"{target}: the place, telemetry, serial numbers and other private data of the source are left out; "
-        "--metadata all keeps them",
+        f"{way_out} keeps them",
     )
 
 
@@ -52,10 +53,10 @@ class Privacy:
 
     def __init__(self, settings: Settings, target: str, notices: Notices, is_published: bool = False) -> None:
         self.is_on = settings.metadata == "public" or is_published
-        self._target, self._notices = target, notices
+        self._target, self._notices, self._is_published = target, notices, is_published
 
     def warn_of_drop(self) -> None:
-        warn_of_private_data(self._target, self._notices)
+        warn_of_private_data(self._target, self._notices, self._is_published)
 
     def _drops(self, is_private: object) -> bool:
         if self.is_on and is_private:

@@ -5,7 +5,7 @@ import re
 import av
 
 from codecfilt.core import parsing
-from codecfilt.core.encoders import X264_PRESETS, Params, names_with
+from codecfilt.core.encoders import NARROW, X264_PRESETS, Params, names_with
 from codecfilt.core.errors import UsageError, unknown
 from codecfilt.core.gpu import Gpu
 from codecfilt.media.output.encoder_config import EncoderConfig
@@ -115,7 +115,7 @@ def _params(keys: Params, info: VideoInfo, grain_level: int, threads: int) -> li
         params.append(keys.mastering_key + "=G({},{})B({},{})R({},{})WP({},{})L({},{})".format(*texts))
     if info.light_level:
         params.append(keys.light_level_key + "={},{}".format(*info.light_level))
-    params += keys.always
+    params += keys.always + keys.if_narrow * (info.width <= NARROW)
     if keys.takes_field_order and info.field_order:
         params.append(f"{info.field_order}=1")
     if keys.threads_key and threads:
