@@ -18,8 +18,8 @@ from codecfilt.core.errors import CodecfiltError
 from codecfilt.media.graph import add_source
 from codecfilt.media.video import VideoInfo
 
+_LOG_SECONDS = 5  # far longer than any garbage collection takes
 # Identical frames have no finite PSNR, and a few black ones would swamp the mean.
-_LOG_SECONDS = 5  # far longer than any collection takes
 PSNR_CAP = 60.0
 # VMAF's 4K model is used from this short and long side on, which lie about halfway from 1080p to 4K.
 _4K_LEAST_SIDES = (1300, 2900)

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from itertools import chain, count, islice
+from itertools import accumulate, chain, count, islice
 from operator import methodcaller
 
 from codecfilt.core import system
@@ -18,6 +18,7 @@ BackwardEstimates = Sequence[Neighbour | None]
 # Free heap memory is given back to the system after this many windows. Fragmentation grows slowly, and each release
 # makes the next window's buffers page-fault again.
 _WINDOWS_BETWEEN_RELEASES = 16
+_BYPASSED_ROOM = 0.75  # of a filtered frame's. Such a frame has no estimate, but also waits through all the queues
 
 
 def filter_both_ways(frames: Iterator[AnalysedFrame], effort: Effort, context: Context) -> Iterator[Progress]:
@@ -38,6 +39,11 @@ def filter_both_ways(frames: Iterator[AnalysedFrame], effort: Effort, context: C
         for maker, backward in zip(reverse, estimates, strict=False):
             maker.recycle(backward.estimate if backward else None)
         yield frame, done
+
+
+def _room_of(frame: AnalysedFrame) -> float:
+    """Return how much of a window a frame takes. The frames that bypassed the filter before it wait in memory too."""
+    return 1 + _BYPASSED_ROOM * (frame.stride - 1)
 
 
 class Windows:
@@ -71,12 +77,15 @@ class Windows:
 
     def _steps(self) -> Iterator[None]:
         """Make the next window, yielding after each frame's worth of work."""
-        window, waiting = self._effort.window, self._waiting
+        waiting = self._waiting
         if not next(self._numbers) % _WINDOWS_BETWEEN_RELEASES:
             system.release_holes()
-        for frame in islice(self._frames, window + self._effort.overlap - len(waiting)):
+        while sum(map(_room_of, waiting)) < self._effort.window + self._effort.overlap:
+            if (frame := next(self._frames, None)) is None:
+                break
             waiting.append(frame)
             yield
+        window = max(sum(end <= self._effort.window for end in accumulate(map(_room_of, waiting))), 1)
         distinct = [frame for frame in waiting if not frame.repeated]
         passes, estimates = [backward_pass(plane, distinct) for plane in self._planes], deque[BackwardEstimates]()
         for _ in distinct:
