@@ -22,8 +22,10 @@ def most_delay(settings: Settings, plan: FilterPlan, is_steered: bool = False) -
     held = max(for_noise, AHEAD + frames_held(settings.effort, bool(plan.target), plan.is_low_latency)) if stages else 0
     if stages and plan.stages != "mcwave":
         held += stages * _OTHER_STAGE_FRAMES
-    if plan.keyframes:  # the filter may see only a mini-GOP's two references
-        held = held * LONGEST_MINI_GOP // 2 + LONGEST_MINI_GOP
+    # The filter may see only a mini-GOP's two references. Its windows count the other frames in part, and so span
+    # less than twice their length.
+    if plan.keyframes:
+        held = max(for_noise * LONGEST_MINI_GOP // 2, 2 * held) + LONGEST_MINI_GOP
     held += PRE_ROLL_FRAMES * 2 * (plan.repair != repairs.NONE)
     held += GRAIN_FRAMES * bool(settings.grain_share and not plan.is_low_latency)
     return held + HORIZON * is_steered
