@@ -35,14 +35,15 @@ def whole(options, folder):
     for each in corpus.measured:
         alone = each["split"].get("psnr_y", {}).get("filter")
         row(each["source"].rpartition("/")[2], shown(each["bd_rate"][m]["percent"] for m in METRICS), shown([alone]))
+    row("worst", summed(corpus, "worst"), "")
     row("mean", summed(corpus, "mean"), shown([corpus.summary["split"]["psnr_y"]["filter"]]))
     print(f"\nProcessor time against plain encodes: {corpus.summary['processor_time']['ratio']:.2f}")
 
 
 def encoders(options, folder):
-    """The other encoders, on the middle 640x360 pixels of each clip's first two seconds."""
+    """Each encoder, on the middle 640x360 pixels of each clip's first two seconds."""
     header("encoder", "mean", "worst clip, by each metric", "clips with a BD-rate")
-    for codec in list(CRFS)[1:]:
+    for codec in CRFS:
         corpus = measured(options, codec, **SMALL)
         counts = " / ".join(str(corpus.summary["bd_rate"][metric]["clips"]) for metric in METRICS)
         row(codec, summed(corpus, "mean"), summed(corpus, "worst"), counts)
@@ -72,6 +73,14 @@ def rivals(options, folder):
     row("x264 veryslow", mean_between(medium, slow, "plain"))
     for peer in PEERS:
         row(peer.removeprefix("lavfi:"), mean_between(medium, medium, peer))
+
+
+def depth(options, folder):
+    """Ten bits against a plain x265 encode in eight, on the same parts as `encoders`."""
+    eight, ten = (measured(options, "x265", pix_fmt=name, **SMALL) for name in ("yuv420p", "yuv420p10le"))
+    header("way", "mean")
+    row("plain, 10 bits", mean_between(eight, ten, "plain"))
+    row("codecfilt, 10 bits", mean_between(eight, ten, "filtered"))
 
 
 def added(options, folder):
@@ -129,7 +138,7 @@ if __name__ == "__main__":
     logging.getLogger("codecfilt").disabled = True
     run(
         __doc__,
-        {f.__name__: f for f in (whole, encoders, rivals, added, sampling)},
+        {f.__name__: f for f in (whole, encoders, rivals, depth, added, sampling)},
         clips=CLIPS,
         footage=(SAMPLES / "noisy.mp4", "a folder of video files"),
     )

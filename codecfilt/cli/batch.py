@@ -99,7 +99,7 @@ def _answer(verdict: dict[str, Any]) -> str:
 def _cells(row: "Row") -> dict[str, Any]:
     result = row.result
     return {
-        "file": f"{row.target} (renamed, of {row.source})" if row.name_taken else row.target,
+        "file": row.copy or (f"{row.target} (renamed, of {row.source})" if row.name_taken else row.target),
         "outcome": row.outcome * (row.outcome != result.status),
         "status": result.status,
         "why": (result.why or row.error_code or "").partition("; ")[0],
