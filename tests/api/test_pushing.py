@@ -34,7 +34,7 @@ def wrapped(source, codec, stream_options, size=(192, 144), bitrate=None, **opti
         stream = output.add_stream(codec, 25, stream_options, width=size[0], height=size[1], pix_fmt="yuv420p")
         stream.codec_context.thread_count = 1
         if bitrate:
-            stream.bit_rate = bitrate
+            stream.codec_context.bit_rate = bitrate
         encoder = Encoder(stream, **options)
         for frame in [*pictures(source), None]:
             output.mux(encoder.encode(frame))

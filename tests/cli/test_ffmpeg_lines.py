@@ -42,7 +42,7 @@ def facts(name):
         video = file.streams.video[0].codec_context
         found = {
             "streams": [(s.type, s.codec_context.name) for s in file.streams if s.type != "subtitle"],
-            "audio": [(s.channels, s.rate, s.language) for s in file.streams.audio],
+            "audio": [(s.codec_context.channels, s.codec_context.rate, s.language) for s in file.streams.audio],
             "video": (video.profile, video.width, video.height, video.pix_fmt),
             "title": file.metadata.get("title"),
         }

@@ -26,6 +26,8 @@ def assert_near(found, expected, path=""):
             assert_near(*pair, f"{path}/{number}")
     elif isinstance(expected, str) and not path.endswith("/times"):
         assert re.sub(r"[-+]?[\d.]+", "N", found) == re.sub(r"[-+]?[\d.]+", "N", expected), path
+    elif path.endswith("/audio/bytes"):  # the AAC encoders of FFmpeg 8 and 9 differ by a sixth on a pure tone
+        assert found == pytest.approx(expected, rel=0.2), path
     elif isinstance(expected, float) or re.search("bytes|bitrate", path) and expected:
         assert found == pytest.approx(expected, rel=0.05, abs=2 if "percent" in path else 0.03), path
     else:

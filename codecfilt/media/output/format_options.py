@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import warnings
 from collections.abc import Iterator, Mapping
 
 from codecfilt.core.errors import UsageError
@@ -31,10 +32,15 @@ class _Leftovers(logging.Handler):
 @contextlib.contextmanager
 def all_taken(given: Mapping[str, str], target: str, muxer: str) -> Iterator[None]:
     """Raise after the block, which writes the header, if the muxer did not know one of the options."""
+    if not given:
+        yield
+        return
     logger, leftovers = logging.getLogger("av.container.output"), _Leftovers()
     logger.addHandler(leftovers)
     try:
-        yield
+        with warnings.catch_warnings(record=True, action="always") as caught:  # av 19 warns, where av 18 logs
+            yield
+        leftovers.messages += [str(each.message) for each in caught]
     finally:
         logger.removeHandler(leftovers)
     if unknown := [key for key in given if any(repr(key) in message for message in leftovers.messages)]:
