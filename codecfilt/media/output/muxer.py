@@ -134,8 +134,8 @@ class Muxer:
             if video is not None:
                 self._tracks.warn_of_displaced(video.codec_context.width, video.codec_context.height)
                 if self._container.needs_colour_flag and video.codec_context.color_range:
-                    flags = output.options if "movflags" in output.options else output.container_options
-                    flags["movflags"] += "+write_colr"  # else a range without other tags is lost
+                    for flags in (each for each in (output.options, output.container_options) if "movflags" in each):
+                        flags["movflags"] += "+write_colr"  # else a range without other tags is lost
                 self._restore_cadence(video)
             self._output, self._destination = output, destination
             try:  # FFmpeg's log says which stream a muxer refuses, and its error does not
@@ -179,8 +179,8 @@ class Muxer:
         given = format_options.joined(options, given, self._headers.moves_header, fragments)
         if self._tracks.unchecked:
             return open_unchecked(file, container, options | given)
-        output = open_output(file, container, {key: value for key, value in options.items() if key not in given})
-        output.options.update(given)
+        output = open_output(file, container, options | given)
+        output.options.update(given)  # av 18 reports unused options only among these, and av 19 only among the others
         return output
 
     @property
