@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from codecfilt.core import system
 from codecfilt.core.control import UNCONTROLLED, Control
 
 _SAMPLE_BYTES = 1 << 16
@@ -72,4 +73,5 @@ class SourceIdentity:
     @classmethod
     def of(cls, path: Path, known: "SourceIdentity | None" = None, control: Control = UNCONTROLLED) -> "SourceIdentity":
         status = status_of(path)
-        return cls(str(path), known.sha256 if known and known.status == status else sha256_of(path, control), status)
+        is_unchanged = known and known.status == status and system.HAS_CHANGE_TIME
+        return cls(str(path), known.sha256 if known and is_unchanged else sha256_of(path, control), status)

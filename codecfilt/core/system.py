@@ -33,6 +33,8 @@ PIPE_BYTES = 1 << 20
 APART_FROM_TERMINAL = (
     {"creationflags": 0x0200 | 0x0800_0000} if WINDOWS else {"start_new_session": True}
 )  # CREATE_NEW_PROCESS_GROUP and CREATE_NO_WINDOW
+#: Whether `st_ctime` moves with each write. On Windows it is the time of creation.
+HAS_CHANGE_TIME = not WINDOWS
 #: For `mmap.mmap`: memory that counts against the same limits as that of `malloc`.
 PRIVATE_MAPPING: dict[str, Any] = {} if WINDOWS else {"flags": mmap.MAP_PRIVATE}
 

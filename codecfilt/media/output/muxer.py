@@ -306,7 +306,9 @@ class Muxer:
             raise self._explained(error) from error
 
     def _explained(self, error: Exception, messages: Sequence[str] = ()) -> Exception:
-        if names.is_url(self._target) and (isinstance(error, OSError | av.ProtocolNotFoundError | av.EOFError)):
+        # PyAV has no classes for the errors of Windows's sockets.
+        of_network = OSError, av.ProtocolNotFoundError, av.EOFError, av.error.UndefinedError
+        if names.is_url(self._target) and isinstance(error, of_network):
             return _send_error(self._target, error, has_begun=bool(self._last_dts))
         if isinstance(error, OSError):
             return write_error(self._target, error)

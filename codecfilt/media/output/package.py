@@ -89,12 +89,13 @@ def muxing(
 ) -> tuple[str, dict[str, str]]:
     """Return the name to open and the muxer's options.
 
-    `audio` has the index and the language of each audio stream.
+    `audio` has the index and the language of each audio stream. Paths get forward slashes, since the muxers find
+    the playlist's folder by those alone.
     """
     rungs, shapes, seconds = segmenting
     playlist, stem = Path(destination.url), _stem(destination.url)
     if packager == "dash":
-        return str(playlist), {
+        return playlist.as_posix(), {
             "seg_duration": f"{seconds:.6f}",
             "dash_segment_type": "mp4",
             "adaptation_sets": _adaptation_sets(shapes, [index for index, _ in audio]),
@@ -111,12 +112,12 @@ def muxing(
     names = [f"{rung}p" if rung else "0" for rung in rungs]
     variant = "%v" if len(rungs) + len(audio) * has_master > 1 else names[0]  # FFmpeg expands %v only among several
     options["hls_fmp4_init_filename"] = f"{stem}-{variant}-init.mp4"
-    options["hls_segment_filename"] = str(playlist.with_name(f"{stem}-{variant}-%05d.m4s"))
+    options["hls_segment_filename"] = playlist.with_name(f"{stem}-{variant}-%05d.m4s").as_posix()
     if not has_master:
-        return str(playlist), options
+        return playlist.as_posix(), options
     streams = [f"v:{n},name:{name}{',agroup:audio' * bool(audio)}" for n, name in enumerate(names)]
     for number, (_, code) in enumerate(audio):
         language = f",language:{code}" if re.fullmatch("[a-z]{3}", code or "") and code != "und" else ""
         streams.append(f"a:{number},name:audio{number},agroup:audio{language}{',default:yes' * (not number)}")
     options |= {"master_pl_name": playlist.name, "var_stream_map": " ".join(streams)}
-    return str(playlist.with_name(f"{stem}-{variant}.m3u8")), options
+    return playlist.with_name(f"{stem}-{variant}.m3u8").as_posix(), options
