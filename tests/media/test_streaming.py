@@ -6,9 +6,11 @@ import subprocess
 import threading
 import time
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import av
 import numpy as np
+import psutil
 import pytest
 
 from codecfilt import CodecfiltError, UsageError, transcode
@@ -125,14 +127,10 @@ def free_port(kind=socket.SOCK_STREAM):
 
 
 def send(source, url):
-    """Try until the receiver listens."""
-    for _ in range(100):
-        try:
-            return transcode(source, url, purpose="live")
-        except CodecfiltError as error:
-            assert "cannot connect" in str(error)
-            time.sleep(0.1)
-    raise AssertionError("no receiver")
+    """Wait until the receiver listens. It takes only one connection, so it cannot be tried."""
+    port = urlsplit(url).port
+    wait_for(lambda: any(each.laddr and each.laddr.port == port for each in psutil.net_connections("tcp4")))
+    return transcode(source, url, purpose="live")
 
 
 @pytest.mark.parametrize("scheme", ["tcp", "rtmp"])
