@@ -149,7 +149,8 @@ def test_udp_is_sent_at_the_videos_own_speed(source):
     with socket.socket(type=socket.SOCK_DGRAM) as receiver:
         receiver.bind(("127.0.0.1", 0))
         receiver.settimeout(2)
-        sender = threading.Thread(target=send, args=(source, f"udp://127.0.0.1:{receiver.getsockname()[1]}"))
+        url = f"udp://127.0.0.1:{receiver.getsockname()[1]}"
+        sender = threading.Thread(target=transcode, args=(source, url), kwargs={"purpose": "live"})
         sender.start()
         datagrams = []
         while sender.is_alive() or not datagrams or datagrams[-1][1]:
