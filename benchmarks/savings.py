@@ -11,7 +11,7 @@ import codecfilt
 from codecfilt.measure.curves import bd_rate
 
 METRICS = ("psnr_y", "vmaf_neg", "xpsnr")
-PEERS = ("lavfi:hqdn3d", "lavfi:atadenoise")
+PEERS = ("lavfi:atadenoise",)
 CRFS = {"x264": (18, 22, 26, 30), "x265": (20, 24, 28, 32), "av1": (24, 30, 36, 42), "vp9": (22, 28, 34, 40)}
 SMALL = {"pre_vf": "crop='min(iw,640)':'min(ih,360)'", "duration": 2}  # for the slow encoders and the many rivals
 

@@ -172,3 +172,9 @@ def test_for_the_web_the_level_is_one_that_phones_decode():
     with av.open("out.mp4") as file:
         assert file.streams.video[0].codec_context.level == 52
     assert len(pictures("out.mp4")) == 3
+
+
+@pytest.mark.parametrize(("size", "setting"), [("48x64", b" no-cutree "), ("64x48", b" cutree ")])
+def test_x265_gets_no_cu_tree_where_that_overruns_its_buffers(size, setting):
+    transcode(make("in.mp4", size=size), "out.hevc", filter="none")
+    assert setting in Path("out.hevc").read_bytes()

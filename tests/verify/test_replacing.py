@@ -2,11 +2,16 @@
 
 import os
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 from codecfilt import UsageError, compare, transcode
+from codecfilt.core.notices import Notices
+from codecfilt.core.settings import Settings
+from codecfilt.media import graph
+from codecfilt.media.input.reader import Reader
 from tests.support import QUICK, coloured, ffmpeg, link, make, needs_unix, noisy, pan
 
 SPEECH = "anoisesrc=d=3:r=16000:c=brown:seed={},lowpass=500,volume='gt(sin({}*t*t),-0.3)':eval=frame"
@@ -186,3 +191,11 @@ def test_a_link_back_into_the_library_is_no_copy(library):
     assert statuses(compare("in", "out"))["a.avi"] == "listed"
     with pytest.raises(UsageError, match="itself"):
         compare("in", "in/.")
+
+
+def test_the_mark_of_a_damaged_frame_survives_a_filter_chain():
+    with Reader(make("in.mkv"), Settings(), Notices()) as reader:
+        video = reader.video()
+        frames = [replace(f, props=replace(f.props, is_damaged=n == 3)) for n, f in enumerate(video.frames)]
+    scaled = graph.apply(replace(video, frames=iter(frames)), "scale=48:32", 1)
+    assert [number for number, frame in enumerate(scaled.frames) if frame.props.is_damaged] == [3]

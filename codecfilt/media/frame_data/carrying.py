@@ -36,21 +36,21 @@ def joined(first: Mapping[str, bytes], second: Mapping[str, bytes]) -> dict[str,
 
 
 class ChainCarrier:
-    """Carries frame data past a filter chain, whose pictures cannot hold it.
+    """Carries frame data, and the mark of a damaged frame, past a filter chain, whose pictures hold neither.
 
     It goes by the frames' times; or, if the chain `changes_times`, by which frames have gone in when one comes out.
     """
 
     def __init__(self, info: VideoInfo, changes_times: bool) -> None:
         self._time_base, self._changes_times = info.time_base, changes_times
-        self._descriptions: deque[tuple[Fraction, dict[str, Any]]] = deque()
+        self._descriptions: deque[tuple[Fraction, dict[str, Any], bool]] = deque()
         self._pieces: deque[tuple[Fraction, dict[str, bytes]]] = deque()
 
     def note(self, frame: Frame) -> Frame:
         """Take a frame on its way into the chain."""
         time, descriptions = frame.props.pts * self._time_base, descriptions_of(frame)
-        if not self._descriptions or descriptions != self._descriptions[-1][1]:
-            self._descriptions.append((time, descriptions))
+        if not self._descriptions or (descriptions, frame.props.is_damaged) != self._descriptions[-1][1:]:
+            self._descriptions.append((time, descriptions, frame.props.is_damaged))
         if pieces := stream_pieces_of(frame):
             self._pieces.append((time, pieces))
         return frame
@@ -63,4 +63,5 @@ class ChainCarrier:
         end = time + frame.props.duration * info.time_base * _OWN_SHARE
         while self._pieces and (self._changes_times or self._pieces[0][0] < end):
             pieces = joined(pieces, self._pieces.popleft()[1])
-        return replace(frame, props=replace(frame.props, data=self._descriptions[0][1] | pieces))
+        _, descriptions, is_damaged = self._descriptions[0]
+        return replace(frame, props=replace(frame.props, data=descriptions | pieces, is_damaged=is_damaged))
