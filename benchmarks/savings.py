@@ -29,8 +29,8 @@ def summed(corpus, figure):
 
 
 def whole(options, folder):
-    """Whole clips with x264: BD-rate against a plain encode by PSNR / VMAF-NEG / XPSNR, scored against the sources."""
-    corpus = measured(options, split=True)
+    """Whole clips with `measure`'s defaults: BD-rate against a plain encode by PSNR / VMAF-NEG / XPSNR."""
+    corpus = codecfilt.measure_savings(clips_in(options.footage), split=True)
     header("clip", "BD-rate", "of the filter alone, by PSNR")
     for each in corpus.measured:
         alone = each["split"].get("psnr_y", {}).get("filter")

@@ -132,8 +132,10 @@ def summary_table(corpus: Corpus) -> list[list[str]]:
 
 def remarks(corpus: Corpus) -> list[str]:
     levels, split = corpus.summary["by_noise"].items(), (corpus.summary["split"] or {}).get(LEADING)
-    by_noise = ", ".join(f"{_percent(each['bd_rate'][LEADING])} on {each['clips']} {level}" for level, each in levels)
-    lines = [f"By the clips' noise, the mean by PSNR is {by_noise}."] * bool(by_noise)
+    by_noise = "; ".join(
+        f"{level} {_percent(each['bd_rate'][LEADING])} ({each['clips']} of the clips)" for level, each in levels
+    )
+    lines = [f"Mean BD-rate by PSNR for each level of noise: {by_noise}."] if by_noise else []
     if without := corpus.summary["bd_rate"][LEADING]["clips_without"]:
         lines.append(f"{without} of the clips have no BD-rate by PSNR, and are left out of those figures.")
     return lines + ([tables.split_text(split["filter"], split["frame_types"])] if split else [])
