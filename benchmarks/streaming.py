@@ -56,7 +56,7 @@ def speed(options, folder):
 
 def savings(options, folder):
     """Each rung's BD-rate by PSNR against ffmpeg's, both scored against the scaled source."""
-    seconds(plain(options.footage, folder, "-c:v", "ffv1"))
+    seconds(plain(options.footage, folder, "-qp", "0"))  # with FFV1, ffmpeg would convert full range to limited
     references = {height: read(folder / f"plain-{height}.mkv")[0] for height in HEIGHTS}
     curves = {(way, height): [] for way in ("plain", "ours") for height in HEIGHTS}
     for crf in map(str, CRFS):
