@@ -136,6 +136,9 @@ def _finished(
         video = steered_for(
             output, plan, with_forced_keyframes(video, None if plan.filter.keyframes else output.forced_keyframes)
         )
+        if len(plan.outputs) > 1 and pipeline.scheduler.has_spare_threads:
+            # Otherwise one thread would scale each output's frames and choose their types, and also feed the encoders.
+            video = replace(video, frames=pipeline.scheduler.ahead(video.frames, "encode"))
         videos.append(
             _Finished(video.info, map(bare, map((extent := Extent()).add, video.frames)), pipeline, counts, extent)
         )

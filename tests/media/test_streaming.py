@@ -1,5 +1,6 @@
 """Ladders, HLS, DASH and network outputs, read back by a real ffmpeg on loopback."""
 
+import itertools
 import re
 import socket
 import subprocess
@@ -82,6 +83,26 @@ def test_a_player_can_switch_rungs_at_a_segments_end(source):
 def test_a_ladder_of_plain_files_has_the_same_keyframes(source, codec, preset):
     transcode(source, "out-%v.mkv", ladder=[144, 96], segment_seconds=1.2, codec=codec, preset=preset, verify=True)
     assert keyframes("out-144.mkv") == keyframes("out-96.mkv") == [0, 30, 60]
+
+
+def test_rungs_on_threads_of_their_own_get_the_same_frame_types(source):
+    def types(threads):
+        transcode(source, f"{threads}-%v.mkv", ladder="144,96,64", threads=threads, **VERY_FAST)
+        return [[frame.pict_type for frame in pictures(f"{threads}-{rung}.mkv")] for rung in (144, 96, 64)]
+
+    assert types(4) == types(1)
+    assert numbers_of(pictures("4-96.mkv")) == list(range(FRAMES))
+
+
+def test_a_filters_failure_on_any_rungs_thread_leaves_no_rung(source, monkeypatch):
+    def failing(frames, *_):
+        yield from itertools.islice(frames, 40)
+        raise CodecfiltError("broke")
+
+    monkeypatch.setattr("codecfilt.pipeline.wiring.Pipeline.dither", lambda _, *rest: failing(*rest))
+    with pytest.raises(CodecfiltError, match="broke"):
+        transcode(source, "out-%v.mkv", ladder="144,96,64", threads=4, **VERY_FAST)
+    assert not list(Path().iterdir())
 
 
 def test_a_packages_files_are_guarded_and_appear_only_when_complete(source):
