@@ -34,6 +34,14 @@ def assert_near(found, expected, path=""):
         assert found == expected, path
 
 
+def with_size_but_for_audio(result):
+    """The audio's bytes have a tolerance of their own, so the file's size is compared without them."""
+    if not result.get("report", {}).get("bytes"):
+        return result
+    audio = sum(file.get("audio", {}).get("bytes", 0) for file in result["files"].values())
+    return result | {"report": result["report"] | {"bytes": result["report"]["bytes"] - audio}}
+
+
 def assert_golden(name, found, exact=False):
     path = FOLDER / f"{re.sub(r'[^a-z0-9]+', '-', name)}.json"
     if os.environ.get("WRITE_GOLDENS"):
@@ -42,7 +50,7 @@ def assert_golden(name, found, exact=False):
     if exact or golden["arithmetic"] == cases.arithmetic():
         assert found == golden["result"]
     else:
-        assert_near(found, golden["result"])
+        assert_near(with_size_but_for_audio(found), with_size_but_for_audio(golden["result"]))
 
 
 @pytest.mark.parametrize("name", cases.FILTER_RUNS)
