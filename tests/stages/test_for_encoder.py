@@ -162,6 +162,13 @@ def test_a_clean_picture_gets_less_contrast_back_than_a_noisy_one():
     assert 0 < clean.max() < 0.02 and faint.min() > 0.04 and np.array_equal(faint, strong) and strong.max() < 0.05
 
 
+def test_a_noisy_picture_keeps_the_contrast_of_its_detail():
+    clean = pan(20, (128, 192), (1, 2))
+    result = denoise(noisy(clean, 8), tune_for="x264:23").astype(float)
+    wanted, kept = (video - ndimage.gaussian_filter(video, (0, 1.5, 1.5)) for video in (clean, result))
+    assert (wanted * kept).sum() / (wanted**2).sum() == pytest.approx(1, abs=0.025)
+
+
 def test_a_faint_flash_stays_in_its_frame():
     dark, patch = 16 + (pan(21, (128, 192), (0, 0)) - 16) * 0.4, np.s_[30:80, 20:70]
     lit = dark.copy()

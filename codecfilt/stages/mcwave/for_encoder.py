@@ -54,7 +54,7 @@ class Fit:
     #: flash.
     curve: float = 0.3
     low_pass_curve: float = 5.0
-    #: All these factors fade out as real noise grows. They are at half their weight where the noise's variance is this
+    #: The factors above fade out as real noise grows. They are at half their weight where the noise's variance is this
     #: many times the squared error that is usual at the CRF.
     half_at: float = 3.0
     #: Averaging along imperfect motion costs luma's detail a little contrast, and so does the encoder. This share
@@ -210,12 +210,16 @@ def softened(rules: Array, weight: float, fusing: bool, two_way: bool) -> Array:
     return moved
 
 
-def sparing(rules: Array, weight: float, error: float, sigma: float) -> Array:
+def sparing(rules: Array, weight: float, error: float, sigma: float, second_pass: bool = False) -> Array:
     """Return luma's table of `Shrink` rules, moved by `weight` toward those that suit an encoder.
 
-    `error` is the RMS quantisation error and `sigma` the noise's, both in 8-bit levels.
+    `error` is the RMS quantisation error and `sigma` the noise's, both in 8-bit levels. `second_pass` says that the
+    shrinkage only makes the pilot of a Wiener pass.
     """
     moved = rules * np.array(Shrink(1, 1, FIT.spatial_slope, 1, 1), np.float32) ** weight
-    averaged = np.interp(sigma, _REAL_NOISE, (_RESTORED_IF_CLEAN, 1))
-    moved[:, RESTORED] = FIT.restored * weight * averaged * error**2 / (error**2 + _HALF_RESTORED_AT**2)
+    lost = weight * float(np.interp(sigma, _REAL_NOISE, (_RESTORED_IF_CLEAN, 1)))
+    # `weight` falls as noise grows, but removing visible noise costs the most contrast. A Wiener pass loses less.
+    if not second_pass:
+        lost = max(lost, float(ramp(sigma, _VISIBLE)))
+    moved[:, RESTORED] = FIT.restored * lost * error**2 / (error**2 + _HALF_RESTORED_AT**2)
     return moved

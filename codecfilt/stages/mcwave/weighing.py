@@ -48,7 +48,7 @@ class Weigher:
 
     def __init__(self, frame: AnalysedFrame, index: int, effort: tuning.Effort, error: float | None) -> None:
         self._index, self._error, work = index, error, effort.chroma if index else effort.luma
-        self._two_way = bool(effort.window)
+        self._two_way, self._second_pass = bool(effort.window), work.second_pass
         shape = frame.planes[index].shape, frame.subsampling(index)
         self._in_time = _BandRules(tuning.temporal_table(effort.temporal, work.levels, work.low_pass), work.levels)
         self._in_fusion = _BandRules(
@@ -93,7 +93,7 @@ class Weigher:
         tuned, rules = self.tuned(frame), self._in_space.rules
         self._real.spread(tuned.in_space, frame.brightness)
         if self._error and not self._index:
-            rules = for_encoder.sparing(rules, tuned.weight, self._error, frame.noise.y.sigma)
+            rules = for_encoder.sparing(rules, tuned.weight, self._error, frame.noise.y.sigma, self._second_pass)
         return self._in_space.against(tuned.in_space, self._real, rules)
 
 
