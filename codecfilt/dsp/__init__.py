@@ -1,1 +1,1 @@
-"""Canvases, transforms and worker threads that several parts use."""
+"""Canvases, transforms and tone mapping that several packages use."""

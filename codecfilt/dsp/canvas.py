@@ -1,6 +1,6 @@
 """The working form of a plane: int16 pixels with fractional bits, inside a mirrored margin.
 
-A ring stands in for a canvas of which only the last few rows are needed.
+A ring buffer can take the place of a canvas of which only the last few rows are needed.
 """
 
 import math
@@ -17,7 +17,8 @@ BITS = 13
 PEAK = (1 << BITS) - 1
 LEVEL = 1 << (BITS - 8)  # one 8-bit level
 
-# Covers the reach of the widest wavelet with its energy window, and lets vectors point out of the picture.
+# The margin in pixels. It covers the reach of the widest wavelet with its energy window, and lets motion vectors point
+# out of the picture.
 MARGIN = 32
 # Kernels work in runs of this many pixels, so widths are rounded up to it.
 RUN = 32

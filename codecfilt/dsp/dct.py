@@ -24,7 +24,7 @@ def load_block(canvas: Array, y: int, x: int) -> Block:
 
 @step
 def _odd_part(a: Vec, b: Vec, c: Vec, d: Vec) -> tuple[Vec, Vec, Vec, Vec]:
-    """Its matrix is symmetric, so it serves both directions."""
+    """Return the odd half of the transform. Its matrix is symmetric, so it serves the forward and the inverse one."""
     return (
         a * _C1 + b * _C3 + c * _C5 + d * _C7,
         a * _C3 - b * _C7 - c * _C1 - d * _C5,

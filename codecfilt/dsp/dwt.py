@@ -4,7 +4,7 @@ import pywt
 
 from codecfilt.core.arrays import Array
 
-Details = tuple[Array, Array, Array]  # across, down, diagonal
+Details = tuple[Array, Array, Array]  # the horizontal, vertical and diagonal detail bands
 
 
 def split(planes: Array, wavelet: str) -> tuple[Array, Details]:
@@ -13,6 +13,6 @@ def split(planes: Array, wavelet: str) -> tuple[Array, Details]:
 
 
 def merge(low: Array, details: Details, wavelet: str, shape: tuple[int, ...]) -> Array:
-    """`shape` is that of what was split, since an odd length comes back one longer."""
+    """Invert `split`. `shape` is that of its input, since an odd length would come back one longer."""
     across, down, diagonal = details
     return pywt.idwt2((low, (down, across, diagonal)), wavelet, "symmetric")[..., : shape[-2], : shape[-1]]  # type: ignore[no-any-return]

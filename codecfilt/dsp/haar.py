@@ -44,13 +44,13 @@ ENERGY_GAIN = 4 * CELL * CELL
 # around those, and a cell for the reach of up to three levels.
 HALO = 3 * CELL
 
-_Rows: TypeAlias = tuple[Array, Array, Array, Array]  # of a row of cells
+_Rows: TypeAlias = tuple[Array, Array, Array, Array]  # the four rows of pixels in a row of cells
 _Four: TypeAlias = tuple[Vec, Vec, Vec, Vec]
 _Pair: TypeAlias = tuple[Vec, Vec]
 
 
 class Bands(NamedTuple):
-    """Holds one thread's scratch. All but `carry` are rings, or one for each level or band."""
+    """Holds one thread's scratch arrays. All but `carry` are ring buffers, with one for each level or band."""
 
     lows: Array
     energy: Array

@@ -11,8 +11,8 @@ from codecfilt.core.arrays import Array
 from codecfilt.kernels.jit import kernel, step
 from codecfilt.kernels.simd import Vec, floats16, join, load16, store
 
-Details = tuple[Array, Array, Array]  # across, down, diagonal
-LEAST_WIDTH = 32  # of a plane before padding: kernels work in runs of this many pixels
+Details = tuple[Array, Array, Array]  # the horizontal, vertical and diagonal detail bands
+LEAST_WIDTH = 32  # The least width of a plane before padding, since kernels work in runs of this many pixels.
 
 
 class Transform:

@@ -21,7 +21,7 @@ from codecfilt.media.video import BT709_MATRIX, LIMITED_RANGE, UNSPECIFIED, Vide
 _PQ, _BT709 = 16, 1  # FFmpeg's codes of the transfer curve, and for BT.709 of the primaries too
 _WHITE_NITS = 203  # BT.2408's reference white, which becomes the peak of SDR
 _USUAL_PEAK_NITS = 1000  # HLG's nominal peak, and that of most PQ that states none
-_HLG_GAMMA = 1.2  # at that peak
+_HLG_GAMMA = 1.2  # HLG's system gamma at its nominal peak
 _SDR_GAMMA = 2.4  # BT.1886
 _NODES = 4096  # the steps in each table of a curve; between them it is interpolated
 _BT2020, _ICTCP = 9, 14  # H.273's codes: BT.2020's primaries and matrix, and BT.2100's other matrix
@@ -167,7 +167,8 @@ def tone_mapped(video: Video, threads: int, depth: int = 8) -> Video:
     """Return HDR video as 4:2:0 BT.709 of this many bits."""
     tables = _tables(Hdr.of(video.info))
     if video.info.pixels.name != "yuv420p10le" or video.info.full_range:
-        # YUV keeps its own matrix, which the scaler need not know for that, and may not.
+        # YUV is not converted to another matrix here. It is labelled BT.2020 only because the scaler may not support
+        # its real matrix.
         video = Video(replace(video.info, matrix=_BT2020), video.frames) if video.info.pixels.family == "yuv" else video
         video = graph.apply(video, "scale=out_range=limited:out_color_matrix=bt2020,format=yuv420p10le", threads)
 

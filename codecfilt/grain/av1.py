@@ -13,16 +13,17 @@ from codecfilt.media.bitstream.av1 import BY_LUMA
 from codecfilt.media.bitstream.film_grain import Av1Grain, Av1Plane
 
 _MOST_LAG = 3
-_EXCITATION_SIGMA = 32.0  # of AV1's Gaussian sequence at 8 bits
+_EXCITATION_SIGMA = 32.0  # the sigma of AV1's Gaussian sequence at 8 bits
 # The filtered sequence is clipped at 127, so coarse grain starts from a weaker one, to stay under this sigma.
 _MOST_FILTERED_SIGMA = 42
-# A spectrum is given this share of its mean everywhere, or the filter of very coarse grain would hardly be stable.
+# This share of a spectrum's mean is added at every frequency. Without it, the autoregressive filter of very coarse
+# grain would be nearly unstable.
 _FLOOR = 0.0008
 #: Grain sets in between these levels above black. Bars get none.
 FROM_BLACK = (2, 10)
 _NO_GRAIN = Av1Grain((Av1Plane((), ()),) * 3, 0, 6, 0, 8)
-_TICKS = 10_000_000  # a table counts this many to the second
-_FOREVER = (1 << 63) - 1  # the last entry ends here
+_TICKS = 10_000_000  # a grain table's ticks per second
+_FOREVER = (1 << 63) - 1  # the end time of a grain table's last entry
 _TABLE_SEED = 7391  # any seed serves, since encoders vary it from frame to frame
 
 

@@ -17,8 +17,8 @@ CUT_OFFS = range(2, 15)
 _OCTAVES = (1 / 16, 1 / 8, 1 / 4)
 # An octave's error is taken against its own sigma and this share of the whole's, so that an empty one counts little.
 _FAINT = 0.12
-_LOG2_SCALE_FACTORS = range(7, 1, -1)  # these are the standard's, from the finest down
-_SCALE_BITS = 6  # decoders shift by this many bits more
+_LOG2_SCALE_FACTORS = range(7, 1, -1)  # the values of log2_scale_factor that the standard allows, from the finest down
+_SCALE_BITS = 6  # decoders shift by this many bits in addition to log2_scale_factor
 
 
 def signature(power: Array) -> Array:

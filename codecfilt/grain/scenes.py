@@ -25,14 +25,15 @@ from codecfilt.noise.colour import as_ycbcr
 # Grain is the mean noise of up to this many frames, of which all but one are read ahead.
 FRAMES = 12
 _JUMP = 1.35  # a sigma that changes by this factor has jumped
-_JUMP_FRAMES = 3  # it must stay so for this many frames, or it was a flash
+_JUMP_FRAMES = 3  # A jump must last this many frames to count. A shorter one is a flash.
 _DRIFT = 1.1  # a mean sigma that has drifted by this factor calls for new grain
-_CLEAN = 0.85  # under this sigma a scene is clean, and gets no grain
-_CLEAN_CHROMA = 0.7  # under this sigma chroma gets none
-# The map takes some of a moving picture's colour for noise. So chroma's sigma is at most this many times what went.
+_CLEAN = 0.85  # A scene whose luma sigma is under this, in 8-bit levels, counts as clean and gets no grain.
+_CLEAN_CHROMA = 0.7  # Chroma gets no grain if its sigma is under this, in 8-bit levels.
+# The noise map takes some of a moving picture's colour for noise. So chroma's sigma is at most this many times that of
+# what the filter really removed.
 _MOST_AGAINST_REMOVED = 1.1
 _CALIBRATION = 0.975  # on grain of a known sigma, the map reads high by a few per cent
-_STEADYING = 0.3  # is added to sigmas before they are compared
+_STEADYING = 0.3  # added to sigmas before their ratio is taken, so that faint noise does not seem to jump
 
 
 class _Removed(NamedTuple):

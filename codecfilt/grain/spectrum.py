@@ -11,9 +11,9 @@ SIDE = 64
 #: In cycles per pixel, along either axis of a spectrum.
 FREQUENCIES = np.fft.fftfreq(SIDE)
 _ROUNDS = 150  # the steep spectrum of coarse grain settles slowly
-_OVER_RELAXATION = 1.8  # each correction is raised to this power, which hastens that
+_OVER_RELAXATION = 1.8  # each correction is raised to this power, which speeds up convergence
 _SCALER_CUT_OFF = 0.85  # a bicubic scaler keeps half of the power at this share of the Nyquist frequency
-_SCALER_ORDER = 6  # and falls off about as steeply as a filter of this order
+_SCALER_ORDER = 6  # a bicubic scaler's response falls off about as steeply as that of a filter of this order
 
 
 @functools.cache

@@ -31,7 +31,7 @@ _LOOK_INTERVAL = 0.005
 _IDLE_SECONDS = 4.0
 
 _own = threading.local()
-_failed = threading.Event()  # what kept one helper from working would keep the next one too
+_failed = threading.Event()  # Set once a helper has failed. No other is started, since it would fail in the same way.
 
 
 class _Helper:
@@ -76,14 +76,17 @@ def _has_interpreter() -> bool:
 
 
 def machine_code_of(module: str, name: str, kinds: tuple[Any, ...], symbol: str) -> bytes | None:
-    """Return None if it did not work, for whatever reason. Compiling in this process then either works or says why."""
+    """Return the kernel's machine code from a helper process, or None if that failed for any reason.
+
+    The caller then compiles in its own process, which either works or reports the cause.
+    """
     if not _has_interpreter() or _failed.is_set() or not module.startswith("codecfilt."):
         return None
     helper, _own.helper = getattr(_own, "helper", None), None  # one that is interrupted is not used again
     try:
         answer = None
         if helper and helper.owner == os.getpid():
-            with contextlib.suppress(OSError):  # it has ended for being idle
+            with contextlib.suppress(OSError):  # the helper may have exited while it was idle
                 answer = helper.ask(module, name, kinds)
         if answer is None:
             answer = (helper := _Helper()).ask(module, name, kinds)
@@ -92,14 +95,15 @@ def machine_code_of(module: str, name: str, kinds: tuple[Any, ...], symbol: str)
         return None
     _own.helper = helper
     answered, code = answer
-    return code if answered == symbol else None  # it differs if the source has changed since this process began
+    return code if answered == symbol else None  # the symbol differs if the source has changed since this process began
 
 
 def _serve(idle_seconds: float) -> None:
-    gc.disable()  # it would take a sixth of the time, to free little
+    gc.disable()  # garbage collection would take a sixth of the time, and free little
     from codecfilt.kernels import compiler
 
-    # These two make numba emit machine code for every step, which is never run. If they go, only time is lost.
+    # These two numba methods emit machine code for every step, which is never run. If a later numba renames them,
+    # compiling only gets slower.
     codegen = importlib.import_module("numba.core.codegen")
     codegen.JITCodeLibrary._finalize_specific = codegen.JITCPUCodegen.set_env = lambda *arguments: None
     while True:

@@ -26,11 +26,11 @@ from codecfilt.kernels.store import KernelStore
 _BARE = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _ALGEBRA = {"error_model": "numpy", "nogil": True, "fastmath": {"reassoc", "contract", "nsz"}}
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
-# In words, where NumPy's record of an array keeps these. They are part of its binary interface.
+# Offsets of these fields in NumPy's array object, in 8-byte words. They are part of its binary interface.
 _DATA = object.__basicsize__ // 8
 _SHAPE, _STRIDES = _DATA + 2, _DATA + 3
 _WORD = ir.IntType(64)
-# numba's functions take the places of their result and of an exception first.
+# numba's functions take two pointers first: one for the result, and one for an exception.
 _ENTRY = """
 define double @"{symbol}"(ptr %words) {{
   %result = alloca double
@@ -141,7 +141,10 @@ def _as_double(typing: Any, value: Any) -> Any:
 
 
 class _AlgebraCache(FunctionCache):
-    """numba's own files go by the time of a kernel's own module alone, and it trusts whatever it finds in them."""
+    """Caches algebra kernels in our own store.
+
+    numba's cache checks only the time of a kernel's own module, and does not detect a damaged file.
+    """
 
     def __init__(self, function: Any, store: KernelStore) -> None:
         super().__init__(function)

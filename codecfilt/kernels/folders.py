@@ -38,7 +38,10 @@ def cache_folders() -> tuple[Path, ...]:
 
 
 def _usual_folders() -> tuple[Path, ...]:
-    """A frozen program may be unpacked anew for each run, so it keeps nothing beside itself."""
+    """Return the default cache folders.
+
+    A frozen program may be unpacked anew for each run, so it keeps nothing beside itself.
+    """
     personal = platformdirs.user_cache_path("codecfilt", appauthor=False, opinion=False)
     own = (
         [] if getattr(sys, "frozen", False) else [folder for folder in [PACKAGE / "__pycache__"] if _is_usable(folder)]

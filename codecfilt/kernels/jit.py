@@ -19,7 +19,7 @@ from codecfilt.kernels import machine_code
 from codecfilt.kernels.source import KernelSource
 
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_char_p)
-# What numba and LLVM take for the largest kernel. LLVM aborts where it cannot allocate.
+# The memory that numba and LLVM need for the largest kernel. LLVM aborts the process if it cannot allocate.
 _COMPILER_BYTES = 600 << 20
 _compile_listeners: list[Callable[[], None]] = []
 
@@ -84,10 +84,10 @@ class Kernel(KernelSource):
 
 
 class Packed:
-    """Stands for `values` among a kernel's arguments. For those of many calls, which are then taken apart once."""
+    """Holds kernel arguments that are the same in many calls, so that they are flattened only once."""
 
     def __init__(self, *values: Any) -> None:
-        self.values = values  # the words hold addresses
+        self.values = values  # kept alive, since the flattened words hold only their addresses
         self.words: list[Any] = []
         self.kinds = _flatten(values, self.words)
 

@@ -19,21 +19,23 @@ class Primitive:
         raise TypeError(f"{self.name} works inside kernels only")
 
 
-# Memory: (array, index), and for `store` the vector. `prefetch` asks for a cache line, which may lie outside the array.
+# Loads and stores. They take (array, index), and `store` also the vector. `prefetch` asks for a cache line, which may
+# lie outside the array.
 load4, load8, load16, load32 = Primitive("load4"), Primitive("load8"), Primitive("load16"), Primitive("load32")
 store, prefetch = Primitive("store"), Primitive("prefetch")
 ring_row = Primitive("ring_row")  # (rows, y): rows[y % len(rows)], a view that a step could not return
 
-# A scalar in every lane.
+# These repeat a scalar in every lane.
 floats8, floats16 = Primitive("floats8"), Primitive("floats16")
 ints8, shorts16 = Primitive("ints8"), Primitive("shorts16")
 
-# The int16 lanes of this CPU's widest vectors, 16 or 32; and a load of that many, of a quarter of them, and a repeat.
-# Code that fills the registers is an eighth slower with vectors that are wider than those.
+# `WIDE` is the number of int16 lanes in this CPU's widest vectors, 16 or 32. `load_wide` loads that many,
+# `load_quarter` a quarter of them, and `wide_shorts` repeats a scalar in them. Vectors wider than the CPU's make code
+# that fills the registers an eighth slower.
 WIDE: Any = Primitive("WIDE")
 load_wide, load_quarter, wide_shorts = Primitive("load_wide"), Primitive("load_quarter"), Primitive("wide_shorts")
 
-# Lane by lane.
+# Operations that work lane by lane.
 to_uint8, to_int16, to_float = Primitive("to_uint8"), Primitive("to_int16"), Primitive("to_float")
 minimum, maximum = Primitive("minimum"), Primitive("maximum")
 mul_high = Primitive("mul_high")  # floor(a * b / 65536) of int16 lanes
@@ -41,7 +43,7 @@ mul_round = Primitive("mul_round")  # a * b / 32768 of int16 lanes, rounded
 shift_right_unsigned = Primitive("shift_right_unsigned")
 add_clamped = Primitive("add_clamped")  # saturates where + would wrap
 
-# Across lanes.
+# Operations that combine or rearrange lanes.
 pair_sums = Primitive("pair_sums")  # half as many lanes, each the sum of two neighbours
 pair_products = Primitive("pair_products")  # `pair_sums` of the int32 products of int16 lanes
 repeat4 = Primitive("repeat4")  # each lane four times over

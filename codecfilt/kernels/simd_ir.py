@@ -15,7 +15,7 @@ from codecfilt.kernels import machine_code
 _I32 = ir.IntType(32)
 _FEATURES = machine_code.host()[2].split(",")
 WIDE = 32 if "+avx512bw" in _FEATURES else 16
-# LLVM does not find these by itself. They are by their lanes.
+# The x86 instructions for `mul_round`, by number of lanes. LLVM does not choose them by itself.
 _MUL_ROUND = {16: "llvm.x86.avx2.pmul.hr.sw", 32: "llvm.x86.avx512.pmul.hr.sw.512"}
 
 
@@ -185,7 +185,8 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
         function = builder.module.declare_intrinsic(
             "llvm.prefetch", [pointer.type], ir.FunctionType(ir.VoidType(), [pointer.type, _I32, _I32, _I32])
         )
-        builder.call(function, [pointer, _I32(0), _I32(2), _I32(1)])  # to read; into the second level; data
+        # the arguments mean: for reading, into the L2 cache, as data
+        builder.call(function, [pointer, _I32(0), _I32(2), _I32(1)])
         return context.get_dummy_value()
 
     return types.none(array, index), emit

@@ -27,7 +27,7 @@ def _source_and_imports(path: Path) -> tuple[bytes, list[Path]]:
         place = _PACKAGE.joinpath(*module.decode().split("."))
         inside = [place / f"{name.decode()}.py" for name in re.findall(rb"\w+", names)]
         imported += [each for each in (inside if place.is_dir() else [place.with_suffix(".py")]) if each.is_file()]
-    if path.parent == _MACHINERY:  # nothing that it uses from outside ends up in a kernel
+    if path.parent == _MACHINERY:  # no code that this package imports from outside ends up in a kernel
         imported = [each for each in imported if each.parent == _MACHINERY]
     return source, imported
 
@@ -73,7 +73,7 @@ class KernelStore:
         return None
 
     def save(self, key: Any, payload: bytes) -> None:
-        """A full or read-only folder costs the next run its wait, and nothing else."""
+        """Store the payload. A full or read-only folder is no error: the next run just compiles again."""
         for path in self._paths(key):
             partial = path.with_name(f"{os.urandom(6).hex()}.partial")
             with contextlib.suppress(OSError):
@@ -104,5 +104,5 @@ def _digest(text: str, length: int) -> str:
 
 
 def _check(path: Path, payload: bytes) -> bytes:
-    """It covers the name too, so that one kernel cannot stand in for another."""
+    """Return a checksum of the payload and the file's name, so that a renamed file is rejected too."""
     return hashlib.sha256(path.name.encode() + payload).digest()

@@ -35,7 +35,8 @@ def import_vectors(exported: Array, grid: tuple[int, int]) -> Array:
 
 @kernel
 def _place(exported: _Exported, field: Array) -> None:
-    for sign in (-1, 1):  # the later wins, and a vector to the past is better than a mirrored one to the future
+    # The second round overwrites the first, since a vector to the past is better than a mirrored one to the future.
+    for sign in (-1, 1):
         for index in range(exported.source.size):
             row, column, scale = (
                 exported.dst_y[index] // BLOCK,

@@ -17,11 +17,11 @@ from codecfilt.kernels.simd import Vec, load16, mul_round, prefetch, shorts16, s
 TAPS = 6
 _BEFORE = 2  # taps to the left of the pixel
 _HALF = BLOCK // 2
-_ONE = 1 << 15  # for `mul_round`
+_ONE = 1 << 15  # a weight of 1 in the fixed point of `mul_round`
 # Scratch is rows of BLOCK pixels: a tile for each corner, then one filtered across, with the rows that its taps need.
 _FILTERED = 4 * BLOCK * BLOCK
 
-_Vector: TypeAlias = tuple[int, int]  # down and right, in sixteenths
+_Vector: TypeAlias = tuple[int, int]  # down and right, in sixteenths of a pixel
 
 
 class Place(NamedTuple):
@@ -40,7 +40,10 @@ def interpolation_weights() -> Array:
 
 
 def _fixed_point_weights() -> Array:
-    """They sum to one exactly: a recursive filter multiplies any bias. Phase 0, whose one does not fit, is a copy."""
+    """Return the weights in Q15. Each row sums to exactly one, since a recursive filter would multiply any bias.
+
+    A weight of one does not fit into int16, so phase 0 is done as a copy.
+    """
     steps = np.rint(np.cumsum(interpolation_weights(), axis=1) * _ONE)
     return np.diff(steps, prepend=0).astype(np.int32).astype(np.int16)
 

@@ -11,17 +11,21 @@ from codecfilt.kernels.simd import load16, shift_right_unsigned, shorts16, to_fl
 # Blocks that are compared, at most, down and across: enough to know the change within a few hundredths of a level.
 _MOST_BLOCKS = 16
 _FEWEST_BLOCKS = 6
-_OUTLIER = 2.0  # a block that the line misses by this many usual misses counts half, as it shows an object
-_LEAST_MISS = 0.05  # this many levels keep a perfect fit from dividing by zero
-_ROUNDS = 4  # the reweighted fit has settled by then
-# On a slope, the motion search takes a part of the change for motion. A block counts half if its slope
-# makes this many levels in one pixel, or on the way from the usual vector to its own.
+# A block counts half if its residual from the fitted line is this many times the usual one. Such a block shows a moving
+# object.
+_OUTLIER = 2.0
+_LEAST_MISS = 0.05  # The least usual residual, in levels. It keeps a perfect fit from dividing by zero.
+_ROUNDS = 4  # Iterations of the reweighted least-squares fit. It has converged by then.
+# On a gradient, the motion search mistakes part of a change of brightness for motion. A block counts half if its
+# gradient changes the brightness by this many levels over one pixel, or over the distance from the median vector to its
+# own.
 _STEEP = 0.4
-# As if the blocks' means had this much more variance, in squared levels. A flat picture then gets an offset, no gain.
+# Regularises the gain: this much is added to the variance of the blocks' means, in squared levels. A flat picture then
+# gets an offset and no gain.
 _FLATNESS = 4.0
 # A change counts half where it is this many times its own standard error, or as large as the usual miss.
 _SIGNIFICANT = 4.0
-# Beyond these the frames are too unlike for one to stand in for the other, and the gain would overflow a kernel.
+# The range of gains. Outside it, one frame cannot predict the other, and the gain would overflow a kernel.
 _GAINS = (0.55, 1.8)
 
 
@@ -34,7 +38,7 @@ def exposure_change(frame: Frame, before: Frame, index: int) -> Exposure:
     if count < _FEWEST_BLOCKS:
         return Exposure()
     new, old, says = means[:, :count]
-    changes = np.sort(new - old)  # their quartiles give a start that no object can draw away
+    changes = np.sort(new - old)  # the quartiles of the changes give a first estimate that a moving object cannot bias
     line, miss = np.array([0, changes[count // 2]]), float(changes[3 * count // 4] - changes[count // 4]) / 2
     _fit_change(old, new, says, miss + _LEAST_MISS, line)
     return Exposure(1 + float(line[0]), float(line[1]))

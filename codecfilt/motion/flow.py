@@ -12,13 +12,14 @@ from codecfilt.core.motion_field import BLOCK, SUBPEL, MotionField
 from codecfilt.kernels.jit import kernel, step
 
 _CELL = 4
-_WINDOW_SIGMA = 1.5  # in cells
-# Where the picture has no slope, the flow stays with its neighbours: their pull, in residual variances.
+_WINDOW_SIGMA = 1.5  # the sigma of the Lucas-Kanade window, in cells
+# The weight of the neighbours' flow, in residual variances. It decides where the picture has no gradient.
 _PULL = 0.15
 _ITERATIONS = 2
-# A pixel is occluded if the flow converges by this much per pixel,
+# A pixel counts as occluded if the flow's divergence is below this, in pixels per pixel.
 _OCCLUDING_DIVERGENCE = -0.3
-# or if its surroundings differ by this many times the noise's variance, plus this many levels squared.
+# A pixel also counts as occluded if the squared error around it exceeds the noise's variance times the first number,
+# plus the second, in squared levels.
 _OCCLUDING_ERROR = (5.0, 100.0)
 
 
@@ -120,7 +121,7 @@ def _cell_sums(reference: Array, warped: Array, sums: Array) -> None:
 
 
 def smoothed(plane: Array) -> Array:
-    """Return what `refine` takes: slopes of a noisy picture say little."""
+    """Return the plane blurred as `refine` needs it, since the gradients of a noisy picture are unreliable."""
     return ndimage.gaussian_filter(plane, 0.8, radius=2)  # type: ignore[no-any-return]
 
 

@@ -21,10 +21,11 @@ from codecfilt.kernels.simd import (
     to_uint8,
 )
 
-# The search starts at the first size that is this narrow, so its reach grows with the picture.
+# The search starts at the first pyramid level that is at most this many pixels wide, so its range grows with the
+# picture.
 _COARSEST_WIDTH = 256
-_CELL_LEVEL = 2  # the size at which one pixel is a 4 x 4 cell
-_ROWS_AHEAD = 6  # are fetched meanwhile
+_CELL_LEVEL = 2  # the pyramid level at which one pixel is a 4 x 4 cell
+_ROWS_AHEAD = 6  # rows are prefetched this far ahead
 
 
 class Guide:

@@ -46,11 +46,13 @@ class Smoothing(NamedTuple):
 # Guides are smoothed, so their pixels are not independent and their quadratics overstate what is known.
 _ON_GUIDES = Smoothing(pull=50.0, edge=0.5, evidence=6.0, sweeps=3)
 _ON_RESIDUAL = Smoothing(pull=70.0, edge=0.35, evidence=2.0, sweeps=3)
-_ROUNDING_VARIANCE = 1 / 6  # of the difference of two 8-bit guides: the least that a residual can be taken for
-# A difference between both neighbours is twice the slope, less what it misses of fine detail.
+# The variance that rounding gives the difference of two 8-bit guides. No residual is taken to have less.
+_ROUNDING_VARIANCE = 1 / 6
+# Scales squared central differences to curvature. Such a difference is twice the gradient, hence the 4; the 1.4 makes
+# up for the fine detail that it misses.
 _CURVE = 1.4 / 4
 _RUN = 16  # this many blocks are settled at once, one in each lane
-_FAR_OFF = 1e12  # blocks outside the picture stand so far off that they do not pull
+_FAR_OFF = 1e12  # The vector of blocks outside the picture. It is so large that they get no weight as neighbours.
 _CHEQUERS = (np.arange(_RUN + 1) % 2 == 0).astype(np.float32)
 
 

@@ -15,10 +15,10 @@ Vector: TypeAlias = tuple[int, int]  # down, right
 Block: TypeAlias = tuple[Vec, Vec]  # in halves: the compiler makes slow code of longer vectors
 Match: TypeAlias = tuple[int, int, Vector]  # cost, error, vector
 
-NO_VECTOR = -32768  # a hole in a field of seeds
+NO_VECTOR = -32768  # marks a block that has no seed vector
 
-# Noise moves a block's error by a share of itself, so a vector pays a share of its error for leaving its
-# neighbours: 1/64ths for the first pixel, and for each further one up to the cap.
+# The penalty for a vector that differs from its neighbours', in 64ths of its matching error: for the first pixel of
+# distance, and for each further one up to a cap. It is a share because noise also moves the error by a share of itself.
 _FIRST_STEP_PENALTY = 5
 _STEP_PENALTY = 1
 _PENALTY_CAP = 16
@@ -55,7 +55,7 @@ def _better(block: Block, reference: Array, y: int, x: int, expected: Vector, be
     if not (0 < y + vector[0] < reference.shape[0] - BLOCK and 0 < x + vector[1] < reference.shape[1] - BLOCK):
         return best
     twin = _block(reference, y + vector[0], x + vector[1])
-    # In 32 bits: widened first, the sum is no longer compiled to the CPU's instruction for it.
+    # Sum in 32 bits. If the operands are widened first, LLVM no longer uses the CPU's SAD instruction.
     error = int(np.int32(absolute_distance(block[0], twin[0]) + absolute_distance(block[1], twin[1])))
     distance = _distance(vector, expected)
     penalty = min(_FIRST_STEP_PENALTY + _STEP_PENALTY * (distance - 1), _PENALTY_CAP) if distance else 0
@@ -135,7 +135,8 @@ def _match(
             for index in range(count + len(lattice)):
                 listed = candidates[index] if index < count else lattice[index - count]
                 best = _better(block, reference, y, x, expected, best, (listed[0], listed[1]))
-            # Where the neighbours' vector won, every fourth block looks around: enough to keep the field honest.
+            # Where the neighbours' vector won, only every fourth block searches around it. That is enough to keep a
+            # wrong vector from spreading.
             if best[1] and (_distance(best[2], expected) or (2 * row + column) & 3 == 0):
                 best = _descend(block, reference, y, x, expected, best)
             total_error += best[1]

@@ -13,14 +13,16 @@ from codecfilt.motion.guide import Guide
 from codecfilt.motion.refine import refine
 from codecfilt.motion.search import NO_VECTOR, match_blocks
 
-# At the coarsest size. At 1080p that is an eighth, so the search reaches 80 pixels before it walks on.
+# The search range at the coarsest pyramid level, in its pixels. At 1080p that level is an eighth of the size, so the
+# range is 80 pixels.
 _WIDE_REACH = 10
 
-# A cut is a frame whose matches are this many times worse than is usual of late,
+# A cut must pass three tests. First, its matching error is this many times the recent average.
 _CUT_ERROR_JUMP = 1.6
-# whose cells change by more levels than heavy noise would move them,
+# Second test of a cut: its cells change by more than this many levels, which heavy noise does not reach.
 _CUT_LEAST_CHANGE = 5.0
-# and whose edges no longer correlate with those before it, as they do through a fade or a flash.
+# Third test of a cut: its edges correlate less than this with the previous frame's. Through a fade or a flash they stay
+# correlated.
 _CUT_CORRELATION = 0.45
 _USUAL_ERROR_DECAY = 0.8
 _MOST_FLICKER = 1.2  # a row's light may change by this factor; more would let another scene pass for the same
@@ -85,9 +87,7 @@ class MotionTracker:
         surprising = error > _CUT_ERROR_JUMP * self._usual_error
         if surprising and _is_other_scene(frame, previous, field, self._flickers):
             self._last_matches = None
-            self._usual_error = (
-                error / 2
-            )  # if the new scene is simply this hard to match, it is not cut again and again
+            self._usual_error = error / 2  # so that a new scene which is this hard to match is not cut again and again
             return None
         self._usual_error = max(error, _USUAL_ERROR_DECAY * self._usual_error)
         return replace(field, error=error)

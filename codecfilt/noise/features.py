@@ -43,15 +43,19 @@ WINDOW = PATCH + 2 * CELL  # a patch, and the taps that move it by a fraction of
 _MOST_LUMA_TILES = 420  # up to CIF each block is a tile; beyond it tiles grow, so that the cost does not
 _MOST_CHROMA_TILES = 110  # 4:2:0 has about a quarter as many
 
-# Where each kind of number starts. Energies are those that one frame's noise would need, to explain the signal.
-CHANGE, LONG_CHANGE, CONTENT = 0, BANDS, 2 * BANDS  # by band: against the last frame, the one before, and the mean
+# The index of the first feature of each kind. Energies are scaled to the variance that one frame's noise would need in
+# order to explain them.
+# An energy for each band: of the difference from the last frame, of that from the frame before it, and of the mean with
+# the last frame.
+CHANGE, LONG_CHANGE, CONTENT = 0, BANDS, 2 * BANDS
 _SPREADS = 3 * BANDS  # four for each level: how the energies are spread over the patch's cells
 _SHIFT, _UNCHANGED, ABOVE_BLACK, BELOW_WHITE = range(42, 46)
-PHASES = 46  # down and across for each twin: interpolation smooths the noise most at half a pixel
+# The sub-pixel phases, down and across, of each matched patch. Interpolation smooths the noise most at half a pixel.
+PHASES = 46
 _SPEED, _ROUGHNESS, _OUTSIDE, _HAS_TWIN, _HAS_FAR_TWIN, _IS_CHROMA = range(50, 56)
-KIND, QUANTISER = 56, 59  # I, P and B; H.264's step
+KIND, QUANTISER = 56, 59  # flags for I-, P- and B-frames; and H.264's quantiser step
 FROM_LUMA, _LUMA_SOURCES = 60, [ABOVE_BLACK, CHANGE + 2, CHANGE + 5, CONTENT + 5]
-#: In their order. Weight files hold these, so that a change here cannot go unnoticed.
+#: The names of the features, in order. Weight files hold them, so that a change here cannot go unnoticed.
 NAMES = [
     *(f"{kind} in band {band}" for kind in ("change", "long change", "content") for band in range(BANDS)),
     *(f"spread {index} at level {level}" for level in range(LEVELS) for index in range(4)),
@@ -65,7 +69,7 @@ OF_MOTION = [*range(_SPREADS + 4, _SPREADS + 8), _SHIFT, _UNCHANGED, _SPEED, _RO
 
 # Added to energies before their logarithm is taken: a quarter of what rounding to 8 bits leaves.
 ENERGY_FLOOR = 0.02
-_BLACK_OFFSET = 8  # keeps the logarithm of brightness from racing near black
+_BLACK_OFFSET = 8  # added to the brightness, so that its logarithm does not change steeply near black
 _CHANCE_STILLNESS = 0.7  # what even noise seldom exceeds, at the second level
 _YES = np.e  # features are logarithms, so a flag is 1 or this
 _NO_MOTION = np.empty((0, 0, 2), np.int16)

@@ -15,16 +15,19 @@ from codecfilt.noise.network import CORRELATION, MARGINS, VARIANCE_FLOOR, VARIAN
 
 # Smaller planes hold too few pixels to tell noise from picture, and are taken as clean.
 _LEAST_SIDE = 8
-# Keeps the network's answers finite on pictures unlike any that it was shown.
+# Limits on the network's logarithmic outputs. They keep the result finite on pictures unlike its training examples.
 _LOG_RANGE = (-9.0, 11.0)
 _LEAST_VARIANCE = 1e-3
-# The network was shown no stronger noise, and would take it for picture. So that is scaled down to this first.
+# The strongest noise in the training examples, as a sigma in 8-bit levels. The network would take stronger noise for
+# picture, so that is scaled down to this first.
 _MOST_SIGMA = 24
 # The filter's model of temporally correlated noise has no room for noise that never changes.
 MOST_CORRELATION = 0.95
-# It also takes temporally correlated noise to last for ever, but that fades in a few frames. So it gets this share.
+# The share of the estimated temporal correlation that the filter is given. The filter assumes that correlated noise
+# lasts for ever, whereas it fades within a few frames.
 _CORRELATION_KEPT = 0.7
-# Real footage has more fine detail that shimmers than the examples have, so the network is a little too bold on it.
+# A factor on the estimate. Real footage has more shimmering fine detail than the training examples, so the network
+# reads a little high on it.
 CAUTION = 0.91
 # Tiles with less than this share of the mean variance are bars, overlays or clipped, and are left out of the summary.
 _SILENT = 0.15

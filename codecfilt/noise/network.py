@@ -18,9 +18,9 @@ from codecfilt.kernels.simd import Vec, floats16, load16, maximum, minimum, stor
 from codecfilt.noise import features
 
 WIDTH = 32  # channels that describe a tile in a frame
-BEHIND = 8  # the long mean over time takes in this many frames before
-AHEAD = 2  # and this many after, which the short one takes on both sides
-RADII = (1, 3)  # of the means over neighbouring tiles
+BEHIND = 8  # past frames in the long temporal mean
+AHEAD = 2  # future frames in the long temporal mean; the short mean takes this many on each side
+RADII = (1, 3)  # radii of the spatial means, in tiles
 
 # Where each kind of output starts: the logarithm of each band's variance plus VARIANCE_FLOOR; for each level and the
 # low-pass band, the logarithm of the factor on that by which the filter comes closest to the clean picture; and the

@@ -12,7 +12,8 @@ from codecfilt.core.errors import CodecfiltError, UsageError
 from codecfilt.core.files import PathLike
 from codecfilt.core.noise_profile import BANDS, BINS, FORMAT, PLANE_NAMES, VERSION, NoiseProfile, PlaneNoise
 
-_MAX_BYTES = 1 << 20  # a profile has two kilobytes; this stops a video that was named by mistake
+# A profile is about two kilobytes. This limit stops a video that was named by mistake from being read.
+_MAX_BYTES = 1 << 20
 _AGAIN = "make a new one with `codecfilt noise IN --save-profile FILE`"
 
 

@@ -13,20 +13,24 @@ from codecfilt.noise.estimators import Estimator
 from codecfilt.noise.learned import as_repeated
 from codecfilt.noise.network import AHEAD, BEHIND
 
-# Frames read ahead at the start, where there are none behind. Later it is AHEAD: no more than a live pipe can bear.
+# Frames that are read ahead at the start of a stream, where there is no past. Later only AHEAD frames are, which keeps
+# the delay of a live pipe low.
 OPENING_FRAMES = 8
 # For this many frames after a cut, the filter is shown the frames that have been read ahead.
 _YOUNG_SCENE = 7
 _ALWAYS_MEASURED = 4  # this many first frames of a scene are all measured, since there is nothing else to go by
-_ALARM = 1.06  # so is a frame in which one of the `_signs` changes by this factor
-_LEAST_SIGN = 0.05  # below this, ratios mean nothing
+_ALARM = 1.06  # A frame is always measured if one of its `_signs` changes by this factor.
+_LEAST_SIGN = 0.05  # added to each of the `_signs`, since ratios of values near zero are meaningless
 # Evidence older than this many frames is dropped, so that a chunk's pre-roll covers it.
 _MEMORY = 16
-_JUMP = 2.0  # a match error that leaves its range by this factor, as at a switch of gain, voids the evidence
+# Earlier measurements are dropped if the matching error leaves its recent range by this factor, as when a camera
+# switches its gain.
+_JUMP = 2.0
 _RANGE_FRAMES = 3  # it takes this many frames to know a range, since fewer may all be near repeats
 # A frame that was repeated before it was compressed comes back nearly the same, and shows no noise of its own.
-_NEAR_REPEAT = 0.15  # its match error is under this share of the last distinct frame's
-_MOST_REPEATS = 4  # a longer run is a picture that has stopped, or noise that has
+_NEAR_REPEAT = 0.15  # Such a near repeat has a matching error under this share of the last distinct frame's.
+# The most near repeats in a row. A longer run means that the picture, or its noise, has really stopped.
+_MOST_REPEATS = 4
 MOST_READ_AHEAD = _MOST_REPEATS * OPENING_FRAMES
 
 
@@ -137,5 +141,8 @@ def _signs(frame: TrackedFrame) -> tuple[float, float]:
 
 
 def is_drawn(frame: TrackedFrame, interval: int) -> bool:
-    """Choose by the picture and not by a count, so that it does not matter where a run starts."""
+    """Return whether this frame is one of those, about one in `interval`, that are measured.
+
+    The choice follows the picture and not a counter, so it does not depend on where a run starts.
+    """
     return zlib.crc32(frame.brightness[::8].tobytes()) % interval == 0

@@ -1,1 +1,1 @@
-"""Mends faults that are no even noise. docs/repair-methods.md describes each."""
+"""Repairs faults other than ordinary noise. docs/repair-methods.md describes each."""

@@ -18,28 +18,32 @@ from codecfilt.repair.groups import Group, level_of, median, mended
 from codecfilt.repair.shifted_dct import SIDE, thresholded
 
 _SURVEY_STEP = 4  # one frame in this many is measured
-_LINES = 40  # and this many of its rows or columns, which average detail out
+_LINES = 40  # rows or columns that are measured in each frame; enough to average the picture's detail out
 _LEAST_SIDE = 4 * SIDE  # a smaller picture has too few blocks to show a grid
-_MOST_STEP = 10  # a step counts for no more levels than this, so that a few real edges do not rule
-_VISIBLE_RATIO = 1.2  # steps on the grid that are this many times those off it can be seen
-_VISIBLE_EXCESS = 0.5  # if they are also this many levels greater
-_FAINT_RATIO = 1.04  # this much is beyond chance, and will do where the user or the quantiser points to blocks
+_MOST_STEP = 10  # Steps are clipped to this many levels, so that a few real edges do not dominate.
+_VISIBLE_RATIO = 1.2  # Blocks are visible only if steps on the grid are this many times those off it.
+_VISIBLE_EXCESS = 0.5  # Blocks are visible only if steps on the grid also exceed those off it by this many levels.
+# A ratio of steps that is just beyond chance. It suffices where the user or the quantiser points to blocks.
+_FAINT_RATIO = 1.04
 _STRONG_EDGE = 32  # a step of this many levels is mostly the picture's own
-_DRAWN = 0.8  # if this share of those lies on the grid, the picture was drawn on it
-_FLAT = 0.03  # and so it was if its steps off the grid are under this share of those on it
+_DRAWN = 0.8  # If this share of the strong edges lies on the grid, the picture was drawn on it, as pixel art is.
+# A picture also counts as drawn on the grid if its steps off the grid are under this share of those on it.
+_FLAT = 0.03
 _QUANTISED = 0.6  # rounding leaves fewer levels than this in a frequency that a quantiser has dropped
 _LEFT = 0.12  # the threshold is raised until this share of the excess is left; beyond that, PSNR falls
-_THRESHOLDS = (2.0, 40.0)  # it is sought in this range of levels
-_BISECTIONS = 5  # these find it to a tenth
-_BANDS = 6  # of two blocks' height each, from each frame, stand for the whole in that search
+_THRESHOLDS = (2.0, 40.0)  # the range in which the threshold is searched, in levels
+_BISECTIONS = 5  # bisections in that search, which find the threshold to within a tenth
+_BANDS = 6  # The threshold is searched on this many horizontal bands of each frame, each two blocks high.
 # The best threshold grows with this power of the quantiser's step.
 _POWER = 0.65
-_MPEG_FACTOR = 1.45  # this factor on that power is the best for PSNR
-_H264_FACTOR = 1.15  # H.264 has its own loop filter, and needs less
-_COARSE_MPEG_STEP = 6  # under this step, blocks that show are not this stream's
-_COARSE_QP = 33  # and the same holds for H.264 under this QP
-_STARVED_QP = 39  # from this QP on its picture is blotchy, though the loop filter hides most of the grid
-_MOST_QP = 42  # blocks with a higher one are mostly skipped, and as good as what they copy
+# The threshold is this times the quantiser's step to the `_POWER`, for MPEG's codecs. It gave the best PSNR.
+_MPEG_FACTOR = 1.45
+_H264_FACTOR = 1.15  # The same factor for H.264, which needs less because of its own loop filter.
+# Under this MPEG quantiser step, visible blocks come from an earlier encode, and not from this stream's.
+_COARSE_MPEG_STEP = 6
+_COARSE_QP = 33  # Under this H.264 QP, visible blocks come from an earlier encode, and not from this stream's.
+_STARVED_QP = 39  # From this QP on, H.264's picture is blotchy, though the loop filter hides most of the grid.
+_MOST_QP = 42  # QPs are clipped here: blocks with a higher one are mostly skipped, and are as good as their reference.
 _HIGHEST_COSINE = (np.cos(np.pi * (np.arange(SIDE) + 0.5) * (SIDE - 1) / SIDE) / 2).astype(np.float32)
 
 

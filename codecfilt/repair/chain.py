@@ -26,7 +26,7 @@ Repair = Callable[[Group], Callable[[int, TrackedFrame], TrackedFrame] | None]
 PRE_ROLL_FRAMES = 2 * LENGTH
 # Repairs that change this share of the pixels can have misled the motion search.
 _MISLEADING = 0.01
-_MOST_REPEATS = 2  # of one frame, as in silent film and cartoons
+_MOST_REPEATS = 2  # the most times that one frame is repeated, as in silent film and cartoons
 
 
 def repaired(

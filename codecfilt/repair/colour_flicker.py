@@ -17,14 +17,16 @@ from codecfilt.kernels.jit import kernel, step
 from codecfilt.repair.groups import Group, Look, level_of, mended
 from codecfilt.repair.light_course import FEWEST_FRAMES, both_halves_swing, excess_of
 
-_GRID = (16, 24)  # this many cells are compared, down and across, which averages noise away
-_SIDE = 4  # each has this many pixels of its plane each way
+_GRID = (16, 24)  # The cells that are compared, down and across. This many average the noise away.
+_SIDE = 4  # the side of a cell, in pixels of its plane
 _LEAST_SWING = 0.5  # a change that swings by fewer levels is not seen, and compression makes as much
-_LEAST_SWING_IF_NAMED = 0.25  # someone who names flicker has seen it
-_WIDTHS = (8.0, 3.0, 1.5)  # round by round, a cell counts less beyond this many levels off the line: it has moved
+_LEAST_SWING_IF_NAMED = 0.25  # the least swing in levels if the user names flicker, and so has seen it
+# For each round of the robust fit: a cell that lies more than this many levels off the line gets less weight, as it
+# shows motion.
+_WIDTHS = (8.0, 3.0, 1.5)
 _SLOPE_DOUBT = 0.01  # this is added to the variance of the light, so that an evenly lit picture gets no slope
 _FULL_SCALE = 256  # changes count in this many levels, as logarithms of the light roughly do
-_GOLDEN = 0.618034  # steps of this size dither most evenly
+_GOLDEN = 0.618034  # the golden ratio's fraction; its multiples make the most even dither
 
 
 def _change(frame: TrackedFrame, before: TrackedFrame, index: int) -> Array:

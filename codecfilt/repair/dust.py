@@ -23,18 +23,25 @@ from codecfilt.repair.specks import AREA, FIRST, SHADE
 _FEWEST_FRAMES = 3  # a speck needs two neighbours
 _SURVEY_STEP = 4  # one frame in this many is searched until a scene shows dust
 _MOST_JUDGED = 160  # the weakest specks of a frame beyond this many stay, which bounds the time
-_FOUND_AGAIN = 0.6  # what both neighbours show within this share of its contrast is picture, and spares the judge
-_SURE = 3.0  # these log odds make a speck evidence of a dusty scene
-_LIKELY = 1.75  # and these get it mended in such a scene: a speck that stays costs less than a hand that goes
-_CERTAIN = 5.0  # these get it mended in any scene, if dust is named
+# A candidate counts as picture, without asking the judge, if both neighbouring frames show it within this share of its
+# contrast.
+_FOUND_AGAIN = 0.6
+_SURE = 3.0  # A speck with these log odds is evidence that the scene is dusty.
+# In a dusty scene, a speck with these log odds is repaired. They are well above even, since leaving a speck does less
+# harm than erasing a hand.
+_LIKELY = 1.75
+_CERTAIN = 5.0  # A speck with these log odds is repaired in any scene, if the user names dust.
 _TRAINED_SHARE = 0.3  # about this share of the judge's examples was dust
-_MOST_LENIENCE = 0.5  # a frame's own share lowers those log odds by no more than this
-_FEWEST_DUSTY = 4  # a scene is dusty if this many frames around a group show a sure speck; one less if named
-_PATIENCE = 4  # one frame will do for this many groups after that, since a film does not get clean at a cut
-_SAME_AREA = 0.1  # a copy of a thing has its area within this share, whatever lies behind it
-_SAME_SHADE = 10 * LEVEL  # and its shade within this much
-_LEAST_SHAPE = 7  # smaller specks than this many pixels each way are alike by chance
-_MOST_COMPARED = 3  # and so are some of any more specks than this
+# Where a frame has a greater share of dust than the training examples, its log odds are adjusted by at most this.
+_MOST_LENIENCE = 0.5
+# A scene is dusty if this many frames around a group show a sure speck, or one fewer if the user names dust.
+_FEWEST_DUSTY = 4
+# For this many groups after a dusty one, a single such frame suffices, since a film does not get clean at a cut.
+_PATIENCE = 4
+_SAME_AREA = 0.1  # Two specks can be the same object only if their areas agree within this share.
+_SAME_SHADE = 10 * LEVEL  # Two specks can be the same object only if their mean levels agree within this.
+_LEAST_SHAPE = 7  # Specks under this many pixels each way are not compared, since they are alike by chance.
+_MOST_COMPARED = 3  # Specks are not compared in a frame with more than this many, since some would be alike by chance.
 _DENSE = 0.0005  # single pixels at this fraction of the picture are impulses
 
 
@@ -76,7 +83,7 @@ def _distinct(places: Array) -> Array:
 
 
 class DustRepair:
-    """One of these serves one stream."""
+    """Finds and repairs dust. It keeps state, so each stream needs its own."""
 
     def __init__(self, named: bool, workers: Workers) -> None:
         self._named, self._workers, self._patience, self._proposer = named, workers, 0, Proposer(workers)

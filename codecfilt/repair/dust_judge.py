@@ -32,15 +32,16 @@ FACTS = (
     *(f"{rank} match in {kind} neighbours" for kind in ("moved", "unmoved") for rank in ("better", "worse")),
 )
 _SAMPLES_ACROSS = 12  # a larger speck is seen from further off, so that it is about this wide
-_COMPARED_PIXELS = 16  # these are enough to know a speck again
-_RING_DISTANCE = 3  # this lies beyond a speck's soft edge
-_UNLIKE = 1.5  # an error of this many contrasts is as bad as any greater one
+_COMPARED_PIXELS = 16  # pixels that are compared to recognise a speck in another frame
+_RING_DISTANCE = 3  # the distance of the ring around a speck, in pixels; it lies beyond the speck's soft edge
+_UNLIKE = 1.5  # matching errors are clipped at this many times the speck's contrast
 _LANES = 16
 _LINE = 32  # a cache line holds this many pixels of a canvas
-_ROWS_AHEAD = 8  # these are fetched meanwhile, since hardware cannot foresee a walk down a narrow patch
-_SPECKS_AHEAD = 2  # nor a jump to another speck, whose rows are fetched this early
+# Rows are prefetched this far ahead, since the hardware prefetcher cannot follow a walk down a narrow patch.
+_ROWS_AHEAD = 8
+_SPECKS_AHEAD = 2  # The rows of a speck are prefetched this many specks ahead.
 _LEVEL_BITS = BITS - 8
-_REACH = 16  # a speck's match is sought this many pixels each way, which is one vector across
+_REACH = 16  # A speck's match is searched this many pixels each way, so that a row of shifts fills one SIMD vector.
 
 
 class Neighbourhood(NamedTuple):
@@ -76,7 +77,10 @@ def _embeddings(around: Neighbourhood, table: Array, pool: int) -> Array:
 
 
 def _dense(values: Array, weights: Array) -> Array:
-    """einsum keeps BLAS out, whose sums may depend on its threads."""
+    """Apply a dense layer.
+
+    It uses einsum and not matmul, since BLAS may sum in an order that depends on its threads.
+    """
     return np.einsum("ni,io->no", values, weights[:-1]) + weights[-1]  # type: ignore[no-any-return]
 
 

@@ -26,12 +26,13 @@ _BLEND_TOLERANCE = 8  # vectors within this many sixteenths of a pixel are predi
 _CANVASES_KEPT = 4  # a frame, its neighbours and the next
 _LEAST_SIGMA = 0.7 * LEVEL  # rounding and interpolation leave this much in a picture without noise
 _LARGEST = 0.01  # a speck that covers more than this fraction of the picture is a flash
-_MOST_COVERED = 0.125  # and so are a frame's specks that cover more than this together
-_MOST_DISCORD = 1.5  # predictions that differ by more than this many contrasts have nothing to put in a speck's place
+_MOST_COVERED = 0.125  # If a frame's specks together cover more than this fraction of the picture, they are a flash.
+# A speck cannot be filled in if the two predictions differ by more than this many times its contrast.
+_MOST_DISCORD = 1.5
 _STARK = 12 * LEVEL  # only a speck this far beyond three sigmas is evidence, or worth mending if it is tiny
 LEAST_AREA = 4  # under this many pixels a speck is tiny: fine detail glints so
 _NEAR_REPEAT = 0.4  # a frame that was repeated before it was compressed has under this fraction of the usual error
-_IMPULSES_JUDGED = 24  # these stand for all of them
+_IMPULSES_JUDGED = 24  # at most this many single-pixel specks are judged, as a sample of all
 
 
 class Proposals(NamedTuple):

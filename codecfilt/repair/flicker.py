@@ -21,27 +21,30 @@ from codecfilt.motion.tracker import MotionTracker
 from codecfilt.repair.groups import Group, Look, level_of, mended
 from codecfilt.repair.light_course import FEWEST_FRAMES, LEAST_AGREEMENT, both_halves_swing, excess_of, swings_of
 
-_CELL = 4  # a cell has this many rows, so that narrow bands show
-_RUN = 16  # and this many columns, which are enough for a pattern
-_MOST_ROWS = 136  # no more rows of cells are compared, so that the cost does not grow with the picture
-_ROUGH_COLUMNS = 16  # this many columns of cells show whether to look closely
-_CLOSE_COLUMNS = 48  # and this many measure the flicker
-_CLEARLY_BETTER = 1.3  # a vector must fit by this factor better than none, since the search follows light on flat walls
+_CELL = 4  # A cell's height in pixels. It is low, so that narrow bands of flicker show.
+_RUN = 16  # A cell's width in pixels, which is enough to hold a pattern that can be matched.
+_MOST_ROWS = 136  # At most this many rows of cells are compared, so that the cost does not grow with the picture.
+_ROUGH_COLUMNS = 16  # columns of cells in the rough comparison, which decides whether to look closely
+_CLOSE_COLUMNS = 48  # columns of cells in the close comparison, which measures the flicker
+# A motion vector is used only if it fits this many times better than zero, since on flat walls the motion search
+# follows the light.
+_CLEARLY_BETTER = 1.3
 _PATCHES = (6, 8)  # uneven light is followed on this grid
 # Levels that are added to the light, to keep the logarithm steady near black.
 _FLOOR = 2.0
 _LEAST_SWING = 0.5  # a change that swings by fewer levels is not seen, and rounding makes as much
-_LEAST_SWING_IF_NAMED = 0.15  # someone who names flicker has seen it
+_LEAST_SWING_IF_NAMED = 0.15  # the least swing in levels if the user names flicker, and so has seen it
 _PATCH_AGREEMENT = 0.4  # neighbouring patches of flicker correlate this much, and those of noise do not
 _RETURNING = 0.8  # most patches undo their change by this share, which a passing shadow does not
 # Chroma is left as it is if it follows luma's flicker by less than this share.
 _LEAST_COUPLING = 0.2
-# Cells count less as they lie further than this many levels from what the others say, round by round.
+# For each round of the robust mean: cells get less weight as they lie more than this many levels from it.
 _WIDTHS = np.array([24, 8, 4], np.float32)
-_NEUTRAL = 128  # this is grey, in 8-bit chroma
-_EVEN_LIGHT = 90  # any middle level serves for the motion search
+_NEUTRAL = 128  # 8-bit chroma without colour
+_EVEN_LIGHT = 90  # the level to which rows are brought for the motion search; any middle level would do
 _CLIPPED = 253  # from this level on, a cell says nothing of the light
-_ROUGH_AGREEMENT = 0.4  # the rough comparison only decides whether to look closely, so it may err that way
+# `LEAST_AGREEMENT` for the rough comparison. It is lenient, since it only decides whether to look closely.
+_ROUGH_AGREEMENT = 0.4
 _NOISE = 3.0  # a pattern that is found again within this many levels counts half
 
 
@@ -126,7 +129,7 @@ def _evened(frame: TrackedFrame, black: float) -> TrackedFrame:
 
 
 class FlickerRepair:
-    """One of these serves one stream. `black` is in 8-bit levels."""
+    """Finds and removes flicker. It keeps state, so each stream needs its own. `black` is in 8-bit levels."""
 
     def __init__(self, named: bool, black: float, tracker: MotionTracker) -> None:
         self._named, self._black, self._tracker = named, black, tracker
@@ -164,7 +167,8 @@ def _flicker_in(found: list[_Change], named: bool, agreement: float = LEAST_AGRE
     if has_bands:
         patches = patches - patches.mean(axis=2, keepdims=True)
     returning = _returning(patches)
-    neighbours = np.stack([patches[..., :-1], patches[..., 1:]], axis=-1)  # noise is undone too, but in each alone
+    # Noise also reverses in the next frame, but independently in each patch, so neighbouring patches must agree.
+    neighbours = np.stack([patches[..., :-1], patches[..., 1:]], axis=-1)
     patchy = np.median(returning) > _RETURNING and both_halves_swing(
         neighbours, least / (1 + has_whole), _PATCH_AGREEMENT
     )

@@ -20,7 +20,7 @@ SIGMAS_PER_MEDIAN = 1.4826
 
 
 class _Measured:
-    """Most frames have no fault, so nothing is measured until it is needed; and then only once."""
+    """Caches measurements. Most frames have no fault, so nothing is measured until it is needed."""
 
     def __init__(self) -> None:
         self._found: dict[Hashable, Any] = {}

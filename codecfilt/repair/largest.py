@@ -12,7 +12,7 @@ from codecfilt.core.frame import Frame
 from codecfilt.core.repairs import DUST
 from codecfilt.kernels.jit import kernel
 
-MOST_LISTED = 24  # these fit on one page, and show what the repairs do at their worst
+MOST_LISTED = 24  # This many repairs fit on one page, and show what the repairs do at their worst.
 _TILE = 16  # a tile of this side holds a usual speck
 _MOST_IN_A_FRAME = 4  # more from one frame would crowd the others out
 

@@ -9,11 +9,11 @@ import numpy as np
 from codecfilt.core.arrays import Array
 from codecfilt.repair.groups import LENGTH, SIGMAS_PER_MEDIAN, median
 
-FEWEST_FRAMES = 6  # fewer show no swing
+FEWEST_FRAMES = 6  # the fewest frames in which flicker can be told from a steady change
 # Most of the picture must swing alike: by this correlation between its halves.
 LEAST_AGREEMENT = 0.7
 _EVENT = 5.0  # a change beyond this many sigmas of the others is an event, such as a lamp
-_GREATEST = 0.5  # and so is one beyond this logarithm
+_GREATEST = 0.5  # A change whose logarithm exceeds this is an event too, whatever the other changes are.
 _SLOW_AGAINST_QUICK = 3.0  # a long line that lies this many times further off the light than a short one has met a fade
 _SHORT_REACH = 3  # the short line runs through this many frames each way
 

@@ -22,13 +22,13 @@ _DOWN, _ACROSS = np.mgrid[-_REACH : _REACH + 1, -_REACH : _REACH + 1]
 _SQUARES, _RINGS = _DOWN**2 + _ACROSS**2, np.maximum(abs(_DOWN), abs(_ACROSS))
 _RING_SIZE = np.count_nonzero(_RINGS == 2)
 _FEWEST_FRAMES = 4  # fewer cannot show that a peak keeps its place
-_MOST_FRAMES = 6  # a sum of this many has little noise left
+_MOST_FRAMES = 6  # At most this many frames are summed, which leaves little noise.
 _MOST_PEAKS = 6000  # more than this are texture, and would take long
 _LEAST_HEIGHT = 8  # a peak of fewer levels is hardly seen, and is not mended
-_SURE_HEIGHT = 20  # one of this many counts as evidence
-_SURVEY_HEIGHT = 14  # low enough to meet all that evidence, and high enough to pass over most texture
+_SURE_HEIGHT = 20  # A peak of this many levels counts as evidence of a faulty sensor.
+_SURVEY_HEIGHT = 14  # The least peak in the quick survey, in levels. It is under `_SURE_HEIGHT`, and over most texture.
 _SHARP = 0.22  # the four neighbours of a single bad pixel have up to this share of its height
-_SPREAD = 0.56  # after demosaicing they have up to this share
+_SPREAD = 0.56  # After demosaicing, the four neighbours of a bad pixel have up to this share of its height.
 _ALIKE = 0.1  # one sensor's peaks are spread alike, within this share
 # A peak stands alone if nothing from three pixels away reaches this share of its height: letters have neighbours.
 _ALONE = 0.35
@@ -36,7 +36,7 @@ _LEAST_TRAVEL = 6  # the picture must travel this many pixels under a peak, or t
 _LEAST_NOISE = 0.5  # a stuck pixel shows only where noise changes others by this many levels
 _RUN = 16  # pixels that are ruled out at once
 _FEWEST_SURE = 4  # a sensor with this fault has several such pixels
-_FEWEST_SURE_IF_NAMED = 1  # someone who names the fault may have just one
+_FEWEST_SURE_IF_NAMED = 1  # A user who names this fault may have just one such pixel.
 
 
 class _Sites(NamedTuple):
@@ -49,7 +49,10 @@ class _Sites(NamedTuple):
 
 
 class PixelRepair:
-    """One of these serves one stream: a sensor that has shown its fault is not asked for so much evidence again."""
+    """Finds and repairs hot and dead pixels in one stream.
+
+    Once its sensor has shown the fault, less evidence is needed.
+    """
 
     def __init__(self, named: bool) -> None:
         self._named = named

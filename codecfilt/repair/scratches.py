@@ -15,25 +15,25 @@ from codecfilt.core.repairs import SCRATCHES
 from codecfilt.repair.groups import Group, Look, level_of, median, mended, rounded
 
 _PARTS = 8  # a frame is cut into this many parts from top to bottom
-_PARTS_CROSSED = 6  # a scratch runs through this many, and few things in a picture do
-_MOST_ROWS_IN_PART = 48  # this many rows average the noise away
+_PARTS_CROSSED = 6  # A scratch must run through this many of the parts, which few things in a picture do.
+_MOST_ROWS_IN_PART = 48  # At most this many rows of each part are averaged, which is enough to remove the noise.
 _REACH = 3  # a scratch is judged against the columns this far to each side, beyond its own width
-_WIDTH_PER_REACH = 1000  # and one further for each so many pixels of a wide picture
+_WIDTH_PER_REACH = 1000  # `_REACH` grows by one column for each this many pixels of the picture's width.
 _LEAST_DEPTH = 4.0  # a line of fewer levels is hardly seen, and is not mended
-_SURE_DEPTH = 7.0  # one of this many counts as evidence
-_SURE_DEPTH_IF_NAMED = 4.0  # someone who names scratches has seen them
+_SURE_DEPTH = 7.0  # A line that is this many levels deep counts as evidence of scratches.
+_SURE_DEPTH_IF_NAMED = 4.0  # `_SURE_DEPTH` if the user names scratches, and so has seen them
 _MOST_LINES = 24
 _EVEN = 0.3  # a scratch is as deep in one part as in another, within this share
 # A line whose sides differ by this many times its depth is the ringing of an edge, such as that of a black bar.
 _MOST_UNEVEN = 1.5
 _FOLLOWED = 5  # a line is followed through this many frames each way, to see how it moves
-_MOST_WANDER = 3  # it moves up to this many pixels a frame
-_GONE = 0.25  # under this share of its depth, a line has gone
-_THERE = 0.45  # from this share on it is there, in a frame or in a part of one
+_MOST_WANDER = 3  # a scratch moves by at most this many pixels a frame
+_GONE = 0.25  # A line has vanished if its depth falls under this share of what it was.
+_THERE = 0.45  # A line is present, in a frame or in a part of one, from this share of its depth on.
 _TREMBLING = 0.4  # a speed that changes by this many pixels a frame is that of film in the gate
 _ADRIFT = 0.5  # a line that moves this many pixels a frame against the picture is no part of it
 _LEAST_EVIDENCE = 9  # this many lines, counted in each frame, are more than chance gives
-_LEAST_EVIDENCE_IF_NAMED = 2  # someone who names scratches has seen them
+_LEAST_EVIDENCE_IF_NAMED = 2  # `_LEAST_EVIDENCE` if the user names scratches, and so has seen them
 
 
 class _Profile(NamedTuple):
@@ -115,7 +115,8 @@ def _judged(group: Group, place: int, x: int, named: bool) -> _Line:
     deep &= named or np.count_nonzero(np.abs(ridges / median(ridges) - 1) < _EVEN) >= _PARTS_CROSSED
     adrift = np.abs(speeds).mean() > _ADRIFT
     around = group.looks[max(place - _FOLLOWED, 0) : place + _FOLLOWED]
-    shaken = np.abs([look.shift()[1] for look in around]).mean() > _MOST_WANDER  # then posts are lost and found too
+    # in a shaking picture, posts also seem to appear and vanish
+    shaken = np.abs([look.shift()[1] for look in around]).mean() > _MOST_WANDER
     sure = deep and (named and adrift or not shaken and (trembles or came and goes))
     return _Line(x, bool(sure), bool(trembles or came or goes or adrift))
 

@@ -16,9 +16,10 @@ FIRST, AREA, ROW, COLUMN, CONTRAST, EXTREME, DISCORD, SHADE = range(8)
 COLUMNS = 8
 # A speck starts this many sigmas and levels outside all that both neighbours show nearby, which noise seldom reaches.
 _SEED = (2.5, 5 * LEVEL)
-# It grows through pixels this far outside their predictions, so that it takes in its soft edge.
+# A speck grows through pixels that lie this many sigmas and levels outside both predictions, so that it takes in its
+# soft edge.
 _GROWTH = (1.5, 3 * LEVEL)
-_STAYS = -1  # no pixel has this value
+_STAYS = -1  # marks a pixel that is not to be replaced; no real pixel has this value
 # An impulse lies this many sigmas from the median of its neighbours in space and time.
 _IMPULSE = 2.6
 
@@ -31,7 +32,7 @@ class Pictures(NamedTuple):
     second: Array
     height: int
     width: int
-    #: Of the noise.
+    #: The noise's sigma, in a canvas's units.
     sigma: float
 
 

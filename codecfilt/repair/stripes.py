@@ -16,24 +16,30 @@ from codecfilt.kernels.jit import kernel, step
 from codecfilt.repair.groups import SIGMAS_PER_MEDIAN, Group, Look, level_of, median, mended
 
 _PARTS = 4  # a line is cut into this many parts, in all of which a stripe is the same
-_MOST_IN_PART = 96  # this many pixels average the noise away
-_FEWEST_IN_PART = 6  # with fewer, detail would pass for stripes
-_FEWEST_LINES = 32  # fewer lines have no spectrum to judge
-_FEWEST_FRAMES = 3  # fewer cannot tell fixed stripes from fresh ones
+_MOST_IN_PART = 96  # At most this many pixels of each part are averaged, which is enough to remove the noise.
+_FEWEST_IN_PART = 6  # With fewer pixels than this in a part, detail would pass for stripes.
+_FEWEST_LINES = 32  # A plane with fewer lines than this has no spectrum to judge.
+_FEWEST_FRAMES = 3  # With fewer frames than this, fixed stripes cannot be told from those that change in each frame.
 _SURVEY_STEP = 6  # one frame in this many is looked at until stripes show
 # Steps are averaged again and again, each time with less say for those that lie this many levels off: they are edges.
 _WIDTHS = np.array([32, 16, 10], np.float32)
 _SIGMAS = (0.5, 12)  # stripes have a sigma in this range of levels; deeper ones are blinds or a fence
-_LEAST_SIGMA_IF_NAMED = 0.25  # someone who names stripes has seen them
+_LEAST_SIGMA_IF_NAMED = 0.25  # the least sigma in levels if the user names stripes, and so has seen them
 _LEAST_AGREEMENT = 0.6  # the parts have this share of a step's variance in common, which detail has not
-_LEAST_AGREEMENT_IF_NAMED = 0.35  # less will do for someone who has seen them
-_MOST_CORRELATION = -0.2  # a stripe's step up is followed by one down, and an edge's is not
-_LEAST_DOUBT_FIXED = 0.02  # the picture's own slopes are taken as this share of fixed stripes' variance
-_LEAST_DOUBT_FRESH = 0.004  # and as this share of fresh ones', from which motion compensation has taken most
-_LEAST_DOUBT_OF_MEAN = 0.15  # what fresh stripes leave in the mean over a group is small beside those slopes
+_LEAST_AGREEMENT_IF_NAMED = 0.35  # `_LEAST_AGREEMENT` if the user names stripes, and so has seen them
+# The most correlation of neighbouring steps. A stripe's step up is followed by one down, and an edge's is not.
+_MOST_CORRELATION = -0.2
+# The picture's own gradients are taken to have this share of the variance of fixed stripes.
+_LEAST_DOUBT_FIXED = 0.02
+# The same share for stripes that change in each frame. It is lower, since motion compensation has removed most of the
+# picture.
+_LEAST_DOUBT_FRESH = 0.004
+# The same share for what changing stripes leave in the mean over a group, which is small beside the picture's
+# gradients.
+_LEAST_DOUBT_OF_MEAN = 0.15
 _SCATTER_BAND = 9  # the error of the lines' levels is averaged over this many frequencies
 _LEVELS_CAUTION = 1.5  # motion up or down changes all parts alike, so the error is taken as this many times greater
-_OUTLIER = 4  # sigmas; a greater step is the edge of a bar, or the horizon
+_OUTLIER = 4  # A step of more than this many sigmas is a real edge, such as that of a bar or the horizon.
 
 
 class _Stripes(NamedTuple):

@@ -10,8 +10,9 @@ from codecfilt.core.arrays import Array
 from codecfilt.dsp.patches import aggregate
 from codecfilt.stages.base import Context
 
-_GROUPS_PER_BATCH = 64  # this many hide the cost of a call, and let a job stop promptly
-_BATCHES_PER_THREAD = 8  # this many at a time bound the memory
+# Groups of patches in one batch. This many hide the cost of a call, and still let a job stop promptly.
+_GROUPS_PER_BATCH = 64
+_BATCHES_PER_THREAD = 8  # Batches in flight for each thread, which bounds the memory.
 
 
 def aggregated(

@@ -24,8 +24,8 @@ from codecfilt.stages.published.common import (
 )
 
 _WINDOW = 16  # the noise is measured in windows of this side
-_WINDOW_STEP = 8  # they overlap by half
-_RADIUS = 2  # of the 5 x 5 neighbourhood
+_WINDOW_STEP = 8  # the windows overlap by half
+_RADIUS = 2  # the radius of the 5 x 5 neighbourhood
 # Where the memberships rise from 0 to 1, in sigmas: "the coefficient is large", "its neighbours are large".
 # The paper gives no values; these are fitted.
 OWN_RAMP = (1.8, 4.5)

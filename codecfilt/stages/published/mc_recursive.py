@@ -17,7 +17,7 @@ from codecfilt.stages.base import Context, option
 from codecfilt.stages.published.common import Filtered, each_plane, noise_of
 
 _NOISE_MAD = 2 / math.sqrt(math.pi)  # the mean absolute difference of two frames of unit Gaussian noise
-_CHANCE = 3 * math.sqrt(2 - _NOISE_MAD**2) / BLOCK  # and three standard errors of that mean over a block
+_CHANCE = 3 * math.sqrt(2 - _NOISE_MAD**2) / BLOCK  # three standard errors of `_NOISE_MAD` over one block
 _ONE_PREDICTION = 2  # vectors within this many sixteenths share a prediction
 
 

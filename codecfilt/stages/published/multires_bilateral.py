@@ -17,7 +17,7 @@ from codecfilt.stages.published.common import LEAST_SIGMA, Filtered, band_index,
 _WAVELET = "db8"
 _RADIUS = 5  # an 11 x 11 window
 _STEPS_PER_SIGMA = 256  # the range weight is looked up in steps this fine
-_SIGMAS = 5  # beyond this many it no longer counts
+_SIGMAS = 5  # the range weight is taken as zero beyond this many sigmas
 _RANGE_WEIGHTS = np.append(np.exp(-0.5 * (np.arange(_STEPS_PER_SIGMA * _SIGMAS) / _STEPS_PER_SIGMA) ** 2), 0).astype(
     np.float32
 )

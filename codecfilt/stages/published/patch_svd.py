@@ -28,9 +28,12 @@ from codecfilt.stages.published.common import (
 _MOST_OCCLUDED = 8
 # The first pass only guides the second, so its patches just tile the frame.
 _FIRST_STRIDE = PATCH
-_SQUARINGS = 6  # powers of a matrix shrink if its eigenvalues are below one, and this many squarings show it
-_HOPELESS = 1e4  # once they have grown this large, one is not
-_LEAST_LOAD = 1e-6  # of a covariance's trace: keeps it invertible in float32 when there is next to no noise
+# The powers of a matrix shrink if its eigenvalues are below one. This many squarings show whether they do.
+_SQUARINGS = 6
+_HOPELESS = 1e4  # Once the powers have grown this large, an eigenvalue is above one.
+# At least this share of a covariance's trace is added to its diagonal. That keeps it invertible in float32 when there
+# is next to no noise.
+_LEAST_LOAD = 1e-6
 
 
 class _Settings(NamedTuple):
