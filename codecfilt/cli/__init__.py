@@ -48,7 +48,8 @@ def run(arguments: Sequence[str]) -> int:
     level = logger.level
     logger.addHandler(handler)
     try:
-        return commands.main(list(arguments), "codecfilt", standalone_mode=False, obj=list(arguments)) or DONE
+        with signals.interruptible():
+            return commands.main(list(arguments), "codecfilt", standalone_mode=False, obj=list(arguments)) or DONE
     except click.exceptions.NoArgsIsHelpError as error:
         say(error.format_message(), lines=True)
         return WRONG_USAGE
