@@ -103,7 +103,7 @@ def test_each_ruin_gets_its_code(footage, words, code):
         ("-vf scale=96:64", "smaller"),
         ("-vf crop=128:128:0:0", "cropped"),
         ("-vf fps=10", "fewer_frames"),
-        ("-crf 45", "low_vmaf"),
+        ("-crf 37", "low_vmaf"),  # about VMAF 70. From CRF 42 on, this small picture can count as broken
         ("-map_chapters -1", "tags"),
         ("-metadata title=", "tags"),
         ("-ac 1", "mixdown"),
