@@ -2,18 +2,11 @@
 
 import collections
 import concurrent.futures as futures
-import contextlib
-import os
-import signal
-import threading
 import time
-import warnings
 from collections.abc import Collection, Iterator
 from typing import Any, Protocol, TypeVar
 
-import loky
-import psutil
-
+from codecfilt.batching.worker_pool import WorkerPool
 from codecfilt.core import parsing, system
 from codecfilt.core.control import Control
 from codecfilt.core.errors import CodecfiltError, UsageError
@@ -23,10 +16,6 @@ from codecfilt.core.process import release_memory
 _CONNECT_SECONDS = 15
 _WORKER_WAIT_SECONDS = 60
 _CLUSTER_BACKLOG = 2  # tasks submitted for each slot, so that no worker waits for us
-
-
-# loky replaces a worker whose memory has grown by 300 MB, as after a large picture, and warns although nothing is lost.
-warnings.filterwarnings("ignore", "A worker stopped while some jobs were given")
 
 
 class Work(Protocol):
@@ -62,21 +51,6 @@ def _failure(task: Work, error: BaseException) -> Any:
     return task.failed(why)
 
 
-def _start_worker(parent_pid: int) -> None:
-    parent = psutil.Process(parent_pid)
-
-    def end_with_parent() -> None:
-        """Exit when the parent does, even after kill -9, so that no worker goes on writing."""
-        with contextlib.suppress(psutil.Error):
-            while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
-                time.sleep(system.LONGEST_WAIT)
-        os._exit(1)
-
-    for number in system.TERMINAL_SIGNALS:  # Ctrl-C reaches all processes of a terminal, and the parent handles it
-        signal.signal(number, signal.SIG_IGN)
-    threading.Thread(target=end_with_parent, daemon=True).start()
-
-
 def _run_in_worker(task: Work) -> Any:
     system.keep_freed_memory()
     try:
@@ -103,10 +77,7 @@ class LocalRunner:
                 "fewer_workers",
                 f"this machine has {cores} cores, so it runs {self.slots} workers of {self.threads} threads",
             )
-        self._pool = self._new_pool()
-
-    def _new_pool(self) -> Any:
-        return loky.ProcessPoolExecutor(self.slots, initializer=_start_worker, initargs=(os.getpid(),))
+        self._pool = WorkerPool(self.slots)
 
     def run(self, queue: collections.deque[W], control: Control) -> Iterator[tuple[W, Any]]:
         running: dict[futures.Future[Any], W] = {}
@@ -126,15 +97,11 @@ class LocalRunner:
                 yield task, _failure(task, error) if error else future.result()
 
     def _submit(self, task: Work) -> Any:
-        try:
-            return self._pool.submit(_run_in_worker, task)
-        except futures.BrokenExecutor:
-            self._pool = self._new_pool()
-            return self._pool.submit(_run_in_worker, task)
+        return self._pool.submit(_run_in_worker, task)
 
     def close(self) -> None:
         """Stop at once, since all that is worth keeping is on disk."""
-        self._pool.shutdown(kill_workers=True)
+        self._pool.close()
 
 
 class ClusterRunner:

@@ -106,6 +106,23 @@ def _text(path: Path) -> str:
         return ""
 
 
+# Child processes
+
+
+def block_terminal_signals() -> None:
+    """Keep `TERMINAL_SIGNALS` from the calling thread and the processes that it starts. Windows cannot do that."""
+    if not WINDOWS:
+        signal.pthread_sigmask(signal.SIG_BLOCK, TERMINAL_SIGNALS)
+
+
+def start_resource_tracker() -> None:
+    """Start the process that cleans up after `multiprocessing`. Windows has none."""
+    if not WINDOWS:
+        from multiprocessing import resource_tracker
+
+        resource_tracker.ensure_running()
+
+
 # FFmpeg's libraries
 
 
