@@ -13,7 +13,7 @@ from codecfilt.batching import state
 from codecfilt.batching.chunks import NotChunkable, Receipt, encoded, join_chunks, log_path, receipt_of
 from codecfilt.batching.identity import sha256_of
 from codecfilt.batching.plans import Chunk, ChunkPlan, plan_chunks
-from codecfilt.core import files, process, scratch, system
+from codecfilt.core import files, memory, process, scratch, system
 from codecfilt.core.control import ENCODE, Control
 from codecfilt.encode.cache import FrameCache
 from codecfilt.encode.file import OutputFile, TranscodeResult
@@ -81,6 +81,7 @@ def _encode_all(folder: Path, job: Job, plan: ChunkPlan) -> None:
     worker_job = replace(job, control=Control(job.control.name, stop))
     groups = [encode_group(folder, worker_job, plan, group) for group in {chunk["group"] for chunk in plan.chunks}]
     done, total = 0, sum(chunk["frames"] for chunk in plan.chunks)
+    memory.require()  # for the threads
     with ThreadPoolExecutor(1 + is_side_by_side) as pool:
         try:
             running = {pool.submit(next, group, None): group for group in groups}

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import loky
 import psutil
 
-from codecfilt.core import system
+from codecfilt.core import memory, system
 
 # The longest wait for a pool's feeder thread. It ends at once, unless it is stuck sending a task to a killed worker.
 _FEEDER_SECONDS = 2
@@ -37,12 +37,12 @@ class WorkerPool:
             return _uninterrupted(self._executor.submit, function, *arguments)
         except futures.BrokenExecutor:
             broken, self._executor = self._executor, _uninterrupted(_new_executor, self._workers)
-            _uninterrupted(_shut_down, broken)
+            _shut_down(broken)
             return _uninterrupted(self._executor.submit, function, *arguments)
 
     def close(self) -> None:
-        """Kill the workers."""
-        _uninterrupted(_shut_down, self._executor)
+        """Kill the workers. This starts no thread, since it must work when memory has run out."""
+        _shut_down(self._executor)
 
 
 def _uninterrupted(function: Callable[..., T], *arguments: Any) -> T:
@@ -50,6 +50,7 @@ def _uninterrupted(function: Callable[..., T], *arguments: Any) -> T:
 
     The processes that it starts inherit its blocked signals, so Ctrl-C cannot kill a worker that is still importing.
     """
+    memory.require()  # for the thread
     with futures.ThreadPoolExecutor(1, initializer=system.block_terminal_signals) as thread:
         return thread.submit(function, *arguments).result()
 

@@ -1,11 +1,14 @@
 """However a pool of workers ends, it prints nothing and leaves no semaphore behind."""
 
+import os
 import subprocess
 import sys
 
+import psutil
 import pytest
 
-from codecfilt.core import system
+from codecfilt.batching.worker_pool import WorkerPool
+from codecfilt.core import memory, system
 
 pytestmark = pytest.mark.skipif(system.WINDOWS, reason="Windows has neither process groups nor named POSIX semaphores")
 
@@ -86,3 +89,15 @@ def interrupt(thread):
 around(threading.Thread, "start", before=interrupt)
 """
     assert outputs(preparation) == (["interrupted"], "")
+
+
+def test_a_pool_without_memory_refuses_tasks_and_still_kills_its_worker(monkeypatch):
+    pool = WorkerPool(1)
+    try:
+        worker = pool.submit(os.getpid).result()
+        monkeypatch.setattr(memory, "has_room", lambda count: False)
+        with pytest.raises(MemoryError):
+            pool.submit(os.getpid)
+    finally:
+        pool.close()
+    assert not psutil.pid_exists(worker)
