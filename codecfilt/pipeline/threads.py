@@ -14,7 +14,7 @@ from codecfilt.core.workers import Workers
 T = TypeVar("T")
 
 # Frames that may wait between two threads. This rides out a few slow frames; more would cost memory and cache.
-_QUEUE_LENGTH = 4
+_QUEUE_LENGTH = 3
 _STOP_SECONDS = 1  # a thread that has not ended by then is stuck inside FFmpeg or the compiler
 _END = object()
 
