@@ -198,7 +198,6 @@ class Pipeline:
                 self.target if position == self._tuned_stage else None,
                 self._settings.strengths,
                 self._plan.is_low_latency,
-                bool(self._plan.keyframes),
             )
             frames = stage.run(frames, context)
             if followed:

@@ -29,8 +29,6 @@ class Context:
     strengths: tuple[float, float] = (1, 1)
     #: True if frames may not be held back for the encoder's sake.
     low_latency: bool = False
-    #: True if frames that the encoder does not refer to may have bypassed the filter; see `Frame.stride`.
-    is_steered: bool = False
 
 
 class Stage(Protocol):

@@ -63,8 +63,8 @@ def frames_held(effort_name: str, is_tuned: bool, low_latency: bool) -> int:
 
 
 def _may_filter_both_ways(context: Context) -> bool:
-    """That pays only for an encoder. `fast` can afford it only if it filters just the encoder's references."""
-    return bool(context.target) and not context.low_latency and (context.is_steered or context.effort != "fast")
+    """Two-way filtering is worth its time and memory only when tuned for an encoder."""
+    return bool(context.target) and not context.low_latency
 
 
 def _compile_drivers() -> None:

@@ -164,7 +164,6 @@ _TWO_WAY_NORMAL = replace(
     window=26,
     fusion=EFFORTS["best"].fusion,
 )
-_TWO_WAY = {"fast": _TWO_WAY_NORMAL, "normal": _TWO_WAY_NORMAL}
 # Memory for a window's frames and estimates. Large pictures get shorter windows to fit into it.
 _USUAL_BYTES = 420_000_000
 # The hard limit on that memory, for pictures so large that `_ENOUGH_HELD` frames exceed `_USUAL_BYTES`.
@@ -185,7 +184,7 @@ def effort_for(name: str, two_way: bool, planes: tuple[Array, ...]) -> Effort:
 
     With `two_way`, `normal` may delay frames.
     """
-    effort = _TWO_WAY.get(name, EFFORTS[name]) if two_way else EFFORTS[name]
+    effort = _TWO_WAY_NORMAL if two_way and name == "normal" else EFFORTS[name]
     if not effort.window:
         return effort
     works = effort.luma, effort.chroma, effort.chroma
